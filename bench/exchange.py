@@ -3,34 +3,87 @@
 import asyncio
 import sys
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from itertools import chain, cycle, islice
 from pathlib import Path
+from string import ascii_lowercase
 
+import grpc
 import psutil
 
 from bench import load
-from bench.workloads import Flow, Workload
+from bench.workloads import Flow, Workload, trades
+from crossbook_bus.topology import DEFAULT_PARTITIONS, spread
+from crossbook_common.catalog import Params
+from crossbook_common.v1.trading_pb2 import SubmitRequest
 from testbed.api import Api
-from testbed.stack import Stack, free_port
+from testbed.stack import Stack, eventually, free_port
 
 ROOT = Path(__file__).resolve().parent.parent
+_ROUNDS_A_LAP = 10_000
 
 
 class Exchange:
     def __init__(self, stack: Stack, workload: Workload) -> None:
-        self.stack, self.flow = stack, Flow(workload)
-        self.api = Api(stack.target, stack.key, timeout=600)
+        self.stack, self.api = stack, Api(stack.target, stack.key, timeout=600)
+        self._denoms: set[str] = set()
+        self._id_prefixes = iter(ascii_lowercase)
         # The order reserve stays on. Only the count of open orders is lifted.
         self.api.UpdateParams(params={"max_orders_per_denom": 10**7})
-        for denom in workload.denoms:
+        self._begin(workload)
+
+    def _begin(self, workload: Workload) -> None:
+        self.flow = Flow(workload, next(self._id_prefixes))
+        for denom in set(workload.denoms) - self._denoms:
             ref = str(10**workload.decimals)
             self.api.CreateAsset(denom=denom, decimals=workload.decimals, unified_ref_amount=ref)
+        self._denoms.update(workload.denoms)
         funds = {"ucore": 10**15} | dict.fromkeys(workload.denoms, workload.lot * 10**9)
         deposits = [(account, *coin) for account in workload.accounts for coin in funds.items()]
         with ThreadPoolExecutor(32) as pool:
             list(pool.map(lambda deposit: self.api.deposit(*deposit), deposits))
+
+    def switch_to(self, workload: Workload) -> None:
+        """The books are emptied, and the histories stay as they are."""
+        for account in self.flow.workload.accounts:
+            self.api.CancelAll(account=account)
+        self._begin(workload)
+
+    def fill_histories(self) -> None:
+        """Gives each settlement shard all the closed orders and fills that it keeps, so that every
+        new one evicts another. Call it before the flow begins."""
+        workload, shards = self.flow.workload, defaultdict[int, list[str]](list)
+        for account in workload.accounts:
+            shards[spread(account, DEFAULT_PARTITIONS)].append(account)
+        rounds = zip(*map(cycle, shards.values()), strict=False)
+        for lap in range(Params().closed_order_history // _ROUNDS_A_LAP):
+            traders = list(chain.from_iterable(islice(rounds, _ROUNDS_A_LAP)))
+            commands = trades(workload, traders, f"past{lap}-")
+            batches = [
+                SubmitRequest(commands=commands[at : at + load.BATCH]).SerializeToString()
+                for at in range(0, len(commands), load.BATCH)
+            ]
+            if refusals := self.submit(batches).refusals():
+                raise RuntimeError(f"the orders that fill the histories were refused: {refusals}")
+        self.await_history()
+
+    def await_history(self) -> None:
+        """Returns once the SQL history, if there is one, has all that was answered."""
+        default = "sqlite" if self.stack.kind == "embedded" else "none"
+        if self.stack.env.get("CROSSBOOK_DATABASE", default) != "none":
+            eventually(self._has_history, 600)
+
+    def _has_history(self) -> bool:
+        try:
+            self.api.ListDailyTotals()
+        except grpc.RpcError as error:
+            if error.code() is not grpc.StatusCode.UNAVAILABLE:
+                raise
+            return False
+        return True
 
     def submit(self, batches: list[bytes], rate: float | None = None) -> load.Outcome:
         return asyncio.run(load.submit(self.stack.target, self.stack.key, batches, rate))

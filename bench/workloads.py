@@ -57,9 +57,9 @@ class Workload:
 class Flow:
     """An endless run of a workload. It opens with the orders that fill the book."""
 
-    def __init__(self, workload: Workload, seed: int = 1) -> None:
-        self.workload = workload
-        self.random = random.Random(seed)
+    def __init__(self, workload: Workload, id_prefix: str = "o") -> None:
+        self.workload, self._id_prefix = workload, id_prefix
+        self.random = random.Random(1)
         self._matcher = Matcher(ONE_SHARD, 0)
         self._ticket = 0
         # Some of these have closed since.
@@ -113,7 +113,7 @@ class Flow:
     def _enter(self, ticks_through_mid: int, lots: int, time_in_force: TimeInForce) -> Enter:
         workload, buy = self.workload, self.random.random() < 0.5
         price = price_at(MID + ticks_through_mid if buy else MID - ticks_through_mid)
-        names = (self.random.choice(workload.accounts), f"o{self._ticket}")
+        names = (self.random.choice(workload.accounts), f"{self._id_prefix}{self._ticket}")
         book, quantity = self.random.choice(workload.books), lots * workload.lot
         self._target = Terms(*names, *book, buy, False, time_in_force, price, quantity)
         request = Enter(self._ticket, self._target, Grant(2 * quantity))
@@ -161,6 +161,16 @@ def _command(request: Request, terms: Terms) -> api.Command:
     )
 
 
+def trades(workload: Workload, traders: list[str], id_prefix: str) -> list[api.Command]:
+    """On an empty book, the traders sell and buy in turn, and every order fills at once."""
+    book, price, commands = workload.books[0], price_at(MID), []
+    for number, trader in enumerate(traders):
+        names, buy = (trader, f"{id_prefix}{number}"), number % 2 == 1
+        terms = Terms(*names, *book, buy, False, GTC, price, workload.lot)
+        commands.append(_command(Enter(0, terms, Grant(0)), terms))
+    return commands
+
+
 def _market_making(flow: Flow) -> Request:
     if flow.random.random() < (0.6 if flow.is_crowded() else 0.3):
         return flow.cancel()
@@ -177,14 +187,14 @@ def _exchange_core(flow: Flow) -> Request:
     return flow.cancel() if draw < 0.18 else flow.move()
 
 
-def _accounts(count: int) -> list[str]:
+def accounts(count: int) -> list[str]:
     return [f"trader-{number}" for number in range(count)]
 
 
 _ONE_BOOK = [("ubtc", "uusd")]
 _PAIRS = [(f"acoin{number}", "adai") for number in range(16)]
 _BOTH_WAYS = _PAIRS + [(quote, base) for base, quote in _PAIRS]
-MARKET_MAKING = Workload("(a) market making", _accounts(200), _ONE_BOOK, 6, 10**4, _market_making)
-EXCHANGE_CORE = Workload("(b) exchange-core", _accounts(1000), _ONE_BOOK, 6, 10**4, _exchange_core)
-TWO_WAY = Workload("(c) two-way, 18 dp", _accounts(200), _BOTH_WAYS, 18, 10**18, _market_making)
+MARKET_MAKING = Workload("(a) market making", accounts(200), _ONE_BOOK, 6, 10**4, _market_making)
+EXCHANGE_CORE = Workload("(b) exchange-core", accounts(1000), _ONE_BOOK, 6, 10**4, _exchange_core)
+TWO_WAY = Workload("(c) two-way, 18 dp", accounts(200), _BOTH_WAYS, 18, 10**18, _market_making)
 WORKLOADS = (MARKET_MAKING, EXCHANGE_CORE, TWO_WAY)

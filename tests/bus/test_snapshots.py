@@ -33,7 +33,7 @@ def rows(offset, size=20):
 
 async def keep(log, offset, size=20):
     keeper = snapshots.Keeper(log, TOPOLOGY, SHARD)
-    await keeper.add(offset, orjson.dumps(rows(offset, size)), FORMAT)
+    await keeper.add(offset, [orjson.dumps(rows(offset, size))], FORMAT)
     await keeper.trim()
 
 
@@ -94,7 +94,7 @@ async def test_a_large_snapshot_counts_only_with_all_of_its_parts(log):
 async def test_snapshots_that_were_never_trimmed_are_not_all_held_and_go_at_the_next_trim(log):
     keeper = snapshots.Keeper(log, TOPOLOGY, SHARD)
     for offset in range(1, 41):
-        await keeper.add(offset, orjson.dumps(rows(offset)), FORMAT)
+        await keeper.add(offset, [orjson.dumps(rows(offset))], FORMAT)
 
     assert {39, 40} <= (await trusted(log)).keys() <= {37, 38, 39, 40}
     assert keeper.overdue_seconds() > 0

@@ -5,6 +5,7 @@ import math
 import os
 import re
 import secrets
+import sys
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field, replace
@@ -29,6 +30,7 @@ from crossbook_expiry.service import service as expiry
 from crossbook_gateway.service import run_gateway
 from crossbook_gateway.settings import GatewaySettings
 from crossbook_history.database import Database
+from crossbook_history.helper import HelpedDatabase
 from crossbook_history.reader import Reader
 from crossbook_history.recorder import Margin
 from crossbook_history.service import run_history
@@ -37,6 +39,8 @@ from crossbook_settlement.service import SERVICE as SETTLEMENT
 
 KEY_FILE, SIGNING_FILE, MOVED_FILE = "operator.key", "signing.key", "moved-to-kafka"
 _RETRY_SECONDS = 5
+# How long a thread waits for the interpreter's lock. SQLite's needs it between any two statements.
+_SWITCH_SECONDS = 0.0002
 _logger = structlog.get_logger()
 
 
@@ -59,6 +63,7 @@ class Embedded:
 async def run_embedded(
     process: Process, settings: Embedded, on_serving: Callable[[str], None] = lambda address: None
 ) -> None:
+    sys.setswitchinterval(_SWITCH_SECONDS)
     with closing(Sqlite(settings.data_dir, settings.cadence.snapshot_bytes)) as database:
         gateway = settings.gateway
         if not gateway.operator_key:
@@ -86,7 +91,7 @@ async def run_embedded(
             )
             archive_of, recording = None, None
             if settings.database is not None:
-                history = Database(settings.database)
+                history = HelpedDatabase(settings.database)
                 margin = Margin(math.inf, settings.cadence.snapshot_bytes)
                 archive_of = partial(Reader, history)
                 recording = group.create_task(_keep_history(database, history, margin))
@@ -122,9 +127,9 @@ async def prepare(database: Sqlite, partitions: int | None = None) -> Topology:
     for shard, saved in (await database.offsets(topology.shards())).items():
         await require_log(database, shard, saved, "checkpoint")
     if topology.version < FORMAT:
-        database.mark_upgraded()
+        await database.mark_upgraded()
         await genesis.upgrade(database, topology)
-        database.commit()
+        await database.commit()
         _logger.info("upgraded", format=FORMAT)
         topology = await genesis.discover(database, ROLES)
     return topology

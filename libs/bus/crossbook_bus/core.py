@@ -137,9 +137,18 @@ class Core:
         """The rows that have changed, and have not been taken."""
         raise NotImplementedError
 
+    def tables(self) -> list[Table]:
+        """Their rows and `live_rows` are what all changes so far add up to."""
+        return []
+
+    def live_rows(self) -> Iterator[tuple[str, str]]:
+        """Those that are kept in another form, and must be encoded. By key."""
+        yield from ()
+
     def rows(self) -> Iterator[tuple[str, str]]:
-        """Every row, by key: what all changes so far add up to."""
-        raise NotImplementedError
+        for table in self.tables():
+            yield from table.rows.items()
+        yield from self.live_rows()
 
     def restore(self, key: str, row: str) -> None:
         """Called on a new core for each row of a checkpoint, in key order."""

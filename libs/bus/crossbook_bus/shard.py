@@ -151,13 +151,13 @@ class Shard:
         changes[keys.HEAD] = self._head_row()
         return changes
 
-    def rows(self) -> Iterator[tuple[str, str]]:
-        """The whole checkpoint. Apply nothing until the last row has been taken."""
+    def live_rows(self) -> Iterator[tuple[str, str]]:
+        """The checkpoint but for the core's tables. Apply nothing until the last has been taken."""
         yield keys.HEAD, self._head_row()
-        yield from self.core.rows()
+        yield from self.core.live_rows()
 
     def dump(self) -> dict[str, str]:
-        return dict(self.rows())
+        return {keys.HEAD: self._head_row()} | dict(self.core.rows())
 
     def _head_row(self) -> str:
         if self._last_record is not None:

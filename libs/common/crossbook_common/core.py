@@ -1,6 +1,5 @@
 """What the exchange's cores have in common."""
 
-from collections.abc import Iterator
 from typing import Final
 
 from mypy_extensions import mypyc_attr
@@ -53,8 +52,8 @@ class TableCore(ExchangeCore):
     def take_changes(self) -> Changes:
         return self.table.take_changes()
 
-    def rows(self) -> Iterator[tuple[str, str]]:
-        yield from self.table.rows.items()
+    def tables(self) -> list[Table]:
+        return [self.table]
 
     def restore(self, key: str, row: str) -> None:
         self.table.rows[key] = row

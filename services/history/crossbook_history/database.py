@@ -4,6 +4,7 @@ import asyncio
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -55,19 +56,20 @@ class Database:
         self._engine.dispose()
 
     async def read(self, work: Callable[[sa.Connection], T]) -> T:
-        return await self._in_a_thread(work, writes=False)
+        return await self._in_a_thread(partial(self.transact, work, writes=False))
 
-    async def write(self, work: Callable[[sa.Connection], T]) -> T:
+    async def write(self, work: Callable[[sa.Connection], T], is_large: bool = False) -> T:
         """In one transaction, one writer at a time. After Unavailable, it may have been done."""
-        return await self._in_a_thread(work, writes=True)
+        transact = self.transact_large if is_large else partial(self.transact, writes=True)
+        return await self._in_a_thread(partial(transact, work))
 
-    async def _in_a_thread(self, work: Callable[[sa.Connection], T], writes: bool) -> T:
+    async def _in_a_thread(self, work: Callable[[], T]) -> T:
         """Not a pool's: one that waits for a frozen server must not keep the process alive."""
         loop, outcome = asyncio.get_running_loop(), Future[T]()
 
         def run() -> None:
             try:
-                outcome.set_result(self.transact(work, writes))
+                outcome.set_result(work())
             except Exception as error:
                 outcome.set_exception(error)
             if not loop.is_closed():
@@ -77,6 +79,9 @@ class Database:
         outcome.set_running_or_notify_cancel()
         threading.Thread(target=run, daemon=True).start()
         return await asyncio.wrap_future(outcome)
+
+    def transact_large(self, work: Callable[[sa.Connection], T]) -> T:
+        return self.transact(work, writes=True)
 
     def transact(self, work: Callable[[sa.Connection], T], writes: bool) -> T:
         """It blocks."""

@@ -9,6 +9,7 @@ from zlib import crc32
 import sqlalchemy as sa
 import structlog
 
+from crossbook_bus.envelope import Record
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.runtime.delivery import read_range
 from crossbook_bus.runtime.ports import Entry, Log, Reader
@@ -23,7 +24,7 @@ from crossbook_history.tables import Books, Position
 from crossbook_history.writer import Standing
 
 NO_CRC = -1
-_BATCH_BYTES = 4 * 1024 * 1024
+_BATCH_BYTES, _LARGE_BYTES = 4 * 1024 * 1024, 64 * 1024
 # Unless it is behind, it rests this many times as long as its last batch took, within bounds. A
 # larger batch writes each page of an index, and each short-lived order, fewer times.
 _REST_FACTOR, _LEAST_REST, _MOST_REST = 3, 0.1, 1.0
@@ -139,23 +140,10 @@ class Recorder:
         return entries
 
     async def _record(self, before: Standing, entries: list[Entry]) -> Standing | None:
-        def record(connection: sa.Connection) -> Standing | None:
-            digest = Digest(before.books.epoch, before.positions)
-            for address, _, content in entries:
-                digest.take(self.shards[address], content or b"")
-            digest.positions = {name: self._marked(at) for name, at in digest.positions.items()}
-            written = writer.advance(connection, before, digest)
-            return Standing(before.books, digest.positions) if written else None
-
+        records = [(self.shards[address], content or b"") for address, _, content in entries]
         # With nothing to write, it still finds out whether the database has been restored.
-        return await self._database.write(record)
-
-    def _marked(self, at: Position) -> Position:
-        now, margin = time.time_ns(), self._margin
-        is_old = abs(now - at.mark_time) > margin.seconds * NANOSECONDS
-        if at.next_offset == at.mark_offset or not (is_old or at.bytes_since_mark > margin.bytes):
-            return at
-        return at._replace(mark_offset=at.next_offset, mark_time=now, bytes_since_mark=0)
+        work = partial(_write, before, records, self._margin)
+        return await self._database.write(work, _size(entries) > _LARGE_BYTES)
 
     async def _trim(self, before: Standing, after: Standing) -> None:
         for address, shard in self.shards.items():
@@ -169,6 +157,25 @@ class Recorder:
     def _note(self, standing: Standing) -> None:
         positions = standing.positions
         self.offsets = {at: positions[str(one)].next_offset for at, one in self.shards.items()}
+
+
+def _write(
+    before: Standing, records: list[Record], margin: Margin, connection: sa.Connection
+) -> Standing | None:
+    digest = Digest(before.books.epoch, before.positions)
+    for shard, content in records:
+        digest.take(shard, content)
+    digest.positions = {name: _marked(at, margin) for name, at in digest.positions.items()}
+    written = writer.advance(connection, before, digest)
+    return Standing(before.books, digest.positions) if written else None
+
+
+def _marked(at: Position, margin: Margin) -> Position:
+    now = time.time_ns()
+    is_old = abs(now - at.mark_time) > margin.seconds * NANOSECONDS
+    if at.next_offset == at.mark_offset or not (is_old or at.bytes_since_mark > margin.bytes):
+        return at
+    return at._replace(mark_offset=at.next_offset, mark_time=now, bytes_since_mark=0)
 
 
 def _size(entries: list[Entry]) -> int:

@@ -147,9 +147,10 @@ class Matcher(ExchangeCore):
             changes.update(table.take_changes())
         return changes
 
-    def rows(self) -> Iterator[tuple[str, str]]:
-        for table in self._tables.values():
-            yield from table.rows.items()
+    def tables(self) -> list[Table]:
+        return list(self._tables.values())
+
+    def live_rows(self) -> Iterator[tuple[str, str]]:
         yield from self._committer.scribe.rows()
         yield from self.books.rows()
 

@@ -221,10 +221,11 @@ class Settlement(ExchangeCore):
         self.orders.take_in_flight(changes)
         return changes
 
-    def rows(self) -> Iterator[tuple[str, str]]:
+    def tables(self) -> list[Table]:
+        return list(self._tables.values())
+
+    def live_rows(self) -> Iterator[tuple[str, str]]:
         yield keys.COUNTERS, str(self._desk.last_ticket)
-        for table in self._tables.values():
-            yield from table.rows.items()
         yield from self.scribe.rows()
         yield from self.ledger.rows()
         yield from self.orders.rows()

@@ -96,8 +96,7 @@ class Registry(TableCore):
     def take_changes(self) -> Changes:
         return super().take_changes() | self._scribe.take_changes()
 
-    def rows(self) -> Iterator[tuple[str, str]]:
-        yield from super().rows()
+    def live_rows(self) -> Iterator[tuple[str, str]]:
         yield from self._scribe.rows()
 
     def restore(self, key: str, row: str) -> None:

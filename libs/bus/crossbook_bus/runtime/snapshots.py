@@ -22,7 +22,7 @@ from crossbook_bus.runtime.ports import Log
 from crossbook_bus.topology import Address, Topology
 
 # Compressed between two turns of the event loop.
-_SLICE_BYTES = 256 * 1024
+_SLICE_BYTES = 64 * 1024
 _CRC_DIGITS = 8
 _HELD_AT_ONCE = 4
 _SECONDS_BETWEEN_TRIMS = 10
@@ -37,8 +37,12 @@ class Snapshot:
     digest: str
     parts: dict[int, bytes] = field(default_factory=dict)
 
-    def is_whole(self) -> bool:
-        return sha256(self.content()).hexdigest() == self.digest
+    async def is_whole(self) -> bool:
+        found = sha256()
+        for _, part in sorted(self.parts.items()):
+            found.update(part)
+            await asyncio.sleep(0)
+        return found.hexdigest() == self.digest
 
     def content(self) -> bytes:
         return b"".join(part for _, part in sorted(self.parts.items()))
@@ -64,15 +68,15 @@ async def verified(log: Log, topology: Topology, shard: Address, since: int = 0)
         check_format(f"a snapshot of {shard}", label["format"])
         name = (label["offset"], label["sha256"])
         if name not in found and len(found) >= _HELD_AT_ONCE:
-            whole = _whole(found.values())
+            whole = await _whole(found.values())
             oldest = whole[-2].offset if len(whole) > 1 else 0
             found = {key: one for key, one in found.items() if one.offset >= oldest}
         found.setdefault(name, Snapshot(name[0], position, name[1])).parts[label["part"]] = part
-    return _whole(found.values())
+    return await _whole(found.values())
 
 
-def _whole(found: Iterable[Snapshot]) -> list[Snapshot]:
-    return sorted(filter(Snapshot.is_whole, found), key=lambda snapshot: snapshot.offset)
+async def _whole(found: Iterable[Snapshot]) -> list[Snapshot]:
+    return sorted([one for one in found if await one.is_whole()], key=lambda one: one.offset)
 
 
 class Keeper:
@@ -90,15 +94,17 @@ class Keeper:
     def overdue_seconds(self) -> float:
         return 0 if self._owed_since is None else self._now() - self._owed_since
 
-    async def add(self, offset: int, content: bytes, version: int) -> None:
+    async def add(self, offset: int, pieces: Iterable[bytes], version: int) -> int:
+        """Gives their size."""
         log, topology, shard = self._log, self._topology, self._shard
         if self._owed_since is None:
             self._owed_since = self._now()
-        await write(log, topology, shard, offset, content, version)
+        size = await write(log, topology, shard, offset, pieces, version)
         found = await persist(lambda: verified(log, topology, shard, self._starts[1]))
         if older := [snapshot.offset for snapshot in found if snapshot.offset < found[-1].offset]:
             self._starts = older[-1], min(one.position for one in found if one.offset >= older[-1])
         self.count += 1
+        return size
 
     async def trim(self) -> None:
         """Goes on until Kafka lets it. Cancel it to add a newer snapshot."""
@@ -110,18 +116,23 @@ class Keeper:
 
 
 async def write(
-    log: Log, topology: Topology, shard: Address, offset: int, content: bytes, version: int
-) -> None:
-    packer, packed = zlib.compressobj(1), bytearray()
-    for at in range(0, len(content), _SLICE_BYTES):
-        packed += packer.compress(content[at : at + _SLICE_BYTES])
-        await asyncio.sleep(0)
+    log: Log, topology: Topology, shard: Address, offset: int, pieces: Iterable[bytes], version: int
+) -> int:
+    """The pieces make one JSON object. Gives its size."""
+    packer, packed, size = zlib.compressobj(1), bytearray(), 0
+    for piece in pieces:
+        size += len(piece)
+        for at in range(0, len(piece), _SLICE_BYTES):
+            packed += packer.compress(piece[at : at + _SLICE_BYTES])
+            await asyncio.sleep(0)
     packed += packer.flush()
     address = topology.snapshots(shard)
     label = {"format": version, "offset": offset, "sha256": sha256(packed).hexdigest()}
     for part, at in enumerate(range(0, len(packed), MAX_RECORD_BYTES)):
         body = orjson.dumps({**label, "part": part}) + b"\n" + packed[at : at + MAX_RECORD_BYTES]
         await publish(log, [(address, _crc(body) + body)])
+        await asyncio.sleep(0)
+    return size
 
 
 def _crc(body: bytes) -> bytes:

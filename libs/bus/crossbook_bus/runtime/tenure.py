@@ -1,10 +1,11 @@
 """One replica's time in charge of one shard: writes its feed, checkpoints and snapshots."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 
 import orjson
 
@@ -18,6 +19,8 @@ from crossbook_bus.runtime.recovery import Recovered
 
 # Unless it is hurried, a shard rests this many times as long as its last checkpoint took.
 _REST_FACTOR = 3
+# A shard is paused while its live rows are encoded, so those go in larger slices.
+_LIVE_SLICES_AT_A_TIME = 4
 
 
 @dataclass(frozen=True)
@@ -26,8 +29,8 @@ class Cadence:
     checkpoint_seconds: float = 1.0
     # Of inbox between two snapshots; doubled until it is at least the size of the state.
     snapshot_bytes: int = 32 * 1024 * 1024
-    # Copied for a snapshot between two turns of the event loop.
-    snapshot_slice_rows: int = 20_000
+    # Encoded for a snapshot between two turns of the event loop.
+    snapshot_slice_rows: int = 500
 
 
 class Tenure:
@@ -107,16 +110,16 @@ class Tenure:
         offset, version = shard.head.offset, shard.head.format
         # With nothing to write, the save still finds out whether the store was wiped or replaced.
         changes = shard.take_changes() if offset != self.saved else {}
-        content = await self._copy_state() if self._snapshot_is_due() else None
+        copy = await self._copy_state() if self._snapshot_is_due() else None
         await output_published()
         if not await persist(lambda: self._store.save(shard.address, self.saved, offset, changes)):
             return False
         self.saved, self.saved_at = offset, self._loop.time()
-        if content is not None:
+        if copy is not None:
             if self._snapshotting is not None:
                 self._snapshotting.cancel()
             self._writing_snapshot = True
-            self._snapshotting = group.create_task(self._snapshot(offset, content, version))
+            self._snapshotting = group.create_task(self._snapshot(offset, copy, version))
         return True
 
     def _snapshot_is_due(self) -> bool:
@@ -130,22 +133,41 @@ class Tenure:
         self._consumed_at_snapshot_check = now
         return now // spacing > before // spacing
 
-    async def _copy_state(self) -> bytes:
-        """As one JSON object. Only this shard waits: the others and the lease go on meanwhile."""
-        shard, slices = self.shard, []
-        rows = shard.rows()
+    async def _copy_state(self) -> Iterator[bytes]:
+        """One JSON object, in pieces. The tables, which hold the histories, are encoded as the
+        pieces are taken. For the rest this shard waits, while the others and the lease go on."""
+        shard, size, pieces = self.shard, self._cadence.snapshot_slice_rows, deque[bytes]()
+        tables = [(list(one.rows), list(one.rows.values())) for one in shard.core.tables()]
         self.paused = True
         self._reader.drop(shard.address)
-        while some := dict(islice(rows, self._cadence.snapshot_slice_rows)):
-            slices.append(orjson.dumps(some)[1:-1])
+        rows = shard.live_rows()
+        while some := dict(islice(rows, size * _LIVE_SLICES_AT_A_TIME)):
+            pieces.append(orjson.dumps(some))
             await asyncio.sleep(0)
         self._reader.follow(shard.address, shard.head.offset)
         self.paused = False
-        return b"{%b}" % b",".join(slices)
+        return _joined(chain(_drained(pieces), *(_encoded(*table, size) for table in tables)))
 
-    async def _snapshot(self, offset: int, content: bytes, version: int) -> None:
-        self._state_bytes = len(content)
-        await self.snapshots.add(offset, content, version)
-        del content
+    async def _snapshot(self, offset: int, copy: Iterator[bytes], version: int) -> None:
+        self._state_bytes = await self.snapshots.add(offset, copy, version)
         self._writing_snapshot = False
         await self.snapshots.trim()
+
+
+def _drained(pieces: deque[bytes]) -> Iterator[bytes]:
+    while pieces:
+        yield pieces.popleft()
+
+
+def _encoded(keys: list[str], rows: list[str], size: int) -> Iterator[bytes]:
+    """Empties the lists as it goes, since freeing them at once would hold up the loop."""
+    while keys:
+        yield orjson.dumps(dict(zip(keys[-size:], rows[-size:], strict=True)))
+        del keys[-size:], rows[-size:]
+
+
+def _joined(objects: Iterator[bytes]) -> Iterator[bytes]:
+    """Several JSON objects, none of them empty, as one."""
+    for number, content in enumerate(objects):
+        yield (b"," if number else b"{") + content[1:-1]
+    yield b"}"

@@ -1,8 +1,8 @@
 """The log and the store in one SQLite file, for a whole exchange in one process.
 
-Every write joins one open transaction. Shards read each other's records at once, since those
-share their fate; the commit comes when they have nothing left to do. Only then do gateways see
-replies or queries see rows. So an order crosses every shard for the price of one sync.
+Records wait in memory for the next commit. Shards read each other's at once, since none is ever
+stored without those before it; the commit comes when they have nothing left to do. Only then do
+gateways see replies. So an order crosses every shard for the price of one sync.
 """
 
 from crossbook_bus.adapters.sqlite.database import FILE_NAME
@@ -13,4 +13,4 @@ __all__ = ["FILE_NAME", "Sqlite"]
 
 
 class Sqlite(SqliteLog, SqliteStore):
-    """Both a Log and a Store, on one connection."""
+    """Both a Log and a Store."""

@@ -1,9 +1,9 @@
-"""The file: its tables, its lock and its one open transaction."""
+"""The file: its tables, its lock, and a connection each for writing and for reading."""
 
 import fcntl
 import sqlite3
-from collections.abc import Iterable, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -32,6 +32,16 @@ COMMIT;
 _SEALS = """CREATE TABLE IF NOT EXISTS seals (
     partition_id INTEGER PRIMARY KEY, checkpoint INTEGER NOT NULL, checksum INTEGER NOT NULL
 )"""
+# Moving the WAL into the file holds up the next commit, so it is done a little at a time. Some
+# builds of SQLite would write zeros over all the log that is trimmed.
+_SETTINGS = (
+    "journal_mode = WAL",
+    "synchronous = FULL",
+    "cache_size = -65536",
+    "wal_autocheckpoint = 1500",
+    "journal_size_limit = 33554432",
+    "secure_delete = OFF",
+)
 _ADVICE = {
     sqlite3.SQLITE_FULL: "; free some space and start again",
     sqlite3.SQLITE_IOERR: "; the disk is full or failing",
@@ -49,18 +59,19 @@ class Database:
         self._ids: dict[Address, int] = {}
         if not writer and not self._path.exists():
             raise Fault(f"there is no exchange in {folder}; check --data-dir")
-        with ExitStack() as held:
-            try:
-                if writer:
-                    held.enter_context(_lock(folder))
-                self._db = held.enter_context(
-                    closing(sqlite3.connect(self._path, isolation_level=None))
-                )
-                self._prepare()
-            except (sqlite3.Error, OSError) as error:
-                raise self._fail(error) from None
+        with ExitStack() as held, self._guarded():
+            if writer:
+                held.enter_context(_lock(folder))
+            self._db = self._view = held.enter_context(self._connect())
+            self._prepare()
+            if writer:
+                # It shows only what is committed, and never waits for a transaction.
+                self._view = held.enter_context(self._connect())
             self._read_partitions()
             self._held = held.pop_all()
+
+    def _connect(self) -> closing[sqlite3.Connection]:
+        return closing(sqlite3.connect(self._path, isolation_level=None, check_same_thread=False))
 
     def _prepare(self) -> None:
         db = self._db
@@ -70,11 +81,8 @@ class Database:
         if not self._writer:
             db.execute("BEGIN")
             return
-        db.execute("PRAGMA journal_mode = WAL")
-        db.execute("PRAGMA synchronous = FULL")
-        db.execute("PRAGMA cache_size = -65536")
-        db.execute("PRAGMA wal_autocheckpoint = 4000")
-        db.execute("PRAGMA journal_size_limit = 33554432")
+        for setting in _SETTINGS:
+            db.execute(f"PRAGMA {setting}")
         if not version:
             db.executescript(_SCHEMA)
         db.execute(_SEALS)
@@ -83,46 +91,36 @@ class Database:
         rows = self._select("SELECT id, topic, partition FROM partitions")
         self._ids = {Address(topic, partition): number for number, topic, partition in rows}
 
-    def mark_upgraded(self) -> None:
-        """From here on, an older release refuses the file."""
-        self.commit()
-        self._select(f"PRAGMA user_version = {FORMAT}")
+    def raise_if_failed(self) -> None:
+        if self._failure is not None:
+            raise self._failure
 
-    def close(self) -> None:
-        with self._held:
-            if self._failure is None:
-                self.commit()
-
-    def _fail(self, error: sqlite3.Error | OSError) -> Fault:
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
         """After one failure nothing more is read or written: SQLite has rolled back what the
         shards believe to be there, and a later commit would leave a hole."""
-        advice = _ADVICE.get(getattr(error, "sqlite_errorcode", 0) & 0xFF, "")
-        self._failure = Fault(f"cannot use {self._path}: {error}{advice}")
-        return self._failure
-
-    def _write(self, statement: str, rows: Iterable[Sequence[object]]) -> None:
-        if self._failure is not None:
-            raise self._failure
+        self.raise_if_failed()
         try:
-            if not self._db.in_transaction:
-                self._db.execute("BEGIN")
-            self._db.executemany(statement, rows)
-        except sqlite3.Error as error:
-            raise self._fail(error) from None
+            yield
+        except Fault:
+            raise
+        except Exception as error:
+            advice = _ADVICE.get(getattr(error, "sqlite_errorcode", 0) & 0xFF, "")
+            self._failure = Fault(f"cannot use {self._path}: {error}{advice}")
+            raise self._failure from None
 
     def _select(self, statement: str, *values: object) -> list[Any]:
-        if self._failure is not None:
-            raise self._failure
-        try:
-            return self._db.execute(statement, values).fetchall()
-        except sqlite3.Error as error:
-            raise self._fail(error) from None
+        with self._guarded():
+            return self._view.execute(statement, values).fetchall()
 
-    def commit(self) -> None:
-        if self._failure is not None:
-            raise self._failure
-        if self._writer and self._db.in_transaction:
-            self._select("COMMIT")
+    @contextmanager
+    def _one_moment(self) -> Iterator[None]:
+        """No commit falls between the selects within. Do not await there."""
+        self._select("SAVEPOINT reading")
+        try:
+            yield
+        finally:
+            self._select("RELEASE reading")
 
 
 def _lock(folder: Path) -> IO[str]:

@@ -1,0 +1,126 @@
+"""A reader that has caught up is handed each record as it is appended. One that has nothing to do
+starts the commit."""
+
+import asyncio
+import time
+from contextlib import suppress
+from typing import Protocol
+
+from crossbook_bus.runtime.ports import Entry
+from crossbook_bus.topology import HISTORY, Address
+
+# Shards can keep each other busy for ever, as with a queue of orders that go one at a time. After
+# more polls than any one command needs, and this long, they commit, and rest for as long as the
+# gateway makes use of it, up to a few times their own turn.
+_BUSY_POLLS, _BUSY_SECONDS, _REST_SECONDS = 6, 0.002, 0.001
+_MOST_REST_FACTOR = 3
+
+
+class Source(Protocol):
+    readers: list["SqliteReader"]
+
+    def end(self, address: Address) -> int: ...
+
+    def stored_from(self, address: Address, offset: int) -> list[Entry]: ...
+
+    def start_commit(self) -> None: ...
+
+    async def commit(self) -> object: ...
+
+
+class SqliteReader:
+    def __init__(self, log: Source) -> None:
+        self._log = log
+        # The next offset to put in `_ready`, for each partition.
+        self._positions: dict[Address, int] = {}
+        self._behind: set[Address] = set()
+        self._ready: list[Entry] = []
+        self._arrival: asyncio.Future[None] | None = None
+        self._busy_polls, self._busy_since = 0, 0.0
+        log.readers.append(self)
+
+    def follow(self, address: Address, offset: int) -> None:
+        self.drop(address)
+        self._positions[address] = offset
+        self._behind.add(address)
+        self.wake()
+
+    def drop(self, address: Address) -> None:
+        self._positions.pop(address, None)
+        self._behind.discard(address)
+        self._ready = [entry for entry in self._ready if entry.address != address]
+
+    def offer(self, entry: Entry) -> None:
+        if self._positions.get(entry.address) != entry.offset:
+            return
+        if entry.address.topic == HISTORY:
+            # Its reader writes to another file, so it may see only what is committed. And it may
+            # be slow, so nothing is kept for it.
+            self._behind.add(entry.address)
+        else:
+            self._positions[entry.address] += 1
+            self._ready.append(entry)
+        self.wake()
+
+    def wake(self) -> None:
+        if self._arrival is not None and not self._arrival.done():
+            self._arrival.set_result(None)
+
+    async def poll(self, seconds: float) -> list[Entry]:
+        if self._behind:
+            # A long replay must let others run.
+            await asyncio.sleep(0)
+            await self._catch_up()
+        elif self._ready:
+            await self._rest_if_due()
+        if not self._ready:
+            self._busy_polls = 0
+            self._log.start_commit()
+        if not self._ready and not self._behind:
+            loop = asyncio.get_running_loop()
+            self._arrival = loop.create_future()
+            timer = loop.call_later(seconds, self.wake)
+            try:
+                await self._arrival
+            finally:
+                timer.cancel()
+        ready, self._ready = self._ready, []
+        return ready
+
+    async def _rest_if_due(self) -> None:
+        if not self._busy_polls:
+            self._busy_since = time.monotonic()
+        self._busy_polls += 1
+        now = time.monotonic()
+        if self._busy_polls <= _BUSY_POLLS or now - self._busy_since < _BUSY_SECONDS:
+            return
+        self._busy_polls, until = 0, now + _MOST_REST_FACTOR * (now - self._busy_since)
+        await self._log.commit()
+        while True:
+            worked = time.thread_time()
+            await asyncio.sleep(_REST_SECONDS)
+            if time.thread_time() - worked < _REST_SECONDS / 4 or time.monotonic() > until:
+                return
+
+    async def _catch_up(self) -> None:
+        log = self._log
+        self._behind = {one for one in self._behind if self._positions[one] != log.end(one)}
+        stored_ends = {address: log.end(address) for address in sorted(self._behind)}
+        if stored_ends:
+            await log.commit()
+        for address, stored_end in stored_ends.items():
+            offset = self._positions.get(address)
+            # Dropped meanwhile, or waiting for what was appended meanwhile.
+            if offset is None or stored_end <= offset <= log.end(address):
+                continue
+            if entries := log.stored_from(address, offset):
+                self._ready += entries
+                self._positions[address] += len(entries)
+            else:
+                self._ready.append(Entry(address, offset, None))
+                del self._positions[address]
+                self._behind.discard(address)
+
+    async def close(self) -> None:
+        with suppress(ValueError):
+            self._log.readers.remove(self)
