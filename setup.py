@@ -14,7 +14,9 @@ from setuptools import setup
 
 # Each entry is a library of its own, so that an edit recompiles only what it can affect.
 COMPILED = {
-    "libs/bus/crossbook_bus": "core envelope formats keys message shard",
+    "libs/bus/crossbook_bus": (
+        "adapters/redis/packing core envelope formats keys message shard spread"
+    ),
     # In two, since the client loads the first and must load no bus.
     "libs/common/crossbook_common:values": "grid keys money names order permit price",
     "libs/common/crossbook_common:messages": "core entries messages rows",

@@ -16,7 +16,8 @@ import psutil
 
 from bench import load
 from bench.workloads import Flow, Workload, trades
-from crossbook_bus.topology import DEFAULT_PARTITIONS, spread
+from crossbook_bus.spread import spread
+from crossbook_bus.topology import DEFAULT_PARTITIONS
 from crossbook_common.catalog import Params
 from crossbook_common.v1.trading_pb2 import SubmitRequest
 from testbed.api import Api

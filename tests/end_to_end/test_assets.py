@@ -7,7 +7,8 @@ from hashlib import sha256
 import grpc
 import pytest
 
-from crossbook_bus.topology import DEFAULT_PARTITIONS, spread
+from crossbook_bus.spread import spread
+from crossbook_bus.topology import DEFAULT_PARTITIONS
 from crossbook_common.v1 import types_pb2 as types
 from testbed.api import Book, fresh
 from tests.support.rpc import refused

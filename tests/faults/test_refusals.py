@@ -14,7 +14,8 @@ from redis import Redis
 from crossbook_bus.adapters.kafka import KafkaLog, KafkaSettings
 from crossbook_bus.formats import FORMAT
 from crossbook_bus.keys import HEAD
-from crossbook_bus.topology import GENESIS, GENESIS_LOG, Address, spread
+from crossbook_bus.spread import spread
+from crossbook_bus.topology import GENESIS, GENESIS_LOG, Address
 from crossbook_common.roles import MATCHER, SETTLEMENT
 from testbed.api import Api, Book
 from testbed.stack import SERVICES, eventually, free_port

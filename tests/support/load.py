@@ -10,7 +10,7 @@ from math import ceil
 
 import grpc
 
-from crossbook_bus.topology import spread
+from crossbook_bus.spread import spread
 from crossbook_common.names import pair_name
 from crossbook_common.v1 import types_pb2 as types
 from testbed.api import UNKNOWN_OUTCOME, Api, Book, fresh

@@ -112,6 +112,9 @@ class Core:
         self.outbox: Final = Outbox()
         # The format whose rules it follows. Its shard sets this, before any `restore`.
         self.version: int = topology.first_version
+        # `take_shown` may name here the keys that had no row when it was last called. If one has
+        # gone again by the next checkpoint, the store never hears of it.
+        self.new_keys: Final[list[str]] = []
 
     def parse(self, row: Row) -> Message:
         """The inverse of a message's `row`."""
@@ -129,8 +132,12 @@ class Core:
     def upgraded(self) -> None:
         """Called when `version` has risen."""
 
+    def awaits_answers(self) -> bool:
+        """If so, its rows are about to change again, and are best shown then."""
+        return False
+
     def take_shown(self) -> Changes:
-        """Those of `take_changes` that gateways read. Called after each batch."""
+        """Those of `take_changes` that gateways read. Called between batches."""
         return self.take_changes()
 
     def take_changes(self) -> Changes:

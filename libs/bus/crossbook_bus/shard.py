@@ -68,6 +68,8 @@ class Shard:
         self._last_record: bytes | None = None
         # Rows that were taken for the feed, and wait for a checkpoint.
         self._shown: Changes = {}
+        # Those of them that the store does not have.
+        self._new: Final[set[str]] = set()
 
     def apply(self, record: bytes) -> bool:
         """Applies the inbox's next record. True if it asks for a checkpoint."""
@@ -136,8 +138,17 @@ class Shard:
         return records
 
     def take_shown(self) -> Changes:
-        changes = self.core.take_shown()
-        self._shown.update(changes)
+        changes, shown, new = self.core.take_shown(), self._shown, self._new
+        for key in self.core.new_keys:
+            if key not in shown:
+                new.add(key)
+        self.core.new_keys.clear()
+        for key, row in changes.items():
+            if row is None and key in new:
+                new.remove(key)
+                del shown[key]
+            else:
+                shown[key] = row
         return changes
 
     def unsaved_rows(self) -> int:
@@ -148,6 +159,8 @@ class Shard:
         """Call with the output taken, so that the numbers in the head match the state."""
         changes, self._shown = self._shown, {}
         changes.update(self.core.take_changes())
+        self._new.clear()
+        self.core.new_keys.clear()
         changes[keys.HEAD] = self._head_row()
         return changes
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 from typing import Final, NamedTuple
-from zlib import crc32
 
 from crossbook_bus.formats import FORMAT
+from crossbook_bus.spread import spread
 
 # Not inboxes: events for downstream readers, answers and changed rows for gateways, entries for the
 # history, and shards' snapshots.
@@ -30,10 +30,6 @@ class Address(NamedTuple):
 
 
 GENESIS_LOG: Final = Address(GENESIS, 0)
-
-
-def spread(name: str, partitions: int) -> int:
-    return crc32(name.encode()) % partitions
 
 
 @dataclass(frozen=True)

@@ -81,6 +81,7 @@ class OpenBooks(Message):
 # Gateway to settlement
 
 
+@mypyc_attr(acyclic=True)
 class Command(Message):
     """Takes its turn among its account's commands. `stream` is 0 for a call of its own."""
 
@@ -91,6 +92,7 @@ class Command(Message):
 
 
 @final
+@mypyc_attr(acyclic=True)
 class Place(Command):
     def __init__(self, call: int, stream: int, terms: Terms) -> None:
         super().__init__(call, stream, terms.account)
@@ -101,6 +103,7 @@ class Place(Command):
 
 
 @final
+@mypyc_attr(acyclic=True)
 class Cancel(Command):
     def __init__(self, call: int, stream: int, account: str, order_id: str) -> None:
         super().__init__(call, stream, account)
@@ -111,6 +114,7 @@ class Cancel(Command):
 
 
 @final
+@mypyc_attr(acyclic=True)
 class Modify(Command):
     """NO_PRICE keeps the price, and 0 the quantity."""
 
@@ -128,6 +132,7 @@ class Modify(Command):
 
 
 @final
+@mypyc_attr(acyclic=True)
 class CancelAll(Command):
     """Cancels the account's orders that trade every one of `denoms`."""
 
@@ -147,6 +152,7 @@ PAYMENT: Final = "transfer"
 
 
 @final
+@mypyc_attr(acyclic=True)
 class Transfer(Command):
     """A deposit passes through the registry, which sets `in_supply` if it has counted it."""
 
@@ -328,6 +334,7 @@ class ReleaseSupply(Message):
 
 
 @final
+@mypyc_attr(acyclic=True)
 class Credit(Message):
     """A fee, or clawed-back funds. With a `gateway`, the receiving shard answers its call."""
 
@@ -349,6 +356,7 @@ class Credit(Message):
 
 
 @final
+@mypyc_attr(acyclic=True)
 class Grant:
     """What an order may do. An amended order may use its own lock and expectation on top, so
     its figures are negative when the account is already past its bounds."""
@@ -396,6 +404,7 @@ class Grant:
 
 
 @final
+@mypyc_attr(acyclic=True)
 class Enter(Message):
     def __init__(self, ticket: int, terms: Terms, grant: Grant) -> None:
         self.ticket = ticket
@@ -407,6 +416,7 @@ class Enter(Message):
 
 
 @final
+@mypyc_attr(acyclic=True)
 class Amend(Message):
     def __init__(self, ticket: int, ref: int, price: Price, quantity: int, grant: Grant) -> None:
         self.ticket = ticket
@@ -425,6 +435,7 @@ FENCE: Final = 0
 
 
 @final
+@mypyc_attr(acyclic=True)
 class Remove(Message):
     """A `brake` is no part of a stream, so it need not follow its account's other requests."""
 
@@ -442,6 +453,7 @@ class Remove(Message):
 
 
 @final
+@mypyc_attr(acyclic=True)
 class Filled(Message):
     """`status` is a maker's after the trade. A taker's is PENDING until its Done."""
 
@@ -461,6 +473,7 @@ class Filled(Message):
 
 
 @final
+@mypyc_attr(acyclic=True)
 class Closed(Message):
     """An order has expired, or was cancelled by its account's own taker or for the operator."""
 
@@ -567,12 +580,14 @@ class Expire(Message):
 # Any shard to a gateway
 
 
+@mypyc_attr(acyclic=True)
 class Reply(Message):
     def __init__(self, call: int) -> None:
         self.call = call
 
 
 @final
+@mypyc_attr(acyclic=True)
 class OrderReply(Reply):
     """`order` is an Order's row, taken when the command ended."""
 
@@ -587,6 +602,7 @@ class OrderReply(Reply):
 
 
 @final
+@mypyc_attr(acyclic=True)
 class ValueReply(Reply):
     def __init__(self, call: int, value: Any = None) -> None:
         super().__init__(call)
@@ -597,6 +613,7 @@ class ValueReply(Reply):
 
 
 @final
+@mypyc_attr(acyclic=True)
 class Rejection(Reply):
     def __init__(self, call: int, reason: int, message: str) -> None:
         super().__init__(call)
@@ -608,6 +625,7 @@ class Rejection(Reply):
 
 
 @final
+@mypyc_attr(acyclic=True)
 class Charge(Reply):
     """Work that changed nothing, worth this many commands. It goes ahead of the answer: from the
     matcher under the request's ticket, and on from settlement under the gateway's call."""

@@ -2,7 +2,8 @@
 
 from typing import Final
 
-from crossbook_bus.topology import Address, Roles, Topology, spread
+from crossbook_bus.spread import spread
+from crossbook_bus.topology import Address, Roles, Topology
 from crossbook_common.names import pair_name
 
 REGISTRY: Final = "registry"

@@ -1,6 +1,7 @@
 """A second process for the large batches of `crossbook up`, where taking them apart would hold the
 interpreter's lock against trading. It starts with the first of them, and ends with its pipe."""
 
+import gc
 import os
 import pickle
 import signal
@@ -76,6 +77,8 @@ def _serve() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     os.nice(_NICENESS)
+    # A batch is many lists and no cycles.
+    gc.disable()
     asked, answers = sys.stdin.buffer, sys.stdout.buffer
     with suppress(EOFError), closing(Database(pickle.load(asked))) as database:
         while True:
@@ -85,6 +88,7 @@ def _serve() -> None:
             except Exception as error:
                 pickle.dump((None, error), answers)
             answers.flush()
+            gc.collect(0)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ from crossbook_history.tables import Books, Position
 from crossbook_history.writer import Standing
 
 NO_CRC = -1
-_BATCH_BYTES, _LARGE_BYTES = 4 * 1024 * 1024, 64 * 1024
+_BATCH_BYTES, _LARGE_BYTES = 8 * 1024 * 1024, 64 * 1024
 # Unless it is behind, it rests this many times as long as its last batch took, within bounds. A
 # larger batch writes each page of an index, and each short-lived order, fewer times.
 _REST_FACTOR, _LEAST_REST, _MOST_REST = 3, 0.1, 1.0

@@ -1,5 +1,6 @@
 """All of a shard's books, and their stored form. Every change goes through here to be saved."""
 
+import sys
 from collections.abc import Iterator
 from typing import Final, final
 
@@ -151,16 +152,23 @@ class Books:
             pair.changed = True
             self._changed_pairs.append(pair)
 
-    def take_changes(self) -> Changes:
+    def take_changes(self, new_keys: list[str]) -> Changes:
         changes: Changes = {}
         # First, since a price may have been emptied and then taken up again.
         for key in self._dropped_keys:
             changes[key] = None
         for order in self._unsaved_orders:
-            changes[_order_key(order)] = _order_row(order)
+            key = _order_key(order)
+            if not order.stored:
+                _share_parts(order)
+                new_keys.append(key)
+            changes[key] = _order_row(order)
             order.unsaved_at, order.stored = SAVED, True
         for level in self._unsaved_levels:
-            changes[_level_key(level)] = _level_row(level, self.stores_dust)
+            key = _level_key(level)
+            if not level.stored and key not in changes:
+                new_keys.append(key)
+            changes[key] = _level_row(level, self.stores_dust)
             level.unsaved_at, level.stored = SAVED, True
         for pair in self._changed_pairs:
             pair.changed = False
@@ -231,7 +239,13 @@ class Books:
         order.display, order.hidden = read_amount(stored.display), read_amount(stored.hidden)
         order.first_sequence = stored.first_sequence
         order.stored = ladder.add(order).stored = True
+        _share_parts(order)
         self.orders[order.ref] = order
+
+
+def _share_parts(order: Resting) -> None:
+    """One that stays on the book needs no copy of its own of its account's name, or its price."""
+    order.account, order.price = sys.intern(order.account), _level_of(order).price
 
 
 def _level_of(order: Resting) -> Level:

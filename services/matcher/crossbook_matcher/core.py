@@ -136,7 +136,7 @@ class Matcher(ExchangeCore):
         self._floor.height = int(self._table.rows.get(keys.COUNTERS, "0"))
 
     def take_shown(self) -> Changes:
-        changes = self.books.take_changes()
+        changes = self.books.take_changes(self.new_keys)
         changes.update(self.backlogs.table.take_changes())
         changes.update(self._committer.scribe.take_changes())
         return changes

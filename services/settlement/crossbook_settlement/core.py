@@ -205,12 +205,15 @@ class Settlement(ExchangeCore):
         self._clearing.fills.limit = params.fill_history
         self.ledger.journal.history.limit = params.account_update_history
 
+    def awaits_answers(self) -> bool:
+        return bool(self.orders.flights)
+
     def take_shown(self) -> Changes:
         changes = self.scribe.take_changes()
         for key in self._shown_tables:
             changes.update(self._tables[key].take_changes())
         self.ledger.take_changes(changes)
-        self.orders.take_open(changes)
+        self.orders.take_open(changes, self.new_keys)
         return changes
 
     def take_changes(self) -> Changes:

@@ -7,6 +7,8 @@ The hold covers the most that the order could need, or all there is. In the seco
 
 from typing import Final, final
 
+from mypy_extensions import mypyc_attr
+
 from crossbook_common import figures
 from crossbook_common.errors import Reason
 from crossbook_common.messages import Grant
@@ -17,6 +19,7 @@ from crossbook_settlement.listings import Listing, Listings
 
 
 @final
+@mypyc_attr(acyclic=True)
 class Hold:
     """What is set aside while a request is in flight."""
 

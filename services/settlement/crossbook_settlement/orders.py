@@ -5,7 +5,7 @@ from enum import IntEnum
 from typing import Any, Final, final
 
 import orjson
-from mypy_extensions import mypyc_attr
+from mypy_extensions import i32, mypyc_attr
 
 from crossbook_bus.core import Changes, encode
 from crossbook_common import keys
@@ -46,15 +46,15 @@ class Live:
         self.gained: Final = gained
         # Of the received asset: only then is `expected` kept.
         self.whitelisting: Final = whitelisting
+        self.changed = False
+        # Its Removes in flight. Beside the two flags, it fills one machine word.
+        self.removals: i32 = 0
         self.expected = 0
         self.reserved = spent
         self.reserve = 0
         # Its newest modify in flight.
         self.amending: Flight | None = None
-        # Its Removes in flight.
-        self.removals = 0
         self.shelf: Final = _shelf_for(spent.account, pair_name(spent.denom, gained.denom))
-        self.changed = False
         # The table that the store has it in, if any.
         self.saved_in = ""
 
@@ -118,11 +118,13 @@ class Orders:
         self.note(live)
 
     def _index(self, live: Live) -> None:
-        self.live[live.order.ref] = live
-        live.spent.account.orders[live.order.terms.order_id] = live.order.ref
-        live.shelf.staying[live.order.ref] = None
+        # As an `int`, the compiled build would make a copy of it for each of the three.
+        ref: Any = live.order.ref
+        self.live[ref] = live
+        live.spent.account.orders[live.order.terms.order_id] = ref
+        live.shelf.staying[ref] = None
 
-    def count_removal(self, live: Live, change: int) -> None:
+    def count_removal(self, live: Live, change: i32) -> None:
         _unshelve(live)
         live.removals += change
         if live.removals:
@@ -154,7 +156,7 @@ class Orders:
             live.changed = True
             self._changed.append(live)
 
-    def take_open(self, changes: Changes) -> None:
+    def take_open(self, changes: Changes, new_keys: list[str]) -> None:
         # A refused order was noted before another took its id, whose row therefore wins.
         for live in self._changed:
             table = _table(live) if live.order.ref in self.live else ""
@@ -162,7 +164,10 @@ class Orders:
                 changes[_key(live.saved_in, live)] = None
                 live.saved_in = ""
             if table == keys.OPEN_ORDER:
-                changes[_key(table, live)], live.saved_in = _live_row(live), table
+                key = _key(table, live)
+                if not live.saved_in and key not in changes:
+                    new_keys.append(key)
+                changes[key], live.saved_in = _live_row(live), table
             live.changed = False
         self._changed.clear()
 

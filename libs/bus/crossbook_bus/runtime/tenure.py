@@ -44,6 +44,8 @@ class Tenure:
         self.snapshots = snapshots.Keeper(log, self.shard.core.topology, self.shard.address)
         self._feed = self.shard.core.topology.feed(self.shard.address)
         self._fed = self.shard.head.offset
+        self.holds_feed = False
+        self._feed_taken = asyncio.Event()
         # While set, the shard must not change.
         self.paused = False
         self._consumed_at_snapshot_check = self.shard.head.consumed
@@ -56,7 +58,15 @@ class Tenure:
         self._ending = False
 
     def take_feed(self) -> list[Record]:
-        """Call after each batch. In format 1 there may be no topic for it."""
+        """Call after each batch. While the core awaits answers, every other call holds the update
+        back, and the next must follow soon. In format 1 there may be no topic for it."""
+        may_hold = not self.holds_feed and not self._wanted.is_set()
+        if may_hold and self.shard.core.awaits_answers():
+            self.holds_feed = True
+            self._feed_taken.clear()
+            return []
+        self.holds_feed = False
+        self._feed_taken.set()
         head, after = self.shard.head, self._fed
         self._fed, content = head.offset, orjson.dumps(self.shard.take_shown())
         update = Update(after, head.offset, self.saved, content)
@@ -73,6 +83,7 @@ class Tenure:
     def lose(self) -> None:
         """The log no longer holds the shard's position."""
         self._lost = True
+        self._feed_taken.set()
         self._wanted.set()
 
     def end(self) -> None:
@@ -88,6 +99,10 @@ class Tenure:
                     with suppress(TimeoutError):
                         async with asyncio.timeout(self._cadence.checkpoint_seconds):
                             await self._wanted.wait()
+                    self._wanted.set()
+                    # A gateway can go on only from a checkpoint at which an update ends.
+                    while self.holds_feed and not self._lost:
+                        await self._feed_taken.wait()
                     self._wanted.clear()
                     self._hurried.clear()
                     began, last = self._loop.time(), self._ending

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, Final, final
 
 from crossbook_bus.formats import FORMAT_1
-from crossbook_bus.topology import spread
+from crossbook_bus.spread import spread
 from crossbook_common import names
 from crossbook_common.errors import Reason, Refusal, invalid, upgrade_needed
 from crossbook_common.messages import Cancel, Command, Modify, Place

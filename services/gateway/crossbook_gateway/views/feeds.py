@@ -1,16 +1,13 @@
-"""Follows every shard's feed, and tells those who watch a row when it has changed."""
+"""A shard's feed, which tells those who watch a row when it has changed."""
 
 import asyncio
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from weakref import WeakValueDictionary
 
 from crossbook_bus.feed.update import Assembler, Update
 from crossbook_bus.feed.window import Window
-from crossbook_bus.runtime.delivery import persist
-from crossbook_bus.runtime.ports import NO_CHECKPOINT, Log, Reader
-from crossbook_bus.topology import Address, Topology
+from crossbook_bus.runtime.ports import NO_CHECKPOINT
 from crossbook_gateway import metrics
 from crossbook_gateway.views.tails import Tails
 
@@ -91,23 +88,3 @@ class Feed:
                 del self._listeners[key][listener]
                 if not self._listeners[key]:
                     del self._listeners[key]
-
-
-async def follow(log: Log, topology: Topology, feeds: dict[Address, Feed]) -> None:
-    by_partition = {topology.feed(shard): feed for shard, feed in feeds.items()}
-    reader = log.reader()
-    try:
-        await _skip_to_end(log, reader, list(by_partition))
-        while True:
-            for address, _, record in await persist(partial(reader.poll, 1)):
-                if record is None:
-                    await _skip_to_end(log, reader, [address])
-                else:
-                    by_partition[address].take(record)
-    finally:
-        await reader.close()
-
-
-async def _skip_to_end(log: Log, reader: Reader, partitions: list[Address]) -> None:
-    for address, end in (await persist(partial(log.ends, partitions))).items():
-        reader.follow(address, end)

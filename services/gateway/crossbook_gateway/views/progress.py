@@ -10,7 +10,8 @@ from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Log, Store
 from crossbook_bus.topology import Address, Topology
 from crossbook_gateway import metrics
-from crossbook_gateway.views.feeds import Feed, follow
+from crossbook_gateway.views.feeds import Feed
+from crossbook_gateway.views.follower import Follower
 from crossbook_gateway.views.offsets import Offsets, SharedQuestion
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.001, 0.05
@@ -26,6 +27,7 @@ class Progress:
     def __init__(self, log: Log, store: Store, topology: Topology, patience: float) -> None:
         self.topology = topology
         self.feeds = {shard: Feed(topology.exchange_id) for shard in topology.shards()}
+        self._follower = Follower(log, topology, self.feeds)
         # Shards of format 1 have no feed. Until this is set, they are asked for checkpoints.
         self.has_feeds = asyncio.Event()
         if topology.version != FORMAT_1:
@@ -40,7 +42,7 @@ class Progress:
             for shard in self.feeds:
                 group.create_task(self._confirm(shard))
             await self.has_feeds.wait()
-            await follow(self._log, self.topology, self.feeds)
+            await self._follower.run()
 
     async def _confirm(self, shard: Address) -> None:
         """A silent feed may be a broken one, and streams must not take the silence for news."""
@@ -63,6 +65,10 @@ class Progress:
 
     async def reach(self, shard: Address) -> None:
         """Returns once the window covers all that the shard had been sent."""
+        with self._follower.hurried():
+            await self._reach(shard)
+
+    async def _reach(self, shard: Address) -> None:
         feed = self.feeds[shard]
         before, end = feed.window.end, (await self._ends([shard]))[shard]
         if before > end:
@@ -94,7 +100,8 @@ class Progress:
 
     async def _await_feed(self, feed: Feed, offset: int) -> None:
         if self.has_feeds.is_set() and NO_CHECKPOINT < feed.window.end < offset:
-            await _await_window(feed, offset, _FEED_PATIENCE)
+            with self._follower.hurried():
+                await _await_window(feed, offset, _FEED_PATIENCE)
 
     async def flush(self, shards: Sequence[Address]) -> None:
         """Returns once the shards have applied all they had been sent, and sent what came of it.

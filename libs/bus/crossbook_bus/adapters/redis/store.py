@@ -7,7 +7,6 @@ import secrets
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
-from hashlib import sha1
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -21,6 +20,7 @@ from redis.backoff import NoBackoff
 
 from crossbook_bus import keys
 from crossbook_bus.adapters.redis import scripts
+from crossbook_bus.adapters.redis.packing import checksum, pack
 from crossbook_bus.core import Changes
 from crossbook_bus.errors import Fault, Outage, Unavailable
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Checkpoint, Reading, Scan
@@ -31,7 +31,7 @@ LEASE_SECONDS = 3
 OFFSET = "@"
 _CALL_SECONDS = 5
 _BULK_SECONDS = 120
-_STAGED_ROWS = 20_000
+_STAGED_ROWS, _SUMMED_ROWS = 20_000, 2000
 _MILLISECOND = 10**6
 
 
@@ -156,7 +156,7 @@ class RedisStore:
 
     async def save(self, shard: Address, before: int, offset: int, changes: Changes) -> bool:
         seconds = _BULK_SECONDS if len(changes) > _STAGED_ROWS else _CALL_SECONDS
-        values = (before, offset, _pack(changes), await _checksum(changes))
+        values = (before, offset, pack(changes), await _checksum(changes))
         return bool(
             await self._run(scripts.SAVE, self._sealed_keys(shard), *values, seconds=seconds)
         )
@@ -164,8 +164,8 @@ class RedisStore:
     async def replace(self, shard: Address, before: int, offset: int, rows: dict[str, str]) -> bool:
         staged = self._keys(shard, f":staged-{secrets.token_hex(4)}")
         remaining = iter(rows.items())
-        while batch := dict(islice(remaining, _STAGED_ROWS)):
-            await self._run(scripts.STAGE, staged, _pack(batch))
+        while batch := Changes(islice(remaining, _STAGED_ROWS)):
+            await self._run(scripts.STAGE, staged, pack(batch))
         values = (before, offset, len(rows), sum(map(keys.is_ordered, rows)), await _checksum(rows))
         return bool(await self._run(scripts.SWAP_IN, self._sealed_keys(shard) + staged, *values))
 
@@ -207,30 +207,10 @@ def _host_and_port(url: str) -> str:
 
 
 async def _checksum(rows: Mapping[str, str | None]) -> int:
-    """By SHA-1, the one hash that a script has. In slices, so that the lease is still renewed."""
+    """In slices, so that answers go on and the lease is still renewed."""
     total, remaining = 0, iter(rows.items())
-    for at in range(0, len(rows), _STAGED_ROWS):
+    for at in range(0, len(rows), _SUMMED_ROWS):
         if at:
             await asyncio.sleep(0)
-        total += sum(
-            int.from_bytes(sha1(f"{key}\n{row}".encode(), usedforsecurity=False).digest()[:4])
-            for key, row in islice(remaining, _STAGED_ROWS)
-            if row is not None
-        )
+        total += checksum(dict(islice(remaining, _SUMMED_ROWS)))
     return total % 2**32
-
-
-def _pack(changes: Mapping[str, str | None]) -> bytes:
-    """One argument for a script: far quicker than one for each key and row."""
-    put: list[str] = []
-    drop: list[str] = []
-    index: list[str] = []
-    for key, row in changes.items():
-        if row is None:
-            drop.append(key)
-        else:
-            put += (key, row)
-            if keys.is_ordered(key):
-                index += ("0", key)
-    unindex = [key for key in drop if keys.is_ordered(key)]
-    return orjson.dumps({"put": put, "drop": drop, "index": index, "unindex": unindex})
