@@ -11,9 +11,9 @@ from bench import (
     hostile,
     long_work,
     matcher,
-    pressure,
+    overload,
+    path,
     scale,
-    throughput,
     watching,
     web,
 )
@@ -21,11 +21,10 @@ from crossbook_bus.runtime.process import BUILD
 
 PARTS = {
     "matcher": matcher.measure,
-    "submit": throughput.measure_submit,
-    "place": throughput.measure_place_order,
+    "path": path.measure,
     "scale": scale.measure,
-    "latency": pressure.measure_latency,
-    "overload": pressure.measure_overload,
+    "breadth": scale.measure_breadth,
+    "overload": overload.measure,
     "watched": watching.measure_submit,
     "delay": watching.measure_delay,
     "depth": watching.measure_depth,

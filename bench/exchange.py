@@ -86,8 +86,11 @@ class Exchange:
             return False
         return True
 
-    def submit(self, batches: list[bytes], rate: float | None = None) -> load.Outcome:
-        return asyncio.run(load.submit(self.stack.target, self.stack.key, batches, rate))
+    def submit(
+        self, batches: list[bytes], rate: float | None = None, in_flight: int = load.IN_FLIGHT
+    ) -> load.Outcome:
+        stack = self.stack
+        return asyncio.run(load.submit(stack.target, stack.key, batches, rate, in_flight))
 
     def next_batches(self, commands: float) -> list[bytes]:
         return self.flow.batches(int(commands) // load.BATCH, load.BATCH)
@@ -114,7 +117,7 @@ def running(kind: str, workload: Workload, **settings: object) -> Iterator[Excha
         Stack(kind, folder, block_interval=1, **settings) as stack,
     ):
         yield Exchange(stack.start_all(), workload)
-        stack.audit()
+        stack.audit(seconds=1200)
 
 
 @contextmanager

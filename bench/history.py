@@ -27,8 +27,7 @@ def _seconds(work: Callable[[], object]) -> float:
 def _rate(exchange: Exchange, commands: int) -> tuple[float, float]:
     """Commands a second, and the seconds from the last answer until the history has them all."""
     rate = exchange.submit(exchange.next_batches(commands)).rate()
-    has_history = exchange.stack.env.get("CROSSBOOK_DATABASE") != "none"
-    return rate, _seconds(exchange.api.ListDailyTotals if has_history else exchange.api.Sync)
+    return rate, _seconds(exchange.await_history)
 
 
 def measure_cost() -> None:

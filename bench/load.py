@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import dataclass, field
 
 import grpc
@@ -34,10 +34,16 @@ class Outcome:
         )
 
 
-async def submit(target: str, key: str, batches: list[bytes], rate: float | None = None) -> Outcome:
-    """Keeps IN_FLIGHT batches unanswered, or sends on a fixed schedule of `rate` commands a second.
-    On a schedule, a batch that is sent late counts from when it was due."""
-    outcome, room = Outcome(), asyncio.Semaphore(IN_FLIGHT)
+async def submit(
+    target: str,
+    key: str,
+    batches: list[bytes],
+    rate: float | None = None,
+    in_flight: int = IN_FLIGHT,
+) -> Outcome:
+    """Keeps `in_flight` batches unanswered, or sends on a fixed schedule of `rate` commands a
+    second. On a schedule, a batch that is sent late counts from when it was due."""
+    outcome, room, due = Outcome(), asyncio.Semaphore(in_flight), deque[float]()
     async with grpc.aio.insecure_channel(target, OPTIONS) as channel:
         await channel.channel_ready()
         method: grpc.aio.StreamStreamMultiCallable[bytes, bytes] = channel.stream_stream(
@@ -50,17 +56,17 @@ async def submit(target: str, key: str, batches: list[bytes], rate: float | None
             for number, batch in enumerate(batches):
                 if rate is None:
                     await room.acquire()
+                    due.append(time.perf_counter())
                 else:
-                    await asyncio.sleep(began + number * BATCH / rate - time.perf_counter())
+                    due.append(began + number * BATCH / rate)
+                    await asyncio.sleep(due[-1] - time.perf_counter())
                 await call.write(batch)
             await call.done_writing()
 
         async with asyncio.TaskGroup() as group:
             group.create_task(write())
             async for response in call:
-                if rate is not None:
-                    due = began + len(outcome.responses) * BATCH / rate
-                    outcome.latencies.append(time.perf_counter() - due)
+                outcome.latencies.append(time.perf_counter() - due.popleft())
                 outcome.responses.append(response)
                 room.release()
         outcome.seconds = time.perf_counter() - began

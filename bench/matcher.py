@@ -96,4 +96,4 @@ def measure() -> None:
             if not volume or volume != their_volume:
                 raise RuntimeError(f"we traded {volume} atoms and liquibook {their_volume}")
         ours, theirs = (COMMANDS / median(one[side][0] for one in rounds) for side in (0, 1))
-        report.compare(workload.name, ours, theirs, "/s", report.Target(">=", 1))
+        report.compare(workload.name, ours, theirs, "/s", report.Target(">=", 1.5))

@@ -1,12 +1,22 @@
-"""What a million resting orders cost: per command, in memory, and at a restart."""
+"""What ten times the orders, accounts or pairs cost: per command, in memory, and at a restart."""
 
 import random
 import time
+from dataclasses import replace
 from statistics import median
 
 from bench import load, report
 from bench.exchange import Exchange, running
-from bench.workloads import MARKET_MAKING, MID, REACH, RESTING, price_at
+from bench.workloads import (
+    MARKET_MAKING,
+    MID,
+    REACH,
+    TWO_WAY,
+    Workload,
+    accounts,
+    both_ways,
+    price_at,
+)
 from crossbook_common.v1 import trading_pb2 as api
 from crossbook_common.v1 import types_pb2
 
@@ -41,6 +51,7 @@ def deepen(exchange: Exchange, start: int, stop: int) -> None:
     if refusals := exchange.submit(batches).refusals():
         raise RuntimeError(f"resting orders were refused: {refusals}")
     exchange.api.Sync()
+    exchange.await_history()
 
 
 def _restart_seconds(exchange: Exchange) -> float:
@@ -55,26 +66,37 @@ def _restart_seconds(exchange: Exchange) -> float:
 
 
 def _microseconds_a_command(exchange: Exchange) -> float:
-    return 1e6 / exchange.submit(exchange.next_batches(ROUND_COMMANDS)).rate()
+    rate = exchange.submit(exchange.next_batches(ROUND_COMMANDS)).rate()
+    exchange.await_history()
+    return 1e6 / rate
+
+
+def _compare(what: str, more: Exchange, fewer: Exchange) -> None:
+    _, *rounds = [
+        [_microseconds_a_command(one) for one in (more, fewer)] for _ in range(1 + ROUNDS)
+    ]
+    ours, theirs = map(median, zip(*rounds, strict=True))
+    report.heading(f"Embedded, with {what}")
+    report.compare("a command", ours, theirs, "us", report.Target("<=", 2))
+    ours, theirs = _restart_seconds(more), _restart_seconds(fewer)
+    report.compare("a restart", ours, theirs, "s", report.Target("<=", 10))
+
+
+def measure_breadth() -> None:
+    def compare(what: str, more: Workload, fewer: Workload) -> None:
+        with running("embedded", more) as wide, running("embedded", fewer) as narrow:
+            _compare(what, wide, narrow)
+
+    crowds = (replace(MARKET_MAKING, accounts=accounts(count)) for count in (10_000, 1000))
+    compare("10,000 accounts vs 1,000", *crowds)
+    compare("160 pairs vs 16", replace(TWO_WAY, books=both_ways(160)), TWO_WAY)
 
 
 def measure() -> None:
-    report.heading("1,000,000 resting orders")
-    with running("embedded", MARKET_MAKING) as deep:
-        deepen(deep, 0, MILLION // 10)
-        tenth = _restart_seconds(deep)
-        deepen(deep, MILLION // 10, MILLION)
-        report.compare(
-            "restart, vs 100,000", _restart_seconds(deep), tenth, "s", report.Target("<=", 12)
-        )
-        with running("embedded", MARKET_MAKING) as shallow:
-            rounds = [
-                [_microseconds_a_command(one) for one in (deep, shallow)] for _ in range(ROUNDS)
-            ]
-        at_depth, at_first = map(median, zip(*rounds, strict=True))
-        report.compare(
-            f"a command, vs {RESTING:,}", at_depth, at_first, "us", report.Target("<=", 2)
-        )
+    with running("embedded", MARKET_MAKING) as deep, running("embedded", MARKET_MAKING) as shallow:
+        deepen(deep, 0, MILLION)
+        deepen(shallow, 0, MILLION // 10)
+        _compare("1,000,000 resting orders vs 100,000", deep, shallow)
 
     with running("kafka", MARKET_MAKING) as exchange:
         before = exchange.memory_bytes("matcher", "settlement")
@@ -82,5 +104,5 @@ def measure() -> None:
         each = (exchange.memory_bytes("matcher", "settlement") - before) / MILLION
     report.line(
         "matcher + settlement RSS an order",
-        f"{each:9,.0f} bytes  {report.Target('<=', 1200).verdict(each)}",
+        f"{each:9,.0f} bytes  {report.Target('<=', 800).verdict(each)}",
     )

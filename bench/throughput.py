@@ -6,59 +6,46 @@ from collections import Counter
 from statistics import median
 
 from bench import load, report
-from bench.exchange import Exchange, echo, running
-from bench.workloads import MARKET_MAKING, WORKLOADS, Workload
+from bench.exchange import Exchange
 from crossbook_common.v1 import trading_pb2
 from testbed.api import Api
-from testbed.stack import KINDS
 
 ROUNDS = 5
 ROUND_COMMANDS = 60_000
-RATE_TARGETS = {"embedded": report.Target(">=", 1 / 5), "kafka": report.Target(">=", 1 / 8)}
-LATENCY_TARGETS = {"embedded": report.Target("<=", 5), "kafka": report.Target("<=", 15)}
+RATE_TARGETS = {"embedded": report.Target(">=", 0.25), "kafka": report.Target(">=", 0.2)}
+LATENCY_TARGETS = {"embedded": report.Target("<=", 2), "kafka": report.Target("<=", 6)}
 
 
-def measure_submit() -> None:
-    with echo() as address:
-        for kind in KINDS:
-            report.heading(
-                f"Submit, {kind}, vs the echo: batches of {load.BATCH}, {load.IN_FLIGHT} in flight"
-            )
-            for workload in WORKLOADS:
-                _submit(kind, workload, address)
-
-
-def _submit(kind: str, workload: Workload, echo_address: str) -> None:
+def measure_submit(exchange: Exchange, echo_address: str) -> None:
+    """The history catches up after each round, and its CPU counts."""
     ours, theirs, refused, cpu = [], [], 0, Counter[str]()
-    with running(kind, workload) as exchange:
-        exchange.submit(exchange.next_batches(20_000))
-        for _ in range(ROUNDS):
-            batches = exchange.next_batches(ROUND_COMMANDS)
-            cpu.subtract(exchange.cpu_seconds())
-            outcome = exchange.submit(batches)
-            exchange.api.Sync()
-            cpu.update(exchange.cpu_seconds())
-            ours.append(outcome.rate())
-            refused += outcome.refusals().total()
-            theirs.append(asyncio.run(load.submit(echo_address, "", batches)).rate())
-    commands = ROUNDS * ROUND_COMMANDS
-    note = f"({refused / commands:.1%} refused)"
-    report.compare(workload.name, median(ours), median(theirs), "/s", RATE_TARGETS[kind], note)
+    exchange.submit(exchange.next_batches(20_000))
+    exchange.await_history()
+    for _ in range(ROUNDS):
+        batches = exchange.next_batches(ROUND_COMMANDS)
+        cpu.subtract(exchange.cpu_seconds())
+        outcome = exchange.submit(batches)
+        exchange.api.Sync()
+        exchange.await_history()
+        cpu.update(exchange.cpu_seconds())
+        ours.append(outcome.rate())
+        refused += outcome.refusals().total()
+        theirs.append(asyncio.run(load.submit(echo_address, "", batches)).rate())
+    commands, target = ROUNDS * ROUND_COMMANDS, RATE_TARGETS[exchange.stack.kind]
+    label, note = f"Submit {exchange.flow.workload.name}", f"({refused / commands:.1%} refused)"
+    report.compare(label, median(ours), median(theirs), "/s", target, note)
     costs = (f"{name} {seconds / commands * 1e6:.1f}" for name, seconds in cpu.items())
     report.line("    CPU us a command", ", ".join(costs))
 
 
-def measure_place_order() -> None:
-    report.heading("One PlaceOrder at a time vs the echo, median")
-    with echo() as address:
-        for kind in KINDS:
-            with running(kind, MARKET_MAKING) as exchange:
-                ours, theirs, bare = [], [], Api(address, "none")
-                for _ in range(ROUNDS):
-                    places = next_places(exchange)
-                    ours += each_in_ms(exchange.api, places)
-                    theirs += each_in_ms(bare, places)
-            report.compare(kind, median(ours), median(theirs), "ms", LATENCY_TARGETS[kind])
+def measure_place_order(exchange: Exchange, echo_address: str) -> None:
+    ours, theirs, bare = [], [], Api(echo_address, "none")
+    for _ in range(ROUNDS):
+        places = next_places(exchange)
+        ours += each_in_ms(exchange.api, places)
+        theirs += each_in_ms(bare, places)
+    target = LATENCY_TARGETS[exchange.stack.kind]
+    report.compare("one PlaceOrder, median", median(ours), median(theirs), "ms", target)
 
 
 def next_places(exchange: Exchange) -> list[trading_pb2.PlaceOrderRequest]:

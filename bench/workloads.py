@@ -99,6 +99,7 @@ class Flow:
             drain(self._matcher)
             if self._ticket % 10_000 == 0:
                 self._matcher.take_changes()
+                self._matcher.new_keys.clear()
             yield request, self._target
 
     def is_crowded(self) -> bool:
@@ -191,9 +192,12 @@ def accounts(count: int) -> list[str]:
     return [f"trader-{number}" for number in range(count)]
 
 
-_ONE_BOOK = [("ubtc", "uusd")]
-_PAIRS = [(f"acoin{number}", "adai") for number in range(16)]
-_BOTH_WAYS = _PAIRS + [(quote, base) for base, quote in _PAIRS]
+def both_ways(pairs: int) -> list[tuple[str, str]]:
+    books = [(f"acoin{number}", "adai") for number in range(pairs)]
+    return books + [(quote, base) for base, quote in books]
+
+
+_ONE_BOOK, _BOTH_WAYS = [("ubtc", "uusd")], both_ways(16)
 MARKET_MAKING = Workload("(a) market making", accounts(200), _ONE_BOOK, 6, 10**4, _market_making)
 EXCHANGE_CORE = Workload("(b) exchange-core", accounts(1000), _ONE_BOOK, 6, 10**4, _exchange_core)
 TWO_WAY = Workload("(c) two-way, 18 dp", accounts(200), _BOTH_WAYS, 18, 10**18, _market_making)

@@ -34,6 +34,7 @@ Variables = dict[str, str]
 # Each of pytest-xdist's workers draws from ports of its own.
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
 _handed_out: set[int] = set()
+_COMMAND_SECONDS = 120
 
 
 def free_port() -> int:
@@ -179,13 +180,18 @@ class Stack:
 
     def run(self, *arguments: object, **settings: object) -> subprocess.CompletedProcess[str]:
         """Runs `crossbook ARGUMENTS` to its end."""
+        return self._run(arguments, settings, _COMMAND_SECONDS)
+
+    def _run(
+        self, arguments: Sequence[object], settings: Mapping[str, object], seconds: float
+    ) -> subprocess.CompletedProcess[str]:
         return subprocess.run(
             [*self.program, *map(str, arguments)],
             env=self.env | _variables(settings),
             cwd=self.folder,
             capture_output=True,
             text=True,
-            timeout=120,
+            timeout=seconds,
         )
 
     def send_signal(self, name: str, number: int) -> None:
@@ -278,9 +284,9 @@ class Stack:
         families = text_string_to_metric_families(self.get(name, "/metrics")[1])
         return [sample for family in families for sample in family.samples if sample.name == metric]
 
-    def audit(self) -> None:
+    def audit(self, seconds: float = _COMMAND_SECONDS) -> None:
         """Raises unless `crossbook audit` finds nothing."""
-        result = self.run("audit")
+        result = self._run(["audit"], {}, seconds)
         if result.returncode:
             raise AssertionError(result.stdout + result.stderr)
 

@@ -25,6 +25,7 @@ from crossbook_common.roles import ROLES
 from crossbook_expiry.service import service as expiry
 from crossbook_matcher.core import Matcher
 from crossbook_matcher.service import SERVICE
+from crossbook_settlement.core import Settlement
 from crossbook_settlement.service import SERVICE as SETTLEMENT
 from tests.simulation.network import ACCIDENTS, POINTS, TRAPS, Link, Network, garbled
 from tests.simulation.watchers import Watchers
@@ -55,7 +56,16 @@ def _matcher(topology, index):
     return core
 
 
+def _settlement(topology, index):
+    """On every other shard, all but one of the orders sleep."""
+    core = Settlement(topology, index)
+    if index % 2:
+        core.orders.most_awake = 1
+    return core
+
+
 MATCHER = replace(SERVICE, cores=dict.fromkeys(SERVICE.cores, _matcher))
+SETTLEMENT = replace(SETTLEMENT, cores={**SETTLEMENT.cores, "settlement": _settlement})
 CORES = {**every_shard().cores, **MATCHER.cores}
 
 

@@ -51,7 +51,8 @@ class Cluster:
         self.events, self.notices = defaultdict(list), defaultdict(list)
         # What the checkpoints so far add up to.
         self.stores = defaultdict(dict)
-        # Restored from a checkpoint, and since then fed whatever their originals are.
+        # Restored from a checkpoint, and since then fed whatever their originals are. Unlike
+        # those, they show their changes after each record, and let every order sleep.
         self._twins = {}
         self._calls, self._numbers = count(1), defaultdict(count)
 
@@ -90,6 +91,7 @@ class Cluster:
         if twin := self._twins.get(address):
             twin.apply(record)
             assert sorted(twin.take_output(self.now)) == sorted(output)
+            twin.take_shown()
         for to, sealed in output:
             envelope = unseal(sealed)
             if to.topic == EVENTS and not envelope.rows:
@@ -161,6 +163,8 @@ class Cluster:
         self.checkpoint(address)
         rows = dict(self.stores[address])
         twin = self._new_shard(address, parse_head(rows.pop(HEAD), address, self.topology))
+        if isinstance(twin.core, Settlement):
+            twin.core.orders.most_awake = 0
         for key in sorted(rows):
             twin.core.restore(key, rows[key])
         twin.core.restored()

@@ -80,7 +80,7 @@ def _supply(held: Counter[str], settlements: list[Settlement], registry: Registr
 
 def _locks(shard: Settlement) -> Iterator[str]:
     locked, expected = Counter[tuple[str, str]](), Counter[tuple[str, str]]()
-    for live in shard.orders.live.values():
+    for live in shard.orders.each():
         order, name = live.order, live.spent.account.name
         needs = spends(order.terms.buy, order.price, order.remaining())
         if not is_live(order.status) or order.locked != needs:
@@ -115,7 +115,7 @@ def _orders(settlements: list[Settlement], matchers: list[Matcher]) -> Iterator[
 
     resting = _all_orders(matchers)
     stops = {ref: stop for matcher in matchers for ref, stop in matcher.stops.by_ref.items()}
-    settled = {ref: live.order for shard in settlements for ref, live in shard.orders.live.items()}
+    settled = {live.order.ref: live.order for shard in settlements for live in shard.orders.each()}
     for ref in sorted(resting.keys() | settled.keys()):
         ours = theirs = "no such order"
         if order := settled.get(ref):

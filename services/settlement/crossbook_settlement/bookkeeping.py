@@ -38,9 +38,9 @@ class Bookkeeping:
                 if balance.total:
                     event = f"{OPENING} {name} {denom}"
                     scribe.keep(self._line(scribe.epoch, balance, balance.total, 0, event, ""))
-        for ref in sorted(orders.live):
-            if orders.live[ref].order.status is not PENDING:
-                scribe.keep(["order", orders.live[ref].order.row(), None])
+        for live in orders.each():
+            if live.order.status is not PENDING:
+                scribe.keep(["order", live.order.row(), None])
         for key in sorted(orders.closed.table.rows):
             stored = orjson.loads(orders.closed.table.rows[key])
             scribe.keep(["order", stored[1], stored[0]])

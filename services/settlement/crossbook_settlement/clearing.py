@@ -68,7 +68,7 @@ class Clearing:
         self._payments: Final = payments
 
     def filled(self, fill: Filled) -> None:
-        live = self._live(fill.ref)
+        live = self._orders.live(fill.ref)
         order, account, maker = live.order, live.spent.account, fill.status is not PENDING
         rate = order.maker_fee_bps if maker else order.taker_fee_bps
         fee = self.fees.charge(live.gained, fill.received, rate) if rate else 0
@@ -103,10 +103,10 @@ class Clearing:
             self._settle(live, fill.status, None)
 
     def closed(self, closed: Closed) -> None:
-        self._settle(self._live(closed.ref), closed.status, None)
+        self._settle(self._orders.live(closed.ref), closed.status, None)
 
     def entered(self, ended: Entered) -> None:
-        live = self._live(ended.ref)
+        live = self._orders.live(ended.ref)
         live.order.sequence, live.order.shortfall = ended.sequence, SHORTFALLS[ended.shortfall]
         self._settle(live, STATUSES[ended.status], None)
 
@@ -121,7 +121,7 @@ class Clearing:
                 flight.hold.release(self._ledger)
             self._answer_gone(flight)
         else:
-            live = self._live(flight.ref)
+            live = self._orders.live(flight.ref)
             order = live.order
             order.sequence, order.shortfall = done.sequence, done.shortfall
             if flight.kind is AMEND:
@@ -138,11 +138,11 @@ class Clearing:
         if flight.hold is not None:
             flight.hold.release(self._ledger)
         if flight.kind is ENTER:
-            self._orders.discard(self._live(flight.ref))
+            self._orders.discard(self._orders.live(flight.ref))
         elif flight.kind is PAY:
             self._payments.abandon(flight)
-        elif flight.kind is REMOVE and flight.ref in self._orders.live:
-            self._orders.count_removal(self._live(flight.ref), -1)
+        elif flight.kind is REMOVE and self._orders.has(flight.ref):
+            self._orders.count_removal(self._orders.live(flight.ref), -1)
         if flight.part_of:
             self._mass_cancels.count(flight.part_of, False)
         self._outbox.reply(
@@ -165,7 +165,7 @@ class Clearing:
         del self._orders.flights[ticket]
         flight.account.in_flight -= 1
         if flight.kind is AMEND:
-            live = self._orders.live.get(flight.ref)
+            live = self._orders.get(flight.ref)
             if live is not None and live.amending is flight:
                 live.amending = None
         return flight
@@ -220,9 +220,3 @@ class Clearing:
         live.gained.orders += sign
         if live.reserve:
             self._ledger.adjust(live.reserved, 0, sign * live.reserve, 0)
-
-    def _live(self, ref: int) -> Live:
-        live = self._orders.live.get(ref)
-        if live is None:
-            raise Fault(f"a matcher reported on order ref {ref}, which is not open")
-        return live

@@ -89,7 +89,7 @@ class Desk:
         terms = command.terms
         known = self._known(account, terms.order_id)
         if known is not None:
-            if account.in_flight and known.ref in self._orders.live:
+            if account.in_flight and self._orders.has(known.ref):
                 return False
             _check_same(known, terms)
             self._outbox.reply(gateway, OrderReply(command.call, known.row(), self.tells_repeats))
@@ -181,7 +181,7 @@ class Desk:
 
         ticket = self.next_ticket()
         for ref in refs:
-            self.remove("", 0, self._orders.live[ref], ticket, True)
+            self.remove("", 0, self._orders.live(ref), ticket, True)
         for matcher in fences:
             self._send_remove(Flight(REMOVE, "", 0, account, "", FENCE), matcher, ticket, False)
         self.mass_cancels.begin(ticket, gateway, command.call, len(refs) + len(fences), withdrawn)

@@ -51,7 +51,7 @@ class Format1Turns(Turns):
             return super()._attempt(turn, account, withdrawn)
         ticket, count = self._desk.next_ticket(), 0
         for ref in sorted(account.orders.values()):
-            live = self._orders.live[ref]
+            live = self._orders.live(ref)
             if all(denom in (live.spent.denom, live.gained.denom) for denom in command.denoms):
                 self._desk.remove("", 0, live, ticket, False)
                 count += 1

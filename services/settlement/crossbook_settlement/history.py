@@ -11,12 +11,16 @@ from crossbook_common.entries import Scribe
 from crossbook_common.rows import MOST_UPDATES_A_ROW, count_updates, serial_of
 from crossbook_settlement.closed_index import ClosedIndex
 
+_UNREAD: Final = -1
+
 
 @final
 class _Share:
     def __init__(self) -> None:
         self.oldest_first: Final[deque[str]] = deque()
         self.size = 0
+        # That of its oldest row, once it has been read from there.
+        self.oldest_serial = _UNREAD
         # Of its entry in the ranking. Its other entries are out of date.
         self.ranked_size = 0
         self.ranked_serial = 0
@@ -90,8 +94,9 @@ class History:
         return share
 
     def _rank(self, owner: str, share: _Share) -> tuple[int, int, str]:
-        share.ranked_size = share.size
-        share.ranked_serial = serial_of(self.table.rows[share.oldest_first[0]])
+        if share.oldest_serial == _UNREAD:
+            share.oldest_serial = serial_of(self.table.rows[share.oldest_first[0]])
+        share.ranked_size, share.ranked_serial = share.size, share.oldest_serial
         return -share.ranked_size, share.ranked_serial, owner
 
     def _drop_from_the_first(self) -> None:
@@ -106,7 +111,7 @@ class History:
             heappush(self._ranking, self._rank(owner, share))
 
     def _drop_oldest(self, owner: str, share: _Share) -> None:
-        key = share.oldest_first.popleft()
+        key, share.oldest_serial = share.oldest_first.popleft(), _UNREAD
         row = self.table.rows[key]
         self.table.drop(key)
         size = self._size_of(row)

@@ -5,9 +5,10 @@ from enum import IntEnum
 from typing import Any, Final, final
 
 import orjson
-from mypy_extensions import i32, mypyc_attr
+from mypy_extensions import mypyc_attr
 
 from crossbook_bus.core import Changes, encode
+from crossbook_bus.errors import Fault
 from crossbook_common import keys
 from crossbook_common.entries import Scribe
 from crossbook_common.messages import FENCE
@@ -33,6 +34,8 @@ ENTER: Final = FlightKind.ENTER
 AMEND: Final = FlightKind.AMEND
 REMOVE: Final = FlightKind.REMOVE
 PAY: Final = FlightKind.PAY
+# Waking an order costs a tenth of a command, so a shard with few orders lets none sleep.
+MOST_AWAKE: Final = 2000
 
 
 @final
@@ -47,13 +50,13 @@ class Live:
         # Of the received asset: only then is `expected` kept.
         self.whitelisting: Final = whitelisting
         self.changed = False
-        # Its Removes in flight. Beside the two flags, it fills one machine word.
-        self.removals: i32 = 0
         self.expected = 0
         self.reserved = spent
         self.reserve = 0
         # Its newest modify in flight.
         self.amending: Flight | None = None
+        # Its Removes in flight.
+        self.removals = 0
         self.shelf: Final = _shelf_for(spent.account, pair_name(spent.denom, gained.denom))
         # The table that the store has it in, if any.
         self.saved_in = ""
@@ -87,7 +90,12 @@ class Flight:
 @final
 class Orders:
     def __init__(self, ledger: Ledger, scribe: Scribe) -> None:
-        self.live: Final[dict[int, Live]] = {}
+        # An open order is in one of these two. Asleep, it is only its stored row, which takes less
+        # memory. Nothing that a shard does depends on which.
+        self._awake: Final[dict[int, Live]] = {}
+        self._asleep: Final[dict[int, str]] = {}
+        # Only tests change it, to have few orders sleep.
+        self.most_awake = MOST_AWAKE
         self.flights: Final[dict[int, Flight]] = {}
         self.closed_index: Final = ClosedIndex()
         self.closed: Final = History(scribe, self.closed_index)
@@ -107,7 +115,27 @@ class Orders:
 
     def find(self, account: Account, order_id: str) -> Live | None:
         ref = account.orders.get(order_id)
-        return None if ref is None else self.live[ref]
+        return None if ref is None else self.get(ref)
+
+    def has(self, ref: int) -> bool:
+        return ref in self._awake or ref in self._asleep
+
+    def get(self, ref: int) -> Live | None:
+        live = self._awake.get(ref)
+        if live is None and ref in self._asleep:
+            live = self._awake[ref] = self._parse(self._asleep.pop(ref))
+        return live
+
+    def live(self, ref: int) -> Live:
+        live = self.get(ref)
+        if live is None:
+            raise Fault(f"a matcher reported on order ref {ref}, which is not open")
+        return live
+
+    def each(self) -> Iterator[Live]:
+        """Oldest first, and only to be read."""
+        for ref in sorted([*self._awake, *self._asleep]):
+            yield self._awake[ref] if ref in self._awake else self._parse(self._asleep[ref])
 
     def find_closed(self, account: Account, order_id: str) -> Order | None:
         row = self.closed.table.rows.get(keys.of_account(keys.CLOSED_ORDER, account.name, order_id))
@@ -120,11 +148,11 @@ class Orders:
     def _index(self, live: Live) -> None:
         # As an `int`, the compiled build would make a copy of it for each of the three.
         ref: Any = live.order.ref
-        self.live[ref] = live
+        self._awake[ref] = live
         live.spent.account.orders[live.order.terms.order_id] = ref
         live.shelf.staying[ref] = None
 
-    def count_removal(self, live: Live, change: i32) -> None:
+    def count_removal(self, live: Live, change: int) -> None:
         _unshelve(live)
         live.removals += change
         if live.removals:
@@ -133,7 +161,7 @@ class Orders:
             live.shelf.staying[live.order.ref] = None
 
     def discard(self, live: Live) -> None:
-        del self.live[live.order.ref]
+        del self._awake[live.order.ref]
         account, shelf = live.spent.account, live.shelf
         del account.orders[live.order.terms.order_id]
         _unshelve(live)
@@ -159,7 +187,7 @@ class Orders:
     def take_open(self, changes: Changes, new_keys: list[str]) -> None:
         # A refused order was noted before another took its id, whose row therefore wins.
         for live in self._changed:
-            table = _table(live) if live.order.ref in self.live else ""
+            table = _table(live) if live.order.ref in self._awake else ""
             if live.saved_in and live.saved_in != table:
                 changes[_key(live.saved_in, live)] = None
                 live.saved_in = ""
@@ -167,14 +195,23 @@ class Orders:
                 key = _key(table, live)
                 if not live.saved_in and key not in changes:
                     new_keys.append(key)
-                changes[key], live.saved_in = _live_row(live), table
+                row = _live_row(live)
+                changes[key], live.saved_in = row, table
+                self._let_sleep(live, row)
             live.changed = False
         self._changed.clear()
+
+    def _let_sleep(self, live: Live, row: str) -> None:
+        """The row does not tell of requests in flight."""
+        if len(self._awake) > self.most_awake and live.amending is None and not live.removals:
+            ref: Any = live.spent.account.orders[live.order.terms.order_id]
+            del self._awake[ref]
+            self._asleep[ref] = row
 
     def take_in_flight(self, changes: Changes) -> None:
         """Call after `take_open`. Most orders are pending too briefly to be written as such."""
         for flight in self.flights.values():
-            live = self.live.get(flight.ref)
+            live = self._awake.get(flight.ref)
             if live is not None and live.order.status is PENDING:
                 live.saved_in = keys.PENDING_ORDER
                 changes[_key(live.saved_in, live)] = _live_row(live)
@@ -188,13 +225,29 @@ class Orders:
         self._saved_tickets = list(self.flights)
 
     def rows(self) -> Iterator[tuple[str, str]]:
-        for live in self.live.values():
-            yield _key(_table(live), live), _live_row(live)
+        for account in self._ledger.accounts.values():
+            for order_id, ref in account.orders.items():
+                live = self._awake.get(ref)
+                if live is None:
+                    yield (
+                        keys.of_account(keys.OPEN_ORDER, account.name, order_id),
+                        self._asleep[ref],
+                    )
+                else:
+                    yield _key(_table(live), live), _live_row(live)
         for ticket, flight in self.flights.items():
             yield _flight_key(ticket), _flight_row(flight)
 
     def restore_order(self, row: str) -> None:
-        stored = LiveRow(*orjson.loads(row))
+        live = self._parse(row)
+        self._index(live)
+        if is_live(live.order.status):
+            live.spent.orders += 1
+            live.gained.orders += 1
+            self._let_sleep(live, row)
+
+    def _parse(self, row: str) -> Live:
+        stored = LiveRow._make(orjson.loads(row))
         order = Order.parse(stored.order)
         terms = order.terms
         account = self._ledger.account(terms.account)
@@ -209,10 +262,7 @@ class Orders:
             read_amount(stored.reserve),
         )
         live.saved_in = _table(live)
-        self._index(live)
-        if is_live(order.status):
-            base.orders += 1
-            quote.orders += 1
+        return live
 
     def restore_flight(self, key: str, row: str) -> None:
         """Orders come before flights in key order, and flights oldest first."""
@@ -224,10 +274,10 @@ class Orders:
         flight.price, flight.quantity = parse_price(price), read_amount(quantity)
         flight.top_price, flight.top_quantity = parse_price(top_price), read_amount(top_quantity)
         flight.hold = None if hold is None else _restore_hold(account, hold)
-        if flight.kind is AMEND and flight.ref in self.live:
-            self.live[flight.ref].amending = flight
-        elif flight.kind is REMOVE and flight.ref in self.live:
-            self.count_removal(self.live[flight.ref], 1)
+        if flight.kind is AMEND and self.has(flight.ref):
+            self.live(flight.ref).amending = flight
+        elif flight.kind is REMOVE and self.has(flight.ref):
+            self.count_removal(self.live(flight.ref), 1)
         account.in_flight += 1
         self.flights[keys.count_of(key)] = flight
         self._saved_tickets.append(keys.count_of(key))

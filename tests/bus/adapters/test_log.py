@@ -141,6 +141,8 @@ async def test_sqlite_keeps_a_bounded_tail_of_events(tmp_path):
     with closing(Sqlite(tmp_path, event_bytes=1000)) as database:
         await database.create({EVENTS: 1})
         await publish(database, [(events, b"x" * 100)] * 95)
+        while (await database.starts([events]))[events] < 75:
+            await asyncio.sleep(0.01)
 
     with closing(Sqlite(tmp_path)) as database:
         assert await database.ends([events]) == {events: 95}

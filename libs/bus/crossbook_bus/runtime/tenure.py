@@ -97,7 +97,7 @@ class Tenure:
             try:
                 while True:
                     with suppress(TimeoutError):
-                        async with asyncio.timeout(self._cadence.checkpoint_seconds):
+                        async with asyncio.timeout(self._seconds_to_its_turn()):
                             await self._wanted.wait()
                     self._wanted.set()
                     # A gateway can go on only from a checkpoint at which an update ends.
@@ -117,6 +117,12 @@ class Tenure:
             finally:
                 if self._snapshotting is not None:
                     self._snapshotting.cancel()
+
+    def _seconds_to_its_turn(self) -> float:
+        """The shards' checkpoints are spread over the interval, so that their pauses do not add."""
+        interval = self._cadence.checkpoint_seconds
+        share = self.shard.address.partition / self.shard.core.topology.partitions
+        return interval - (self._loop.time() + share * interval) % interval
 
     async def _checkpoint(
         self, output_published: Callable[[], Awaitable[object]], group: asyncio.TaskGroup
