@@ -2,16 +2,14 @@
 
 import asyncio
 import random
-from contextlib import closing
 
 import pytest
 
-from crossbook_bus.adapters.sqlite import Sqlite
 from crossbook_bus.envelope import MAX_RECORD_BYTES
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.runtime.delivery import publish, read_range
 from crossbook_bus.runtime.ports import Entry
-from crossbook_bus.topology import EVENTS, REPLIES, Address, Topology
+from crossbook_bus.topology import Address, Topology
 from crossbook_common.roles import MATCHER, ROLES
 
 ONE, OTHER = Address(MATCHER, 0), Address(MATCHER, 1)
@@ -119,31 +117,3 @@ async def test_a_reader_out_of_range_is_told_once_and_reads_the_rest(log, reader
     assert sorted(await take(reader, 3)) == [Entry(ONE, offset, None), *written(OTHER, [0, 1])]
     await write(log, ONE, 6)
     assert await reader.poll(0.3) == []
-
-
-async def test_sqlite_shows_a_reply_only_once_its_cause_is_on_disk(database, tmp_path):
-    replies = Address(REPLIES, 0)
-    reader = database.reader()
-    reader.follow(replies, 0)
-    await reader.poll(0)
-    await database.append([(ONE, b"order"), (replies, b"answer")])
-    with closing(Sqlite(tmp_path, writer=False)) as disk:
-        assert await disk.ends([ONE]) == {ONE: 0}
-    assert await database.ends([replies]) == {replies: 0}
-
-    assert await take(reader, 1) == [Entry(replies, 0, b"answer")]
-    with closing(Sqlite(tmp_path, writer=False)) as disk:
-        assert await disk.ends([ONE]) == {ONE: 1}
-
-
-async def test_sqlite_keeps_a_bounded_tail_of_events(tmp_path):
-    events = Address(EVENTS, 0)
-    with closing(Sqlite(tmp_path, event_bytes=1000)) as database:
-        await database.create({EVENTS: 1})
-        await publish(database, [(events, b"x" * 100)] * 95)
-        while (await database.starts([events]))[events] < 75:
-            await asyncio.sleep(0.01)
-
-    with closing(Sqlite(tmp_path)) as database:
-        assert await database.ends([events]) == {events: 95}
-        assert 75 <= (await database.starts([events]))[events] <= 85

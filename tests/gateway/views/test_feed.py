@@ -226,3 +226,23 @@ def test_a_gateway_that_is_cut_off_ends_its_streams(exchange, api, book):
                 list(stream)
         assert exchange.metric(name, "crossbook_feed_lag_seconds", role="matcher") > 4
         exchange.kill(name)
+
+
+@on_kafka
+def test_an_account_shows_with_no_checkpoint_while_its_order_waits_for_a_matcher(
+    exchange, api, book
+):
+    ann = book.trader(funds=100)
+    before = checkpoint_offsets(exchange)
+    exchange.send_signal("matcher", signal.SIGSTOP)
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            order = thread.submit(book.sell, ann, 10, 5)
+            eventually(
+                lambda: "10" in {one.locked for one in api.GetBalances(account=ann).balances}
+            )
+            after = checkpoint_offsets(exchange)
+        finally:
+            exchange.send_signal("matcher", signal.SIGCONT)
+        assert order.result().status == types.ORDER_STATUS_OPEN
+    assert all(after[shard] == before[shard] for shard in before if shard.topic == "settlement")

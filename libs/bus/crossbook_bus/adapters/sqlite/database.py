@@ -28,10 +28,16 @@ CREATE TABLE state (
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
-# A file of format 1 lacks it until it is first opened for writing.
-_SEALS = """CREATE TABLE IF NOT EXISTS seals (
+# A file of format 1 lacks these until it is first opened for writing.
+_ADDITIONS = """
+CREATE TABLE IF NOT EXISTS seals (
     partition_id INTEGER PRIMARY KEY, checkpoint INTEGER NOT NULL, checksum INTEGER NOT NULL
-)"""
+);
+CREATE TABLE IF NOT EXISTS deltas (
+    partition_id INTEGER NOT NULL, checkpoint INTEGER NOT NULL, changes BLOB NOT NULL,
+    PRIMARY KEY (partition_id, checkpoint)
+);
+"""
 # Moving the WAL into the file holds up the next commit, so it is done a little at a time. Some
 # builds of SQLite would write zeros over all the log that is trimmed.
 _SETTINGS = (
@@ -85,7 +91,7 @@ class Database:
             db.execute(f"PRAGMA {setting}")
         if not version:
             db.executescript(_SCHEMA)
-        db.execute(_SEALS)
+        db.executescript(_ADDITIONS)
 
     def _read_partitions(self) -> None:
         rows = self._select("SELECT id, topic, partition FROM partitions")
@@ -112,6 +118,9 @@ class Database:
     def _select(self, statement: str, *values: object) -> list[Any]:
         with self._guarded():
             return self._view.execute(statement, values).fetchall()
+
+    def _has_table(self, name: str) -> bool:
+        return self._writer or bool(self._select(f"PRAGMA table_info({name})"))
 
     @contextmanager
     def _one_moment(self) -> Iterator[None]:

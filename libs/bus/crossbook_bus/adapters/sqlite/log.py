@@ -1,27 +1,32 @@
 """The log in SQLite."""
 
-import asyncio
 import sqlite3
 from collections.abc import Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
 from crossbook_bus.adapters.sqlite.reader import SqliteReader
 from crossbook_bus.adapters.sqlite.writer import Appended, Writer
 from crossbook_bus.envelope import Record
-from crossbook_bus.errors import Fault
 from crossbook_bus.formats import FORMAT
 from crossbook_bus.runtime.ports import Entry
 from crossbook_bus.topology import EVENTS, FEED, REPLIES, Address
 
 # For gateways, and of no use after a restart. They are never written, only held until the commit.
 _FLEETING = (FEED, REPLIES)
-# What is read, or deleted, at a time.
+# What is read at a time.
 _SLICE_BYTES, _SLICE_RECORDS = 1024 * 1024, 500
 _FROM_OFFSET = (
-    "SELECT offset, {} FROM log WHERE partition_id = ? AND offset >= ? ORDER BY offset LIMIT ?"
+    "SELECT offset, record FROM log WHERE partition_id = ? AND offset >= ? ORDER BY offset LIMIT ?"
 )
+_LAST_OF_A_SLICE = """
+SELECT max(offset) FROM (
+    SELECT offset, sum(size) OVER (ORDER BY offset) - size AS ahead FROM (
+        SELECT offset, length(record) AS size FROM log
+        WHERE partition_id = ? AND offset < ? ORDER BY offset LIMIT 200
+    )
+) WHERE ahead < 1000000"""
 
 
 class SqliteLog(Writer):
@@ -33,7 +38,7 @@ class SqliteLog(Writer):
         self.readers: list[SqliteReader] = []
         self._ends: dict[Address, int] = {}
         self._event_marks: dict[Address, tuple[int, int]] = {}
-        self._retiring: dict[Address, asyncio.Task[None]] = {}
+        self._retired: dict[Address, int] = {}
         super().__init__(folder, writer=writer)
 
     def _read_partitions(self) -> None:
@@ -99,19 +104,12 @@ class SqliteLog(Writer):
             self._event_marks[address] = (mark, since + added)
             return
         self._event_marks[address] = (self._ends[address], 0)
-        if address in self._retiring:
-            self._retiring[address].cancel()
-        self._retiring[address] = asyncio.create_task(self._retire(address, mark))
+        self._retired[address] = mark
+        self._in_the_background(address, partial(self._retire, address))
 
-    async def _retire(self, address: Address, before: int) -> None:
-        # The readers report it.
-        with suppress(Fault):
-            await self.trim(address, before)
-
-    def close(self) -> None:
-        for task in self._retiring.values():
-            task.cancel()
-        super().close()
+    async def _retire(self, address: Address) -> None:
+        while address in self._retired:
+            await self.trim(address, self._retired.pop(address))
 
     async def starts(self, addresses: Sequence[Address]) -> dict[Address, int]:
         starts = dict(self._select("SELECT id, start FROM partitions"))
@@ -125,11 +123,8 @@ class SqliteLog(Writer):
 
     async def trim(self, address: Address, before: int) -> None:
         """A slice to a commit, so that answers pass in between."""
-        await self.commit()
-        while (start := (await self.starts([address]))[address]) < before:
-            count = self._slice_at(address, start)
-            until = min(start + count, before) if count else before
-            await self.commit(partial(_delete, self._ids[address], until), is_large=True)
+        while await self.commit(partial(_trim, self._ids[address], before), is_large=True) < before:
+            pass
 
     async def check(self) -> None:
         """A file that fails is a Fault."""
@@ -137,27 +132,23 @@ class SqliteLog(Writer):
     def reader(self) -> SqliteReader:
         return SqliteReader(self)
 
-    def _slice_at(self, address: Address, offset: int) -> int:
-        """How many of the stored records from `offset` on make a slice."""
-        count = size = 0
-        with self._guarded():
-            query = _FROM_OFFSET.format("length(record)")
-            found = self._view.execute(query, (self._ids[address], offset, _SLICE_RECORDS))
-            with closing(found):
-                for its_offset, length in found:
-                    if its_offset != offset + count or size > _SLICE_BYTES:
-                        break
-                    count, size = count + 1, size + length
-        return count
-
     def stored_from(self, address: Address, offset: int) -> list[Entry]:
         """The next few committed records, for a reader that is behind."""
-        with self._one_moment():
-            values = (self._ids[address], offset, self._slice_at(address, offset))
-            rows = self._select(_FROM_OFFSET.format("record"), *values)
-        return [Entry(address, found, record) for found, record in rows]
+        entries, size = list[Entry](), 0
+        start = (self._ids[address], offset, _SLICE_RECORDS)
+        with self._guarded(), closing(self._view.execute(_FROM_OFFSET, start)) as found:
+            for its_offset, record in found:
+                if its_offset != offset + len(entries) or size > _SLICE_BYTES:
+                    break
+                entries.append(Entry(address, its_offset, record))
+                size += len(record)
+        return entries
 
 
-def _delete(partition_id: int, before: int, db: sqlite3.Connection) -> None:
-    db.execute("DELETE FROM log WHERE offset < ? AND partition_id = ?", (before, partition_id))
-    db.execute("UPDATE partitions SET start = max(start, ?) WHERE id = ?", (before, partition_id))
+def _trim(partition_id: int, before: int, db: sqlite3.Connection) -> int:
+    """Deletes a slice, and gives the offset that it has got to."""
+    ((last,),) = db.execute(_LAST_OF_A_SLICE, (partition_id, before)).fetchall()
+    until = before if last is None else last + 1
+    db.execute("DELETE FROM log WHERE offset < ? AND partition_id = ?", (until, partition_id))
+    db.execute("UPDATE partitions SET start = max(start, ?) WHERE id = ?", (until, partition_id))
+    return until

@@ -1,69 +1,37 @@
-"""The store in SQLite: each shard's rows, its offset beside its partition, and a seal: the sum of
-the rows' CRCs, which each save moves on."""
+"""The store in SQLite: each shard's rows, and its offset beside its partition.
 
-import sqlite3
-from collections.abc import Iterable, Mapping, Sequence
+To write a busy shard's changes in place would hold up the answers behind it, and rewrite the same
+pages every second. So they are saved as one delta, and several are later merged, a slice at a time.
+"""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import closing
 from functools import partial
-from itertools import islice
-from zlib import crc32
+from pathlib import Path
 
-import orjson
-
+from crossbook_bus.adapters.sqlite import saving
+from crossbook_bus.adapters.sqlite.overlay import Overlay
 from crossbook_bus.adapters.sqlite.writer import Writer
 from crossbook_bus.core import Changes
-from crossbook_bus.runtime.ports import NO_CHECKPOINT, Checkpoint, Reading, Scan
+from crossbook_bus.runtime.ports import NO_CHECKPOINT, Checkpoint, Reading, Rows, Scan
 from crossbook_bus.topology import Address
 
-# Of the changed keys: the rows that are stored, each in the form that is summed and with a byte
-# that no text has between them; and which of those are to go. CROSS JOIN makes SQLite look each
-# key up, and not walk the shard's rows.
-_STORED = """
-SELECT CAST(group_concat(state.key || char(10) || row, x'ff') AS BLOB),
-    json_group_array(state.key) FILTER (WHERE type = 'null')
-FROM json_each(?) AS change CROSS JOIN state WHERE partition_id = ? AND state.key = change.key"""
-_DELETE = "DELETE FROM state WHERE key IN (SELECT value FROM json_each(?)) AND partition_id = ?"
-_PUT = """
-INSERT OR REPLACE INTO state SELECT ?2, key, value FROM json_each(?1) WHERE type != 'null'"""
-_MOVE_ON = "UPDATE partitions SET checkpoint = ? WHERE id = ? AND checkpoint = ?"
-# A checkpoint that has no seal does not gain one.
-_RESEAL = """
-UPDATE seals SET checkpoint = ?, checksum = (checksum + ?) % 4294967296
-WHERE partition_id = ? AND checkpoint = ?"""
-_SMALL_ROWS, _ROWS_A_STATEMENT = 50, 100_000
-
-
-def _checksum(rows: Iterable[tuple[str, str | None]]) -> int:
-    return sum([crc32(f"{key}\n{row}".encode()) for key, row in rows if row is not None]) % 2**32
-
-
-def _move(
-    number: int,
-    before: int,
-    offset: int,
-    changes: Mapping[str, str | None],
-    is_whole: bool,
-    db: sqlite3.Connection,
-) -> bool:
-    """False, with nothing written, unless the checkpoint is at `before`."""
-    if not db.execute(_MOVE_ON, (offset, number, before)).rowcount:
-        return False
-    if is_whole:
-        db.execute("DELETE FROM state WHERE partition_id = ?", (number,))
-        db.execute("INSERT OR REPLACE INTO seals VALUES (?, ?, 0)", (number, before))
-    checksum, rest = 0, iter(changes.items())
-    while some := dict(islice(rest, _ROWS_A_STATEMENT)):
-        packed = orjson.dumps(some, option=orjson.OPT_SORT_KEYS).decode()
-        checksum += _checksum(some.items())
-        ((stored, dropped),) = db.execute(_STORED, (packed, number)).fetchall()
-        if stored is not None:
-            checksum -= sum(map(crc32, stored.split(b"\xff")))
-            db.execute(_DELETE, (dropped, number))
-        db.execute(_PUT, (packed, number))
-    db.execute(_RESEAL, (offset, checksum % 2**32, number, before))
-    return True
+# Of a shard's deltas: they are merged from the first on, and past the second a save waits for that.
+_MERGE_BYTES, _MOST_BYTES = 2 * 1024 * 1024, 16 * 1024 * 1024
+# A merge that has had to wait has more rows, and so goes in larger slices, which lets it catch up.
+_LEAST_SLICE, _MOST_SLICES = 400, 40
+_OF_SHARD = "SELECT key, row FROM state WHERE partition_id = ?"
 
 
 class SqliteStore(Writer):
+    def __init__(self, folder: Path, *, writer: bool = True) -> None:
+        super().__init__(folder, writer=writer)
+        self._overlays = defaultdict[Address, Overlay](Overlay)
+        # One merge at a time, and none while a shard's rows are replaced.
+        self._rewriting = asyncio.Lock()
+
     def _offset(self, shard: Address) -> int:
         ((offset,),) = self._select(
             "SELECT checkpoint FROM partitions WHERE id = ?", self._ids[shard]
@@ -74,48 +42,112 @@ class SqliteStore(Writer):
         offsets = dict(self._select("SELECT id, checkpoint FROM partitions"))
         return {shard: offsets[self._ids[shard]] for shard in shards}
 
-    async def read(self, shard: Address, wanted: Sequence[str], scans: Sequence[Scan]) -> Reading:
-        with self._one_moment():
-            return self._read(shard, wanted, scans)
+    def _delta_sizes(self, shard: Address) -> dict[int, int]:
+        """By checkpoint, oldest first."""
+        query = "SELECT checkpoint, length(changes) FROM deltas WHERE partition_id = ? ORDER BY 1"
+        found = self._select(query, self._ids[shard]) if self._has_table("deltas") else []
+        # An operator deletes a checkpoint by taking its offset away, and its rows from `state`.
+        return dict(found) if found and self._offset(shard) != NO_CHECKPOINT else {}
 
-    def _read(self, shard: Address, wanted: Sequence[str], scans: Sequence[Scan]) -> Reading:
-        select, number = "SELECT key, row FROM state WHERE partition_id = ? AND", self._ids[shard]
-        rows = dict(row for key in wanted for row in self._select(f"{select} key = ?", number, key))
-        between = f"{select} key > ? AND key < ?"
-        scanned = [
-            self._select(
-                f"{between} ORDER BY key {'DESC' if scan.backwards else 'ASC'} LIMIT ?",
-                *(number, scan.after, scan.before, scan.limit),
-            )
-            for scan in scans
-        ]
-        return Reading(self._offset(shard), rows, scanned)
+    def _delta(self, shard: Address, checkpoint: int) -> bytes:
+        query = "SELECT CAST(changes AS BLOB) FROM deltas WHERE partition_id = ? AND checkpoint = ?"
+        ((delta,),) = self._select(query, self._ids[shard], checkpoint)
+        return bytes(delta)
+
+    def _overlay(self, shard: Address) -> Overlay:
+        """Of all of its deltas. Each is decoded when a reader first needs it."""
+        checkpoints, overlay = list(self._delta_sizes(shard)), self._overlays[shard]
+        if checkpoints[: len(overlay.checkpoints)] != overlay.checkpoints:
+            overlay = self._overlays[shard] = Overlay()
+        for checkpoint in checkpoints[len(overlay.checkpoints) :]:
+            overlay.add(checkpoint, self._delta(shard, checkpoint))
+        return overlay
+
+    async def read(self, shard: Address, wanted: Sequence[str], scans: Sequence[Scan]) -> Reading:
+        with self._one_moment(), self._guarded():
+            overlay, rows = self._overlay(shard), dict[str, str]()
+            for key in wanted:
+                if key not in overlay.changes:
+                    rows.update(self._select(f"{_OF_SHARD} AND key = ?", self._ids[shard], key))
+                elif (row := overlay.changes[key]) is not None:
+                    rows[key] = row
+            scanned = [self._scanned(shard, scan, overlay) for scan in scans]
+            return Reading(self._offset(shard), rows, scanned)
+
+    def _scanned(self, shard: Address, scan: Scan, overlay: Overlay) -> Rows:
+        order = "DESC" if scan.backwards else "ASC"
+        query = f"{_OF_SHARD} AND key > ? AND key < ? ORDER BY key {order}"
+        with closing(
+            self._view.execute(query, (self._ids[shard], scan.after, scan.before))
+        ) as rows:
+            return overlay.scanned(scan, rows)
 
     def _seal(self, shard: Address, offset: int) -> int | None:
-        if not (self._writer or self._select("PRAGMA table_info(seals)")):
-            return None
         query = "SELECT checksum FROM seals WHERE partition_id = ? AND checkpoint = ?"
-        return next((int(seal) for (seal,) in self._select(query, self._ids[shard], offset)), None)
+        found = self._select(query, self._ids[shard], offset) if self._has_table("seals") else []
+        return next((int(seal) for (seal,) in found), None)
 
     async def load(self, shard: Address) -> Checkpoint:
         with self._one_moment():
-            query = "SELECT key, row FROM state WHERE partition_id = ?"
-            rows = self._select(query, self._ids[shard])
+            stored = self._select(_OF_SHARD, self._ids[shard])
             seal = self._seal(shard, offset := self._offset(shard))
-        return Checkpoint(offset, dict(rows), None if seal is None else seal == _checksum(rows))
+            deltas = {at: self._delta(shard, at) for at in self._delta_sizes(shard)}
+        intact = None if seal is None else seal == saving.checksum(stored, deltas.values())
+        rows, overlay = dict(stored), Overlay()
+        try:
+            for delta in deltas.items():
+                overlay.add(*delta)
+        except (ValueError, TypeError):
+            intact = False
+        for key, row in overlay.changes.items():
+            if row is None:
+                rows.pop(key, None)
+            else:
+                rows[key] = row
+        return Checkpoint(offset, rows, intact)
 
     async def save(self, shard: Address, before: int, offset: int, changes: Changes) -> bool:
-        move = partial(_move, self._ids[shard], before, offset, changes, before == NO_CHECKPOINT)
-        has_moved = before != offset and await self.commit(move, len(changes) > _SMALL_ROWS)
+        is_large = len(changes) > saving.FEW_ROWS
+        work = partial(saving.save, self._ids[shard], before, offset, changes)
+        has_moved = before != offset and await self.commit(work, is_large)
+        size = sum(self._delta_sizes(shard).values())
+        if size > (_MERGE_BYTES if is_large else 0):
+            merging = self._in_the_background(shard, partial(self._merge, shard))
+            if size > _MOST_BYTES:
+                await asyncio.wait([merging])
         return has_moved or self._offset(shard) == offset
 
+    async def _merge(self, shard: Address) -> None:
+        number, overlay, checksum = self._ids[shard], Overlay(), 0
+        async with self._rewriting:
+            for checkpoint in self._delta_sizes(shard):
+                with self._guarded():
+                    overlay.add(checkpoint, delta := self._delta(shard, checkpoint))
+                checksum += saving.checksum([], [delta])
+                await asyncio.sleep(0)
+            keys = overlay.sorted_keys()
+            size = max(_LEAST_SLICE, len(keys) // _MOST_SLICES)
+            for at in range(0, len(keys), size):
+                some = {key: overlay.changes.pop(key) for key in keys[at : at + size]}
+                await self.commit(partial(saving.merge, number, some), is_large=True)
+            if overlay.checkpoints:
+                drop = partial(saving.drop_deltas, number, overlay.checkpoints[-1], checksum)
+                await self.commit(drop, is_large=True)
+            self._overlays.pop(shard, None)
+
     async def replace(self, shard: Address, before: int, offset: int, rows: dict[str, str]) -> bool:
-        move = partial(_move, self._ids[shard], before, offset, rows, True)
-        return await self.commit(move, is_large=True) or self._offset(shard) == offset
+        async with self._rewriting:
+            work = partial(saving.replace, self._ids[shard], before, offset, rows)
+            has_moved = await self.commit(work, is_large=True)
+            self._overlays.pop(shard, None)
+        return has_moved or self._offset(shard) == offset
 
     async def lease(self, replica: str, shards: Sequence[Address]) -> list[Address]:
         """The folder's lock has made this the only replica."""
         return list(shards)
 
     async def resign(self, replica: str, shards: Sequence[Address]) -> None:
+        """A file that was closed in order has no deltas."""
         await self.commit()
+        for shard in shards:
+            await self._merge(shard)

@@ -7,14 +7,17 @@ few statements, each with many rows.
 import asyncio
 import sqlite3
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from crossbook_bus.adapters.sqlite.database import Database
 from crossbook_bus.envelope import Record
+from crossbook_bus.errors import Fault
+from crossbook_bus.topology import Address
 
 Work = Callable[[sqlite3.Connection], Any]
 # Up to here, a commit takes little more than its sync, and a thread would only add to that.
@@ -46,6 +49,21 @@ class Writer(Database):
         self._uncommitted_bytes = 0
         self._in_the_thread = 0
         self._has_news = False
+        self._chores: dict[Address, asyncio.Task[None]] = {}
+
+    def _in_the_background(
+        self, address: Address, chore: Callable[[], Awaitable[None]]
+    ) -> asyncio.Task[None]:
+        """Unless the partition has one under way. It must be safe to cut off."""
+
+        async def run() -> None:
+            # Every later call raises it.
+            with suppress(Fault):
+                await chore()
+
+        if address not in self._chores or self._chores[address].done():
+            self._chores[address] = asyncio.create_task(run())
+        return self._chores[address]
 
     def _release(self, fleeting: list[Record]) -> None:
         """Called on the loop after each commit, in order; also after one that has failed."""
@@ -121,6 +139,8 @@ class Writer(Database):
             self._db.execute(f"INSERT INTO log VALUES {values}", list(chain.from_iterable(some)))
 
     def close(self) -> None:
+        for chore in self._chores.values():
+            chore.cancel()
         with self._held:
             self._thread.shutdown()
             if self._failure is None:

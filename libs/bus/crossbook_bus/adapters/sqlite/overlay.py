@@ -1,0 +1,37 @@
+"""What some of a shard's deltas add up to."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable
+from heapq import merge
+from itertools import islice
+
+import orjson
+
+from crossbook_bus.core import Changes
+from crossbook_bus.runtime.ports import Rows, Scan
+
+
+class Overlay:
+    def __init__(self) -> None:
+        self.checkpoints: list[int] = []
+        self.changes: Changes = {}
+        self._keys: list[str] = []
+
+    def add(self, checkpoint: int, delta: bytes) -> None:
+        self.changes.update(orjson.loads(delta))
+        self.checkpoints.append(checkpoint)
+
+    def sorted_keys(self) -> list[str]:
+        if len(self._keys) < len(self.changes):
+            self._keys += islice(self.changes, len(self._keys), None)
+            self._keys.sort()
+        return self._keys
+
+    def scanned(self, scan: Scan, stored: Iterable[tuple[str, str]]) -> Rows:
+        """`stored` is the scan's range of the rows below. No more of it is taken than is needed."""
+        keys, changes = self.sorted_keys(), self.changes
+        places = range(bisect_right(keys, scan.after), bisect_left(keys, scan.before))
+        named = (keys[at] for at in (reversed(places) if scan.backwards else places))
+        newer = ((key, row) for key in named if (row := changes[key]) is not None)
+        unchanged = (pair for pair in stored if pair[0] not in changes)
+        return list(islice(merge(newer, unchanged, reverse=scan.backwards), scan.limit))

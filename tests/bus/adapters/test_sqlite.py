@@ -1,0 +1,190 @@
+"""What the SQLite file does beyond the Log and the Store: its commits, its trims and its deltas."""
+
+import asyncio
+import sqlite3
+import threading
+from contextlib import closing
+from random import Random
+
+import pytest
+
+from crossbook_bus.adapters.sqlite import FILE_NAME, Sqlite
+from crossbook_bus.adapters.sqlite import store as sqlite_store
+from crossbook_bus.errors import Fault
+from crossbook_bus.runtime.ports import NO_CHECKPOINT, Entry, Reading, Scan
+from crossbook_bus.topology import EVENTS, HISTORY, REPLIES, Address
+from tests.bus.adapters.test_log import ONE, take
+
+ANSWERS = Address(REPLIES, 0)
+pytestmark = pytest.mark.timeout(60)
+
+
+def query(folder, statement):
+    with closing(sqlite3.connect(folder / FILE_NAME)) as db, db:
+        return db.execute(statement).fetchall()
+
+
+async def following(database, address):
+    reader = database.reader()
+    reader.follow(address, 0)
+    await reader.poll(0)
+    return reader
+
+
+async def test_sqlite_shows_a_reply_only_once_its_cause_is_on_disk(database, tmp_path):
+    replies = Address(REPLIES, 0)
+    reader = database.reader()
+    reader.follow(replies, 0)
+    await reader.poll(0)
+    await database.append([(ONE, b"order"), (replies, b"answer")])
+    with closing(Sqlite(tmp_path, writer=False)) as disk:
+        assert await disk.ends([ONE]) == {ONE: 0}
+    assert await database.ends([replies]) == {replies: 0}
+
+    assert await take(reader, 1) == [Entry(replies, 0, b"answer")]
+    with closing(Sqlite(tmp_path, writer=False)) as disk:
+        assert await disk.ends([ONE]) == {ONE: 1}
+
+
+async def test_sqlite_keeps_a_bounded_tail_of_events(tmp_path):
+    events = Address(EVENTS, 0)
+    with closing(Sqlite(tmp_path, event_bytes=1000)) as database:
+        await database.create({EVENTS: 1})
+        for count in range(1, 96):
+            await database.append([(events, b"x" * 100)])
+            while (await database.starts([events]))[events] < count - 20:
+                await asyncio.sleep(0.001)
+
+    with closing(Sqlite(tmp_path)) as database:
+        assert await database.ends([events]) == {events: 95}
+        assert 75 <= (await database.starts([events]))[events] <= 85
+
+
+async def test_a_small_commit_does_not_overtake_one_that_waits_for_the_disk(database, tmp_path):
+    reader, disk = await following(database, ANSWERS), threading.Event()
+    await database.append([(ONE, b"first"), (ANSWERS, b"one")])
+    slow = asyncio.create_task(database.commit(lambda _: disk.wait(30), is_large=True))
+    await asyncio.sleep(0)
+    await database.append([(ONE, b"second"), (ANSWERS, b"two")])
+
+    assert await reader.poll(0.2) == []
+    assert query(tmp_path, "SELECT record FROM log") == []
+
+    disk.set()
+    assert [entry.record for entry in await take(reader, 2)] == [b"one", b"two"]
+    assert query(tmp_path, "SELECT record FROM log") == [(b"first",), (b"second",)]
+    await slow
+
+
+async def test_a_commit_that_fails_in_the_thread_answers_nobody_and_stops_all(database, tmp_path):
+    reader = await following(database, ANSWERS)
+    query(tmp_path, "DROP TABLE log")
+    await database.append([(ONE, bytes(100_000)), (ANSWERS, b"answer")])
+
+    with pytest.raises(Fault, match="no such table"):
+        while True:
+            assert await reader.poll(30) == []
+    with pytest.raises(Fault, match="no such table"):
+        await database.append([(ONE, b"later")])
+
+
+async def test_the_history_gets_each_record_once_and_only_from_the_disk(tmp_path):
+    entries, records = Address(HISTORY, 0), [b"%d" % n * (n % 7 * 2000) for n in range(200)]
+
+    async def write():
+        for record in records:
+            await database.append([(entries, record)])
+            await asyncio.sleep(0)
+
+    with closing(Sqlite(tmp_path)) as database:
+        await database.create({HISTORY: 1})
+        reader, read = await following(database, entries), []
+        writing = asyncio.create_task(write())
+        while len(read) < len(records):
+            read += await reader.poll(1)
+            assert query(tmp_path, "SELECT count(*) FROM log")[0][0] >= len(read)
+        await writing
+    assert read == [Entry(entries, *each) for each in enumerate(records)]
+
+
+async def test_a_trim_that_is_cut_off_leaves_the_log_whole_from_its_start(database, tmp_path):
+    await database.append([(ONE, b"record")] * 5000)
+    trim = asyncio.create_task(database.trim(ONE, 4000))
+    while not (await database.starts([ONE]))[ONE]:
+        await asyncio.sleep(0)
+    trim.cancel()
+    await database.commit()
+
+    start = (await database.starts([ONE]))[ONE]
+    assert 0 < start < 4000
+    assert query(tmp_path, "SELECT min(offset), count(*) FROM log") == [(start, 5000 - start)]
+
+
+def some_changes(rng, count):
+    keys = (f"B {rng.randrange(2000):04}" for _ in range(count))
+    return {key: None if rng.random() < 0.4 else f'["é\\n",{rng.random()}]' for key in keys}
+
+
+@pytest.mark.parametrize("seed", range(3))
+async def test_rows_read_the_same_at_every_step_of_a_merge(database, tmp_path, monkeypatch, seed):
+    monkeypatch.setattr(sqlite_store, "_MERGE_BYTES", 20_000)
+    monkeypatch.setattr(sqlite_store, "_LEAST_SLICE", 100)
+    rng, rows, deltas_seen = Random(seed), {}, []
+    for offset in range(60):
+        changes = some_changes(rng, rng.choice([5, 300, 300, 300]))
+        assert await database.save(ONE, offset - 1, offset, changes)
+        rows = {key: row for key, row in (rows | changes).items() if row is not None}
+        deltas_seen.append(query(tmp_path, "SELECT count(*) FROM deltas")[0][0])
+        for _ in range(rng.randrange(5)):
+            low, high = sorted(f"B {rng.randrange(2000):04}" for _ in range(2))
+            scan = Scan(low, high, rng.choice([1, 20, 5000]), rng.random() < 0.5)
+            between = [row for row in rows.items() if low < row[0] < high]
+            scanned = sorted(between, reverse=scan.backwards)[: scan.limit]
+            named = {key: rows[key] for key in changes if key in rows}
+            assert await database.read(ONE, list(changes), [scan]) == Reading(
+                offset, named, [scanned]
+            )
+            # As a restart would find it.
+            with closing(Sqlite(tmp_path, writer=False)) as disk:
+                assert await disk.load(ONE) == (offset, rows, True)
+            await database.commit(is_large=True)
+
+    assert max(deltas_seen) > 2 and deltas_seen != sorted(deltas_seen)
+    while query(tmp_path, "SELECT 1 FROM deltas"):
+        await database.save(ONE, offset, offset, {})
+        await asyncio.sleep(0.01)
+    assert dict(query(tmp_path, "SELECT key, row FROM state")) == rows
+    assert await database.load(ONE) == (offset, rows, True)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "DELETE FROM deltas WHERE checkpoint = 1",
+        "UPDATE deltas SET changes = replace(changes, 'B 1', 'B 2')",
+        "UPDATE deltas SET changes = substr(changes, 1, 50)",
+        "UPDATE deltas SET changes = '7'",
+    ],
+)
+async def test_a_damaged_delta_fails_the_checksum_until_the_rows_are_replaced(
+    database, tmp_path, damage
+):
+    for offset in range(3):
+        await database.save(ONE, offset - 1, offset, some_changes(Random(offset), 300))
+    query(tmp_path, damage)
+
+    assert (await database.load(ONE)).intact is False
+
+    assert await database.replace(ONE, 2, 2, {"n": "1"})
+    assert await database.load(ONE) == (2, {"n": "1"}, True)
+
+
+async def test_deltas_go_with_a_checkpoint_that_is_deleted_as_the_docs_say(database, tmp_path):
+    for offset in range(2):
+        await database.save(ONE, offset - 1, offset, some_changes(Random(offset), 300))
+    query(tmp_path, "DELETE FROM state")
+    query(tmp_path, "UPDATE partitions SET checkpoint = -1")
+
+    assert await database.load(ONE) == (NO_CHECKPOINT, {}, None)
+    assert await database.save(ONE, NO_CHECKPOINT, 5, {"n": "1"})
+    assert await database.load(ONE) == (5, {"n": "1"}, True)

@@ -1,0 +1,58 @@
+"""An order that is kept only as its row does all that any other does."""
+
+from fractions import Fraction
+
+import pytest
+
+from crossbook_common import keys
+from crossbook_common.roles import matcher_of, settlement_of
+from tests.support.pit import Pit
+
+
+def trade(most_awake):
+    pit = Pit(reserve_amount="1", reserve_denom="bbb")
+    pit.settlement("ann").orders.most_awake = most_awake
+    shard, answers = settlement_of(pit.topology, "ann"), []
+    steps = [
+        *(lambda price=price: pit.order(f"ann sell 10 aaa/bbb {price}") for price in range(1, 6)),
+        lambda: pit.order("bob buy 14 aaa/bbb 2"),
+        lambda: pit.order("ann sell 10 aaa/bbb 3", order_id="o3"),
+        lambda: pit.modify("ann", "o3", Fraction(6), 0),
+        lambda: pit.cancel("ann", "o4"),
+        lambda: pit.cancel_all("ann", []),
+    ]
+    for step in steps:
+        answer = pit.answer(step())
+        answers.append(answer if isinstance(answer, int) else answer.row())
+        pit.settle()
+        pit.checkpoint(shard)
+        answers.append(dict(pit.stores[shard]))
+    pit.audit()
+    return answers, pit.statuses("ann", "o1", "o2", "o3", "o4", "o5")
+
+
+def test_it_is_filled_repeated_modified_and_cancelled_alike():
+    answers, statuses = trade(most_awake=0)
+
+    assert statuses == ["filled", *4 * ["canceled"]]
+    assert answers == trade(most_awake=100)[0]
+
+
+@pytest.mark.parametrize("is_saved_between", [False, True])
+def test_a_checkpoint_hears_of_an_order_that_has_gone_only_if_it_had_it(is_saved_between):
+    pit = Pit()
+    homes = settlement_of(pit.topology, "ann"), matcher_of(pit.topology, "aaa", "bbb")
+    shards = [pit.shards[home] for home in homes]
+
+    def dropped(take):
+        pit.settle()
+        changes = [change for shard in shards for change in take(shard).items()]
+        return {key[0] for key, row in changes if row is None} - {keys.BOOK}
+
+    pit.order("ann sell 10 aaa/bbb 2")
+    dropped(lambda shard: shard.take_changes() if is_saved_between else shard.take_shown())
+    pit.cancel("ann", "o1")
+
+    tables = {keys.OPEN_ORDER, keys.RESTING, keys.LEVEL}
+    assert dropped(lambda shard: shard.take_shown()) == tables
+    assert dropped(lambda shard: shard.take_changes()) == (tables if is_saved_between else set())
