@@ -1,10 +1,14 @@
 """The process that takes the large batches of `crossbook up`."""
 
 import signal
+from contextlib import closing
 
 import psutil
 import pytest
 
+from crossbook_history import helper as helping
+from crossbook_history import schema
+from crossbook_history.database import file_url
 from testbed.stack import eventually
 from tests.history.test_faults import answered, embedded, trade, trading  # noqa: F401
 from tests.support.books import adds_up, sql
@@ -59,3 +63,15 @@ def test_it_does_not_outlive_the_exchange(busy, number):
     assert stack.processes["up"].wait(60) == (0 if number == signal.SIGTERM else -number)
     eventually(lambda: has_ended(helper), what="the helper to end")
     stack.check_logs()
+
+
+def test_one_that_hangs_is_given_up_and_its_batch_is_written_without_it(tmp_path, monkeypatch):
+    with closing(helping.HelpedDatabase(file_url(tmp_path))) as database:
+        before = set(psutil.Process().children())
+        database.transact_large(schema.migrate)
+        (helper,) = set(psutil.Process().children()) - before
+        helper.suspend()
+        monkeypatch.setattr(helping, "_PATIENCE_SECONDS", 0.2)
+
+        assert database.transact_large(schema.revision_of) == schema.REVISION
+        assert has_ended(helper)

@@ -20,6 +20,7 @@ from crossbook_bus.errors import Fault
 from crossbook_bus.formats import FORMAT
 from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.clock import Clock
+from crossbook_bus.runtime.health import Health
 from crossbook_bus.runtime.process import Process
 from crossbook_bus.runtime.recovery import require_log
 from crossbook_bus.runtime.service import Service, run_shards
@@ -89,16 +90,25 @@ async def run_embedded(
             group.create_task(
                 run_shards(process, shards, database, database, clock, settings.cadence, drained)
             )
-            archive_of, recording = None, None
+            archive_of, beside = None, [group.create_task(_watch_disk(database, process.health))]
             if settings.database is not None:
                 history = HelpedDatabase(settings.database)
                 margin = Margin(math.inf, settings.cadence.snapshot_bytes)
                 archive_of = partial(Reader, history)
-                recording = group.create_task(_keep_history(database, history, margin))
+                beside.append(group.create_task(_keep_history(database, history, margin)))
             await run_gateway(process, gateway, database, database, clock, archive_of, on_serving)
             drained.set()
-            if recording is not None:
-                recording.cancel()
+            for task in beside:
+                task.cancel()
+
+
+async def _watch_disk(database: Sqlite, health: Health) -> None:
+    patience = health.stuck_seconds
+    while True:
+        await asyncio.sleep(min(1, patience / 4))
+        hangs = database.seconds_in_a_commit() > patience
+        why = f"a commit has waited over {patience:g} s for the disk"
+        health.report("disk", stuck=why if hangs else "")
 
 
 async def _keep_history(log: Sqlite, history: Database, margin: Margin) -> None:

@@ -19,6 +19,8 @@ from crossbook_history.database import Database
 
 T = TypeVar("T")
 _NICENESS = 5
+# For one batch, which takes a second or two.
+_PATIENCE_SECONDS = 60
 _logger = structlog.get_logger()
 
 
@@ -29,15 +31,15 @@ class HelpedDatabase(Database):
         self._turn, self._is_closed = threading.Lock(), False
 
     def transact_large(self, work: Callable[[sa.Connection], T]) -> T:
-        """`work` must be safe to repeat: if the helper is lost, it is done here."""
+        """`work` must be safe to repeat: if the helper dies or hangs, it is done here."""
         try:
             with self._turn:
                 result, error = self._ask(work)
         except (OSError, EOFError, pickle.UnpicklingError) as loss:
-            self._dismiss()
+            status = self._dismiss()
             if self._is_closed:
                 raise
-            _logger.warning("the history's helper was lost", reason=repr(loss))
+            _logger.warning("the history's helper was lost", reason=repr(loss), status=status)
             return super().transact_large(work)
         if error is not None:
             raise error
@@ -52,11 +54,17 @@ class HelpedDatabase(Database):
             helper = self._helper = Popen(command, stdin=PIPE, stdout=PIPE, stderr=DEVNULL)
             message = pickle.dumps(self.url) + message
         assert helper.stdin is not None and helper.stdout is not None
-        helper.stdin.write(message)
-        helper.stdin.flush()
-        return pickle.load(helper.stdout)
+        deadline = threading.Timer(_PATIENCE_SECONDS, helper.kill)
+        deadline.start()
+        try:
+            helper.stdin.write(message)
+            helper.stdin.flush()
+            return pickle.load(helper.stdout)
+        finally:
+            deadline.cancel()
 
-    def _dismiss(self) -> None:
+    def _dismiss(self) -> int | None:
+        """Gives its exit status."""
         if (helper := self._helper) is not None:
             helper.kill()
         with self._turn:
@@ -64,6 +72,7 @@ class HelpedDatabase(Database):
             if helper is not None:
                 with suppress(OSError), helper:
                     helper.kill()
+        return None if helper is None else helper.returncode
 
     def close(self) -> None:
         """What the helper has not committed is written after the next start."""
@@ -79,6 +88,7 @@ def _serve() -> None:
     os.nice(_NICENESS)
     # A batch is many lists and no cycles.
     gc.disable()
+    gc.freeze()
     asked, answers = sys.stdin.buffer, sys.stdout.buffer
     with suppress(EOFError), closing(Database(pickle.load(asked))) as database:
         while True:
@@ -88,7 +98,7 @@ def _serve() -> None:
             except Exception as error:
                 pickle.dump((None, error), answers)
             answers.flush()
-            gc.collect(0)
+            gc.collect()
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from random import Random
 import pytest
 
 from crossbook_bus.adapters.sqlite import FILE_NAME, Sqlite
+from crossbook_bus.adapters.sqlite import reader as sqlite_reader
 from crossbook_bus.adapters.sqlite import store as sqlite_store
 from crossbook_bus.errors import Fault
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Entry, Reading, Scan
@@ -69,11 +70,24 @@ async def test_a_small_commit_does_not_overtake_one_that_waits_for_the_disk(data
 
     assert await reader.poll(0.2) == []
     assert query(tmp_path, "SELECT record FROM log") == []
+    assert database.seconds_in_a_commit() > 0.1
 
     disk.set()
     assert [entry.record for entry in await take(reader, 2)] == [b"one", b"two"]
     assert query(tmp_path, "SELECT record FROM log") == [(b"first",), (b"second",)]
     await slow
+    await database.commit()
+    assert database.seconds_in_a_commit() == 0
+
+
+async def test_only_shards_are_made_to_rest(database, monkeypatch):
+    reader = await following(database, ANSWERS)
+    monkeypatch.setattr(sqlite_reader, "_BUSY_SECONDS", 0)
+    monkeypatch.setattr(sqlite_reader, "_REST_SECONDS", 3600)
+    for offset in range(20):
+        await database.append([(ANSWERS, b"answer")])
+        await database.commit()
+        assert await reader.poll(0) == [Entry(ANSWERS, offset, b"answer")]
 
 
 async def test_a_commit_that_fails_in_the_thread_answers_nobody_and_stops_all(database, tmp_path):

@@ -30,7 +30,8 @@ class Feed:
         self._next_changes: WeakValueDictionary[str, asyncio.Event] = WeakValueDictionary()
 
     def is_watched(self) -> bool:
-        return bool(self._listeners or self._next_changes)
+        # Between two of its waits, a cursor shows only in its tail.
+        return bool(self._listeners or self._next_changes) or self.tails.has_readers()
 
     def take(self, record: bytes) -> None:
         update, window = self._assembler.take(record), self.window

@@ -64,6 +64,9 @@ class Tails:
     def __init__(self) -> None:
         self._tails: WeakValueDictionary[Hashable, Tail] = WeakValueDictionary()
 
+    def has_readers(self) -> bool:
+        return bool(self._tails)
+
     def join(
         self, reader: Reader, prefix: str, count_in: Callable[[str], int], form: Hashable
     ) -> Tail:

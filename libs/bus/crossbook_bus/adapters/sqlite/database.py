@@ -102,15 +102,16 @@ class Database:
             raise self._failure
 
     @contextmanager
-    def _guarded(self) -> Iterator[None]:
+    def _guarded(self, *also: type[Exception]) -> Iterator[None]:
         """After one failure nothing more is read or written: SQLite has rolled back what the
         shards believe to be there, and a later commit would leave a hole."""
         self.raise_if_failed()
+        failures: tuple[type[Exception], ...] = (sqlite3.Error, OSError, *also)
         try:
             yield
         except Fault:
             raise
-        except Exception as error:
+        except failures as error:
             advice = _ADVICE.get(getattr(error, "sqlite_errorcode", 0) & 0xFF, "")
             self._failure = Fault(f"cannot use {self._path}: {error}{advice}")
             raise self._failure from None

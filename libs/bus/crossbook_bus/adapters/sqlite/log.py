@@ -6,15 +6,13 @@ from contextlib import closing
 from functools import partial
 from pathlib import Path
 
-from crossbook_bus.adapters.sqlite.reader import SqliteReader
+from crossbook_bus.adapters.sqlite.reader import FLEETING, SqliteReader
 from crossbook_bus.adapters.sqlite.writer import Appended, Writer
 from crossbook_bus.envelope import Record
 from crossbook_bus.formats import FORMAT
 from crossbook_bus.runtime.ports import Entry
-from crossbook_bus.topology import EVENTS, FEED, REPLIES, Address
+from crossbook_bus.topology import EVENTS, Address
 
-# For gateways, and of no use after a restart. They are never written, only held until the commit.
-_FLEETING = (FEED, REPLIES)
 # What is read at a time.
 _SLICE_BYTES, _SLICE_RECORDS = 1024 * 1024, 500
 _FROM_OFFSET = (
@@ -82,7 +80,7 @@ class SqliteLog(Writer):
     async def append(self, records: Sequence[Record]) -> None:
         rows, size, fleeting = [], 0, []
         for address, record in records:
-            if address.topic in _FLEETING:
+            if address.topic in FLEETING:
                 fleeting.append((address, record))
                 continue
             rows.append((self._ids[address], self._announce(address, record), record))

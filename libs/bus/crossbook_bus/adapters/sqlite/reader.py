@@ -7,8 +7,10 @@ from contextlib import suppress
 from typing import Protocol
 
 from crossbook_bus.runtime.ports import Entry
-from crossbook_bus.topology import HISTORY, Address
+from crossbook_bus.topology import FEED, HISTORY, REPLIES, Address
 
+# For gateways, and of no use after a restart. They are never written, only held until the commit.
+FLEETING = (FEED, REPLIES)
 # Shards can keep each other busy for ever, as with a queue of orders that go one at a time. After
 # more polls than any one command needs, and this long, they commit, and rest for as long as the
 # gateway makes use of it, up to a few times their own turn.
@@ -71,7 +73,7 @@ class SqliteReader:
             # A long replay must let others run.
             await asyncio.sleep(0)
             await self._catch_up()
-        elif self._ready:
+        elif self._ready and self._ready[0].address.topic not in FLEETING:
             await self._rest_if_due()
         if not self._ready:
             self._busy_polls = 0

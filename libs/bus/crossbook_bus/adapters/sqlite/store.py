@@ -22,6 +22,7 @@ from crossbook_bus.topology import Address
 _MERGE_BYTES, _MOST_BYTES = 2 * 1024 * 1024, 16 * 1024 * 1024
 # A merge that has had to wait has more rows, and so goes in larger slices, which lets it catch up.
 _LEAST_SLICE, _MOST_SLICES = 400, 40
+_UNREADABLE = (ValueError, TypeError)
 _OF_SHARD = "SELECT key, row FROM state WHERE partition_id = ?"
 
 
@@ -60,7 +61,8 @@ class SqliteStore(Writer):
         if checkpoints[: len(overlay.checkpoints)] != overlay.checkpoints:
             overlay = self._overlays[shard] = Overlay()
         for checkpoint in checkpoints[len(overlay.checkpoints) :]:
-            overlay.add(checkpoint, self._delta(shard, checkpoint))
+            with self._guarded(*_UNREADABLE):
+                overlay.add(checkpoint, self._delta(shard, checkpoint))
         return overlay
 
     async def read(self, shard: Address, wanted: Sequence[str], scans: Sequence[Scan]) -> Reading:
@@ -97,7 +99,7 @@ class SqliteStore(Writer):
         try:
             for delta in deltas.items():
                 overlay.add(*delta)
-        except (ValueError, TypeError):
+        except _UNREADABLE:
             intact = False
         for key, row in overlay.changes.items():
             if row is None:
@@ -121,7 +123,7 @@ class SqliteStore(Writer):
         number, overlay, checksum = self._ids[shard], Overlay(), 0
         async with self._rewriting:
             for checkpoint in self._delta_sizes(shard):
-                with self._guarded():
+                with self._guarded(*_UNREADABLE):
                     overlay.add(checkpoint, delta := self._delta(shard, checkpoint))
                 checksum += saving.checksum([], [delta])
                 await asyncio.sleep(0)

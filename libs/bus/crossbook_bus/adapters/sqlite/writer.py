@@ -6,6 +6,7 @@ few statements, each with many rows.
 
 import asyncio
 import sqlite3
+import time
 from collections import deque
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -47,7 +48,7 @@ class Writer(Database):
         # All that the thread shares with the loop: it takes from the left what the loop appends.
         self._appended: deque[Appended] = deque()
         self._uncommitted_bytes = 0
-        self._in_the_thread = 0
+        self._in_the_thread, self._thread_moved_at = 0, 0.0
         self._has_news = False
         self._chores: dict[Address, asyncio.Task[None]] = {}
 
@@ -64,6 +65,10 @@ class Writer(Database):
         if address not in self._chores or self._chores[address].done():
             self._chores[address] = asyncio.create_task(run())
         return self._chores[address]
+
+    def seconds_in_a_commit(self) -> float:
+        """A disk that hangs under the thread leaves the loop turning, so nothing else shows it."""
+        return time.monotonic() - self._thread_moved_at if self._in_the_thread else 0
 
     def _release(self, fleeting: list[Record]) -> None:
         """Called on the loop after each commit, in order; also after one that has failed."""
@@ -93,6 +98,8 @@ class Writer(Database):
         self._has_news = False
         if not (is_large or self._in_the_thread or self._uncommitted_bytes > _SMALL_BYTES):
             return self._finish(self._transact(work))
+        if not self._in_the_thread:
+            self._thread_moved_at = time.monotonic()
         self._in_the_thread += 1
         future = asyncio.get_running_loop().run_in_executor(self._thread, self._transact, work)
         future.add_done_callback(self._back_from_the_thread)
@@ -100,6 +107,7 @@ class Writer(Database):
 
     def _back_from_the_thread(self, future: asyncio.Future[_Committed]) -> None:
         self._in_the_thread -= 1
+        self._thread_moved_at = time.monotonic()
         has_failed = future.cancelled() or future.exception() is not None
         self._finish(_Committed([], None) if has_failed else future.result())
 
@@ -109,7 +117,7 @@ class Writer(Database):
         return done
 
     def _transact(self, work: Work | None) -> _Committed:
-        with self._guarded():
+        with self._guarded(Exception):
             appends = self._take_appended()
             if work is None and not any(one.rows for one in appends):
                 return _Committed(appends, None)
