@@ -21,8 +21,8 @@ from crossbook_bus.runtime.delivery import each_record, persist, publish
 from crossbook_bus.runtime.ports import Log
 from crossbook_bus.topology import Address, Topology
 
-# Compressed between two turns of the event loop.
-_SLICE_BYTES = 64 * 1024
+# Compressed at a time, in about a millisecond. The rest that follows leaves the cores to trading.
+_SLICE_BYTES, _REST_SECONDS = 64 * 1024, 0.003
 _CRC_DIGITS = 8
 _HELD_AT_ONCE = 4
 _SECONDS_BETWEEN_TRIMS = 10
@@ -124,7 +124,7 @@ async def write(
         size += len(piece)
         for at in range(0, len(piece), _SLICE_BYTES):
             packed += packer.compress(piece[at : at + _SLICE_BYTES])
-            await asyncio.sleep(0)
+            await asyncio.sleep(_REST_SECONDS if size > _SLICE_BYTES else 0)
     packed += packer.flush()
     address = topology.snapshots(shard)
     label = {"format": version, "offset": offset, "sha256": sha256(packed).hexdigest()}
