@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from zlib import crc32
@@ -104,8 +105,11 @@ class Recorder:
         reader = self._log.reader()
         for address, offset in self.offsets.items():
             reader.follow(address, offset)
+        # Beside the writing, since SQLite takes seconds over a trim.
+        trims = asyncio.Queue[tuple[Address, int]]()
+        trimming = asyncio.create_task(self._trim(trims))
         try:
-            while True:
+            while not trimming.done():
                 entries = await self._gather(reader)
                 if any(entry.record is None for entry in entries) or (until_idle and not entries):
                     return
@@ -115,12 +119,15 @@ class Recorder:
                 if (newer := await self._record(standing, entries)) is None:
                     return
                 self._note(newer)
-                await self._trim(standing, newer)
+                for trim in self._trims_between(standing, newer):
+                    trims.put_nowait(trim)
                 standing = newer
                 if _size(entries) < _BATCH_BYTES:
                     rest = (time.monotonic() - began) * _REST_FACTOR
                     await asyncio.sleep(min(max(rest, _LEAST_REST), _MOST_REST))
+            trimming.result()
         finally:
+            trimming.cancel()
             await reader.close()
 
     async def _gather(self, reader: Reader) -> list[Entry]:
@@ -145,14 +152,19 @@ class Recorder:
         work = partial(_write, before, records, self._margin)
         return await self._database.write(work, _size(entries) > _LARGE_BYTES)
 
-    async def _trim(self, before: Standing, after: Standing) -> None:
+    def _trims_between(self, before: Standing, after: Standing) -> Iterator[tuple[Address, int]]:
         for address, shard in self.shards.items():
             mark = before.positions[str(shard)].mark_offset
             if 1 < mark < after.positions[str(shard)].mark_offset:
-                try:
-                    await self._log.trim(address, mark - 1)
-                except Unavailable as error:
-                    _logger.warning("not trimmed", partition=str(address), reason=str(error))
+                yield address, mark - 1
+
+    async def _trim(self, trims: asyncio.Queue[tuple[Address, int]]) -> None:
+        while True:
+            address, before = await trims.get()
+            try:
+                await self._log.trim(address, before)
+            except Unavailable as error:
+                _logger.warning("not trimmed", partition=str(address), reason=str(error))
 
     def _note(self, standing: Standing) -> None:
         positions = standing.positions

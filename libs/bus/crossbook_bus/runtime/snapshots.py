@@ -21,8 +21,10 @@ from crossbook_bus.runtime.delivery import each_record, persist, publish
 from crossbook_bus.runtime.ports import Log
 from crossbook_bus.topology import Address, Topology
 
-# Compressed at a time, in about a millisecond. The rest that follows leaves the cores to trading.
-_SLICE_BYTES, _REST_SECONDS = 64 * 1024, 0.003
+# Compressed at a time, in a millisecond or two. A shard then rests for each snapshot that its
+# process is packing, so that together they take about an eighth of the loop.
+_SLICE_BYTES, _REST_SECONDS = 64 * 1024, 0.01
+_packing: set[object] = set()
 _CRC_DIGITS = 8
 _HELD_AT_ONCE = 4
 _SECONDS_BETWEEN_TRIMS = 10
@@ -99,7 +101,7 @@ class Keeper:
         log, topology, shard = self._log, self._topology, self._shard
         if self._owed_since is None:
             self._owed_since = self._now()
-        size = await write(log, topology, shard, offset, pieces, version)
+        size = await write(log, topology, shard, offset, pieces, version, _REST_SECONDS)
         found = await persist(lambda: verified(log, topology, shard, self._starts[1]))
         if older := [snapshot.offset for snapshot in found if snapshot.offset < found[-1].offset]:
             self._starts = older[-1], min(one.position for one in found if one.offset >= older[-1])
@@ -115,17 +117,34 @@ class Keeper:
         self._owed_since = None
 
 
+async def _pack(pieces: Iterable[bytes], rest: float) -> tuple[bytearray, int]:
+    """With their size before."""
+    packer, packed, size = zlib.compressobj(1), bytearray(), 0
+    _packing.add(packer)
+    try:
+        for piece in pieces:
+            for at in range(0, len(piece), _SLICE_BYTES):
+                some = piece[at : at + _SLICE_BYTES]
+                packed += packer.compress(some)
+                size += len(some)
+                is_large = size > _SLICE_BYTES
+                await asyncio.sleep(is_large and rest * len(_packing) * len(some) / _SLICE_BYTES)
+    finally:
+        _packing.remove(packer)
+    return packed + packer.flush(), size
+
+
 async def write(
-    log: Log, topology: Topology, shard: Address, offset: int, pieces: Iterable[bytes], version: int
+    log: Log,
+    topology: Topology,
+    shard: Address,
+    offset: int,
+    pieces: Iterable[bytes],
+    version: int,
+    rest: float = 0,
 ) -> int:
     """The pieces make one JSON object. Gives its size."""
-    packer, packed, size = zlib.compressobj(1), bytearray(), 0
-    for piece in pieces:
-        size += len(piece)
-        for at in range(0, len(piece), _SLICE_BYTES):
-            packed += packer.compress(piece[at : at + _SLICE_BYTES])
-            await asyncio.sleep(_REST_SECONDS if size > _SLICE_BYTES else 0)
-    packed += packer.flush()
+    packed, size = await _pack(pieces, rest)
     address = topology.snapshots(shard)
     label = {"format": version, "offset": offset, "sha256": sha256(packed).hexdigest()}
     for part, at in enumerate(range(0, len(packed), MAX_RECORD_BYTES)):

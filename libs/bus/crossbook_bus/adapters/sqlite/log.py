@@ -1,5 +1,6 @@
 """The log in SQLite."""
 
+import asyncio
 import sqlite3
 from collections.abc import Mapping, Sequence
 from contextlib import closing
@@ -15,6 +16,7 @@ from crossbook_bus.topology import EVENTS, Address
 
 # What is read at a time.
 _SLICE_BYTES, _SLICE_RECORDS = 1024 * 1024, 500
+_TRIM_REST_SECONDS = 0.01
 _FROM_OFFSET = (
     "SELECT offset, record FROM log WHERE partition_id = ? AND offset >= ? ORDER BY offset LIMIT ?"
 )
@@ -122,7 +124,7 @@ class SqliteLog(Writer):
     async def trim(self, address: Address, before: int) -> None:
         """A slice to a commit, so that answers pass in between."""
         while await self.commit(partial(_trim, self._ids[address], before), is_large=True) < before:
-            pass
+            await asyncio.sleep(_TRIM_REST_SECONDS)
 
     async def check(self) -> None:
         """A file that fails is a Fault."""
