@@ -2,6 +2,7 @@
 
 import asyncio
 import sqlite3
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from functools import partial
@@ -16,17 +17,20 @@ from crossbook_bus.topology import EVENTS, Address
 
 # What is read at a time.
 _SLICE_BYTES, _SLICE_RECORDS = 1024 * 1024, 500
-_TRIM_REST_SECONDS = 0.01
+# To delete a record, SQLite reads all of it. A trim's slices grow by their first size every few
+# seconds, so that it keeps up with a busy exchange.
+_TRIM_BYTES, _TRIM_GROWTH_SECONDS, _TRIM_REST_SECONDS = 128 * 1024, 10, 0.01
 _FROM_OFFSET = (
     "SELECT offset, record FROM log WHERE partition_id = ? AND offset >= ? ORDER BY offset LIMIT ?"
 )
-_LAST_OF_A_SLICE = """
-SELECT max(offset) FROM (
+# Of so many of the oldest records, those that start within so many bytes.
+_OLDEST = """
+SELECT max(offset) + 1, count(*) FROM (
     SELECT offset, sum(size) OVER (ORDER BY offset) - size AS ahead FROM (
         SELECT offset, length(record) AS size FROM log
-        WHERE partition_id = ? AND offset < ? ORDER BY offset LIMIT 200
+        WHERE partition_id = ? AND offset < ? ORDER BY offset LIMIT ?
     )
-) WHERE ahead < 1000000"""
+) WHERE ahead < ?"""
 
 
 class SqliteLog(Writer):
@@ -123,7 +127,13 @@ class SqliteLog(Writer):
 
     async def trim(self, address: Address, before: int) -> None:
         """A slice to a commit, so that answers pass in between."""
-        while await self.commit(partial(_trim, self._ids[address], before), is_large=True) < before:
+        began, count = time.monotonic(), 4
+        while True:
+            size = _TRIM_BYTES * (1 + (time.monotonic() - began) / _TRIM_GROWTH_SECONDS)
+            work = partial(_trim, self._ids[address], before, min(2 * count, _SLICE_RECORDS), size)
+            start, count = await self.commit(work, is_large=True)
+            if start >= before:
+                return
             await asyncio.sleep(_TRIM_REST_SECONDS)
 
     async def check(self) -> None:
@@ -145,10 +155,12 @@ class SqliteLog(Writer):
         return entries
 
 
-def _trim(partition_id: int, before: int, db: sqlite3.Connection) -> int:
-    """Deletes a slice, and gives the offset that it has got to."""
-    ((last,),) = db.execute(_LAST_OF_A_SLICE, (partition_id, before)).fetchall()
-    until = before if last is None else last + 1
+def _trim(
+    partition_id: int, before: int, most_records: int, size: float, db: sqlite3.Connection
+) -> tuple[int, int]:
+    """Deletes a slice. Gives the offset that it has got to, and how many records that was."""
+    ((until, count),) = db.execute(_OLDEST, (partition_id, before, most_records, size)).fetchall()
+    until = until or before
     db.execute("DELETE FROM log WHERE offset < ? AND partition_id = ?", (until, partition_id))
     db.execute("UPDATE partitions SET start = max(start, ?) WHERE id = ?", (until, partition_id))
-    return until
+    return until, count
