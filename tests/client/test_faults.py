@@ -8,10 +8,10 @@ import pytest
 import trustme
 
 import crossbook
-from crossbook import AsyncClient, Modify, Place
+from crossbook import AsyncClient, Cancel, Modify, Place
 from crossbook_common.v1 import types_pb2
 from testbed.api import fresh
-from testbed.stack import KINDS, Stack
+from testbed.stack import KINDS, Stack, eventually
 from tests.support.relay import Lost
 from tests.support.streams import gateway_metric, running
 from tests.support.venue import Venue
@@ -101,6 +101,35 @@ async def test_an_unknown_outcome_names_what_to_repeat(connect, relay, venue, op
     assert again.total == 101
     await operator.submit(orders)
     assert await operator.cancel_all(account=account) == 1002
+
+
+async def a_newcomers_cancels(connect, relay, venue):
+    """Two batches. To read its first answer, this client must look the assets up."""
+    key = venue.trader()[1]
+    order = await connect(key).buy(venue.pair, 1, 1)
+    commands = [Cancel(order.order_id), *(Cancel(f"none{number}") for number in range(1000))]
+    return connect(key, relay.address), commands
+
+
+async def test_the_next_batch_leaves_while_answers_are_read(connect, relay, venue):
+    client, commands = await a_newcomers_cancels(connect, relay, venue)
+    relay.tamper("ListAssets", lambda *_: eventually(lambda: len(relay.requests["Submit"]) == 2))
+
+    first, *rest = await client.submit(commands)
+
+    assert len(relay.requests["ListAssets"]) == 1
+    assert (first.status, {type(one) for one in rest}) == ("canceled", {crossbook.NotFound})
+
+
+async def test_an_answer_that_cannot_be_read_does_not_fail_the_next_batch(connect, relay, venue):
+    client, commands = await a_newcomers_cancels(connect, relay, venue)
+    await client.cancel_all()
+    client._connection.timeout = 2
+    relay.lose("ListAssets", ALWAYS)
+
+    first, *_, last = await client.submit(commands)
+
+    assert (type(first), type(last)) == (crossbook.OutcomeUnknown, crossbook.NotFound)
 
 
 async def test_a_key_revoked_after_a_lost_answer_leaves_the_outcome_unknown(connect, relay, venue):

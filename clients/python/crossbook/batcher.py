@@ -1,7 +1,8 @@
 """Sends commands through one Submit stream, in the order in which they were given.
 
 One batch is in flight at a time, and whatever arrives meanwhile forms the next. So when a batch
-has to be repeated, after an outage or a rate limit, nothing has overtaken it.
+has to be repeated, after an outage or a rate limit, nothing has overtaken it. A batch's answers are
+read while the exchange works on the next.
 
 A repeat is safe only while the exchange remembers the order's id. So each says when it was first
 sent, and the exchange turns it away if it may have forgotten.
@@ -69,6 +70,9 @@ class Batcher:
         self._connection, self._directory = connection, directory
         self._queue: deque[_Entry] = deque()
         self._batch: list[_Entry] = []
+        # The batch before, and the task that hands out its answers.
+        self._answered: list[_Entry] = []
+        self._settling: asyncio.Task[None] | None = None
         self._worker: asyncio.Task[None] | None = None
         self._call: _Call | None = None
         # The exchange's clock less the steady one, at the least. None if the gateway does not say.
@@ -85,13 +89,15 @@ class Batcher:
 
     async def drain(self) -> None:
         """Waits for the commands given so far."""
-        if waiting := [entry.outcome for entry in (*self._batch, *self._queue)]:
+        if waiting := [entry.outcome for entry in (*self._answered, *self._batch, *self._queue)]:
             await asyncio.wait(waiting)
 
     async def close(self) -> None:
-        if self._worker is not None:
-            self._worker.cancel()
-            await asyncio.wait([self._worker])
+        if tasks := [task for task in (self._worker, self._settling) if task is not None]:
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+        self._batch[:0], self._answered = self._answered, []
         self._fail(Unavailable("the client was closed"))
 
     async def _work(self) -> None:
@@ -102,17 +108,32 @@ class Batcher:
                 try:
                     await self._connection.persist(self._attempt, changes=True)
                 except Overloaded:
-                    await self._settle_answered()
+                    await self._hand_over()
                     raise
-                await self._settle_answered()
-                self._batch = []
+                await self._hand_over()
             except Exception as error:
                 self._fail(error)
 
+    async def _hand_over(self) -> None:
+        """Takes what has been answered out of the batch, to be settled in order."""
+        if self._settling is not None and not self._settling.done():
+            await asyncio.wait([self._settling])
+        self._answered = [entry for entry in self._batch if entry.result is not None]
+        self._batch = [entry for entry in self._batch if entry.result is None]
+        self._settling = asyncio.create_task(self._settle_answered())
+        # A repeated modify may be looked up, which must come before its order's next command.
+        if any(entry.tries > 1 for entry in self._answered):
+            await asyncio.wait([self._settling])
+
     async def _settle_answered(self) -> None:
-        for entry in self._batch:
-            if entry.result is not None:
-                entry.settle(await self._outcome(entry, entry.result))
+        try:
+            for entry in self._answered:
+                if entry.result is not None:
+                    entry.settle(await self._outcome(entry, entry.result))
+        except Exception as error:
+            for entry in self._answered:
+                entry.settle(_unknown(entry, _cause(error)))
+        self._answered = []
 
     def _take_batch(self) -> None:
         commands = (entry.command for entry in islice(self._queue, _MAX_BATCH))
@@ -239,9 +260,7 @@ class Batcher:
 
     def _fail(self, error: Exception) -> None:
         """What waits behind a failed batch fails too, since it may not go first."""
-        doubt = not isinstance(error, Refused)
-        cause = str(error).removesuffix("; the outcome is unknown")
-        unsent = error
+        doubt, cause, unsent = not isinstance(error, Refused), _cause(error), error
         if isinstance(error, OutcomeUnknown):
             # The attempt that went unanswered may have carried none of these.
             refused = error.__cause__
@@ -253,6 +272,10 @@ class Batcher:
                 entry.settle(unsent)
         self._batch = []
         self._queue.clear()
+
+
+def _cause(error: Exception) -> str:
+    return str(error).removesuffix("; the outcome is unknown")
 
 
 def _kind_of(command: Command) -> str:

@@ -25,6 +25,7 @@ from crossbook_common.v1 import types_pb2
 Units = Literal["display", "atoms"]
 # "BTC/USDT", or its two names apart.
 Pair = str | tuple[str, str]
+_ZERO = Decimal(0)
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,7 +39,7 @@ class Coin:
     decimals: int
 
     def amount(self, atoms: str) -> Decimal:
-        return Decimal(amount_to_display(int(atoms), self.decimals))
+        return _ZERO if atoms == "0" else Decimal(amount_to_display(int(atoms), self.decimals))
 
     def reworded(self, error: Refused) -> Refused:
         """Transfers are in atoms, and so are their refusals."""

@@ -9,7 +9,7 @@ from google.protobuf.timestamp_pb2 import Timestamp
 
 from crossbook import records
 from crossbook.errors import InvalidInput, checking
-from crossbook_common.money import parse_decimal
+from crossbook_common.money import check_decimal
 from crossbook_common.v1 import admin_pb2, history_pb2, market_data_pb2, types_pb2
 
 Number = Decimal | int | str
@@ -32,7 +32,7 @@ def spelled(field: str, value: Number) -> str:
         # Writing out 1e999999999 would take a gigabyte.
         value = f"{value:f}" if abs(value.adjusted()) <= _MOST_DIGITS else f"{value:e}"
     with checking():
-        parse_decimal(field, value)
+        check_decimal(field, value)
     return value.rstrip("0").removesuffix(".") if "." in value else value
 
 

@@ -25,12 +25,16 @@ def parse_amount(field: str, text: str, least: int = 0) -> int:
     return amount
 
 
-def parse_decimal(field: str, text: str) -> Fraction:
+def check_decimal(field: str, text: str) -> None:
     if _PLAIN_DECIMAL.fullmatch(text) is None:
         raise invalid(
             f"{field} {quoted(text)} is not a plain decimal; "
             "write it like 3012.5, with no sign, exponent or separator"
         )
+
+
+def parse_decimal(field: str, text: str) -> Fraction:
+    check_decimal(field, text)
     return Fraction(text)
 
 
