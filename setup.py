@@ -30,7 +30,7 @@ COMPILED = {
     ),
     "services/settlement/crossbook_settlement": (
         "bookkeeping clearing closed_index core desk fees format_1 grant history journal ledger "
-        "listings mass_cancels orders payments transfers turns waiting"
+        "listings mass_cancels orders payments sleepers transfers turns waiting"
     ),
 }
 

@@ -1,17 +1,21 @@
 """An order that is kept only as its row does all that any other does."""
 
+import random
+import tracemalloc
 from fractions import Fraction
 
 import pytest
 
 from crossbook_common import keys
 from crossbook_common.roles import matcher_of, settlement_of
+from crossbook_settlement.sleepers import Sleepers
 from tests.support.pit import Pit
 
 
-def trade(most_awake):
+def trade(most_awake, most_loose=100):
     pit = Pit(reserve_amount="1", reserve_denom="bbb")
-    pit.settlement("ann").orders.most_awake = most_awake
+    orders = pit.settlement("ann").orders
+    orders.most_awake, orders.asleep.most_loose = most_awake, most_loose
     shard, answers = settlement_of(pit.topology, "ann"), []
     steps = [
         *(lambda price=price: pit.order(f"ann sell 10 aaa/bbb {price}") for price in range(1, 6)),
@@ -31,8 +35,9 @@ def trade(most_awake):
     return answers, pit.statuses("ann", "o1", "o2", "o3", "o4", "o5")
 
 
-def test_it_is_filled_repeated_modified_and_cancelled_alike():
-    answers, statuses = trade(most_awake=0)
+@pytest.mark.parametrize("most_loose", [0, 3, 100])
+def test_it_is_filled_repeated_modified_and_cancelled_alike(most_loose):
+    answers, statuses = trade(0, most_loose)
 
     assert statuses == ["filled", *4 * ["canceled"]]
     assert answers == trade(most_awake=100)[0]
@@ -56,3 +61,41 @@ def test_a_checkpoint_hears_of_an_order_that_has_gone_only_if_it_had_it(is_saved
     tables = {keys.OPEN_ORDER, keys.RESTING, keys.LEVEL}
     assert dropped(lambda shard: shard.take_shown()) == tables
     assert dropped(lambda shard: shard.take_changes()) == (tables if is_saved_between else set())
+
+
+def row_of(ref, version=0):
+    return f'[[{ref},["ann","o{ref}","aaa","bbb",true,false,1,"25e-1"],{version}],{40 * "0,"}0]'
+
+
+def test_each_order_wakes_as_it_last_fell_asleep():
+    draw, sleepers, expected = random.Random(1), Sleepers(), {}
+    sleepers.most_loose = 40
+    for version in range(5000):
+        # Some refs begin with others.
+        ref = draw.randrange(300)
+        assert sleepers.has(ref) == (ref in expected)
+        if ref in expected:
+            assert sleepers.take(ref) == expected.pop(ref)
+        if draw.random() < 0.7:
+            expected[ref] = row_of(ref, version)
+            sleepers.put(ref, expected[ref])
+
+    assert {ref: sleepers.row(ref) for ref in sleepers.refs()} == expected
+
+
+def test_old_rows_take_less_than_their_text_and_are_let_go_when_they_wake():
+    sleepers, refs = Sleepers(), list(range(20_000))
+    sleepers.most_loose = 100
+    tracemalloc.start()
+    try:
+        for ref in refs:
+            sleepers.put(ref, row_of(ref))
+        asleep, _ = tracemalloc.get_traced_memory()
+        for ref in refs:
+            sleepers.take(ref)
+        awake, _ = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+
+    assert asleep < len(refs) * len(row_of(0)) / 2
+    assert asleep - awake > len(refs) * 5

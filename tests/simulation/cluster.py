@@ -60,7 +60,7 @@ def _settlement(topology, index):
     """On every other shard, all but one of the orders sleep."""
     core = Settlement(topology, index)
     if index % 2:
-        core.orders.most_awake = 1
+        core.orders.most_awake, core.orders.asleep.most_loose = 1, 2
     return core
 
 

@@ -164,7 +164,7 @@ class Cluster:
         rows = dict(self.stores[address])
         twin = self._new_shard(address, parse_head(rows.pop(HEAD), address, self.topology))
         if isinstance(twin.core, Settlement):
-            twin.core.orders.most_awake = 0
+            twin.core.orders.most_awake = twin.core.orders.asleep.most_loose = 0
         for key in sorted(rows):
             twin.core.restore(key, rows[key])
         twin.core.restored()

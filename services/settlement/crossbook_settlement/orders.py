@@ -21,6 +21,7 @@ from crossbook_settlement.closed_index import ClosedIndex
 from crossbook_settlement.grant import Hold
 from crossbook_settlement.history import History
 from crossbook_settlement.ledger import Account, Balance, Ledger, Shelf
+from crossbook_settlement.sleepers import Sleepers
 
 
 class FlightKind(IntEnum):
@@ -93,7 +94,7 @@ class Orders:
         # An open order is in one of these two. Asleep, it is only its stored row, which takes less
         # memory. Nothing that a shard does depends on which.
         self._awake: Final[dict[int, Live]] = {}
-        self._asleep: Final[dict[int, str]] = {}
+        self.asleep: Final = Sleepers()
         # Only tests change it, to have few orders sleep.
         self.most_awake = MOST_AWAKE
         self.flights: Final[dict[int, Flight]] = {}
@@ -118,24 +119,24 @@ class Orders:
         return None if ref is None else self.get(ref)
 
     def has(self, ref: int) -> bool:
-        return ref in self._awake or ref in self._asleep
+        return ref in self._awake or self.asleep.has(ref)
 
     def get(self, ref: int) -> Live | None:
         live = self._awake.get(ref)
-        if live is None and ref in self._asleep:
-            live = self._awake[ref] = self._parse(self._asleep.pop(ref))
+        if live is None and self.asleep.has(ref):
+            live = self._awake[ref] = self._parse(self.asleep.take(ref))
         return live
 
     def live(self, ref: int) -> Live:
         live = self.get(ref)
         if live is None:
-            raise Fault(f"a matcher reported on order ref {ref}, which is not open")
+            raise Fault(f"a message names order ref {ref}, which is not open")
         return live
 
     def each(self) -> Iterator[Live]:
         """Oldest first, and only to be read."""
-        for ref in sorted([*self._awake, *self._asleep]):
-            yield self._awake[ref] if ref in self._awake else self._parse(self._asleep[ref])
+        for ref in sorted([*self._awake, *self.asleep.refs()]):
+            yield self._awake[ref] if ref in self._awake else self._parse(self.asleep.row(ref))
 
     def find_closed(self, account: Account, order_id: str) -> Order | None:
         row = self.closed.table.rows.get(keys.of_account(keys.CLOSED_ORDER, account.name, order_id))
@@ -206,7 +207,7 @@ class Orders:
         if len(self._awake) > self.most_awake and live.amending is None and not live.removals:
             ref: Any = live.spent.account.orders[live.order.terms.order_id]
             del self._awake[ref]
-            self._asleep[ref] = row
+            self.asleep.put(ref, row)
 
     def take_in_flight(self, changes: Changes) -> None:
         """Call after `take_open`. Most orders are pending too briefly to be written as such."""
@@ -225,16 +226,13 @@ class Orders:
         self._saved_tickets = list(self.flights)
 
     def rows(self) -> Iterator[tuple[str, str]]:
-        for account in self._ledger.accounts.values():
-            for order_id, ref in account.orders.items():
-                live = self._awake.get(ref)
-                if live is None:
-                    yield (
-                        keys.of_account(keys.OPEN_ORDER, account.name, order_id),
-                        self._asleep[ref],
-                    )
-                else:
-                    yield _key(_table(live), live), _live_row(live)
+        for live in self._awake.values():
+            yield _key(_table(live), live), _live_row(live)
+        for ref in self.asleep.refs():
+            row = self.asleep.row(ref)
+            # A row's first two strings. Names have no quotes.
+            _, account, _, order_id, _ = row.split('"', 4)
+            yield keys.of_account(keys.OPEN_ORDER, account, order_id), row
         for ticket, flight in self.flights.items():
             yield _flight_key(ticket), _flight_row(flight)
 
