@@ -3,6 +3,8 @@
 import operator
 from dataclasses import dataclass
 
+import psutil
+
 _COMPARISONS = {">=": operator.ge, "<=": operator.le}
 
 
@@ -21,7 +23,10 @@ def heading(text: str) -> None:
 
 
 def line(label: str, text: str) -> None:
-    print(f"  {label:<34}{text}", flush=True)
+    """Says how much of the CPU a hypervisor has given to others since the last line."""
+    stolen = getattr(psutil.cpu_times_percent(), "steal", 0)
+    warning = f"  [{stolen:.0f}% of the CPU stolen]" if stolen >= 1 else ""
+    print(f"  {label:<34}{text}{warning}", flush=True)
 
 
 def compare(
