@@ -1,6 +1,7 @@
 """Lost answers, altered streams and restarts, between the client and a real exchange."""
 
 import asyncio
+import threading
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal as D
 
@@ -230,6 +231,38 @@ async def test_everything_goes_on_after_the_gateway_is_killed(exchange, venue, a
         assert [order.status for order in await buying] == ["filled", "filled"]
         assert [(await anext(trades)).trade_id for _ in range(2)] == [1, 2]
         await until(book, crossbook.OrderBook(venue.pair, (), (crossbook.Level(5, 1, 1),)))
+
+
+async def test_an_order_that_is_withdrawn_during_an_outage_is_not_placed(exchange, venue, ann):
+    await ann.sell(venue.pair, 1, 9)
+    gateway = exchange.host_of("gateway")
+    exchange.kill(gateway)
+    try:
+        # The first learns that the stream has gone, and the second waits for a new one.
+        for order_id in ("first", "withdrawn"):
+            with pytest.raises(TimeoutError):
+                await asyncio.wait_for(ann.sell(venue.pair, 1, 9, order_id=order_id), 0.5)
+    finally:
+        exchange.start_again(gateway)
+        exchange.await_ready(gateway)
+
+    await ann.sell(venue.pair, 1, 9)
+    assert await ann.cancel_all() == 2
+
+
+async def test_cancel_all_waits_for_an_order_whose_caller_has_left(relay, venue, unlucky):
+    released = threading.Event()
+    relay.tamper("Submit", lambda *_: released.wait(60))
+    selling = asyncio.create_task(unlucky.sell(venue.pair, 1, 9))
+    await asyncio.to_thread(eventually, lambda: relay.requests["Submit"])
+    selling.cancel()
+
+    cancelling = asyncio.create_task(unlucky.cancel_all())
+    await asyncio.sleep(0.3)
+    asked_early = len(relay.requests["CancelAll"])
+    released.set()
+
+    assert (asked_early, await cancelling) == (0, 1)
 
 
 async def test_a_rate_limit_slows_commands_and_keeps_their_order(tmp_path):

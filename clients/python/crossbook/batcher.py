@@ -73,6 +73,9 @@ class Batcher:
         # The batch before, and the task that hands out its answers.
         self._answered: list[_Entry] = []
         self._settling: asyncio.Task[None] | None = None
+        # How many commands it has been given, and how many of the first can no longer be sent.
+        self._given = self._dealt_with = 0
+        self._moved_on = asyncio.Event()
         self._worker: asyncio.Task[None] | None = None
         self._call: _Call | None = None
         # The exchange's clock less the steady one, at the least. None if the gateway does not say.
@@ -83,14 +86,17 @@ class Batcher:
         that has not left yet."""
         entry = _Entry(command, account, asyncio.get_running_loop().create_future())
         self._queue.append(entry)
+        self._given += 1
         if self._worker is None or self._worker.done():
             self._worker = asyncio.create_task(self._work())
         return entry.outcome
 
     async def drain(self) -> None:
-        """Waits for the commands given so far."""
-        if waiting := [entry.outcome for entry in (*self._answered, *self._batch, *self._queue)]:
-            await asyncio.wait(waiting)
+        """Waits for the commands given so far, even those whose callers have stopped waiting."""
+        given = self._given
+        while self._dealt_with < given:
+            self._moved_on.clear()
+            await self._moved_on.wait()
 
     async def close(self) -> None:
         if tasks := [task for task in (self._worker, self._settling) if task is not None]:
@@ -111,8 +117,13 @@ class Batcher:
                     await self._hand_over()
                     raise
                 await self._hand_over()
+                self._move_on()
             except Exception as error:
                 self._fail(error)
+
+    def _move_on(self) -> None:
+        self._batch, self._dealt_with = [], self._given - len(self._queue)
+        self._moved_on.set()
 
     async def _hand_over(self) -> None:
         """Takes what has been answered out of the batch, to be settled in order."""
@@ -164,7 +175,9 @@ class Batcher:
         due = [
             entry
             for entry in due
-            if (self._mark_as_repeat(entry) if entry.tries else self._is_understood(entry))
+            # It may have been withdrawn while the stream waited for the gateway.
+            if not entry.outcome.done()
+            and (self._mark_as_repeat(entry) if entry.tries else self._is_understood(entry))
         ]
         now = time.monotonic_ns()
         for entry in due:
@@ -270,8 +283,8 @@ class Batcher:
                 entry.settle(_unknown(entry, cause))
             else:
                 entry.settle(unsent)
-        self._batch = []
         self._queue.clear()
+        self._move_on()
 
 
 def _cause(error: Exception) -> str:
