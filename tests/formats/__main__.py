@@ -80,7 +80,10 @@ async def write_database(folder, cluster, checkpoints):
             for record in records[first:] if address.topic not in (FEED, REPLIES) else ():
                 await database.append([(address, record)])
         for shard, (offset, rows) in checkpoints.items():
-            await database.save(shard, NO_CHECKPOINT, offset, rows)
+            # As after a kill: a large checkpoint is partly in a delta that has yet to be merged.
+            older = dict(list(rows.items())[::2]) | {"gone": "[]"}
+            await database.save(shard, NO_CHECKPOINT, offset - 1, older)
+            await database.save(shard, offset - 1, offset, rows | {"gone": None})
 
 
 def main():

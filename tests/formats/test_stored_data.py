@@ -1,10 +1,14 @@
 """What any release has stored opens in this one, and means the same."""
 
+import sqlite3
+from contextlib import closing
+
 import orjson
 import pytest
 from redis import Redis
 
 from crossbook_bus.adapters.redis import RedisSettings, RedisStore
+from crossbook_bus.adapters.sqlite import FILE_NAME
 from crossbook_bus.envelope import unseal
 from crossbook_bus.formats import FORMAT
 from crossbook_bus.runtime import snapshots
@@ -63,6 +67,8 @@ def test_the_current_format_has_a_fixture_with_every_message_and_table(tmp_path)
     sent = [row for one in expected.values() for rows in one["output"].values() for row in rows]
     assert {row[0] for row in (*look(stack, logged), *sent)} == set(MESSAGE_KINDS)
     assert {key[0] for rows in checkpoints(stack).values() for key in rows} == TABLES
+    with closing(sqlite3.connect(tmp_path / "data" / FILE_NAME)) as db:
+        assert db.execute("SELECT 1 FROM deltas").fetchall()
 
 
 def test_its_logs_replay_to_the_recorded_state_and_output(stored):

@@ -26,6 +26,8 @@ DAMAGE = {
 def test_a_damaged_row_of_any_table_is_named(damage, tmp_path):
     stack = Stack("embedded", tmp_path)
     unpack(f"v{FORMAT}", tmp_path / "data")
+    # Rows are damaged in `state`, which a delta would cover.
+    look(stack, lambda _, store, topology: store.resign("", topology.shards()), writer=True)
     stored = checkpoints(stack).items()
     samples = {key[0]: (shard, key, row) for shard, rows in stored for key, row in rows.items()}
     assert samples.keys() == TABLES
