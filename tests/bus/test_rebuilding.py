@@ -116,6 +116,18 @@ def test_the_log_and_the_store_level_off(stack, trading):
     eventually(lambda: inbox_bytes(stack) < written / 4, what="the log to be trimmed")
 
 
+def test_a_snapshot_that_was_cut_off_is_written_by_the_next_owner(stack, trading):
+    stop(stack)
+    shard, (_, offsets) = next(iter(kept(stack).items()))
+    rewrite_snapshots(stack, shard, lambda records: records[:-1])
+    assert kept(stack)[shard][1] == offsets[:-1]
+
+    start(stack)
+
+    eventually(lambda: kept(stack)[shard][1][-1] >= offsets[-1], 30, "the snapshot")
+    trade(trading, rounds=2)
+
+
 def test_a_wiped_store_is_rebuilt_from_a_snapshot_and_a_tail(stack, trading):
     trading.run(20)
     before = trading.view()

@@ -1,7 +1,9 @@
 """Which snapshots are trusted, and how much log is deleted on their word."""
 
+import asyncio
 from contextlib import closing
 from random import Random
+from zlib import decompress
 
 import orjson
 import pytest
@@ -9,7 +11,7 @@ import pytest
 from crossbook_bus.adapters.sqlite import Sqlite
 from crossbook_bus.envelope import MAX_RECORD_BYTES
 from crossbook_bus.formats import FORMAT
-from crossbook_bus.runtime import snapshots
+from crossbook_bus.runtime import packer, snapshots
 from crossbook_bus.runtime.delivery import publish, read_range
 from crossbook_bus.topology import Address, Topology
 from crossbook_common.roles import ROLES
@@ -31,9 +33,14 @@ def rows(offset, size=20):
     return {"n": Random(offset).randbytes(size).hex()}
 
 
+async def add(keeper, offset, size=20):
+    point = snapshots.Point(FORMAT, offset, 100 * offset)
+    await keeper.add(point, [orjson.dumps(rows(offset, size))])
+
+
 async def keep(log, offset, size=20):
     keeper = snapshots.Keeper(log, TOPOLOGY, SHARD)
-    await keeper.add(offset, [orjson.dumps(rows(offset, size))], FORMAT)
+    await add(keeper, offset, size)
     await keeper.trim()
 
 
@@ -94,7 +101,7 @@ async def test_a_large_snapshot_counts_only_with_all_of_its_parts(log):
 async def test_snapshots_that_were_never_trimmed_are_not_all_held_and_go_at_the_next_trim(log):
     keeper = snapshots.Keeper(log, TOPOLOGY, SHARD)
     for offset in range(1, 41):
-        await keeper.add(offset, [orjson.dumps(rows(offset))], FORMAT)
+        await add(keeper, offset)
 
     assert {39, 40} <= (await trusted(log)).keys() <= {37, 38, 39, 40}
     assert keeper.overdue_seconds() > 0
@@ -103,3 +110,41 @@ async def test_snapshots_that_were_never_trimmed_are_not_all_held_and_go_at_the_
 
     assert await log.starts([SHARD, KEPT]) == {SHARD: 39, KEPT: 38}
     assert keeper.overdue_seconds() == 0
+
+
+async def test_a_trim_outlives_the_next_snapshot_which_is_then_owed_one(log):
+    keeper = snapshots.Keeper(log, TOPOLOGY, SHARD)
+    await add(keeper, 40), await add(keeper, 45)
+
+    await asyncio.gather(keeper.trim(), add(keeper, 50))
+    assert await log.starts([SHARD]) == {SHARD: 40}
+    await asyncio.sleep(0.01)
+    assert keeper.overdue_seconds() > 0
+
+    await keeper.trim()
+    assert (await log.starts([SHARD]), keeper.overdue_seconds()) == ({SHARD: 45}, 0)
+
+
+async def test_a_new_owner_learns_how_far_only_a_finished_snapshot_reached(log):
+    keeper = snapshots.Keeper(log, TOPOLOGY, SHARD)
+    assert await keeper.last_consumed() == 0
+    await keep(log, 10, 2 * MAX_RECORD_BYTES)
+    *earlier, last = await take_out(log)
+
+    for records, consumed in ((earlier, 0), ([last], 1000), ([last[:-1]], 0)):
+        await publish(log, [(KEPT, one) for one in records])
+        assert await keeper.last_consumed() == consumed
+
+
+async def test_a_busy_loop_has_a_snapshot_packed_in_fewer_turns(monkeypatch):
+    content, turns, real_sleep = bytes(160 * packer.SLICE_BYTES), [], asyncio.sleep
+
+    async def late(seconds):
+        turns.append(seconds)
+        await real_sleep(10 * seconds)
+
+    monkeypatch.setattr(asyncio, "sleep", late)
+    packed, size = await packer.pack([content], 0.002)
+
+    assert (decompress(packed), size) == (content, len(content))
+    assert 10 <= len(turns) <= 20

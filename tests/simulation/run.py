@@ -46,7 +46,10 @@ def simulate(seed, **options):
         why = str(cause) if isinstance(cause, Fault) else "".join(format_exception(cause))
         return Outcome([f"stopped: {why}"], Counter(), "")
     aftermath = Aftermath(cluster)
-    findings = list(aftermath.findings())
+    try:
+        findings = list(aftermath.findings())
+    except Fault as fault:
+        return Outcome([f"replay stopped: {fault}"], Counter(), "")
     digest = sha256(repr([(shard, offset) for shard, offset, _ in cluster.cache.written]).encode())
     for _, records in sorted(cluster.broker.records.items()):
         digest.update(b"".join(records))

@@ -208,7 +208,8 @@ async def _copy(
     head.offset, head.last_crc = ends[shard], crc32(record)
     rebase(rows, head, topology.history(shard), with_history)
     rows[keys.HEAD] = head.row()
-    await snapshots.write(log, topology, shard, head.offset, [orjson.dumps(rows)], FORMAT)
+    point = snapshots.Point(FORMAT, head.offset, head.consumed)
+    await snapshots.write(log, topology, shard, point, [orjson.dumps(rows)])
     if not await store.replace(shard, (await store.offsets([shard]))[shard], head.offset, rows):
         raise Unavailable(f"something else is writing the checkpoint of {shard}; stop it")
 

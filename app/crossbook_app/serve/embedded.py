@@ -160,5 +160,5 @@ def _stored_key(name: str, path: Path) -> str:
         raise Fault(
             f"{path} must hold printable ASCII with no spaces; delete it to have a new key made"
         )
-    _logger.info(f"the {name} key is in", file=str(path))
+    _logger.info(f"the {name} key is in a file", file=str(path))
     return key

@@ -149,7 +149,7 @@ class Core:
         return []
 
     def live_rows(self) -> Iterator[tuple[str, str]]:
-        """Those that are kept in another form, and must be encoded. By key."""
+        """Those that are kept in another form, and must be encoded. Each with its key."""
         yield from ()
 
     def rows(self) -> Iterator[tuple[str, str]]:

@@ -202,3 +202,11 @@ async def test_deltas_go_with_a_checkpoint_that_is_deleted_as_the_docs_say(datab
     assert await database.load(ONE) == (NO_CHECKPOINT, {}, None)
     assert await database.save(ONE, NO_CHECKPOINT, 5, {"n": "1"})
     assert await database.load(ONE) == (5, {"n": "1"}, True)
+
+
+def test_an_old_sqlite_is_named_before_anything_is_written(tmp_path, monkeypatch):
+    monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 29, 0))
+
+    with pytest.raises(Fault, match=r"3\.30 or newer"):
+        Sqlite(tmp_path)
+    assert not list(tmp_path.iterdir())

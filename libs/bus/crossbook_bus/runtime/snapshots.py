@@ -2,7 +2,8 @@
 
 A snapshot is its rows as one JSON object, compressed and cut into records. A record is the CRC-32
 of its other bytes in eight hex digits, a line that names the snapshot's offset, its SHA-256 and
-the part, and then that part. The CRC guards the line, on whose word log is deleted.
+the part, and then that part. The CRC guards the line, on whose word log is deleted. The last part's
+line also has the bytes of inbox that the shard had consumed.
 """
 
 import asyncio
@@ -11,24 +12,30 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from hashlib import sha256
+from typing import Any, NamedTuple
 
 import orjson
 import structlog
 
 from crossbook_bus.envelope import MAX_RECORD_BYTES
 from crossbook_bus.formats import check_format
-from crossbook_bus.runtime.delivery import each_record, persist, publish
+from crossbook_bus.runtime import packer
+from crossbook_bus.runtime.delivery import each_record, persist, publish, read_range
 from crossbook_bus.runtime.ports import Log
 from crossbook_bus.topology import Address, Topology
 
-# Compressed at a time, in a millisecond or two. A shard then rests for each snapshot that its
-# process is packing, so that together they take about an eighth of the loop.
-_SLICE_BYTES, _REST_SECONDS = 64 * 1024, 0.01
-_packing: set[object] = set()
 _CRC_DIGITS = 8
 _HELD_AT_ONCE = 4
 _SECONDS_BETWEEN_TRIMS = 10
 _logger = structlog.get_logger()
+
+
+class Point(NamedTuple):
+    """Of a shard's head, when its state was copied."""
+
+    format: int
+    offset: int
+    consumed: int
 
 
 @dataclass
@@ -61,12 +68,10 @@ async def verified(log: Log, topology: Topology, shard: Address, since: int = 0)
     start, end = (await log.starts([address]))[address], (await log.ends([address]))[address]
     found: dict[tuple[int, str], Snapshot] = {}
     async for _, position, record in each_record(log, {address: (max(start, since), end)}):
-        body = record[_CRC_DIGITS:]
-        if not body or record[:_CRC_DIGITS] != _crc(body):
+        if (opened := _open(record)) is None:
             _logger.warning("snapshot record damaged", shard=str(shard), position=position)
             continue
-        line, _, part = body.partition(b"\n")
-        label = orjson.loads(line)
+        label, part = opened
         check_format(f"a snapshot of {shard}", label["format"])
         name = (label["offset"], label["sha256"])
         if name not in found and len(found) >= _HELD_AT_ONCE:
@@ -89,69 +94,79 @@ class Keeper:
         self._log, self._topology, self._shard = log, topology, shard
         self._now = asyncio.get_running_loop().time
         self.count = 0
-        # Where the inbox and the snapshots may start, and since when a write or a trim is owed.
+        # Where the inbox and the snapshots may start.
         self._starts = (0, 0)
-        self._owed_since: float | None = None
+        # When each snapshot was begun that is being written, or has yet to be trimmed behind.
+        self._owed: list[float] = []
+        self._untrimmed = 0
+        self._added = asyncio.Event()
 
     def overdue_seconds(self) -> float:
-        return 0 if self._owed_since is None else self._now() - self._owed_since
+        return self._now() - self._owed[0] if self._owed else 0
 
-    async def add(self, offset: int, pieces: Iterable[bytes], version: int) -> int:
-        """Gives their size."""
+    async def last_consumed(self) -> int:
+        """The `consumed` of the snapshot that was last written; 0 if that was cut off."""
+        log, address = self._log, self._topology.snapshots(self._shard)
+        start, end = (await log.starts([address]))[address], (await log.ends([address]))[address]
+        for _, record in await read_range(log, address, max(start, end - 1), end):
+            if (opened := _open(record)) is not None:
+                return int(opened[0].get("consumed", 0))
+        return 0
+
+    async def add(self, point: Point, pieces: Iterable[bytes]) -> int:
+        """One at a time. Gives their size."""
         log, topology, shard = self._log, self._topology, self._shard
-        if self._owed_since is None:
-            self._owed_since = self._now()
-        size = await write(log, topology, shard, offset, pieces, version, _REST_SECONDS)
+        self._owed.append(self._now())
+        size = await write(log, topology, shard, point, pieces, packer.REST_SECONDS)
         found = await persist(lambda: verified(log, topology, shard, self._starts[1]))
         if older := [snapshot.offset for snapshot in found if snapshot.offset < found[-1].offset]:
             self._starts = older[-1], min(one.position for one in found if one.offset >= older[-1])
         self.count += 1
+        self._untrimmed += 1
+        self._added.set()
         return size
 
     async def trim(self) -> None:
-        """Goes on until Kafka lets it. Cancel it to add a newer snapshot."""
+        """Waits for a snapshot to have been added, and goes on until Kafka lets it. More may be
+        added meanwhile."""
+        await self._added.wait()
+        self._added.clear()
+        covered, self._untrimmed = self._untrimmed, 0
         addresses = (self._shard, self._topology.snapshots(self._shard))
         for address, start in zip(addresses, self._starts, strict=True):
             if start:
                 await persist(partial(self._log.trim, address, start), _SECONDS_BETWEEN_TRIMS)
-        self._owed_since = None
-
-
-async def _pack(pieces: Iterable[bytes], rest: float) -> tuple[bytearray, int]:
-    """With their size before."""
-    packer, packed, size = zlib.compressobj(1), bytearray(), 0
-    _packing.add(packer)
-    try:
-        for piece in pieces:
-            for at in range(0, len(piece), _SLICE_BYTES):
-                some = piece[at : at + _SLICE_BYTES]
-                packed += packer.compress(some)
-                size += len(some)
-                is_large = size > _SLICE_BYTES
-                await asyncio.sleep(is_large and rest * len(_packing) * len(some) / _SLICE_BYTES)
-    finally:
-        _packing.remove(packer)
-    return packed + packer.flush(), size
+        del self._owed[:covered]
 
 
 async def write(
     log: Log,
     topology: Topology,
     shard: Address,
-    offset: int,
+    point: Point,
     pieces: Iterable[bytes],
-    version: int,
     rest: float = 0,
 ) -> int:
     """The pieces make one JSON object. Gives its size."""
-    packed, size = await _pack(pieces, rest)
+    packed, size = await packer.pack(pieces, rest)
     address = topology.snapshots(shard)
-    label = {"format": version, "offset": offset, "sha256": sha256(packed).hexdigest()}
+    label = {"format": point.format, "offset": point.offset, "sha256": sha256(packed).hexdigest()}
     for part, at in enumerate(range(0, len(packed), MAX_RECORD_BYTES)):
+        if at + MAX_RECORD_BYTES >= len(packed):
+            label["consumed"] = point.consumed
         body = orjson.dumps({**label, "part": part}) + b"\n" + packed[at : at + MAX_RECORD_BYTES]
         await publish(log, [(address, _crc(body) + body)])
         await asyncio.sleep(0)
     return size
+
+
+def _open(record: bytes) -> tuple[dict[str, Any], bytes] | None:
+    """Its line and its part; None if it is damaged."""
+    body = record[_CRC_DIGITS:]
+    if not body or record[:_CRC_DIGITS] != _crc(body):
+        return None
+    line, _, part = body.partition(b"\n")
+    return orjson.loads(line), part
 
 
 def _crc(body: bytes) -> bytes:

@@ -5,14 +5,14 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import islice
 
 import orjson
 
 from crossbook_bus.envelope import Record
 from crossbook_bus.feed.update import Update
 from crossbook_bus.formats import FORMAT_1
-from crossbook_bus.runtime import snapshots
+from crossbook_bus.runtime import packer, snapshots
 from crossbook_bus.runtime.delivery import persist
 from crossbook_bus.runtime.ports import Log, Reader, Store
 from crossbook_bus.runtime.recovery import Recovered
@@ -48,9 +48,8 @@ class Tenure:
         self._feed_taken = asyncio.Event()
         # While set, the shard must not change.
         self.paused = False
-        self._consumed_at_snapshot_check = self.shard.head.consumed
+        self._consumed_at_snapshot = self.shard.head.consumed
         self._snapshotting: asyncio.Task[None] | None = None
-        self._writing_snapshot = False
         self._wanted = asyncio.Event()
         self._wanted.set()
         self._hurried = asyncio.Event()
@@ -94,6 +93,7 @@ class Tenure:
     async def serve(self, output_published: Callable[[], Awaitable[object]]) -> bool:
         """True once ended; False if the shard must be loaded again."""
         async with asyncio.TaskGroup() as group:
+            trimming = group.create_task(self._keep_log_short())
             try:
                 while True:
                     with suppress(TimeoutError):
@@ -115,6 +115,7 @@ class Tenure:
                         async with asyncio.timeout(min(rest, self._cadence.checkpoint_seconds)):
                             await self._hurried.wait()
             finally:
+                trimming.cancel()
                 if self._snapshotting is not None:
                     self._snapshotting.cancel()
 
@@ -128,7 +129,8 @@ class Tenure:
         self, output_published: Callable[[], Awaitable[object]], group: asyncio.TaskGroup
     ) -> bool:
         shard = self.shard
-        offset, version = shard.head.offset, shard.head.format
+        offset = shard.head.offset
+        point = snapshots.Point(shard.head.format, offset, shard.head.consumed)
         # With nothing to write, the save still finds out whether the store was wiped or replaced.
         changes = shard.take_changes() if offset != self.saved else {}
         copy = await self._copy_state() if self._snapshot_is_due() else None
@@ -137,22 +139,18 @@ class Tenure:
             return False
         self.saved, self.saved_at = offset, self._loop.time()
         if copy is not None:
-            if self._snapshotting is not None:
-                self._snapshotting.cancel()
-            self._writing_snapshot = True
-            self._snapshotting = group.create_task(self._snapshot(offset, copy, version))
+            self._consumed_at_snapshot = point.consumed
+            self._snapshotting = group.create_task(self._snapshot(point, copy))
         return True
 
     def _snapshot_is_due(self) -> bool:
         """Due at fixed marks in the inbox, so that restarts cannot put it off for ever."""
-        if self._writing_snapshot:
+        if self._ending or (self._snapshotting is not None and not self._snapshotting.done()):
             return False
         spacing = self._cadence.snapshot_bytes
         while spacing < self._state_bytes:
             spacing *= 2
-        before, now = self._consumed_at_snapshot_check, self.shard.head.consumed
-        self._consumed_at_snapshot_check = now
-        return now // spacing > before // spacing
+        return self.shard.head.consumed // spacing > self._consumed_at_snapshot // spacing
 
     async def _copy_state(self) -> Iterator[bytes]:
         """One JSON object, in pieces. The tables, which hold the histories, are encoded as the
@@ -167,28 +165,16 @@ class Tenure:
             await asyncio.sleep(0)
         self._reader.follow(shard.address, shard.head.offset)
         self.paused = False
-        return _joined(chain(_drained(pieces), *(_encoded(*table, size) for table in tables)))
+        return packer.pieces_of(pieces, tables, size)
 
-    async def _snapshot(self, offset: int, copy: Iterator[bytes], version: int) -> None:
-        self._state_bytes = await self.snapshots.add(offset, copy, version)
-        self._writing_snapshot = False
-        await self.snapshots.trim()
+    async def _snapshot(self, point: snapshots.Point, copy: Iterator[bytes]) -> None:
+        self._state_bytes = await self.snapshots.add(point, copy)
 
-
-def _drained(pieces: deque[bytes]) -> Iterator[bytes]:
-    while pieces:
-        yield pieces.popleft()
-
-
-def _encoded(keys: list[str], rows: list[str], size: int) -> Iterator[bytes]:
-    """Empties the lists as it goes, since freeing them at once would hold up the loop."""
-    while keys:
-        yield orjson.dumps(dict(zip(keys[-size:], rows[-size:], strict=True)))
-        del keys[-size:], rows[-size:]
-
-
-def _joined(objects: Iterator[bytes]) -> Iterator[bytes]:
-    """Several JSON objects, none of them empty, as one."""
-    for number, content in enumerate(objects):
-        yield (b"," if number else b"{") + content[1:-1]
-    yield b"}"
+    async def _keep_log_short(self) -> None:
+        if self._consumed_at_snapshot >= self._cadence.snapshot_bytes:
+            # An earlier owner may have passed a mark, and gone before it had written the snapshot.
+            written = await persist(self.snapshots.last_consumed)
+            if self._snapshotting is None:
+                self._consumed_at_snapshot = min(written, self._consumed_at_snapshot)
+        while True:
+            await self.snapshots.trim()

@@ -38,7 +38,8 @@ CREATE TABLE IF NOT EXISTS deltas (
     PRIMARY KEY (partition_id, checkpoint)
 );
 """
-# Moving the WAL into the file holds up the next commit, so it is done a little at a time. Some
+# Moving the WAL into the file holds up the next commit, so it is done a little at a time. It stays
+# with the writer: before SQLite 3.51.3, a second connection that does it can corrupt the file. Some
 # builds of SQLite would write zeros over all the log that is trimmed.
 _SETTINGS = (
     "journal_mode = WAL",
@@ -63,6 +64,10 @@ class Database:
         self._path, self._writer = folder / FILE_NAME, writer
         self._failure: Fault | None = None
         self._ids: dict[Address, int] = {}
+        if sqlite3.sqlite_version_info < (3, 30):
+            raise Fault(
+                f"this Python has SQLite {sqlite3.sqlite_version}; use one with 3.30 or newer"
+            )
         if not writer and not self._path.exists():
             raise Fault(f"there is no exchange in {folder}; check --data-dir")
         with ExitStack() as held, self._guarded():

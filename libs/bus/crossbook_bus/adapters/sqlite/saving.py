@@ -13,7 +13,7 @@ import orjson
 
 from crossbook_bus.runtime.ports import NO_CHECKPOINT
 
-Rows = Mapping[str, str | None]
+Changed = Mapping[str, str | None]
 # Of the changed keys: the rows that are stored, each in the form that is summed and with a byte
 # that no text has between them; and which of those are to go. CROSS JOIN makes SQLite look each
 # key up, and not walk the shard's rows.
@@ -30,7 +30,7 @@ _ADD_TO_SEAL = "UPDATE seals SET checksum = (checksum + ?) % 4294967296 WHERE pa
 _MOVE_SEAL = """
 UPDATE seals SET checkpoint = ?, checksum = (checksum + ?) % 4294967296
 WHERE partition_id = ? AND checkpoint = ?"""
-_DELTA = "SELECT 1 FROM deltas WHERE partition_id = ? LIMIT 1"
+_ANY_DELTA = "SELECT 1 FROM deltas WHERE partition_id = ? LIMIT 1"
 _ROWS_A_STATEMENT = 100_000
 # More changes than this make a delta.
 FEW_ROWS = 100
@@ -41,7 +41,7 @@ def checksum(rows: Iterable[tuple[str, str | None]], deltas: Iterable[bytes] = (
     return (sum(crcs) + sum(map(crc32, deltas))) % 2**32
 
 
-def replace(shard: int, before: int, offset: int, rows: Rows, db: Connection) -> bool:
+def replace(shard: int, before: int, offset: int, rows: Changed, db: Connection) -> bool:
     """False, with nothing written, unless the checkpoint is at `before`."""
     if not db.execute(_MOVE_ON, (offset, shard, before)).rowcount:
         return False
@@ -52,12 +52,12 @@ def replace(shard: int, before: int, offset: int, rows: Rows, db: Connection) ->
     return True
 
 
-def save(shard: int, before: int, offset: int, changes: Rows, db: Connection) -> bool:
+def save(shard: int, before: int, offset: int, changes: Changed, db: Connection) -> bool:
     if before == NO_CHECKPOINT:
         return replace(shard, before, offset, changes, db)
     if not db.execute(_MOVE_ON, (offset, shard, before)).rowcount:
         return False
-    if len(changes) > FEW_ROWS or db.execute(_DELTA, (shard,)).fetchall():
+    if len(changes) > FEW_ROWS or db.execute(_ANY_DELTA, (shard,)).fetchall():
         delta = orjson.dumps(changes)
         db.execute("INSERT INTO deltas VALUES (?, ?, ?)", (shard, offset, delta))
         added = crc32(delta)
@@ -67,7 +67,7 @@ def save(shard: int, before: int, offset: int, changes: Rows, db: Connection) ->
     return True
 
 
-def merge(shard: int, some: Rows, db: Connection) -> None:
+def merge(shard: int, some: Changed, db: Connection) -> None:
     """Some of the rows as the oldest deltas leave them. Those still lie over them, so the merge
     may be cut off anywhere."""
     db.execute(_ADD_TO_SEAL, (_write(shard, some, db), shard))
@@ -78,7 +78,7 @@ def drop_deltas(shard: int, through: int, their_checksum: int, db: Connection) -
     db.execute(_ADD_TO_SEAL, (-their_checksum % 2**32, shard))
 
 
-def _write(shard: int, changes: Rows, db: Connection) -> int:
+def _write(shard: int, changes: Changed, db: Connection) -> int:
     """Gives what that adds to the seal."""
     added, rest = 0, iter(changes.items())
     while some := dict(islice(rest, _ROWS_A_STATEMENT)):
