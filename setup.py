@@ -18,7 +18,7 @@ COMPILED = {
         "adapters/redis/packing core envelope formats keys message shard spread"
     ),
     # In two, since the client loads the first and must load no bus.
-    "libs/common/crossbook_common:values": "grid keys money names order permit price",
+    "libs/common/crossbook_common:values": "grid keys money names order permit plain_json price",
     "libs/common/crossbook_common:messages": "core entries messages rows",
     "services/gateway/crossbook_gateway": (
         "access/caller commands/order_input commands/outcomes commands/result_bytes "
@@ -30,7 +30,7 @@ COMPILED = {
     ),
     "services/settlement/crossbook_settlement": (
         "bookkeeping clearing closed_index core desk fees format_1 grant history journal ledger "
-        "listings mass_cancels orders payments sleepers transfers turns waiting"
+        "listings locator mass_cancels orders packs payments sleepers transfers turns waiting"
     ),
 }
 

@@ -49,7 +49,7 @@ def test_the_index_of_closed_orders_follows_the_history_through_evictions(seed):
         # An id comes back once it has been forgotten, while a run may still name it.
         pit.trade(f"{account} buy 1 aaa/bbb", order_id=f"o{random.randrange(60)}")
 
-        kept = sorted(shard.orders.closed.table.rows.items(), key=lambda row: serial_of(row[1]))
+        kept = sorted(shard.orders.closed.copy(), key=lambda row: serial_of(row[1]))
         owned = [key.split(" ")[1:] for key, _ in kept]
         assert pit.listed_as_closed(account) == [name for owner, name in owned if owner == account]
         runs = len(shard.orders.closed_index.table.rows)
@@ -85,7 +85,7 @@ def test_a_full_history_drops_the_oldest_row_of_the_account_with_the_most(seed, 
             history.share_out(by_account=True)
         (account,) = random.choices(accounts, weights)
         size = random.randint(1, widest)
-        history.add(account, f"c {account} {serial}", [size])
+        history.add(account, f"c {account} {serial}", f"[{size}]")
 
         kept.setdefault(account, {})[serial] = size
         while sum(sum(rows.values()) for rows in kept.values()) > history.limit:
@@ -95,5 +95,5 @@ def test_a_full_history_drops_the_oldest_row_of_the_account_with_the_most(seed, 
             if min(most) == serial:
                 break
             del most[min(most)]
-        assert set(history.table.rows) == {f"c {name} {n}" for name in kept for n in kept[name]}
+        assert set(dict(history.copy())) == {f"c {name} {n}" for name in kept for n in kept[name]}
         assert len(history._ranking) <= 2 * len(accounts) + 1

@@ -27,7 +27,7 @@ def trade(most_awake, most_loose=100):
     ]
     for step in steps:
         answer = pit.answer(step())
-        answers.append(answer if isinstance(answer, int) else answer.row())
+        answers.append(answer if isinstance(answer, int) else answer.json())
         pit.settle()
         pit.checkpoint(shard)
         answers.append(dict(pit.stores[shard]))

@@ -66,8 +66,11 @@ class Books:
         kept += [(closed_order(row), serial_of(row)) for _, row in self._table(keys.CLOSED_ORDER)]
         for order, serial in kept:
             booked = orders.get(order.ref)
-            if not booked or (booked.order().row(), booked.closed_serial) != (order.row(), serial):
-                yield f"{order.row()} is {booked}"
+            if not booked or (booked.order().json(), booked.closed_serial) != (
+                order.json(),
+                serial,
+            ):
+                yield f"{order.json()} is {booked}"
         fills = {(row[0], row[1]): FillRecord(*row).row() for row in self.digest.fills}
         if len(fills) != len(self.digest.fills):
             yield "a fill is there twice"

@@ -21,7 +21,7 @@ from crossbook_common.messages import (
     Transfer,
     parse,
 )
-from crossbook_common.order import PENDING, Order
+from crossbook_common.order import PENDING
 from crossbook_common.roles import EXPIRY, EXPIRY_SHARD, MATCHER, SETTLEMENT
 from crossbook_common.rows import BalanceRow
 from tests.simulation.books import Books
@@ -39,7 +39,7 @@ MESSAGE_KINDS = (
         for name, kind in vars(messages).items()
         if isinstance(kind, type)
         and issubclass(kind, Message)
-        and name not in ("Message", "Command", "Reply", "Event")
+        and name not in ("Message", "Command", "Reply", "Shareable")
     ),
     *(f"Order{what}" for what in ("Placed", "Created", "Reduced", "Resized", "Closed")),
     *("open", "kept", "action", "order", "fill", "line", "trade"),
@@ -150,8 +150,7 @@ class Aftermath:
         for call, answer in self.answers.items():
             request = self.cluster.requests[call]
             if isinstance(answer, OrderReply):
-                order = Order.parse(answer.order)
-                orders[order.ref] = order
+                orders[answer.order.ref] = answer.order
             elif isinstance(request, Transfer) and not isinstance(answer, Rejection):
                 transfers[request.account, request.reference] = request
         for moved in transfers.values():

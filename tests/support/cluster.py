@@ -12,7 +12,7 @@ from itertools import count
 import orjson
 
 from crossbook_app.audit.checks import check
-from crossbook_bus.envelope import ANONYMOUS, Stamp, note, seal, unseal
+from crossbook_bus.envelope import ANONYMOUS, Stamp, note, received, seal, unseal
 from crossbook_bus.formats import FORMAT, FORMAT_1
 from crossbook_bus.keys import HEAD
 from crossbook_bus.shard import Shard, parse_head
@@ -52,7 +52,7 @@ class Cluster:
         # What the checkpoints so far add up to.
         self.stores = defaultdict(dict)
         # Restored from a checkpoint, and since then fed whatever their originals are. Unlike
-        # those, they show their changes after each record, and let every order sleep.
+        # those, they parse every record, show their changes after each, and let every order sleep.
         self._twins = {}
         self._calls, self._numbers = count(1), defaultdict(count)
 
@@ -79,7 +79,8 @@ class Cluster:
 
     def _queue(self, sender, address, number, message, version):
         """One message a record, so that anything can come between any two. Each sets the time."""
-        records = seal(str(address), sender, number, Stamp(self.now, version, True), [message])
+        stamp = Stamp(self.now, version, True)
+        records = seal(str(address), sender, number, stamp, [message], is_local=True)
         self.links.setdefault((sender, address), deque()).extend(records)
 
     def deliver(self, link):
@@ -87,13 +88,13 @@ class Cluster:
         if not self.links[link]:
             del self.links[link]
         self.shards[address].apply(record)
-        output = self.shards[address].take_output(self.now)
+        output = self.shards[address].take_output(self.now, is_sole=True)
         if twin := self._twins.get(address):
-            twin.apply(record)
-            assert sorted(twin.take_output(self.now)) == sorted(output)
+            twin.apply(bytes(record))
+            assert sorted(twin.take_output(self.now, is_sole=True)) == sorted(output)
             twin.take_shown()
         for to, sealed in output:
-            envelope = unseal(sealed)
+            envelope, shared = unseal(sealed), received(sealed).messages
             if to.topic == EVENTS and not envelope.rows:
                 self.notices[to.partition] += [row[1:] for row in orjson.loads(sealed)["notices"]]
             for number, row in enumerate(envelope.rows, envelope.number):
@@ -107,8 +108,8 @@ class Cluster:
                     assert self.replies.setdefault(reply.call, reply) is reply, "answered twice"
                 else:
                     self.traffic[row[0]] += 1
-                    version = envelope.stamp.version
-                    self._queue(envelope.sender, to, number, messages.parse(row), version)
+                    message = shared[number - envelope.number] if shared else messages.parse(row)
+                    self._queue(envelope.sender, to, number, message, envelope.stamp.version)
 
     def settle(self, down=None):
         """`down` is a role whose shards read nothing."""
@@ -146,7 +147,7 @@ class Cluster:
         if isinstance(reply, messages.Rejection):
             return Reason(reply.reason).name
         if isinstance(reply, messages.OrderReply):
-            return order.Order.parse(reply.order)
+            return reply.order
         return reply.value
 
     # Checkpoints

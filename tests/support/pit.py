@@ -69,7 +69,7 @@ class Pit(Cluster):
         runs = sorted(
             run for run in orders.closed_index.table.rows.items() if run[0].startswith(prefix)
         )
-        kept = {(serial_of(row), key) for key, row in orders.closed.table.rows.items()}
+        kept = {(serial_of(row), key) for key, row in orders.closed.copy()}
         return [
             name
             for _, run in runs

@@ -45,7 +45,9 @@ class Outbox:
         events with the number of the one that follows it."""
         self._notices.setdefault(events, []).append((len(self.to(events)), notice))
 
-    def take_numbered(self, sender: str, sent: dict[str, int], stamp: Stamp) -> list[Record]:
+    def take_numbered(
+        self, sender: str, sent: dict[str, int], stamp: Stamp, is_local: bool = False
+    ) -> list[Record]:
         """Empties the queues into records, and moves each receiver's number in `sent` on."""
         records = self._take_notices(sender, sent, stamp.time)
         for address, messages in self.queues.items():
@@ -55,7 +57,7 @@ class Outbox:
                 sent[to] = number + len(messages)
                 # Events are read by programs that know nothing of an upgrade.
                 its = Stamp(stamp.time, FORMAT_1) if address[0] == EVENTS else stamp
-                for record in seal(to, sender, number, its, messages):
+                for record in seal(to, sender, number, its, messages, is_local):
                     records.append((address, record))
                 messages.clear()
         return records
@@ -82,13 +84,30 @@ class Outbox:
             self.replies[gateway] = [reply]
 
 
-@final
-class Table:
-    """Rows that are kept just as they are stored, for state that is seldom read."""
+class StoredRows:
+    """Rows that are kept as they are stored, for state that is seldom read."""
 
     def __init__(self) -> None:
-        self.rows: Final[dict[str, str]] = {}
         self._changes: Changes = {}
+
+    def take_changes(self) -> Changes:
+        changes = self._changes
+        self._changes = {}
+        return changes
+
+    def restore(self, key: str, row: str) -> None:
+        raise NotImplementedError
+
+    def copy(self) -> Iterator[tuple[str, str]]:
+        """Each key and row as they are at this call, which is quick."""
+        raise NotImplementedError
+
+
+@final
+class Table(StoredRows):
+    def __init__(self) -> None:
+        super().__init__()
+        self.rows: Final[dict[str, str]] = {}
 
     def put(self, key: str, row: str) -> None:
         self.rows[key] = row
@@ -98,10 +117,17 @@ class Table:
         del self.rows[key]
         self._changes[key] = None
 
-    def take_changes(self) -> Changes:
-        changes = self._changes
-        self._changes = {}
-        return changes
+    def restore(self, key: str, row: str) -> None:
+        self.rows[key] = row
+
+    def copy(self) -> Iterator[tuple[str, str]]:
+        return _drained(list(self.rows), list(self.rows.values()))
+
+
+def _drained(keys: list[str], rows: list[str]) -> Iterator[tuple[str, str]]:
+    """To free them all at once would hold up the loop."""
+    while keys:
+        yield keys.pop(), rows.pop()
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
@@ -144,7 +170,7 @@ class Core:
         """The rows that have changed, and have not been taken."""
         raise NotImplementedError
 
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[StoredRows]:
         """Their rows and `live_rows` are what all changes so far add up to."""
         return []
 
@@ -154,7 +180,7 @@ class Core:
 
     def rows(self) -> Iterator[tuple[str, str]]:
         for table in self.tables():
-            yield from table.rows.items()
+            yield from table.copy()
         yield from self.live_rows()
 
     def restore(self, key: str, row: str) -> None:

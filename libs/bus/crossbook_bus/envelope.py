@@ -3,6 +3,7 @@
 from typing import Any, Final, final
 
 import orjson
+from mypy_extensions import mypyc_attr
 
 from crossbook_bus.errors import Fault
 from crossbook_bus.formats import FORMAT, FORMAT_1, check_format
@@ -39,27 +40,47 @@ class Envelope:
         self.number = number
         self.stamp = stamp
         self.rows = rows
+        # In place of the rows, if the record was sealed in this process and they are shareable.
+        self.messages: list[Message] | None = None
+
+    def count(self) -> int:
+        return len(self.rows if self.messages is None else self.messages)
 
 
-def seal(to: str, sender: str, number: int, stamp: Stamp, messages: list[Message]) -> list[bytes]:
-    """As many records as the messages need, and at least one."""
+@mypyc_attr(native_class=False)
+class _Unopened(bytes):
+    """A record that still has its messages."""
+
+    envelope: Envelope
+
+
+def seal(
+    to: str, sender: str, number: int, stamp: Stamp, messages: list[Message], is_local: bool = False
+) -> list[bytes]:
+    """As many records as the messages need, and at least one. `is_local` if they will be read in
+    this process."""
     if len(messages) <= _MAX_RECORD_MESSAGES:
+        rows = ",".join([message.json() for message in messages])
         content: dict[str, object] = {
             "format": stamp.version,
             "to": to,
             "from": sender,
             "number": number,
             "time": stamp.time,
-            "messages": [message.row() for message in messages],
+            "messages": orjson.Fragment(f"[{rows}]"),
         }
         if stamp.sets_clock:
             content["sets_clock"] = True
         record = orjson.dumps(content)
         if len(record) <= MAX_RECORD_BYTES or len(messages) == 1:
-            return [record]
+            if not (is_local and all(message.is_shareable() for message in messages)):
+                return [record]
+            unopened, envelope = _Unopened(record), Envelope(sender, number, stamp, [])
+            unopened.envelope, envelope.messages = envelope, messages.copy()
+            return [unopened]
     half = len(messages) // 2
-    first = seal(to, sender, number, stamp, messages[:half])
-    return first + seal(to, sender, number + half, stamp, messages[half:])
+    first = seal(to, sender, number, stamp, messages[:half], is_local)
+    return first + seal(to, sender, number + half, stamp, messages[half:], is_local)
 
 
 def seal_notices(
@@ -83,7 +104,7 @@ def note(shard: Address, stamp: Stamp) -> Record:
 
 
 def restamped(record: bytes, time: int) -> bytes:
-    content: dict[str, Any] = orjson.loads(record)
+    content: dict[str, Any] = orjson.loads(memoryview(record))
     content["time"] = time
     return orjson.dumps(content)
 
@@ -93,9 +114,14 @@ def is_for(to: str, record: bytes) -> bool:
     return record.find(f',"to":"{to}",'.encode(), 0, len(to) + 32) >= 0
 
 
+def received(record: bytes) -> Envelope:
+    """For the one reader that a record is meant for."""
+    return record.envelope if isinstance(record, _Unopened) else unseal(record)
+
+
 def unseal(record: bytes) -> Envelope:
     try:
-        content: dict[str, Any] = orjson.loads(record)
+        content: dict[str, Any] = orjson.loads(memoryview(record))
         version = check_format("a log record", content["format"])
         stamp = Stamp(content["time"], version, "sets_clock" in content)
         return Envelope(content["from"], content["number"], stamp, content["messages"])

@@ -3,6 +3,7 @@
 from dataclasses import fields
 from typing import Any
 
+import orjson
 from mypy_extensions import mypyc_attr
 
 Row = list[Any]
@@ -10,6 +11,17 @@ Row = list[Any]
 
 @mypyc_attr(acyclic=True)
 class Message:
-    def row(self) -> Row:
+    def json(self) -> str:
+        """Of its row."""
         record: Any = self
-        return [type(self).__name__, *[getattr(self, field.name) for field in fields(record)]]
+        row = [type(self).__name__, *[getattr(self, field.name) for field in fields(record)]]
+        return orjson.dumps(row).decode()
+
+    def row(self) -> Row:
+        row: Row = orjson.loads(self.json())
+        return row
+
+    def is_shareable(self) -> bool:
+        """If so, a reader in the sender's process may take this very object. It must be just what
+        its row parses to, and the sender must never change it."""
+        return False

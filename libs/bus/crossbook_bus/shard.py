@@ -9,7 +9,7 @@ import orjson
 
 from crossbook_bus import keys
 from crossbook_bus.core import Changes, Core
-from crossbook_bus.envelope import ANONYMOUS, Envelope, Record, Stamp, seal, unseal
+from crossbook_bus.envelope import ANONYMOUS, Envelope, Record, Stamp, received, seal, unseal
 from crossbook_bus.errors import Fault
 from crossbook_bus.formats import FORMAT_1, check_format
 from crossbook_bus.topology import Address, Topology
@@ -75,10 +75,10 @@ class Shard:
         """Applies the inbox's next record. True if it asks for a checkpoint."""
         asks = False
         if not (self.voided and (ANONYMOUS, self.head.offset) in self.voided):
-            envelope = unseal(record)
+            envelope = unseal(record) if self.voided else received(record)
             self.deliver(envelope)
             stamp = envelope.stamp
-            asks = not envelope.rows and (stamp.version == FORMAT_1 or not stamp.time)
+            asks = not envelope.count() and (stamp.version == FORMAT_1 or not stamp.time)
         self._last_record = record
         self.head.offset += 1
         self.head.consumed += len(record)
@@ -86,19 +86,22 @@ class Shard:
 
     def deliver(self, envelope: Envelope) -> None:
         sender, rows, stamp = envelope.sender, envelope.rows, envelope.stamp
-        head, core = self.head, self.core
+        head, core, count = self.head, self.core, envelope.count()
         if stamp.version > head.format:
             core.version = head.format = stamp.version
             core.upgraded()
         seen = 0 if sender == ANONYMOUS else self._count(envelope)
         self.duplicates += seen
-        if seen == len(rows) and (seen or stamp.version == FORMAT_1):
+        if seen == count and (seen or stamp.version == FORMAT_1):
             return
-        self.applied += len(rows) - seen
+        self.applied += count - seen
         now: int = stamp.time if stamp.sets_clock else max(head.now, stamp.time)
         head.now = now
-        for index in range(seen, len(rows)):
-            if self.voided and sender and (sender, envelope.number + index) in self.voided:
+        messages = envelope.messages
+        for index in range(seen, count):
+            if messages is not None:
+                core.handle(messages[index], sender, now)
+            elif self.voided and sender and (sender, envelope.number + index) in self.voided:
                 core.void(rows[index], sender, now)
             else:
                 core.handle(core.parse(rows[index]), sender, now)
@@ -117,8 +120,8 @@ class Shard:
                 f"{self.name} expected message {expected} from {sender} at offset {head.offset} "
                 f"and got {envelope.number}: the log has lost records"
             )
-        head.received[sender] = max(expected, envelope.number + len(envelope.rows))
-        return min(expected - envelope.number, len(envelope.rows))
+        head.received[sender] = max(expected, envelope.number + envelope.count())
+        return min(expected - envelope.number, envelope.count())
 
     def _forget_silent_gateways(self) -> None:
         head = self.head
@@ -126,13 +129,14 @@ class Shard:
             if head.now - seen > _GATEWAY_MEMORY_NS:
                 del head.gateways_seen[gateway], head.received[gateway]
 
-    def take_output(self, time: int, sets_clock: bool = False) -> list[Record]:
-        outbox, stamp = self.core.outbox, Stamp(time, self.head.format, sets_clock)
-        records = outbox.take_numbered(self.name, self.head.sent, stamp)
+    def take_output(self, time: int, is_sole: bool = False) -> list[Record]:
+        """`is_sole` if the whole exchange is this one process, with its one clock."""
+        outbox, stamp = self.core.outbox, Stamp(time, self.head.format, is_sole)
+        records = outbox.take_numbered(self.name, self.head.sent, stamp, is_sole)
         # A gateway takes the first reply to each call, so replies need no numbers.
         for gateway, replies in outbox.replies.items():
             address = self.core.topology.replies(gateway)
-            for record in seal(gateway, self.name, 0, stamp, replies):
+            for record in seal(gateway, self.name, 0, stamp, replies, is_sole):
                 records.append((address, record))
         outbox.replies.clear()
         return records

@@ -82,11 +82,14 @@ class OrderRecord(NamedTuple):
         terms.stop_price = parse_price(self.stop_price)
         terms.display_quantity = int(self.display_quantity)
         terms.quote_quantity = int(self.quote_quantity)
-        return Order.parse([
-            self.number, terms.row(), self.maker_fee_bps, self.taker_fee_bps, self.price,
-            self.quantity, Status[self.status.upper()], self.sequence, self.locked, self.sent,
-            self.received, self.fee, Shortfall[self.shortfall.upper()], self.created, self.updated,
-        ])  # fmt: skip
+        order = Order(self.number, terms, self.maker_fee_bps, self.taker_fee_bps)
+        order.price, order.quantity = parse_price(self.price), int(self.quantity)
+        order.status, order.sequence = Status[self.status.upper()], self.sequence
+        order.locked, order.sent = int(self.locked), int(self.sent)
+        order.received, order.fee = int(self.received), int(self.fee)
+        order.shortfall = Shortfall[self.shortfall.upper()]
+        order.created, order.updated = self.created, self.updated
+        return order
 
 
 class FillRecord(NamedTuple):

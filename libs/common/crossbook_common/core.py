@@ -4,7 +4,7 @@ from typing import Final
 
 from mypy_extensions import mypyc_attr
 
-from crossbook_bus.core import Changes, Core, Table
+from crossbook_bus.core import Changes, Core, StoredRows, Table
 from crossbook_bus.message import Message, Row
 from crossbook_bus.shard import GATEWAY_PREFIX
 from crossbook_bus.topology import Topology
@@ -52,7 +52,7 @@ class TableCore(ExchangeCore):
     def take_changes(self) -> Changes:
         return self.table.take_changes()
 
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[StoredRows]:
         return [self.table]
 
     def restore(self, key: str, row: str) -> None:

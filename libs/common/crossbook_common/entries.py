@@ -48,11 +48,11 @@ class ScribeRow(NamedTuple):
 @final
 @mypyc_attr(acyclic=True)
 class Entry(Message):
-    def __init__(self, fields: Row) -> None:
-        self.fields = fields
+    def __init__(self, text: str) -> None:
+        self._text = text
 
-    def row(self) -> Row:
-        return self.fields
+    def json(self) -> str:
+        return self._text
 
 
 @final
@@ -88,11 +88,15 @@ class Scribe:
 
     def write(self, entry: Row) -> None:
         if self.epoch:
+            self.write_json(encode(entry))
+
+    def write_json(self, entry: str) -> None:
+        if self.epoch:
             self._entries.append(Entry(entry))
             self._written += 1
 
-    def keep(self, entry: Row) -> None:
-        self.write(["kept", self.epoch, entry])
+    def keep(self, entry: str) -> None:
+        self.write_json(f'["kept",{self.epoch},{entry}]')
 
     def act(self, now: int, signer: str, name: str, details: dict[str, object]) -> None:
         """In ASCII, which a database of any encoding can hold."""

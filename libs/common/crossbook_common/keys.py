@@ -128,6 +128,11 @@ def of_side(table: str, base: str, quote: str, buy: bool, name: str = "") -> str
 
 def best_first(buy: bool, price: Price) -> str:
     """Sorts bids from the highest down and asks from the lowest up."""
-    rank = _RANK_LIMIT - price.rank if buy else price.rank
-    fine_rank = _FINE_RANK_LIMIT - price.fine_rank if buy else price.fine_rank
+    if not price.ask_key:
+        price.bid_key = _sortable(_RANK_LIMIT - price.rank, _FINE_RANK_LIMIT - price.fine_rank)
+        price.ask_key = _sortable(price.rank, price.fine_rank)
+    return price.bid_key if buy else price.ask_key
+
+
+def _sortable(rank: int, fine_rank: int) -> str:
     return str(rank).zfill(13) + str(fine_rank).zfill(9)

@@ -37,13 +37,30 @@ from typing import Any, Final, final
 
 from mypy_extensions import mypyc_attr
 
+from crossbook_bus.core import encode
 from crossbook_bus.errors import Fault
 from crossbook_bus.message import Message, Row
 from crossbook_common.errors import Refusal
-from crossbook_common.money import read_amount, write_amount
-from crossbook_common.order import NO_SHORTFALL, SHORTFALLS, STATUSES, Shortfall, Status, Terms
+from crossbook_common.money import read_amount
+from crossbook_common.order import (
+    NO_SHORTFALL,
+    SHORTFALLS,
+    STATUSES,
+    Order,
+    Shortfall,
+    Status,
+    Terms,
+)
 from crossbook_common.permit import Permit
+from crossbook_common.plain_json import numeral
 from crossbook_common.price import Price, parse_price
+
+
+@mypyc_attr(acyclic=True)
+class Shareable(Message):
+    def is_shareable(self) -> bool:
+        return True
+
 
 # Gateway to any shard
 
@@ -55,14 +72,11 @@ class Timed(Message):
         self.permit = permit
         self.request = request
 
-    def row(self) -> Row:
-        permit = self.permit
-        row: Row = ["Timed", self.request.row(), permit.until, permit.rate]
-        if permit.signer:
-            row += [permit.deadline, permit.first_sent, permit.signer]
-        elif permit.deadline or permit.first_sent:
-            row += [permit.deadline, permit.first_sent]
-        return row
+    def json(self) -> str:
+        return f'["Timed",{self.request.json()},{self.permit.json_fields()}]'
+
+    def is_shareable(self) -> bool:
+        return self.request.is_shareable()
 
 
 def call_of(request: Message) -> int:
@@ -82,7 +96,7 @@ class OpenBooks(Message):
 
 
 @mypyc_attr(acyclic=True)
-class Command(Message):
+class Command(Shareable):
     """Takes its turn among its account's commands. `stream` is 0 for a call of its own."""
 
     def __init__(self, call: int, stream: int, account: str) -> None:
@@ -98,8 +112,8 @@ class Place(Command):
         super().__init__(call, stream, terms.account)
         self.terms = terms
 
-    def row(self) -> Row:
-        return ["Place", self.call, self.stream, self.terms.row()]
+    def json(self) -> str:
+        return f'["Place",{self.call},{numeral(self.stream)},{self.terms.json()}]'
 
 
 @final
@@ -109,8 +123,8 @@ class Cancel(Command):
         super().__init__(call, stream, account)
         self.order_id = order_id
 
-    def row(self) -> Row:
-        return ["Cancel", self.call, self.stream, self.account, self.order_id]
+    def json(self) -> str:
+        return f'["Cancel",{self.call},{numeral(self.stream)},"{self.account}","{self.order_id}"]'
 
 
 @final
@@ -126,9 +140,11 @@ class Modify(Command):
         self.price = price
         self.quantity = quantity
 
-    def row(self) -> Row:
-        change = [self.price.text, write_amount(self.quantity)]
-        return ["Modify", self.call, self.stream, self.account, self.order_id, *change]
+    def json(self) -> str:
+        return (
+            f'["Modify",{self.call},{numeral(self.stream)},"{self.account}","{self.order_id}",'
+            f'"{self.price.text}","{numeral(self.quantity)}"]'
+        )
 
 
 @final
@@ -140,8 +156,8 @@ class CancelAll(Command):
         super().__init__(call, 0, account)
         self.denoms = denoms
 
-    def row(self) -> Row:
-        return ["CancelAll", self.call, self.account, self.denoms]
+    def json(self) -> str:
+        return encode(["CancelAll", self.call, self.account, self.denoms])
 
 
 DEPOSIT: Final = "deposit"
@@ -177,12 +193,15 @@ class Transfer(Command):
         self.in_supply = in_supply
         self.payee = payee
 
-    def row(self) -> Row:
+    def json(self) -> str:
         row: Row = [
             "Transfer", self.call, self.gateway, self.kind, self.account, self.denom,
             str(self.amount), self.reference, self.in_supply,
         ]  # fmt: skip
-        return [*row, self.payee] if self.payee else row
+        return encode([*row, self.payee] if self.payee else row)
+
+    def is_shareable(self) -> bool:
+        return False
 
 
 @dataclass
@@ -335,7 +354,7 @@ class ReleaseSupply(Message):
 
 @final
 @mypyc_attr(acyclic=True)
-class Credit(Message):
+class Credit(Shareable):
     """A fee, or clawed-back funds. With a `gateway`, the receiving shard answers its call."""
 
     def __init__(self, account: str, denom: str, amount: int, gateway: str, call: int) -> None:
@@ -347,9 +366,9 @@ class Credit(Message):
         # What the sender has booked it as, if its books are open.
         self.event = ""
 
-    def row(self) -> Row:
+    def json(self) -> str:
         row: Row = ["Credit", self.account, self.denom, str(self.amount), self.gateway, self.call]
-        return [*row, self.event] if self.event else row
+        return encode([*row, self.event] if self.event else row)
 
 
 # Settlement to matcher
@@ -378,16 +397,16 @@ class Grant:
         self.rate = 0
         self.deadline = 0
 
-    def row(self) -> Row:
+    def json(self) -> str:
         limited = self.reserve or self.rest_reason or self.step or self.receive is not None
         if not limited and self.judges is None and not self.deadline:
-            return [str(self.spend), self.rate] if self.rate else [str(self.spend)]
+            return f'["{self.spend}",{self.rate}]' if self.rate else f'["{self.spend}"]'
         receive = None if self.receive is None else str(self.receive)
         row: Row = [
             str(self.spend), str(self.reserve), receive, self.rest_reason, self.rest_message,
             str(self.step), self.judges,
         ]  # fmt: skip
-        return [*row, self.rate, self.deadline] if self.rate or self.deadline else row
+        return encode([*row, self.rate, self.deadline] if self.rate or self.deadline else row)
 
     @staticmethod
     def parse(row: Row) -> "Grant":
@@ -405,19 +424,19 @@ class Grant:
 
 @final
 @mypyc_attr(acyclic=True)
-class Enter(Message):
+class Enter(Shareable):
     def __init__(self, ticket: int, terms: Terms, grant: Grant) -> None:
         self.ticket = ticket
         self.terms = terms
         self.grant = grant
 
-    def row(self) -> Row:
-        return ["Enter", self.ticket, self.terms.row(), self.grant.row()]
+    def json(self) -> str:
+        return f'["Enter",{self.ticket},{self.terms.json()},{self.grant.json()}]'
 
 
 @final
 @mypyc_attr(acyclic=True)
-class Amend(Message):
+class Amend(Shareable):
     def __init__(self, ticket: int, ref: int, price: Price, quantity: int, grant: Grant) -> None:
         self.ticket = ticket
         self.ref = ref
@@ -425,9 +444,11 @@ class Amend(Message):
         self.quantity = quantity
         self.grant = grant
 
-    def row(self) -> Row:
-        quantity = write_amount(self.quantity)
-        return ["Amend", self.ticket, self.ref, self.price.text, quantity, self.grant.row()]
+    def json(self) -> str:
+        return (
+            f'["Amend",{self.ticket},{self.ref},"{self.price.text}","{numeral(self.quantity)}",'
+            f"{self.grant.json()}]"
+        )
 
 
 # No order has this ref. A matcher answers its Remove once it has answered those before.
@@ -436,7 +457,7 @@ FENCE: Final = 0
 
 @final
 @mypyc_attr(acyclic=True)
-class Remove(Message):
+class Remove(Shareable):
     """A `brake` is no part of a stream, so it need not follow its account's other requests."""
 
     def __init__(self, ticket: int, ref: int, brake: bool = False) -> None:
@@ -444,9 +465,8 @@ class Remove(Message):
         self.ref = ref
         self.brake = brake
 
-    def row(self) -> Row:
-        row: Row = ["Remove", self.ticket, self.ref]
-        return [*row, True] if self.brake else row
+    def json(self) -> str:
+        return f'["Remove",{self.ticket},{self.ref}{",true" if self.brake else ""}]'
 
 
 # Matcher to settlement. A request's Done follows all of its Filled and Closed.
@@ -454,7 +474,7 @@ class Remove(Message):
 
 @final
 @mypyc_attr(acyclic=True)
-class Filled(Message):
+class Filled(Shareable):
     """`status` is a maker's after the trade. A taker's is PENDING until its Done."""
 
     def __init__(
@@ -467,22 +487,26 @@ class Filled(Message):
         self.trade_id = trade_id
         self.time = time
 
-    def row(self) -> Row:
-        sent, received = str(self.sent), str(self.received)
-        return ["Filled", self.ref, self.status, sent, received, self.trade_id, self.time]
+    def json(self) -> str:
+        status: int = self.status
+        return (
+            f'["Filled",{self.ref},{numeral(status)},"{self.sent}","{self.received}",'
+            f"{self.trade_id},{self.time}]"
+        )
 
 
 @final
 @mypyc_attr(acyclic=True)
-class Closed(Message):
+class Closed(Shareable):
     """An order has expired, or was cancelled by its account's own taker or for the operator."""
 
     def __init__(self, ref: int, status: Status) -> None:
         self.ref = ref
         self.status = status
 
-    def row(self) -> Row:
-        return ["Closed", self.ref, self.status]
+    def json(self) -> str:
+        status: int = self.status
+        return f'["Closed",{self.ref},{numeral(status)}]'
 
 
 @dataclass
@@ -506,7 +530,7 @@ class Resume(Message):
 
 @final
 @mypyc_attr(acyclic=True)
-class Done(Message):
+class Done(Shareable):
     """With no status, the order was no longer on the book. With `fired`, it has fired stops, and
     the ticket stays in flight until a second Done, with no status, says that they have entered."""
 
@@ -519,15 +543,15 @@ class Done(Message):
         self.shortfall = shortfall
         self.fired = False
 
-    def row(self) -> Row:
-        row: Row = ["Done", self.ticket, 0 if self.status is None else self.status, self.sequence]
-        if self.fired:
-            return [*row, self.shortfall, True]
-        return row if self.shortfall is NO_SHORTFALL else [*row, self.shortfall]
+    def json(self) -> str:
+        status: int = 0 if self.status is None else self.status
+        shortfall: int = self.shortfall
+        end = f",{shortfall},true" if self.fired else f",{shortfall}" if shortfall else ""
+        return f'["Done",{self.ticket},{numeral(status)},{self.sequence}{end}]'
 
 
 @dataclass
-class Declined(Message):
+class Declined(Shareable):
     ticket: int
     reason: int
     message: str
@@ -537,7 +561,7 @@ class Declined(Message):
 
 
 @dataclass
-class Track(Message):
+class Track(Shareable):
     """An order with a `good_til` rests. The time is text, as it can pass 64 bits."""
 
     ref: int
@@ -547,7 +571,7 @@ class Track(Message):
 
 
 @dataclass
-class Untrack(Message):
+class Untrack(Shareable):
     ref: int
 
 
@@ -581,7 +605,7 @@ class Expire(Message):
 
 
 @mypyc_attr(acyclic=True)
-class Reply(Message):
+class Reply(Shareable):
     def __init__(self, call: int) -> None:
         self.call = call
 
@@ -589,16 +613,15 @@ class Reply(Message):
 @final
 @mypyc_attr(acyclic=True)
 class OrderReply(Reply):
-    """`order` is an Order's row, taken when the command ended."""
+    """`order` is as the command left it, and must not change."""
 
-    def __init__(self, call: int, order: Row, repeated: bool = False) -> None:
+    def __init__(self, call: int, order: Order, repeated: bool = False) -> None:
         super().__init__(call)
         self.order = order
         self.repeated = repeated
 
-    def row(self) -> Row:
-        row: Row = ["OrderReply", self.call, self.order]
-        return [*row, True] if self.repeated else row
+    def json(self) -> str:
+        return f'["OrderReply",{self.call},{self.order.json()}{",true" if self.repeated else ""}]'
 
 
 @final
@@ -608,8 +631,11 @@ class ValueReply(Reply):
         super().__init__(call)
         self.value = value
 
-    def row(self) -> Row:
-        return ["ValueReply", self.call, self.value]
+    def json(self) -> str:
+        return encode(["ValueReply", self.call, self.value])
+
+    def is_shareable(self) -> bool:
+        return False
 
 
 @final
@@ -620,8 +646,8 @@ class Rejection(Reply):
         self.reason = reason
         self.message = message
 
-    def row(self) -> Row:
-        return ["Rejection", self.call, self.reason, self.message]
+    def json(self) -> str:
+        return encode(["Rejection", self.call, self.reason, self.message])
 
 
 @final
@@ -634,8 +660,8 @@ class Charge(Reply):
         super().__init__(call)
         self.commands = commands
 
-    def row(self) -> Row:
-        return ["Charge", self.call, self.commands]
+    def json(self) -> str:
+        return encode(["Charge", self.call, self.commands])
 
 
 def rejection(call: int, refusal: Refusal) -> Rejection:
@@ -662,7 +688,7 @@ def parse(row: Row) -> Message:
         done.fired = len(row) > 5
         return done
     if name == "OrderReply":
-        return OrderReply(row[1], row[2], len(row) > 3)
+        return OrderReply(row[1], Order.parse(row[2]), len(row) > 3)
     if name == "Timed":
         if len(row) == 4:
             return Timed(Permit(row[2], row[3]), parse(row[1]))

@@ -78,11 +78,6 @@ def plain(digits: int, exponent: int) -> str:
     return f"{written[:exponent]}.{written[exponent:]}".rstrip("0").removesuffix(".")
 
 
-# Amounts are stored and sent as text, since JSON readers turn long integers into floats.
-# Most are zero, which these two skip.
-def write_amount(amount: int) -> str:
-    return str(amount) if amount else "0"
-
-
 def read_amount(text: str) -> int:
+    """Amounts are stored and sent as text, since JSON readers turn long integers into floats."""
     return 0 if text == "0" else int(text)

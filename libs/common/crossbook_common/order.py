@@ -7,7 +7,8 @@ from mypy_extensions import mypyc_attr
 
 from crossbook_common import figures
 from crossbook_common.errors import invalid
-from crossbook_common.money import read_amount, write_amount
+from crossbook_common.money import read_amount
+from crossbook_common.plain_json import boolean, numeral
 from crossbook_common.price import NO_PRICE, Price, parse_price
 
 
@@ -112,6 +113,7 @@ class Terms:
         self.stop_price = NO_PRICE
         self.display_quantity = 0
         self.quote_quantity = 0
+        self._json = ""
 
     def is_plain(self) -> bool:
         return not (self.stop_price.digits or self.display_quantity or self.quote_quantity)
@@ -119,15 +121,22 @@ class Terms:
     def may_rest(self) -> bool:
         return self.time_in_force is GTC or self.time_in_force is ALO
 
-    def row(self) -> list[object]:
-        row: list[object] = [
-            self.account, self.order_id, self.base, self.quote, self.buy, self.market,
-            self.time_in_force, self.price.text, str(self.quantity),
-            self.good_til_height, write_amount(self.good_til_time), self.self_trade,
-        ]  # fmt: skip
-        if not self.is_plain():
-            row += [self.stop_price.text, str(self.display_quantity), str(self.quote_quantity)]
-        return row
+    def json(self) -> str:
+        """No field may change after this."""
+        if not self._json:
+            force: int = self.time_in_force
+            self_trade: int = self.self_trade
+            kind = "" if self.is_plain() else self._kind_fields()
+            self._json = (
+                f'["{self.account}","{self.order_id}","{self.base}","{self.quote}",'
+                f'{boolean(self.buy)},{boolean(self.market)},{numeral(force)},"{self.price.text}",'
+                f'"{self.quantity}",{numeral(self.good_til_height)},'
+                f'"{numeral(self.good_til_time)}",{numeral(self_trade)}{kind}]'
+            )
+        return self._json
+
+    def _kind_fields(self) -> str:
+        return f',"{self.stop_price.text}","{self.display_quantity}","{self.quote_quantity}"'
 
     @staticmethod
     def parse(row: list[Any]) -> "Terms":
@@ -167,6 +176,8 @@ class Order:
         # In Unix nanoseconds; 0 for what happened in format 1.
         self.created = 0
         self.updated = 0
+        # Only a frozen one has it.
+        self._json = ""
 
     def traded(self) -> int:
         return self.received if self.terms.buy else self.sent
@@ -178,20 +189,30 @@ class Order:
         rested = self.status is UNFILLED and self.terms.may_rest()
         return Shortfall.REMAINDER if rested and self.shortfall is NO_SHORTFALL else self.shortfall
 
-    def row(self) -> list[object]:
-        row: list[object] = [
-            self.ref, self.terms.row(), self.maker_fee_bps, self.taker_fee_bps,
-            self.price.text, str(self.quantity), self.status, self.sequence,
-            write_amount(self.locked), write_amount(self.sent), write_amount(self.received),
-            write_amount(self.fee),
-        ]  # fmt: skip
+    def frozen(self) -> "Order":
+        """A copy that will never change, and so is encoded only once."""
+        copy = Order(self.ref, self.terms, self.maker_fee_bps, self.taker_fee_bps)
+        copy.price, copy.quantity, copy.status = self.price, self.quantity, self.status
+        copy.sequence, copy.locked, copy.shortfall = self.sequence, self.locked, self.shortfall
+        copy.sent, copy.received, copy.fee = self.sent, self.received, self.fee
+        copy.created, copy.updated, copy._json = self.created, self.updated, self.json()
+        return copy
+
+    def json(self) -> str:
+        if self._json:
+            return self._json
+        status: int = self.status
+        shortfall: int = self.shortfall
         if self.updated:
-            row.append(self.shortfall)
-            row.append(self.created)
-            row.append(self.updated)
-        elif self.shortfall is not NO_SHORTFALL:
-            row.append(self.shortfall)
-        return row
+            end = f",{numeral(shortfall)},{self.created},{self.updated}"
+        else:
+            end = f",{shortfall}" if shortfall else ""
+        return (
+            f"[{self.ref},{self.terms.json()},{numeral(self.maker_fee_bps)},"
+            f'{numeral(self.taker_fee_bps)},"{self.price.text}","{self.quantity}",'
+            f'{numeral(status)},{self.sequence},"{numeral(self.locked)}","{numeral(self.sent)}",'
+            f'"{numeral(self.received)}","{numeral(self.fee)}"{end}]'
+        )
 
     @staticmethod
     def parse(row: list[Any]) -> "Order":

@@ -23,6 +23,16 @@ class Permit:
         self.first_sent: Final = first_sent
         # For the operator's trail: the key's id, a space, and its account if it has one.
         self.signer = ""
+        self._json_fields = ""
+
+    def json_fields(self) -> str:
+        """As a Timed has them. A whole batch shares one permit."""
+        if not self._json_fields:
+            fields = f"{self.until},{self.rate}"
+            if self.signer or self.deadline or self.first_sent:
+                fields += f",{self.deadline},{self.first_sent}"
+            self._json_fields = f'{fields},"{self.signer}"' if self.signer else fields
+        return self._json_fields
 
     def has_ended(self, now: int) -> bool:
         return 0 < self.until < now or 0 < self.deadline < now

@@ -36,6 +36,9 @@ class Price:
         padded: int = digits * 10 ** (MAX_DIGITS - length)
         self.rank: Final = (MAX_EXPONENT + exponent + length) * 10**10 + padded // 10**9
         self.fine_rank: Final = padded % 10**9
+        # Kept for `keys.best_first`, once it has asked.
+        self.bid_key = ""
+        self.ask_key = ""
 
     def fraction(self) -> Fraction:
         return Fraction(self.numerator, self.denominator)

@@ -215,7 +215,7 @@ class Backlogs:
     def _join(self, backlog: _Backlog, account: str, request: Message) -> None:
         serial = keys.count_of(backlog.held[-1].key) + 1 if backlog.held else 0
         key = keys.of_pair(keys.HELD, backlog.pair.first, backlog.pair.second, keys.counted(serial))
-        self.held.put(key, encode([account, request.row()]))
+        self.held.put(key, f'["{account}",{request.json()}]')
         backlog.held.append(_Held(key, account, request))
         self._count(backlog, backlog.held[-1], 1)
 

@@ -132,6 +132,8 @@ class Ladder:
         self.base_is_first: Final = base < quote
         self.level_prefix: Final = keys.of_side(keys.LEVEL, base, quote, buy)
         self.order_prefix: Final = keys.of_side(keys.RESTING, base, quote, buy)
+        # As events have them.
+        self.json_fields: Final = f'"{base}","{quote}","{"buy" if buy else "sell"}"'
         self.best: Level | None = None
         # Worst level first, so the busy end is the cheap one. No run is empty.
         self._runs: Final[list[list[Level]]] = []

@@ -6,13 +6,14 @@ from typing import Final, final
 
 import orjson
 
-from crossbook_bus.core import Changes, Table, encode
+from crossbook_bus.core import Changes, Table
 from crossbook_bus.errors import Fault
 from crossbook_bus.formats import FORMAT_1
 from crossbook_common import keys
 from crossbook_common.messages import UpdatePair
-from crossbook_common.money import read_amount, write_amount
+from crossbook_common.money import read_amount
 from crossbook_common.order import SELF_TRADES, TIMES_IN_FORCE
+from crossbook_common.plain_json import numeral
 from crossbook_common.price import parse_price
 from crossbook_common.rows import Candle, PairRow, RestingRow, TradeRow
 from crossbook_matcher.book import SAVED, Ladder, Level, Pair, Resting
@@ -262,14 +263,15 @@ def _order_key(order: Resting) -> str:
 
 def _order_row(order: Resting) -> str:
     """A RestingRow."""
-    row: list[object] = [
-        order.ref, order.account, order.order_id, order.price.text, str(order.quantity),
-        str(order.remaining), order.sequence, order.time_in_force, order.self_trade,
-        order.good_til_height, write_amount(order.good_til_time),
-    ]  # fmt: skip
-    if order.display:
-        row += [str(order.display), str(order.hidden), order.first_sequence]
-    return encode(row)
+    force: int = order.time_in_force
+    self_trade: int = order.self_trade
+    parts = f',"{order.display}","{order.hidden}",{order.first_sequence}' if order.display else ""
+    return (
+        f'[{order.ref},"{order.account}","{order.order_id}","{order.price.text}",'
+        f'"{order.quantity}","{order.remaining}",{order.sequence},{numeral(force)},'
+        f"{numeral(self_trade)},{numeral(order.good_til_height)},"
+        f'"{numeral(order.good_til_time)}"{parts}]'
+    )
 
 
 def _level_key(level: Level) -> str:
@@ -278,14 +280,13 @@ def _level_key(level: Level) -> str:
 
 def _level_row(level: Level, with_dust: bool) -> str:
     """A LevelRow."""
-    if level.dust and with_dust:
-        return encode([level.price.text, str(level.quantity), level.orders, str(level.dust)])
-    return encode([level.price.text, str(level.quantity), level.orders])
+    dust = f',"{level.dust}"' if level.dust and with_dust else ""
+    return f'["{level.price.text}","{level.quantity}",{numeral(level.orders)}{dust}]'
 
 
 def _pair_rows(pair: Pair) -> Changes:
     """Its PairRow, and an entry in the index for each of its books that holds an order."""
-    counts = encode([pair.sequence, pair.tape.count, pair.version])
+    counts = f"[{pair.sequence},{pair.tape.count},{pair.version}]"
     rows: Changes = {keys.of_pair(keys.PAIR, pair.first, pair.second): counts}
     for base_is_first in (True, False):
         bids, asks = pair.ladder(base_is_first, True), pair.ladder(base_is_first, False)

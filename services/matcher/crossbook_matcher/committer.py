@@ -105,10 +105,10 @@ class Committer:
 
     def _book(self, taker: Resting, maker: Resting, trade_id: int, trade: Trade) -> None:
         pair = taker.ladder.pair
-        self.scribe.write([
-            "trade", pair.first, pair.second, trade_id, row_of(trade), taker.ladder.base,
-            taker.account, taker.ref, maker.account, maker.ref,
-        ])  # fmt: skip
+        self.scribe.write_json(
+            f'["trade","{pair.first}","{pair.second}",{trade_id},{row_of(trade)},'
+            f'"{taker.ladder.base}","{taker.account}",{taker.ref},"{maker.account}",{maker.ref}]'
+        )
         if pair.tape.lost_a_candle:
             self.scribe.note_loss(keys.CANDLE, f"{pair.first} {pair.second}")
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Final, final
 
-from crossbook_bus.core import Changes, Table
+from crossbook_bus.core import Changes, StoredRows, Table
 from crossbook_bus.errors import Fault
 from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.message import Message, Row
@@ -147,7 +147,7 @@ class Matcher(ExchangeCore):
             changes.update(table.take_changes())
         return changes
 
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[StoredRows]:
         return list(self._tables.values())
 
     def live_rows(self) -> Iterator[tuple[str, str]]:

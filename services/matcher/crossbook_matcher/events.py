@@ -4,8 +4,7 @@ from typing import final
 
 from mypy_extensions import mypyc_attr
 
-from crossbook_bus.message import Message, Row
-from crossbook_common.money import write_amount
+from crossbook_bus.message import Message
 from crossbook_matcher.book import Resting
 
 
@@ -24,16 +23,13 @@ class Event(Message):
         # OrderClosed only.
         self.status = ""
 
-    def row(self) -> Row:
-        order, side = self.order, self.order.ladder
-        row: Row = [
-            self.kind, order.account, order.order_id, side.base, side.quote,
-            "buy" if side.buy else "sell", order.price.text, order.known_sequence(),
-            write_amount(self.remaining),
-        ]  # fmt: skip
+    def json(self) -> str:
+        order = self.order
         if self.sent:
-            row.append(str(self.sent))
-            row.append(str(self.received))
-        elif self.status:
-            row.append(self.status)
-        return row
+            end = f',"{self.sent}","{self.received}"'
+        else:
+            end = f',"{self.status}"' if self.status else ""
+        return (
+            f'["{self.kind}","{order.account}","{order.order_id}",{order.ladder.json_fields},'
+            f'"{order.price.text}",{order.known_sequence()},"{self.remaining}"{end}]'
+        )

@@ -5,7 +5,7 @@ from typing import Final, final
 import orjson
 from sortedcontainers import SortedDict, SortedList
 
-from crossbook_bus.core import Table, encode
+from crossbook_bus.core import Table
 from crossbook_common import keys
 from crossbook_common.order import Terms
 from crossbook_common.price import Price
@@ -17,7 +17,7 @@ from crossbook_matcher.tape import Legs, seen_from
 @final
 class Stop:
     def __init__(self, ref: int, terms: Terms, ladder: Ladder, rate: int) -> None:
-        self.terms: Final = terms
+        self.terms = terms
         # What it enters as.
         self.order: Final[Resting] = taker_for(ref, terms, ladder)
         # From its Permit.
@@ -118,7 +118,7 @@ class Stops:
             stops.waiting[ladder] = SortedList([_place_of(stop)])
 
     def _save(self, stop: Stop) -> None:
-        row = encode([stop.terms.row(), stop.rate, stop.serial, stop.turn])
+        row = f"[{stop.terms.json()},{stop.rate},{stop.serial},{stop.turn}]"
         self.table.put(f"{keys.STOP} {stop.order.ref}", row)
 
 

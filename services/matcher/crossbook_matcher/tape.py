@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import Final, final
 
 from crossbook_bus.core import Changes, encode
-from crossbook_bus.message import Row
 from crossbook_common import keys
+from crossbook_common.plain_json import boolean
 from crossbook_common.rows import CANDLE_WIDTHS, DAY, HOUR, NANOSECONDS, Candle
 
 # (first atoms, second atoms, taker bought first, time), as in a TradeRow.
@@ -21,9 +21,9 @@ def seen_from(base_is_first: bool, legs: Legs) -> Legs:
     return legs if base_is_first else (legs[1], legs[0])
 
 
-def row_of(trade: Trade) -> Row:
+def row_of(trade: Trade) -> str:
     """A TradeRow."""
-    return [str(trade[0]), str(trade[1]), trade[2], trade[3]]
+    return f'["{trade[0]}","{trade[1]}",{boolean(trade[2])},{trade[3]}]'
 
 
 @final
@@ -124,13 +124,13 @@ class Tape:
             for candle in series.candles:
                 yield series.prefix + keys.counted(candle.start), candle.row()
 
-    def entries(self, first: str, second: str) -> Iterator[Row]:
+    def entries(self, first: str, second: str) -> Iterator[str]:
         """All that it has, for the history."""
         for trade_id, trade in enumerate(self._trades, self.count - len(self._trades) + 1):
-            yield ["trade", first, second, trade_id, row_of(trade)]
+            yield f'["trade","{first}","{second}",{trade_id},{row_of(trade)}]'
         for series in self._series:
             for candle in series.candles:
-                yield ["candle", first, second, series.width, candle.row()]
+                yield encode(["candle", first, second, series.width, candle.row()])
 
     def _rows_after(self, after: int) -> dict[str, str]:
         rows: dict[str, str] = {}
@@ -138,7 +138,7 @@ class Tape:
         for trade in reversed(self._trades):
             if trade_id == after:
                 break
-            rows[self._prefix + keys.counted(trade_id)] = encode(row_of(trade))
+            rows[self._prefix + keys.counted(trade_id)] = row_of(trade)
             trade_id -= 1
         return rows
 

@@ -4,7 +4,7 @@ from typing import Final, final
 
 import orjson
 
-from crossbook_bus.message import Row
+from crossbook_bus.core import encode
 from crossbook_common.entries import FEE, OPENING, TRADE, Scribe
 from crossbook_common.messages import CLAWBACK, DEPOSIT, PAYMENT, WITHDRAWAL, Credit, Filled
 from crossbook_common.names import pair_name
@@ -40,28 +40,28 @@ class Bookkeeping:
                     scribe.keep(self._line(scribe.epoch, balance, balance.total, 0, event, ""))
         for live in orders.each():
             if live.order.status is not PENDING:
-                scribe.keep(["order", live.order.row(), None])
-        for key in sorted(orders.closed.table.rows):
-            stored = orjson.loads(orders.closed.table.rows[key])
-            scribe.keep(["order", stored[1], stored[0]])
-        for key in sorted(fills.table.rows):
-            stored = orjson.loads(fills.table.rows[key])
-            scribe.keep(["fill", key.split(" ")[1], stored[0], stored[1]])
+                scribe.keep(f'["order",{live.order.json()},null]')
+        for _, row in sorted(orders.closed.copy()):
+            stored = orjson.loads(row)
+            scribe.keep(encode(["order", stored[1], stored[0]]))
+        for key, row in sorted(fills.copy()):
+            stored = orjson.loads(row)
+            scribe.keep(encode(["fill", key.split(" ")[1], stored[0], stored[1]]))
 
-    def fill(self, live: Live, fill: Filled, fee: int, serial: int, row: Row) -> str:
+    def fill(self, live: Live, fill: Filled, fee: int, serial: int, row: str) -> str:
         """Gives the fee's event."""
         scribe, terms = self.scribe, live.order.terms
         if not scribe.epoch:
             return ""
-        scribe.write(["fill", terms.account, serial, row])
+        scribe.write_json(f'["fill","{terms.account}",{serial},{row}]')
         trade = f"{pair_name(terms.base, terms.quote)} {fill.trade_id}"
         epoch, event = scribe.epoch_of(self.sender), f"{TRADE} {trade}"
-        scribe.write(self._line(epoch, live.spent, -fill.sent, 0, event, terms.order_id))
-        scribe.write(self._line(epoch, live.gained, fill.received, fee, event, terms.order_id))
+        scribe.write_json(self._line(epoch, live.spent, -fill.sent, 0, event, terms.order_id))
+        scribe.write_json(self._line(epoch, live.gained, fill.received, fee, event, terms.order_id))
         if not fee:
             return ""
         event = f"{FEE} {trade} {'taker' if fill.status is PENDING else 'maker'}"
-        scribe.write(self._line(scribe.epoch, live.gained, -fee, 0, event, terms.order_id))
+        scribe.write_json(self._line(scribe.epoch, live.gained, -fee, 0, event, terms.order_id))
         return event
 
     def begin(
@@ -74,7 +74,7 @@ class Bookkeeping:
         # A clawback's references are kept apart for each denom.
         scope = f"{owner} {balance.denom}" if kind == CLAWBACK else owner
         event = f"{kind} {scope} {reference}"
-        scribe.write(self._line(scribe.epoch, balance, change, 0, event, reference))
+        scribe.write_json(self._line(scribe.epoch, balance, change, 0, event, reference))
         details: dict[str, object] = {"account": owner, "reference": reference}
         details.update(denom=balance.denom, amount=str(abs(change)))
         if name != owner:
@@ -86,19 +86,19 @@ class Bookkeeping:
         """The payer's line follows the payee's."""
         event = f"{PAYMENT} {balance.account.name} {reference}"
         epoch = self.scribe.epoch_of(self.sender)
-        self.scribe.write(self._line(epoch, balance, -amount, 0, event, reference))
+        self.scribe.write_json(self._line(epoch, balance, -amount, 0, event, reference))
 
     def credit(self, balance: Balance, credit: Credit) -> None:
         if self.scribe.epoch and credit.amount:
             epoch, event = self.scribe.epoch_of(self.sender), credit.event
             reference = event.split(" ")[-1] if event.startswith(CLAWBACK) else ""
-            self.scribe.write(self._line(epoch, balance, credit.amount, 0, event, reference))
+            self.scribe.write_json(self._line(epoch, balance, credit.amount, 0, event, reference))
 
     def _line(
         self, epoch: int, balance: Balance, change: int, fee: int, event: str, reference: str
-    ) -> Row:
+    ) -> str:
         """`fee` has left the balance already, and has a line of its own to come."""
-        return [
-            "line", epoch, self._ledger.now, balance.account.name, balance.denom, str(change),
-            str(balance.total + fee), event, reference,
-        ]  # fmt: skip
+        return (
+            f'["line",{epoch},{self._ledger.now},"{balance.account.name}","{balance.denom}",'
+            f'"{change}","{balance.total + fee}","{event}","{reference}"]'
+        )

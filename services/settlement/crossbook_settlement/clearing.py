@@ -18,17 +18,18 @@ from crossbook_common.messages import (
     Rejection,
     rejection,
 )
-from crossbook_common.money import write_amount
 from crossbook_common.order import (
     CANCELED,
     PENDING,
     SHORTFALLS,
     STATUSES,
+    Order,
     Status,
     is_live,
     receives,
     spends,
 )
+from crossbook_common.plain_json import boolean, numeral
 from crossbook_common.roles import settlement_of
 from crossbook_common.rows import FILL_UPDATE, ORDER_UPDATE
 from crossbook_settlement.bookkeeping import Bookkeeping
@@ -82,13 +83,12 @@ class Clearing:
         self._ledger.adjust(live.spent, -fill.sent, -fill.sent, 0)
         self._ledger.adjust(live.gained, fill.received - fee, 0, 0)
 
-        terms = order.terms
-        fill_row = [
-            terms.order_id, terms.base, terms.quote, terms.buy, fill.trade_id, maker,
-            str(fill.sent), str(fill.received), write_amount(fee), fill.time,
-        ]  # fmt: skip
-        if self._orders.keeps_times:
-            fill_row.append(fill.ref)
+        terms, number = order.terms, f",{fill.ref}" if self._orders.keeps_times else ""
+        fill_row = (
+            f'["{terms.order_id}","{terms.base}","{terms.quote}",{boolean(terms.buy)},'
+            f'{fill.trade_id},{boolean(maker)},"{fill.sent}","{fill.received}","{numeral(fee)}",'
+            f"{fill.time}{number}]"
+        )
         fee_event = self._books.fill(live, fill, fee, self.fills.next_serial, fill_row)
         if fee:
             collector = self._listings.params.fee_account
@@ -127,8 +127,8 @@ class Clearing:
             if flight.kind is AMEND:
                 order.price = flight.price if flight.price.numerator else order.price
                 order.quantity = flight.quantity or order.quantity
-            row = self._settle(live, done.status, flight.hold)
-            self._outbox.reply(flight.gateway, OrderReply(flight.call, row))
+            settled = self._settle(live, done.status, flight.hold)
+            self._outbox.reply(flight.gateway, OrderReply(flight.call, settled))
         if flight.part_of:
             self._mass_cancels.count(flight.part_of, done.status is CANCELED)
         return flight.account
@@ -174,13 +174,13 @@ class Clearing:
         """The order closed first, or was refused. Its id may be another order's by now."""
         closed = self._orders.find_closed(flight.account, flight.order_id)
         if flight.kind is REMOVE and closed is not None and closed.ref == flight.ref:
-            self._outbox.reply(flight.gateway, OrderReply(flight.call, closed.row()))
+            self._outbox.reply(flight.gateway, OrderReply(flight.call, closed))
         else:
             what = "order" if flight.kind is REMOVE else "open order"
             refusal = not_found(flight.account.name, flight.order_id, what)
             self._outbox.reply(flight.gateway, rejection(flight.call, refusal))
 
-    def _settle(self, live: Live, status: Status, hold: Hold | None) -> list[object]:
+    def _settle(self, live: Live, status: Status, hold: Hold | None) -> Order:
         """Gives the order its status and just the lock, reserve and slot that go with it."""
         order, ledger, rests = live.order, self._ledger, is_live(status)
         buy, left = order.terms.buy, order.remaining()
@@ -206,14 +206,13 @@ class Clearing:
             self._occupy(live, -1)
         order.status, order.updated = status, self._orders.time()
 
-        row = order.row()
+        settled = order.frozen()
         if rests:
-            self._orders.note(live)
-            self._books.scribe.write(["order", row, None])
+            self._orders.rest(live, settled)
         else:
-            self._orders.archive(live, row)
-        ledger.report(live.spent.account, ORDER_UPDATE, row)
-        return row
+            self._orders.archive(live, settled)
+        ledger.report(live.spent.account, ORDER_UPDATE, settled.json())
+        return settled
 
     def _occupy(self, live: Live, sign: int) -> None:
         live.spent.orders += sign

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Final, final
 
-from crossbook_bus.core import Changes, Table
+from crossbook_bus.core import Changes, StoredRows
 from crossbook_bus.errors import Fault
 from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.message import Message, Row
@@ -75,14 +75,14 @@ class Settlement(ExchangeCore):
             keys.CLOSED_ORDER, keys.CLOSED_INDEX, keys.FILL, keys.JOURNAL, keys.JOURNAL_END,
             keys.REFERENCE,
         ]  # fmt: skip
-        self._tables: Final[dict[str, Table]] = {
+        self._tables: Final[dict[str, StoredRows]] = {
             keys.PARAMS: listings.table,
-            keys.CLOSED_ORDER: orders.closed.table,
+            keys.CLOSED_ORDER: orders.closed,
             keys.CLOSED_INDEX: orders.closed_index.table,
             keys.FEE_CARRY: self.fees.carries,
             keys.FORGOTTEN: orders.closed.forgotten,
-            keys.FILL: self._clearing.fills.table,
-            keys.JOURNAL: ledger.journal.history.table,
+            keys.FILL: self._clearing.fills,
+            keys.JOURNAL: ledger.journal.history,
             keys.JOURNAL_END: ledger.journal.ends,
             keys.REFERENCE: self.transfers.references,
             keys.WAITING: self.waiting.table,
@@ -224,7 +224,7 @@ class Settlement(ExchangeCore):
         self.orders.take_in_flight(changes)
         return changes
 
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[StoredRows]:
         return list(self._tables.values())
 
     def live_rows(self) -> Iterator[tuple[str, str]]:
@@ -238,7 +238,7 @@ class Settlement(ExchangeCore):
         if table == keys.OPEN_ORDER or table == keys.PENDING_ORDER:
             self.orders.restore_order(row)
         elif table in self._tables:
-            self._tables[table].rows[key] = row
+            self._tables[table].restore(key, row)
         elif table == keys.BALANCE:
             self.ledger.restore_balance(key, row)
         elif table == keys.FLIGHT:

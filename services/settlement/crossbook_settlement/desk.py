@@ -92,7 +92,9 @@ class Desk:
             if account.in_flight and self._orders.has(known.ref):
                 return False
             _check_same(known, terms)
-            self._outbox.reply(gateway, OrderReply(command.call, known.row(), self.tells_repeats))
+            self._outbox.reply(
+                gateway, OrderReply(command.call, known.frozen(), self.tells_repeats)
+            )
             return True
         listing = self._check_new(terms, permit)
         hold = hold_for(account, listing, terms.buy)
@@ -128,10 +130,9 @@ class Desk:
         listing = self._check_new(terms, permit)
         order = self._new_order(self.next_ticket(), terms, listing)
         order.status = CANCELED
-        row = order.row()
-        self._orders.remember(order, row)
-        self._ledger.report(account, ORDER_UPDATE, row)
-        self._outbox.reply(gateway, OrderReply(command.call, row))
+        self._orders.remember(order)
+        self._ledger.report(account, ORDER_UPDATE, order.json())
+        self._outbox.reply(gateway, OrderReply(command.call, order))
         return True
 
     def _new_order(self, ref: int, terms: Terms, listing: Listing) -> Order:
@@ -166,7 +167,7 @@ class Desk:
         closed = self._orders.find_closed(account, order_id)
         if closed is None:
             raise not_found(account.name, order_id)
-        self._outbox.reply(gateway, OrderReply(call, closed.row()))
+        self._outbox.reply(gateway, OrderReply(call, closed))
 
     def cancel_all(
         self, gateway: str, command: CancelAll, account: Account, withdrawn: int
@@ -269,7 +270,7 @@ def _must_wait(account: Account, short: bool, grant: Grant, permit: Permit) -> b
 
 
 def _check_same(known: Order, terms: Terms) -> None:
-    if known.terms.row() != terms.row():
+    if known.terms.json() != terms.json():
         raise Refusal(
             Reason.ALREADY_EXISTS,
             f"{terms.account} has order {terms.order_id} with other fields; use a new id",

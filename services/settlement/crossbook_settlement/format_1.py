@@ -77,7 +77,7 @@ def keep_to(
 
 
 def index_closed_orders(orders: Orders) -> None:
-    by_serial = {serial_of(row): key for key, row in orders.closed.table.rows.items()}
+    by_serial = {serial_of(row): key for key, row in orders.closed.copy()}
     for serial in sorted(by_serial):
         _, account, order_id = by_serial[serial].split(" ")
         orders.closed_index.add(account, serial, order_id)

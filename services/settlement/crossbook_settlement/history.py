@@ -1,15 +1,16 @@
 """A bounded record of what has happened. When it is full, the account that has the most loses its
 oldest row; of several with as much, the one whose oldest is oldest."""
 
-from collections import deque
+from collections.abc import Iterator
 from heapq import heapify, heappop, heappush
 from typing import Final, final
 
-from crossbook_bus.core import Table, encode
+from crossbook_bus.core import StoredRows, Table
 from crossbook_common import keys
 from crossbook_common.entries import Scribe
 from crossbook_common.rows import MOST_UPDATES_A_ROW, count_updates, serial_of
 from crossbook_settlement.closed_index import ClosedIndex
+from crossbook_settlement.packs import Packs, Queue
 
 _UNREAD: Final = -1
 
@@ -17,17 +18,18 @@ _UNREAD: Final = -1
 @final
 class _Share:
     def __init__(self) -> None:
-        self.oldest_first: Final[deque[str]] = deque()
+        self.rows: Final = Queue()
         self.size = 0
         # That of its oldest row, once it has been read from there.
         self.oldest_serial = _UNREAD
         # Of its entry in the ranking. Its other entries are out of date.
         self.ranked_size = 0
         self.ranked_serial = 0
+        self.loss_is_noted = False
 
 
 @final
-class History:
+class History(StoredRows):
     """Each row is [serial, content] and perhaps a time. The serial gives back the order."""
 
     def __init__(
@@ -38,8 +40,11 @@ class History:
     ) -> None:
         """A row counts as one, or with `of_updates` as the updates that it holds. Closed orders
         have an `index`, and only their losses are timed."""
+        super().__init__()
         self._scribe: Final = scribe
-        self.table: Final = Table()
+        self._packs = Packs(is_searched=index is not None)
+        # Until `share_out`.
+        self._restored: Final[list[tuple[str, str]]] = []
         self._index: Final = index
         self._of_updates: Final = of_updates
         self._size = 0
@@ -54,15 +59,17 @@ class History:
         # may put its share too far forward, and is then mended when it comes up.
         self._ranking: Final[list[tuple[int, int, str]]] = []
 
-    def add(self, account: str, key: str, content: object, time: int = 0) -> None:
-        timed = time and self.by_account
-        row = encode([self.next_serial, content, time] if timed else [self.next_serial, content])
-        self.table.put(key, row)
+    def add(self, account: str, key: str, content: str, time: int = 0) -> None:
+        if time and self.by_account:
+            row = f"[{self.next_serial},{content},{time}]"
+        else:
+            row = f"[{self.next_serial},{content}]"
+        self._changes[key] = row
         if self._index is not None and self.by_account:
             self._index.add(account, self.next_serial, key[len(account) + 3 :])
         self.next_serial += 1
         owner, size = account if self.by_account else "", self._size_of(row)
-        share = self._file(owner, key, size)
+        share = self._file(owner, key, row, size)
         excess, ranking = self._size - self.limit, self._ranking
         if excess <= -MOST_UPDATES_A_ROW:
             ranking.clear()
@@ -78,24 +85,36 @@ class History:
             while self._size > self.limit and ranking[0][1] != self.next_serial - 1:
                 self._drop_from_the_first()
 
+    def find(self, key: str) -> str | None:
+        """Only among closed orders."""
+        return self._packs.find(key)
+
+    def copy(self) -> Iterator[tuple[str, str]]:
+        return self._packs.copy()
+
+    def restore(self, key: str, row: str) -> None:
+        if "\n" in row or "\n" in key or "\t" in key:
+            raise ValueError("it has a line break or a tab")
+        self._restored.append((key, row))
+
     def has_forgotten_since(self, account: str, time: int) -> bool:
         return int(self.forgotten.rows.get(keys.of_account(keys.FORGOTTEN, account), "0")) >= time
 
     def _size_of(self, row: str) -> int:
         return count_updates(row) if self._of_updates else 1
 
-    def _file(self, owner: str, key: str, size: int) -> _Share:
+    def _file(self, owner: str, key: str, row: str, size: int) -> _Share:
         share = self._shares.get(owner)
         if share is None:
             share = self._shares[owner] = _Share()
-        share.oldest_first.append(key)
+        self._packs.append(share.rows, key, row)
         share.size += size
         self._size += size
         return share
 
     def _rank(self, owner: str, share: _Share) -> tuple[int, int, str]:
         if share.oldest_serial == _UNREAD:
-            share.oldest_serial = serial_of(self.table.rows[share.oldest_first[0]])
+            share.oldest_serial = serial_of(self._packs.oldest_row(share.rows))
         share.ranked_size, share.ranked_serial = share.size, share.oldest_serial
         return -share.ranked_size, share.ranked_serial, owner
 
@@ -107,24 +126,24 @@ class History:
             return
         if self._rank(owner, share) == (size, serial, owner):
             self._drop_oldest(owner, share)
-        if share.oldest_first:
+        if share.rows.oldest:
             heappush(self._ranking, self._rank(owner, share))
 
     def _drop_oldest(self, owner: str, share: _Share) -> None:
-        key, share.oldest_serial = share.oldest_first.popleft(), _UNREAD
-        row = self.table.rows[key]
-        self.table.drop(key)
+        key, row = self._packs.take_oldest(share.rows)
+        share.oldest_serial, self._changes[key] = _UNREAD, None
         size = self._size_of(row)
         share.size -= size
         self._size -= size
-        if self._scribe is not None:
+        if self._scribe is not None and self._scribe.epoch and not share.loss_is_noted:
             self._scribe.note_loss(key[0], owner)
+            share.loss_is_noted = True
         if self._index is not None and self.by_account:
             self._index.forget(owner, serial_of(row))
             # The content is a list, so only a row with a time ends otherwise.
             time = "1" if row.endswith("]]") else row[row.rindex(",") + 1 : -1]
             self.forgotten.put(keys.of_account(keys.FORGOTTEN, owner), time)
-        if not share.oldest_first:
+        if not share.rows.oldest:
             del self._shares[owner]
 
     def share_out(self, by_account: bool) -> None:
@@ -132,9 +151,10 @@ class History:
         self.by_account, self._size = by_account, 0
         self._shares.clear()
         self._ranking.clear()
-        by_serial = {serial_of(row): key for key, row in self.table.rows.items()}
+        by_serial = {serial_of(one[1]): one for one in [*self._restored, *self._packs.copy()]}
+        self._restored.clear()
+        self._packs = Packs(is_searched=self._index is not None)
         for serial in sorted(by_serial):
-            key = by_serial[serial]
-            size = self._size_of(self.table.rows[key])
-            self._file(key.split(" ")[1] if by_account else "", key, size)
+            key, row = by_serial[serial]
+            self._file(key.split(" ")[1] if by_account else "", key, row, self._size_of(row))
         self.next_serial = max(by_serial, default=-1) + 1

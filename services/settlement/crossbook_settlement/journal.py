@@ -18,7 +18,7 @@ class Trail:
         self.end_key: Final = keys.of_account(keys.JOURNAL_END, account)
         # The cursor of the newest update that is in a row.
         self.end = end
-        self.unwritten: Final[list[object]] = []
+        self.unwritten: Final[list[str]] = []
 
 
 @final
@@ -35,13 +35,14 @@ class Journal:
         self.ends.put(trail.end_key, "0")
         return trail
 
-    def add(self, trail: Trail, kind: str, row: object, now: int) -> None:
+    def add(self, trail: Trail, kind: str, row: str, now: int) -> None:
+        update = f'["{kind}",{row}]'
         if not self.history.by_account:
-            self._write(trail, 1, [kind, row])
+            self._write(trail, 1, update)
             return
         if not trail.unwritten:
             self._begun.append(trail)
-        trail.unwritten.append([kind, row])
+        trail.unwritten.append(update)
         if len(trail.unwritten) == MOST_UPDATES_A_ROW:
             self._end_row(trail, now)
 
@@ -55,10 +56,10 @@ class Journal:
     def _end_row(self, trail: Trail, now: int) -> None:
         count = len(trail.unwritten)
         # The time tells it from a like row in another history, as after a restore.
-        self._write(trail, count, [count, now, *trail.unwritten])
+        self._write(trail, count, f"[{count},{now},{','.join(trail.unwritten)}]")
         trail.unwritten.clear()
 
-    def _write(self, trail: Trail, count: int, content: list[object]) -> None:
+    def _write(self, trail: Trail, count: int, content: str) -> None:
         trail.end += count
         self.ends.put(trail.end_key, str(trail.end))
         self.history.add(trail.account, trail.prefix + keys.counted(trail.end), content)

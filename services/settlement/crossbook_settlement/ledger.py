@@ -5,10 +5,10 @@ from typing import Final, final
 
 import orjson
 
-from crossbook_bus.core import Changes, encode
+from crossbook_bus.core import Changes
 from crossbook_bus.errors import Fault
 from crossbook_common import keys
-from crossbook_common.money import write_amount
+from crossbook_common.plain_json import numeral
 from crossbook_common.rows import BALANCE_UPDATE, BalanceRow
 from crossbook_settlement.journal import Journal, Trail
 
@@ -51,6 +51,7 @@ class Balance:
     def __init__(self, account: Account, denom: str) -> None:
         self.account: Final = account
         self.denom: Final = denom
+        self.key: Final = keys.of_account(keys.BALANCE, account.name, denom)
         self.total = 0
         self.locked = 0
         self.frozen = 0
@@ -73,12 +74,12 @@ class Balance:
     def is_empty(self) -> bool:
         return not (self.total or self.frozen or self.expected or self.whitelist_limit)
 
-    def row(self) -> list[str]:
+    def json(self) -> str:
         """A BalanceRow."""
-        return [
-            write_amount(self.total), write_amount(self.locked), write_amount(self.frozen),
-            write_amount(self.expected), write_amount(self.whitelist_limit),
-        ]  # fmt: skip
+        return (
+            f'["{self.total}","{self.locked}","{numeral(self.frozen)}","{numeral(self.expected)}",'
+            f'"{numeral(self.whitelist_limit)}"]'
+        )
 
 
 @final
@@ -133,7 +134,7 @@ class Ledger:
         if account.trail is None:
             account.trail = self.journal.begin(account.name)
 
-    def report(self, account: Account, kind: str, row: object) -> None:
+    def report(self, account: Account, kind: str, row: str) -> None:
         if account.trail is not None:
             self.journal.add(account.trail, kind, row, self.now)
 
@@ -141,21 +142,22 @@ class Ledger:
         """Called after each message. Balances wait for it, so that no half-made change is shown."""
         if self._unreported:
             for balance in self._unreported:
-                self.report(balance.account, BALANCE_UPDATE, [balance.denom, *balance.row()])
+                row = f'["{balance.denom}",{balance.json()[1:]}'
+                self.report(balance.account, BALANCE_UPDATE, row)
             self._unreported.clear()
         self.journal.end_rows(self.now)
 
     def take_changes(self, changes: Changes) -> None:
         for balance in self._changed:
             balance.changed = False
-            changes[_key(balance)] = None if balance.is_empty() else encode(balance.row())
+            changes[balance.key] = None if balance.is_empty() else balance.json()
         self._changed.clear()
 
     def rows(self) -> Iterator[tuple[str, str]]:
         for account in self.accounts.values():
             for balance in account.balances.values():
                 if not balance.is_empty():
-                    yield _key(balance), encode(balance.row())
+                    yield balance.key, balance.json()
 
     def restore_balance(self, key: str, row: str) -> None:
         _, account, denom = key.split(" ")
@@ -168,7 +170,3 @@ class Ledger:
         for key, cursor in self.journal.ends.rows.items():
             account = self.account(key.split(" ")[1])
             account.trail = Trail(account.name, int(cursor))
-
-
-def _key(balance: Balance) -> str:
-    return keys.of_account(keys.BALANCE, balance.account.name, balance.denom)

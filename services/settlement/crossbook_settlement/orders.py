@@ -12,9 +12,10 @@ from crossbook_bus.errors import Fault
 from crossbook_common import keys
 from crossbook_common.entries import Scribe
 from crossbook_common.messages import FENCE
-from crossbook_common.money import read_amount, write_amount
+from crossbook_common.money import read_amount
 from crossbook_common.names import pair_name
 from crossbook_common.order import PENDING, Order, is_live
+from crossbook_common.plain_json import boolean, numeral
 from crossbook_common.price import NO_PRICE, parse_price
 from crossbook_common.rows import LiveRow, closed_order
 from crossbook_settlement.closed_index import ClosedIndex
@@ -51,6 +52,8 @@ class Live:
         # Of the received asset: only then is `expected` kept.
         self.whitelisting: Final = whitelisting
         self.changed = False
+        # The order's JSON, from when it has come to rest until it next changes or is saved.
+        self.json = ""
         self.expected = 0
         self.reserved = spent
         self.reserve = 0
@@ -139,7 +142,7 @@ class Orders:
             yield self._awake[ref] if ref in self._awake else self._parse(self.asleep.row(ref))
 
     def find_closed(self, account: Account, order_id: str) -> Order | None:
-        row = self.closed.table.rows.get(keys.of_account(keys.CLOSED_ORDER, account.name, order_id))
+        row = self.closed.find(keys.of_account(keys.CLOSED_ORDER, account.name, order_id))
         return None if row is None else closed_order(row)
 
     def add(self, live: Live) -> None:
@@ -170,17 +173,25 @@ class Orders:
             del account.shelves[shelf.pair]
         self.note(live)
 
-    def archive(self, live: Live, row: list[object]) -> None:
-        self.discard(live)
-        self.remember(live.order, row)
+    def rest(self, live: Live, settled: Order) -> None:
+        self.note(live)
+        live.json = settled.json()
+        if self._scribe.epoch:
+            self._scribe.write_json(f'["order",{live.json},null]')
 
-    def remember(self, order: Order, row: list[object]) -> None:
-        account = order.terms.account
+    def archive(self, live: Live, settled: Order) -> None:
+        self.discard(live)
+        self.remember(settled)
+
+    def remember(self, order: Order) -> None:
+        account, row = order.terms.account, order.json()
         key = keys.of_account(keys.CLOSED_ORDER, account, order.terms.order_id)
-        self._scribe.write(["order", row, self.closed.next_serial])
+        if self._scribe.epoch:
+            self._scribe.write_json(f'["order",{row},{self.closed.next_serial}]')
         self.closed.add(account, key, row, self._ledger.now)
 
     def note(self, live: Live) -> None:
+        live.json = ""
         if not live.changed:
             live.changed = True
             self._changed.append(live)
@@ -199,7 +210,7 @@ class Orders:
                 row = _live_row(live)
                 changes[key], live.saved_in = row, table
                 self._let_sleep(live, row)
-            live.changed = False
+            live.changed, live.json = False, ""
         self._changed.clear()
 
     def _let_sleep(self, live: Live, row: str) -> None:
@@ -305,8 +316,10 @@ def _key(table: str, live: Live) -> str:
 
 def _live_row(live: Live) -> str:
     """A LiveRow."""
-    expected, reserve = write_amount(live.expected), write_amount(live.reserve)
-    return encode([live.order.row(), live.whitelisting, expected, live.reserved.denom, reserve])
+    return (
+        f"[{live.json or live.order.json()},{boolean(live.whitelisting)},"
+        f'"{numeral(live.expected)}","{live.reserved.denom}","{live.reserve}"]'
+    )
 
 
 def _flight_key(ticket: int) -> str:
@@ -315,8 +328,8 @@ def _flight_key(ticket: int) -> str:
 
 def _flight_row(flight: Flight) -> str:
     amendment = [
-        flight.price.text, write_amount(flight.quantity),
-        flight.top_price.text, write_amount(flight.top_quantity),
+        flight.price.text, str(flight.quantity),
+        flight.top_price.text, str(flight.top_quantity),
     ]  # fmt: skip
     return encode([
         flight.kind, flight.gateway, flight.call, flight.account.name, flight.order_id, flight.ref,
@@ -327,7 +340,7 @@ def _flight_row(flight: Flight) -> str:
 def _hold_row(hold: Hold) -> list[object]:
     amounts = [hold.to_spend, hold.to_receive, hold.reserve, hold.reserve_held]
     denoms = [hold.spent.denom, hold.gained.denom, hold.reserved.denom]
-    return [denoms, [write_amount(amount) for amount in amounts], hold.slot]
+    return [denoms, [str(amount) for amount in amounts], hold.slot]
 
 
 def _restore_hold(account: Account, row: list[Any]) -> Hold:

@@ -89,7 +89,7 @@ class Registry(TableCore):
             if self._scribe.open(message, sender):
                 denoms = {key[2:] for key in self.table.rows if key[0] == keys.ASSET}
                 for denom in sorted({CORE.denom, *denoms}):
-                    self._scribe.keep(_entry(self._catalog.asset(denom)))
+                    self._scribe.keep(encode(_entry(self._catalog.asset(denom))))
         else:
             raise Fault(f"the registry got {type(message).__name__} from {sender}")
 

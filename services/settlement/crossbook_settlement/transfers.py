@@ -115,7 +115,8 @@ class Transfers:
         if moved and transfer.kind != DEPOSIT:
             self._release_supply(transfer)
         repeated = [True] if self.tells_repeats and not moved else []
-        self._outbox.reply(transfer.gateway, ValueReply(transfer.call, [*balance.row(), *repeated]))
+        row: list[object] = orjson.loads(balance.json())
+        self._outbox.reply(transfer.gateway, ValueReply(transfer.call, [*row, *repeated]))
 
     def _uncount(self, transfer: Transfer) -> None:
         if transfer.in_supply:

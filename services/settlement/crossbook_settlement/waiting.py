@@ -75,7 +75,7 @@ class Waiting:
         turn.serial = queue.last().serial + 1 if queue.turns else 0
         queue.add(turn)
         message = turn.command if turn.permit is UNLIMITED else Timed(turn.permit, turn.command)
-        self.table.put(self._key(turn), encode([turn.gateway, message.row()]))
+        self.table.put(self._key(turn), f"[{encode(turn.gateway)},{message.json()}]")
 
     def leave(self, turn: Turn) -> None:
         queue = self.queues[turn.command.account]

@@ -2,11 +2,13 @@
 
 from fractions import Fraction
 
+import orjson
 import pytest
 
 from crossbook_app.audit.checks import check
 from crossbook_common import keys
 from crossbook_common.messages import UpdatePair
+from crossbook_common.order import Terms
 from crossbook_common.price import parse_price
 from tests.support.pit import Pit, lots
 
@@ -18,6 +20,8 @@ def lose(pit, kind, role):
 
 def move_the_stop(pit):
     (stop,) = pit.matcher().stops.by_ref.values()
+    # Settlement has the very same terms.
+    stop.terms = Terms.parse(orjson.loads(stop.terms.json()))
     stop.terms.stop_price = parse_price("8")
 
 

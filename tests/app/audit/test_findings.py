@@ -52,7 +52,7 @@ def locking_less(row):
     stored, *rest = orjson.loads(row)
     order = Order.parse(stored)
     order.locked -= 1
-    return orjson.dumps([order.row(), *rest]).decode()
+    return orjson.dumps([orjson.Fragment(order.json()), *rest]).decode()
 
 
 def discrepancies(stack):

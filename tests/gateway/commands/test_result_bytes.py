@@ -9,16 +9,11 @@ from crossbook_common.catalog import Catalog
 from crossbook_common.errors import Reason
 from crossbook_common.grid import Grid
 from crossbook_common.messages import OrderReply, Rejection
-from crossbook_common.money import MAX_AMOUNT
 from crossbook_common.order import (
     GTC,
     UNFILLED,
     Order,
-    SelfTrade,
-    Shortfall,
-    Status,
     Terms,
-    TimeInForce,
 )
 from crossbook_common.price import parse_price
 from crossbook_common.rows import BalanceRow, FillRow
@@ -27,42 +22,12 @@ from crossbook_common.v1 import trading_pb2, types_pb2
 from crossbook_gateway.commands import result_bytes
 from crossbook_gateway.views import present
 from crossbook_gateway.views.update_bytes import UpdateWriter
-
-names = st.text("aZ9@:._-", min_size=1, max_size=5) | st.just("n" * 128)
-amounts = st.integers(0, 300) | st.integers(0, MAX_AMOUNT)
-prices = st.sampled_from(["", "2", "375e-3", "9999999999999999999e100"]).map(parse_price)
-heights = st.just(0) | st.integers(1, 2**64 - 1)
-times = st.just(0) | st.integers(1, 253_402_300_799 * 10**9)
-all_terms = st.builds(
-    Terms, names, names, names, names, st.booleans(), st.booleans(), st.sampled_from(TimeInForce),
-    prices, amounts, heights, times, st.sampled_from(SelfTrade),
-)  # fmt: skip
-
-
-@st.composite
-def orders(draw):
-    rates = st.integers(0, 10_000)
-    order = Order(draw(st.integers(1, 2**53)), draw(all_terms), draw(rates), draw(rates))
-    kind = draw(st.sampled_from(["", "stop_price", "display_quantity", "quote_quantity"]))
-    if kind:
-        setattr(order.terms, kind, draw(prices if kind == "stop_price" else amounts))
-    order.updated = draw(st.just(0) | st.integers(1, 2**63 - 1))
-    order.created = draw(st.integers(0, order.updated))
-    order.price, order.status, order.sequence = (
-        draw(prices),
-        draw(st.sampled_from([*Status][1:])),
-        draw(heights),
-    )
-    order.locked, order.sent, order.received, order.fee = (draw(amounts) for _ in range(4))
-    order.quantity = order.traded() + draw(amounts)
-    if order.status is UNFILLED:
-        order.shortfall = draw(st.sampled_from(Shortfall))
-    return order
+from tests.support.strategies import amounts, heights, orders
 
 
 @given(orders(), st.sampled_from(Reason), st.text(max_size=300), st.integers(0, 2**63))
 def test_results_read_back_as_the_library_would_have_built_them(order, reason, message, time):
-    replies = [OrderReply(1, order.row(), time % 2 == 1), Rejection(2, int(reason), message)]
+    replies = [OrderReply(1, order, time % 2 == 1), Rejection(2, int(reason), message)]
     expected = present.order(order, None)
 
     batch = trading_pb2.SubmitResponse.FromString(result_bytes.submit_response(replies, time))
@@ -80,10 +45,10 @@ def test_every_field_of_an_order_is_written():
     """Fails when the API gains a field, which both writers then need."""
     order = Order(1, Terms("a", "o", "bb", "qq", True, False, GTC, parse_price("2"), 5, 7), 1, 2)
     order.status, order.sequence, order.created, order.updated = UNFILLED, 1, 2, 3
-    row, written = order.row(), set()
+    row, written = orjson.loads(order.json()), set()
 
     for kind in (["3", "0", "0"], ["", "1", "0"], ["", "0", "1"]):
-        reply = OrderReply(1, [row[0], row[1] + kind, *row[2:]])
+        reply = OrderReply(1, Order.parse([row[0], row[1] + kind, *row[2:]]))
         result = trading_pb2.Result.FromString(result_bytes.order_response(reply))
         written |= {field for field, _ in result.order.ListFields()}
 
@@ -114,7 +79,11 @@ def test_account_updates_read_back_as_the_library_would_have_built_them(
     writer = UpdateWriter(
         display, decimals.get, lambda row: present.fill(row, units).SerializeToString()
     )
-    entries = [["order", order.row()], ["fill", [*fill]], ["balance", ["bb", *balance]]]
+    entries = [
+        ["order", orjson.Fragment(order.json())],
+        ["fill", [*fill]],
+        ["balance", ["bb", *balance]],
+    ]
 
     cursor = cursor // 2 + 3
     written = writer.responses(cursor, orjson.dumps([0, [3, 1, *entries]]).decode(), 2**63)

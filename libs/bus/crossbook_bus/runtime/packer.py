@@ -4,6 +4,7 @@ import asyncio
 import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator
+from itertools import islice
 
 import orjson
 
@@ -17,20 +18,16 @@ _under_way: set[object] = set()
 
 
 def pieces_of(
-    objects: deque[bytes], tables: list[tuple[list[str], list[str]]], slice_rows: int
+    objects: deque[bytes], rows: Iterator[tuple[str, str]], slice_rows: int
 ) -> Iterator[bytes]:
-    """One JSON object, from several that are not empty and from each table's keys and rows.
-    Empties them as it goes, since freeing them at once would hold up the loop."""
+    """One JSON object, from several that are not empty and from more keys and rows."""
     opening = b"{"
     while objects:
         yield opening + objects.popleft()[1:-1]
         opening = b","
-    for keys, rows in tables:
-        while keys:
-            some = dict(zip(keys[-slice_rows:], rows[-slice_rows:], strict=True))
-            yield opening + orjson.dumps(some)[1:-1]
-            opening = b","
-            del keys[-slice_rows:], rows[-slice_rows:]
+    while some := dict(islice(rows, slice_rows)):
+        yield opening + orjson.dumps(some)[1:-1]
+        opening = b","
     yield b"}"
 
 

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 
 import orjson
 
@@ -156,7 +156,7 @@ class Tenure:
         """One JSON object, in pieces. The tables, which hold the histories, are encoded as the
         pieces are taken. For the rest this shard waits, while the others and the lease go on."""
         shard, size, pieces = self.shard, self._cadence.snapshot_slice_rows, deque[bytes]()
-        tables = [(list(one.rows), list(one.rows.values())) for one in shard.core.tables()]
+        tables = chain(*[table.copy() for table in shard.core.tables()])
         self.paused = True
         self._reader.drop(shard.address)
         rows = shard.live_rows()

@@ -2,7 +2,6 @@
 
 from crossbook_bus.errors import Fault
 from crossbook_common.messages import OrderReply, Rejection, Reply
-from crossbook_common.order import Order
 from crossbook_gateway.wire import field, order_fields, timestamp, varint
 
 
@@ -21,7 +20,7 @@ def submit_response(replies: list[Reply | None], time: int) -> bytes:
 
 def _result(reply: Reply | None) -> str:
     if isinstance(reply, OrderReply):
-        order = field("\x0a", order_fields(Order.parse(reply.order), False, 0, 0))
+        order = field("\x0a", order_fields(reply.order, False, 0, 0))
         return order + "\x80\x02\x01" if reply.repeated else order
     if isinstance(reply, Rejection):
         message = field("\x12", reply.message.encode().decode("latin-1"))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Final, final
 
 from crossbook_bus.core import Outbox
-from crossbook_bus.envelope import Record, Stamp, unseal
+from crossbook_bus.envelope import Record, Stamp, received
 from crossbook_bus.errors import Fault
 from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.message import Message
@@ -61,15 +61,13 @@ class Unanswered:
         batch.replies.append(rejection(self.next_call, refusal))
         self.next_call += 1
 
-    def take_output(self, time: int, sets_clock: bool) -> list[Record]:
-        self.unsealed = 0
-        return self.outbox.take_numbered(
-            self.name, self._sent, Stamp(time, self.version, sets_clock)
-        )
+    def take_output(self, time: int, is_sole: bool) -> list[Record]:
+        self.unsealed, stamp = 0, Stamp(time, self.version, is_sole)
+        return self.outbox.take_numbered(self.name, self._sent, stamp, is_sole)
 
     def receive(self, record: bytes) -> None:
-        for row in unseal(record).rows:
-            reply = parse(row)
+        envelope = received(record)
+        for reply in envelope.messages or [parse(row) for row in envelope.rows]:
             if not isinstance(reply, Reply):
                 raise Fault(f"a gateway got {type(reply).__name__} as a reply")
             if isinstance(reply, Charge):

@@ -1,0 +1,54 @@
+"""Packed rows against a dict."""
+
+from random import Random
+
+import pytest
+
+from crossbook_settlement.history import History
+from crossbook_settlement.locator import Locator
+from crossbook_settlement.packs import Packs, Queue
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_packs_hold_what_dicts_would(seed):
+    random, packs = Random(seed), Packs(is_searched=True)
+    queues = {f"a{number}": (Queue(), {}) for number in range(random.choice([1, 3, 30]))}
+    copies = []
+    for step in range(3000):
+        owner, (queue, rows) = random.choice(list(queues.items()))
+        # One key may start another, and a key comes back once it has gone.
+        key = f"c {owner} {random.randrange(200)}"
+        assert packs.find(key) == rows.get(key)
+        if random.random() < (0.7 if step % 1000 < 500 else 0.2):
+            if key not in rows:
+                rows[key] = f'[{step},"é {key}"]'
+                packs.append(queue, key, rows[key])
+        elif rows:
+            oldest = next(iter(rows))
+            assert packs.oldest_row(queue) == rows[oldest]
+            assert packs.take_oldest(queue) == (oldest, rows.pop(oldest))
+        assert bool(queue.oldest) == bool(rows)
+        if step % 300 == 0:
+            copies.append(
+                (packs.copy(), [one for _, its in queues.values() for one in its.items()])
+            )
+
+    assert all(sorted(copy) == sorted(then) for copy, then in copies)
+
+
+def test_keys_that_collide_are_all_found_whichever_goes_first():
+    keys = [key for n in range(5000) if hash(key := str(n)) % 64 in (62, 63)][:24]
+    for seed in range(20):
+        locator, packs = Locator(), {key: number for number, key in enumerate(keys, 1)}
+        for key, pack in packs.items():
+            locator.add(key, pack)
+        for gone in Random(seed).sample(keys, len(keys)):
+            locator.remove(gone, packs.pop(gone))
+            assert locator.packs(gone) == []
+            assert all(locator.packs(key) == [pack] for key, pack in packs.items())
+
+
+@pytest.mark.parametrize(("key", "row"), [("c a\tb", "[0,[]]"), ("c a b", "[0,\n[]]")])
+def test_a_stored_row_that_would_split_is_refused(key, row):
+    with pytest.raises(ValueError, match="line break"):
+        History().restore(key, row)
