@@ -177,6 +177,9 @@ class Link:
     async def trim(self, address, before):
         await self.call("trim", lambda: self._broker.trim(address, before))
 
+    def is_awaited(self, feed):
+        return True
+
     def reader(self):
         return _Reader(self)
 

@@ -1,7 +1,7 @@
 """A core with its place in the log: applies each message once, and numbers what comes out."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Final, final
 from zlib import crc32
 
@@ -37,7 +37,11 @@ class Head:
     gateways_seen: dict[str, int] = field(default_factory=dict)
 
     def row(self) -> str:
-        return orjson.dumps(asdict(self), option=orjson.OPT_SORT_KEYS).decode()
+        content = {name: getattr(self, name) for name in _HEAD_FIELDS}
+        return orjson.dumps(content, option=orjson.OPT_SORT_KEYS).decode()
+
+
+_HEAD_FIELDS: Final = [one.name for one in fields(Head)]
 
 
 def parse_head(row: str, shard: Address, topology: Topology) -> Head:

@@ -99,7 +99,8 @@ def _set_up_sqlite(connection: Any, _: object) -> None:
     connection.isolation_level = None
     connection.executescript(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -32768;"
-        "PRAGMA wal_autocheckpoint = 8000; PRAGMA journal_size_limit = 33554432"
+        "PRAGMA wal_autocheckpoint = 8000; PRAGMA journal_size_limit = 67108864;"
+        "PRAGMA temp_store = MEMORY"
     )
 
 

@@ -53,6 +53,9 @@ class Log(Protocol):
 
     def reader(self) -> Reader: ...
 
+    def is_awaited(self, feed: Address) -> bool:
+        """False only if no reader is waiting for it. When one begins to, every poll ends early."""
+
     async def check(self) -> None:
         """Raises Unavailable while records cannot be written or read, as far as is known."""
 

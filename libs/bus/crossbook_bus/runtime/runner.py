@@ -15,6 +15,7 @@ from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.runtime import metrics
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.delivery import persist, publish
+from crossbook_bus.runtime.feeder import Feeder
 from crossbook_bus.runtime.ports import Entry, Log, Store
 from crossbook_bus.runtime.recovery import recover, require_log
 from crossbook_bus.runtime.tenure import Cadence, Tenure
@@ -24,10 +25,6 @@ from crossbook_bus.topology import Address, Topology
 LEASE_RENEWAL_SECONDS = 0.5
 _POLL_SECONDS = 0.25
 _TELL_TIME_SECONDS = 1
-# A checkpoint holds up the store for as long as it takes, so none may grow much larger.
-_MOST_UNSAVED_ROWS = 6000
-# How long a shard's feed may wait for its next batch: this many polls, none longer than this.
-_HOLD_POLLS, _HOLD_SECONDS = 2, 0.01
 # How far a shard's time may be from the clock's, in nanoseconds, before its owner corrects it.
 _MOST_BEHIND = 5 * 10**8
 _MOST_AHEAD = 10**9
@@ -55,8 +52,7 @@ class Runner:
         self._offered = topology.shards(*cores)
         self._owners: dict[Address, asyncio.Task[None]] = {}
         self._reader = log.reader()
-        # Those that hold their feed back, and for how many polls they have.
-        self._holding: dict[Tenure, int] = {}
+        self._feeder = Feeder(log)
         self._published = asyncio.Event()
         self._published.set()
         self._stop = asyncio.Event()
@@ -145,7 +141,7 @@ class Runner:
                     return
             finally:
                 del self.tenures[address]
-                self._holding.pop(tenure, None)
+                self._feeder.forget(tenure)
                 self._reader.drop(address)
             position = tenure.shard.head.offset
             await persist(partial(require_log, self.log, address, position, "owner's position"))
@@ -154,24 +150,13 @@ class Runner:
 
     async def _pump(self) -> None:
         while True:
-            seconds = _HOLD_SECONDS if self._holding else _POLL_SECONDS
+            seconds = self._feeder.patience or _POLL_SECONDS
             entries = await persist(partial(self._reader.poll, seconds))
-            outputs = self._apply(entries) if entries else []
-            if self._holding:
-                outputs += self._take_overdue_feeds(is_idle=not entries)
+            outputs = (self._apply(entries) if entries else []) + self._feeder.take()
             if any(outputs):
                 self._published.clear()
                 await publish(self.log, *outputs, now=self.clock.now)
                 self._published.set()
-
-    def _take_overdue_feeds(self, is_idle: bool) -> list[list[Record]]:
-        feeds = []
-        for tenure, polls in list(self._holding.items()):
-            self._holding[tenure] = polls + 1
-            if is_idle or polls == _HOLD_POLLS:
-                feeds.append(tenure.take_feed())
-                del self._holding[tenure]
-        return feeds
 
     def _apply(self, entries: list[Entry]) -> list[list[Record]]:
         began = time.perf_counter()
@@ -196,16 +181,7 @@ class Runner:
                     raise Fault(f"{address} stopped at offset {offset}: {error}") from None
                 raise RuntimeError(f"{address} stopped at offset {offset}: {error!r}") from error
         now = self.clock.now()
-        outputs = [
-            tenure.shard.take_output(now, self.clock.is_sole) + tenure.take_feed()
-            for tenure in touched.values()
-        ]
-        for tenure in touched.values():
-            if tenure.holds_feed:
-                self._holding[tenure] = 0
-            else:
-                self._holding.pop(tenure, None)
-            if tenure.shard.unsaved_rows() > _MOST_UNSAVED_ROWS:
-                tenure.hurry()
+        outputs = [tenure.shard.take_output(now, self.clock.is_sole) for tenure in touched.values()]
+        self._feeder.note(touched.values())
         metrics.BATCH_SECONDS.observe(time.perf_counter() - began)
         return outputs

@@ -19,6 +19,8 @@ from crossbook_bus.runtime.recovery import Recovered
 
 # Unless it is hurried, a shard rests this many times as long as its last checkpoint took.
 _REST_FACTOR = 3
+# A checkpoint holds up the store for as long as it takes, so none may grow much larger.
+_MOST_UNSAVED_ROWS = 6000
 # A shard is paused while its live rows are encoded, so those go in larger slices.
 _LIVE_SLICES_AT_A_TIME = 4
 
@@ -42,9 +44,8 @@ class Tenure:
         self._loop = asyncio.get_running_loop()
         self.saved_at = self._loop.time()
         self.snapshots = snapshots.Keeper(log, self.shard.core.topology, self.shard.address)
-        self._feed = self.shard.core.topology.feed(self.shard.address)
+        self.feed = self.shard.core.topology.feed(self.shard.address)
         self._fed = self.shard.head.offset
-        self.holds_feed = False
         self._feed_taken = asyncio.Event()
         # While set, the shard must not change.
         self.paused = False
@@ -57,27 +58,22 @@ class Tenure:
         self._ending = False
 
     def take_feed(self) -> list[Record]:
-        """Call after each batch. While the core awaits answers, every other call holds the update
-        back, and the next must follow soon. In format 1 there may be no topic for it."""
-        may_hold = not self.holds_feed and not self._wanted.is_set()
-        if may_hold and self.shard.core.awaits_answers():
-            self.holds_feed = True
-            self._feed_taken.clear()
-            return []
-        self.holds_feed = False
+        """In format 1 there may be no topic for it."""
         self._feed_taken.set()
         head, after = self.shard.head, self._fed
         self._fed, content = head.offset, orjson.dumps(self.shard.take_shown())
+        if self.shard.unsaved_rows() > _MOST_UNSAVED_ROWS:
+            self._wanted.set()
+            self._hurried.set()
         update = Update(after, head.offset, self.saved, content)
         records = [] if head.format == FORMAT_1 else update.records(head.exchange_id)
-        return [(self._feed, record) for record in records]
+        return [(self.feed, record) for record in records]
+
+    def wants_checkpoint(self) -> bool:
+        return self._wanted.is_set()
 
     def want_checkpoint(self) -> None:
         self._wanted.set()
-
-    def hurry(self) -> None:
-        self._wanted.set()
-        self._hurried.set()
 
     def lose(self) -> None:
         """The log no longer holds the shard's position."""
@@ -101,7 +97,8 @@ class Tenure:
                             await self._wanted.wait()
                     self._wanted.set()
                     # A gateway can go on only from a checkpoint at which an update ends.
-                    while self.holds_feed and not self._lost:
+                    while self._fed != self.shard.head.offset and not self._lost:
+                        self._feed_taken.clear()
                         await self._feed_taken.wait()
                     self._wanted.clear()
                     self._hurried.clear()

@@ -89,7 +89,8 @@ class Progress:
     async def join(self, shard: Address, saved: int) -> bool:
         """Whether the window goes on from this checkpoint. If not, a newer one is asked for."""
         feed = self.feeds[shard]
-        await self._await_feed(feed, saved)
+        with self._follower.hurried():
+            await self._await_feed(feed, saved)
         if feed.window.end < saved:
             feed.restart(saved)
         if feed.window.continues(saved):
@@ -100,8 +101,7 @@ class Progress:
 
     async def _await_feed(self, feed: Feed, offset: int) -> None:
         if self.has_feeds.is_set() and NO_CHECKPOINT < feed.window.end < offset:
-            with self._follower.hurried():
-                await _await_window(feed, offset, _FEED_PATIENCE)
+            await _await_window(feed, offset, _FEED_PATIENCE)
 
     async def flush(self, shards: Sequence[Address]) -> None:
         """Returns once the shards have applied all they had been sent, and sent what came of it.

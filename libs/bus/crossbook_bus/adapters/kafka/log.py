@@ -58,6 +58,10 @@ class KafkaLog:
     def reader(self) -> KafkaReader:
         return KafkaReader(self._cluster, self._troubles)
 
+    def is_awaited(self, feed: Address) -> bool:
+        """A broker does not tell."""
+        return True
+
     async def partitions(self) -> dict[str, int]:
         prefix, (_, found) = self._settings.topic(""), await self._cluster.describe(None)
         return {

@@ -1,4 +1,4 @@
-"""The file: its tables, its lock, and a connection each for writing and for reading."""
+"""The file: its tables, its lock, and its connections: one that writes, and two that read."""
 
 import fcntl
 import sqlite3
@@ -48,6 +48,7 @@ _SETTINGS = (
     "wal_autocheckpoint = 1500",
     "journal_size_limit = 33554432",
     "secure_delete = OFF",
+    "temp_store = MEMORY",
 )
 _ADVICE = {
     sqlite3.SQLITE_FULL: "; free some space and start again",
@@ -73,11 +74,13 @@ class Database:
         with ExitStack() as held, self._guarded():
             if writer:
                 held.enter_context(_lock(folder))
-            self._db = self._view = held.enter_context(self._connect())
+            self._db = self._view = self._aside = held.enter_context(self._connect())
             self._prepare()
             if writer:
-                # It shows only what is committed, and never waits for a transaction.
+                # They show only what is committed, and never wait for a transaction.
                 self._view = held.enter_context(self._connect())
+                self._aside = held.enter_context(self._connect())
+                self._aside.execute("PRAGMA temp_store = MEMORY")
             self._read_partitions()
             self._held = held.pop_all()
 

@@ -3,6 +3,7 @@
 import asyncio
 import sqlite3
 import time
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from functools import partial
@@ -31,6 +32,7 @@ SELECT max(offset) + 1, count(*) FROM (
         WHERE partition_id = ? AND offset < ? ORDER BY offset LIMIT ?
     )
 ) WHERE ahead < ?"""
+_READ_THROUGH = "SELECT max(substr(record, -1)) FROM log WHERE partition_id = ? AND offset < ?"
 
 
 class SqliteLog(Writer):
@@ -40,6 +42,9 @@ class SqliteLog(Writer):
         """Each events partition keeps at least its newest `event_bytes`."""
         self._event_bytes = event_bytes
         self.readers: list[SqliteReader] = []
+        self.followers = defaultdict[Address, list[SqliteReader]](list)
+        # A feed that was last found not to be awaited.
+        self._unawaited: Address | None = None
         self._ends: dict[Address, int] = {}
         self._event_marks: dict[Address, tuple[int, int]] = {}
         self._retired: dict[Address, int] = {}
@@ -68,11 +73,24 @@ class SqliteLog(Writer):
 
     def _announce(self, address: Address, record: bytes) -> int:
         """Gives its offset."""
-        entry = Entry(address, self._ends[address], record)
-        self._ends[address] += 1
-        for reader in self.readers:
-            reader.offer(entry)
-        return entry.offset
+        offset = self._ends[address]
+        self._ends[address] = offset + 1
+        for reader in self.followers[address]:
+            reader.offer(Entry(address, offset, record))
+        return offset
+
+    def is_awaited(self, feed: Address) -> bool:
+        if any(map(SqliteReader.is_waiting, self.followers[feed])):
+            return True
+        self._unawaited = feed
+        return False
+
+    def note_waiting(self, reader: SqliteReader) -> None:
+        if self._unawaited is not None and reader in self.followers[self._unawaited]:
+            self._unawaited = None
+            for other in self.readers:
+                if other is not reader:
+                    other.wake()
 
     async def partitions(self) -> dict[str, int]:
         return dict(self._select("SELECT topic, count(*) FROM partitions GROUP BY topic"))
@@ -127,11 +145,13 @@ class SqliteLog(Writer):
 
     async def trim(self, address: Address, before: int) -> None:
         """A slice to a commit, so that answers pass in between."""
-        began, count = time.monotonic(), 4
+        await self.commit()
+        number, began, count = self._ids[address], time.monotonic(), 4
         while True:
             size = _TRIM_BYTES * (1 + (time.monotonic() - began) / _TRIM_GROWTH_SECONDS)
-            work = partial(_trim, self._ids[address], before, min(2 * count, _SLICE_RECORDS), size)
-            start, count = await self.commit(work, is_large=True)
+            most = min(2 * count, _SLICE_RECORDS)
+            start, count = await self.look(partial(_oldest, number, before, most, size))
+            await self.commit(partial(_trim, number, start), is_large=True)
             if start >= before:
                 return
             await asyncio.sleep(_TRIM_REST_SECONDS)
@@ -155,12 +175,15 @@ class SqliteLog(Writer):
         return entries
 
 
-def _trim(
+def _oldest(
     partition_id: int, before: int, most_records: int, size: float, db: sqlite3.Connection
 ) -> tuple[int, int]:
-    """Deletes a slice. Gives the offset that it has got to, and how many records that was."""
+    """Reads a slice. Gives the offset at which it ends, and how many records it has."""
     ((until, count),) = db.execute(_OLDEST, (partition_id, before, most_records, size)).fetchall()
-    until = until or before
+    db.execute(_READ_THROUGH, (partition_id, until or 0)).fetchall()
+    return until or before, count
+
+
+def _trim(partition_id: int, until: int, db: sqlite3.Connection) -> None:
     db.execute("DELETE FROM log WHERE offset < ? AND partition_id = ?", (until, partition_id))
     db.execute("UPDATE partitions SET start = max(start, ?) WHERE id = ?", (until, partition_id))
-    return until, count

@@ -3,6 +3,7 @@ starts the commit."""
 
 import asyncio
 import time
+from collections import defaultdict
 from contextlib import suppress
 from typing import Protocol
 
@@ -20,12 +21,15 @@ _MOST_REST_FACTOR = 3
 
 class Source(Protocol):
     readers: list["SqliteReader"]
+    followers: defaultdict[Address, list["SqliteReader"]]
 
     def end(self, address: Address) -> int: ...
 
     def stored_from(self, address: Address, offset: int) -> list[Entry]: ...
 
     def start_commit(self) -> None: ...
+
+    def note_waiting(self, reader: "SqliteReader") -> None: ...
 
     async def commit(self) -> object: ...
 
@@ -45,15 +49,20 @@ class SqliteReader:
         self.drop(address)
         self._positions[address] = offset
         self._behind.add(address)
+        self._log.followers[address].append(self)
         self.wake()
 
-    def drop(self, address: Address) -> None:
-        self._positions.pop(address, None)
+    def _stop_following(self, address: Address) -> None:
+        if self._positions.pop(address, None) is not None:
+            self._log.followers[address].remove(self)
         self._behind.discard(address)
+
+    def drop(self, address: Address) -> None:
+        self._stop_following(address)
         self._ready = [entry for entry in self._ready if entry.address != address]
 
     def offer(self, entry: Entry) -> None:
-        if self._positions.get(entry.address) != entry.offset:
+        if self._positions[entry.address] != entry.offset:
             return
         if entry.address.topic == HISTORY:
             # Its reader writes to another file, so it may see only what is committed. And it may
@@ -63,6 +72,9 @@ class SqliteReader:
             self._positions[entry.address] += 1
             self._ready.append(entry)
         self.wake()
+
+    def is_waiting(self) -> bool:
+        return self._arrival is not None and not self._arrival.done()
 
     def wake(self) -> None:
         if self._arrival is not None and not self._arrival.done():
@@ -81,6 +93,7 @@ class SqliteReader:
         if not self._ready and not self._behind:
             loop = asyncio.get_running_loop()
             self._arrival = loop.create_future()
+            self._log.note_waiting(self)
             timer = loop.call_later(seconds, self.wake)
             try:
                 await self._arrival
@@ -120,9 +133,10 @@ class SqliteReader:
                 self._positions[address] += len(entries)
             else:
                 self._ready.append(Entry(address, offset, None))
-                del self._positions[address]
-                self._behind.discard(address)
+                self._stop_following(address)
 
     async def close(self) -> None:
+        for address in list(self._positions):
+            self._stop_following(address)
         with suppress(ValueError):
             self._log.readers.remove(self)

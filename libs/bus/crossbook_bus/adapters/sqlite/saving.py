@@ -21,11 +21,10 @@ _STORED = """
 SELECT CAST(group_concat(state.key || char(10) || row, x'ff') AS BLOB),
     json_group_array(state.key) FILTER (WHERE type = 'null')
 FROM json_each(?) AS change CROSS JOIN state WHERE partition_id = ? AND state.key = change.key"""
-_DELETE = "DELETE FROM state WHERE key IN (SELECT value FROM json_each(?)) AND partition_id = ?"
-_PUT = """
+DELETE = "DELETE FROM state WHERE key IN (SELECT value FROM json_each(?)) AND partition_id = ?"
+PUT = """
 INSERT OR REPLACE INTO state SELECT ?2, key, value FROM json_each(?1) WHERE type != 'null'"""
 _MOVE_ON = "UPDATE partitions SET checkpoint = ? WHERE id = ? AND checkpoint = ?"
-_ADD_TO_SEAL = "UPDATE seals SET checksum = (checksum + ?) % 4294967296 WHERE partition_id = ?"
 # A checkpoint that has no seal does not gain one.
 _MOVE_SEAL = """
 UPDATE seals SET checkpoint = ?, checksum = (checksum + ?) % 4294967296
@@ -39,6 +38,10 @@ FEW_ROWS = 100
 def checksum(rows: Iterable[tuple[str, str | None]], deltas: Iterable[bytes] = ()) -> int:
     crcs = [crc32(f"{key}\n{row}".encode()) for key, row in rows if row is not None]
     return (sum(crcs) + sum(map(crc32, deltas))) % 2**32
+
+
+def checksum_of_joined(rows: bytes | None) -> int:
+    return sum(map(crc32, rows.split(b"\xff"))) if rows else 0
 
 
 def replace(shard: int, before: int, offset: int, rows: Changed, db: Connection) -> bool:
@@ -67,17 +70,6 @@ def save(shard: int, before: int, offset: int, changes: Changed, db: Connection)
     return True
 
 
-def merge(shard: int, some: Changed, db: Connection) -> None:
-    """Some of the rows as the oldest deltas leave them. Those still lie over them, so the merge
-    may be cut off anywhere."""
-    db.execute(_ADD_TO_SEAL, (_write(shard, some, db), shard))
-
-
-def drop_deltas(shard: int, through: int, their_checksum: int, db: Connection) -> None:
-    db.execute("DELETE FROM deltas WHERE partition_id = ? AND checkpoint <= ?", (shard, through))
-    db.execute(_ADD_TO_SEAL, (-their_checksum % 2**32, shard))
-
-
 def _write(shard: int, changes: Changed, db: Connection) -> int:
     """Gives what that adds to the seal."""
     added, rest = 0, iter(changes.items())
@@ -86,7 +78,7 @@ def _write(shard: int, changes: Changed, db: Connection) -> int:
         added += checksum(some.items())
         ((stored, dropped),) = db.execute(_STORED, (packed, shard)).fetchall()
         if stored is not None:
-            added -= sum(map(crc32, stored.split(b"\xff")))
-            db.execute(_DELETE, (dropped, shard))
-        db.execute(_PUT, (packed, shard))
+            added -= checksum_of_joined(stored)
+            db.execute(DELETE, (dropped, shard))
+        db.execute(PUT, (packed, shard))
     return added % 2**32

@@ -11,7 +11,7 @@ from contextlib import closing
 from functools import partial
 from pathlib import Path
 
-from crossbook_bus.adapters.sqlite import saving
+from crossbook_bus.adapters.sqlite import merging, saving
 from crossbook_bus.adapters.sqlite.overlay import Overlay
 from crossbook_bus.adapters.sqlite.writer import Writer
 from crossbook_bus.core import Changes
@@ -120,21 +120,16 @@ class SqliteStore(Writer):
         return has_moved or self._offset(shard) == offset
 
     async def _merge(self, shard: Address) -> None:
-        number, overlay, checksum = self._ids[shard], Overlay(), 0
+        number = self._ids[shard]
         async with self._rewriting:
-            for checkpoint in self._delta_sizes(shard):
-                with self._guarded(*_UNREADABLE):
-                    overlay.add(checkpoint, delta := self._delta(shard, checkpoint))
-                checksum += saving.checksum([], [delta])
-                await asyncio.sleep(0)
-            keys = overlay.sorted_keys()
-            size = max(_LEAST_SLICE, len(keys) // _MOST_SLICES)
-            for at in range(0, len(keys), size):
-                some = {key: overlay.changes.pop(key) for key in keys[at : at + size]}
-                await self.commit(partial(saving.merge, number, some), is_large=True)
-            if overlay.checkpoints:
-                drop = partial(saving.drop_deltas, number, overlay.checkpoints[-1], checksum)
-                await self.commit(drop, is_large=True)
+            if not self._delta_sizes(shard):
+                return
+            staged = await self.look(partial(merging.stage, number))
+            size = max(_LEAST_SLICE, staged.keys // _MOST_SLICES)
+            for at in range(0, staged.keys, size):
+                some = await self.look(partial(merging.cut, number, at, at + size))
+                await self.commit(partial(merging.write, number, some), is_large=True)
+            await self.commit(partial(merging.finish, number, staged), is_large=True)
             self._overlays.pop(shard, None)
 
     async def replace(self, shard: Address, before: int, offset: int, rows: dict[str, str]) -> bool:

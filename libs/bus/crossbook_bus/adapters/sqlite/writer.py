@@ -45,6 +45,7 @@ class Writer(Database):
     def __init__(self, folder: Path, *, writer: bool = True) -> None:
         super().__init__(folder, writer=writer)
         self._thread = ThreadPoolExecutor(1, "sqlite")
+        self._looker = ThreadPoolExecutor(1, "sqlite-aside")
         # All that the thread shares with the loop: it takes from the left what the loop appends.
         self._appended: deque[Appended] = deque()
         self._uncommitted_bytes = 0
@@ -65,6 +66,16 @@ class Writer(Database):
         if address not in self._chores or self._chores[address].done():
             self._chores[address] = asyncio.create_task(run())
         return self._chores[address]
+
+    async def look(self, work: Work) -> Any:
+        """A chore reads what it will change in this way first, in a thread of its own. Answers then
+        do not wait behind it while old pages come from the disk."""
+
+        def guarded() -> Any:
+            with self._guarded(Exception):
+                return work(self._aside)
+
+        return await asyncio.get_running_loop().run_in_executor(self._looker, guarded)
 
     def seconds_in_a_commit(self) -> float:
         """A disk that hangs under the thread leaves the loop turning, so nothing else shows it."""
@@ -150,6 +161,7 @@ class Writer(Database):
         for chore in self._chores.values():
             chore.cancel()
         with self._held:
+            self._looker.shutdown()
             self._thread.shutdown()
             if self._failure is None:
                 self._transact(None)
