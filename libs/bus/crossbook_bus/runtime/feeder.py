@@ -8,7 +8,7 @@ from crossbook_bus.envelope import Record
 from crossbook_bus.runtime.ports import Log
 from crossbook_bus.runtime.tenure import Tenure
 
-# The longest that rows wait: while no gateway is reading, and while their shard awaits answers.
+# About the longest that rows wait: for a gateway to read, and for their shard to get its answers.
 _UNREAD_SECONDS, _ANSWER_SECONDS = 0.1, 0.01
 # Past this rate for all of its shards, a process rests between updates, up to a bound.
 _BYTES_A_SECOND, _MOST_REST_SECONDS = 4_000_000, 0.05
@@ -19,8 +19,10 @@ _TICK_SECONDS = 0.001
 class Feeder:
     def __init__(self, log: Log) -> None:
         self._log, self._now = log, asyncio.get_running_loop().time
-        # Those that have rows to show, and since when.
+        # Those that have rows to show, and since when. One reader takes nearly all the feeds, so
+        # the oldest of the unread stands for them all.
         self._unfed: dict[Tenure, float] = {}
+        self._unread: dict[Tenure, float] = {}
         self._rests_until = 0.0
         # Until `take` must be called again, if it must.
         self.patience: float | None = None
@@ -28,29 +30,41 @@ class Feeder:
     def note(self, changed: Iterable[Tenure]) -> None:
         now = self._now()
         for tenure in changed:
-            self._unfed.setdefault(tenure, now)
+            if tenure not in self._unread or tenure.wants_checkpoint():
+                self._unfed.setdefault(tenure, self._unread.pop(tenure, now))
 
     def forget(self, tenure: Tenure) -> None:
         self._unfed.pop(tenure, None)
+        self._unread.pop(tenure, None)
 
     def take(self) -> list[list[Record]]:
         """Each shard's update that is due."""
         now, updates, self.patience = self._now(), [], None
+        if self._unread and not self._stays_unread(*next(iter(self._unread.items())), now):
+            self._unfed, self._unread = self._unread | self._unfed, {}
         for tenure, since in list(self._unfed.items()):
-            if (left := self._due(tenure, since) - now) < _TICK_SECONDS:
-                updates.append(tenure.take_feed())
-                del self._unfed[tenure]
-            else:
+            if self._stays_unread(tenure, since, now):
+                self._unread[tenure] = self._unfed.pop(tenure)
+            elif (left := self._due(tenure, since) - now) >= _TICK_SECONDS:
                 self.patience = min(left, self.patience or _ANSWER_SECONDS)
-        if size := sum(len(record) for update in updates for _, record in update):
+            else:
+                del self._unfed[tenure]
+                updates.append(tenure.take_feed())
+        if updates:
+            size = sum(len(record) for update in updates for _, record in update)
             rest = max(self._rests_until - now, 0) + size / _BYTES_A_SECOND
             self._rests_until = now + min(rest, _MOST_REST_SECONDS)
+        if self._unread and self.patience is None:
+            self.patience = _UNREAD_SECONDS
         return updates
+
+    def _stays_unread(self, tenure: Tenure, since: float, now: float) -> bool:
+        if tenure.wants_checkpoint() or now - since >= _UNREAD_SECONDS:
+            return False
+        return not self._log.is_awaited(tenure.feed)
 
     def _due(self, tenure: Tenure, since: float) -> float:
         if tenure.wants_checkpoint():
             return since
-        if not self._log.is_awaited(tenure.feed):
-            return since + _UNREAD_SECONDS
         due = since + _ANSWER_SECONDS if tenure.shard.core.awaits_answers() else since
         return max(due, min(self._rests_until, since + _MOST_REST_SECONDS))

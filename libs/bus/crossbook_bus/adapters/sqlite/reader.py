@@ -131,6 +131,7 @@ class SqliteReader:
             if entries := log.stored_from(address, offset):
                 self._ready += entries
                 self._positions[address] += len(entries)
+                await asyncio.sleep(0)
             else:
                 self._ready.append(Entry(address, offset, None))
                 self._stop_following(address)

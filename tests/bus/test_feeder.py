@@ -1,0 +1,106 @@
+"""When a shard's changed rows go on its feed."""
+
+import asyncio
+from contextlib import closing
+
+import pytest
+
+from crossbook_bus.adapters.sqlite import Sqlite
+from crossbook_bus.envelope import ANONYMOUS, Stamp, seal
+from crossbook_bus.feed.update import Assembler
+from crossbook_bus.runtime import feeder
+from crossbook_bus.runtime.recovery import Recovered
+from crossbook_bus.runtime.tenure import Cadence, Tenure
+from crossbook_bus.shard import Shard
+from crossbook_bus.topology import Topology
+from crossbook_common.messages import Credit
+from crossbook_common.roles import ROLES, SETTLEMENT
+from crossbook_settlement.core import Settlement
+
+TOPOLOGY = Topology("test", 2, ROLES)
+pytestmark = pytest.mark.timeout(60)
+
+
+class Rig:
+    def __init__(self, log):
+        self.feeder, self.shards_reader, self.gateway = (
+            feeder.Feeder(log),
+            log.reader(),
+            log.reader(),
+        )
+        self.tenures = []
+        for address in TOPOLOGY.shards(SETTLEMENT):
+            shard = Shard(address, Settlement(TOPOLOGY, address.partition))
+            tenure = Tenure(log, log, self.shards_reader, Cadence(), Recovered(shard, -1, 0))
+            # As after its first checkpoint.
+            tenure._wanted.clear()
+            self.tenures.append(tenure)
+            self.gateway.follow(tenure.feed, 0)
+
+    def credit(self, *tenures):
+        for tenure in tenures:
+            credit = Credit("ann", "aaa", 1, "", 0)
+            tenure.shard.apply(seal(tenure.shard.name, ANONYMOUS, 0, Stamp(1), [credit])[0])
+        self.feeder.note(tenures)
+        return self.taken()
+
+    def taken(self):
+        """Each update's span, and Ann's total."""
+        updates = [Assembler("test").take(record) for ((_, record),) in self.feeder.take()]
+        return [(one.after, one.through, one.changes["B ann aaa"].split('"')[1]) for one in updates]
+
+    async def read(self):
+        self.reading = asyncio.create_task(self.gateway.poll(3600))
+        while not self.gateway.is_waiting():
+            await asyncio.sleep(0)
+
+
+@pytest.fixture
+async def rig(tmp_path, monkeypatch):
+    monkeypatch.setattr(feeder, "_UNREAD_SECONDS", 3600)
+    monkeypatch.setattr(feeder, "_MOST_REST_SECONDS", 3600)
+    with closing(Sqlite(tmp_path)) as log:
+        await log.create(TOPOLOGY.topics())
+        yield (made := Rig(log))
+        if hasattr(made, "reading"):
+            made.reading.cancel()
+
+
+async def test_rows_wait_for_a_reader_whose_coming_wakes_the_shards(rig):
+    assert rig.credit(*rig.tenures) == rig.credit(rig.tenures[0]) == []
+    idle = asyncio.create_task(rig.shards_reader.poll(3600))
+    await asyncio.sleep(0)
+
+    await rig.read()
+
+    assert await idle == []
+    assert rig.taken() == [(0, 2, "2"), (0, 1, "1")]
+    assert rig.feeder.patience is None
+
+
+async def test_rows_that_nobody_reads_do_not_wait_for_ever(rig, monkeypatch):
+    assert rig.credit(rig.tenures[0]) == []
+    assert rig.feeder.patience
+
+    monkeypatch.setattr(feeder, "_UNREAD_SECONDS", 0)
+
+    assert rig.taken() == [(0, 1, "1")]
+
+
+async def test_a_checkpoint_waits_for_no_reader(rig):
+    assert rig.credit(*rig.tenures) == []
+
+    rig.tenures[1].want_checkpoint()
+
+    assert rig.credit(rig.tenures[1]) == [(0, 2, "2")]
+
+
+async def test_only_a_busy_process_rests_between_updates(rig, monkeypatch):
+    await rig.read()
+    assert [rig.credit(rig.tenures[0]) for _ in range(2)] == [[(0, 1, "1")], [(1, 2, "2")]]
+
+    monkeypatch.setattr(feeder, "_BYTES_A_SECOND", 1)
+    assert [rig.credit(rig.tenures[0]) for _ in range(3)] == [[(2, 3, "3")], [], []]
+
+    monkeypatch.setattr(feeder, "_MOST_REST_SECONDS", 0)
+    assert rig.taken() == [(3, 5, "5")]
