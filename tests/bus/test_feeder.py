@@ -14,8 +14,9 @@ from crossbook_bus.runtime.tenure import Cadence, Tenure
 from crossbook_bus.shard import Shard
 from crossbook_bus.topology import Topology
 from crossbook_common.messages import Credit
-from crossbook_common.roles import ROLES, SETTLEMENT
+from crossbook_common.roles import REGISTRY_SHARD, ROLES, SETTLEMENT
 from crossbook_settlement.core import Settlement
+from crossbook_settlement.registry import Registry
 
 TOPOLOGY = Topology("test", 2, ROLES)
 pytestmark = pytest.mark.timeout(60)
@@ -28,14 +29,17 @@ class Rig:
             log.reader(),
             log.reader(),
         )
-        self.tenures = []
-        for address in TOPOLOGY.shards(SETTLEMENT):
-            shard = Shard(address, Settlement(TOPOLOGY, address.partition))
-            tenure = Tenure(log, log, self.shards_reader, Cadence(), Recovered(shard, -1, 0))
-            # As after its first checkpoint.
-            tenure._wanted.clear()
-            self.tenures.append(tenure)
+        self._log, shards = log, TOPOLOGY.shards(SETTLEMENT)
+        self.tenures = [self.own(Shard(one, Settlement(TOPOLOGY, one.partition))) for one in shards]
+        for tenure in self.tenures:
             self.gateway.follow(tenure.feed, 0)
+
+    def own(self, shard):
+        log = self._log
+        tenure = Tenure(log, log, self.shards_reader, Cadence(), Recovered(shard, -1, 0))
+        # As after its first checkpoint.
+        tenure._wanted.clear()
+        return tenure
 
     def credit(self, *tenures):
         for tenure in tenures:
@@ -93,6 +97,15 @@ async def test_a_checkpoint_waits_for_no_reader(rig):
     rig.tenures[1].want_checkpoint()
 
     assert rig.credit(rig.tenures[1]) == [(0, 2, "2")]
+
+
+async def test_the_registry_waits_for_no_reader(rig):
+    assert rig.credit(*rig.tenures) == []
+    registry = rig.own(Shard(REGISTRY_SHARD, Registry(TOPOLOGY, 0)))
+
+    rig.feeder.note([registry])
+
+    assert [feed for ((feed, _),) in rig.feeder.take()] == [registry.feed]
 
 
 async def test_only_a_busy_process_rests_between_updates(rig, monkeypatch):

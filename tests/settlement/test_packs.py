@@ -1,5 +1,6 @@
 """Packed rows against a dict."""
 
+from itertools import count, islice
 from random import Random
 
 import pytest
@@ -37,7 +38,9 @@ def test_packs_hold_what_dicts_would(seed):
 
 
 def test_keys_that_collide_are_all_found_whichever_goes_first():
-    keys = [key for n in range(5000) if hash(key := str(n)) % 64 in (62, 63)][:24]
+    # At the end of one of its tables, so that they wrap around.
+    same_table = (key for key in map(str, count()) if hash(key) % 2**30 < 2**20)
+    keys = list(islice((key for key in same_table if hash(key) % 32 >= 30), 12))
     for seed in range(20):
         locator, packs = Locator(), {key: number for number, key in enumerate(keys, 1)}
         for key, pack in packs.items():

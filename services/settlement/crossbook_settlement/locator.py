@@ -1,4 +1,4 @@
-"""Finds the pack that has a key, in 16 bytes or so for each, where a dict would take 130."""
+"""Finds the pack that has a key, in about 24 bytes for each, where a dict would take 130."""
 
 from array import array
 from typing import Final, final
@@ -7,40 +7,63 @@ from typing import Final, final
 _HASH: Final = (1 << 30) - 1
 _SHIFT: Final = 32
 _PACK: Final = (1 << _SHIFT) - 1
+# Each grows by itself, so that no one message has to move every key.
+_TABLES: Final = 32
 
 
 @final
 class Locator:
-    """A hash table with linear probing, at most half full. Python salts its hashes, so nobody can
-    choose keys that collide."""
+    """Python salts its hashes, so nobody can choose keys that collide."""
+
+    def __init__(self) -> None:
+        self._tables: Final = [_Table() for _ in range(_TABLES)]
+
+    def add(self, key: str, pack: int) -> None:
+        hashed = hash(key) & _HASH
+        self._table_of(hashed).add(hashed, pack)
+
+    def packs(self, key: str) -> list[int]:
+        """Those that may have it."""
+        hashed = hash(key) & _HASH
+        return self._table_of(hashed).packs(hashed)
+
+    def remove(self, key: str, pack: int) -> None:
+        hashed = hash(key) & _HASH
+        self._table_of(hashed).remove(hashed, pack)
+
+    def _table_of(self, hashed: int) -> "_Table":
+        return self._tables[hashed // ((_HASH + 1) // _TABLES)]
+
+
+@final
+class _Table:
+    """With linear probing, and at most half full."""
 
     def __init__(self) -> None:
         self._slots = array("q", [0] * 8)
         self._mask = 7
         self._count = 0
 
-    def add(self, key: str, pack: int) -> None:
+    def add(self, hashed: int, pack: int) -> None:
         self._count += 1
         if 2 * self._count > self._mask:
             self._grow()
-        self._put((hash(key) & _HASH) << _SHIFT | pack)
+        self._put(hashed << _SHIFT | pack)
 
-    def packs(self, key: str) -> list[int]:
-        """Those that may have it."""
-        hashed, found = hash(key) & _HASH, []
-        at = hashed & self._mask
+    def packs(self, hashed: int) -> list[int]:
+        at, found = hashed & self._mask, []
         while slot := self._slots[at]:
             if slot >> _SHIFT == hashed:
                 found.append(slot & _PACK)
             at = (at + 1) & self._mask
         return found
 
-    def remove(self, key: str, pack: int) -> None:
-        slots, mask, hashed = self._slots, self._mask, hash(key) & _HASH
+    def remove(self, hashed: int, pack: int) -> None:
+        slots, mask = self._slots, self._mask
         hole = hashed & mask
         while (slot := slots[hole]) != hashed << _SHIFT | pack:
             if not slot:
-                raise KeyError(key)
+                raise KeyError(hashed)
             hole = (hole + 1) & mask
         # Whatever was pushed past the hole moves back into it.
         at = (hole + 1) & mask

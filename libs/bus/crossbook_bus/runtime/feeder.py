@@ -19,8 +19,8 @@ _TICK_SECONDS = 0.001
 class Feeder:
     def __init__(self, log: Log) -> None:
         self._log, self._now = log, asyncio.get_running_loop().time
-        # Those that have rows to show, and since when. One reader takes nearly all the feeds, so
-        # the oldest of the unread stands for them all.
+        # Those that have rows to show, and since when. A gateway has one reader for all that may
+        # stay unread, so the oldest of those stands for the rest.
         self._unfed: dict[Tenure, float] = {}
         self._unread: dict[Tenure, float] = {}
         self._rests_until = 0.0
@@ -59,7 +59,9 @@ class Feeder:
         return updates
 
     def _stays_unread(self, tenure: Tenure, since: float, now: float) -> bool:
-        if tenure.wants_checkpoint() or now - since >= _UNREAD_SECONDS:
+        shard = tenure.shard
+        is_single = shard.address.topic in shard.core.topology.roles.single
+        if is_single or tenure.wants_checkpoint() or now - since >= _UNREAD_SECONDS:
             return False
         return not self._log.is_awaited(tenure.feed)
 

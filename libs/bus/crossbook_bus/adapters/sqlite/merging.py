@@ -46,10 +46,14 @@ class Slice(NamedTuple):
 def stage(shard: int, aside: Connection) -> Staged:
     deltas = dict(aside.execute(_DELTAS, (shard,)).fetchall())
     through = max(deltas, default=-1)
-    aside.execute("DROP TABLE IF EXISTS temp.merged")
+    unstage(aside)
     aside.execute(_STAGE, (shard, through))
     ((keys,),) = aside.execute("SELECT count(*) FROM merged").fetchall()
     return Staged(through, saving.checksum([], deltas.values()), keys)
+
+
+def unstage(aside: Connection) -> None:
+    aside.execute("DROP TABLE IF EXISTS temp.merged")
 
 
 def cut(shard: int, start: int, end: int, aside: Connection) -> Slice:

@@ -131,6 +131,7 @@ class SqliteStore(Writer):
                 await self.commit(partial(merging.write, number, some), is_large=True)
             await self.commit(partial(merging.finish, number, staged), is_large=True)
             self._overlays.pop(shard, None)
+            await self.look(merging.unstage)
 
     async def replace(self, shard: Address, before: int, offset: int, rows: dict[str, str]) -> bool:
         async with self._rewriting:
