@@ -1,6 +1,6 @@
 """For the rows that the trading path writes as JSON text, with f-strings.
 
-That takes a fifth of the memory of a list for an encoder, and one row's text can be a part of
+That takes far less memory than a list for an encoder, and one row's text can be a part of
 several others. Only numbers, prices and names may go in, since none of those needs escaping.
 """
 

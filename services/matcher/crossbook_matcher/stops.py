@@ -17,7 +17,7 @@ from crossbook_matcher.tape import Legs, seen_from
 @final
 class Stop:
     def __init__(self, ref: int, terms: Terms, ladder: Ladder, rate: int) -> None:
-        self.terms = terms
+        self.terms: Final = terms
         # What it enters as.
         self.order: Final[Resting] = taker_for(ref, terms, ladder)
         # From its Permit.

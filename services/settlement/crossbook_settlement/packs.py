@@ -1,6 +1,6 @@
 """Queues of keys and rows, kept as a few long texts.
 
-As strings of their own, a million rows would take three times the memory, and leave holes all over
+As strings of their own, a million rows would take much more memory, and leave holes all over
 it as they went. Every small object of the process would then be made in a cold place.
 """
 

@@ -10,6 +10,7 @@ from crossbook_common import keys
 from crossbook_common.messages import UpdatePair
 from crossbook_common.order import Terms
 from crossbook_common.price import parse_price
+from crossbook_matcher.stops import Stop
 from tests.support.pit import Pit, lots
 
 
@@ -19,10 +20,12 @@ def lose(pit, kind, role):
 
 
 def move_the_stop(pit):
-    (stop,) = pit.matcher().stops.by_ref.values()
+    stops = pit.matcher().stops.by_ref
+    ((ref, stop),) = stops.items()
     # Settlement has the very same terms.
-    stop.terms = Terms.parse(orjson.loads(stop.terms.json()))
-    stop.terms.stop_price = parse_price("8")
+    terms = Terms.parse(orjson.loads(stop.terms.json()))
+    terms.stop_price = parse_price("8")
+    stops[ref] = Stop(ref, terms, stop.order.ladder, stop.rate)
 
 
 def hide_more(pit):
