@@ -14,6 +14,7 @@ from crossbook_bus.adapters.kafka.metadata import Describe, ResponseV7
 from crossbook_bus.envelope import MAX_RECORD_BYTES
 from crossbook_bus.errors import Fault, Outage, Unavailable
 from crossbook_bus.runtime.delivery import publish, read_range
+from crossbook_bus.runtime.ports import Entry
 from crossbook_bus.runtime.recovery import require_log
 from crossbook_bus.topology import Address
 from testbed.stack import OUTSIDE_KAFKA
@@ -117,6 +118,21 @@ async def test_a_broker_that_holds_no_empty_fetch_is_not_asked_without_pause(fro
 
     seconds = asyncio.get_running_loop().time() - began
     assert 0 < front.served[FETCH] - before <= seconds / 0.02 + 2
+    await reader.close()
+
+
+async def test_what_is_followed_does_not_wait_behind_a_fetch_that_is_held(front, connect):
+    """As when a shard goes on after a snapshot. The held fetch has 5 s to run."""
+    log = connect()
+    await log.append([(ONE, b"a")])
+    reader, front.stalled = log.reader(), (FETCH,)
+    reader.follow(ONE, 1)
+    assert await reader.poll(0.5) == []
+    front.stalled = ()
+
+    reader.follow(ONE, 0)
+
+    assert await reader.poll(4) == [Entry(ONE, 0, b"a")]
     await reader.close()
 
 

@@ -1,9 +1,14 @@
-"""Reads partitions from given offsets, with no consumer group: one long poll for each leader."""
+"""Reads partitions from given offsets, with no consumer group: one long poll for each leader.
+
+A poll that a broker is holding cannot be added to, and the broker reads nothing else from its
+connection. So a partition that is followed meanwhile is asked for on a second line.
+"""
 
 import asyncio
 import random
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 from aiokafka.errors import CorruptRecordException, OffsetOutOfRangeError
 from aiokafka.protocol.fetch import FetchRequest
@@ -11,6 +16,7 @@ from aiokafka.record import MemoryRecords
 
 from crossbook_bus.adapters.kafka.cluster import Cluster
 from crossbook_bus.adapters.kafka.failures import refused
+from crossbook_bus.adapters.kafka.line import Line
 from crossbook_bus.adapters.kafka.routing import (
     PAUSE_SECONDS,
     RETRY_SECONDS,
@@ -30,33 +36,40 @@ _PARTITION_BYTES, _FETCH_BYTES = 1024 * 1024, 8 * 1024 * 1024
 _FETCH = Question("Read", partial(FetchRequest, int(_LONG_POLL_SECONDS * 1000), 1, _FETCH_BYTES, 0))
 # Between empty fetches that were not held: this share of the time since a record, up to a bound.
 _PAUSE_SHARE, _LONGEST_PAUSE = 0.15, 0.025
-_Fetched = dict[Address, tuple[int, Row | Unavailable]]
+_Outcomes = dict[Address, Row | Unavailable]
+
+
+class _Fetch(NamedTuple):
+    offsets: dict[Address, int]
+    task: asyncio.Task[_Outcomes]
 
 
 class KafkaReader:
     def __init__(self, cluster: Cluster, troubles: Troubles) -> None:
-        self._cluster, self._troubles, self._line = cluster, troubles, cluster.line()
+        self._cluster, self._troubles = cluster, troubles
+        self._lines = (cluster.line(), cluster.line())
         self._positions: dict[Address, int] = {}
-        self._fetches: dict[str, asyncio.Task[_Fetched]] = {}
+        self._fetches: dict[tuple[str, Line], _Fetch] = {}
+        self._news = asyncio.Event()
         # Why a partition cannot be read, and since when.
         self._failures: dict[Address, Unavailable] = {}
         self._failing_since: dict[Address, float] = {}
-        self._now = asyncio.get_running_loop().time
+        self._loop = asyncio.get_running_loop()
+        self._now = self._loop.time
         self._last_record = self._now()
 
     def follow(self, address: Address, offset: int) -> None:
         self._positions[address] = offset
+        self._news.set()
 
     def drop(self, address: Address) -> None:
         self._positions.pop(address, None)
         self._failing_since.pop(address, None)
 
     async def poll(self, seconds: float) -> list[Entry]:
-        if not self._positions:
-            await asyncio.sleep(min(seconds, 0.02))
-            return []
         deadline = self._now() + seconds
         while True:
+            self._news.clear()
             await self._cluster.meet(self._positions)
             entries = list(self._take_fetched())
             # Also with entries to hand over, so that the next are on their way meanwhile.
@@ -67,11 +80,11 @@ class KafkaReader:
             if self._now() >= deadline:
                 break
             patience = min(deadline - self._now(), _LONG_POLL_SECONDS)
-            if self._fetches:
-                fetches = self._fetches.values()
-                await asyncio.wait(fetches, timeout=patience, return_when=asyncio.FIRST_COMPLETED)
-            else:
-                await asyncio.sleep(patience)
+            timer = self._loop.call_later(patience, self._news.set)
+            try:
+                await self._news.wait()
+            finally:
+                timer.cancel()
         since = self._failing_since
         if lasting := [one for one in since if self._now() - since[one] > RETRY_SECONDS]:
             raise first_of(self._failures[address] for address in lasting)
@@ -82,26 +95,41 @@ class KafkaReader:
         for address, failure in failures.items():
             self._fail(address, failure)
         for broker, addresses in groups.items():
-            if broker not in self._fetches:
-                self._fetches[broker] = self._cluster.spawn(self._fetch(broker, addresses))
+            self._start_fetch(broker, addresses)
 
-    async def _fetch(self, broker: str, addresses: list[Address]) -> _Fetched:
-        # A full response leaves out the partitions that were named last.
-        random.shuffle(addresses)
-        positions, began = self._positions, self._now()
-        asked = {one: (positions[one], _PARTITION_BYTES) for one in addresses if one in positions}
-        outcomes = await ask_one(self._cluster, self._line, broker, _FETCH, asked)
+    def _start_fetch(self, broker: str, addresses: list[Address]) -> None:
+        """Of those that it has not been asked for already, from where they now stand."""
+        positions, free = self._positions, []
+        for line in self._lines:
+            if (held := self._fetches.get((broker, line))) is None:
+                free.append(line)
+            else:
+                addresses = [one for one in addresses if held.offsets.get(one) != positions[one]]
+        if addresses and free:
+            # A full response leaves out the partitions that were named last.
+            random.shuffle(addresses)
+            offsets = {address: positions[address] for address in addresses}
+            task = self._cluster.spawn(self._fetch(broker, offsets, free[0]))
+            self._fetches[broker, free[0]] = _Fetch(offsets, task)
+
+    async def _fetch(self, broker: str, offsets: dict[Address, int], line: Line) -> _Outcomes:
+        began = self._now()
+        asked = {address: (offset, _PARTITION_BYTES) for address, offset in offsets.items()}
+        outcomes = await ask_one(self._cluster, line, broker, _FETCH, asked)
         rows = [row for row in outcomes.values() if not isinstance(row, Unavailable)]
         # Apache Kafka holds an empty fetch until a record comes, unless it has an error to
         # report. Other brokers answer at once, and asking again at once would spin a core.
         if not any(row[-1] for row in rows) and self._now() - began < _LONG_POLL_SECONDS / 2:
             quiet = min((began - self._last_record) * _PAUSE_SHARE, _LONGEST_PAUSE)
             await asyncio.sleep(quiet if any(not row[1] for row in rows) else PAUSE_SECONDS)
-        return {address: (asked[address][0], outcome) for address, outcome in outcomes.items()}
+        self._news.set()
+        return outcomes
 
     def _take_fetched(self) -> Iterator[Entry]:
-        for broker in [broker for broker, fetch in self._fetches.items() if fetch.done()]:
-            for address, (offset, row) in self._fetches.pop(broker).result().items():
+        for done in [key for key, fetch in self._fetches.items() if fetch.task.done()]:
+            offsets, task = self._fetches.pop(done)
+            for address, row in task.result().items():
+                offset = offsets[address]
                 if self._positions.get(address) != offset:
                     continue
                 if isinstance(row, Unavailable):
@@ -152,7 +180,9 @@ class KafkaReader:
             self._troubles.note(address, failure, 1)
 
     async def close(self) -> None:
-        for fetch in self._fetches.values():
-            fetch.cancel()
-        await asyncio.gather(*self._fetches.values(), return_exceptions=True)
-        self._line.close()
+        tasks = [fetch.task for fetch in self._fetches.values()]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+        for line in self._lines:
+            line.close()
