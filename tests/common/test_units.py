@@ -63,6 +63,9 @@ def test_a_derived_grid_follows_the_formula(base_ref, quote_ref):
     assert grid.step == max(1, power_of_ten_from(Fraction(base_ref)) / 100)
 
 
+FIGURES = st.from_regex(r"[0-9]{1,6}(\.[0-9]{1,9})?", fullmatch=True).filter(Fraction)
+
+
 @st.composite
 def markets(draw):
     def up_to(most):
@@ -96,6 +99,21 @@ def test_ticks_and_lots_come_back_from_atoms_and_display_units_unchanged(grid, t
     cost = price.fraction() * atoms
     assert cost.denominator == 1
     assert cost == Fraction(shown_price) * Fraction(shown_quantity) * 10**grid.quote.decimals
+
+
+@given(markets(), st.sampled_from([Units.DISPLAY, Units.LOTS]), FIGURES)
+def test_a_figure_is_read_as_its_exact_fraction_however_it_is_padded(grid, units, text):
+    converter, in_lots = Converter(grid, units), units is Units.LOTS
+    price = Fraction(text) * (grid.tick if in_lots else 1 / grid.display_scale)
+    atoms = Fraction(text) * (grid.step if in_lots else 10**grid.base.decimals)
+
+    if len(normalized(price).partition("e")[0]) <= 19:
+        assert converter.read_price(text).fraction() == price
+    if atoms.denominator == 1:
+        assert converter.read_quantity(text) == atoms
+    else:
+        with refusal("QUANTITY_STEP", "quantity"):
+            converter.read_quantity(text)
 
 
 @given(st.integers(0, 2**256 - 1), st.integers(0, 18))

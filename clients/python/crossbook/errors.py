@@ -1,8 +1,6 @@
 """What a call can raise: an exception for each reason of refusal, and two for no answer."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from crossbook_common.errors import Refusal, upgrade_needed
 
@@ -162,10 +160,13 @@ def too_old(what: str) -> UpgradeNeeded:
     return UpgradeNeeded(upgrade_needed(what).message)
 
 
-@contextmanager
-def checking() -> Iterator[None]:
-    """Around checks that the client shares with the exchange, so that they raise alike."""
-    try:
-        yield
-    except Refusal as refused:
-        raise refusal(refused.reason.name, refused.message) from None
+class checking:
+    """Around checks that the client shares with the exchange, so that they raise alike. As a
+    generator, it would cost an order more than the checks do."""
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if isinstance(error, Refusal):
+            raise refusal(error.reason.name, error.message) from None

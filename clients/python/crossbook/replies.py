@@ -38,22 +38,24 @@ async def order(
 ) -> records.Order:
     """From atoms, in which every command is answered."""
     book = await directory.book((message.base_denom, message.quote_denom))
-    buy, good_til = message.side == types_pb2.SIDE_BUY, message.good_til
-    spent, gained = (book.quote, book.base) if buy else (book.base, book.quote)
+    side, base, quote = SIDE.words[message.side], book.base, book.quote
+    spent, gained = (quote, base) if side == "buy" else (base, quote)
+    price, stop = message.price, message.stop_price
     shown, amount = message.display_quantity, message.quote_quantity
+    good_til = message.good_til if message.HasField("good_til") else None
     return records.Order(
         account=message.account,
         order_id=message.order_id,
         pair=book.name,
-        base_denom=book.base.denom,
-        quote_denom=book.quote.denom,
-        side=SIDE.words[message.side],
+        base_denom=base.denom,
+        quote_denom=quote.denom,
+        side=side,
         market=message.type == types_pb2.ORDER_TYPE_MARKET,
         time_in_force=TIME_IN_FORCE.words[message.time_in_force],
         self_trade=SELF_TRADE.words.get(message.self_trade, "allow"),
-        price=book.price(message.price) if message.price else None,
-        quantity=book.base.amount(message.quantity),
-        remaining=book.base.amount(message.remaining_quantity),
+        price=book.price(price) if price else None,
+        quantity=base.amount(message.quantity),
+        remaining=base.amount(message.remaining_quantity),
         status=STATUS.words[message.status],
         locked=spent.amount(message.locked),
         sent=spent.amount(message.sent),
@@ -61,14 +63,14 @@ async def order(
         fee=gained.amount(message.fee),
         maker_fee_bps=message.maker_fee_bps,
         taker_fee_bps=message.taker_fee_bps,
-        good_til_height=good_til.block_height or None,
-        good_til_time=_if_set(good_til.block_time),
+        good_til_height=(good_til.block_height or None) if good_til else None,
+        good_til_time=_if_set(good_til.block_time) if good_til else None,
         sequence=message.sequence,
         shortfall=SHORTFALL.words.get(message.shortfall),
         repeated=repeated,
-        stop_price=book.price(message.stop_price) if message.stop_price else None,
-        display_quantity=book.base.amount(shown) if shown else None,
-        quote_quantity=book.quote.amount(amount) if amount else None,
+        stop_price=book.price(stop) if stop else None,
+        display_quantity=base.amount(shown) if shown else None,
+        quote_quantity=quote.amount(amount) if amount else None,
         number=message.number,
         create_time=_if_set(message.create_time),
         update_time=_if_set(message.update_time),

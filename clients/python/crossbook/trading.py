@@ -79,7 +79,7 @@ class TradingCalls(MarketDataCalls):
         )
         results: list[Order | CrossbookError] = []
         for outcome in outcomes:
-            if not isinstance(outcome, Order | CrossbookError):
+            if not isinstance(outcome, (Order, CrossbookError)):
                 raise outcome
             results.append(outcome)
         return results

@@ -3,6 +3,7 @@
 import re
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
 from google.protobuf.timestamp_pb2 import Timestamp
@@ -13,6 +14,7 @@ from crossbook_common.money import check_decimal
 from crossbook_common.v1 import admin_pb2, history_pb2, market_data_pb2, types_pb2
 
 Number = Decimal | int | str
+_NUMBERS = (str, Decimal, int)
 Word = TypeVar("Word", bound=str)
 _MOST_DIGITS = 160
 # As `str` gives a Decimal that is small or round.
@@ -22,7 +24,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 def spelled(field: str, value: Number) -> str:
     """As a plain decimal with no needless zero at its end."""
-    if isinstance(value, bool) or not isinstance(value, Number):
+    if isinstance(value, bool) or not isinstance(value, _NUMBERS):
         raise TypeError(
             f"{field} is the {type(value).__name__} {value!r}; money must be exact, so give a "
             "Decimal, an int or a string, such as Decimal('0.1')"
@@ -61,7 +63,13 @@ def time_range(start: datetime | None, end: datetime | None) -> dict[str, Any]:
 
 
 def to_datetime(stamp: Timestamp) -> datetime:
-    return _EPOCH + timedelta(seconds=stamp.seconds, microseconds=stamp.nanos // 1000)
+    return _moment(stamp.seconds, stamp.nanos)
+
+
+# The orders of a batch share a few times.
+@lru_cache(64)
+def _moment(seconds: int, nanos: int) -> datetime:
+    return _EPOCH + timedelta(seconds=seconds, microseconds=nanos // 1000)
 
 
 class Choice(Generic[Word]):

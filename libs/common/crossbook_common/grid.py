@@ -23,14 +23,14 @@ NOTIONAL_LIMIT: Final = 2**64
 
 def normalized(value: Fraction) -> str:
     """A multiple of a power of ten, spelled like a price."""
-    return spell(*_parts(value))
+    return spell(*parts_of(value))
 
 
 def as_plain(value: Fraction) -> str:
-    return plain(*_parts(value))
+    return plain(*parts_of(value))
 
 
-def _parts(value: Fraction) -> tuple[int, int]:
+def parts_of(value: Fraction) -> tuple[int, int]:
     parts = decimal_parts(value)
     if parts is None:
         raise ValueError(f"{value} has no decimal form")

@@ -38,11 +38,19 @@ def parse_decimal(field: str, text: str) -> Fraction:
     return Fraction(text)
 
 
-def parse_positive_decimal(field: str, text: str) -> Fraction:
-    value = parse_decimal(field, text)
-    if not value:
+def parse_positive_parts(field: str, text: str) -> tuple[int, int]:
+    """Its digits, and how many of them follow the point. Far quicker than a Fraction."""
+    check_decimal(field, text)
+    whole, _, places = text.partition(".")
+    digits = int(whole + places)
+    if not digits:
         raise invalid(f"{field} is {text}; it must be above 0")
-    return value
+    return digits, len(places)
+
+
+def parse_positive_decimal(field: str, text: str) -> Fraction:
+    digits, places = parse_positive_parts(field, text)
+    return Fraction(digits, 10**places)
 
 
 def power_of_ten(exponent: int) -> Fraction:
@@ -63,11 +71,14 @@ def decimal_parts(value: Fraction) -> tuple[int, int] | None:
     # A denominator 2^a x 5^b divides 10^max(a, b), and both are under its bit length.
     places = value.denominator.bit_length()
     scaled, left = divmod(value.numerator * 10**places, value.denominator)
-    if left:
-        return None
-    written = str(scaled)
-    digits = written.rstrip("0")
-    return int(digits), len(written) - len(digits) - places
+    return None if left else without_zeros(scaled, -places)
+
+
+def without_zeros(digits: int, exponent: int) -> tuple[int, int]:
+    """The same positive digits x 10^exponent, with no trailing zero in the digits."""
+    written = str(digits)
+    kept = written.rstrip("0")
+    return int(kept), exponent + len(written) - len(kept)
 
 
 def plain(digits: int, exponent: int) -> str:

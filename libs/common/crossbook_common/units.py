@@ -8,7 +8,7 @@ from typing import Final, final
 
 from crossbook_common import figures
 from crossbook_common.errors import Reason, Refusal, invalid
-from crossbook_common.grid import Grid, as_plain, normalized
+from crossbook_common.grid import Grid, as_plain, normalized, parts_of
 from crossbook_common.money import (
     MAX_AMOUNT,
     decimal_parts,
@@ -16,8 +16,10 @@ from crossbook_common.money import (
     parse_amount,
     parse_decimal,
     parse_positive_decimal,
+    parse_positive_parts,
     plain,
     power_of_ten,
+    without_zeros,
 )
 from crossbook_common.price import MAX_DIGITS, NO_PRICE, Price, out_of_range, parse_price, spell
 
@@ -66,6 +68,7 @@ class Converter:
         elif units is Units.LOTS:
             self._price_unit = grid.tick
             self._quantity_unit = grid.step
+        self._unit_digits, self._unit_exponent = parts_of(self._price_unit)
         # Two converters of one book with the same `form` spell every figure alike.
         self.form: Final = f"{units} {self._price_unit} {self._quantity_unit}"
 
@@ -73,19 +76,21 @@ class Converter:
         """For DISPLAY and LOTS. The empty string gives NO_PRICE."""
         if not text:
             return NO_PRICE
-        value = parse_positive_decimal(field, text) * self._price_unit
-        digits, exponent = decimal_parts(value) or (0, 0)
+        written, places = parse_positive_parts(field, text)
+        digits, exponent = without_zeros(written * self._unit_digits, self._unit_exponent - places)
         refusal = out_of_range(text, digits, exponent)
         if refusal is not None:
+            value = digits * power_of_ten(exponent)
             raise self._off_tick(field, text, value) if value % self.grid.tick else refusal
         return parse_price(spell(digits, exponent))
 
     def read_quantity(self, text: str, field: str = "quantity") -> int:
         """For DISPLAY and LOTS."""
-        base_atoms = parse_positive_decimal(field, text) * self._quantity_unit
-        if base_atoms.denominator != 1:
-            raise self._off_step(field, text, base_atoms)
-        return _bounded(field, text, int(base_atoms))
+        written, places = parse_positive_parts(field, text)
+        base_atoms, left = divmod(written * self._quantity_unit, 10**places)
+        if left:
+            raise self._off_step(field, text, base_atoms + Fraction(left, 10**places))
+        return _bounded(field, text, base_atoms)
 
     def read_quote_amount(self, text: str, field: str) -> int:
         """For DISPLAY and LOTS. Lots do not measure money, so with those it is in atoms."""
