@@ -55,3 +55,13 @@ def test_keys_that_collide_are_all_found_whichever_goes_first():
 def test_a_stored_row_that_would_split_is_refused(key, row):
     with pytest.raises(ValueError, match="line break"):
         History().restore(key, row)
+
+
+def test_a_history_keeps_restored_rows_that_share_a_serial():
+    history, rows = History(), [("F ann A1", "[1,[]]"), ("F bob A1", "[1,[]]")]
+    for key, row in rows:
+        history.restore(key, row)
+
+    history.share_out(by_account=True)
+
+    assert (sorted(history.copy()), history.next_serial) == (rows, 2)

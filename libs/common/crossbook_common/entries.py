@@ -87,8 +87,7 @@ class Scribe:
         return int(self._table.rows.get(f"{keys.SCRIBE} from {sender}", "0"))
 
     def write(self, entry: Row) -> None:
-        if self.epoch:
-            self.write_json(encode(entry))
+        self.write_json(encode(entry))
 
     def write_json(self, entry: str) -> None:
         if self.epoch:
@@ -125,6 +124,12 @@ class Scribe:
             self._saved = self._written
         else:
             self._table.rows[key] = row
+
+
+def order_entry(row: str, closed_serial: int | None = None) -> str:
+    if closed_serial is None:
+        return f'["order",{row},null]'
+    return f'["order",{row},{closed_serial}]'
 
 
 def scribes(topology: Topology) -> list[Address]:

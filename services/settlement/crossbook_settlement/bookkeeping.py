@@ -5,7 +5,7 @@ from typing import Final, final
 import orjson
 
 from crossbook_bus.core import encode
-from crossbook_common.entries import FEE, OPENING, TRADE, Scribe
+from crossbook_common.entries import FEE, OPENING, TRADE, Scribe, order_entry
 from crossbook_common.messages import CLAWBACK, DEPOSIT, PAYMENT, WITHDRAWAL, Credit, Filled
 from crossbook_common.names import pair_name
 from crossbook_common.order import PENDING
@@ -40,10 +40,10 @@ class Bookkeeping:
                     scribe.keep(self._line(scribe.epoch, balance, balance.total, 0, event, ""))
         for live in orders.each():
             if live.order.status is not PENDING:
-                scribe.keep(f'["order",{live.order.json()},null]')
+                scribe.keep(order_entry(live.order.json()))
         for _, row in sorted(orders.closed.copy()):
             stored = orjson.loads(row)
-            scribe.keep(encode(["order", stored[1], stored[0]]))
+            scribe.keep(order_entry(encode(stored[1]), stored[0]))
         for key, row in sorted(fills.copy()):
             stored = orjson.loads(row)
             scribe.keep(encode(["fill", key.split(" ")[1], stored[0], stored[1]]))

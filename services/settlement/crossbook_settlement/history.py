@@ -151,10 +151,13 @@ class History(StoredRows):
         self.by_account, self._size = by_account, 0
         self._shares.clear()
         self._ranking.clear()
-        by_serial = {serial_of(one[1]): one for one in [*self._restored, *self._packs.copy()]}
+        rows = sorted([*self._restored, *self._packs.copy()], key=_serial_in)
         self._restored.clear()
         self._packs = Packs(is_searched=self._index is not None)
-        for serial in sorted(by_serial):
-            key, row = by_serial[serial]
+        for key, row in rows:
             self._file(key.split(" ")[1] if by_account else "", key, row, self._size_of(row))
-        self.next_serial = max(by_serial, default=-1) + 1
+        self.next_serial = _serial_in(rows[-1]) + 1 if rows else 0
+
+
+def _serial_in(key_and_row: tuple[str, str]) -> int:
+    return serial_of(key_and_row[1])

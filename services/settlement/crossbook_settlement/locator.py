@@ -1,4 +1,4 @@
-"""Finds the pack that has a key, in about 24 bytes for each, where a dict would take 130."""
+"""Finds the pack that has a key, in 16 to 32 bytes for each. A dict would keep the keys too."""
 
 from array import array
 from typing import Final, final

@@ -10,7 +10,7 @@ from mypy_extensions import mypyc_attr
 from crossbook_bus.core import Changes, encode
 from crossbook_bus.errors import Fault
 from crossbook_common import keys
-from crossbook_common.entries import Scribe
+from crossbook_common.entries import Scribe, order_entry
 from crossbook_common.messages import FENCE
 from crossbook_common.money import read_amount
 from crossbook_common.names import pair_name
@@ -177,7 +177,7 @@ class Orders:
         self.note(live)
         live.json = settled.json()
         if self._scribe.epoch:
-            self._scribe.write_json(f'["order",{live.json},null]')
+            self._scribe.write_json(order_entry(live.json))
 
     def archive(self, live: Live, settled: Order) -> None:
         self.discard(live)
@@ -187,7 +187,7 @@ class Orders:
         account, row = order.terms.account, order.json()
         key = keys.of_account(keys.CLOSED_ORDER, account, order.terms.order_id)
         if self._scribe.epoch:
-            self._scribe.write_json(f'["order",{row},{self.closed.next_serial}]')
+            self._scribe.write_json(order_entry(row, self.closed.next_serial))
         self.closed.add(account, key, row, self._ledger.now)
 
     def note(self, live: Live) -> None:

@@ -1,7 +1,7 @@
 """The stored rows of open orders that nothing has touched lately, by ref.
 
 The newest are kept as they are, since most are soon cancelled. The rest are compressed a few to a
-pack, which is freed when the last of its orders has woken.
+bundle, which is freed when the last of its orders has woken.
 """
 
 import zlib
@@ -10,16 +10,16 @@ from collections.abc import Iterator
 from typing import Any, Final, final
 
 MOST_LOOSE: Final = 2000
-# Larger packs would save little more, and one order can keep a whole pack alive.
-ROWS_A_PACK: Final = 16
-# Raw deflate, with a window that a pack about fills.
+# Larger bundles would save little more, and one order can keep a whole bundle alive.
+ROWS_A_BUNDLE: Final = 16
+# Raw deflate, with a window that a bundle about fills.
 _WINDOW: Final = -12
 
 
 @final
 class Sleepers:
     def __init__(self) -> None:
-        # A row, or the pack that has it.
+        # A row, or the bundle that has it.
         self._rows: Final[dict[int, str | bytes]] = {}
         # Oldest first. Some have woken since.
         self._loose: Final[deque[int]] = deque()
@@ -54,16 +54,16 @@ class Sleepers:
         self._rows[ref] = row
         self._loose.append(ref)
         if len(self._loose) > self.most_loose:
-            self._pack_oldest()
+            self._bundle_oldest()
 
-    def _pack_oldest(self) -> None:
+    def _bundle_oldest(self) -> None:
         oldest: dict[int, str] = {}
-        while len(oldest) < ROWS_A_PACK and len(self._loose) > self.most_loose // 2:
+        while len(oldest) < ROWS_A_BUNDLE and len(self._loose) > self.most_loose // 2:
             ref = self._loose.popleft()
             kept = self._rows.get(ref)
             if isinstance(kept, str):
                 oldest[ref] = kept
         if oldest:
-            pack = zlib.compress("\n".join(["", *oldest.values(), ""]).encode(), 1, _WINDOW)
+            bundle = zlib.compress("\n".join(["", *oldest.values(), ""]).encode(), 1, _WINDOW)
             for ref in oldest:
-                self._rows[ref] = pack
+                self._rows[ref] = bundle

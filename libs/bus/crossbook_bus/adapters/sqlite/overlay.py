@@ -21,7 +21,7 @@ class Overlay:
         self.changes.update(orjson.loads(delta))
         self.checkpoints.append(checkpoint)
 
-    def sorted_keys(self) -> list[str]:
+    def _sorted_keys(self) -> list[str]:
         if len(self._keys) < len(self.changes):
             self._keys += islice(self.changes, len(self._keys), None)
             self._keys.sort()
@@ -29,7 +29,7 @@ class Overlay:
 
     def scanned(self, scan: Scan, stored: Iterable[tuple[str, str]]) -> Rows:
         """`stored` is the scan's range of the rows below. No more of it is taken than is needed."""
-        keys, changes = self.sorted_keys(), self.changes
+        keys, changes = self._sorted_keys(), self.changes
         places = range(bisect_right(keys, scan.after), bisect_left(keys, scan.before))
         named = (keys[at] for at in (reversed(places) if scan.backwards else places))
         newer = ((key, row) for key in named if (row := changes[key]) is not None)
