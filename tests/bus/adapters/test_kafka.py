@@ -136,6 +136,23 @@ async def test_what_is_followed_does_not_wait_behind_a_fetch_that_is_held(front,
     await reader.close()
 
 
+async def test_the_fetch_that_replaces_a_held_one_asks_for_its_partitions_too(broker):
+    """Or both lines would stay taken, and the next partition would have to wait."""
+    with KafkaFront(broker.kafka_port) as front:
+        log = KafkaLog(KafkaSettings(front.bootstrap, secrets.token_hex(4), replication=1))
+        await log.create({"matcher": 2})
+        reader, front.stalled = log.reader(), (FETCH,)
+        reader.follow(ONE, 0)
+        assert await reader.poll(0.5) == []
+        front.stalled = ()
+        await log.append([(ONE, b"a")])
+
+        reader.follow(OTHER, 0)
+
+        assert await reader.poll(3) == [Entry(ONE, 0, b"a")]
+        await log.close()
+
+
 async def test_asking_about_a_topic_does_not_create_it(connect):
     log = connect()
 

@@ -55,7 +55,8 @@ class Feeder:
             rest = max(self._rests_until - now, 0) + size / _BYTES_A_SECOND
             self._rests_until = now + min(rest, _MOST_REST_SECONDS)
         if self._unread and self.patience is None:
-            self.patience = _UNREAD_SECONDS
+            oldest = next(iter(self._unread.values()))
+            self.patience = max(oldest + _UNREAD_SECONDS - now, _TICK_SECONDS)
         return updates
 
     def _stays_unread(self, tenure: Tenure, since: float, now: float) -> bool:

@@ -1,12 +1,12 @@
 """Reads partitions from given offsets, with no consumer group: one long poll for each leader.
 
 A poll that a broker is holding cannot be added to, and the broker reads nothing else from its
-connection. So a partition that is followed meanwhile is asked for on a second line.
+connection. So when a partition is followed meanwhile, a poll on a second line replaces it.
 """
 
 import asyncio
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -40,7 +40,8 @@ _Outcomes = dict[Address, Row | Unavailable]
 
 
 class _Fetch(NamedTuple):
-    offsets: dict[Address, int]
+    # The offsets that it asks for, until a newer fetch replaces it.
+    wanted: dict[Address, int]
     task: asyncio.Task[_Outcomes]
 
 
@@ -98,23 +99,23 @@ class KafkaReader:
             self._start_fetch(broker, addresses)
 
     def _start_fetch(self, broker: str, addresses: list[Address]) -> None:
-        """Of those that it has not been asked for already, from where they now stand."""
-        positions, free = self._positions, []
-        for line in self._lines:
-            if (held := self._fetches.get((broker, line))) is None:
-                free.append(line)
-            else:
-                addresses = [one for one in addresses if held.offsets.get(one) != positions[one]]
-        if addresses and free:
-            # A full response leaves out the partitions that were named last.
-            random.shuffle(addresses)
-            offsets = {address: positions[address] for address in addresses}
-            task = self._cluster.spawn(self._fetch(broker, offsets, free[0]))
-            self._fetches[broker, free[0]] = _Fetch(offsets, task)
+        """Unless it has been asked for them all, from where they now stand."""
+        positions, fetches = self._positions, self._fetches
+        free = [line for line in self._lines if (broker, line) not in fetches]
+        held = [fetches[broker, line].wanted for line in self._lines if line not in free]
+        if not free or any(all(one.get(at) == positions[at] for at in addresses) for one in held):
+            return
+        for replaced in held:
+            replaced.clear()
+        # A full response leaves out the partitions that were named last.
+        random.shuffle(addresses)
+        wanted = {address: positions[address] for address in addresses}
+        asked = {address: (offset, _PARTITION_BYTES) for address, offset in wanted.items()}
+        task = self._cluster.spawn(self._fetch(broker, free[0], asked))
+        fetches[broker, free[0]] = _Fetch(wanted, task)
 
-    async def _fetch(self, broker: str, offsets: dict[Address, int], line: Line) -> _Outcomes:
+    async def _fetch(self, broker: str, line: Line, asked: Mapping[Address, Row]) -> _Outcomes:
         began = self._now()
-        asked = {address: (offset, _PARTITION_BYTES) for address, offset in offsets.items()}
         outcomes = await ask_one(self._cluster, line, broker, _FETCH, asked)
         rows = [row for row in outcomes.values() if not isinstance(row, Unavailable)]
         # Apache Kafka holds an empty fetch until a record comes, unless it has an error to
@@ -127,10 +128,10 @@ class KafkaReader:
 
     def _take_fetched(self) -> Iterator[Entry]:
         for done in [key for key, fetch in self._fetches.items() if fetch.task.done()]:
-            offsets, task = self._fetches.pop(done)
+            wanted, task = self._fetches.pop(done)
             for address, row in task.result().items():
-                offset = offsets[address]
-                if self._positions.get(address) != offset:
+                offset = wanted.get(address)
+                if offset is None or self._positions.get(address) != offset:
                     continue
                 if isinstance(row, Unavailable):
                     self._fail(address, row)
