@@ -82,6 +82,9 @@ def administer(cluster, change):
 def test_up_refuses_another_partition_count_a_newer_file_and_a_short_log(embedded):
     _, check_intact = trade_and_stop(embedded, "up")
     sound = sql(embedded)
+    # A history that starts anew asks every shard to open its books.
+    for file in embedded.folder.glob("data/history.db*"):
+        file.unlink()
 
     assert "created with 4 partitions, not 5" in refusal(embedded, "up", partitions=5)
 

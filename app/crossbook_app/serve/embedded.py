@@ -23,6 +23,7 @@ from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.health import Health
 from crossbook_bus.runtime.process import Process
 from crossbook_bus.runtime.recovery import require_log
+from crossbook_bus.runtime.runner import Runner
 from crossbook_bus.runtime.service import Service, run_shards
 from crossbook_bus.runtime.tenure import Cadence
 from crossbook_bus.topology import Topology
@@ -39,7 +40,7 @@ from crossbook_matcher.service import SERVICE as MATCHER
 from crossbook_settlement.service import SERVICE as SETTLEMENT
 
 KEY_FILE, SIGNING_FILE, MOVED_FILE = "operator.key", "signing.key", "moved-to-kafka"
-_RETRY_SECONDS = 5
+_RETRY_SECONDS, _LOADING_LOOK_SECONDS = 5, 0.005
 # How long a thread waits for the interpreter's lock. SQLite's needs it between any two statements.
 _SWITCH_SECONDS = 0.0002
 _logger = structlog.get_logger()
@@ -85,7 +86,9 @@ async def run_embedded(
             reason = "the books are open, so the log keeps every entry until one is given again"
             _logger.warning("no database", reason=reason)
         # The shards outlast the gateway, which needs them to answer its last calls.
-        drained, shards = asyncio.Event(), every_shard(settings.block_interval)
+        drained, loaded = asyncio.Event(), asyncio.Event()
+        shards = every_shard(settings.block_interval)
+        shards = replace(shards, companions=[*shards.companions, partial(_tell_loaded, loaded)])
         async with asyncio.TaskGroup() as group:
             group.create_task(
                 run_shards(process, shards, database, database, clock, settings.cadence, drained)
@@ -95,7 +98,7 @@ async def run_embedded(
                 history = HelpedDatabase(settings.database)
                 margin = Margin(math.inf, settings.cadence.snapshot_bytes)
                 archive_of = partial(Reader, history)
-                beside.append(group.create_task(_keep_history(database, history, margin)))
+                beside.append(group.create_task(_keep_history(database, history, margin, loaded)))
             await run_gateway(process, gateway, database, database, clock, archive_of, on_serving)
             drained.set()
             for task in beside:
@@ -111,7 +114,16 @@ async def _watch_disk(database: Sqlite, health: Health) -> None:
         health.report("disk", stuck=why if hangs else "")
 
 
-async def _keep_history(log: Sqlite, history: Database, margin: Margin) -> None:
+async def _tell_loaded(loaded: asyncio.Event, runner: Runner) -> None:
+    for shard in runner.topology.shards():
+        while runner.shard(shard) is None:
+            await asyncio.sleep(_LOADING_LOOK_SECONDS)
+    loaded.set()
+
+
+async def _keep_history(
+    log: Sqlite, history: Database, margin: Margin, loaded: asyncio.Event
+) -> None:
     """Whatever becomes of it, trading goes on."""
     said = ""
 
@@ -122,6 +134,8 @@ async def _keep_history(log: Sqlite, history: Database, margin: Margin) -> None:
         said = str(trouble)
 
     with closing(history):
+        # It may write to the shards' logs, and one that its shard refuses must stay as it is.
+        await loaded.wait()
         while True:
             try:
                 await run_history(log, history, margin, report)
