@@ -11,7 +11,7 @@ import pytest
 from crossbook_bus.adapters.sqlite import FILE_NAME, Sqlite
 from crossbook_bus.adapters.sqlite import reader as sqlite_reader
 from crossbook_bus.adapters.sqlite import store as sqlite_store
-from crossbook_bus.errors import Fault
+from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Entry, Reading, Scan
 from crossbook_bus.topology import EVENTS, HISTORY, REPLIES, Address
 from tests.bus.adapters.test_log import ONE, take
@@ -191,6 +191,18 @@ async def test_a_damaged_delta_fails_the_checksum_until_the_rows_are_replaced(
 
     assert await database.replace(ONE, 2, 2, {"n": "1"})
     assert await database.load(ONE) == (2, {"n": "1"}, True)
+
+
+async def test_a_read_of_an_unreadable_delta_leaves_the_file_open_to_a_rebuild(database, tmp_path):
+    for offset in range(2):
+        await database.save(ONE, offset - 1, offset, some_changes(Random(offset), 300))
+    query(tmp_path, "UPDATE deltas SET changes = substr(changes, 1, 50)")
+
+    with pytest.raises(Unavailable, match="is damaged"):
+        await database.read(ONE, ["n"], [])
+
+    assert await database.replace(ONE, 1, 1, {"n": "1"})
+    assert (await database.read(ONE, ["n"], [])).rows == {"n": "1"}
 
 
 async def test_deltas_go_with_a_checkpoint_that_is_deleted_as_the_docs_say(database, tmp_path):

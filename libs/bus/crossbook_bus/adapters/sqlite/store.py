@@ -15,6 +15,7 @@ from crossbook_bus.adapters.sqlite import merging, saving
 from crossbook_bus.adapters.sqlite.overlay import Overlay
 from crossbook_bus.adapters.sqlite.writer import Writer
 from crossbook_bus.core import Changes
+from crossbook_bus.errors import Unavailable
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Checkpoint, Reading, Rows, Scan
 from crossbook_bus.topology import Address
 
@@ -61,8 +62,12 @@ class SqliteStore(Writer):
         if checkpoints[: len(overlay.checkpoints)] != overlay.checkpoints:
             overlay = self._overlays[shard] = Overlay()
         for checkpoint in checkpoints[len(overlay.checkpoints) :]:
-            with self._guarded(*_UNREADABLE):
+            try:
                 overlay.add(checkpoint, self._delta(shard, checkpoint))
+            except _UNREADABLE:
+                # Not a Fault: a gateway may read while the shard is starting, and rebuilding it.
+                why = f"the checkpoint of {shard} is damaged; it is rebuilt when the shard starts"
+                raise Unavailable(why) from None
         return overlay
 
     async def read(self, shard: Address, wanted: Sequence[str], scans: Sequence[Scan]) -> Reading:
