@@ -18,7 +18,7 @@ from crossbook.values import Number, spelled
 from crossbook_common.errors import quoted
 from crossbook_common.grid import normalized
 from crossbook_common.money import parse_positive_decimal, plain, power_of_ten
-from crossbook_common.units import amount_from_display
+from crossbook_common.units import amount_from_display, amount_to_display
 from crossbook_common.v1 import market_data_pb2 as api
 from crossbook_common.v1 import types_pb2
 
@@ -39,7 +39,7 @@ class Coin:
     decimals: int
 
     def amount(self, atoms: str) -> Decimal:
-        return _ZERO if atoms == "0" else Decimal(plain(int(atoms), -self.decimals))
+        return _ZERO if atoms == "0" else Decimal(amount_to_display(int(atoms), self.decimals))
 
     def reworded(self, error: Refused) -> Refused:
         """Transfers are in atoms, and so are their refusals."""

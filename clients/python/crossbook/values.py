@@ -14,7 +14,6 @@ from crossbook_common.money import check_decimal
 from crossbook_common.v1 import admin_pb2, history_pb2, market_data_pb2, types_pb2
 
 Number = Decimal | int | str
-_NUMBERS = (str, Decimal, int)
 Word = TypeVar("Word", bound=str)
 _MOST_DIGITS = 160
 # As `str` gives a Decimal that is small or round.
@@ -24,7 +23,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 def spelled(field: str, value: Number) -> str:
     """As a plain decimal with no needless zero at its end."""
-    if isinstance(value, bool) or not isinstance(value, _NUMBERS):
+    if isinstance(value, bool) or not isinstance(value, Number):
         raise TypeError(
             f"{field} is the {type(value).__name__} {value!r}; money must be exact, so give a "
             "Decimal, an int or a string, such as Decimal('0.1')"

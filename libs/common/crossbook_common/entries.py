@@ -87,7 +87,8 @@ class Scribe:
         return int(self._table.rows.get(f"{keys.SCRIBE} from {sender}", "0"))
 
     def write(self, entry: Row) -> None:
-        self.write_json(encode(entry))
+        if self.epoch:
+            self.write_json(encode(entry))
 
     def write_json(self, entry: str) -> None:
         if self.epoch:
