@@ -7,7 +7,6 @@ import asyncio
 import re
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, ExitStack
-from functools import partial
 from typing import Any
 
 from google.protobuf.message import Message
@@ -132,6 +131,7 @@ class Api:
     async def ask(self, request: Message, caller: Caller) -> Any:
         """For a caller who has been admitted: the response of the method that takes the request."""
         name = _name_of(request)
+        await caller.check_key()
         self._methods[name].permission.check(caller)
         return parsed(_RESPONSES[name], await self._methods[name](request, caller))
 
@@ -141,7 +141,7 @@ class Api:
         """A public stream for the gateway's own use, which counts against no limit."""
         name = _name_of(request)
         self._methods[name].permission.check(caller)
-        stream = Stream(Sink(_RESPONSES[name], take), caller, partial(asyncio.sleep, 0), None)
+        stream = Stream(Sink(_RESPONSES[name], take), caller, None)
         await self._methods[name](request, stream)
 
     async def stream(

@@ -1,12 +1,15 @@
 """Makes API keys, and tells whose a key is."""
 
+import asyncio
 import hmac
 import re
 import secrets
 import time
 from collections.abc import Awaitable, Callable
 from hashlib import sha256
+from weakref import WeakValueDictionary
 
+from crossbook_bus.errors import Unavailable
 from crossbook_common import names
 from crossbook_common.catalog import ApiKey
 from crossbook_common.errors import Reason, Refusal, invalid
@@ -18,6 +21,7 @@ from crossbook_gateway.settings import GatewaySettings
 TRUST_SECONDS = 0.5
 _KEY = re.compile(r"cb_([0-9a-f]{16})_[0-9a-f]{48}")
 _CACHE_SIZE = 100_000
+_UNREAD = (None, 0.0)
 
 
 def digest(key: str) -> str:
@@ -56,8 +60,10 @@ class Keys:
         self._find, self._now, self._signing_key = find, now, settings.signing_key
         # The one from the gateway's settings. It has no id, and nothing can revoke it.
         self._first = ApiKey("", "", digest(settings.operator_key))
-        # By digest, or for signatures by id, with the time until which it may be believed.
-        self._trusted: dict[str, tuple[ApiKey, float]] = {}
+        self._patience = settings.limits.answer_seconds
+        # Each key that was read lately is kept by its id, with the time at which trust in it ends.
+        self._read: dict[str, tuple[ApiKey, float]] = {}
+        self._lookups: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     def signing_secret(self, key_id: str) -> str:
         """Derived, so that none is stored. Empty if the gateway has no signing key."""
@@ -69,64 +75,95 @@ class Keys:
         secret, given = self.signing_secret(signature.key_id), signature.digest.lower()
         return any(hmac.compare_digest(_hmac(secret, one), given) for one in signature.payloads)
 
-    def recall(self, origin: Origin) -> tuple[ApiKey | None, bool]:
-        """The key as it was when it was last checked, if ever, and whether that still holds."""
+    def first_key_in(self, origin: Origin) -> ApiKey | None:
+        """Return the operator's key from the gateway's settings, if the request presents it."""
+        token = _bearer_token(origin)
+        is_first = token and hmac.compare_digest(digest(token), self._first.sha256)
+        return self._first if is_first else None
+
+    def recall(self, origin: Origin) -> ApiKey | None:
+        """Return the request's key if it was good when it was last read, however long ago."""
         if origin.signature is not None:
-            presented = f"id {origin.signature.key_id}"
-            if not self._is_genuine(origin.signature):
-                return None, False
+            key, _ = self._read.get(origin.signature.key_id, _UNREAD)
+            is_shown = self._is_genuine(origin.signature)
+        elif first := self.first_key_in(origin):
+            return first
         else:
-            presented = digest(origin.authorization.partition(" ")[2])
-            if origin.authorization[:7].lower() != "bearer ":
-                return None, False
-            if hmac.compare_digest(presented, self._first.sha256):
-                return self._first, True
-        key, until = self._trusted.get(presented, (None, 0.0))
-        return key, key is not None and time.monotonic() < until and not self._has_expired(key)
+            token = _bearer_token(origin)
+            key, _ = self._read.get(_id_in(token), _UNREAD)
+            is_shown = key is not None and hmac.compare_digest(digest(token), key.sha256)
+        return key if is_shown and key and not (key.revoked or self._has_expired(key)) else None
 
     def _has_expired(self, key: ApiKey) -> bool:
         return key.expires > 0 and key.expires <= self._now()
 
-    async def check(self, origin: Origin) -> ApiKey:
-        recalled, still_holds = self.recall(origin)
-        if recalled is not None and still_holds:
-            return recalled
-        asked_at, signature = time.monotonic(), origin.signature
-        presented, known = await (
-            self._bearer(origin.authorization) if signature is None else self._signer(signature)
-        )
-        if known is None:
+    async def identify(self, origin: Origin) -> ApiKey:
+        """Look up the key of a request that `recall` does not know, or refuse the request."""
+        if origin.signature is not None:
+            if not self._signing_key:
+                raise _unauthenticated(
+                    "this gateway takes no signed requests; its operator sets CROSSBOOK_SIGNING_KEY"
+                )
+            if not self._is_genuine(origin.signature):
+                raise BadSignature(
+                    "the signature is not this request's HMAC-SHA256 under the key's signing_secret"
+                )
+            return self._require_good(await self._current(origin.signature.key_id))
+        if not (token := _bearer_token(origin)):
+            raise _unauthenticated("this call needs the metadata `authorization: Bearer <key>`")
+        key = await self._current(key_id) if (key_id := _id_in(token)) else None
+        is_shown = key is not None and hmac.compare_digest(digest(token), key.sha256)
+        return self._require_good(key if is_shown else None)
+
+    async def confirm(self, key_id: str) -> None:
+        """Raise unless the key may act. That holds until the caller next waits for anything."""
+        self._require_good(await self._current(key_id))
+
+    def _require_good(self, key: ApiKey | None) -> ApiKey:
+        if key is None:
             raise _unauthenticated(
                 "this key is not known here; the operator makes one with CreateApiKey"
             )
-        if known.revoked or self._has_expired(known):
-            self._trusted.pop(presented, None)
+        if key.revoked or self._has_expired(key):
             raise _unauthenticated(
-                f"key {known.key_id} has {'been revoked' if known.revoked else 'expired'}"
+                f"key {key.key_id} has {'been revoked' if key.revoked else 'expired'}"
             )
-        if len(self._trusted) >= _CACHE_SIZE:
-            self._trusted.clear()
-        self._trusted[presented] = (known, asked_at + TRUST_SECONDS)
-        return known
+        return key
 
-    async def _bearer(self, authorization: str) -> tuple[str, ApiKey | None]:
-        scheme, _, key = authorization.partition(" ")
-        if scheme.lower() != "bearer" or not key:
-            raise _unauthenticated("this call needs the metadata `authorization: Bearer <key>`")
-        presented, match = digest(key), _KEY.fullmatch(key)
-        known = await self._find(match[1]) if match else None
-        return presented, known if known and hmac.compare_digest(presented, known.sha256) else None
+    async def _current(self, key_id: str) -> ApiKey | None:
+        """Return the key from a read that began under TRUST_SECONDS ago. A slower read is repeated,
+        since the key may have been revoked, and its revocation answered, in the meantime."""
+        if key := self._trusted(key_id):
+            return key
+        lookup = self._lookups.setdefault(key_id, asyncio.Lock())
+        try:
+            async with asyncio.timeout(self._patience), lookup:
+                while not (key := self._trusted(key_id)):
+                    began = time.monotonic()
+                    if (key := await self._find(key_id)) is None:
+                        break
+                    if len(self._read) >= _CACHE_SIZE:
+                        self._read.clear()
+                    self._read[key_id] = key, began + TRUST_SECONDS
+        except TimeoutError:
+            raise Unavailable(
+                f"the registry did not confirm this key in {self._patience:g} s; try again"
+            ) from None
+        return key
 
-    async def _signer(self, signature: Signature) -> tuple[str, ApiKey | None]:
-        if not self._signing_key:
-            raise _unauthenticated(
-                "this gateway takes no signed requests; its operator sets CROSSBOOK_SIGNING_KEY"
-            )
-        if not self._is_genuine(signature):
-            raise BadSignature(
-                "the signature is not this request's HMAC-SHA256 under the key's signing_secret"
-            )
-        return f"id {signature.key_id}", await self._find(signature.key_id)
+    def _trusted(self, key_id: str) -> ApiKey | None:
+        key, until = self._read.get(key_id, _UNREAD)
+        return key if time.monotonic() < until else None
+
+
+def _bearer_token(origin: Origin) -> str:
+    scheme, _, token = origin.authorization.partition(" ")
+    return token if scheme.lower() == "bearer" else ""
+
+
+def _id_in(token: str) -> str:
+    match = _KEY.fullmatch(token)
+    return match[1] if match else ""
 
 
 def _hmac(key: str, message: bytes) -> str:

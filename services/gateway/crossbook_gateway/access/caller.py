@@ -1,10 +1,15 @@
 """Who is calling, and for whom they may act."""
 
+from collections.abc import Awaitable, Callable
 from typing import Final, final
 
 from crossbook_common import names
 from crossbook_common.catalog import Scope
 from crossbook_common.errors import Reason, Refusal, quoted
+
+
+async def _never_ends() -> None:
+    """Stand in for the check of a caller who has no key that could be revoked."""
 
 
 @final
@@ -27,6 +32,17 @@ class Caller:
         self.key_id = ""
         # When its key ends, in Unix nanoseconds; or 0.
         self.expires = 0
+        # This raises once the key has been revoked or has expired. Whatever acts for the caller
+        # awaits it last, since any earlier wait may have outlasted the key.
+        self.check_key: Callable[[], Awaitable[None]] = _never_ends
+        # A call that has sent a command is owed its answer, even if its key ends meanwhile.
+        self.has_sent = False
+
+    def with_own_budget(self, purpose: str) -> "Caller":
+        """Return a payer whose reads are counted and queued apart from this caller's."""
+        payer = Caller(f"{self.name}, {purpose}", self.account)
+        payer.rate, payer.patience = self.rate, self.patience
+        return payer
 
     def need(self, scope: Scope) -> None:
         if self.scopes and scope not in self.scopes:

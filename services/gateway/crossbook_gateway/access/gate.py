@@ -40,7 +40,7 @@ class Gate:
     ) -> AsyncIterator[Caller]:
         """Looking a key up can take a while, so the call counts from before that."""
         public, brake = permission.who is Who.ANYONE, permission.brake
-        key, checked = (None, True) if public else self._keys.recall(origin)
+        key = self._keys.first_key_in(origin) if public else self._keys.recall(origin)
         caller, pool = self._caller(key, brake, origin), self._call_pools[public]
         if key or public:
             self._budgets.charge(caller, 1, request_bytes)
@@ -51,10 +51,14 @@ class Gate:
             async with asyncio.timeout(None) as eviction:
                 seat = pool.take(caller.holder(), 1, lambda: eviction.reschedule(0))
                 try:
-                    if not checked:
+                    if key is None and not public:
                         caller = await self._look_up(caller, brake, origin, request_bytes)
+                    await caller.check_key()
                     permission.check(caller)
                     yield caller
+                    # A query may have waited past the end of its key.
+                    if not caller.has_sent:
+                        await caller.check_key()
                 finally:
                     pool.leave(seat)
         except TimeoutError:
@@ -62,14 +66,13 @@ class Gate:
                 raise
             raise Unavailable(f"{GAVE_WAY}, so the outcome is unknown; try again") from None
 
-    async def _look_up(self, guess: Caller, brake: bool, origin: Origin, size: int) -> Caller:
+    async def _look_up(self, stranger: Caller, brake: bool, origin: Origin, size: int) -> Caller:
         try:
-            caller = self._caller(await self._keys.check(origin), brake, origin)
+            caller = self._caller(await self._keys.identify(origin), brake, origin)
         except Refusal:
-            self._budgets.note_bad_key(guess)
+            self._budgets.note_bad_key(stranger)
             raise
-        if not guess.account:
-            self._budgets.charge(caller, 1, size)
+        self._budgets.charge(caller, 1, size)
         return caller
 
     def _caller(self, key: ApiKey | None, brake: bool, origin: Origin) -> Caller:
@@ -83,6 +86,8 @@ class Gate:
             caller = Caller(key.account or "the operator", key.account, operator=not key.account)
             caller.rate = limits.commands_per_second if key.account else 0
             caller.scopes, caller.key_id, caller.expires = key.scopes, key.key_id, key.expires
+            if key.key_id:
+                caller.check_key = partial(self._keys.confirm, key.key_id)
         left = (
             limits.answer_seconds
             if origin.seconds_left is None
@@ -106,8 +111,7 @@ class Gate:
             pass
         if self._stopping:
             raise Unavailable(_STOPPING)
-        authenticate = partial(self._keys.check, origin)
-        stream = Stream(transport, caller, authenticate, self._limits.slow_reader_seconds)
+        stream = Stream(transport, caller, self._limits.slow_reader_seconds)
         self.count_stream(stream, held, permission.who is Who.ANYONE)
         self._streams.add(stream)
         held.callback(self._streams.remove, stream)

@@ -23,6 +23,9 @@ def parsed(kind: type[Message], response: Response) -> Message:
 class Transport(Protocol):
     """A door's end of one stream."""
 
+    # This bounds the account updates in one write. With None, a write holds all that are waiting.
+    updates_per_write: int | None = None
+
     async def accept(self) -> None:
         """Called once the stream has been let in, before anything is written."""
 
@@ -32,8 +35,12 @@ class Transport(Protocol):
     async def write(self, response: Response) -> None: ...
 
 
-class Sink:
+class Sink(Transport):
     """A Transport that hands each response, parsed, to a function."""
+
+    # A parsed update, with what is made from it, is many times the size of its bytes, and each
+    # stream has a copy of its own.
+    updates_per_write = 100
 
     def __init__(self, kind: type[Message], take: Callable[[Any], Awaitable[None]]) -> None:
         self._kind, self._take = kind, take
@@ -50,14 +57,10 @@ class Sink:
 
 class Stream:
     def __init__(
-        self,
-        transport: Transport,
-        caller: Caller,
-        authenticate: Callable[[], Awaitable[object]],
-        slow_reader_seconds: float | None,
+        self, transport: Transport, caller: Caller, slow_reader_seconds: float | None
     ) -> None:
-        self.caller = caller
-        self._transport, self._authenticate = transport, authenticate
+        self.caller, self.updates_per_write = caller, transport.updates_per_write
+        self._transport = transport
         self._patience = slow_reader_seconds
         self._ended: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()
         self._reading: asyncio.Timeout | None = None
@@ -73,7 +76,7 @@ class Stream:
         try:
             while not (await asyncio.wait(either, timeout=recheck, return_when=FIRST_COMPLETED))[0]:
                 try:
-                    await self.check_key()
+                    await self.caller.check_key()
                 except (Refusal, Unavailable) as error:
                     self.end(error)
             if not (two_way or task.done()):
@@ -100,11 +103,6 @@ class Stream:
             self._ended.set_result(error)
             if self._reading is not None:
                 self._reading.reschedule(0)
-
-    async def check_key(self) -> None:
-        """Raises once the key has been revoked, or has expired."""
-        if self.caller.key_id:
-            await self._authenticate()
 
     async def read(self) -> Any:
         """None when the client has finished writing."""

@@ -120,6 +120,7 @@ class Dispatcher:
 
     def send(self, batch: Batch) -> None:
         if batch.missing:
+            batch.caller.has_sent = True
             evict = partial(self.unanswered.give_up, batch, GAVE_WAY)
             seat = self._pool.take(batch.caller.holder(), batch.missing, evict)
             batch.answered.add_done_callback(lambda _: self._pool.leave(seat))
@@ -135,6 +136,7 @@ class Dispatcher:
     ) -> Any:
         """Sends one request, made from its call number, and returns its ValueReply's value. If it
         is `signed` and takes effect, it enters the operator's trail."""
+        await caller.check_key()
         self.make_room(caller, 1)
         request = make(self.unanswered.next_call)
         batch = self.begin(caller, self.permit(caller))

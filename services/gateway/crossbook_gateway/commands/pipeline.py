@@ -65,6 +65,7 @@ class Pipeline:
         while outstanding and not outstanding[0].missing:
             outstanding.popleft()
         while True:
+            await caller.check_key()
             try:
                 if refusal is None:
                     dispatcher.make_room(caller, len(commands) - len(reader.kinds))

@@ -58,7 +58,6 @@ class SubmitStream:
         try:
             while (request := await stream.read()) is not None:
                 began = time.perf_counter()
-                await stream.check_key()
                 sent = await self._send(request)
                 self._unanswered.append((sent, began))
                 self._outstanding += _weight(sent)

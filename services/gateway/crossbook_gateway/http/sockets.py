@@ -12,7 +12,7 @@ from aiohttp import WSCloseCode, WSMsgType, web
 from crossbook_common.errors import Reason, Refusal, invalid
 from crossbook_gateway import failures, metrics
 from crossbook_gateway.access.permissions import Permission, Who
-from crossbook_gateway.access.streams import Response, Stream
+from crossbook_gateway.access.streams import Response, Stream, Transport
 from crossbook_gateway.api import Api
 from crossbook_gateway.http.frames import framed
 from crossbook_gateway.http.messages import BadHttp, connection_of, origin_of
@@ -26,7 +26,7 @@ _CLOSING_SECONDS = 1
 _LONGEST_REASON = 123
 
 
-class Socket:
+class Socket(Transport):
     stream: Stream
 
     def __init__(self, api: Api, request: web.BaseRequest) -> None:

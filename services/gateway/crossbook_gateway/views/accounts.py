@@ -170,8 +170,8 @@ class AccountViews:
             mark = await journal.start(after, request.mark, "cursor", stream.caller)
             await stream.write(api.StreamAccountResponse(cursor=journal.position, marks=[mark]))
             while True:
-                updates = await journal.next(stream.caller)
-                await stream.check_key()
+                updates = await journal.next(stream.caller, stream.updates_per_write)
+                await stream.caller.check_key()
                 await stream.write(updates)
 
     @rpc(Who.OPERATOR)

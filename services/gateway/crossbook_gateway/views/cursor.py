@@ -44,6 +44,8 @@ class Cursor:
         self._tail = self._feed.tails.join(self, history.prefix, history.count_in, form)
         self._encode = encode
         self._end = 0
+        # These entries follow `position`. They are encoded, but did not fit in the last write.
+        self._unsent: list[bytes] = []
         self._changed = asyncio.Event()
 
     async def start(self, after: int | None, mark: int, field: str, payer: Caller) -> int:
@@ -73,8 +75,8 @@ class Cursor:
         self._state.budgets.debit_rows(payer, self._end - after)
         return found or mark
 
-    async def next(self, caller: Caller) -> bytes:
-        """Waits for the next rows."""
+    async def next(self, caller: Caller, most: int | None = None) -> bytes:
+        """Wait for the next entries, and return up to `most` of them."""
         while True:
             if self.position >= self._end:
                 await self._changed.wait()
@@ -83,7 +85,9 @@ class Cursor:
             while not turn.done() and not (await asyncio.wait([turn], timeout=_GATHER_SECONDS))[0]:
                 await self._gather()
             await self._gather()
-            if parts := self._tail.after(self.position) or await self._from_store():
+            unsent = self._unsent or self._tail.after(self.position) or await self._from_store()
+            if parts := unsent[:most]:
+                self._unsent = unsent[len(parts) :]
                 self.position += len(parts)
                 return self._pace.charge_bytes(Lane.CURSORS, b"".join(parts))
 

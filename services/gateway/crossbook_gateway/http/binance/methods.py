@@ -100,15 +100,15 @@ METHODS = (
 async def perform(
     venue: Venue, method: Method, params: Params, origin: Origin, size: int
 ) -> object:
-    call = None
+    caller = None
     try:
         with metrics.REQUEST_SECONDS.labels(method.name).time():
             async with venue.api.admit(method.rpc, origin, size) as caller:
                 params.allow_only(method.parameters)
                 window = check_signer(venue, caller, params) if method.is_signed else _ALWAYS
-                result = await method.serve(call := Call(venue, caller, params, window))
+                result = await method.serve(Call(venue, caller, params, window))
     except Unavailable as error:
-        if call is not None and call.has_sent:
+        if caller is not None and caller.has_sent:
             raise OutcomeUnknown(f"{error}; query the order to learn what became of it") from None
         raise
     metrics.CALLS.labels(method.name, "OK").inc()

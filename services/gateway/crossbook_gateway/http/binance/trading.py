@@ -48,7 +48,7 @@ async def _check(call: Call, symbol: Symbol, request: api.PlaceOrderRequest) -> 
 async def _place(call: Call, symbol: Symbol, request: api.PlaceOrderRequest, form: str) -> Json:
     try:
         await protect(call, symbol, request)
-        response: api.PlaceOrderResponse = await call.send(request)
+        response: api.PlaceOrderResponse = await call.ask(request)
     except Refusal as refusal:
         # A first try may have moved the book, and with it the worst price of this one.
         may_be_repeat = refusal.reason in (Reason.ALREADY_EXISTS, Reason.NOT_FOUND)
@@ -124,7 +124,7 @@ async def _cancel(call: Call, symbol: Symbol, by_number: str, by_id: str, own_id
         deadline=present.timestamp(call.window.closes),
     )
     try:
-        order = (await call.send(request)).order
+        order = (await call.ask(request)).order
     except Refusal as refusal:
         raise unknown if refusal.reason is Reason.NOT_FOUND else refusal from None
     is_here = (order.base_denom, order.quote_denom) == symbol.pair
@@ -136,7 +136,7 @@ async def _cancel(call: Call, symbol: Symbol, by_number: str, by_id: str, own_id
 async def cancel_all(call: Call) -> list[Json]:
     """It cancels first and reads afterwards, so that no limit on reading can hold it up."""
     symbol, began = await call.symbol(), call.api.now() - _SKEW
-    count = (await call.send(api.CancelAllRequest(**symbol.denoms))).canceled
+    count = (await call.ask(api.CancelAllRequest(**symbol.denoms))).canceled
     if not count:
         message = f"{call.caller.account} has no open order on {symbol.name}"
         raise Rejected(Code.CANCEL_REJECTED, message, Reason.NOT_FOUND)

@@ -51,8 +51,6 @@ class Call:
     params: Params
     # Of a signed one.
     window: Window
-    # From then on, a failure leaves the outcome unknown.
-    has_sent: bool = False
 
     @property
     def api(self) -> Api:
@@ -61,16 +59,10 @@ class Call:
     @cached_property
     def trader(self) -> Caller:
         """Pays for what a command reads, which then never waits behind the account's queries."""
-        payer = Caller(f"{self.caller.name}, trading", self.caller.account)
-        payer.rate = self.caller.rate
-        return payer
+        return self.caller.with_own_budget("trading")
 
     async def ask(self, request: Message) -> Any:
         return await self.api.ask(request, self.caller)
-
-    async def send(self, command: Message) -> Any:
-        self.has_sent = True
-        return await self.ask(command)
 
     async def pay(self, rows: int) -> None:
         """For an answer that is made from memory."""
