@@ -7,6 +7,7 @@ from google.protobuf import json_format
 
 from testbed.api import METHODS
 from testbed.web import Web
+from tests.support.rpc import refused
 
 JSON = {"Content_Type": "application/json"}
 GET_MARKET = "/crossbook.v1.MarketData/GetMarket"
@@ -53,13 +54,20 @@ def test_every_unary_call_is_served_and_only_market_data_without_a_key(web):
 @pytest.mark.parametrize(
     ("verb", "path", "body", "headers", "status", "words"),
     [
-        ("POST", GET_MARKET, '{"nope": 1}', JSON, 400, '"nope"'),
+        ("POST", GET_MARKET, '{"nope": 1}', JSON, 400, "no field 'nope'"),
         ("POST", GET_MARKET, '{"baseDenom": 1}', JSON, 400, "baseDenom"),
-        ("POST", GET_MARKET, '{"baseDenom": "a", "baseDenom": "b"}', JSON, 400, "duplicate"),
+        (
+            "POST",
+            GET_MARKET,
+            '{"baseDenom": "a", "baseDenom": "b"}',
+            JSON,
+            400,
+            "'baseDenom' is given twice",
+        ),
         ("POST", GET_MARKET, '{"\\ud800": "\\ud800"}', JSON, 400, "GetMarketRequest"),
         ("POST", GET_MARKET, b"\xff", JSON, 400, "utf-8"),
         ("POST", GET_MARKET, "[]", JSON, 400, "not a JSON object"),
-        ("POST", GET_MARKET, '{"a":' * 1500, JSON, 400, "GetMarketRequest"),
+        ("POST", GET_MARKET, '{"a":' * 1500, JSON, 400, "nested over 8 deep"),
         ("POST", GET_MARKET, json.dumps({"a": [0] * 3000}), JSON, 400, "over 2000 values"),
         ("POST", GET_MARKET, "{}", {}, 415, "application/json"),
         ("POST", GET_MARKET, "{}", {**JSON, "Content_Encoding": "gzip"}, 415, "Content-Encoding"),
@@ -73,3 +81,26 @@ def test_every_unary_call_is_served_and_only_market_data_without_a_key(web):
 def test_a_bad_request_is_told_its_fault(web, verb, path, body, headers, status, words):
     answer = web.send(verb, path, body, **headers)
     assert answer.status == status and words in answer.body["message"], answer
+
+
+def test_a_header_that_names_the_caller_is_taken_only_once(api, web):
+    web.connection.putrequest("POST", "/crossbook.v1.Admin/Sync")
+    for name, value in [("Content-Type", "application/json"), *2 * [("Authorization", "Bearer k")]]:
+        web.connection.putheader(name, value)
+    web.connection.endheaders()
+    response = web.connection.getresponse()
+
+    assert response.status == 400 and b"Authorization is given twice" in response.read()
+    with refused("INVALID_INPUT", "given twice"):
+        sync = api.channel.unary_unary("/crossbook.v1.Admin/Sync")
+        sync(b"", 60, [("authorization", f"Bearer {key}") for key in ("other", api.key)])
+
+
+def test_a_transfer_that_names_two_payees_pays_neither(api, book, web):
+    ann, coin = book.trader(funds=9), {"denom": book.base, "amount": "7"}
+    payees = {"toAccount": "bob", "to_account": "eve"}
+
+    status, body, _ = web.rpc("Transfer", api.key, account=ann, coin=coin, reference="t", **payees)
+
+    assert status == 400 and "toAccount and to_account are one field" in body["message"]
+    assert api.balances(ann)[book.base] == (9, 0)

@@ -1,7 +1,10 @@
 """Binance's market streams, and its request socket."""
 
 import asyncio
+import json
 import random
+from collections import defaultdict
+from itertools import groupby
 from unittest.mock import Mock
 
 import aiohttp
@@ -9,6 +12,7 @@ import pytest
 from aiohttp.http import WebSocketWriter
 
 from crossbook_gateway.http.frames import framed
+from testbed.api import Book
 from tests.support.web import ask, closing, part, until
 
 SUBSCRIBE = "userDataStream.subscribe.signature"
@@ -221,3 +225,48 @@ async def test_a_stop_enters_twice_and_a_prevented_order_once(session, market):
         ("SELL", "NEW", True),
         ("SELL", "CANCELED", False),
     ]
+
+
+@pytest.mark.parametrize("path", ["/ws-api/v3", "/ws"])
+async def test_nesting_of_any_depth_is_refused_by_name(session, market, path):
+    async with connect(session, market, path) as socket:
+        for depth in (9, *range(900, 1010, 3)):
+            nested = "[" * depth + "]" * depth
+            await socket.send_str(f'{{"id":1,"method":"ping","params":{{"a":{nested}}}}}')
+            error = (await socket.receive_json())["error"]
+            assert error["code"] == -1135 and "nested over 8 deep" in error["msg"]
+
+
+@pytest.mark.parametrize("value", [None, True, {"a": "b"}, [["a"]]])
+async def test_a_parameter_that_is_not_text_is_not_taken_for_an_id(session, market, value):
+    trader = market.trader()
+    terms = market.terms("BUY", "1", "10", newClientOrderId=json.dumps(value))
+    params = trader.signed_params(**terms) | {"newClientOrderId": value}
+    async with connect(session, market, "/ws-api/v3") as socket:
+        error = (await ask(socket, "order.place", params))["error"]
+
+    assert error["code"] == -1135 and "newClientOrderId" in error["msg"]
+    assert trader.get("openOrders") == []
+
+
+async def test_a_burst_reaches_each_subscription_whole_and_a_little_at_a_time(api, session, market):
+    """Each write ends with the balances, so those mark how much a subscription holds at once."""
+    trader, book = market.trader(), Book(api, *market.names.values())
+    orders = [book.order(trader.account, side, 10**15, "1e-9") for side in 300 * ["buy", "sell"]]
+    sockets = [await connect(session, market, "/ws-api/v3") for _ in range(3)]
+    for socket in sockets:
+        assert (await ask(socket, SUBSCRIBE, trader.signed_params()))["status"] == 200
+
+    await asyncio.to_thread(api.submit, [{"place": order} for order in orders])
+
+    def is_last(message):
+        return part(defaultdict(str, message["event"]), "c", "X") == (last, "FILLED")
+
+    last = orders[-1]["order_id"]
+    for socket in sockets:
+        events = [message["event"] for message in await until(socket, is_last)]
+        filled = [one["c"] for one in events if one.get("X") == "FILLED"]
+        assert len(filled) == len(set(filled)) >= len(orders) - 1
+        runs = [len(list(run)) for _, run in groupby(events, lambda one: one["e"])]
+        assert max(runs) <= 200
+        await socket.close()

@@ -15,7 +15,7 @@ from google.protobuf.message_factory import GetMessageClass
 from crossbook_common.errors import invalid
 from crossbook_gateway import failures, metrics
 from crossbook_gateway.access.origin import Origin
-from crossbook_gateway.access.streams import Response
+from crossbook_gateway.access.streams import Response, Transport
 from crossbook_gateway.api import SERVICES, Api
 
 Context: TypeAlias = "grpc.aio.ServicerContext[bytes, bytes]"
@@ -71,7 +71,7 @@ def _route(
     return grpc.unary_unary_rpc_method_handler(unary)
 
 
-class GrpcTransport:
+class GrpcTransport(Transport):
     def __init__(self, context: Context, request_type: type[Message]) -> None:
         self._context, self._request_type = context, request_type
 
@@ -97,8 +97,11 @@ async def fail(method: str, context: Context, error: Exception) -> NoReturn:
 
 def origin_of(context: Context) -> Origin:
     metadata: Any = context.invocation_metadata() or ()
+    keys = [value for name, value in metadata if name == "authorization"]
+    if len(keys) > 1:
+        raise invalid("the metadata `authorization` is given twice")
     return Origin(
-        dict(metadata).get("authorization", ""),
+        "".join(keys),
         # Such as ipv6:%5B::1%5D:51234.
         unquote(context.peer().partition(":")[2]),
         ",".join(value for name, value in metadata if name == "x-forwarded-for"),

@@ -9,17 +9,18 @@ from aiohttp import web
 from google.protobuf import json_format
 from google.protobuf.descriptor import FieldDescriptor, MethodDescriptor
 from google.protobuf.message import Message
-from google.protobuf.message_factory import GetMessageClass
 
 from crossbook_bus.errors import Unavailable
 from crossbook_common.errors import invalid, quoted
 from crossbook_gateway import failures, metrics
 from crossbook_gateway.api import SERVICES, Api
+from crossbook_gateway.http import proto_json
 from crossbook_gateway.http.messages import (
     BadHttp,
     check_size,
     connection_of,
     error_response,
+    header,
     json_response,
     origin_of,
     read_body,
@@ -104,7 +105,7 @@ async def _call(
             api.budgets.debit(caller, unpaid)
             if values > _MOST_VALUES:
                 raise invalid(f"the request holds over {_MOST_VALUES} values; send it over gRPC")
-            response = await api.ask(_parsed(method, body), caller)
+            response = await api.ask(proto_json.parse(method.input_type, body), caller)
             api.budgets.debit_rows(caller, response.ByteSize() // _BYTES_A_ROW)
             return await _spelled(response)
     except TimeoutError:
@@ -114,24 +115,12 @@ async def _call(
 
 
 def _timeout(request: web.BaseRequest) -> float | None:
-    text = request.headers.get("Connect-Timeout-Ms")
-    if text is None:
+    text = header(request, "Connect-Timeout-Ms")
+    if not text:
         return None
     if not (text.isascii() and text.isdigit() and len(text) <= 10):
         raise invalid(f"Connect-Timeout-Ms {quoted(text)} is not a number of up to 10 digits")
     return int(text) / 1000
-
-
-def _parsed(method: MethodDescriptor, body: bytes) -> Message:
-    message = GetMessageClass(method.input_type)()
-    try:
-        text = body.decode("utf-8-sig").strip() or "{}"
-        if not text.startswith("{"):
-            raise ValueError("it is not a JSON object")
-        return json_format.Parse(text, message)
-    except (ValueError, json_format.ParseError) as error:
-        why = " ".join(str(error)[:600].split()).encode("ascii", "backslashreplace").decode()
-        raise invalid(f"the body is not a valid {method.input_type.name}: {why}") from None
 
 
 async def _spelled(response: Message) -> dict[str, Any]:

@@ -32,10 +32,17 @@ def connection_of(request: web.BaseRequest) -> Connection:
     return cast(Connection, request.protocol)
 
 
+def header(request: web.BaseRequest, name: str) -> str:
+    """Return the value of a header that may be given once, or "" if it is absent."""
+    first, *others = request.headers.getall(name, [""])
+    if others:
+        raise BadHttp(HTTPStatus.BAD_REQUEST, f"the header {name} is given twice")
+    return first
+
+
 def origin_of(request: web.BaseRequest) -> Origin:
-    headers = request.headers
-    forwarded = ",".join(headers.getall("X-Forwarded-For", ()))
-    return Origin(headers.get("Authorization", ""), request.remote or "", forwarded)
+    forwarded = ",".join(request.headers.getall("X-Forwarded-For", ()))
+    return Origin(header(request, "Authorization"), request.remote or "", forwarded)
 
 
 async def read_body(request: web.BaseRequest, most_bytes: int) -> bytes:

@@ -47,9 +47,9 @@ class _Subscriptions:
 
     async def answer(self, text: str) -> None:
         self._socket.charge(1, len(text))
-        message, reply = parse_json(text), dict[str, Any](id=None)
+        reply = dict[str, Any](id=None)
         try:
-            if not isinstance(message, dict):
+            if not isinstance(message := parse_json(text), dict):
                 raise Rejected(
                     Code.BAD_JSON, 'send JSON, such as {"method":"SUBSCRIBE","params":[]}'
                 )

@@ -8,6 +8,7 @@ from urllib.parse import parse_qsl
 
 from crossbook_common.archive import LARGEST
 from crossbook_common.errors import quoted
+from crossbook_gateway.http import json_text
 from crossbook_gateway.http.binance.errors import Code, Rejected
 
 T = TypeVar("T")
@@ -19,6 +20,10 @@ _DECIMAL = re.compile(r"[0-9]{1,80}(\.[0-9]{1,80})?")
 
 class Number(str):
     """A JSON number as it was written, which a signature covers and a float would change."""
+
+
+class _Boolean(str):
+    """JSON's true or false, which only a flag takes."""
 
 
 class Params:
@@ -49,12 +54,11 @@ class Params:
 
     @staticmethod
     def of_json(content: object) -> "Params":
+        if content is None or content == []:
+            return Params([])
         if not isinstance(content, dict) or len(content) > _MOST_PARAMETERS:
             raise Rejected(Code.BAD_JSON, f"params must be an object of up to {_MOST_PARAMETERS}")
-        return Params(
-            (name, value if isinstance(value, str) else json.dumps(value, separators=(",", ":")))
-            for name, value in content.items()
-        )
+        return Params((name, _as_text(name, value)) for name, value in content.items())
 
     def __contains__(self, name: str) -> bool:
         return name in self.values
@@ -72,7 +76,9 @@ class Params:
                 raise Rejected(Code.NEEDLESS_PARAMETER, f"{name} does not go with {why}")
 
     def text(self, name: str, default: str | None = None) -> str:
-        if value := self.values.get(name):
+        if isinstance(value := self.values.get(name), _Boolean):
+            raise Rejected(Code.BAD_JSON, f"the parameter {name} cannot be {value}")
+        if value:
             return value
         if default is None or name in self:
             raise Rejected(Code.MISSING_PARAMETER, f"the parameter {name} is missing or empty")
@@ -125,12 +131,14 @@ class Params:
         return self.choice(name, {word: word for word in words}, words[0])
 
     def flag(self, name: str, default: bool = False) -> bool:
+        if isinstance(value := self.values.get(name), _Boolean):
+            return value == "true"
         choices = {"true": True, "false": False, "True": True, "False": False}
         return self.choice(name, choices, str(default))
 
     def names(self, name: str) -> list[str]:
         """A JSON list of strings."""
-        found = parse_json(self.text(name))
+        found = parse_json(self.text(name), name, Code.ILLEGAL_CHARACTERS)
         if not is_names(found) or not 0 < len(found) <= _MOST_NAMES:
             message = f'{name} must be a list of 1 to {_MOST_NAMES}, such as ["A","B"]'
             raise Rejected(Code.ILLEGAL_CHARACTERS, message)
@@ -141,20 +149,25 @@ def is_names(content: object) -> bool:
     return isinstance(content, list) and all(type(one) is str for one in content)
 
 
-def parse_json(text: str) -> Any:
-    """None if it is not JSON, names a field twice, or has more values than any request needs."""
-    if sum(map(text.count, ",[{")) > _MOST_VALUES:
-        return None
+def _as_text(name: str, value: object) -> str:
+    """Return a JSON parameter as a form would carry it, which is also what its signature covers."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool):
+        return _Boolean(json.dumps(value))
+    if is_names(value):
+        return json.dumps(value, separators=(",", ":"))
+    kinds = "a string, a number, true, false or a list of strings"
+    raise Rejected(Code.BAD_JSON, f"the parameter {quoted(name)} must be {kinds}")
+
+
+def parse_json(text: str, what: str = "the message", code: Code = Code.BAD_JSON) -> Any:
     try:
-        return json.loads(text, parse_int=Number, parse_float=Number, object_pairs_hook=_unique)
-    except (ValueError, RecursionError):
-        return None
-
-
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(content := dict(pairs)) < len(pairs):
-        raise ValueError
-    return content
+        if sum(map(text.count, ",[{")) > _MOST_VALUES:
+            raise ValueError(f"it holds over {_MOST_VALUES} values")
+        return json_text.load(text, Number)
+    except ValueError as error:
+        raise Rejected(code, f"{what} cannot be read as JSON: {error}") from None
 
 
 def request_id(message: dict[str, Any]) -> int | str | None:

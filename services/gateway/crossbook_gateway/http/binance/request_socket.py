@@ -59,14 +59,15 @@ class _Session:
         self._subscriptions: dict[int, tuple[str, asyncio.Task[None]]] = {}
 
     async def answer(self, text: str) -> None:
-        message, name = parse_json(text), _NAME
+        name = _NAME
         reply: Json = {"id": None, "status": 200}
         try:
+            message = parse_json(text)
             if not isinstance(message, dict) or not isinstance(message.get("method"), str):
                 raise Rejected(Code.BAD_JSON, 'send JSON, such as {"id":1,"method":"ping"}')
             reply["id"], asked = request_id(message), message["method"].removeprefix("v3/")
             name = asked if asked in (*_METHODS, _SUBSCRIBE, _UNSUBSCRIBE) else _NAME
-            params = Params.of_json(message.get("params") or {})
+            params = Params.of_json(message.get("params"))
             # No use of a limit is counted in Binance's way, so there is none to list.
             if params.flag("returnRateLimits", self._shows_limits):
                 reply["rateLimits"] = []

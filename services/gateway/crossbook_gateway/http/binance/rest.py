@@ -10,7 +10,7 @@ from crossbook_gateway.http.binance import errors, signing
 from crossbook_gateway.http.binance.methods import METHODS, perform
 from crossbook_gateway.http.binance.params import Params
 from crossbook_gateway.http.binance.venue import Venue
-from crossbook_gateway.http.messages import BadHttp, json_response, origin_of, read_body
+from crossbook_gateway.http.messages import BadHttp, header, json_response, origin_of, read_body
 
 _MOST_BODY_BYTES = 16 * 1024
 _ROUTES = {method.route.replace(" ", " /api/v3/"): method for method in METHODS}
@@ -22,12 +22,12 @@ async def serve(venue: Callable[[], Venue], request: web.BaseRequest) -> web.Res
         missing = BadHttp(HTTPStatus.NOT_FOUND, f"{quoted(route)} is not supported here")
         return errors.response_to("unknown", missing)
     try:
-        if request.headers.get("X-MBX-TIME-UNIT", "MILLISECOND").upper() != "MILLISECOND":
+        if header(request, "X-MBX-TIME-UNIT").upper() not in ("", "MILLISECOND"):
             raise errors.Rejected(errors.Code.UNSUPPORTED, "X-MBX-TIME-UNIT must be MILLISECOND")
         query, body = query_of(request), await read_body(request, _MOST_BODY_BYTES)
         params, origin = Params.of_forms(query, body), origin_of(request)
         if method.is_signed:
-            key_id = request.headers.get("X-MBX-APIKEY", "")
+            key_id = header(request, "X-MBX-APIKEY")
             origin = signing.signed(origin, key_id, params, _unsigned(query) + _unsigned(body))
         return json_response(await perform(venue(), method, params, origin, len(query + body)))
     except Exception as error:
