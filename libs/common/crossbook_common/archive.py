@@ -133,6 +133,19 @@ class TradeRecord(NamedTuple):
         return TradeRow(*self[3:7])
 
 
+class TradeFeesRecord(NamedTuple):
+    """A trade with the fees of its two fills. It is a join, and has no table of its own."""
+
+    trade_id: int
+    time: int
+    first_atoms: Amount
+    second_atoms: Amount
+    taker_bought_first: bool
+    taker_order: int | None
+    taker_fee: Amount | None
+    maker_fee: Amount | None
+
+
 class CandleRecord(NamedTuple):
     """`width` and `start` are in seconds. Each price is the two legs of a trade at it."""
 

@@ -109,7 +109,7 @@ class HistoryServicer:
         raise NotImplementedError('Method not implemented!')
 
     def ListDailyTotals(self, request, context):
-        """For the operator: volume and fees for each pair and each day in UTC that the range touches.
+        """For the operator: the volume and fees of the trades in the range, by pair and day in UTC.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

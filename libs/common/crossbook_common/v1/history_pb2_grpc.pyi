@@ -47,7 +47,7 @@ class HistoryStub:
     ExportTrades: _grpc.UnaryUnaryMultiCallable[_history_pb2.ExportTradesRequest, _history_pb2.ExportTradesResponse]
     """For the operator: every pair's, with both parties."""
     ListDailyTotals: _grpc.UnaryUnaryMultiCallable[_history_pb2.ListDailyTotalsRequest, _history_pb2.ListDailyTotalsResponse]
-    """For the operator: volume and fees for each pair and each day in UTC that the range touches."""
+    """For the operator: the volume and fees of the trades in the range, by pair and day in UTC."""
     ListActions: _grpc.UnaryUnaryMultiCallable[_history_pb2.ListActionsRequest, _history_pb2.ListActionsResponse]
     """For the operator: what operators and assets' admins have changed."""
 
@@ -70,7 +70,7 @@ class HistoryAsyncStub(HistoryStub):
     ExportTrades: _aio.UnaryUnaryMultiCallable[_history_pb2.ExportTradesRequest, _history_pb2.ExportTradesResponse]  # type: ignore[assignment]
     """For the operator: every pair's, with both parties."""
     ListDailyTotals: _aio.UnaryUnaryMultiCallable[_history_pb2.ListDailyTotalsRequest, _history_pb2.ListDailyTotalsResponse]  # type: ignore[assignment]
-    """For the operator: volume and fees for each pair and each day in UTC that the range touches."""
+    """For the operator: the volume and fees of the trades in the range, by pair and day in UTC."""
     ListActions: _aio.UnaryUnaryMultiCallable[_history_pb2.ListActionsRequest, _history_pb2.ListActionsResponse]  # type: ignore[assignment]
     """For the operator: what operators and assets' admins have changed."""
 
@@ -120,7 +120,7 @@ class HistoryServicer(metaclass=_abc_1.ABCMeta):
         request: _history_pb2.ListDailyTotalsRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_history_pb2.ListDailyTotalsResponse, _abc.Awaitable[_history_pb2.ListDailyTotalsResponse]]:
-        """For the operator: volume and fees for each pair and each day in UTC that the range touches."""
+        """For the operator: the volume and fees of the trades in the range, by pair and day in UTC."""
 
     @_abc_1.abstractmethod
     def ListActions(

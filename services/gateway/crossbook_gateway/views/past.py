@@ -1,15 +1,18 @@
-"""Reads the history, never older than the moment of asking.
+"""Reads the history, never older than the moment of asking, and charges the caller for it.
 
 A shard's state says how many entries it has written, and a list waits until the history has that
 many. Its page token carries those counts, so later pages wait only for a database that has been
 restored meanwhile.
+
+A caller's queries of the history go one at a time, and have a budget apart from its other queries.
+So a slow database costs each caller one waiting query, and never delays a query of live state.
 """
 
 import asyncio
-import re
-from base64 import urlsafe_b64decode, urlsafe_b64encode
+import time
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import orjson
@@ -18,24 +21,32 @@ from google.protobuf.timestamp_pb2 import Timestamp
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.topology import Address
 from crossbook_common import keys
-from crossbook_common.archive import LARGEST, Archive, Key, Record, Search
+from crossbook_common.archive import LARGEST, Archive, Record, Search
 from crossbook_common.entries import ScribeRow
-from crossbook_common.errors import Reason, Refusal, invalid, quoted, upgrade_needed
+from crossbook_common.errors import Reason, Refusal, invalid, upgrade_needed
 from crossbook_gateway import fields
 from crossbook_gateway.access.caller import Caller
+from crossbook_gateway.views.history_pages import (
+    TOKEN_PREFIX,
+    Bookmark,
+    Find,
+    Found,
+    bad_token,
+    read_page,
+    read_token,
+)
 from crossbook_gateway.views.offsets import Offsets, SharedQuestion
 from crossbook_gateway.views.state import State
 
 T = TypeVar("T")
-# No other page token starts with it.
-_MARK = "h-"
-_NAME = re.compile(r"[!-~]{1,128}")
-_TEXT_COLUMNS = ("first_denom", "second_denom", "shard")
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 0.5
 # Of the caller's patience, so that the refusal reaches it in time.
 _WAIT_SHARE = 0.6
-# A search costs this many rows besides those that it finds.
-_ROWS_A_SEARCH = 50
+# A query costs rows for each search, for each second of searching and for each second of waiting,
+# besides the rows that it finds.
+_ROWS_A_SEARCH, _ROWS_A_SECOND_SEARCHED, _ROWS_A_SECOND_WAITED = 50, 50_000, 1000
+# Every search walks an index, so a longer one is the database's fault and not its caller's.
+_LONGEST_CHARGED_SEARCH_SECONDS = 2
 
 
 class ListRequest(Protocol):
@@ -47,13 +58,6 @@ class ListRequest(Protocol):
     @property
     def end_time(self) -> Timestamp: ...
     def HasField(self, name: Any, /) -> bool: ...
-
-
-class Found(NamedTuple, Generic[Record]):
-    rows: list[Record]
-    next_page_token: str
-    # Of the list's last row, if it runs forwards.
-    last_time: int
 
 
 class Recent(NamedTuple, Generic[T]):
@@ -88,6 +92,8 @@ class Past:
     ) -> None:
         self._state, self._archive, self._is_format_1 = state, archive, is_format_1
         self._entries = SharedQuestion(lambda shards: self._need_archive().entries(shards))
+        # These searches are under way, by their payers' names. They outlive a call that is dropped.
+        self._searching: dict[str, asyncio.Task[Any]] = {}
 
     @property
     def is_kept(self) -> bool:
@@ -129,7 +135,7 @@ class Past:
         rows: list[T] = []
         if request.HasField("start_time") or request.HasField("end_time"):
             found = await self.page_for(request, [shard], within(by_time, request), caller)
-        elif request.page_token.startswith(_MARK):
+        elif request.page_token.startswith(TOKEN_PREFIX):
             found = await self.page_for(request, [shard], by_number, caller)
         else:
             rows, token, below = await recent()
@@ -153,40 +159,65 @@ class Past:
         caller: Caller,
         token: str = "",
     ) -> Found[Record]:
-        """`shards` are those that write such rows."""
-        counts, last, key = _read_token(token, len(shards), search) if token else ([], 0, ())
-        archive, budgets = self._need_archive(), self._state.budgets
-        counts = counts or await asyncio.gather(*map(self._written_by, shards))
-        written = dict(zip(shards, counts, strict=True))
-        why, pause = "its database does not answer", _FIRST_PAUSE
+        return await self.query(shards, search, caller, token, partial(read_page, search, size))
+
+    async def query(
+        self,
+        shards: Sequence[Address],
+        search: Search[Any],
+        caller: Caller,
+        token: str,
+        work: Callable[[Find, Bookmark], Awaitable[T]],
+    ) -> T:
+        """Run `work` once the history has caught up with `shards`, which write the searched rows.
+        `token` is a page token of `search`, or empty."""
+        given = read_token(token, len(shards), search) if token else None
+        self._need_archive()
+        counts = await asyncio.gather(*map(self._written_by, shards))
+        at, written = given or Bookmark(counts), dict(zip(shards, counts, strict=True))
+        wanted = dict(zip(shards, at.counts, strict=True))
+        if _is_behind(written, wanted):
+            raise bad_token(token)
+        payer, budgets = caller.with_own_budget("in the history"), self._state.budgets
+        why, pause = "this caller's earlier queries are still waiting for it", _FIRST_PAUSE
         try:
-            async with asyncio.timeout(caller.patience * _WAIT_SHARE):
-                while _is_behind(has := await self._entries(shards), written):
-                    why = "it has yet to catch up, or has stopped"
-                    await asyncio.sleep(pause)
-                    pause = min(pause * 1.3, _LONGEST_PAUSE)
+            async with asyncio.timeout(caller.patience * _WAIT_SHARE), budgets.turn_to_read(payer):
+                why, began = "its database does not answer", time.monotonic()
+                try:
+                    while _is_behind(has := await self._entries(shards), wanted):
+                        why = "it has yet to catch up, or has stopped"
+                        await asyncio.sleep(pause)
+                        pause = min(pause * 1.3, _LONGEST_PAUSE)
+                finally:
+                    waited = time.monotonic() - began
+                    budgets.debit_rows(payer, round(waited * _ROWS_A_SECOND_WAITED))
                 why = "its database is slow to answer"
-                if not token:
-                    await self._check_not_ahead(has, written)
-                async with budgets.turn_to_read(caller):
-                    budgets.debit_rows(caller, _ROWS_A_SEARCH)
-                    if not search.backwards and not token:
-                        ends = await archive.find(replace(search, backwards=True), 1)
-                        last = getattr(ends[0], search.order[0]) if ends else 0
-                    rows = await archive.find(_rest_of(search, last, key), size + 1)
-                    budgets.debit_rows(caller, len(rows))
+                await self._check_not_ahead(has, written)
+                return await work(partial(self._find, payer), at)
         except (TimeoutError, Unavailable) as error:
             # What the database says may name its host and user.
             if isinstance(error, Unavailable):
                 why = str(error) if caller.operator else "its database cannot be used"
             raise Refusal(Reason.HISTORY_UNAVAILABLE, f"the history cannot answer: {why}") from None
-        if len(rows) <= size:
-            return Found(rows, "", last)
-        key = (
-            tuple(getattr(rows[size - 1], name) for name in search.order) if size else search.before
-        )
-        following = _MARK + urlsafe_b64encode(orjson.dumps([counts, last, key])).decode()
-        return Found(rows[:size], following, last)
+
+    async def _find(self, payer: Caller, search: Search[Record], limit: int) -> list[Record]:
+        """The database finishes a search whether or not its caller stays. So one that is abandoned
+        is still paid for, and the payer's next waits for it."""
+        if not payer.rate:
+            return await self._need_archive().find(search, limit)
+        if earlier := self._searching.get(payer.name):
+            await asyncio.wait([earlier])
+        task = asyncio.create_task(self._need_archive().find(search, limit))
+        self._searching[payer.name] = task
+        task.add_done_callback(partial(self._charge_search, payer, time.monotonic()))
+        return await asyncio.shield(task)
+
+    def _charge_search(self, payer: Caller, began: float, task: "asyncio.Task[Any]") -> None:
+        del self._searching[payer.name]
+        rows = 0 if task.cancelled() or task.exception() else len(task.result())
+        seconds = min(time.monotonic() - began, _LONGEST_CHARGED_SEARCH_SECONDS)
+        cost = _ROWS_A_SEARCH + rows + round(seconds * _ROWS_A_SECOND_SEARCHED)
+        self._state.budgets.debit_rows(payer, cost)
 
     async def _written_by(self, shard: Address) -> int:
         """At least 1, since no history has a shard's rows until its books have opened."""
@@ -205,27 +236,3 @@ class Past:
 
 def _is_behind(has: Offsets, written: Offsets) -> bool:
     return any(has[shard] < count for shard, count in written.items())
-
-
-def _rest_of(search: Search[Record], last: int, key: Key) -> Search[Record]:
-    """A token can only narrow it."""
-    if search.backwards:
-        return replace(search, before=min(key, search.before or key)) if key else search
-    after = key if key[:1] > search.after else search.after
-    return replace(search, after=after, before=min(search.before, (min(last + 1, LARGEST),)))
-
-
-def _read_token(token: str, shards: int, search: Search[Any]) -> tuple[list[int], int, Key]:
-    try:
-        counts, last, key = orjson.loads(urlsafe_b64decode(token.removeprefix(_MARK)))
-        parts = [*zip(search.order, key, strict=True), *(("", one) for one in (last, *counts))]
-        if len(counts) == shards and all(
-            _NAME.fullmatch(one)
-            if name in _TEXT_COLUMNS
-            else type(one) is int and 0 <= one <= LARGEST
-            for name, one in parts
-        ):
-            return counts, last, tuple(key)
-    except (ValueError, TypeError):
-        pass
-    raise invalid(f"page_token {quoted(token)} is not a next_page_token of this list")

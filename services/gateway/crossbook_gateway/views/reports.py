@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from crossbook_bus.errors import Unavailable
 from crossbook_bus.topology import Address
 from crossbook_common.archive import (
     ActionRecord,
@@ -15,23 +17,34 @@ from crossbook_common.archive import (
     Search,
     TradeRecord,
 )
+from crossbook_common.errors import Reason, Refusal
 from crossbook_common.roles import MATCHER, REGISTRY, SETTLEMENT, settlement_of
-from crossbook_common.rows import DAY, NANOSECONDS
 from crossbook_common.units import Converter, Units, amount_to_display
 from crossbook_common.v1 import history_pb2 as api
 from crossbook_gateway import fields
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.permissions import Who, rpc
 from crossbook_gateway.views import present
+from crossbook_gateway.views.daily_totals import DailyTotals
 from crossbook_gateway.views.directory import Directory
+from crossbook_gateway.views.history_pages import Found
 from crossbook_gateway.views.past import ListRequest, Past, within
 
 _PAIR = ("first_denom", "second_denom")
 
 
+def _paging(found: Found[Any]) -> dict[str, Any]:
+    """Return the fields that every list's response has besides its rows."""
+    return {
+        "next_page_token": found.next_page_token,
+        "last_time": present.timestamp(found.last_time) if found.rows else None,
+    }
+
+
 class ReportViews:
     def __init__(self, past: Past, directory: Directory) -> None:
         self._past, self._directory, self._topology = past, directory, directory.topology
+        self._totals = DailyTotals()
 
     @rpc(Who.KEY_HOLDER)
     async def get_statement(
@@ -97,10 +110,21 @@ class ReportViews:
             fields.asset_units(request.units),
             self._topology.shards(SETTLEMENT, MATCHER),
         )
-        search = Search(DayRecord, {}, ("time", *_PAIR))
-        rows, paging = await self._page(request, shards, search, caller, DAY * NANOSECONDS)
+        search = within(Search(DayRecord, {}, ("time", *_PAIR)), request)
+        read = partial(self._totals.read, search, fields.page_size(request.page_size))
+        progress = self._totals.progress
+        try:
+            found = await self._past.query(shards, search, caller, request.page_token, read)
+        except Refusal as refusal:
+            if (
+                refusal.reason is not Reason.HISTORY_UNAVAILABLE
+                or progress == self._totals.progress
+            ):
+                raise
+            # Clients repeat a call that fails with no reason, and the repeat goes on from here.
+            raise Unavailable("the range's trades are still being added up; ask again") from None
         return api.ListDailyTotalsResponse(
-            totals=[await self._total(one, units) for one in rows], **paging
+            totals=[await self._total(one, units) for one in found.rows], **_paging(found)
         )
 
     @rpc(Who.OPERATOR)
@@ -132,16 +156,9 @@ class ReportViews:
         shards: Sequence[Address],
         search: Search[Record],
         caller: Caller,
-        span: int = 1,
     ) -> tuple[list[Record], dict[str, Any]]:
-        """With the response's other fields. Each row stands for `span` nanoseconds."""
-        search = within(search, request)
-        search = replace(search, after=(int(search.after[0]) + 1 - span,))
-        rows, token, last = await self._past.page_for(request, shards, search, caller)
-        return rows, {
-            "next_page_token": token,
-            "last_time": present.timestamp(last) if rows else None,
-        }
+        found = await self._past.page_for(request, shards, within(search, request), caller)
+        return found.rows, _paging(found)
 
     async def _line(self, line: MovementRecord, units: Units) -> api.StatementLine:
         places = (await self._directory.asset(line.denom)).decimals if units is Units.DISPLAY else 0
