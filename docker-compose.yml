@@ -59,6 +59,8 @@ services:
       CROSSBOOK_OPERATOR_KEY_FILE: /secrets/operator/key
       CROSSBOOK_SIGNING_KEY_FILE: /secrets/signing/key
       CROSSBOOK_HTTP_LISTEN: 0.0.0.0:8080
+      # The ports below are published on the host's loopback only. Add TLS before you widen them.
+      CROSSBOOK_ALLOW_PLAINTEXT: "true"
     volumes:
       - operator-key:/secrets/operator:ro
       - signing-key:/secrets/signing:ro
@@ -153,7 +155,6 @@ services:
       KAFKA_CONTROLLER_QUORUM_VOTERS: 1@kafka:9093
       KAFKA_LOG_DIRS: /var/lib/kafka/data
       # A lone broker has no copy to outlive a power cut, so it syncs every write to disk.
-      # deploy/compose/three-brokers.yml does without.
       KAFKA_LOG_FLUSH_INTERVAL_MESSAGES: 1
       KAFKA_AUTO_CREATE_TOPICS_ENABLE: "false"
       # For the consumer groups of those who read the events topic.

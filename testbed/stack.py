@@ -87,6 +87,8 @@ class Stack:
         self.http_ports: dict[str, int] | None = None
         self._launches: dict[str, tuple[list[str], Variables]] = {}
         self._has_own_broker = not OUTSIDE_KAFKA and "kafka" not in settings
+        # Tests and benchmarks send faster than one address may, and need not outlive a power cut.
+        self.configure(exempt_addresses="127.0.0.0/8", unsynced=1)
         self.configure(operator_key=self.key, block_interval=0.2)
         if kind == "kafka":
             self.kafka_port, self.redis_port = free_port(), free_port()

@@ -15,8 +15,11 @@ def fill(path: Path) -> str:
     """Says where the secret came from."""
     variable = f"{path.parent.name}_{path.name}".upper()
     supplied = os.environ.get(variable)
-    if supplied and re.fullmatch(r"[!-~]{16,}", supplied) is None:
-        sys.exit(f"error: {variable} must be 16 or more printable ASCII characters, with no spaces")
+    least = 32 if path.name == "key" else 16
+    if supplied and (len(supplied) < least or re.fullmatch(r"[!-~]+", supplied) is None):
+        sys.exit(
+            f"error: {variable} must be {least} or more printable ASCII characters, with no spaces"
+        )
     if not supplied and path.exists() and path.read_text().strip():
         return "kept"
     draft = path.with_suffix(".new")

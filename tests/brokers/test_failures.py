@@ -168,5 +168,9 @@ def test_init_beside_a_dead_broker_makes_three_copies(stage):
     ]:
         ran = scene.stack.run("init", namespace=f"copies-{copies}", replication=copies, wait=60)
         assert ran.returncode == 0 and f"warning: every topic: {warning}" in ran.stderr
+    ran = scene.stack.run("init", namespace="copies-1", unsynced=0, wait=60)
+    assert ran.returncode == 1 and "one copy, which is lost with its broker" in ran.stderr
+    ran = scene.stack.run("init", namespace="synced", replication=1, unsynced=0, wait=60)
+    assert (ran.returncode, ran.stderr) == (0, "")
     ran = scene.stack.run("init", namespace="four", replication=4, wait=0)
     assert ran.returncode == 1 and "too few brokers for 4 copies" in ran.stderr

@@ -61,7 +61,7 @@ def test_the_log_is_kept_on_a_volume(services):
     assert services["kafka"]["environment"]["KAFKA_LOG_DIRS"] in mounts(services["kafka"], "volume")
 
 
-def test_a_lone_broker_syncs_every_write_and_three_do_not(services):
+def test_brokers_on_one_machine_sync_every_write(services):
     cluster = read_services("deploy/compose/three-brokers.yml")
     brokers = {name: one["environment"] for name, one in cluster.items() if "kafka" in name}
     voters = ",".join(f"{one['KAFKA_NODE_ID']}@{name}:9093" for name, one in brokers.items())
@@ -69,9 +69,8 @@ def test_a_lone_broker_syncs_every_write_and_three_do_not(services):
     assert services["kafka"]["environment"]["KAFKA_LOG_FLUSH_INTERVAL_MESSAGES"] == "1"
     assert len(brokers) == 3
     for name, settings in brokers.items():
-        assert settings.keys() == services["kafka"]["environment"].keys() - {
-            "KAFKA_LOG_FLUSH_INTERVAL_MESSAGES"
-        }
+        assert settings.keys() == services["kafka"]["environment"].keys()
+        assert settings["KAFKA_LOG_FLUSH_INTERVAL_MESSAGES"] == "1"
         assert settings["KAFKA_CONTROLLER_QUORUM_VOTERS"] == voters
         assert settings["KAFKA_ADVERTISED_LISTENERS"] == f"PLAINTEXT://{name}:9092"
         assert mounts(cluster[name], "volume") == {settings["KAFKA_LOG_DIRS"]: name}
@@ -79,6 +78,13 @@ def test_a_lone_broker_syncs_every_write_and_three_do_not(services):
             assert cluster[name][same] == services["kafka"][same]
     given = {one.get("environment", {}).get("CROSSBOOK_KAFKA") for one in cluster.values()}
     assert given == {None, ",".join(f"{name}:9092" for name in brokers)}
+
+
+def test_the_gateway_may_go_without_tls_since_it_is_published_on_loopback_only(services):
+    gateway = services["gateway"]
+
+    assert gateway["environment"]["CROSSBOOK_ALLOW_PLAINTEXT"] == "true"
+    assert {port["host_ip"] for port in gateway["ports"]} == {"127.0.0.1"}
 
 
 def test_a_container_mounts_only_the_secrets_that_it_needs(services):

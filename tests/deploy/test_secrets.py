@@ -26,17 +26,24 @@ def test_secrets_are_random_kept_and_never_printed(tmp_path_factory):
 
 
 def test_a_supplied_secret_replaces_only_its_own_file_and_stays(tmp_path):
-    key = 'it\'s-a-"key"-of-my-own'
+    key = 'it\'s-a-"key"-of-my-own-that-is-long'
     _, _, before = run_secrets(tmp_path)
     run_secrets(tmp_path, OPERATOR_KEY=key)
 
     assert run_secrets(tmp_path)[2] == {**before, "operator-key": key}
 
 
-@pytest.mark.parametrize("weak", ["short", "long enough but with spaces"])
-def test_a_weak_secret_is_refused_by_name(tmp_path, weak):
-    status, printed, held = run_secrets(tmp_path, REDIS_PASSWORD=weak)
+@pytest.mark.parametrize(
+    ("name", "weak", "least"),
+    [
+        ("REDIS_PASSWORD", "short", 16),
+        ("REDIS_PASSWORD", "long enough but with spaces", 16),
+        ("OPERATOR_KEY", "k" * 31, 32),
+    ],
+)
+def test_a_weak_secret_is_refused_by_name(tmp_path, name, weak, least):
+    status, printed, held = run_secrets(tmp_path, **{name: weak})
 
     assert status == 1
-    assert "REDIS_PASSWORD must be 16 or more" in printed
-    assert "redis-password" not in held
+    assert f"{name} must be {least} or more" in printed
+    assert name.lower().replace("_", "-") not in held

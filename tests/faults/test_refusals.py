@@ -9,6 +9,7 @@ from contextlib import closing, suppress
 import orjson
 import pytest
 from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic
+from aiokafka.admin.config_resource import ConfigResource
 from redis import Redis
 
 from crossbook_bus.adapters.kafka import KafkaLog, KafkaSettings
@@ -219,6 +220,30 @@ def test_init_warns_of_replies_that_outlive_their_retention(cluster):
     (warning,) = [line for line in result.stderr.splitlines() if "segment.ms" in line]
     assert result.returncode == 0 and warning.endswith("set segment.ms=60000")
     assert warning.startswith(f"warning: {cluster.namespace}.replies: ")
+
+
+def test_init_makes_a_lone_brokers_topics_sync(cluster):
+    async def flushes(admin, _):
+        names = [f"{cluster.namespace}.{topic}" for topic in ("settlement", "genesis", "feed")]
+        (found,) = await admin.describe_configs([ConfigResource("TOPIC", one) for one in names])
+        settings = [{name: value for name, value, *_ in one[-1]} for one in found.resources]
+        return [one["flush.messages"] == "1" for one in settings]
+
+    cluster.start_broker()
+
+    assert cluster.run("init", unsynced=0).returncode == 0
+    assert administer(cluster, flushes) == [True, True, False]
+
+
+def test_topics_that_can_lose_an_answer_are_refused_unless_that_is_allowed(cluster):
+    cluster.start_servers()
+    assert cluster.run("init", unsynced=1).returncode == 0
+
+    for command in ("init", "upgrade"):
+        ran = cluster.run(command, unsynced=0)
+        assert ran.returncode == 1 and "--unsynced" in ran.stderr
+        assert "every topic: one copy, not synced" in ran.stderr
+    assert cluster.run("upgrade", unsynced=1).returncode == 0
 
 
 @pytest.fixture

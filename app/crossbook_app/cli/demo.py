@@ -24,7 +24,8 @@ from crossbook_app.cli.exchange import one_off
 from crossbook_app.cli.options import fail, flag
 from crossbook_app.cli.output import say
 from crossbook_app.cli.serve import PANEL
-from crossbook_app.cli.server_options import host_and_port
+from crossbook_app.cli.server_options import AllowPlaintext, host_and_port
+from crossbook_bus.errors import Fault
 from crossbook_bus.runtime.process import Process, ProcessSettings, run
 from crossbook_gateway.settings import GatewaySettings
 
@@ -47,6 +48,7 @@ def demo(
         str | None, flag("http-listen", "With --serve: HOST:PORT for the page and HTTP.")
     ] = None,
     lively: Annotated[bool, one_off("lively", "With --serve: keep three markets moving.")] = False,
+    allow_plaintext: AllowPlaintext = False,
 ) -> None:
     """Show some trading on a throwaway exchange."""
     from crossbook_app.serve.embedded import Embedded, run_embedded
@@ -58,10 +60,13 @@ def demo(
         port = 0
     plan = _Plan(serve, lively, _http_address(http_listen) if serve and http_listen else None)
     key = secrets.token_hex(24)
+    try:
+        gateway = GatewaySettings(host, port, key, http=plan.http, allow_plaintext=allow_plaintext)
+    except Fault as fault:
+        fail(str(fault), 2)
 
     async def main(process: Process) -> None:
         serving = asyncio.get_running_loop().create_future()
-        gateway = GatewaySettings(host, port, key, http=plan.http)
         settings = Embedded(Path(folder), gateway, file_url(Path(folder)))
         async with asyncio.TaskGroup() as group:
             guide = group.create_task(_guide(process, serving, key, plan))

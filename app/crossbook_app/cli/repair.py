@@ -8,7 +8,7 @@ import typer
 
 from crossbook_app.cli.options import fail, flag, grouped
 from crossbook_app.cli.serve import PANEL
-from crossbook_app.cli.server_options import KafkaOptions, RedisOptions
+from crossbook_app.cli.server_options import KafkaOptions, RedisOptions, Replication, Unsynced
 from crossbook_app.cli.stored import Stored
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.formats import FORMAT
@@ -33,6 +33,8 @@ def upgrade(
     kafka: KafkaOptions,
     redis: RedisOptions,
     wait: Annotated[float, flag("wait", "Seconds to wait for older replicas to go.", min=0)] = 10,
+    replication: Replication = None,
+    unsynced: Unsynced = False,
 ) -> None:
     """Switch an exchange on Kafka to the newest format. Safe to repeat."""
     from crossbook_app.repair import upgrade
@@ -45,8 +47,11 @@ def upgrade(
         )
 
     async def switch() -> Topology:
-        async with connected(kafka.settings(), redis.settings(kafka.namespace)) as (log, store, _):
+        servers = kafka.settings(replication, unsynced), redis.settings(kafka.namespace)
+        async with connected(*servers) as (log, store, _):
             topology = await genesis.discover(log, ROLES)
+            await genesis.add_topics(log, topology)
+            await log.review(topology.topics())
             await upgrade.upgrade(log, store, topology, wait)
             return topology
 

@@ -23,6 +23,7 @@ from crossbook_app.cli.server_options import (
     RedisOptions,
     Replication,
     ShardOptions,
+    Unsynced,
 )
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.runtime import genesis
@@ -69,11 +70,12 @@ def init(
     partitions: Partitions = None,
     replication: Replication = None,
     wait: Annotated[float, flag("wait", "Seconds to keep trying to reach the broker.", min=0)] = 5,
+    unsynced: Unsynced = False,
 ) -> None:
-    """Create the exchange's Kafka topics, and warn of any that are not durable. Safe to repeat."""
+    """Create the exchange's Kafka topics, and fail if any is not durable. Safe to repeat."""
     from crossbook_bus.adapters.kafka import KafkaLog
 
-    settings = kafka.settings(replication)
+    settings = kafka.settings(replication, unsynced)
 
     async def create() -> Topology:
         log, loop = KafkaLog(settings), asyncio.get_running_loop()

@@ -38,6 +38,12 @@ Partitions = Annotated[
 Replication = Annotated[
     int | None, flag("replication", "Copies of each partition; up to 3 if unset.", min=1)
 ]
+AllowPlaintext = Annotated[
+    bool, flag("allow-plaintext", "Listen beyond loopback without TLS.", "Gateway")
+]
+Unsynced = Annotated[
+    bool, flag("unsynced", "For tests and benchmarks: accept topics that can lose an answer.")
+]
 
 
 def host_and_port(name: str, text: str) -> tuple[str, int]:
@@ -127,6 +133,7 @@ class GatewayOptions:
         None
     )
     tls_key: Annotated[Path | None, flag("tls-key", "Its PEM private key.", "Gateway")] = None
+    allow_plaintext: AllowPlaintext = False
     rate_limit: Annotated[
         int,
         flag("rate-limit", "Commands a second for one account; 0 for no limit.", "Limits", min=0),
@@ -154,7 +161,7 @@ class GatewayOptions:
         flag(
             "exempt-addresses", "Addresses or networks with no keyless limit, or `none`.", "Limits"
         ),
-    ] = ",".join(map(str, Limits.exempt))
+    ] = "none"
     trusted_proxy: Annotated[
         str,
         flag("trusted-proxy", "Addresses or networks whose x-forwarded-for is believed.", "Limits"),
@@ -239,7 +246,12 @@ class GatewayOptions:
         host, port = host_and_port("listen", self.listen)
         http = host_and_port("http-listen", self.http_listen) if self.http_listen else None
         tls = (self.tls_cert, self.tls_key)
-        return GatewaySettings(host, port, key, *tls, limits, http, signing_key)
+        try:
+            return GatewaySettings(
+                host, port, key, *tls, limits, http, signing_key, self.allow_plaintext
+            )
+        except Fault as fault:
+            fail(str(fault), 2)
 
 
 class Mechanism(StrEnum):
@@ -273,7 +285,7 @@ class KafkaOptions:
         Path | None, flag("kafka-password-file", "A file that holds it.", "Kafka")
     ] = None
 
-    def settings(self, replication: int | None = None) -> "KafkaSettings":
+    def settings(self, replication: int | None = None, unsynced: bool = False) -> "KafkaSettings":
         from crossbook_bus.adapters.kafka import KafkaSettings
 
         if not self.kafka:
@@ -297,6 +309,7 @@ class KafkaOptions:
             username=self.kafka_username or None,
             password=secret("kafka-password", self.kafka_password, self.kafka_password_file),
             replication=replication,
+            unsynced=unsynced,
         )
 
 

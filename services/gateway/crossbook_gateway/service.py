@@ -29,8 +29,6 @@ from crossbook_gateway.settings import GatewaySettings
 _GRACE_SECONDS = 10
 # `crossbook upgrade` waits a few times this long before it says that it is done.
 UPGRADE_LOOK_SECONDS = 0.5
-# About 128 bits, if they are hex digits drawn at random.
-_SAFE_KEY_LENGTH = 32
 _logger = structlog.get_logger()
 
 
@@ -52,7 +50,9 @@ async def run_gateway(
             raise Unavailable(f"the gateway is not ready: {process.health.why_unready()}")
         return api
 
-    _warn_of_keys(settings)
+    if settings.http is not None and not settings.signing_key:
+        reason = "signed requests are refused until CROSSBOOK_SIGNING_KEY is set"
+        _logger.warning("no signing key", reason=reason)
     door = GrpcDoor(settings, connected)
     await door.open()
     doors: list[GrpcDoor | HttpDoor] = [door]
@@ -81,19 +81,6 @@ async def run_gateway(
                 task.cancel()
     finally:
         await asyncio.gather(*(one.close(0) for one in doors))
-
-
-def _warn_of_keys(settings: GatewaySettings) -> None:
-    advice = f"use {_SAFE_KEY_LENGTH} or more random characters, as from `openssl rand -hex 24`"
-    if len(settings.operator_key) < _SAFE_KEY_LENGTH:
-        reason = f"whoever guesses it can move all funds; {advice}"
-        _logger.error("THE OPERATOR'S KEY IS SHORT", reason=reason)
-    if 0 < len(settings.signing_key) < _SAFE_KEY_LENGTH:
-        reason = f"whoever guesses it can trade for every account; {advice}"
-        _logger.error("THE SIGNING KEY IS SHORT", reason=reason)
-    if settings.http is not None and not settings.signing_key:
-        reason = "signed requests are refused until CROSSBOOK_SIGNING_KEY is set"
-        _logger.warning("no signing key", reason=reason)
 
 
 async def _open_books(log: Log, store: Store, topology: Topology) -> None:

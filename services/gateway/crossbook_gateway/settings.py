@@ -1,10 +1,15 @@
 """A gateway's settings. Every limit is per gateway."""
 
+import socket
 from dataclasses import dataclass, field
-from ipaddress import IPv4Network, IPv6Network, ip_network
+from ipaddress import IPv4Network, IPv6Network, ip_address
 from pathlib import Path
 
+from crossbook_bus.errors import Fault
+
 Networks = tuple[IPv4Network | IPv6Network, ...]
+# This many hex digits, drawn at random, hold 128 bits.
+_SHORTEST_KEY = 32
 
 
 @dataclass(frozen=True)
@@ -16,8 +21,9 @@ class Limits:
     keyless_calls_per_second: int = 500
     # Read by the queries of one account or address, if it has a rate limit at all.
     rows_per_second: int = 20_000
-    # Addresses with no limits of their own, and those whose x-forwarded-for is believed.
-    exempt: Networks = (ip_network("127.0.0.0/8"), ip_network("::1"))
+    # Addresses with no limits of their own, and those whose x-forwarded-for is believed. Loopback
+    # is not exempt, since a proxy there need not show that it is one.
+    exempt: Networks = ()
     proxies: Networks = ()
     message_bytes: int = 1024 * 1024
     # Counted apart for callers with a key and without, so the public cannot crowd out trading.
@@ -48,3 +54,28 @@ class GatewaySettings:
     http: tuple[str, int] | None = None
     # Each key's signing secret is derived from it. With none, no request can be signed.
     signing_key: str = field(default="", repr=False)
+    # Whether keys may cross a network unencrypted.
+    allow_plaintext: bool = False
+
+    def __post_init__(self) -> None:
+        for name, key in (("operator's", self.operator_key), ("signing", self.signing_key)):
+            if 0 < len(key) < _SHORTEST_KEY:
+                raise Fault(
+                    f"the {name} key has {len(key)} characters, so it could be guessed; use "
+                    f"{_SHORTEST_KEY} or more random ones, as from `openssl rand -hex 24`"
+                )
+        if self.tls_cert is None and not self.allow_plaintext:
+            for host in (self.host, *(self.http or ())[:1]):
+                if _reaches_beyond_loopback(host):
+                    raise Fault(
+                        f"listening on {host} without TLS would send keys over the network as "
+                        "plain text; give --tls-cert and --tls-key, or --allow-plaintext if "
+                        "something else protects the port"
+                    )
+
+
+def _reaches_beyond_loopback(host: str) -> bool:
+    try:
+        return not all(ip_address(one[4][0]).is_loopback for one in socket.getaddrinfo(host, None))
+    except (OSError, UnicodeError):
+        raise Fault(f"cannot listen on {host}: no such host is known") from None

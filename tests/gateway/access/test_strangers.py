@@ -13,13 +13,12 @@ from crossbook_common.v1 import types_pb2 as types
 from crossbook_gateway.access.origin import Origin, address_of
 from crossbook_gateway.access.pool import Pool
 from crossbook_gateway.access.rate_limit import RateLimit
-from crossbook_gateway.settings import Limits
 from testbed.api import Api, Book, reason_of
-from testbed.stack import Stack, eventually
+from testbed.stack import eventually
 from tests.support.rpc import refused
 from tests.support.streams import Pipe, running, signed_in
 
-PROXIES = (ip_network("10.0.0.0/8"),)
+PROXIES, EXEMPT = (ip_network("10.0.0.0/8"),), (ip_network("127.0.0.0/8"), ip_network("::1"))
 
 
 @pytest.mark.parametrize(
@@ -27,6 +26,10 @@ PROXIES = (ip_network("10.0.0.0/8"),)
     [
         ("203.0.113.9:4000", "", "203.0.113.9", False),
         ("127.0.0.1:4000", "", "127.0.0.1", True),
+        ("127.0.0.1:4000", "203.0.113.9", "127.0.0.1", False),
+        ("127.0.0.1:4000", "nonsense", "127.0.0.1", False),
+        ("10.0.0.1:4000", "127.0.0.1", "127.0.0.1", True),
+        ("10.0.0.1:4000", "203.0.113.9, 127.0.0.1", "127.0.0.1", False),
         ("[::1]:4000", "", "::/64", True),
         ("[::ffff:203.0.113.9]:4000", "", "203.0.113.9", False),
         ("[2001:db8:1:2:3:4:5:6]:4000", "", "2001:db8:1:2::/64", False),
@@ -40,7 +43,7 @@ PROXIES = (ip_network("10.0.0.0/8"),)
     ],
 )
 def test_only_a_trusted_proxy_can_name_the_caller(peer, forwarded, counted_as, exempt):
-    assert address_of(Origin("", peer, forwarded), Limits.exempt, PROXIES) == (counted_as, exempt)
+    assert address_of(Origin("", peer, forwarded), EXEMPT, PROXIES) == (counted_as, exempt)
 
 
 def test_a_full_pool_takes_the_newest_seats_of_the_largest_holder():
@@ -199,12 +202,3 @@ def test_each_look_at_the_store_within_a_batch_is_charged(guarded):
     time.sleep(1)
     reasons = on_unknown_pairs([f"typo{number}" for number in range(40)])
     assert (reasons[0], reasons[-1]) == (types.REASON_UNKNOWN_ASSET, types.REASON_OVERLOADED)
-
-
-@pytest.mark.parametrize(("key", "warnings"), [("secret", 1), ("0123456789abcdef" * 2, 0)])
-def test_a_short_operator_key_starts_with_a_warning(tmp_path, key, warnings):
-    with Stack("embedded", tmp_path, operator_key=key).start_all() as stack:
-        lines = [line for line in stack.events("up") if line["level"] == "error"]
-
-        assert [line["event"] for line in lines] == ["THE OPERATOR'S KEY IS SHORT"] * warnings
-        assert key not in stack.log("up")

@@ -30,9 +30,8 @@ class Origin(NamedTuple):
 
 
 def address_of(origin: Origin, exempt: Networks, proxies: Networks) -> tuple[str, bool]:
-    """The caller's address, and whether it is exempt."""
-    forwarded = origin.forwarded_for[-_FORWARDED_CHARACTERS:] if proxies else ""
-    return _address_of(origin.peer, forwarded, exempt, proxies)
+    """Return the caller's address, and whether it is exempt."""
+    return _address_of(origin.peer, origin.forwarded_for[-_FORWARDED_CHARACTERS:], exempt, proxies)
 
 
 @lru_cache(maxsize=4096)
@@ -40,13 +39,14 @@ def _address_of(peer: str, forwarded: str, exempt: Networks, proxies: Networks) 
     address = _parse(peer)
     if address is None:
         return "unknown", False
-    for hop in map(_parse, reversed(forwarded.split(","))):
-        if hop is None or not any(address in network for network in proxies):
-            break
+    hops = forwarded.split(",") if forwarded else []
+    while hops and any(address in network for network in proxies) and (hop := _parse(hops[-1])):
         address = hop
+        hops.pop()
     # One subscriber is given a whole /64.
     name = address if address.version == 4 else IPv6Network((int(address), 64), strict=False)
-    return str(name), any(address in network for network in exempt)
+    # With hops left, the address forwards for others, and its exemption is not theirs.
+    return str(name), not hops and any(address in network for network in exempt)
 
 
 def _parse(text: str) -> IPv4Address | IPv6Address | None:

@@ -21,6 +21,8 @@ class KafkaSettings:
     password: str | None = field(default=None, repr=False)
     # For new topics. None takes up to 3, as the cluster has brokers, live or not.
     replication: int | None = None
+    # Whether topics may be made, and accepted, that can lose an answered command.
+    unsynced: bool = False
 
     def connection(self) -> dict[str, Any]:
         options: dict[str, Any] = {"client_id": self.namespace}

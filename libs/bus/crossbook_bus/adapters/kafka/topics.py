@@ -51,8 +51,9 @@ async def create(cluster: Cluster, topics: Mapping[str, int]) -> None:
 
 
 async def _create(cluster: Cluster, broker: str, topics: Mapping[str, int], copies: int) -> None:
+    syncs = copies == 1 and not cluster.settings.unsynced
     new: list[tuple[object, ...]] = [
-        (cluster.settings.topic(topic), count, copies, [], list(_settings(topic, copies).items()))
+        (cluster.settings.topic(topic), count, copies, [], _settings(topic, copies, syncs))
         for topic, count in topics.items()
     ]
     request, line = CreateTopicsRequest(new, CREATE_SECONDS * 1000, False), cluster.line()
@@ -76,17 +77,19 @@ def _retention(topic: str) -> dict[str, str]:
     }
 
 
-def _settings(topic: str, copies: int) -> dict[str, str]:
-    return {
+def _settings(topic: str, copies: int, syncs: bool) -> list[tuple[str, str]]:
+    settings = {
         **_retention(topic),
         "segment.ms": str(_SEGMENT_MS.get(topic, _DAY_MS)),
         "segment.bytes": str(_SEGMENT_BYTES),
         "max.message.bytes": str(2 * MAX_BATCH_BYTES),
         "min.insync.replicas": str(majority(copies)),
         "unclean.leader.election.enable": "false",
-        # Whatever the broker does for other topics: a lost update is made up from a checkpoint.
-        **({"flush.messages": str(_NEVER)} if topic == FEED else {}),
     }
+    # The feed is never synced, since a lost update is made up from a checkpoint.
+    if topic == FEED or syncs:
+        settings["flush.messages"] = str(_NEVER if topic == FEED else 1)
+    return list(settings.items())
 
 
 async def settings_of(cluster: Cluster, names: Collection[str]) -> dict[str, dict[str, str]]:
@@ -102,13 +105,17 @@ async def settings_of(cluster: Cluster, names: Collection[str]) -> dict[str, dic
 
 
 async def review(cluster: Cluster, topics: Collection[str]) -> list[str]:
-    """Warnings, each naming its topics. A Fault if Kafka would delete what a rebuild needs, as it
-    does after a week in a topic that was made by hand, or by the broker on first use."""
+    """Return warnings, each naming its topics. Raise a Fault if a topic can lose an answered
+    command, or if Kafka would delete what a rebuild needs, as it does after a week in a topic that
+    was made by hand, or by the broker on first use."""
     names = {cluster.settings.topic(topic): topic for topic in topics}
     (_, found), settings = await asyncio.gather(
         cluster.describe(names), settings_of(cluster, names)
     )
     warnings: dict[str, list[str]] = {}
+    losses: dict[str, list[str]] = {}
+    # An operator who asks for one copy in a cluster has chosen to rely on one broker's disk.
+    could_have_more = len(found.brokers) > 1 and cluster.settings.replication != 1
     for name, topic in names.items():
         given = settings[name]
         for setting, needed in ({} if topic in _RETENTION_MS else _retention(topic)).items():
@@ -123,39 +130,48 @@ async def review(cluster: Cluster, topics: Collection[str]) -> list[str]:
                     f"records that a rebuild needs; set it to {needed}"
                 )
         copies = min((one.copies for one in found.topics.get(name, ())), default=_SAFE_COPIES)
-        for warning in _weaknesses(topic, given, copies, len(found.brokers)):
+        for warning in _drawbacks(topic, given, copies):
             warnings.setdefault(warning, []).append(name)
-    # The feed is no record, and need not be as safe.
+        # The feed is no record, and need not be as safe.
+        for loss in _ways_to_lose(given, copies, could_have_more) if topic != FEED else ():
+            losses.setdefault(loss, []).append(name)
     every = names.keys() - {cluster.settings.topic(FEED)}
+    if losses and not cluster.settings.unsynced:
+        heading = "these topics are not durable; mend them, or for a test give --unsynced"
+        raise Fault("\n  ".join([heading, *_by_topic(losses, every)]))
+    return _by_topic(losses | warnings, every)
+
+
+def _by_topic(findings: Mapping[str, list[str]], every: set[str]) -> list[str]:
     return [
-        f"{'every topic' if every <= set(which) else ', '.join(which)}: {warning}"
-        for warning, which in warnings.items()
+        f"{'every topic' if every <= set(which) else ', '.join(which)}: {finding}"
+        for finding, which in findings.items()
     ]
 
 
-def _weaknesses(topic: str, given: dict[str, str], copies: int, brokers: int) -> Iterator[str]:
+def _ways_to_lose(given: dict[str, str], copies: int, could_have_more: bool) -> Iterator[str]:
     if not given:
         yield "its settings were not checked; allow this user DescribeConfigs"
         return
-    least, synced = (
-        int(given.get("min.insync.replicas", 1)),
-        given.get("flush.messages", "1") == "1",
-    )
-    if copies == 1 and not synced and topic != FEED:
+    least = int(given.get("min.insync.replicas", 1))
+    if copies == 1 and given.get("flush.messages") != "1":
         yield "one copy, not synced, so a power cut loses answered commands; set flush.messages=1"
-    if copies == 1 and brokers > 1:
+    if copies == 1 and could_have_more:
         yield "one copy, which is lost with its broker; reassign it to 3 replicas"
     if copies > 1 and least < majority(copies):
         yield (
             f"min.insync.replicas={least} of {copies} copies, so answered commands can be lost "
             f"with a broker; set it to {majority(copies)}"
         )
-    if least >= copies > 1:
+    if copies > 1 and given.get("unclean.leader.election.enable") == "true":
+        yield "unclean.leader.election.enable=true, so answered commands can be lost; turn it off"
+
+
+def _drawbacks(topic: str, given: dict[str, str], copies: int) -> Iterator[str]:
+    if (least := int(given.get("min.insync.replicas", 1))) >= copies > 1:
         yield (
             f"min.insync.replicas={least} of {copies} copies, so trading stops whenever a broker "
             "does; it needs 3 replicas and a minimum of 2"
         )
-    if copies > 1 and given.get("unclean.leader.election.enable") == "true":
-        yield "unclean.leader.election.enable=true, so answered commands can be lost; turn it off"
     if int(given.get("segment.ms", 0)) > _RETENTION_MS.get(topic, float("inf")) / 2:
         yield f"records outlive retention.ms by segment.ms; set segment.ms={_SEGMENT_MS[topic]}"
