@@ -223,16 +223,16 @@ def test_init_warns_of_replies_that_outlive_their_retention(cluster):
 
 
 def test_init_makes_a_lone_brokers_topics_sync(cluster):
-    async def flushes(admin, _):
+    async def check_flushes(admin, _):
         names = [f"{cluster.namespace}.{topic}" for topic in ("settlement", "genesis", "feed")]
         (found,) = await admin.describe_configs([ConfigResource("TOPIC", one) for one in names])
         settings = [{name: value for name, value, *_ in one[-1]} for one in found.resources]
-        return [one["flush.messages"] == "1" for one in settings]
+        assert [one["flush.messages"] == "1" for one in settings] == [True, True, False]
 
     cluster.start_broker()
 
     assert cluster.run("init", unsynced=0).returncode == 0
-    assert administer(cluster, flushes) == [True, True, False]
+    administer(cluster, check_flushes)
 
 
 def test_topics_that_can_lose_an_answer_are_refused_unless_that_is_allowed(cluster):
