@@ -1,7 +1,6 @@
 """`crossbook submit`."""
 
 import shutil
-import sqlite3
 import sys
 import tempfile
 from collections import Counter, deque
@@ -22,16 +21,15 @@ from crossbook.errors import InvalidInput, Refused, Unavailable
 from crossbook.records import Identity, Order
 from crossbook_app.cli import tables, trading
 from crossbook_app.cli.exchange import Account, AsJson, DryRun, Exchange, File, one_off
-from crossbook_app.cli.options import fail, flag, grouped
+from crossbook_app.cli.options import fail, grouped
 from crossbook_app.cli.output import counted, print_json_list, say, table
 from crossbook_app.cli.progress import track
-from crossbook_app.files import sent_record
 from crossbook_app.files.numbers import DecimalMark
 from crossbook_app.files.order_file import KINDS, OrderRow, Reading, read_orders
 from crossbook_app.files.order_names import Pairs, check_ids_differ, named
 from crossbook_app.files.placing import Outcome, Placing, SentBefore
 from crossbook_app.files.rehearsal import Rehearsal
-from crossbook_app.files.sent_record import SentRecord
+from crossbook_app.files.sent_record import RecordError, SentRecord
 from crossbook_app.files.table import Findings
 
 app = typer.Typer()
@@ -53,12 +51,22 @@ class _Flags:
         DecimalMark | None, one_off("decimal-mark", "Settles numbers such as 1,000.")
     ] = None
     ignore_column: Annotated[
-        list[str] | None, flag("ignore-column", "A column not to read; may be repeated.")
+        list[str] | None, one_off("ignore-column", "A column not to read; may be repeated.")
     ] = None
+    split_at_commas: Annotated[
+        bool, one_off("split-at-commas", "Read an unquoted 62,500 as the two cells 62 and 500.")
+    ] = False
     sheet: Annotated[str | None, one_off("sheet", "Which of a workbook's sheets to read.")] = None
     parallel: Annotated[
         bool,
         one_off("parallel", "Faster for many accounts: only each one's rows keep their order."),
+    ] = False
+    unrecorded: Annotated[
+        bool,
+        one_off(
+            "unrecorded",
+            "Go on if what is sent cannot be recorded. A later run may then place rows twice.",
+        ),
     ] = False
     dry_run: DryRun = False
     as_json: AsJson = False
@@ -69,7 +77,8 @@ class _Flags:
 def submit(file: File, exchange: Exchange, flags: _Flags) -> None:
     """Place the orders of a CSV file or an .xlsx workbook, in order. Safe to repeat."""
     findings = Findings()
-    how = Reading(flags.account, flags.decimal_mark, flags.ignore_column or (), flags.sheet)
+    ignored = flags.ignore_column or ()
+    how = Reading(flags.account, flags.decimal_mark, ignored, flags.sheet, flags.split_at_commas)
     try:
         written = read_orders(file, how, findings, track)
     except InvalidInput as error:
@@ -99,18 +108,32 @@ def submit(file: File, exchange: Exchange, flags: _Flags) -> None:
             ]
         _tell(file, findings)
         if flags.dry_run:
-            if identity is not _NOBODY and sent_record.default_path().exists():
-                record = held.enter_context(closing(_open_record(identity, exchange.atoms)))
-                if noted := sum(record.find(row) is not None for row in rows):
-                    _warn(f"note: {noted} of these were sent before, and would not be placed again")
+            if identity is not _NOBODY:
+                _count_sent_before(rows, identity, exchange.atoms)
             return _show(written, rows, _rehearse(client, pairs, rows), flags.as_json)
         del written
-        record = held.enter_context(closing(_open_record(identity, exchange.atoms)))
-        placing = Placing(client, pairs, record, identity.time, flags.again)
-        try:
-            return _report(placing.place(rows, flags.parallel), len(rows), flags.as_json)
-        except sqlite3.Error as error:
-            fail(f"stopped: cannot write {sent_record.default_path()}: {error}", 3)
+        return _place(client, identity, pairs, rows, exchange.atoms, flags)
+
+
+def _place(
+    client: Client,
+    identity: Identity,
+    pairs: Pairs,
+    rows: list[OrderRow],
+    atoms: bool,
+    flags: _Flags,
+) -> None:
+    on_failure, placing = _go_on_unrecorded if flags.unrecorded else None, None
+    try:
+        with closing(SentRecord(identity.exchange_id, atoms, on_failure)) as record:
+            placing = Placing(client, pairs, record, identity.time, flags.again)
+            _report(placing.place(rows, flags.parallel), len(rows), flags.as_json)
+    except RecordError as error:
+        advice = "Make it writable and run this again, or give --unrecorded to go on without it"
+        if placing is None or not placing.done:
+            fail(f"{error}; no order was sent. {advice}", 2)
+        last = rows[placing.done - 1].line
+        fail(f"stopped after line {last}: {error}; no later row was sent. {advice}", 3)
 
 
 def _connect(
@@ -125,18 +148,27 @@ def _connect(
 
 def _pairs(client: Client) -> Pairs:
     names = Names((asset.denom, asset.symbol, asset.decimals) for asset in client.assets())
-    return Pairs(names, lambda: {(one.base_denom, one.quote_denom) for one in client.markets()})
+
+    def may_trade(book: Book) -> bool:
+        if not client.params().opened_markets_only:
+            return True
+        pair = (book.base.denom, book.quote.denom)
+        return any((one.base_denom, one.quote_denom) == pair for one in client.markets())
+
+    return Pairs(names, may_trade)
 
 
-def _open_record(identity: Identity, atoms: bool) -> SentRecord:
-    try:
-        return SentRecord(sent_record.default_path(), identity.exchange_id, atoms)
-    except (OSError, RuntimeError, sqlite3.Error) as error:
-        _warn(
-            f"warning: no record of what is sent can be kept ({error}), so a repeat is safe only "
-            "while the exchange remembers its orders; set XDG_STATE_HOME to a folder of yours"
-        )
-        return SentRecord(None, identity.exchange_id, atoms)
+def _count_sent_before(rows: list[OrderRow], identity: Identity, atoms: bool) -> None:
+    def warn(error: RecordError) -> None:
+        _warn(f"note: {error}; rows that were sent before were not counted")
+
+    with closing(SentRecord(identity.exchange_id, atoms, warn, create=False)) as record:
+        if noted := sum(record.find(row) is not None for row in rows):
+            _warn(f"note: {noted} of these were sent before, and would not be placed again")
+
+
+def _go_on_unrecorded(error: RecordError) -> None:
+    _warn(f"warning: {error}; a repeat is safe only while the exchange remembers these orders")
 
 
 def _warn(line: str) -> None:

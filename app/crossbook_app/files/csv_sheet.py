@@ -11,7 +11,7 @@ from crossbook_app.files.sheet import MAX_ROWS, Line, Sheet
 _DELIMITERS = ",;\t|"
 # A spreadsheet's errors, such as #N/A and #REF!, are no comments.
 _COMMENT = re.compile(r"#(?![,;\t|]|N/A|[A-Z/0]+[!?])")
-_WRAPPING = re.compile(r"sep=.$|```")
+_WRAPPING = re.compile(r"sep=.$|```\w*\s*$")
 _INVISIBLE = "\u200b\u200e\u200f\u2060"
 
 
@@ -24,7 +24,7 @@ def readings_of(text: str) -> list[Sheet]:
     return [Sheet(one, partial(_lines, written, one), length) for one in _DELIMITERS]
 
 
-def _lines(written: list[str], delimiter: str, hash_starts_rows: bool) -> Iterator[Line]:
+def _lines(written: list[str], delimiter: str) -> Iterator[Line]:
     start = at = 0
 
     def feed() -> Iterator[str]:
@@ -39,7 +39,7 @@ def _lines(written: list[str], delimiter: str, hash_starts_rows: bool) -> Iterat
         if _WRAPPING.match(written[start]):
             at += 1
             continue
-        is_comment = not hash_starts_rows and _COMMENT.match(written[start]) is not None
+        is_comment = _COMMENT.match(written[start]) is not None
         try:
             cells = next(reader)
         except csv.Error as error:
@@ -47,7 +47,7 @@ def _lines(written: list[str], delimiter: str, hash_starts_rows: bool) -> Iterat
         if at > start + 1 and _swallows_rows(cells, delimiter):
             raise InvalidInput(f"line {start + 1}: a quote is opened and not closed on this line")
         if any(trimmed := [cell.strip().strip(_INVISIBLE) for cell in cells]):
-            yield Line(start + 1, trimmed, written[start], is_comment)
+            yield Line(start + 1, trimmed, "\n".join(written[start:at]), is_comment)
 
 
 def _swallows_rows(cells: list[str], delimiter: str) -> bool:

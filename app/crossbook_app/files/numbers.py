@@ -10,29 +10,20 @@ from crossbook_common.errors import quoted
 
 DecimalMark = Literal["point", "comma"]
 _MARKS: dict[DecimalMark, tuple[str, str]] = {"point": (".", ","), "comma": (",", ".")}
-# These only ever divide thousands.
-_GAPS = " '\u2019\u00a0\u202f\u2009"
-
-_FIGURE = re.compile(
-    rf"([^0-9.,+-]*?) ?(\+?[0-9.,][0-9.,{_GAPS}]*+(?:[eE][-+]?[0-9]+)?+) ?((?![:+-])\S*)"
-)
+# Within a number, these characters only ever divide thousands.
+GAPS = " '\u2019\u00a0\u202f\u2009"
+# How a spreadsheet writes a long number, after dropping its last digits.
+SHORTENED = re.compile(r"[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+")
+_UNGROUPED_THOUSANDS = re.compile("[1-9][0-9]{3}")
 
 
 class Exact(str):
     """A workbook's number. It has a decimal point, whatever the text cells beside it have."""
 
 
-def without_unit(text: str) -> tuple[str, str]:
-    """The number in a cell such as $60,000 or 0.5 BTC, and its unit or sign."""
-    match = _FIGURE.fullmatch(text)
-    if match is None or (match[1] and match[3]):
-        return text, ""
-    return type(text)(match[2].strip()), (match[1] or match[3]).strip()
-
-
 def _reading(text: str, mark: DecimalMark) -> Decimal | None:
     point, other = _MARKS[mark]
-    grouped = rf"[1-9][0-9]{{0,2}}(?P<gap>[{other}{_GAPS}])[0-9]{{3}}(?:(?P=gap)[0-9]{{3}})*"
+    grouped = rf"[1-9][0-9]{{0,2}}(?P<gap>[{other}{GAPS}])[0-9]{{3}}(?:(?P=gap)[0-9]{{3}})*"
     # Spreadsheets write small numbers as 1E-05. They write large ones as 1.23457E+11, having
     # dropped digits, so those are not read.
     match = re.fullmatch(
@@ -46,52 +37,72 @@ def _reading(text: str, mark: DecimalMark) -> Decimal | None:
 
 
 @lru_cache(maxsize=4096)
-def _readings(text: str) -> dict[DecimalMark, Decimal]:
+def readings(text: str) -> dict[DecimalMark, Decimal]:
+    """Return the value of `text` under each decimal mark with which it is a number."""
     return {mark: value for mark in _MARKS if (value := _reading(text, mark)) is not None}
 
 
 class Numbers:
-    """Show it every number of the file, and then read them."""
+    """The caller passes every cell of the columns of numbers to `notice`, and then reads them.
+
+    No other column is noticed, so free text never decides how a number is read.
+    """
 
     def __init__(self, delimiter: str, mark: DecimalMark | None) -> None:
-        """`mark` is what the file's user says of its numbers."""
-        self._delimiter, self._mark = delimiter, mark
-        self._shown = set[DecimalMark]()
+        """`mark` is the decimal mark that the user gave, if any."""
+        self._delimiter, self.given_mark = delimiter, mark
+        # The marks of the numbers that can be read with one mark only.
+        self.shown_marks = set[DecimalMark]()
         # By column: the marks of numbers that divide their thousands with the other one.
         self._grouping = set[tuple[str, DecimalMark]]()
+        self._has_ungrouped_thousands = False
 
     def notice(self, column: str, text: str) -> None:
-        if not isinstance(text, Exact) and len(found := _readings(text)) == 1:
+        if isinstance(text, Exact):
+            return
+        if _UNGROUPED_THOUSANDS.match(text):
+            self._has_ungrouped_thousands = True
+        if len(found := readings(text)) == 1:
             (mark,) = found
-            self._shown.add(mark)
+            self.shown_marks.add(mark)
             if _MARKS[mark][1] in text:
                 self._grouping.add((column, mark))
 
     def read(self, column: str, text: str) -> Decimal:
         if isinstance(text, Exact):
             return Decimal(text)
-        found = _readings(text)
-        if self._mark is not None:
-            if self._mark not in found:
-                raise InvalidInput(
-                    f"{column} {quoted(text)} is not a number with a decimal {self._mark}"
-                )
-            return found[self._mark]
+        found = readings(text)
         if not found:
-            raise InvalidInput(
-                f"{column} {quoted(text)} is not a plain number; write it like 3012.5"
+            advice = (
+                "its exponent may hide dropped digits, so write it in full"
+                if SHORTENED.fullmatch(text)
+                else "write it like 3012.5, with a space before any unit"
             )
+            raise InvalidInput(f"{column} {quoted(text)} is not a plain number; {advice}")
+        if self.given_mark is not None:
+            if self.given_mark not in found:
+                raise InvalidInput(
+                    f"{column} {quoted(text)} is not a number with a decimal {self.given_mark}"
+                )
+            return found[self.given_mark]
         if len(set(found.values())) == 1:
             return next(iter(found.values()))
-        # 1.000 is one where commas divide cells or other numbers have a decimal point.
-        if "." in text and "comma" not in self._shown and (self._delimiter == "," or self._shown):
+        if "." in text and self._has_a_decimal_point(text):
             return found["point"]
         # 60,000 is settled by a 60,000.50 in its column, if nothing in the file speaks against it.
         for mark in found:
-            if self._shown == {mark} and (column, mark) in self._grouping:
+            if self.shown_marks == {mark} and (column, mark) in self._grouping:
                 return found[mark]
         small, large = (f"{value:f}" for value in sorted(found.values()))
         raise InvalidInput(
             f"{column} {quoted(text)} is ambiguous: {large} or {small.rstrip('0').rstrip('.')}? "
             "Write it without a thousands separator, or give --decimal-mark point or comma"
         )
+
+    def _has_a_decimal_point(self, text: str) -> bool:
+        """Return whether the point in a number such as 1.125 or 62.500 is its decimal mark."""
+        if self.shown_marks:
+            return self.shown_marks == {"point"}
+        # Commas between cells go with a decimal point, except that some spreadsheets write commas
+        # there in every locale. A last 0, which a fraction does not need, hints at thousands.
+        return self._delimiter == "," and (self._has_ungrouped_thousands or text[-1] != "0")

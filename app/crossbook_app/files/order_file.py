@@ -1,5 +1,6 @@
 """Turns a CSV file or a workbook into orders: all of its rows, or none."""
 
+import re
 import sys
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -13,10 +14,12 @@ from crossbook.errors import InvalidInput, checking
 from crossbook.records import SelfTrade, Side, TimeInForce
 from crossbook.values import spelled, to_timestamp, whole
 from crossbook_app.files import csv_sheet, operator_input
-from crossbook_app.files.numbers import DecimalMark, Numbers, without_unit
+from crossbook_app.files.numbers import SHORTENED, DecimalMark, Exact, Numbers, readings
 from crossbook_app.files.sheet import Doubtful, Sheet
+from crossbook_app.files.split_numbers import SplitNumbers
 from crossbook_app.files.table import Columns, Findings, Row, Table, plain_name
 from crossbook_app.files.text_file import decoded, read_bytes
+from crossbook_app.files.units import SIGNS, Unit, without_unit
 from crossbook_common import names
 from crossbook_common.errors import quoted
 
@@ -78,13 +81,12 @@ _COLUMNS = Columns(
     numbers=_NUMBERS,
     free=("account", "order_id"),
     row_words=_SPELLINGS["side"],
-    waivers=[word for word, kind in _SPELLINGS["type"].items() if kind == "market"],
-    extras=KINDS,
-    vouchers=[word for word, kind in _SPELLINGS["type"].items() if kind in _PROMISES],
+    restraints=("stop_price", "display_quantity"),
 )
 # What spreadsheets and data frames write for an empty cell. An account or an id may be so named.
 _NOTHING = ("-", "na", "n/a", "nan", "null", "none")
 _NAMES = ("account", "order_id", "base", "quote")
+_PLAIN_DIGITS = re.compile("[0-9.,]+")
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,8 @@ class Reading:
     decimal_mark: DecimalMark | None = None
     ignored: Collection[str] = ()
     sheet: str | None = None
+    # Every comma outside quotes ends a cell, even one that looks like part of a number.
+    split_at_commas: bool = False
 
 
 class OrderRow(NamedTuple):
@@ -115,8 +119,8 @@ class OrderRow(NamedTuple):
     self_trade: SelfTrade
     good_til_height: int | None
     good_til_time: datetime | None
-    # (column, unit) for each unit that the row or the header gives.
-    units: tuple[tuple[str, str], ...]
+    # The units that the row or the header gives. Only the exchange's names can confirm them.
+    units: tuple[Unit, ...]
     stop_price: str | None
     display_quantity: str | None
     quote_quantity: str | None
@@ -136,22 +140,61 @@ def read_orders(path: Path, how: Reading, findings: Findings, track: Track[Any])
     """Rows with problems are given too, for further checks only.
 
     Raises InvalidInput if there is no table at all."""
-    table = Table(_readings(path, how, findings), _COLUMNS, [*_NOTES, *how.ignored], findings)
+    table = Table(_sheets(path, how, findings), _COLUMNS, [*_NOTES, *how.ignored], findings)
     if lacks := _lacks(table.columns):
         findings.problems += [(table.header.number, f"the header {what}") for what in lacks]
         return []
     numbers, written = Numbers(table.sheet.delimiter, how.decimal_mark), []
-    for row in track("reading", table.rows(how.decimal_mark != "point"), table.sheet.length):
+    for row in track("reading", table.rows(), table.sheet.length):
         written.append(row)
         for column in _NUMBERS:
-            numbers.notice(column, without_unit(row.cells.get(column, ""))[0])
+            if column in row.cells:
+                numbers.notice(column, without_unit(row.cells[column])[0])
+    if table.sheet.delimiter == "," and not how.split_at_commas:
+        findings.problems += _split_numbers(written, table.columns, numbers)
     # Each is let go as soon as it has been read.
     written.reverse()
     rows = (_RowReader(written.pop(), table.units, numbers, findings) for _ in range(len(written)))
     return [row.read(how.account) for row in track("checking", rows, len(written))]
 
 
-def _readings(path: Path, how: Reading, findings: Findings) -> list[Sheet]:
+def _split_numbers(
+    rows: Iterable[Row], columns: list[str], numbers: Numbers
+) -> Iterator[tuple[int, str]]:
+    splits = SplitNumbers(columns, (*_NUMBERS, "good_til_height"), numbers, _could_be_an_order)
+    for row in rows:
+        if number := splits.find(row.text):
+            yield (
+                row.line,
+                f"is {quoted(number)[1:-1]} one number? If so, write it without a comma. If not, "
+                "put one part in quotes, or give --split-at-commas",
+            )
+
+
+def _could_be_an_order(written: Mapping[str, str]) -> bool:
+    """Return whether a person could mean these cells as an order, however a number is spelled."""
+    cells = _filled(written)
+    words = {
+        column: _SPELLINGS[column].get(plain_name(cells[column]))
+        for column in cells.keys() & _WORDS
+    }
+    if None in words.values() or any(_gaps(cells, words.get("type", "limit"))):
+        return False
+    pair = " ".join(cells.get(column, "") for column in ("pair", "base", "quote")).lower()
+    for column in cells.keys() & _NUMBERS:
+        number, unit = without_unit(cells[column])
+        # An id such as b1 is not a number with a unit, although b is in the pair.
+        is_symbol = unit.lower() in pair and (len(unit) > 2 or " " in cells[column])
+        if not readings(number) or not (not unit or unit in SIGNS or is_symbol):
+            return False
+    return True
+
+
+def _filled(cells: Mapping[str, str]) -> dict[str, str]:
+    return {k: v for k, v in cells.items() if v and (k in _NAMES or v.lower() not in _NOTHING)}
+
+
+def _sheets(path: Path, how: Reading, findings: Findings) -> list[Sheet]:
     data = read_bytes(path)
     if not data.startswith(b"PK\x03\x04"):
         return csv_sheet.readings_of(decoded(data))
@@ -182,10 +225,8 @@ class _RowReader:
         self, row: Row, units: Mapping[str, str], numbers: Numbers, findings: Findings
     ) -> None:
         self._line, self._numbers, self._problems = row.line, numbers, findings.problems
-        self._cells = {
-            k: v for k, v in row.cells.items() if k in _NAMES or v.lower() not in _NOTHING
-        }
-        self._units = [(column, unit) for column, unit in units.items() if column in self._cells]
+        self._cells = _filled(row.cells)
+        self._units = [Unit(name, unit) for name, unit in units.items() if name in self._cells]
 
     def read(self, account: str) -> OrderRow:
         cells = self._cells
@@ -196,9 +237,8 @@ class _RowReader:
             self._line,
             sys.intern(self._cell("account", _name) or account),
             self._cell("order_id", _name) or "",
-            sys.intern(str(cells["pair"]))
-            if "pair" in cells
-            else (cells.get("base", ""), cells.get("quote", "")),
+            self._cell("pair", _text)
+            or (self._cell("base", _text) or "", self._cell("quote", _text) or ""),
             self._cell("side", _word) or "buy",
             self._cell("quantity", self._number),
             self._cell("price", self._number),
@@ -224,9 +264,13 @@ class _RowReader:
 
     def _number(self, column: str, text: str) -> str:
         number, unit = without_unit(text)
-        if unit:
-            self._units.append((column, unit))
-        return spelled(column, self._numbers.read(column, number))
+        value = self._numbers.read(column, number)
+        if isinstance(text, Exact):
+            # A workbook stores the number apart from its unit, so the two cannot be confused.
+            self._units += [Unit(column, unit)] if unit else []
+        elif not _PLAIN_DIGITS.fullmatch(text):
+            self._units.append(Unit(column, unit, text))
+        return spelled(column, value)
 
 
 def _gaps(cells: Collection[str], kind: str | None) -> Iterator[str]:
@@ -257,7 +301,16 @@ def _word(column: str, text: str) -> str:
     return word
 
 
+def _text(_: str, text: str) -> str:
+    return sys.intern(str(text))
+
+
 def _name(column: str, text: str) -> str:
+    # Under a shortened id, a row that was placed before would be placed again.
+    if SHORTENED.fullmatch(text):
+        raise InvalidInput(
+            f"{column} {quoted(text)} was shortened by a spreadsheet; save it as text"
+        )
     with checking():
         return (names.ACCOUNT if column == "account" else names.ORDER_ID).check(column, str(text))
 

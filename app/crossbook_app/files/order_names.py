@@ -1,27 +1,25 @@
 """Gives a file's rows the exchange's names: for their pairs, their units and their ids."""
 
-import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from hashlib import sha256
 
-from crossbook.directory import Book, Coin, Names, Pair
+from crossbook.directory import Book, Names, Pair
 from crossbook.errors import InvalidInput, Refused, UnknownAsset
 from crossbook_app.files.order_file import KINDS, OrderRow
 from crossbook_app.files.table import Findings
+from crossbook_app.files.units import unit_problem
 from crossbook_common.errors import quoted
 
 _SEPARATORS = "/-_:\\|. \u2013\u2014"
-# What a symbol must hold to go by each sign.
-_SIGNS = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY|CNY|CNH", "₿": "BTC|XBT"}
 _LONGEST_PAIR = 260
 
 
 class Pairs:
-    def __init__(self, names: Names, opened: Callable[[], Collection[tuple[str, str]]]) -> None:
-        """`opened` gives the denoms of the opened markets."""
-        self._names, self._opened = names, cache(opened)
+    def __init__(self, names: Names, may_trade: Callable[[Book], bool]) -> None:
+        """`may_trade` is asked only about the readings of a name that has several."""
+        self.names, self._may_trade = names, cache(may_trade)
         self._found: dict[Pair, Book | Refused] = {}
 
     def find(self, pair: Pair) -> Book | Refused:
@@ -35,17 +33,17 @@ class Pairs:
     def _book(self, pair: Pair) -> Book:
         if not isinstance(pair, str) or "/" in pair:
             try:
-                return self._names.book(pair)
+                return self.names.book(pair)
             except UnknownAsset:
                 if not isinstance(pair, str) or not self._fitting(pair):
                     raise
         books = self._fitting(pair)
         if len(books) > 1:
-            opened = [one for one in books if (one.base.denom, one.quote.denom) in self._opened()]
-            if len(opened) != 1:
+            tradable = [*filter(self._may_trade, books)]
+            if len(tradable) != 1:
                 readings = " or ".join(book.name for book in books)
                 raise InvalidInput(f"pair {quoted(pair)} is ambiguous; write {readings}")
-            books = opened
+            books = tradable
         if not books:
             raise UnknownAsset(f"pair {quoted(pair)} is not two known assets, as in BTC/USDT")
         return books[0]
@@ -58,8 +56,8 @@ class Pairs:
         books = [
             Book(base, quote)
             for first, second in halves
-            for base in self._names.matches(first)
-            for quote in self._names.matches(second)
+            for base in self.names.matches(first)
+            for quote in self.names.matches(second)
             if base != quote
         ]
         return list(dict.fromkeys(books))
@@ -84,8 +82,8 @@ def named(
         book, account, pair = pairs.find(row.pair), row.account or own_account, row.pair
         if isinstance(book, Book):
             pair = denoms.setdefault(book, (book.base.denom, book.quote.denom))
-            for column, unit in row.units:
-                if problem := _misfit(column, unit, book, atoms):
+            for unit in row.units:
+                if problem := unit_problem(unit, book, pairs.names, atoms):
                     findings.problems.append((row.line, problem))
         row = row._replace(account=account, pair=pair, units=())
         if not row.order_id:
@@ -126,34 +124,3 @@ def meaning(row: OrderRow) -> str:
             *(f"{column}={figure}" for column in KINDS if (figure := getattr(row, column))),
         ]
     )
-
-
-def _misfit(column: str, unit: str, book: Book, atoms: bool) -> str:
-    of_base = column in ("quantity", "display_quantity")
-    coin, role = (book.base, "base") if of_base else (book.quote, "quote")
-    counted, *per = re.split(r"\s*/\s*|\s+per\s+", unit, maxsplit=1)
-    if unit.lower() == role or _is_unit_of(unit, coin, atoms):
-        return ""
-    if (
-        column in ("price", "stop_price")
-        and per
-        and _is_unit_of(counted, coin, atoms)
-        and _is_unit_of(per[0], book.base, atoms)
-    ):
-        return ""
-    name, given = (
-        coin.denom if atoms else coin.name,
-        f"'{unit}'" if unit in _SIGNS else quoted(unit),
-    )
-    is_amount = column == "quantity" and _is_unit_of(unit, book.quote, atoms)
-    advice = "; an amount of the quote goes in a quote_quantity column" if is_amount else ""
-    return f"the {column} is given in {given}, but on {book.name} it counts {name}{advice}"
-
-
-def _is_unit_of(unit: str, coin: Coin, atoms: bool) -> bool:
-    """A denom names an atom, and a symbol a whole unit."""
-    if atoms:
-        return unit == coin.denom
-    if unit in _SIGNS:
-        return re.search(_SIGNS[unit], coin.name.upper()) is not None
-    return unit.lower() == coin.name.lower() or (unit == coin.denom and not coin.decimals)

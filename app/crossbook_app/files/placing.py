@@ -21,7 +21,7 @@ from crossbook.errors import (
 from crossbook.records import Order
 from crossbook_app.files.order_file import OrderRow
 from crossbook_app.files.order_names import Pairs
-from crossbook_app.files.sent_record import Entry, SentRecord
+from crossbook_app.files.sent_record import Entry, RecordError, SentRecord
 
 _ROWS_AT_A_TIME = 1000
 # These say nothing of a row, and would meet the rows after it too.
@@ -46,12 +46,17 @@ class Placing:
         """`now` is the exchange's time. With `again`, earlier runs are not held against a row."""
         self._client, self._pairs, self._record, self._again = client, pairs, record, again
         self._began, self._began_here = now, time.monotonic()
+        # How many rows, from the first on, have had their outcome.
+        self.done = 0
 
     def place(self, rows: list[OrderRow], parallel: bool) -> Iterator[tuple[OrderRow, Outcome]]:
+        """Raises RecordError rather than send a row that is not recorded."""
         # The exchange keeps the order of one account's commands only, so accounts take turns.
         for _, run in groupby(rows, lambda row: parallel or row.account):
             while batch := list(islice(run, _ROWS_AT_A_TIME)):
-                yield from self._place_batch(batch)
+                for outcome in self._place_batch(batch):
+                    self.done += 1
+                    yield outcome
 
     def _place_batch(self, rows: list[OrderRow]) -> Iterator[tuple[OrderRow, Outcome]]:
         record = self._record
@@ -64,10 +69,15 @@ class Placing:
         record.note_sending((rows[at] for at in due), self._now())
         orders = [rows[at].order(_first_sent(earlier[at])) for at in due]
         results = dict(zip(due, self._client.submit(orders), strict=True))
-        record.note_placed(rows[at] for at in due if isinstance(results[at], Order))
-        record.note_not_placed(
-            rows[at] for at in due if _was_never_placed(results[at], earlier[at])
-        )
+        failure = None
+        try:
+            record.note_placed(rows[at] for at in due if isinstance(results[at], Order))
+            record.note_not_placed(
+                rows[at] for at in due if _was_never_placed(results[at], earlier[at])
+            )
+        except RecordError as error:
+            # These rows were sent, so their outcomes are reported before the run stops.
+            failure = error
 
         for at, (row, entry) in enumerate(zip(rows, earlier, strict=True)):
             result = known[at] or results[at]
@@ -82,6 +92,8 @@ class Placing:
                     f"stopped at line {row.line}: {result}. Run this again to go on: no order "
                     "is placed twice"
                 )
+        if failure is not None:
+            raise failure
 
     def _without_sending(self, row: OrderRow, entry: Entry | None) -> Outcome | None:
         if isinstance(book := self._pairs.find(row.pair), Refused):

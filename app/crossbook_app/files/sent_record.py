@@ -6,7 +6,8 @@ terms, and the exchange's time before the first try. This is a stored format.
 
 import os
 import sqlite3
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from hashlib import sha256
 from pathlib import Path
@@ -34,23 +35,57 @@ class Entry(NamedTuple):
     has_same_terms: bool
 
 
-def default_path() -> Path:
+class RecordError(Exception):
+    """The record cannot be read or written, so a row that is sent now could trade twice."""
+
+
+def _default_path() -> Path:
     state = os.environ.get("XDG_STATE_HOME", "")
     folder = Path(state) if state.startswith("/") else Path("~/.local/state").expanduser()
     return folder / "crossbook" / "sent.db"
 
 
 class SentRecord:
-    def __init__(self, path: Path | None, exchange_id: str, atoms: bool) -> None:
-        """With no path, nothing is kept. Raises OSError or sqlite3.Error."""
-        if path is not None:
-            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        self._db = sqlite3.connect(path or ":memory:", timeout=60)
-        self._db.executescript(_SCHEMA)
+    def __init__(
+        self,
+        exchange_id: str,
+        atoms: bool,
+        on_failure: Callable[[RecordError], None] | None = None,
+        create: bool = True,
+    ) -> None:
+        """Every method raises RecordError if the record fails, unless `on_failure` is given.
+
+        That is called with the first failure instead. Nothing more is written after it, and
+        whatever can still be read is. Without `create`, a missing record is read as an empty one.
+        """
         self._exchange_id, self._units = exchange_id, "atoms" if atoms else "display"
+        self._on_failure, self._has_failed = on_failure, False
+        self._path = Path("sent.db")
+        self._db: sqlite3.Connection | None = None
+        with self._checked():
+            self._path = _default_path()
+            if create or self._path.exists():
+                self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+                self._db = sqlite3.connect(self._path, timeout=60)
+                self._db.executescript(_SCHEMA)
+                self._opened_file = self._path.stat()
 
     def close(self) -> None:
-        self._db.close()
+        if self._db is not None:
+            self._db.close()
+
+    @contextmanager
+    def _checked(self) -> Iterator[None]:
+        try:
+            yield
+        # `expanduser` raises RuntimeError for a user with no home.
+        except (OSError, RuntimeError, sqlite3.Error) as cause:
+            error = RecordError(f"cannot use {self._path}, the record of what is sent ({cause})")
+            if self._on_failure is None:
+                raise error from None
+            if not self._has_failed:
+                self._has_failed = True
+                self._on_failure(error)
 
     def _name(self, row: OrderRow) -> bytes:
         return _digest(f"{self._exchange_id} {row.account} {row.order_id}")
@@ -59,10 +94,13 @@ class SentRecord:
         return _digest(f"{self._units} {meaning(row)}")[:8]
 
     def find(self, row: OrderRow) -> Entry | None:
+        if self._db is None:
+            return None
         query = "SELECT first_sent, placed, terms FROM sent WHERE digest = ?"
-        for seconds, placed, terms in self._db.execute(query, (self._name(row),)):
-            first_sent = datetime.fromtimestamp(seconds, UTC) if seconds else None
-            return Entry(first_sent, bool(placed), terms == self._terms(row))
+        with self._checked():
+            for seconds, placed, terms in self._db.execute(query, (self._name(row),)):
+                first_sent = datetime.fromtimestamp(seconds, UTC) if seconds else None
+                return Entry(first_sent, bool(placed), terms == self._terms(row))
         return None
 
     def note_sending(self, rows: Iterable[OrderRow], now: datetime | None) -> None:
@@ -79,9 +117,14 @@ class SentRecord:
         self._write("DELETE FROM sent WHERE digest = ? AND NOT placed", names)
 
     def _write(self, statement: str, rows: Sequence[Sequence[object]]) -> None:
-        if rows:
+        if not rows or self._db is None or self._has_failed:
+            return
+        with self._checked():
             with self._db:
                 self._db.executemany(statement, rows)
+            # SQLite goes on writing to a file that was deleted or replaced; no later run sees it.
+            if not os.path.samestat(self._path.stat(), self._opened_file):
+                raise OSError("another file has replaced it")
 
 
 def _digest(text: str) -> bytes:

@@ -15,7 +15,7 @@ class Line(NamedTuple):
     number: int
     # Trimmed. A line with none filled is left out.
     cells: list[str]
-    # As written, if the file is text.
+    # The row as it is written, on one line or several. It is empty for a workbook.
     text: str = ""
     is_comment: bool = False
 
@@ -24,7 +24,7 @@ class Line(NamedTuple):
 class Sheet:
     # What divides its cells; empty for a workbook.
     delimiter: str
-    # Reads from the start. With True, a line that starts with # is a row like any other.
-    lines: Callable[[bool], Iterator[Line]]
+    # Each call reads the sheet from its start.
+    lines: Callable[[], Iterator[Line]]
     # About how many there are, for a progress bar.
     length: int

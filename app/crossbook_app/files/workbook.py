@@ -1,4 +1,4 @@
-"""Reads a sheet of an .xlsx workbook as the text that it shows."""
+"""Reads a sheet of an .xlsx workbook, and refuses a cell that does not hold what it shows."""
 
 import io
 import re
@@ -23,6 +23,8 @@ MAX_UNPACKED_BYTES = 1024**3
 _MAX_CELLS = 30_000_000
 # All that a spreadsheet keeps of a number, and shows.
 _DIGITS = 15
+# Arithmetic in binary leaves an error of this relative size at most, which nobody means.
+_NOISE = Decimal("1e-9")
 _WIDE = Context(prec=400)
 # In a number format: text, an escaped or a padding character, and a currency or a colour.
 _LITERAL = re.compile(r'"([^"]*)"|\\(.)|[_*].|\[\$([^]-]*)[^]]*]|\[[A-Za-z][^]]*]')
@@ -53,7 +55,7 @@ def read_workbook(
         has_formulas, length = _survey(archive, values)
         formulas = _open(data, values=False)[values.title] if has_formulas else None
 
-    def lines(_: bool) -> Iterator[Line]:
+    def lines() -> Iterator[Line]:
         seen = 0
         with _as_input():
             sources = repeat(()) if formulas is None else _rows(formulas)
@@ -61,7 +63,7 @@ def read_workbook(
                 seen += len(row)
                 if number > MAX_ROWS or seen > _MAX_CELLS:
                     raise InvalidInput(f"it has over {MAX_ROWS} rows or {_MAX_CELLS} cells")
-                cells = [_shown(cell, number, remark) for cell in row]
+                cells = [_shown(cell) for cell in row]
                 for at, cell in enumerate(source):
                     if cell.data_type == "f" and row[at].value is None and row[at].data_type == "n":
                         cells[at] = Doubtful(
@@ -109,17 +111,17 @@ def _choose(book: Any, name: str | None, is_title: Callable[[str], bool]) -> Any
         if not named:
             raise InvalidInput(f"it has no sheet {quoted(name)}, only {titles}")
         return named[0]
+    visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     used = [
         sheet
-        for sheet in book.worksheets
-        if sheet.sheet_state == "visible"
-        and any(
+        for sheet in visible
+        if any(
             sum(is_title(str(cell.value)) for cell in row) > 1 for row in islice(_rows(sheet), 100)
         )
     ]
     if len(used) > 1:
         raise InvalidInput(f"several sheets have a header; choose one of {titles} with --sheet")
-    return used[0] if used else book.worksheets[0]
+    return (used or visible)[0]
 
 
 def _survey(archive: zipfile.ZipFile, sheet: Any) -> tuple[bool, int]:
@@ -138,8 +140,10 @@ def _survey(archive: zipfile.ZipFile, sheet: Any) -> tuple[bool, int]:
     return has_formulas, rows
 
 
-def _shown(cell: Any, line: int, remark: Callable[[int, str], None]) -> str:
+def _shown(cell: Any) -> str:
     value = cell.value
+    if value is not None and cell.font.strike:
+        return Doubtful("is struck through; delete the row, or clear that format")
     if isinstance(value, bool) or not isinstance(value, int | float):
         return (
             value.isoformat()
@@ -156,8 +160,10 @@ def _shown(cell: Any, line: int, remark: Callable[[int, str], None]) -> str:
     shown = (
         held if places is None else held.quantize(Decimal(1).scaleb(-places), ROUND_HALF_UP, _WIDE)
     )
-    if shown != held:
-        remark(line, f"{cell.coordinate} holds {held:f}, and is read as it shows: {shown:f}")
+    if abs(shown - held) > abs(held) * _NOISE:
+        return Doubtful(
+            f"in {cell.coordinate} holds {held:f} but shows {shown:f}; round it, or show all of it"
+        )
     whole, point, part = f"{shown:f}".partition(".")
     text = f"{whole.zfill(zeros)}{point}{part} {unit}".strip()
     return text if held < 0 else Exact(text)
@@ -174,6 +180,6 @@ def _layout(number_format: str) -> tuple[int, int | None, str] | None:
     if bare.lower() in ("general", "@", ""):
         return 0, None, unit
     match = _PLAIN_FORMAT.fullmatch(bare)
-    if match is None or unit[:1].isdigit():
+    if match is None or unit.isdigit():
         return None
     return match[1].count("0"), len(match[2] or ""), unit

@@ -1,7 +1,9 @@
 """`apply` and `submit` against a real exchange."""
 
 import json
+import sqlite3
 import time
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -392,9 +394,106 @@ def test_a_dry_run_checks_lots_and_heights(cli, venue):
     assert reasons == [None, "QUANTITY_STEP", "GOOD_TIL_PASSED"]
 
 
-def test_with_no_state_folder_it_warns_and_goes_on(submit, monkeypatch):
-    monkeypatch.setenv("XDG_STATE_HOME", "/dev/null")
+def test_a_pair_that_reads_two_ways_is_refused_unless_only_one_can_trade(apply, cli):
+    name = fresh("")
+    assets = "".join(
+        f'[assets.x{symbol}]\nsymbol = "{symbol}"\ndecimals = 2\n'
+        for symbol in (f"A{name}", f"A{name}T", f"U{name}", f"TU{name}")
+    )
+    grid = "base_lot_size = 1\nquote_lot_size = 1\ntick_size = 100"
+    assert apply(f'{assets}[markets."A{name}/TU{name}"]\n{grid}').status == 0
+    Path("orders.csv").write_text(f"pair,side,qty,price\nA{name}TU{name},buy,1,100")
 
-    ran = submit(["sell,1,10"])
+    ran = cli("submit orders.csv --dry-run")
+    assert (ran.status, "is ambiguous" in ran.err) == (1, True)
+    try:
+        cli("params set opened_markets_only=true")
+        assert cli("submit orders.csv --dry-run").out.endswith("1 order to place\n")
+    finally:
+        cli("params set opened_markets_only=false")
 
-    assert (ran.status, "no record of what is sent" in ran.err) == (0, True)
+
+@pytest.fixture
+def record(monkeypatch, tmp_path):
+    """The path of a record that only this test uses."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    (tmp_path / "state/crossbook").mkdir(parents=True)
+    return tmp_path / "state/crossbook/sent.db"
+
+
+def refuse_writes(record, statement):
+    with closing(sqlite3.connect(record)) as db:
+        db.execute(
+            f"CREATE TRIGGER no_room BEFORE {statement} ON sent "
+            "BEGIN SELECT RAISE(ABORT, 'no room'); END"
+        )
+
+
+def replace_folder_with_a_file(record):
+    record.unlink()
+    record.parent.rmdir()
+    record.parent.touch()
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        replace_folder_with_a_file,
+        lambda record: record.write_text("not a database" * 100),
+        lambda record: refuse_writes(record, "INSERT"),
+    ],
+    ids=["no folder", "corrupt", "not writable"],
+)
+def test_nothing_is_sent_unrecorded_unless_the_user_says_so(submit, record, damage):
+    assert submit([]).status == 0
+    damage(record)
+
+    assert submit(["sell,1,10"]).failed(2, "no order was sent")
+    assert submit(["sell,1,10"], "--dry-run").out.endswith("1 order to place\n")
+    assert submit.open() == []
+
+    ran = submit(["sell,1,10"], "--unrecorded")
+    assert (ran.status, ran.err.count("warning: cannot use"), len(submit.open())) == (0, 1, 1)
+
+
+def replace_with_another_file(record):
+    record.with_name("other").touch()
+    record.with_name("other").replace(record)
+
+
+@pytest.mark.parametrize(
+    ("damage", "flags", "placed"),
+    [
+        (lambda record: refuse_writes(record, "INSERT"), [], 1),
+        (lambda record: refuse_writes(record, "UPDATE"), [], 1),
+        (Path.unlink, [], 1),
+        (replace_with_another_file, [], 1),
+        (lambda record: refuse_writes(record, "INSERT"), ["--unrecorded"], 2),
+        (Path.unlink, ["--unrecorded"], 2),
+    ],
+)
+def test_a_record_that_fails_during_a_run_stops_it(
+    cli, venue, exchange, record, damage, flags, placed
+):
+    # Each account's rows are sent, and recorded, by themselves.
+    accounts = [venue.trader()[0] for _ in range(2)]
+    rows = [f"{account},{venue.pair},buy,1,1" for account in accounts]
+    Path("orders.csv").write_text("\n".join(["account,pair,side,quantity,price", *rows]))
+
+    with Relay(exchange.target) as relay:
+        relay.tamper("Submit", lambda number, _: number or damage(record))
+        ran = cli("submit orders.csv --address", relay.address, *flags)
+
+    assert (ran.status, "stopped after line 2" in ran.err) == ((0, False) if flags else (3, True))
+    assert cli(f"book {venue.pair} --json").json["bids"][0]["orders"] == placed
+
+
+def test_a_record_that_can_only_be_read_still_keeps_a_row_from_trading_twice(submit, api, record):
+    rows = ["sell,2,10", "buy,2,10"]
+    submit(rows)
+    forget_closed_orders(api, submit)
+    refuse_writes(record, "INSERT")
+
+    ran = submit([*rows, "sell,1,20"], "--unrecorded")
+
+    assert ran.out.startswith("3 rows: 1 open; 2 placed before (2 closed long ago)")

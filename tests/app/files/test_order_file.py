@@ -28,7 +28,7 @@ SAVED = {
     "semicolons": SEMICOLONS,
     "decimal commas": SEMICOLONS.replace("1234.5", "1.234.5").replace(".5", ",5"),
     "pasted": f"```csv\n{CLEAN}```\n",
-    "notes first": "note," + CLEAN.replace("\nA", "\n#urgent,A"),
+    "notes first": "note," + CLEAN.replace("\nA", '\n"#urgent",A'),
     "tabs": CLEAN.replace(",", "\t"),
     "sep line": f"sep=;\n{SEMICOLONS}",
     "headers": CLEAN.replace(
@@ -95,11 +95,40 @@ def test_a_stop_market_row_is_a_market_order(read):
     assert (row["type"], row["price"], row["stop_price"]) == ("market", "8", "9")
 
 
-def test_a_column_of_a_kind_is_not_ignored_in_silence(read):
-    ran = read("pair,side,qty,price,Stop\nA/B,sell,1,8.5,9", "--ignore-column", "stop")
+@pytest.mark.parametrize(
+    ("title", "cell", "column"),
+    [
+        ("Stop", "9", "stop_price"),
+        ("Trigger Price (B)", "$9.50", "stop_price"),
+        ("stop_b", "9 B", "stop_price"),
+        ("Iceberg Qty", "0.5", "display_quantity"),
+    ],
+)
+def test_a_row_is_not_placed_without_its_stop_or_display_quantity(read, title, cell, column):
+    text = f"pair,side,qty,price,{title}\nA/B,sell,1,8.5,\nA/B,sell,1,8.5,{cell}"
 
-    assert ran.json[0]["stop_price"] is None
-    assert "line 1: the column 'Stop' is ignored" in ran.err
+    ran = read(text, "--ignore-column", title)
+
+    assert (ran.status, ran.out) == (2, "")
+    assert ran.err.startswith(f"line 3: its {column} is in the ignored column '{title}'")
+
+
+@pytest.mark.parametrize(
+    ("title", "cell"),
+    [("Stop", "0.00"), ("Stop", "-"), ("Stop Loss", "7"), ("Notional", "8.5"), ("%", "3")],
+)
+def test_a_column_that_changes_no_order_can_be_ignored(read, title, cell):
+    text = f"pair,side,qty,price,{title}\nA/B,sell,1,8.5,{cell}"
+
+    (row,) = read(text, "--ignore-column", title).json
+
+    assert [row[name] for name in ("quantity", "price", *KINDS)] == ["1", "8.5", None, None, None]
+
+
+def test_no_variable_makes_a_column_unread(read, monkeypatch):
+    monkeypatch.setenv("CROSSBOOK_IGNORE_COLUMN", "time_in_force")
+
+    assert read(CLEAN).json[0]["time_in_force"] == "alo"
 
 
 def test_lines_are_counted_as_an_editor_does(read):
@@ -163,6 +192,15 @@ BROKEN = {
     "line 2: is 65,500 one number?": "pair,side,qty,price,stop\nA/B,sell,0.1,65,500\n",
     "line 2: is 66,500 one": "pair,side,qty,price,stop,tif,note\nA/B,sell,0.1,66,500,,gtc\n",
     "line 2: is 3,500 one number?": "pair,side,qty,price,display_qty\nA/B,sell,3,500,60\n",
+    "line 3: the side is missing": "pair,side,qty,price\nA/B,buy,1,1\nSUM/B,,1,1\n",
+    "line 2: is it a row or a comment?": "note,pair,side,qty,price\n#old,A/B,buy,1,1\n",
+    "line 3: is it a row or a comment?": "note,pair,side,qty,price\n\n#,A/B,buy,1,1\n",
+    "line 4: is it a row or a comment?": "note,pair,side,qty,price\n\n\n# x,A/B,buy,1,1\n",
+    "line 3: it is a row, and #": "id,pair,side,qty,price\n\n#1,A/B,buy,5 1INCH,$ 5\n",
+    "line 2: 'bob' is in a column with no name": ",pair,side,qty,price\nbob,A/B,buy,1,1\n",
+    "order_id '1.23457E+11' was shortened": "id,pair,side,qty,price\n1.23457E+11,A/B,buy,1,1\n",
+    "unknown column '%'": "pair,side,qty,price,%\nA/B,buy,1,1.5,50\n",
+    "line 2: price '62.500' is ambiguous": "pair,side,qty,price\nA/B,sell,1,62.500\n",
     "line 2: the side is missing": "account,pair,side,qty,price\ntotal,A/B,,1,1\n",
 }
 
@@ -181,12 +219,12 @@ def test_what_cannot_be_read_for_sure_is_named(read, saying):
         ("pair;side;qty;price\nA/B;buy;1;60.000\nA/B;buy;1;60.000,50", ["60000", "60000.5"]),
         ('pair,side,qty,price,note\nA/B,buy,0.1,62,"500"', ["62"]),
         ("pair,side,qty,price,note\nA/B,buy,0.01,60000,600\nA/B,buy,1,6.5,2", ["60000", "6.5"]),
-        ("pair,side,qty,price,id\nA/B,buy,1,950,1001\nA/B,buy,2,940,1002", ["950", "940"]),
+        ("pair,side,qty,price\nA/B,buy,1.000,60000\nA/B,buy,1,62.500", ["60000", "62.5"]),
+        ("pair,side,qty,price\nA/B,buy,0.5,62.500", ["62.5"]),
+        ("pair,side,qty,price\nA/B,buy,100,2.345", ["2.345"]),
         ("id,pair,side,qty,price\n# 3 rungs, buy, 60000 down\nx,A/B,buy,1,950", ["950"]),
-        ("pair,side,qty,price,id\nA/B,buy,0.1,62,500\nA/B,buy,0.1,62.5,501", ["62", "62.5"]),
         ("pair,side,type,qty,price,stop\nA/B,buy,stop_limit,1,105,100", ["105"]),
         ("side,qty,price,stop,pair,id\nbuy,1,105,100,A/B,", ["105"]),
-        ("pair,side,qty,price,stop\nA/B,buy,0.5,105,100\nA/B,buy,0.5,99,98", ["105", "99"]),
     ],
 )
 def test_the_rest_of_the_file_can_settle_a_doubt(read, text, prices):
@@ -230,17 +268,17 @@ ASSETS = Names(
 
 
 @pytest.mark.parametrize(
-    ("written", "opened", "found"),
+    ("written", "tradable", "found"),
     [
         *((f"eth{mark}USD", [], "ETH/USD") for mark in ("/", "-", "_", ":", " ", " - ", "\\", "")),
-        ("BTCTUSD", [], "ambiguous; write BTC/TUSD or BTCT/USD"),
-        ("BTCTUSD", [("btcbtc", "tusdtusd")], "BTC/TUSD"),
+        ("BTCTUSD", ["BTC/TUSD", "BTCT/USD"], "ambiguous; write BTC/TUSD or BTCT/USD"),
+        ("BTCTUSD", ["BTC/TUSD"], "BTC/TUSD"),
         ("BTC-XYZ", [], "is not two known assets"),
         ("BTC/USD:USD", [], "no asset has"),
     ],
 )
-def test_a_pair_is_found_however_it_is_divided(written, opened, found):
-    book = Pairs(ASSETS, lambda: opened).find(written)
+def test_a_pair_is_found_however_it_is_divided(written, tradable, found):
+    book = Pairs(ASSETS, lambda book: book.name in tradable).find(written)
 
     assert found in str(book) if isinstance(book, Refused) else found == book.name
 
@@ -249,7 +287,7 @@ def rows_of(tmp_path, text, names, account="ann"):
     findings, file = Findings(), tmp_path / "orders.csv"
     file.write_text(text)
     rows = read_orders(file, Reading(), findings, lambda _, items, __: items)
-    return list(named(rows, Pairs(names, list), account, "", False, findings)), findings.problems
+    return list(named(rows, Pairs(names, bool), account, "", False, findings)), findings.problems
 
 
 @pytest.mark.parametrize(
@@ -270,6 +308,7 @@ def rows_of(tmp_path, text, names, account="ann"):
         ("qty,price,Stop Loss", "1,5,4", "the stop_price is given in 'Loss'"),
         ("qty,price,display_qty", "10,5,4 USD", "the display_quantity is given in 'USD'"),
         ("type,Quote Amount (BTC)", "market,5", "the quote_quantity is given in 'BTC'"),
+        ("qty,Price (₩)", "1,5", "the price is given in '\\u20a9'"),
         ("qty,price", "10%,5", "the quantity is given in '%'"),
     ],
 )
@@ -297,7 +336,7 @@ def test_flags_settle_what_a_file_leaves_open(read):
 @pytest.mark.parametrize(
     ("text", "value"),
     [
-        ("1.000", "1"),
+        ("1.125", "1.125"),
         ("0,125", "0.125"),
         ("1,000,000", "1000000"),
         ("1 000,5", "1000.5"),

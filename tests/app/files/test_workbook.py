@@ -6,6 +6,7 @@ from pathlib import Path
 
 import openpyxl
 import pytest
+from openpyxl.styles import Font
 
 from crossbook_app.files import workbook
 
@@ -36,30 +37,31 @@ def read(offline, book):
 
 
 @pytest.mark.parametrize(
-    ("value", "number_format", "price", "remark"),
+    ("value", "number_format", "price"),
     [
-        (0.1 + 0.2, "General", "0.3", False),
-        (1e-7, "General", "0.0000001", False),
-        (1.005, "General", "1.005", False),
-        (62500, "#,##0.00", "62500", False),
-        (62500.5, '"$"#,##0.00_);[Red]("$"#,##0.00)', "62500.5", False),
-        (62500.5, "_-* #,##0.00\\ [$€-407]_-", "62500.5", False),
-        (1.005, "0.00", "1.01", True),
-        ("1 234,5", "@", "1234.5", False),
+        (0.1 + 0.2, "General", "0.3"),
+        (62500.1 - 62500, "0.00", "0.1"),
+        (1e-7, "General", "0.0000001"),
+        (1.005, "General", "1.005"),
+        (62500, "#,##0.00", "62500"),
+        (62500.5, '"$"#,##0.00_);[Red]("$"#,##0.00)', "62500.5"),
+        (62500.5, "_-* #,##0.00\\ [$€-407]_-", "62500.5"),
+        (5, '0 "100X"', "5"),
+        ("1 234,5", "@", "1234.5"),
     ],
 )
-def test_a_number_is_read_as_it_shows(book, read, value, number_format, price, remark):
+def test_a_number_is_read_as_it_shows(book, read, value, number_format, price):
     book.active["D4"], book.active["D4"].number_format = value, number_format
 
-    ran = read()
-
-    assert [(row["line"], row["price"]) for row in ran.json] == [(4, price)]
-    assert ("line 4: D4 holds 1.005, and is read as it shows: 1.01" in ran.err) == remark
+    assert [(row["line"], row["price"]) for row in read().json] == [(4, price)]
 
 
 @pytest.mark.parametrize(
     ("value", "number_format", "saying"),
     [
+        (0.015, "0.00", "in D4 holds 0.015 but shows 0.02"),
+        (62500.5, "#,##0", "in D4 holds 62500.5 but shows 62501"),
+        (62, '0"000"', "in the format"),
         (0.05, "0%", "in the format '0%'"),
         (62500, "#,##0,", "in the format '#,##0,'"),
         (12345678901234567890, "0", "too long"),
@@ -75,6 +77,30 @@ def test_a_doubtful_cell_is_refused(book, read, value, number_format, saying):
     ran = read()
 
     assert (ran.status, ran.err.startswith("line 4: price"), saying in ran.err) == (2, True, True)
+
+
+def test_a_rounded_cell_that_is_not_read_stops_nothing(book, read):
+    book.active["E4"], book.active["E4"].number_format = 0.015, "0.00"
+
+    assert read().json[0]["price"] == "5"
+
+
+@pytest.mark.parametrize(("cell", "column"), [("A4", "pair"), ("B4", "side"), ("D4", "price")])
+def test_a_row_that_is_struck_through_is_not_placed(book, read, cell, column):
+    book.active[cell].font = Font(strike=True)
+
+    ran = read()
+
+    assert (ran.status, ran.out) == (2, "")
+    assert ran.err.startswith(f"line 4: {column} is struck through")
+
+
+def test_a_hidden_sheet_is_read_only_by_its_name(book, read):
+    book.active.sheet_state = "hidden"
+    book.active = book.create_sheet("Today")
+
+    assert read().failed(2, "no header was found")
+    assert len(read("--sheet", "Sheet").json) == 1
 
 
 def test_a_formula_gives_its_saved_result(book, read):
