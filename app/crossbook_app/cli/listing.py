@@ -82,7 +82,7 @@ def _draw(names: Sequence[str], rows: Iterable[list[Any]], empty: str) -> None:
 
 def _table_cell(value: object) -> Cell:
     if isinstance(value, dict):
-        return " ".join(
-            f"{name}={json.dumps(one)}" for name, one in value.items() if one not in ("", [])
-        )
+        # An empty list is shown, since a change may consist in emptying it.
+        given = ((name, one) for name, one in value.items() if one != "")
+        return " ".join(f"{name}={json.dumps(one, ensure_ascii=False)}" for name, one in given)
     return value if isinstance(value, str | int | Decimal | datetime) else str(value)

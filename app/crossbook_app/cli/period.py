@@ -9,6 +9,8 @@ from crossbook_app.cli.exchange import one_off
 from crossbook_app.cli.options import fail
 
 _DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
+# Python would read a fraction of an hour or a minute as one of a second, and drop a seventh place.
+_EXACT_FRACTION = re.compile(r"[0-9]{2}(:?[0-9]{2}){2}[.,][0-9]{1,6}0*(?![0-9])")
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ def _moment(flag: str, text: str | None, days_on: int) -> datetime | None:
         if _DATE.match(text) is None or text[10:11].upper() not in ("", "T", " "):
             raise ValueError("write it like 2030-01-31 or 2030-01-31T17:00Z")
         moment = datetime.fromisoformat(text)
+        if set(text) & set(".,") and _EXACT_FRACTION.match(text, 11) is None:
+            raise ValueError("only its seconds may have a fraction, of at most six places")
     except ValueError as error:
         cause = "write its time like 17:00Z" if "isoformat" in str(error) else error
         fail(f"--{flag} {text!a} is not a day or a time: {cause}", 2)

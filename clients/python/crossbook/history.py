@@ -8,7 +8,7 @@ from datetime import datetime
 from functools import partial
 from typing import Any, Generic, Self, TypeVar
 
-from crossbook import records, replies
+from crossbook import action_details, records, replies
 from crossbook.connection import PAGE, Connection
 from crossbook.session import Session
 from crossbook.values import LINE_KIND, SIDE, time_range, to_datetime
@@ -98,7 +98,7 @@ class HistoryCalls(Session):
     def daily_totals(
         self, *, start: datetime | None = None, end: datetime | None = None
     ) -> Listing[records.DailyTotal]:
-        """For the operator: volume and fees, for each day in UTC that the range touches."""
+        """For the operator: the volume and fees within the range, by day in UTC and by pair."""
         request = api.ListDailyTotalsRequest(**time_range(start, end))
         return Listing(self._connection, "ListDailyTotals", request, "totals", self._total)
 
@@ -107,7 +107,7 @@ class HistoryCalls(Session):
     ) -> Listing[records.Action]:
         """For the operator: what operators and assets' admins have changed."""
         request = api.ListActionsRequest(**time_range(start, end))
-        return Listing(self._connection, "ListActions", request, "actions", _action)
+        return Listing(self._connection, "ListActions", request, "actions", self._action)
 
     async def _line(self, line: api.StatementLine) -> records.StatementLine:
         coin = await self._directory.coin(line.denom)
@@ -154,9 +154,9 @@ class HistoryCalls(Session):
             quote_fees=book.quote.amount(total.quote_fees),
         )
 
-
-async def _action(action: api.Action) -> records.Action:
-    details = json.loads(action.details)
-    return records.Action(
-        to_datetime(action.time), action.key_id, action.key_account, action.name, details
-    )
+    async def _action(self, action: api.Action) -> records.Action:
+        stored = json.loads(action.details)
+        details = await action_details.presented(action.name, stored, self._directory)
+        return records.Action(
+            to_datetime(action.time), action.key_id, action.key_account, action.name, details
+        )

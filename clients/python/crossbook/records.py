@@ -374,5 +374,5 @@ class Action:
     key_account: str
     # The RPC, such as "SetFees".
     name: str
-    # What it was given, with amounts in atoms.
+    # What it was given. Amounts and prices are strings, in the client's units.
     details: dict[str, Any]

@@ -65,6 +65,10 @@ def to_datetime(stamp: Timestamp) -> datetime:
     return _moment(stamp.seconds, stamp.nanos)
 
 
+def from_nanoseconds(unix_time: int) -> datetime:
+    return _moment(*divmod(unix_time, 10**9))
+
+
 # The orders of a batch share a few times.
 @lru_cache(64)
 def _moment(seconds: int, nanos: int) -> datetime:
