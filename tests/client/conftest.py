@@ -1,6 +1,7 @@
 import pytest
 
 from crossbook import AsyncClient
+from tests.app.conftest import cli, offline  # noqa: F401
 from tests.support.relay import Relay
 from tests.support.venue import Venue
 

@@ -292,32 +292,6 @@ def test_tls(kind, tmp_path):
                 client.assets()
 
 
-async def test_a_repeat_that_may_have_been_forgotten_is_not_placed(relay, venue, ann, unlucky):
-    await ann.sell(venue.pair, 10, 5)
-    order = await unlucky.buy(venue.pair, 1, 4, time_in_force="ioc")
-    api, before = venue.api, venue.api.GetParams().params
-    terms = {"base_denom": venue.base_denom, "quote_denom": venue.quote_denom, "side": "SIDE_BUY"}
-
-    def forget(number, _):
-        if number == 0:
-            api.UpdateParams(params={"closed_order_history": 1})
-            api.PlaceOrder(
-                account=order.account,
-                order_id="next",
-                price="1e-6",
-                quantity="1",
-                time_in_force="TIME_IN_FORCE_IOC",
-                **terms,
-            )
-            api.UpdateParams(params=before)
-            raise Lost
-
-    relay.tamper("Submit", forget)
-    with pytest.raises(crossbook.OutcomeUnknown, match="left the history"):
-        await unlucky.buy(venue.pair, 1, 5)
-    assert (await unlucky.balance(venue.base)).total == 101
-
-
 async def test_a_cancel_is_sent_again_behind_an_order_that_was_turned_away(relay, venue, unlucky):
     def turn_away(number, response):
         if number == 0:

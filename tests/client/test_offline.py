@@ -192,3 +192,16 @@ def test_a_missing_exchange_is_reported_without_waiting_for_the_timeout():
 
 def test_a_key_is_never_shown():
     assert "secret" not in repr(Client(key="secret")) + repr(crossbook.NewKey("1", "a", "secret"))
+
+
+def test_a_client_in_a_forked_process_fails_instead_of_hanging():
+    program = """
+import os, crossbook
+crossbook.Client().close()
+if os.fork():
+    os.wait()
+else:
+    crossbook.Client().close()
+"""
+    ran = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert "CrossbookError: this process was forked" in ran.stderr

@@ -15,7 +15,7 @@ from crossbook_app.cli.exchange import (
     Exchange,
     one_off,
 )
-from crossbook_app.cli.options import grouped
+from crossbook_app.cli.options import grouped, interrupted
 from crossbook_app.cli.output import show
 
 app = typer.Typer()
@@ -36,9 +36,12 @@ class Funds:
     def move(self, method: str, summary: str, reference: str | None, **payee: str) -> None:
         reference = new_id() if reference is None else reference
         with self.exchange.signed_in() as client:
-            answer = getattr(client, method)(
-                self.account, amount=self.amount, asset=self.asset, reference=reference, **payee
-            )
+            try:
+                answer = getattr(client, method)(
+                    self.account, amount=self.amount, asset=self.asset, reference=reference, **payee
+                )
+            except KeyboardInterrupt:
+                interrupted(f"repeat it with the reference {reference}")
         repeated = answer if isinstance(answer, bool) else answer.repeated
         summary = f"{summary} {self.account} under the reference {reference}"
         if repeated:

@@ -136,12 +136,10 @@ def fees(
     taker_bps: Annotated[int | None, one_off("taker-bps", "The taker's new rate.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show or set a pair's fees, in basis points."""
+    """Show or set a pair's fees, in basis points. A rate that is not given keeps its value."""
     if maker_bps is None and taker_bps is None:
         with exchange.public() as client:
             return print_market(client.market(pair), as_json)
     with exchange.signed_in() as client:
-        now = client.market(pair)
-        maker = now.maker_fee_bps if maker_bps is None else maker_bps
-        taker = now.taker_fee_bps if taker_bps is None else taker_bps
-        return print_market(client.set_fees(pair, maker_bps=maker, taker_bps=taker), as_json)
+        market = client.set_fees(pair, maker_bps=maker_bps, taker_bps=taker_bps)
+    return print_market(market, as_json)

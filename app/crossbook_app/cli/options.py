@@ -1,6 +1,7 @@
 """Lets a command take a dataclass of options, so that groups of flags are declared once."""
 
 import inspect
+import signal
 from collections.abc import Callable, Iterator
 from dataclasses import is_dataclass
 from functools import wraps
@@ -51,6 +52,11 @@ def flag(name: str, text: str, panel: str | None = None, **more: Any) -> Any:
 def fail(message: str, status: int = 1) -> NoReturn:
     typer.echo(f"error: {message}", err=True)
     raise typer.Exit(status)
+
+
+def interrupted(how_to_repeat: str) -> NoReturn:
+    """End a command that Ctrl-C stopped while its change may have been on its way."""
+    fail(f"interrupted, so the outcome is unknown; {how_to_repeat}", 128 + signal.SIGINT)
 
 
 def secret(name: str, value: str | None, file: Path | None) -> str | None:

@@ -1,15 +1,18 @@
 """The commands of an account."""
 
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Annotated
 
 import typer
 
+from crossbook import first_tries
 from crossbook.commands import Cancel, Command, Modify, Place, new_id
+from crossbook.errors import Forgotten, OutcomeUnknown
 from crossbook.records import Order, SelfTrade, Side, TimeInForce
 from crossbook_app.cli import tables
 from crossbook_app.cli.exchange import Account, AsJson, Exchange, Limit, PairName, one_off
-from crossbook_app.cli.options import fail, flag, grouped
+from crossbook_app.cli.options import fail, flag, grouped, interrupted
 from crossbook_app.cli.output import show
 from crossbook_app.cli.period import Period
 from crossbook_app.files import operator_input
@@ -26,13 +29,29 @@ class _Caller:
     as_json: AsJson = False
 
     def run(self, command: Command) -> None:
-        with self.exchange.signed_in(self.account) as client:
-            (order,) = client.submit([command])
-            if not isinstance(order, Order):
-                raise order
+        try:
+            with self.exchange.signed_in(self.account) as client:
+                (order,) = client.submit([command])
+                if not isinstance(order, Order):
+                    raise order
+        except Forgotten as error:
+            raise Forgotten(f"{error}; look for it in `crossbook fills`") from None
+        except OutcomeUnknown as error:
+            raise OutcomeUnknown(f"{error}; {_how_to_repeat(command)}") from None
+        except KeyboardInterrupt:
+            interrupted(_how_to_repeat(command))
         show(order, self.as_json, lambda one: tables.orders([one]))
         if order.repeated and not self.as_json:
             typer.echo("this order had been placed before; nothing was placed now", err=True)
+
+
+def _how_to_repeat(command: Command) -> str:
+    if not isinstance(command, Place):
+        return "repeat it as it is"
+    # With the id alone, an order that the exchange has forgotten meanwhile would be placed again.
+    since = first_tries.first_sent(command)
+    dated = f" --first-sent={since:%Y-%m-%dT%H:%M:%S.%fZ}" if since else ""
+    return f"repeat it with --order-id={command.order_id}{dated}"
 
 
 @dataclass(frozen=True)
@@ -65,7 +84,10 @@ class _Terms:
         str | None, one_off("good-til-time", "Its end, such as 2030-01-31T17:00Z.")
     ] = None
     order_id: Annotated[
-        str | None, one_off("order-id", "Makes the command safe to repeat; random if unset.")
+        str | None, one_off("order-id", "Its name, which a repeat must have too; random if unset.")
+    ] = None
+    first_sent: Annotated[
+        str | None, one_off("first-sent", "On a repeat: the time that the first try's error gave.")
     ] = None
 
     def place(self, side: Side) -> Place:
@@ -75,7 +97,8 @@ class _Terms:
             fail("--quote-quantity goes with --market", 2)
         if self.price is None and not self.market:
             fail("give --price for a limit order, or --market", 2)
-        until = self.good_til_time
+        if self.first_sent is not None and self.order_id is None:
+            fail("--first-sent goes with the --order-id of the order to repeat", 2)
         return Place(
             self.pair,
             side,
@@ -85,14 +108,17 @@ class _Terms:
             time_in_force=self.time_in_force,
             self_trade=self.self_trade,
             good_til_height=self.good_til_height,
-            good_til_time=None
-            if until is None
-            else operator_input.moment("--good-til-time", until),
+            good_til_time=_moment("--good-til-time", self.good_til_time),
+            first_sent=_moment("--first-sent", self.first_sent),
             order_id=new_id() if self.order_id is None else self.order_id,
             stop_price=self.stop_price,
             display_quantity=self.display_quantity,
             quote_quantity=self.quote_quantity,
         )
+
+
+def _moment(flag_name: str, text: str | None) -> datetime | None:
+    return None if text is None else operator_input.moment(flag_name, text)
 
 
 @app.command(rich_help_panel=PANEL)

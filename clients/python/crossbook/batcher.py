@@ -19,7 +19,7 @@ from typing import TypeAlias
 
 import grpc
 
-from crossbook import repeats, replies
+from crossbook import first_tries, repeats, replies
 from crossbook.commands import Command, Modify, Place, request_for
 from crossbook.connection import Connection, translated
 from crossbook.directory import Directory, Pair
@@ -38,6 +38,7 @@ from crossbook.errors import (
     too_old,
 )
 from crossbook.records import Order
+from crossbook.wording import Wording
 from crossbook_common.v1 import trading_pb2 as api
 from crossbook_common.v1 import types_pb2
 
@@ -56,11 +57,25 @@ class _Entry:
     result: api.Result | None = None
     # The times that it was sent and not turned away for overload.
     tries: int = 0
-    # Before the first of them: the steady clock, and how far the exchange's was ahead of it.
-    first_sent: int = 0
+    # Before the first of them: the steady clock, and how far the exchange's was ahead of it. They
+    # stay unset on a caller's repeat.
+    first_try: int = 0
     clock_offset: int | None = None
+    # Whether this is a place that an earlier call has sent, so that it has its `first_sent`.
+    is_callers_repeat: bool = False
+
+    def note_first_sent(self, offset_now: int | None) -> int | None:
+        """Work out the exchange's time at the first try of a new order, and keep it for repeats."""
+        since = repeats.first_sent(self.first_try, self.clock_offset, offset_now)
+        if since is not None and isinstance(self.command, Place):
+            first_tries.note(self.command, since)
+        return since
 
     def settle(self, outcome: Order | Exception) -> None:
+        # An order that is refused at its only try is a new order when it is submitted again.
+        is_only_try = self.first_try and self.tries <= 1
+        if isinstance(outcome, Refused) and is_only_try and isinstance(self.command, Place):
+            first_tries.note(self.command, None)
         if not self.outcome.done():
             self.outcome.set_result(outcome)
 
@@ -68,6 +83,7 @@ class _Entry:
 class Batcher:
     def __init__(self, connection: Connection, directory: Directory) -> None:
         self._connection, self._directory = connection, directory
+        self.first_tries = first_tries.FirstTries()
         self._queue: deque[_Entry] = deque()
         self._batch: list[_Entry] = []
         # The batch before, and the task that hands out its answers.
@@ -143,7 +159,7 @@ class Batcher:
                     entry.settle(await self._outcome(entry, entry.result))
         except Exception as error:
             for entry in self._answered:
-                entry.settle(_unknown(entry, _cause(error)))
+                entry.settle(self._unknown(entry, _cause(error)))
         self._answered = []
 
     def _take_batch(self) -> None:
@@ -162,6 +178,21 @@ class Batcher:
                 entry.request = await request_for(entry.command, entry.account, self._directory)
             except (InvalidInput, UnknownAsset) as error:
                 entry.settle(unknown.setdefault(pair, error))
+            else:
+                self._recognize_repeat(entry, entry.request)
+
+    def _recognize_repeat(self, entry: _Entry, request: api.Command) -> None:
+        """Give an order that an earlier call has sent the `first_sent` of that call."""
+        if not isinstance(place := entry.command, Place):
+            return
+        if place.first_sent is not None:
+            since: int | None = request.place.first_sent.ToNanoseconds()
+        else:
+            since = self.first_tries.find(place, entry.account)
+        if since is not None:
+            request.place.first_sent.FromNanoseconds(since)
+            first_tries.note(place, since)
+            entry.is_callers_repeat = True
 
     async def _attempt(self) -> None:
         due = [entry for entry in self._batch if entry.result is None and not entry.outcome.done()]
@@ -181,8 +212,9 @@ class Batcher:
         ]
         now = time.monotonic_ns()
         for entry in due:
-            if not entry.tries:
-                entry.first_sent, entry.clock_offset = now, self._clock_offset
+            if not entry.tries and not entry.is_callers_repeat:
+                entry.first_try, entry.clock_offset = now, self._clock_offset
+                entry.note_first_sent(self._clock_offset)
             entry.tries += 1
         try:
             response = await self._exchange(self._call, [e.request for e in due if e.request])
@@ -211,15 +243,12 @@ class Batcher:
 
     def _mark_as_repeat(self, entry: _Entry) -> bool:
         """False, with its outcome unknown, if sending it again could place it twice."""
-        if (
-            entry.request is None
-            or not isinstance(entry.command, Place)
-            or entry.command.first_sent
-        ):
+        if entry.request is None or not isinstance(entry.command, Place) or entry.is_callers_repeat:
             return True
-        since = repeats.first_sent(entry.first_sent, entry.clock_offset, self._clock_offset)
+        since = entry.note_first_sent(self._clock_offset)
         if since is None:
-            entry.settle(_unknown(entry, "no answer came, and this exchange cannot check a repeat"))
+            cause = "no answer came, and this exchange cannot check a repeat"
+            entry.settle(self._unknown(entry, cause))
             return False
         entry.request.place.first_sent.FromNanoseconds(since)
         return True
@@ -250,14 +279,15 @@ class Batcher:
         is_dated = entry.request is not None and entry.request.place.HasField("first_sent")
         verdict = repeats.verdict(reason, entry.tries, is_dated)
         if verdict == "forgotten":
-            return _unknown(entry, result.rejection.message, Forgotten)
-        error = refusal(known[reason].name if reason in known else "", result.rejection.message)
+            return self._unknown(entry, result.rejection.message, Forgotten)
+        message = Wording(self._directory).of_command(result.rejection.message)
+        error = refusal(known[reason].name if reason in known else "", message)
         if entry.tries > 1 and isinstance(entry.command, Modify):
             order = await self._already_modified(entry.command, entry.account)
             if order is not None:
                 return order
         if verdict == "unknown":
-            return _unknown(entry, f"no answer came, and for the repeat: {error}")
+            return self._unknown(entry, f"no answer came, and for the repeat: {error}")
         return error
 
     async def _already_modified(self, modify: Modify, account: str) -> Order | None:
@@ -280,11 +310,22 @@ class Batcher:
             unsent = refused if isinstance(refused, Refused) else Unavailable(cause)
         for entry in (*self._batch, *self._queue):
             if entry.result is not None or (doubt and entry.tries):
-                entry.settle(_unknown(entry, cause))
+                entry.settle(self._unknown(entry, cause))
             else:
                 entry.settle(unsent)
         self._queue.clear()
         self._move_on()
+
+    def _unknown(
+        self, entry: _Entry, cause: str, kind: type[OutcomeUnknown] = OutcomeUnknown
+    ) -> OutcomeUnknown:
+        command = entry.command
+        self.first_tries.remember(command, entry.account)
+        return kind(
+            f"{cause}; the outcome for order {command.order_id} is unknown",
+            order_id=command.order_id,
+            first_sent=first_tries.first_sent(command),
+        )
 
 
 def _cause(error: Exception) -> str:
@@ -295,10 +336,3 @@ def _kind_of(command: Command) -> str:
     if isinstance(command, Place):
         return "place"
     return "modify" if isinstance(command, Modify) else "cancel"
-
-
-def _unknown(
-    entry: _Entry, cause: str, kind: type[OutcomeUnknown] = OutcomeUnknown
-) -> OutcomeUnknown:
-    order_id = entry.command.order_id
-    return kind(f"{cause}; the outcome for order {order_id} is unknown", order_id=order_id)

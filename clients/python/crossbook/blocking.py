@@ -1,6 +1,7 @@
 """The blocking twin: the same calls, run on an event loop in a background thread."""
 
 import asyncio
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Coroutine
@@ -9,6 +10,7 @@ from functools import wraps
 from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 
 from crossbook.asynchronous import AsyncClient
+from crossbook.errors import CrossbookError
 from crossbook.history import Listing
 from crossbook.local_book import LocalBook
 from crossbook.records import Candle, OrderBook, Ticker
@@ -19,13 +21,21 @@ P = ParamSpec("P")
 T = TypeVar("T")
 _lock = threading.Lock()
 _loop: asyncio.AbstractEventLoop | None = None
+# The id of the process in which the loop's thread runs.
+_loop_process: int | None = None
 
 
 def _wait(work: Coroutine[Any, Any, T]) -> T:
-    global _loop
+    global _loop, _loop_process
+    if _loop_process not in (None, os.getpid()):
+        work.close()
+        raise CrossbookError(
+            "this process was forked from one that had used a Client, which gRPC does not survive; "
+            "start it with multiprocessing's 'spawn' method, or fork before the first call"
+        )
     with _lock:
         if _loop is None:
-            _loop = asyncio.new_event_loop()
+            _loop, _loop_process = asyncio.new_event_loop(), os.getpid()
             threading.Thread(target=_loop.run_forever, name="crossbook", daemon=True).start()
     future = asyncio.run_coroutine_threadsafe(work, _loop)
     try:

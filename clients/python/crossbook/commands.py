@@ -49,7 +49,8 @@ class OrderOptions(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Place:
-    """It gets its id when it is made, so submitting it again never places a second order."""
+    """An order to place. It gets its id when it is made and remembers when it was first sent, so
+    submitting it again never places a second order."""
 
     pair: Pair
     side: Side
@@ -67,7 +68,8 @@ class Place:
     account: str = ""
     # The command is void if its turn comes after this. Unlike `good_til`, it ends no open order.
     deadline: datetime | None = None
-    # For a repeat: a time from `identity()` before the first try. Makes it safe however late.
+    # This makes a repeat safe however late it is. Give the `first_sent` of an OutcomeUnknown, or a
+    # time that `identity()` told before the first try.
     first_sent: datetime | None = None
     # It waits, on no book, until a trade is at or through this price.
     stop_price: Number | None = None
@@ -76,6 +78,8 @@ class Place:
     # Instead of `quantity`, on a market order: the most of the quote to trade.
     quote_quantity: Number | None = None
     _request: api.PlaceOrderRequest = field(init=False, repr=False, compare=False)
+    # The module `first_tries` sets this when the order is sent.
+    _first_try: int | None = field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         _check_shared(self)

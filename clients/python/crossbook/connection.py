@@ -208,14 +208,15 @@ class Connection:
         raise last if isinstance(last, Overloaded) else Unavailable(message)
 
     async def ask(self, method: "Method[Request, T]", request: Request) -> T:
-        return await self.persist(lambda: self._call(method, request))
+        return await self.persist(lambda: self.call(method, request))
 
     async def change(
         self, method: "Method[Request, T]", request: Request, at_most_once: bool = False
     ) -> T:
-        return await self.persist(lambda: self._call(method, request), True, at_most_once)
+        return await self.persist(lambda: self.call(method, request), True, at_most_once)
 
-    def _call(self, method: "Method[Request, T]", request: Request) -> Awaitable[T]:
+    def call(self, method: "Method[Request, T]", request: Request) -> Awaitable[T]:
+        """Make one attempt, for `persist` to repeat."""
         return method(request, metadata=self.metadata, wait_for_ready=True)
 
     async def pages(self, method: Any, request: Any, field: str, limit: int | None) -> list[Any]:

@@ -1,23 +1,18 @@
 """Finds assets by denom or symbol. Their names and decimals never change, so they are kept."""
 
-import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from difflib import get_close_matches
 from typing import Literal
 
 from crossbook.connection import Connection
-from crossbook.errors import (
-    InvalidInput,
-    Refused,
-    UnknownAsset,
-    checking,
-)
+from crossbook.errors import InvalidInput, UnknownAsset, checking
 from crossbook.values import Number, spelled
 from crossbook_common.errors import quoted
-from crossbook_common.grid import normalized
+from crossbook_common.grid import parts_of
 from crossbook_common.money import parse_positive_decimal, plain, power_of_ten
+from crossbook_common.price import out_of_range, spell
 from crossbook_common.units import amount_from_display, amount_to_display
 from crossbook_common.v1 import market_data_pb2 as api
 from crossbook_common.v1 import types_pb2
@@ -41,15 +36,6 @@ class Coin:
     def amount(self, atoms: str) -> Decimal:
         return _ZERO if atoms == "0" else Decimal(amount_to_display(int(atoms), self.decimals))
 
-    def reworded(self, error: Refused) -> Refused:
-        """Transfers are in atoms, and so are their refusals."""
-        if self.decimals == 0:
-            return error
-        amounts = rf"(?<= )([0-9]+) {re.escape(self.denom)}(?![\w/:.-])"
-        return type(error)(
-            re.sub(amounts, lambda hit: f"{self.amount(hit[1]):f} {self.name}", str(error))
-        )
-
     def message(self, amount: Number, field: str = "amount") -> types_pb2.Coin:
         with checking():
             atoms = amount_from_display(field, spelled(field, amount), self.decimals)
@@ -72,9 +58,14 @@ class Book:
         return Decimal(plain(int(digits), int(exponent or 0) + shift))
 
     def price_in_atoms(self, field: str, price: Number) -> str:
+        written = spelled(field, price)
         with checking():
-            value = parse_positive_decimal(field, spelled(field, price))
-        return normalized(value * power_of_ten(self.quote.decimals - self.base.decimals))
+            value = parse_positive_decimal(field, written)
+        parts = parts_of(value * power_of_ten(self.quote.decimals - self.base.decimals))
+        # The exchange would quote the price in atoms.
+        if (refusal := out_of_range(written, *parts)) is not None:
+            raise InvalidInput(field + refusal.message.removeprefix("price"))
+        return spell(*parts)
 
 
 class Names:
@@ -142,6 +133,11 @@ class Directory:
         self._names = Names([])
         self._coins: dict[str, Coin] = {}
         self._books: dict[Pair, Book] = {}
+
+    @property
+    def known(self) -> Mapping[str, Coin]:
+        """The assets that have been listed so far, by denom."""
+        return self._names.by_denom
 
     async def refresh(self) -> list[api.Asset]:
         method = self._connection.market_data.ListAssets

@@ -1,6 +1,7 @@
 """What a call can raise: an exception for each reason of refusal, and two for no answer."""
 
 import re
+from datetime import datetime
 
 from crossbook_common.errors import Refusal, upgrade_needed
 
@@ -14,12 +15,22 @@ class Unavailable(CrossbookError):
 
 
 class OutcomeUnknown(Unavailable):
-    """A change may or may not have happened. Repeat it under the same id or reference."""
+    """A change may or may not have happened. Repeat it under the same `order_id` or `reference`,
+    and give a repeated order the error's `first_sent` too."""
 
-    def __init__(self, message: str, order_id: str = "", reference: str = "") -> None:
+    def __init__(
+        self,
+        message: str,
+        order_id: str = "",
+        reference: str = "",
+        first_sent: datetime | None = None,
+    ) -> None:
         super().__init__(message)
         self.order_id = order_id
         self.reference = reference
+        # A time on the exchange's clock that is no later than the first try. It is None if the
+        # command is not a place, or if the exchange is on format 1 and so tells no time.
+        self.first_sent = first_sent
 
 
 class Forgotten(OutcomeUnknown):

@@ -10,7 +10,7 @@ import grpc
 from crossbook import replies
 from crossbook.commands import new_id
 from crossbook.connection import translated
-from crossbook.errors import OutcomeUnknown, Refused, Unavailable
+from crossbook.errors import InvalidInput, OutcomeUnknown, Unavailable
 from crossbook.records import Balance, Holder, Movement
 from crossbook.session import Session
 from crossbook.values import Number
@@ -59,12 +59,12 @@ class FundsCalls(Session):
 
     async def set_frozen(self, account: str, amount: Number, asset: str) -> None:
         request = api.SetFrozenRequest(account=account, coin=await self._coin(amount, asset))
-        await self._connection.change(self._connection.admin.SetFrozen, request)
+        await self._change(self._connection.admin.SetFrozen, request)
 
     async def set_whitelist_limit(self, account: str, amount: Number, asset: str) -> None:
         coin = await self._coin(amount, asset)
         request = api.SetWhitelistLimitRequest(account=account, coin=coin)
-        await self._connection.change(self._connection.admin.SetWhitelistLimit, request)
+        await self._change(self._connection.admin.SetWhitelistLimit, request)
 
     async def accounts(self, *, limit: int | None = None) -> list[str]:
         """Those that hold anything, by name."""
@@ -113,6 +113,9 @@ class FundsCalls(Session):
         coin, unanswered = await self._directory.coin(asset), False
         reference = new_id() if reference is None else reference
         request = kind(account=account, coin=coin.message(amount), reference=reference)
+        # The exchange would ask for at least 1, by which it means one atom.
+        if request.coin.amount == "0":
+            raise InvalidInput("amount is 0; it must be above 0")
 
         async def watched(*arguments: Any, **options: Any) -> Any:
             nonlocal unanswered
@@ -123,12 +126,10 @@ class FundsCalls(Session):
                 raise
 
         try:
-            response = await self._connection.change(cast(Any, watched), request)
+            response = await self._change(cast(Any, watched), request)
         except OutcomeUnknown as error:
             message = f"{error}; repeat it with the reference {reference}"
             raise OutcomeUnknown(message, reference=reference) from None
-        except Refused as error:
-            raise coin.reworded(error) from None
         # After a lost answer, it is most likely this call's own first try that was found.
         response.repeated = response.repeated and not unanswered
         return response

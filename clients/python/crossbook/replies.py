@@ -21,6 +21,7 @@ from crossbook.values import (
     TIME_IN_FORCE,
     to_datetime,
 )
+from crossbook.wording import Wording
 from crossbook_common.v1 import admin_pb2, market_data_pb2, types_pb2
 
 
@@ -211,7 +212,7 @@ async def market(message: market_data_pb2.Market, directory: Directory) -> recor
         grid=grid,
         maker_fee_bps=message.maker_fee_bps,
         taker_fee_bps=message.taker_fee_bps,
-        restriction=message.restriction,
+        restriction=Wording(directory).of(message.restriction),
         state=MARKET_STATE.words.get(message.state, "trading"),
         price_band_bps=message.price_band_bps,
     )

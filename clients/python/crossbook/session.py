@@ -1,14 +1,19 @@
 """What the groups of calls share."""
 
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from crossbook.batcher import Batcher
-from crossbook.connection import DEFAULT_ADDRESS, Connection
+from crossbook.connection import DEFAULT_ADDRESS, Connection, Request, T
 from crossbook.directory import Directory, Units
-from crossbook.errors import checking
+from crossbook.errors import AlreadyExists, CrossbookError, Refused, checking, refusal
+from crossbook.wording import Wording
 from crossbook_common import names
+
+if TYPE_CHECKING:
+    from grpc.aio import UnaryUnaryMultiCallable as Method
 
 
 @dataclass(repr=False, eq=False)
@@ -50,6 +55,19 @@ class Session(Settings):
         """Open orders stay open."""
         await self._batcher.close()
         await self._connection.close()
+
+    async def _change(
+        self, method: "Method[Request, T]", request: Request, at_most_once: bool = False
+    ) -> T:
+        """Make a change whose refusal may name assets, and word that in this client's terms."""
+        try:
+            return await self._connection.change(method, request, at_most_once)
+        except Refused as error:
+            if isinstance(error, AlreadyExists):
+                # A used reference may have moved an asset that is newer than this client's list.
+                with suppress(CrossbookError):
+                    await self._directory.refresh()
+            raise refusal(error.reason, Wording(self._directory).of(str(error))) from None
 
     def _acting_for(self, account: str) -> str:
         return _check_account(account) if account else self.account

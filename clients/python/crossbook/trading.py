@@ -7,6 +7,7 @@ from decimal import Decimal
 from typing import Unpack
 
 from crossbook import replies
+from crossbook.batcher import Outcome
 from crossbook.commands import Cancel, Command, Modify, OrderOptions, Place
 from crossbook.directory import Pair
 from crossbook.errors import CrossbookError, InvalidInput
@@ -74,9 +75,11 @@ class TradingCalls(MarketDataCalls):
         for command in listed:
             if not isinstance(command, Command):
                 raise TypeError(f"{command!r} is not a Place, a Cancel or a Modify")
-        outcomes = await asyncio.gather(
-            *(self._batcher.send(command, command.account or self.account) for command in listed)
-        )
+        try:
+            outcomes = await asyncio.gather(*map(self._send, listed))
+        except asyncio.CancelledError:
+            self._remember_unanswered(listed)
+            raise
         results: list[Order | CrossbookError] = []
         for outcome in outcomes:
             if not isinstance(outcome, (Order, CrossbookError)):
@@ -85,10 +88,22 @@ class TradingCalls(MarketDataCalls):
         return results
 
     async def _run(self, command: Command) -> Order:
-        outcome = await self._batcher.send(command, command.account or self.account)
+        try:
+            outcome = await self._send(command)
+        except asyncio.CancelledError:
+            self._remember_unanswered([command])
+            raise
         if isinstance(outcome, Exception):
             raise outcome
         return outcome
+
+    def _send(self, command: Command) -> Outcome:
+        return self._batcher.send(command, command.account or self.account)
+
+    def _remember_unanswered(self, commands: list[Command]) -> None:
+        """A caller that stops waiting gets no error to take `first_sent` from."""
+        for command in commands:
+            self._batcher.first_tries.remember(command, command.account or self.account)
 
     async def cancel_all(self, pair: Pair | None = None, *, account: str = "") -> int:
         """Cancels every open order, or those of one pair in both directions, and counts them.

@@ -4,13 +4,16 @@ import pty
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
 
 from crossbook_app.cli.exchange import Exchange
 from testbed.api import Book, fresh
-from testbed.stack import CROSSBOOK
+from testbed.stack import CROSSBOOK, eventually
+from tests.client.forgetting import forget_closed_orders
+from tests.support.relay import Relay
 from tests.support.streams import trade
 
 
@@ -101,6 +104,7 @@ def test_an_error_is_one_line(cli, venue):
         (f"{buy} 1", 2, "give --price for a limit order, or --market"),
         (f"{buy} 1 --price 1 --good-til-time tomorrow", 2, "such as 2030-01-31T17:00Z"),
         (f"{buy} 1 --price 1 --good-til-time 2100-01-01", 2, "no time zone"),
+        (f"{buy} 1 --price 1 --first-sent 2030-01-31T17:00Z", 2, "goes with the --order-id"),
         (f"{buy} 1 --pirce 1", 2, "--pirce"),
         ("book [red]x/\x1b[2J", 1, "'[red]x'"),
         ("keys create \udcff", 2, "is not valid"),
@@ -219,6 +223,42 @@ def test_a_repeat_says_that_it_is_one(cli, venue):
     first, second = cli(line), cli(line)
     assert (first.err, "placed before" in second.err) == ("", True)
     assert "unfilled (no more orders to trade with)" in first.out
+
+
+def test_the_advice_after_an_unknown_outcome_cannot_trade_twice(cli, exchange, venue):
+    (ann, _), (bob, _) = venue.trader(), venue.trader()
+    cli(f"sell {venue.pair} 5 --price 2 --account {bob}")
+    buy = f"buy {venue.pair} 1 --price 2 --account {ann}"
+    with Relay(exchange.target) as relay:
+        relay.lose("Submit", range(10**9))
+        lost = cli(f"{buy} --address {relay.address} --timeout 2")
+    assert lost.failed(3, "is unknown; repeat it with --order-id=")
+    repeat = f"{buy} {lost.err.partition('repeat it with')[2]}"
+
+    assert "placed before" in cli(repeat).err
+    forget_closed_orders(venue, ann)
+    assert cli(repeat).failed(3, "look for it in `crossbook fills`")
+    assert cli(f"balances --account {ann}").rows[0][:2] == [venue.base, "101"]
+
+
+@pytest.mark.parametrize(
+    ("line", "method", "advice"),
+    [
+        ("buy {pair} 1 --price 1 --account {ann} --order-id a", "Submit", "=a --first-sent=2"),
+        ("deposit {ann} 1 CORE --reference wire", "Deposit", "with the reference wire"),
+    ],
+)
+def test_ctrl_c_says_how_to_repeat_a_change(cli, exchange, venue, line, method, advice):
+    words, released = line.format(pair=venue.pair, ann=venue.trader()[0]).split(), threading.Event()
+    with Relay(exchange.target) as relay:
+        relay.tamper(method, lambda *_: released.wait(60))
+        command = [*CROSSBOOK, *words, "--address", relay.address]
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+            eventually(lambda: relay.requests[method])
+            process.send_signal(signal.SIGINT)
+            said = process.stderr.read()
+        released.set()
+    assert process.returncode == 130 and "the outcome is unknown" in said and advice in said
 
 
 def test_a_list_of_trades_pages_to_its_limit_or_says_that_it_stopped(forgets, cli, venue, api):
