@@ -1,8 +1,5 @@
 /** The channel to an exchange, and the one loop that repeats a request. */
 
-import { X509Certificate } from "node:crypto";
-import { readFileSync } from "node:fs";
-
 import * as grpc from "@grpc/grpc-js";
 
 import { invalid, isRefusal, Refused, shown, Unavailable } from "./errors.js";
@@ -11,6 +8,7 @@ import { HistoryClient } from "./gen/crossbook/v1/history.js";
 import { MarketDataClient } from "./gen/crossbook/v1/market_data.js";
 import { TradingClient } from "./gen/crossbook/v1/trading.js";
 import { failure, isPassing } from "./rules.js";
+import { withTls } from "./tls.js";
 import { backOff, link, onAbort } from "./waiting.js";
 
 export interface ClientOptions {
@@ -82,11 +80,12 @@ export class Connection {
     this.#address = address;
     this.#timeoutMs = timeoutMs;
     this.#secure = Boolean(tls) || tlsCa !== undefined;
-    const credentials = this.#secure
-      ? grpc.credentials.createSsl(tlsCa === undefined ? null : readRoots(tlsCa))
-      : grpc.credentials.createInsecure();
+    const { credentials, options } = this.#secure
+      ? withTls(address, tlsCa)
+      : { credentials: grpc.credentials.createInsecure(), options: {} };
     this.#channel = new grpc.Channel(`dns:${address}`, credentials, {
       ...CHANNEL_OPTIONS,
+      ...options,
       "grpc.enable_http_proxy": LOOPBACK.test(address) ? 0 : 1,
     });
     const shared = { channelOverride: this.#channel, interceptors: [this.#interceptor(key)] };
@@ -214,20 +213,4 @@ export class Connection {
       : `check the address, and whether it ${tls} (${cause.message})`;
     return new Unavailable(`no exchange answers at ${this.#address}: ${advice}`, { cause });
   }
-}
-
-function readRoots(path: string): Buffer {
-  let pem: Buffer;
-  try {
-    pem = readFileSync(path);
-  } catch (error) {
-    throw invalid(`cannot read the TLS roots: ${(error as Error).message}`);
-  }
-  try {
-    // Node's TLS would take any bytes, and then trust no one.
-    new X509Certificate(pem.toString());
-  } catch {
-    throw invalid(`${path} holds no PEM certificate`);
-  }
-  return pem;
 }
