@@ -23,6 +23,8 @@ type batcher struct {
 	// calls has no buffer, so nothing can be left in it when run returns.
 	calls   chan *Pending
 	stopped chan struct{}
+	// firstTries has a lock of its own, since callers use it too.
+	firstTries firstTries
 
 	queue  []*entry
 	window window

@@ -166,7 +166,7 @@ func TestACancelledCallDoesNotUseUpTheNextOnesTimeout(t *testing.T) {
 
 func TestTheWindowsBounds(t *testing.T) {
 	queueOf := func(command Command) (queue []*entry) {
-		p := newPending(t.Context(), nil, 6000)
+		p := newPending(t.Context(), nil, new(firstTries), 6000)
 		for i := range p.entries {
 			p.entries[i].setRequest(get(command.request()))
 			queue = append(queue, &p.entries[i])

@@ -95,7 +95,7 @@ func (c *Client) Submit(ctx context.Context, commands ...Command) []Result {
 //
 // When ctx ends, the commands that have not left are withdrawn, and the rest have an unknown outcome.
 func (c *Client) Send(ctx context.Context, commands ...Command) *Pending {
-	p := newPending(ctx, c.directory, len(commands))
+	p := newPending(ctx, c.directory, &c.batcher.firstTries, len(commands))
 	if err := p.prepare(commands); err != nil {
 		p.abandon(err)
 	} else {

@@ -35,6 +35,7 @@ type entry struct {
 
 func (e *entry) setRequest(request *pb.Command) {
 	const framingAndFirstSent = 32
+	e.call.firstTries.fillIn(request.GetPlace())
 	e.request, e.bytes = request, proto.Size(request)+framingAndFirstSent
 }
 
@@ -143,5 +144,8 @@ func (e *entry) settleLocked(order *pb.Order, repeated bool, err error) {
 }
 
 func (e *entry) unknown(cause error) *OutcomeUnknownError {
+	if !e.firstSent.IsZero() {
+		e.call.firstTries.remember(e.request.GetPlace(), e.firstSent)
+	}
 	return &OutcomeUnknownError{OrderID: e.orderID(), FirstSent: e.firstSent, cause: cause}
 }

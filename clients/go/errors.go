@@ -30,8 +30,8 @@ func (e *RefusedError) Error() string { return string(e.Reason) + ": " + e.Messa
 func (e *RefusedError) Unwrap() error { return e.Reason }
 
 // An OutcomeUnknownError means that a command may or may not have taken effect. Send it again
-// under OrderID, and a [Place] with FirstSent too, to find out. Without FirstSent, an order that the
-// exchange has forgotten would be placed again.
+// under OrderID, and a [Place] with FirstSent too, to find out. The client that gave the error adds
+// that time by itself, but another one cannot know it.
 //
 // It never matches [ErrUnavailable] or a [*RefusedError], which both promise that nothing changed.
 type OutcomeUnknownError struct {

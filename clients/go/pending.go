@@ -13,10 +13,11 @@ type Result struct {
 
 // Pending holds the commands of one [Client.Send].
 type Pending struct {
-	ctx       context.Context
-	directory *directory
-	entries   []entry
-	done      chan struct{}
+	ctx        context.Context
+	directory  *directory
+	firstTries *firstTries
+	entries    []entry
+	done       chan struct{}
 
 	// mu decides between the batcher and the end of ctx, which race to settle an entry.
 	mu        sync.Mutex
@@ -27,13 +28,14 @@ type Pending struct {
 	results    []Result
 }
 
-func newPending(ctx context.Context, directory *directory, count int) *Pending {
+func newPending(ctx context.Context, directory *directory, tries *firstTries, count int) *Pending {
 	p := &Pending{
-		ctx:       ctx,
-		directory: directory,
-		entries:   make([]entry, count),
-		done:      make(chan struct{}),
-		unsettled: count,
+		ctx:        ctx,
+		directory:  directory,
+		firstTries: tries,
+		entries:    make([]entry, count),
+		done:       make(chan struct{}),
+		unsettled:  count,
 	}
 	for i := range p.entries {
 		p.entries[i].call = p

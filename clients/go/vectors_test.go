@@ -157,7 +157,7 @@ func checkTogether(t *testing.T, r struct {
 	Commands []string
 	Count    int
 }) {
-	p := newPending(t.Context(), nil, len(r.Commands))
+	p := newPending(t.Context(), nil, new(firstTries), len(r.Commands))
 	var queue []*entry
 	for i, text := range r.Commands {
 		kind, id, _ := strings.Cut(text, " ")

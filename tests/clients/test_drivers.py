@@ -1,13 +1,16 @@
 """Every client keeps the same rules, when answers are lost and streams are altered."""
 
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
+import grpc
 import pytest
 import trustme
 
 from crossbook_common.v1 import types_pb2
 from testbed.api import Api
 from testbed.stack import Stack, eventually, free_port
+from tests.client.forgetting import forget_closed_orders
 from tests.clients.orders import cancel, modify, outcomes, place, rest
 from tests.support.relay import Lost
 from tests.support.venue import Venue
@@ -123,20 +126,19 @@ def test_a_key_revoked_after_a_lost_answer_leaves_the_outcome_unknown(relay, ven
 
 def test_a_repeat_that_may_have_been_forgotten_is_not_placed(relay, venue, trader, client):
     rest(venue, venue.trader()[0], "sell", 10, 5)
-    api, before = venue.api, venue.api.GetParams().params
 
     def forget(number, _):
         if number == 0:
-            api.UpdateParams(params={"closed_order_history": 1})
-            api.CancelOrder(
-                account=trader[0], order_id=rest(venue, trader[0], "buy", 1, 1).order_id
-            )
-            api.UpdateParams(params=before)
+            forget_closed_orders(venue, trader[0])
             raise Lost
 
     relay.tamper("Submit", forget)
-    assert client.ask("one", **place(venue, "buy", 1, 5))["error"] == "FORGOTTEN"
+    order = place(venue, "buy", 1, 5, order_id="mine")
+    assert client.ask("one", **order)["error"] == "FORGOTTEN"
+    # The caller's own repeat has only the id, and the client adds the time of the first try.
+    assert client.ask("one", **order)["error"] == "FORGOTTEN"
     assert bought(venue, trader) == 1
+    assert client.ask("one", **order | {"order_id": "another"})["status"] == "filled"
 
 
 def test_an_overloaded_command_is_not_sent_again_behind_one_that_took_effect(relay, venue, client):
@@ -228,3 +230,30 @@ def test_tls_and_an_exchange_that_is_not_there(drive, tmp_path):
             # Longer than a test may take, so a client that sat it out would fail.
             client = drive(address, stack.key, timeout=3600, tls_ca=trusted)
             assert client.ask("one", **cancel("never"), account="ann")["error"] == error
+
+
+@pytest.mark.parametrize(
+    ("host", "certified", "error"),
+    [
+        ("127.0.0.1", ["127.0.0.1"], "NOT_FOUND"),
+        ("127.0.0.1", ["127.0.0.2", "localhost", "ip-address.invalid"], "UNAVAILABLE"),
+        ("localhost", ["localhost"], "NOT_FOUND"),
+        ("localhost", ["127.0.0.1", "other.invalid"], "UNAVAILABLE"),
+    ],
+)
+def test_a_certificate_must_be_for_the_host_that_was_asked_for(
+    drive, relay, trader, tmp_path, monkeypatch, host, certified, error
+):
+    # Node 25 refuses an IP address as the TLS server name. With this, older versions do so too.
+    monkeypatch.setenv("NODE_OPTIONS", "--throw-deprecation")
+    authority, roots = trustme.CA(), tmp_path / "ca.pem"
+    authority.cert_pem.write_to_path(roots)
+    pem = authority.issue_cert(*certified).private_key_and_cert_chain_pem.bytes()
+    server = grpc.server(ThreadPoolExecutor(2), [relay])
+    port = server.add_secure_port("127.0.0.1:0", grpc.ssl_server_credentials([(pem, pem)]))
+    server.start()
+    try:
+        client = drive(f"{host}:{port}", trader[1], tls_ca=roots)
+        assert client.ask("one", **cancel("never"))["error"] == error
+    finally:
+        server.stop(0).wait()

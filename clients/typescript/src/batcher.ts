@@ -13,6 +13,7 @@ import type { Connection } from "./connection.js";
 import type { Directory } from "./directory.js";
 import { CrossbookError, invalid, Refused, shown, Unavailable } from "./errors.js";
 import { Feed } from "./feed.js";
+import { FirstTries } from "./first-tries.js";
 import type { SubmitRequest, SubmitResponse } from "./gen/crossbook/v1/trading.js";
 import { type Answer, Pipeline } from "./pipeline.js";
 import { type Outcome, Ticket } from "./ticket.js";
@@ -29,6 +30,7 @@ export class Batcher {
   readonly #directory: Directory;
   readonly #answers: Answers;
   readonly #pipeline = new Pipeline();
+  readonly #firstTries = new FirstTries();
   /** Rings for a new command, and for news on the stream. */
   readonly #bell = new Bell();
   /** The orders whose pair is new to this client. */
@@ -63,7 +65,7 @@ export class Batcher {
         if (++settled === outcomes.length) finished.ring();
       };
       try {
-        tickets.push(new Ticket(check(command), report));
+        tickets.push(new Ticket(check(command), this.#firstTries, report));
       } catch (error) {
         if (!(error instanceof Refused)) throw error;
         report(error);

@@ -24,7 +24,7 @@ export class Unavailable extends CrossbookError {
 
 /**
  * No answer came, and the command may have taken effect. Send it again under `orderId`, and a place
- * with `firstSent` too. Without that, an order that the exchange has forgotten would be placed again.
+ * with `firstSent` too. This client adds that time by itself, but another one cannot know it.
  */
 export class OutcomeUnknown extends CrossbookError {
   override readonly name: "OutcomeUnknown" | "Forgotten" = "OutcomeUnknown";

@@ -1,6 +1,7 @@
 import type { Market } from "./assets.js";
 import type { Checked } from "./commands.js";
 import { type CrossbookError, OutcomeUnknown, Refused, Unavailable } from "./errors.js";
+import type { FirstTries } from "./first-tries.js";
 import type * as api from "./gen/crossbook/v1/trading.js";
 import type { Timestamp } from "./gen/google/protobuf/timestamp.js";
 import type { Order } from "./records.js";
@@ -27,19 +28,22 @@ export class Ticket {
   tries = 0;
   settled = false;
   readonly #report: (outcome: Outcome) => void;
+  readonly #firstTries: FirstTries;
   readonly #hasOwnFirstSent: boolean;
   #firstTry: Clock | undefined;
   /** What a repeat of a place must carry, by the clock at its latest try. */
   #firstSent: Timestamp | undefined;
 
-  constructor(command: Checked, report: (outcome: Outcome) => void) {
+  constructor(command: Checked, firstTries: FirstTries, report: (outcome: Outcome) => void) {
     this.kind = command.kind;
     this.orderId = command.orderId;
     this.request = command.request;
     this.bytes = command.bytes;
     this.pair = command.pair;
     this.#report = report;
-    this.#firstSent = command.request.place?.firstSent;
+    this.#firstTries = firstTries;
+    const { place } = command.request;
+    if (place) this.#firstSent = place.firstSent ??= firstTries.find(place);
     this.#hasOwnFirstSent = this.#firstSent !== undefined;
   }
 
@@ -74,6 +78,8 @@ export class Ticket {
 
   /** A Date drops the nanoseconds, which errs on the safe side. */
   unknown(cause: Error, Kind = OutcomeUnknown): OutcomeUnknown {
+    const { place } = this.request;
+    if (place && this.#firstSent) this.#firstTries.remember(place, this.#firstSent);
     return new Kind(this.orderId, cause, toDate(this.#firstSent));
   }
 

@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 
 import { check, type Command } from "../src/commands.js";
+import { FirstTries } from "../src/first-tries.js";
 import { OutcomeUnknown, Unavailable } from "../src/errors.js";
 import { Result } from "../src/gen/crossbook/v1/trading.js";
 import { Reason } from "../src/gen/crossbook/v1/types.js";
@@ -17,7 +18,7 @@ const MS = 1_000_000n;
 /** Queues the commands, and gives the size of the batch that may then go. */
 function send(pipeline: Pipeline, ...commands: Command[]): number | undefined {
   for (const command of commands) {
-    const ticket = new Ticket(check(command), () => undefined);
+    const ticket = new Ticket(check(command), new FirstTries(), () => undefined);
     ticket.pair = undefined;
     pipeline.add(ticket);
   }
@@ -71,7 +72,9 @@ test("an unknown outcome carries a place's firstSent", () => {
   ];
   for (const [command, offsets, firstSent] of rows) {
     const outcomes: Outcome[] = [];
-    const ticket = new Ticket(check(command), (outcome) => outcomes.push(outcome));
+    const ticket = new Ticket(check(command), new FirstTries(), (outcome) =>
+      outcomes.push(outcome),
+    );
     for (const [at, offset] of offsets.entries())
       ticket.begin({ steady: BigInt(50 + at) * MS, offset });
     ticket.abandon(new Unavailable("no answer"));

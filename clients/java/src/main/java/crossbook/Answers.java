@@ -36,7 +36,7 @@ final class Answers {
     String message = result.getRejection().getMessage();
     return switch (Rules.verdict(tries, entry.hadFirstSent(), result.getRejection().getReason())) {
       case REFUSED -> RefusedException.of(result.getRejection());
-      case FORGOTTEN -> new ForgottenException(message, entry.command.orderId(), entry.firstSent());
+      case FORGOTTEN -> entry.forgotten(message);
       case UNKNOWN -> entry.unknown("no answer came, and for the repeat: " + message);
     };
   }

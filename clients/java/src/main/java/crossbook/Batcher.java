@@ -27,6 +27,7 @@ import java.util.concurrent.LinkedBlockingQueue;
 final class Batcher {
   private final Connection connection;
   private final Directory directory;
+  private final FirstTries firstTries = new FirstTries();
   private final Answers answers;
   private final BlockingQueue<Runnable> inbox = new LinkedBlockingQueue<>();
   private final Thread thread = Threads.daemon("batcher", this::run);
@@ -151,7 +152,8 @@ final class Batcher {
         entry.prepare(
             entry.command instanceof Place place
                 ? directory.toJudge(place.pair(), submission.givenAt, deadline)
-                : null);
+                : null,
+            firstTries);
       }
     } catch (CrossbookException noAssets) {
       fatal = noAssets;

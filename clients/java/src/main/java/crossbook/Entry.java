@@ -12,6 +12,9 @@ final class Entry {
   private final Submission<?> submission;
   private final int at;
   private crossbook.v1.Command request;
+  // These two are set before its first try. On a caller's own repeat, the second is its first_sent.
+  private FirstTries firstTries;
+  private Instant earlierCall;
   // Before its first try: the steady clock, and how far the exchange's was ahead of it.
   private long steadyThen;
   private OptionalLong offsetThen = OptionalLong.empty();
@@ -25,9 +28,14 @@ final class Entry {
   }
 
   /** Refuses the command if it cannot be spelled. */
-  void prepare(Assets assets) {
+  void prepare(Assets assets, FirstTries firstTries) {
+    this.firstTries = firstTries;
     try {
       request = Requests.of(command, assets);
+      earlierCall = command instanceof Place place ? firstTries.find(place) : null;
+      if (earlierCall != null) {
+        request = Requests.withFirstSent(request, earlierCall);
+      }
     } catch (RefusedException refused) {
       settle(refused);
     }
@@ -76,23 +84,35 @@ final class Entry {
       fail(new UnavailableException("no answer came, and this exchange cannot check a repeat"));
       return null;
     }
-    return Requests.withFirstSent(request, firstSent.getAsLong());
+    return Requests.withFirstSent(request, firstSent());
   }
 
   /** What a caller's own repeat must carry. Null if that is not known, or it is not a place. */
   Instant firstSent() {
-    if (!(command instanceof Place place)) {
+    if (!(command instanceof Place)) {
       return null;
     }
-    if (place.firstSent() != null) {
-      return place.firstSent();
+    if (earlierCall != null) {
+      return earlierCall;
     }
     OptionalLong nanos = firstSent;
     return nanos.isPresent() ? Instant.EPOCH.plusNanos(nanos.getAsLong()) : null;
   }
 
   OutcomeUnknownException unknown(String cause) {
-    return new OutcomeUnknownException(cause, command.orderId(), firstSent());
+    return new OutcomeUnknownException(cause, command.orderId(), rememberFirstSent());
+  }
+
+  ForgottenException forgotten(String cause) {
+    return new ForgottenException(cause, command.orderId(), rememberFirstSent());
+  }
+
+  private Instant rememberFirstSent() {
+    Instant since = firstSent();
+    if (since != null && command instanceof Place place) {
+      firstTries.remember(place, since);
+    }
+    return since;
   }
 
   /** Whether its last try carried {@code first_sent}. */

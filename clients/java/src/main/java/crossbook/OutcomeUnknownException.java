@@ -4,8 +4,8 @@ import java.time.Instant;
 
 /**
  * A command may or may not have taken effect. To find out, send it again under {@link #orderId},
- * and a {@link Place} with {@link #firstSent} too. Without that, an order that the exchange has
- * forgotten would be placed again.
+ * and a {@link Place} with {@link #firstSent} too. The client that gave this error adds that time
+ * by itself, but another one cannot know it.
  */
 public sealed class OutcomeUnknownException extends CrossbookException permits ForgottenException {
   private static final long serialVersionUID = 1;

@@ -53,8 +53,8 @@ final class Requests {
     return request.build();
   }
 
-  static crossbook.v1.Command withFirstSent(crossbook.v1.Command request, long epochNanos) {
-    Timestamp time = timestamp("firstSent", Instant.EPOCH.plusNanos(epochNanos));
+  static crossbook.v1.Command withFirstSent(crossbook.v1.Command request, Instant firstSent) {
+    Timestamp time = timestamp("firstSent", firstSent);
     return request.toBuilder().setPlace(request.getPlace().toBuilder().setFirstSent(time)).build();
   }
 

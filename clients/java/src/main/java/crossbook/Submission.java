@@ -116,6 +116,15 @@ final class Submission<T> {
   }
 
   private final class Answer extends CompletableFuture<T> {
+    /**
+     * A caller that gives up, as by {@code orTimeout}, leaves the outcome of its orders unknown.
+     */
+    @Override
+    public boolean completeExceptionally(Throwable error) {
+      failRest(new UnavailableException("the caller stopped waiting"));
+      return super.completeExceptionally(error);
+    }
+
     /** A plain cancellation would hide that a command may have taken effect. */
     @Override
     public boolean cancel(boolean mayInterruptIfRunning) {

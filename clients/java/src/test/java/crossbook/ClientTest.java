@@ -21,6 +21,8 @@ import java.util.Optional;
 import java.util.concurrent.CompletableFuture;
 import java.util.concurrent.CompletionException;
 import java.util.concurrent.FutureTask;
+import java.util.concurrent.TimeUnit;
+import java.util.concurrent.TimeoutException;
 import org.junit.jupiter.api.AfterEach;
 import org.junit.jupiter.api.BeforeEach;
 import org.junit.jupiter.api.Test;
@@ -73,6 +75,22 @@ class ClientTest {
     assertTrue(only.request().getCommands(0).hasCancel());
     gateway.answer(only, "NOT_FOUND");
     assertInstanceOf(RefusedException.class, failure(later));
+  }
+
+  @Test
+  void anOrderWhoseFutureTimedOutIsRepeatedWithFirstSent() throws InterruptedException {
+    Place place = buy().build();
+    var first = client.placeAsync(place);
+    var batch = next(gateway.batches);
+    first.orTimeout(0, TimeUnit.SECONDS);
+    assertInstanceOf(TimeoutException.class, failure(first));
+    gateway.answer(batch, "OK");
+
+    var again = client.placeAsync(place);
+    var repeat = next(gateway.batches);
+    assertTrue(repeat.request().getCommands(0).getPlace().hasFirstSent());
+    gateway.answer(repeat, "FORGOTTEN");
+    assertInstanceOf(ForgottenException.class, failure(again));
   }
 
   @Test

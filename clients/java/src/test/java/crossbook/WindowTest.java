@@ -170,7 +170,7 @@ class WindowTest {
   private Submission<List<Outcome>> give(List<? extends Command> commands) {
     var submission = new Submission<>(commands, outcomes -> outcomes);
     var assets = new Assets(Gateway.ASSETS);
-    submission.entries.forEach(entry -> entry.prepare(assets));
+    submission.entries.forEach(entry -> entry.prepare(assets, new FirstTries()));
     window.add(submission.entries);
     return submission;
   }
