@@ -45,7 +45,7 @@ type HistoryClient interface {
 	ExportFills(ctx context.Context, in *ExportFillsRequest, opts ...grpc.CallOption) (*ExportFillsResponse, error)
 	// For the operator: every pair's, with both parties.
 	ExportTrades(ctx context.Context, in *ExportTradesRequest, opts ...grpc.CallOption) (*ExportTradesResponse, error)
-	// For the operator: volume and fees for each pair and each day in UTC that the range touches.
+	// For the operator: the volume and fees of the trades in the range, by pair and day in UTC.
 	ListDailyTotals(ctx context.Context, in *ListDailyTotalsRequest, opts ...grpc.CallOption) (*ListDailyTotalsResponse, error)
 	// For the operator: what operators and assets' admins have changed.
 	ListActions(ctx context.Context, in *ListActionsRequest, opts ...grpc.CallOption) (*ListActionsResponse, error)
@@ -137,7 +137,7 @@ type HistoryServer interface {
 	ExportFills(context.Context, *ExportFillsRequest) (*ExportFillsResponse, error)
 	// For the operator: every pair's, with both parties.
 	ExportTrades(context.Context, *ExportTradesRequest) (*ExportTradesResponse, error)
-	// For the operator: volume and fees for each pair and each day in UTC that the range touches.
+	// For the operator: the volume and fees of the trades in the range, by pair and day in UTC.
 	ListDailyTotals(context.Context, *ListDailyTotalsRequest) (*ListDailyTotalsResponse, error)
 	// For the operator: what operators and assets' admins have changed.
 	ListActions(context.Context, *ListActionsRequest) (*ListActionsResponse, error)

@@ -1902,7 +1902,7 @@ export const HistoryService = {
       Buffer.from(ExportTradesResponse.encode(value).finish()),
     responseDeserialize: (value: Buffer): ExportTradesResponse => ExportTradesResponse.decode(value),
   },
-  /** For the operator: volume and fees for each pair and each day in UTC that the range touches. */
+  /** For the operator: the volume and fees of the trades in the range, by pair and day in UTC. */
   listDailyTotals: {
     path: "/crossbook.v1.History/ListDailyTotals" as const,
     requestStream: false as const,
@@ -1934,7 +1934,7 @@ export interface HistoryServer extends UntypedServiceImplementation {
   exportFills: handleUnaryCall<ExportFillsRequest, ExportFillsResponse>;
   /** For the operator: every pair's, with both parties. */
   exportTrades: handleUnaryCall<ExportTradesRequest, ExportTradesResponse>;
-  /** For the operator: volume and fees for each pair and each day in UTC that the range touches. */
+  /** For the operator: the volume and fees of the trades in the range, by pair and day in UTC. */
   listDailyTotals: handleUnaryCall<ListDailyTotalsRequest, ListDailyTotalsResponse>;
   /** For the operator: what operators and assets' admins have changed. */
   listActions: handleUnaryCall<ListActionsRequest, ListActionsResponse>;
@@ -2004,7 +2004,7 @@ export interface HistoryClient extends Client {
     options: Partial<CallOptions>,
     callback: (error: ServiceError | null, response: ExportTradesResponse) => void,
   ): ClientUnaryCall;
-  /** For the operator: volume and fees for each pair and each day in UTC that the range touches. */
+  /** For the operator: the volume and fees of the trades in the range, by pair and day in UTC. */
   listDailyTotals(
     request: ListDailyTotalsRequest,
     callback: (error: ServiceError | null, response: ListDailyTotalsResponse) => void,
