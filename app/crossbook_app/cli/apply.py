@@ -1,7 +1,7 @@
 """`crossbook apply`."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from rich.text import Text
@@ -9,7 +9,7 @@ from rich.text import Text
 from crossbook.errors import CrossbookError
 from crossbook.records import Market
 from crossbook_app.cli import tables
-from crossbook_app.cli.exchange import OPERATE, AsJson, DryRun, Exchange, File
+from crossbook_app.cli.exchange import OPERATE, AsJson, DryRun, Exchange, File, one_off
 from crossbook_app.cli.options import fail, grouped
 from crossbook_app.cli.output import counted, print_json, say
 
@@ -21,7 +21,15 @@ app = typer.Typer()
 
 @app.command(rich_help_panel=OPERATE)
 @grouped
-def apply(file: File, exchange: Exchange, dry_run: DryRun = False, as_json: AsJson = False) -> None:
+def apply(
+    file: File,
+    exchange: Exchange,
+    resume: Annotated[
+        bool, one_off("resume", "Let the file lift a halt, a pair's state or a global freeze.")
+    ] = False,
+    dry_run: DryRun = False,
+    as_json: AsJson = False,
+) -> None:
     """Make the parameters, assets and markets match a TOML file. Safe to repeat."""
     from crossbook_app.files.declaration import read_declaration, within
     from crossbook_app.files.plan import plan
@@ -32,6 +40,8 @@ def apply(file: File, exchange: Exchange, dry_run: DryRun = False, as_json: AsJs
     with exchange.public() if dry_run else exchange.signed_in() as client:
         with within(file):
             changes = plan(client, declared)
+        if not resume:
+            _check_nothing_resumes(changes, dry_run)
         if changes and not as_json:
             say(*(line for change in changes for line in _described(change)), "")
         answers = [] if dry_run else _make(changes)
@@ -43,6 +53,24 @@ def apply(file: File, exchange: Exchange, dry_run: DryRun = False, as_json: AsJs
         say(f"{counted(len(changes), 'change')} {'to make' if dry_run else 'made'}")
     else:
         say("nothing to change")
+
+
+def _check_nothing_resumes(changes: list["Change"], dry_run: bool) -> None:
+    """A file that is applied routinely must not undo a stop that an operator made since."""
+    lifts = [
+        f"{change.subject}: {change.resumes} {' -> '.join(map(str, change.values[change.resumes]))}"
+        for change in changes
+        if change.resumes
+    ]
+    if not lifts:
+        return
+    message = (
+        f"the file would lift a stop of trading ({'; '.join(lifts)}); give --resume to allow "
+        "that, or take those keys out of the file"
+    )
+    if not dry_run:
+        fail(f"{message}. Nothing was changed", 2)
+    typer.echo(f"note: {message}", err=True)
 
 
 def _make(changes: list["Change"]) -> list[object]:

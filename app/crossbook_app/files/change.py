@@ -18,6 +18,8 @@ class Change:
     steps: list[Callable[[], object]] = field(repr=False)
     # What it does to orders and to trading, which its values do not say.
     warnings: list[str] = field(default_factory=list)
+    # The key, if any, by which it lets trading that was stopped start again.
+    resumes: str = ""
 
 
 def _shown(value: Any) -> str:

@@ -24,6 +24,8 @@ _EFFECTS = {
     "cancel_only": "stops the pair's trading",
     "closed": "cancels every order of the pair, in both directions",
 }
+# Each state allows less than the one before it.
+_STATES = ("trading", "post_only", "cancel_only", "closed")
 _UNTOUCHED: Entry = {
     "maker_fee_bps": 0,
     "taker_fee_bps": 0,
@@ -76,4 +78,6 @@ def market_change(
     if values.keys() & _FEES:
         # First, so that no order gets in on the new grid at the old rates.
         steps.insert(0, partial(client.set_fees, pair, maker_bps=maker, taker_bps=taker))
-    return Change("create" if opens else "update", f"market {book.name}", values, steps, warnings)
+    is_looser = _STATES.index(update.get("state", now["state"])) < _STATES.index(now["state"])
+    subject, resumes = f"market {book.name}", "state" if is_looser else ""
+    return Change("create" if opens else "update", subject, values, steps, warnings, resumes)

@@ -71,7 +71,9 @@ class _Planner:
         values = differences({"halted": self._params_now.halted}, {"halted": wanted})
         if wanted:
             return Change("update", "params", values, [self._client.halt], ["stops all trading"])
-        return Change("update", "params", values, [self._client.resume], ["lifts the halt"])
+        return Change(
+            "update", "params", values, [self._client.resume], ["lifts the halt"], "halted"
+        )
 
     def _create_asset(self, denom: str, entry: Entry) -> Change:
         if "decimals" not in entry:
@@ -120,6 +122,9 @@ class _Planner:
         if "unified_ref_amount" in changes:
             catalog_input.ref_amount("unified_ref_amount", values["unified_ref_amount"][1])
         step = partial(self._client.update_asset, denom, **changes)
+        if changes.get("globally_frozen") is False:
+            warnings = ["lifts the freeze of every account"]
+            return Change("update", f"asset {denom}", values, [step], warnings, "globally_frozen")
         return Change("update", f"asset {denom}", values, [step])
 
     def _params(self, names: Names) -> Change:

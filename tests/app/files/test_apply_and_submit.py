@@ -137,13 +137,31 @@ def test_apply_says_what_it_cancels_and_lifts_only_what_the_file_names(apply, cl
         )
 
         lifted = f'{DECLARED}state = "trading"\n[params]\nhalted = false'
-        assert [change["warnings"] for change in apply(lifted, "--json").json["changes"]] == [
+        saying = "(market A@/b@: state closed -> trading; params: halted true -> false)"
+        assert apply(lifted).failed(2, saying)
+        assert saying in apply(lifted, "--dry-run").err
+        changes = apply(lifted, "--json", "--resume").json["changes"]
+        assert [change["warnings"] for change in changes] == [
             ["lets the pair trade again"],
             ["lifts the halt"],
         ]
         assert apply(lifted).out == "nothing to change\n"
     finally:
         assert cli("params set halted=false opened_markets_only=false").status == 0
+
+
+def test_apply_tightens_freely_and_loosens_only_when_told(apply):
+    def stating(state, frozen):
+        text = DECLARED.replace("= 0.1", f"= 0.1\nglobally_frozen = {frozen}")
+        return f'{text}state = "{state}"'
+
+    for state in ("trading", "post_only", "cancel_only"):
+        assert apply(stating(state, "true")).status == 0
+
+    assert apply(stating("post_only", "true")).failed(2, "state cancel_only -> post_only")
+    assert apply(stating("cancel_only", "false")).failed(2, "globally_frozen true -> false")
+    assert apply(stating("cancel_only", "true")).out == "nothing to change\n"
+    assert apply(stating("post_only", "false"), "--resume").out.endswith("2 changes made\n")
 
 
 @pytest.mark.parametrize(("state", "stopped_first"), [("cancel_only", True), ("trading", False)])
@@ -153,7 +171,8 @@ def test_a_pair_takes_no_order_between_its_state_and_its_grid(
     cli(f"markets update {venue.pair} --state closed")
     grid = "base_lot_size = 1000000\nquote_lot_size = 1\ntick_size = 1000"
     with Relay(exchange.target) as relay:
-        apply(f'[markets."{venue.pair}"]\n{grid}\nstate = "{state}"', "--address", relay.address)
+        text = f'[markets."{venue.pair}"]\n{grid}\nstate = "{state}"'
+        apply(text, "--address", relay.address, "--resume")
 
     calls = [name for name in relay.requests if name in ("UpdateMarket", "OpenMarket")]
     assert calls == sorted(("UpdateMarket", "OpenMarket"), reverse=stopped_first)
