@@ -1,7 +1,7 @@
 """Works out what would make one pair match its declaration."""
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 
 from crossbook import admin_requests
@@ -56,8 +56,11 @@ def market_change(
                 raise InvalidInput(
                     f"the pair is open as {book.quote.name}/{book.base.name}, for good"
                 )
+            # The check uses a denom only to name its asset, so it is given the user's name.
             check_opening(
-                catalog_input.new_market(admin_requests.new_market(book, grid)), base, quote
+                catalog_input.new_market(admin_requests.new_market(book, grid)),
+                replace(base, denom=book.base.name),
+                replace(quote, denom=book.quote.name),
             )
             if opened:
                 update["grid"] = grid
@@ -74,10 +77,14 @@ def market_change(
     if exists and "state" in update:
         warnings.append(_EFFECTS[update["state"]])
 
-    maker, taker = (whole(key, (now | entry)[key], 0, BASIS_POINTS) for key in _FEES)
-    if values.keys() & _FEES:
+    rates = {
+        key.replace("_fee", ""): whole(key, entry[key], 0, BASIS_POINTS)
+        for key in _FEES
+        if key in values
+    }
+    if rates:
         # First, so that no order gets in on the new grid at the old rates.
-        steps.insert(0, partial(client.set_fees, pair, maker_bps=maker, taker_bps=taker))
+        steps.insert(0, partial(client.set_fees, pair, **rates))
     is_looser = _STATES.index(update.get("state", now["state"])) < _STATES.index(now["state"])
     subject, resumes = f"market {book.name}", "state" if is_looser else ""
     return Change("create" if opens else "update", subject, values, steps, warnings, resumes)

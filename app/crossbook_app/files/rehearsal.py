@@ -36,9 +36,8 @@ class Rehearsal:
         try:
             self._check(row, base, quote)
         except Refusal as error:
-            if self._in_atoms:
-                return refusal(error.reason.name, figures.in_atoms(error.message))
-            return refusal(error.reason.name, figures.in_whole_units(error.message, self._assets))
+            spell = figures.with_symbols if self._in_atoms else figures.in_whole_units
+            return refusal(error.reason.name, spell(error.message, self._assets))
         return None
 
     def _check(self, row: OrderRow, base: str, quote: str) -> None:

@@ -212,7 +212,7 @@ async def market(message: market_data_pb2.Market, directory: Directory) -> recor
         grid=grid,
         maker_fee_bps=message.maker_fee_bps,
         taker_fee_bps=message.taker_fee_bps,
-        restriction=Wording(directory).of(message.restriction),
+        restriction=Wording(directory).of_symbols(message.restriction),
         state=MARKET_STATE.words.get(message.state, "trading"),
         price_band_bps=message.price_band_bps,
     )

@@ -68,7 +68,11 @@ class Wording:
     def of_command(self, message: str) -> str:
         """Reword the refusal of a place or a modify. For one in whole units the gateway has done so
         already, except in a list of denoms, and a symbol must not be read as a denom again."""
-        return self._rewritten(message, _TEMPLATES if self.directory.in_atoms else (_TRADE_WITH,))
+        return self.of(message) if self.directory.in_atoms else self.of_symbols(message)
+
+    def of_symbols(self, message: str) -> str:
+        """Reword a message in which the gateway has named assets by their symbols."""
+        return self._rewritten(message, (_TRADE_WITH,))
 
     def _rewritten(self, message: str, templates: tuple[str, ...]) -> str:
         writers: dict[str, Callable[[str], str]] = {

@@ -48,6 +48,15 @@ def in_atoms(message: str) -> str:
     return _MARKED.sub(spell, message)
 
 
+def with_symbols(message: str, assets: Mapping[str, Asset]) -> str:
+    """Name each of `assets` by its symbol, and leave figures in atoms."""
+
+    def spell(mark: re.Match[str]) -> str:
+        return (assets[mark[1]].symbol or mark[1]) if mark[1] in assets else mark[0]
+
+    return in_atoms(_MARKED.sub(spell, message))
+
+
 def in_whole_units(message: str, assets: Mapping[str, Asset]) -> str:
     """`assets` has each of `denoms_in` the message."""
 

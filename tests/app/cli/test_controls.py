@@ -143,7 +143,7 @@ def test_apply_warns_of_each_state_and_says_what_it_made_before_a_refusal(cli, v
     file, key = tmp_path / "x.toml", cli("keys create --operator --scope markets").out.strip()
     for state in ("cancel_only", "post_only", "trading"):
         file.write_text(f'[markets."{venue.pair}"]\nstate = "{state}"')
-        assert cli(f"apply {file} --json").json["changes"][0]["warnings"]
+        assert cli(f"apply {file} --json --resume").json["changes"][0]["warnings"]
 
     file.write_text('[params]\nhalted = true\nfee_account = "other"')
     ran = cli(f"apply {file} --key {key}")

@@ -91,6 +91,10 @@ def test_a_mistake_is_named_and_changes_nothing(apply):
         ('[assets.d@]\ndecimals = 1\nextension = "exchange.toml"', "is not WebAssembly"),
         ('[assets."d d"]\ndecimals = 1', "denom 'd d' is not valid"),
         (f'[markets."A@/b@"]\n{grid.replace("= 1", "= 5")}', "must be at most b@'s 6"),
+        (
+            f'[markets."A@/b@"]\n{grid.replace("quantity_decimals = 1", "quantity_decimals = 9")}',
+            "A@ allows at most 8",
+        ),
         ('[markets."A@/b@"]\nstate = "halted"', "give one of trading, post_only"),
         ('[markets."A@/b@"]\nprice_band_bps = -1', "price_band_bps -1 is out of range"),
         ("[params]\nhalted = 1", "give true or false"),

@@ -104,3 +104,11 @@ def test_a_transfer_that_names_two_payees_pays_neither(api, book, web):
 
     assert status == 400 and "toAccount and to_account are one field" in body["message"]
     assert api.balances(ann)[book.base] == (9, 0)
+
+
+def test_the_reason_for_a_stop_that_the_page_shows_names_the_pair_by_its_symbols(api, market, web):
+    api.UpdateMarket(**market.names, state="MARKET_STATE_CLOSED")
+
+    shown = web.rpc("GetMarket", **market.names).body["market"]
+
+    assert shown["restriction"] == f"{market.base}/{market.quote} is closed"

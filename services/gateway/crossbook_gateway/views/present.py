@@ -200,6 +200,7 @@ def api_key(key: ApiKey) -> admin_pb2.ApiKey:
 def market(catalog: Catalog, base: str, quote: str) -> market_data_pb2.Market:
     grid, regime = Grid(catalog, base, quote), catalog.regime(base, quote)
     stopped = state_restriction(regime.state, catalog.params().halted, grid.name)
+    assets = {asset.denom: asset for asset in (grid.base, grid.quote)}
     message = market_data_pb2.Market(
         base_denom=grid.base.denom,
         quote_denom=grid.quote.denom,
@@ -211,7 +212,7 @@ def market(catalog: Catalog, base: str, quote: str) -> market_data_pb2.Market:
         display_quantity_step=as_plain(grid.step * power_of_ten(-grid.base.decimals)),
         maker_fee_bps=grid.fees.maker_bps,
         taker_fee_bps=grid.fees.taker_bps,
-        restriction=figures.in_atoms(grid.restriction or stopped),
+        restriction=figures.with_symbols(grid.restriction or stopped, assets),
         state=admin_pb2.MarketState.ValueType(regime.state),
         price_band_bps=regime.band_bps,
     )
