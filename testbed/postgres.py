@@ -32,34 +32,35 @@ class Postgres:
         self.programs, self.port, self._syncs = folder, port or free_port(), syncs
         self._password = password
         # It will not run as root, and another user may have no way into TMPDIR.
-        self._folder = Path(tempfile.mkdtemp(prefix="crossbook-postgres-", dir="/tmp"))
+        self.folder = Path(tempfile.mkdtemp(prefix="crossbook-postgres-", dir="/tmp"))
         self._owner = None if os.getuid() else pwd.getpwnam("nobody").pw_uid
         self._server: subprocess.Popen[bytes] | None = None
 
     def __enter__(self) -> Self:
-        (secret := self._folder / "password").write_text(self._password)
-        for path in (self._folder, secret) if self._owner else ():
+        (secret := self.folder / "password").write_text(self._password)
+        for path in (self.folder, secret) if self._owner else ():
             os.chown(path, self._owner or 0, -1)
         options = ["-U", USER, "--pwfile", secret, "--auth", "scram-sha-256", "--no-sync"]
-        if self._spawn("initdb", "-D", "data", *options).wait():
-            raise RuntimeError((self._folder / "log").read_text())
+        if self.spawn(self.programs / "initdb", "-D", "data", *options).wait():
+            raise RuntimeError((self.folder / "log").read_text())
         self.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self.kill()
-        shutil.rmtree(self._folder)
+        shutil.rmtree(self.folder)
 
-    def _spawn(self, program: str, *arguments: object) -> "subprocess.Popen[bytes]":
+    def spawn(self, *words: object) -> "subprocess.Popen[bytes]":
+        """Start a program as the server's user, in its folder and with its log."""
         # Popen's own `user` takes a full fork, in which gRPC restarts its threads and can crash.
         as_owner = ["setpriv", f"--reuid={self._owner}"] if self._owner else []
-        with (self._folder / "log").open("ab") as log:
-            command = [str(word) for word in (*as_owner, self.programs / program, *arguments)]
-            return subprocess.Popen(command, cwd=self._folder, stdout=log, stderr=log)
+        with (self.folder / "log").open("ab") as log:
+            command = [str(word) for word in (*as_owner, *words)]
+            return subprocess.Popen(command, cwd=self.folder, stdout=log, stderr=log)
 
     def start(self) -> None:
         options = ["-h", "127.0.0.1", "-p", self.port, "-k", "", "-c", f"fsync={self._syncs}"]
-        self._server = self._spawn("postgres", "-D", "data", *options)
+        self._server = self.spawn(self.programs / "postgres", "-D", "data", *options)
 
         def answers() -> bool:
             with suppress(psycopg.OperationalError):
@@ -83,8 +84,17 @@ class Postgres:
                 with suppress(psutil.NoSuchProcess):
                     process.send_signal(number)
 
-    def new_database(self) -> str:
-        self.run("postgres", f"CREATE DATABASE {(name := f'books_{secrets.token_hex(4)}')}")
+    def serve_tls(self, key_and_chain: bytes) -> None:
+        (pem := self.folder / "server.pem").write_bytes(key_and_chain)
+        pem.chmod(0o600)
+        os.chown(pem, self._owner or -1, -1)
+        for setting in (f"ssl_cert_file = '{pem}'", f"ssl_key_file = '{pem}'", "ssl = on"):
+            self.run("postgres", f"ALTER SYSTEM SET {setting}")
+        self.run("postgres", "SELECT pg_reload_conf()")
+
+    def new_database(self, options: str = "") -> str:
+        name = f"books_{secrets.token_hex(4)}"
+        self.run("postgres", f"CREATE DATABASE {name} {options}")
         return self.url(name)
 
     def url(self, name: str) -> str:

@@ -91,7 +91,7 @@ def test_its_checkpoints_and_snapshots_lead_to_the_recorded_state(stored):
 
 
 def test_it_audits_clean(stored):
-    assert stored.run("audit").stdout.endswith("audit clean\n")
+    assert orjson.loads(stored.run("audit", "--json").stdout)["discrepancies"] == []
 
 
 @pytest.mark.parametrize("wiped", [False, True], ids=["as it is", "from its snapshots"])

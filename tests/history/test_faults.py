@@ -6,7 +6,6 @@ from contextlib import closing
 
 import pytest
 
-from crossbook_bus.topology import HISTORY
 from crossbook_common import keys
 from crossbook_common.rows import closed_order
 from crossbook_common.v1 import history_pb2
@@ -55,6 +54,18 @@ def copy(source, target):
         stale.unlink()
     with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
         old.backup(new)
+
+
+def outages(stack):
+    """The reasons for which `up` has logged that the history has stopped."""
+    return [one["reason"] for one in stack.events("up") if one["event"].endswith("has stopped")]
+
+
+def log_starts(stack):
+    async def starts(log, _, topology):
+        return list((await log.starts([*map(topology.history, topology.shards())])).values())
+
+    return look(stack, starts)
 
 
 def check_whole(load):
@@ -132,23 +143,18 @@ def test_a_restored_or_lost_database_catches_up_from_the_log(embedded):
     trade(book, ann, 2)
     whole = lines(api, ann)
 
-    for harm in (
-        lambda: copy(backup, file),
-        lambda: [one.unlink() for one in file.parent.glob("history*")],
+    for harm, verdict in (
+        (lambda: copy(backup, file), "audit clean"),
+        (lambda: [one.unlink() for one in file.parent.glob("history*")], "audit INCOMPLETE"),
     ):
         embedded.kill("up")
         harm()
-        embedded.audit()
+        assert verdict in embedded.run("audit").stdout
         embedded.start_again("up"), embedded.await_ready("up")
         assert eventually(lambda: answered(lambda: lines(api, ann))) == whole
 
 
 def test_the_log_is_trimmed_only_behind_the_history_and_a_gap_is_never_passed_over(embedded):
-    async def trimmed(log, _, topology):
-        addresses = [topology.history(shard) for shard in topology.shards()]
-        assert addresses[0].topic == HISTORY
-        return any((await log.starts(addresses)).values())
-
     embedded.configure(snapshot_bytes=4096)
     api, book = trading(embedded)
     ann, file = book.trader(), embedded.folder / "data/history.db"
@@ -158,27 +164,46 @@ def test_the_log_is_trimmed_only_behind_the_history_and_a_gap_is_never_passed_ov
         blocker.execute("BEGIN IMMEDIATE")
         for _ in range(4):
             api.submit([{"place": book.order(ann, side, 1, 5)} for side in 10 * ["buy", "sell"]])
-        assert not look(embedded, trimmed)
-    eventually(lambda: trade(book, ann, 20) and look(embedded, trimmed))
+        assert not any(log_starts(embedded))
+    eventually(lambda: trade(book, ann, 20) and any(log_starts(embedded)))
     eventually(lambda: trade(book, ann, 20) and trade(book, ann, 20))
 
     embedded.kill("up"), copy(backup, file), embedded.start_again("up"), embedded.await_ready("up")
     eventually(lambda: "the log starts at" in embedded.log("up"))
-    with refused("HISTORY_UNAVAILABLE", "start new books in an empty database"):
+    with refused("HISTORY_UNAVAILABLE", "`crossbook open-books` on an empty database"):
         api.GetStatement(account=ann)
     assert embedded.run("audit").returncode == 1 and book.sell(ann, 1, 9)
+
+    assert "already has books" in embedded.run("open-books").stderr
 
     embedded.kill("up")
     for one in file.parent.glob("history*"):
         one.unlink()
     assert "the database has none" in embedded.run("audit").stdout
     embedded.start_again("up"), embedded.await_ready("up")
+    eventually(lambda: "the database has no books" in outages(embedded)[-1])
+    assert not file.exists()
+
+    embedded.run("open-books").check_returncode()
+
     assert eventually(lambda: answered(lambda: lines(api, ann)))[0].kind == OPENING
     trade(book, ann, 1)
     embedded.audit()
-    assert "new books opened" in embedded.log("up")
-    file.unlink()
-    eventually(lambda: "deleted while in use" in embedded.log("up"))
+
+
+def test_a_failing_write_is_logged_once_and_recording_resumes_when_it_works(embedded):
+    """The database opens and reads as ever, as on a full disk."""
+    api, book = trading(embedded)
+    trade(book, ann := book.trader(), 1)
+    failure = "SELECT RAISE(FAIL, 'no room')"
+    sql(embedded, f"CREATE TRIGGER full BEFORE INSERT ON movements BEGIN {failure}; END")
+    api.deposit(ann, book.base, 1)
+    eventually(lambda: embedded.metric("up", "crossbook_history_lag_seconds") > 2)
+
+    sql(embedded, "DROP TRIGGER full")
+
+    trade(book, ann, 1)
+    assert outages(embedded) == ["cannot use the database: no room"]
 
 
 def test_a_history_that_is_ahead_of_a_restored_exchange_is_not_shown(embedded):
@@ -208,11 +233,14 @@ def test_with_no_database_nothing_is_written_and_the_books_open_later(embedded):
     del embedded.env["CROSSBOOK_DATABASE"]
     embedded.restart("up")
     assert [(one.kind, one.change) for one in lines(api, ann)] == 2 * [(OPENING, "9")]
-    eventually(lambda: "books were NOT checked" in embedded.run("audit", database="none").stderr)
+    embedded.terminate("up")
+    audit = embedded.run("audit", database="none")
+    assert audit.returncode == 2 and "give its database" in audit.stdout
+    assert "clean" not in audit.stdout
 
-    embedded.configure(database="none")
-    embedded.restart("up")
-    assert "the books are open" in embedded.log("up")
+    embedded.start("up", database="none")
+    status, reason = embedded.await_exit("up")
+    assert status == 1 and "this exchange has a history" in reason
 
 
 def test_an_upgraded_exchange_opens_its_books_with_all_that_it_had_kept(tmp_path):

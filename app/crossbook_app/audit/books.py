@@ -12,6 +12,7 @@ import sqlalchemy as sa
 
 from crossbook_app.audit.cut import Cut
 from crossbook_bus.envelope import unseal
+from crossbook_bus.errors import Unavailable
 from crossbook_bus.runtime.delivery import each_record
 from crossbook_bus.runtime.ports import Log
 from crossbook_bus.topology import Topology
@@ -36,20 +37,22 @@ def are_open(cut: Cut) -> bool:
 async def check_books(
     log: Log, topology: Topology, cut: Cut, database: Database
 ) -> tuple[int | None, list[str]]:
-    """The number of movements, or None if the database has no books yet; and what is wrong."""
-    reader = Reader(database, topology.exchange_id)
-    standing = None if database.is_a_missing_file() else await database.read(reader.standing)
+    """Return the number of movements, or None if none were checked, and what is wrong.
+
+    Raise Unavailable if the exchange has books that cannot be checked.
+    """
+    standing = await Reader(database, topology.exchange_id).standing()
     shards = [core for core in cut.cores if isinstance(core, Settlement)]
     if standing is None:
-        starts = (
-            await log.starts([*map(topology.history, topology.shards())]) if are_open(cut) else {}
-        )
-        lost = "books: the database has none, and the log no longer has their beginning"
-        return None, [lost] if any(starts.values()) else []
-    if any(core.scribe.epoch < standing.books.epoch for core in shards):
-        return None, []
+        if not are_open(cut):
+            return None, []
+        if any((await log.starts([*map(topology.history, topology.shards())])).values()):
+            return None, ["books: the database has none, and the log no longer has their beginning"]
+        raise Unavailable("the database has none; check --database, or let the history fill it")
     if standing.books.fault:
         return None, [f"books: {standing.books.fault}"]
+    if any(core.scribe.epoch < standing.books.epoch for core in shards):
+        raise Unavailable("the shards have yet to open the database's books; let them run")
     limits, later = await _beyond_the_database(log, topology, cut, standing)
     totals = {
         (account.name, denom): balance.total
@@ -59,6 +62,10 @@ async def check_books(
     }
 
     def check(connection: sa.Connection) -> tuple[int, list[str]]:
+        if connection.dialect.name == "sqlite":
+            # No index is by event, so the sort must be able to spill to a temporary file.
+            connection.exec_driver_sql("PRAGMA temp_store = FILE")
+
         def stored(*order: "sa.ColumnElement[object]") -> Iterator[MovementRecord]:
             query = MOVEMENTS.select().order_by(*order)
             rows = connection.execution_options(yield_per=_ROWS_AT_A_TIME).execute(query)

@@ -34,6 +34,8 @@ class Report:
     # Whether the shards keep books, and how many movements were checked, if any could be.
     has_books: bool = field(default=False, compare=False)
     movements: int | None = field(default=None, compare=False)
+    # What could not be checked, and why. A report with any of these is not clean.
+    unchecked: list[str] = field(default_factory=list, compare=False)
 
 
 def check(cores: Iterable[Core]) -> Report:

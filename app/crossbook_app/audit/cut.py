@@ -14,7 +14,7 @@ from crossbook_bus.envelope import Envelope, unseal
 from crossbook_bus.errors import Fault
 from crossbook_bus.message import Row
 from crossbook_bus.runtime.delivery import read_ranges
-from crossbook_bus.runtime.ports import Log, Store
+from crossbook_bus.runtime.ports import NO_CHECKPOINT, Log, Store
 from crossbook_bus.runtime.recovery import load_checkpoint, require_log, restore
 from crossbook_bus.shard import Shard
 from crossbook_bus.topology import HISTORY, Address, Topology
@@ -25,6 +25,8 @@ class Cut(NamedTuple):
     # By shard: how many entries its checkpoint had written for the history, and those made since.
     written: dict[Address, int]
     entries: dict[Address, list[Row]]
+    # The shards that have records but no checkpoint, so that the cut may show none of their state.
+    unsaved: list[Address]
 
 
 async def take_cut(
@@ -36,6 +38,7 @@ async def take_cut(
     for address, (offset, *_) in stored.items():
         if offset > ends[address]:
             ends[address] = await require_log(log, address, offset, "checkpoint")
+    unsaved = [at for at, one in stored.items() if one.offset == NO_CHECKPOINT and ends[at]]
     ranges = {address: (max(one.offset, 0), ends[address]) for address, one in stored.items()}
     tails = {
         str(address): deque(record for _, record in records)
@@ -53,7 +56,7 @@ async def take_cut(
         for shard in shards.values()
     }
     entries = _settle(shards, tails)
-    return Cut([shard.core for shard in shards.values()], written, entries)
+    return Cut([shard.core for shard in shards.values()], written, entries, unsaved)
 
 
 def _settle(shards: dict[str, Shard], tails: dict[str, deque[bytes]]) -> dict[Address, list[Row]]:

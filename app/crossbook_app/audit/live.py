@@ -27,7 +27,7 @@ async def audit_exchange(
     cores: Mapping[str, MakeCore],
     history: Database | None = None,
 ) -> Report:
-    """Raises Unavailable if it cannot tell. What would stop a shard is a finding."""
+    """Raise Unavailable if nothing can be checked. What would stop a shard is a finding."""
     # A small call first: a store that does not answer would keep a load waiting for minutes.
     await store.offsets(topology.shards())
     # A busy shard may delete the log behind a checkpoint that has just been read.
@@ -49,11 +49,21 @@ async def audit_exchange(
                 findings.append(str(fault))
         cut: Cut = await patiently(take_cut, log, store, topology, cores)
         report = replace(check(cut.cores), has_books=are_open(cut))
-        if history is not None:
-            movements, wrong = await check_books(log, topology, cut, history)
-            report = replace(
-                report, movements=movements, discrepancies=report.discrepancies + wrong
+        if cut.unsaved:
+            report.unchecked.append(
+                f"{', '.join(map(str, cut.unsaved))}: the store has no checkpoint; check that it "
+                "is this exchange's, and that the services are running"
             )
+        try:
+            if history is not None:
+                movements, wrong = await check_books(log, topology, cut, history)
+                report = replace(
+                    report, movements=movements, discrepancies=report.discrepancies + wrong
+                )
+            elif report.has_books:
+                raise Unavailable("this exchange has a history; give its database in --database")
+        except Unavailable as error:
+            report.unchecked.append(f"books: {error}")
     except Trimmed as trimmed:
         if trimmed.address.topic == HISTORY:
             findings.append(f"books: the database is too old to catch up, as {trimmed}")

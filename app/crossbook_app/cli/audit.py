@@ -1,6 +1,7 @@
 """`crossbook audit`."""
 
 import json
+import time
 from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from crossbook_app.audit.checks import Report
 
 app = typer.Typer()
+# An exchange that has just started, or just opened its books, needs a moment to checkpoint that.
+_CHECKPOINT_WAIT_SECONDS, _RETRY_SECONDS = 3, 0.5
 
 
 @app.command(rich_help_panel=PANEL)
@@ -29,13 +32,16 @@ def audit(
     history: DatabaseOptions,
     as_json: Annotated[bool, flag("json", "Print JSON.")] = False,
 ) -> None:
-    """Check that every atom is where it should be. Exits 1 if not, and 2 if it cannot tell."""
-    report = stored.run(partial(_audit, history.url(stored.folder())))
-    if report.has_books and report.movements is None:
-        why = (
-            "the database has none yet" if history.url(stored.folder()) else "no --database is set"
-        )
-        typer.echo(f"warning: the books were NOT checked, as {why}", err=True)
+    """Check that every atom is where it should be. Exits 1 if not, 2 if it cannot check all."""
+    url = history.url(stored.folder())
+    give_up = time.monotonic() + _CHECKPOINT_WAIT_SECONDS
+    while True:
+        report = stored.run(partial(_audit, url))
+        is_final = report.discrepancies or not report.unchecked or (report.has_books and not url)
+        if is_final or time.monotonic() > give_up:
+            break
+        time.sleep(_RETRY_SECONDS)
+    status = 1 if report.discrepancies else 2 if report.unchecked else 0
     if as_json:
         supply = {denom: str(atoms) for denom, atoms in report.supply.items()}
         typer.echo(json.dumps({**asdict(report), "supply": supply}, indent=2))
@@ -47,8 +53,10 @@ def audit(
             typer.echo(f"{report.movements} movements in the books")
         for discrepancy in report.discrepancies:
             typer.echo(f"DISCREPANCY {discrepancy}")
-        typer.echo("audit FAILED" if report.discrepancies else "audit clean")
-    raise typer.Exit(1 if report.discrepancies else 0)
+        for part in report.unchecked:
+            typer.echo(f"NOT CHECKED {part}")
+        typer.echo(("audit clean", "audit FAILED", "audit INCOMPLETE")[status])
+    raise typer.Exit(status)
 
 
 async def _audit(url: "URL | None", log: Log, store: Store, topology: Topology) -> "Report":

@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from zlib import crc32
 
@@ -19,8 +20,8 @@ import orjson
 
 from crossbook_app.audit.checks import Report
 from crossbook_app.audit.live import audit_exchange
-from crossbook_app.repair.move_history import move_history, rebase
-from crossbook_app.serve.embedded import MOVED_FILE, every_shard, prepare
+from crossbook_app.repair.move_history import copy_history, rebase, restart_positions
+from crossbook_app.serve.embedded import MOVED_FILE, every_shard, has_history, prepare
 from crossbook_bus import keys
 from crossbook_bus.adapters.kafka import KafkaLog
 from crossbook_bus.adapters.redis import RedisStore
@@ -37,8 +38,10 @@ from crossbook_bus.runtime.tenure import Cadence
 from crossbook_bus.shard import parse_head
 from crossbook_bus.topology import GENESIS, Address, Topology
 from crossbook_common.roles import ROLES
+from crossbook_history import writer
 from crossbook_history.database import Database, file_url
-from crossbook_history.recorder import Margin, Recorder
+from crossbook_history.reader import Reader
+from crossbook_history.recorder import NO_CRC, BooksMissing, Margin, Recorder
 from crossbook_history.writer import Standing
 
 _LOOK_SECONDS = 0.05
@@ -53,8 +56,9 @@ async def migrate(
     store: RedisStore,
     history: Database | None,
     say: Callable[[str], None],
+    leave_history: bool = False,
 ) -> bool:
-    """False if it had been done before. `history` is the target's."""
+    """Return False if it had been done before. `history` is the target's database."""
     topology, marker = await genesis.discover(source, ROLES), folder / MOVED_FILE
     found = await genesis.records(log) if GENESIS in await log.partitions() else []
     arrival = genesis.arrival(found)
@@ -68,33 +72,36 @@ async def migrate(
     else:
         _check_ours(arrival, topology)
 
-    topology = await prepare(source)
-    with closing(Database(file_url(folder))) as kept:
-        standing = await _finish_history(source, topology, kept)
-        books = None if standing is None else kept
-        before = await _audit("the embedded exchange", source, source, topology, books, say)
+    with closing(Database(file_url(folder))) as file:
+        kept = None
+        if await has_history(source, topology):
+            kept = await _find_history(file, history, topology, leave_history)
+        topology = await prepare(source)
+        standing = await _finish_history(source, topology, kept, is_closed=marker.exists())
+        before = await _audit("the embedded exchange", source, source, topology, kept, say)
 
-    topics_id = await _claim(log, topology)
-    await _check_unused(store, topology)
-    for warning in await log.review(topology.topics()):
-        say(f"warning: {warning}")
-    # Voids name messages that are behind every checkpoint, some by offsets that start anew.
-    target = replace(topology, voided=frozenset())
-    has_moved = False
-    if standing is not None and history is not None:
-        with closing(kept):
-            await move_history(standing, kept, history, log, target)
-        has_moved = True
-    elif standing is not None:
-        say(f"warning: with no --database, the history stays behind in {kept.url.database}")
+        topics_id = await _claim(log, topology)
+        await _check_unused(store, topology)
+        for warning in await log.review(topology.topics()):
+            say(f"warning: {warning}")
+        # Voids name messages that are behind every checkpoint, some by offsets that start anew.
+        target = replace(topology, voided=frozenset())
+        moved, copy = None, None
+        if standing is not None and history is not None:
+            moved = await restart_positions(standing, log, target)
+            if kept is file:
+                await copy_history(file, copy := history, moved)
     for shard in topology.shards():
-        await _copy((await source.load(shard)).rows, shard, log, store, target, has_moved)
-    if await _audit("its copy", log, store, target, history, say) != before:
+        await _copy((await source.load(shard)).rows, shard, log, store, target, moved is not None)
+    if await _audit("its copy", log, store, target, copy, say) != before:
         raise Fault("the copy differs from the embedded exchange, which stays open")
 
     _write_durably(
         marker, f"Moved to the Kafka topics whose first genesis record is {topics_id}.\n"
     )
+    if moved is not None and history is not None and copy is None:
+        # Only now, since `up` needs the old positions for as long as it may serve again.
+        await history.write(partial(writer.place, new=moved))
     await genesis.record_arrival(log, topology.exchange_id, is_done=True)
     return True
 
@@ -142,13 +149,45 @@ async def _claim(log: Log, topology: Topology) -> str:
     return str(found[0]["exchange_id"])
 
 
-async def _finish_history(source: Sqlite, topology: Topology, kept: Database) -> Standing | None:
-    """Finishes the shards' work too. None if the folder has no history."""
-    if kept.is_a_missing_file():
+async def _find_history(
+    file: Database, target: Database | None, topology: Topology, leave_history: bool
+) -> Database | None:
+    """Return the database that has the exchange's history, or None if it is left elsewhere."""
+    if target is None:
+        if not leave_history:
+            raise Fault(
+                "this exchange has a history; give --database to move it too, or --leave-history "
+                "to go on without it"
+            )
+        return None if file.is_yet_to_be_made() else file
+    found = await Reader(target, topology.exchange_id).standing()
+    if found is not None and file.is_yet_to_be_made():
+        # `up` has been writing to the target's database all along.
+        return target
+    # A copy that an earlier attempt made has read no record, and may be overwritten.
+    if found is not None and any(at.last_crc != NO_CRC for at in found.positions.values()):
+        raise Fault(
+            f"both the database and {file.url.database} have a history of this exchange; "
+            "move the file away if the database has the right one, or give an empty database"
+        )
+    return file
+
+
+async def _finish_history(
+    source: Sqlite, topology: Topology, kept: Database | None, is_closed: bool
+) -> Standing | None:
+    """Finish the shards' work, and write all their entries to the history if there is one."""
+    if kept is None:
         await _finish_work(source, topology)
         return None
+    # An earlier attempt finished both, and may have given the database its new positions.
+    if is_closed and (found := await Reader(kept, topology.exchange_id).standing()):
+        return found
     recorder = Recorder(source, topology, kept, Margin(math.inf))
-    standing = await recorder.open()
+    try:
+        standing = await recorder.open()
+    except BooksMissing as missing:
+        raise Fault(str(missing)) from None
     await _finish_work(source, topology)
     await recorder.follow(standing, until_idle=True)
     return await recorder.open()
@@ -181,8 +220,13 @@ async def _audit(
     report = await audit_exchange(log, store, topology, every_shard().cores, history)
     if report.discrepancies:
         raise Fault(f"{what} fails its audit, so nothing is moved: {report.discrepancies[0]}")
+    # With no database, the books are left behind, or stay where the first audit checked them.
+    gaps = [part for part in report.unchecked if history or not part.startswith("books:")]
+    if gaps:
+        raise Fault(f"{what} cannot be audited in full, so nothing is moved: {gaps[0]}")
+    verdict = "passes its audit, which left out the history" if report.unchecked else "audits clean"
     say(
-        f"{what} audits clean: {len(report.supply)} assets, {report.accounts} funded accounts, "
+        f"{what} {verdict}: {len(report.supply)} assets, {report.accounts} funded accounts, "
         f"{report.open_orders} open orders"
     )
     return report

@@ -20,10 +20,8 @@ from crossbook_history.writer import Standing
 _ROWS_AT_A_TIME = 5000
 
 
-async def move_history(
-    standing: Standing, source: Database, target: Database, log: Log, topology: Topology
-) -> None:
-    """`source` must have every entry. Each attempt copies afresh."""
+async def restart_positions(standing: Standing, log: Log, topology: Topology) -> Standing:
+    """Return the standing on the new log of a history that has every entry of the old one."""
     addresses = [topology.history(shard) for shard in scribes(topology)]
     # Past 0, so that an empty database does not take the log for a whole one.
     await log.append([note(address, Stamp(0)) for address in addresses])
@@ -36,12 +34,16 @@ async def move_history(
         )
         for address, name in zip(addresses, map(str, scribes(topology)), strict=True)
     }
-    moved = Standing(standing.books._replace(epoch=FIRST_EPOCH), positions)
+    return Standing(standing.books._replace(epoch=FIRST_EPOCH), positions)
+
+
+async def copy_history(source: Database, target: Database, moved: Standing) -> None:
+    """Copy every row in one transaction, in place of any that an earlier attempt copied."""
 
     def copy(reading: sa.Connection, writing: sa.Connection) -> None:
         schema.migrate(writing)
         # It refuses another exchange's.
-        writer.standing(writing, topology.exchange_id)
+        writer.standing(writing, moved.books.exchange_id)
         for table in TABLES.values():
             writing.execute(sa.delete(table.sql))
             if table not in (BOOKS, POSITIONS):

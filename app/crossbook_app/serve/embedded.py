@@ -17,7 +17,7 @@ from sqlalchemy import URL
 
 from crossbook_bus.adapters.sqlite import Sqlite
 from crossbook_bus.errors import Fault
-from crossbook_bus.formats import FORMAT
+from crossbook_bus.formats import FORMAT, FORMAT_1
 from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.health import Health
@@ -81,10 +81,11 @@ async def run_embedded(
             )
         clock = Clock()
         topology = await prepare(database, settings.partitions)
-        entries = await database.ends([*map(topology.history, topology.shards())])
-        if settings.database is None and any(entries.values()):
-            reason = "the books are open, so the log keeps every entry until one is given again"
-            _logger.warning("no database", reason=reason)
+        if settings.database is None and await has_history(database, topology):
+            raise Fault(
+                "this exchange has a history, and with --database none its log would grow for "
+                "ever; name its database, or leave --database out if that is history.db"
+            )
         # The shards outlast the gateway, which needs them to answer its last calls.
         drained, loaded = asyncio.Event(), asyncio.Event()
         shards = every_shard(settings.block_interval)
@@ -125,13 +126,17 @@ async def _keep_history(
     log: Sqlite, history: Database, margin: Margin, loaded: asyncio.Event
 ) -> None:
     """Whatever becomes of it, trading goes on."""
-    said = ""
+    # The reasons that have been logged in this outage.
+    logged: set[str] = set()
 
     def report(trouble: object) -> None:
-        nonlocal said
-        if str(trouble) not in ("", said):
-            _logger.error("the history has stopped", reason=str(trouble))
-        said = str(trouble)
+        if not (reason := str(trouble)):
+            if logged:
+                _logger.info("the history has resumed")
+            logged.clear()
+        elif reason not in logged:
+            _logger.error("the history has stopped", reason=reason)
+            logged.add(reason)
 
     with closing(history):
         # It may write to the shards' logs, and one that its shard refuses must stay as it is.
@@ -142,6 +147,13 @@ async def _keep_history(
             except Exception as error:
                 report(error if isinstance(error, Fault) else repr(error))
                 await asyncio.sleep(_RETRY_SECONDS)
+
+
+async def has_history(log: Sqlite, topology: Topology) -> bool:
+    """Return whether any shard has written an entry for the history."""
+    if topology.version == FORMAT_1:
+        return False
+    return any((await log.ends([*map(topology.history, topology.shards())])).values())
 
 
 async def prepare(database: Sqlite, partitions: int | None = None) -> Topology:

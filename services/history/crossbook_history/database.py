@@ -1,23 +1,25 @@
 """A connection to SQLite or PostgreSQL, off the event loop."""
 
 import asyncio
+import re
+import sqlite3
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import sqlalchemy as sa
 
 from crossbook_bus.errors import Fault, Outage, Unavailable
+from crossbook_history import sqlite_file
+from crossbook_history.sqlite_file import SqliteFile
 
 T = TypeVar("T")
 FILE_NAME = "history.db"
 _THREADS = 4
-# A server that has vanished is given up after about ten seconds.
-_PATIENCE = {"connect_timeout": "5", "keepalives_idle": "5", "tcp_user_timeout": "10000"}
-_WRITERS_LOCK = int.from_bytes(b"crossbk")
 
 
 def file_url(data_dir: Path) -> sa.URL:
@@ -26,34 +28,50 @@ def file_url(data_dir: Path) -> sa.URL:
 
 def parse_url(text: str, password: str | None = None) -> sa.URL:
     """The text may hold a password, so no message repeats it."""
-    try:
+    if scheme := re.match(r"(postgres|postgresql|postgresql\+psycopg)://", text):
+        from crossbook_history import postgresql  # noqa: PLC0415 (psycopg is slow to load)
+
+        return postgresql.parse_url(f"postgresql://{text[scheme.end() :]}", password)
+    with suppress(sa.exc.ArgumentError, ValueError):
         url = sa.make_url(text)
-    except (sa.exc.ArgumentError, ValueError):
-        url = sa.URL.create("")
-    if url.drivername == "sqlite" and url.database not in (None, "", ":memory:"):
-        return url
-    if url.drivername not in ("postgres", "postgresql", "postgresql+psycopg"):
-        raise Fault("the database must be postgresql://USER@HOST:PORT/NAME or sqlite:///FILE")
-    if "@" in (url.host or ""):
-        raise Fault("an @ in the database's password must be written as %40")
-    query = {"application_name": "crossbook", **_PATIENCE, **url.query}
-    return url.set("postgresql+psycopg", password=password or url.password, query=query)
+        if url.drivername == "sqlite" and url.database not in (None, "", ":memory:"):
+            return url
+    raise Fault("the database must be postgresql://USER@HOST:PORT/NAME or sqlite:///FILE")
 
 
 class Database:
     def __init__(self, url: sa.URL) -> None:
         self.url = url
-        self._engine = sa.create_engine(url, pool_size=_THREADS, pool_pre_ping=True)
         self._threads = asyncio.Semaphore(_THREADS)
-        if self._engine.name == "sqlite":
-            sa.event.listen(self._engine, "connect", _set_up_sqlite)
+        self._file: SqliteFile | None = None
+        if url.drivername == "sqlite":
+            self._file = SqliteFile(Path(url.database or ""), _THREADS, self._on_file_changed)
+            self._engine, self._begin_writing = self._file.engine, sqlite_file.begin_writing
+        else:
+            from crossbook_history import postgresql  # noqa: PLC0415
 
-    def is_a_missing_file(self) -> bool:
-        """To connect would make it."""
-        return self._engine.name == "sqlite" and not Path(self.url.database or "").exists()
+            self._engine = postgresql.create_engine(url, _THREADS)
+            self._begin_writing = postgresql.begin_writing
+            sa.event.listen(self._engine, "handle_error", _reconnect_after_a_failed_write)
+
+    def is_yet_to_be_made(self) -> bool:
+        """Return whether this is a file that does not exist, and that the first write will make."""
+        file = self._file
+        return file is not None and not file.has_been_opened and not file.path.exists()
+
+    def forbid_creation(self) -> None:
+        """Take a missing file for a deleted one, because another process has had it open."""
+        if self._file is not None:
+            self._file.has_been_opened = True
 
     def close(self) -> None:
-        self._engine.dispose()
+        if self._file is None:
+            self._engine.dispose()
+        else:
+            self._file.close()
+
+    def _on_file_changed(self) -> None:
+        """A subclass closes its other connections to the SQLite file here."""
 
     async def read(self, work: Callable[[sa.Connection], T]) -> T:
         return await self._in_a_thread(partial(self.transact, work, writes=False))
@@ -85,31 +103,24 @@ class Database:
 
     def transact(self, work: Callable[[sa.Connection], T], writes: bool) -> T:
         """It blocks."""
+        with self._guarded(writes), self._engine.begin() as connection:
+            if writes:
+                self._begin_writing(connection.execution_options(writes=True))
+            return work(connection)
+
+    @contextmanager
+    def _guarded(self, writes: bool) -> Iterator[None]:
+        """Surround a transaction, and turn the database's errors into Unavailable."""
         try:
-            with self._engine.begin() as connection:
-                if writes:
-                    _lock(connection)
-                return work(connection)
-        except sa.exc.DBAPIError as error:
-            cause = str(error.orig).partition("\n")[0]
+            with nullcontext() if self._file is None else self._file.guarded(writes):
+                yield
+        except (sa.exc.DBAPIError, sqlite3.Error, OSError) as error:
+            cause = str(getattr(error, "orig", error)).partition("\n")[0]
             raise Unavailable(f"cannot use the database: {cause}", Outage.DATABASE) from None
 
 
-def _set_up_sqlite(connection: Any, _: object) -> None:
-    connection.isolation_level = None
-    connection.executescript(
-        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -32768;"
-        "PRAGMA wal_autocheckpoint = 8000; PRAGMA journal_size_limit = 67108864;"
-        "PRAGMA temp_store = MEMORY"
-    )
-
-
-def _lock(connection: sa.Connection) -> None:
-    if connection.dialect.name == "sqlite":
-        connection.exec_driver_sql("BEGIN IMMEDIATE")
-    else:
-        # A writer that freezes must not shut its stand-in out.
-        connection.exec_driver_sql(
-            "SET LOCAL idle_in_transaction_session_timeout = '30s';"
-            f"SELECT pg_advisory_xact_lock({_WRITERS_LOCK})"
-        )
+def _reconnect_after_a_failed_write(context: sa.engine.ExceptionContext) -> None:
+    """A session can outlast the outage that it began in, as a read-only one does. Closing it in the
+    middle of its transaction also makes PgBouncer drop its own connection to the server."""
+    if context.connection is not None and context.connection.get_execution_options().get("writes"):
+        context.is_disconnect = True

@@ -32,18 +32,23 @@ class HelpedDatabase(Database):
 
     def transact_large(self, work: Callable[[sa.Connection], T]) -> T:
         """`work` must be safe to repeat: if the helper dies or hangs, it is done here."""
-        try:
-            with self._turn:
-                result, error = self._ask(work)
-        except (OSError, EOFError, pickle.UnpicklingError) as loss:
-            status = self._dismiss()
-            if self._is_closed:
-                raise
-            _logger.warning("the history's helper was lost", reason=repr(loss), status=status)
-            return super().transact_large(work)
-        if error is not None:
-            raise error
-        return result  # type: ignore[no-any-return]
+        with self._guarded(writes=True):
+            try:
+                with self._turn:
+                    result, error = self._ask(work)
+            except (OSError, EOFError, pickle.UnpicklingError) as loss:
+                status = self._dismiss()
+                if self._is_closed:
+                    raise
+                _logger.warning("the history's helper was lost", reason=repr(loss), status=status)
+            else:
+                if error is not None:
+                    raise error
+                return result  # type: ignore[no-any-return]
+        return super().transact_large(work)
+
+    def _on_file_changed(self) -> None:
+        self._dismiss()
 
     def _ask(self, work: object) -> Any:
         helper, message = self._helper, pickle.dumps(work)
@@ -91,6 +96,7 @@ def _serve() -> None:
     gc.freeze()
     asked, answers = sys.stdin.buffer, sys.stdout.buffer
     with suppress(EOFError), closing(Database(pickle.load(asked))) as database:
+        database.forbid_creation()
         while True:
             work = pickle.load(asked)
             try:

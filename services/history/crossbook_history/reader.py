@@ -17,7 +17,7 @@ class Reader:
 
     async def entries(self, shards: Sequence[Address]) -> dict[Address, int]:
         try:
-            if (found := await self._database.read(self.standing)) is None:
+            if (found := await self.standing()) is None:
                 return dict.fromkeys(shards, 0)
             if found.books.fault:
                 raise Fault(found.books.fault)
@@ -25,9 +25,14 @@ class Reader:
         except Fault as fault:
             raise Unavailable(str(fault)) from None
 
-    def standing(self, connection: sa.Connection) -> writer.Standing | None:
-        has_tables = schema.revision_of(connection)
-        return writer.standing(connection, self._exchange_id) if has_tables else None
+    async def standing(self) -> writer.Standing | None:
+        """Return None if the database has no books yet."""
+
+        def read(connection: sa.Connection) -> writer.Standing | None:
+            has_tables = schema.revision_of(connection)
+            return writer.standing(connection, self._exchange_id) if has_tables else None
+
+        return None if self._database.is_yet_to_be_made() else await self._database.read(read)
 
     async def find(self, search: Search[Record], limit: int) -> list[Record]:
         return await self._database.read(lambda connection: queries.find(connection, search, limit))

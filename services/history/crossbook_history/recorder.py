@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from zlib import crc32
@@ -11,16 +11,17 @@ import sqlalchemy as sa
 import structlog
 
 from crossbook_bus.envelope import Record
-from crossbook_bus.errors import Fault, Unavailable
+from crossbook_bus.errors import Fault, Outage, Unavailable
 from crossbook_bus.runtime.delivery import read_range
 from crossbook_bus.runtime.ports import Entry, Log, Reader
 from crossbook_bus.runtime.recovery import require_log
 from crossbook_bus.topology import Address, Topology
 from crossbook_common.entries import FIRST_EPOCH, opening_records, scribes
 from crossbook_common.rows import NANOSECONDS
-from crossbook_history import writer
+from crossbook_history import schema, writer
 from crossbook_history.database import Database
 from crossbook_history.digest import Digest
+from crossbook_history.reader import Reader as HistoryReader
 from crossbook_history.tables import Books, Position
 from crossbook_history.writer import Standing
 
@@ -30,8 +31,20 @@ _BATCH_BYTES, _LARGE_BYTES = 8 * 1024 * 1024, 64 * 1024
 # larger batch writes each page of an index, and each short-lived order, fewer times.
 _REST_FACTOR, _LEAST_REST, _MOST_REST = 3, 0.1, 1.0
 _IDLE_SECONDS = 1
-_START_ANEW = "restore a backup that fits, or start new books in an empty database"
+_START_ANEW = "restore a backup that fits, or run `crossbook open-books` on an empty database"
 _logger = structlog.get_logger()
+
+
+class BooksMissing(Unavailable):
+    """The database is empty, and the log cannot fill it. New books would hide the loss, and the log
+    would be trimmed past the old books' backup, so only an operator may open them."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "the database has no books, and the log no longer has their beginning; check "
+            "--database, restore a backup, or run `crossbook open-books` to go on without the past",
+            Outage.DATABASE,
+        )
 
 
 @dataclass(frozen=True)
@@ -50,24 +63,30 @@ class Recorder:
         self.shards = {topology.history(shard): shard for shard in scribes(topology)}
         self.offsets: dict[Address, int] = {}
 
-    async def open(self) -> Standing:
+    async def begin(self, anew: bool = False) -> Standing:
+        """Return the database's books, which are begun if it is empty. Without `anew`, raise
+        BooksMissing unless the log still has all their entries."""
         log, addresses = self._log, list(self.shards)
         starts, ends = await log.starts(addresses), await log.ends(addresses)
-        # With the beginning gone, new books open in an epoch that no others can have had.
-        epoch, offsets = (
-            (FIRST_EPOCH + sum(ends.values()), ends)
-            if any(starts.values())
-            else (FIRST_EPOCH, starts)
-        )
+        epoch, offsets = FIRST_EPOCH, starts
+        if any(starts.values()):
+            # With the beginning gone, new books open in an epoch that no others can have had.
+            epoch, offsets = FIRST_EPOCH + sum(ends.values()), ends
         positions = {
             str(shard): Position(str(shard), offsets[at], NO_CRC, 0, 0, time.time_ns(), 0)
             for at, shard in self.shards.items()
         }
         new = Standing(Books(self._topology.exchange_id, epoch, ""), positions)
-        books, stored = await self._database.write(partial(writer.begin, if_empty=new))
-        if stored is positions and epoch != FIRST_EPOCH:
-            reason = "the database was empty, and the log no longer has the older books' beginning"
-            _logger.error("new books opened", reason=reason)
+        if anew or epoch == FIRST_EPOCH:
+            return await self._database.write(partial(writer.begin, if_empty=new))
+        if await HistoryReader(self._database, self._topology.exchange_id).standing() is None:
+            raise BooksMissing
+        return await self._database.write(partial(_resume, self._topology.exchange_id))
+
+    async def open(self) -> Standing:
+        # Before the positions are read, since another replica may write and trim meanwhile.
+        starts = await self._log.starts(list(self.shards))
+        books, stored = await self.begin()
         self._note(Standing(books, stored))
         try:
             for address, shard in self.shards.items():
@@ -78,7 +97,7 @@ class Recorder:
         if books.fault:
             await self._database.write(partial(writer.note_fault, fault=""))
         if unopened := [one for one in self.shards.values() if not stored[str(one)].entries]:
-            await log.append(opening_records(unopened, books.epoch))
+            await self._log.append(opening_records(unopened, books.epoch))
         return Standing(books._replace(fault=""), stored)
 
     async def _check(self, address: Address, start: int, at: Position) -> None:
@@ -100,7 +119,12 @@ class Recorder:
             if crc32(last[0][1]) != at.last_crc:
                 raise ahead
 
-    async def follow(self, standing: Standing, until_idle: bool = False) -> None:
+    async def follow(
+        self,
+        standing: Standing,
+        until_idle: bool = False,
+        on_recorded: Callable[[], None] = lambda: None,
+    ) -> None:
         """Returns when the database or the log has moved under it."""
         reader = self._log.reader()
         for address, offset in self.offsets.items():
@@ -113,12 +137,11 @@ class Recorder:
                 entries = await self._gather(reader)
                 if any(entry.record is None for entry in entries) or (until_idle and not entries):
                     return
-                if self._database.is_a_missing_file():
-                    raise Fault(f"{self._database.url.database} has been deleted while in use")
                 began = time.monotonic()
                 if (newer := await self._record(standing, entries)) is None:
                     return
                 self._note(newer)
+                on_recorded()
                 for trim in self._trims_between(standing, newer):
                     trims.put_nowait(trim)
                 standing = newer
@@ -169,6 +192,13 @@ class Recorder:
     def _note(self, standing: Standing) -> None:
         positions = standing.positions
         self.offsets = {at: positions[str(one)].next_offset for at, one in self.shards.items()}
+
+
+def _resume(exchange_id: str, connection: sa.Connection) -> Standing:
+    schema.migrate(connection)
+    if (found := writer.standing(connection, exchange_id)) is None:
+        raise BooksMissing
+    return found
 
 
 def _write(

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 from prometheus_client import Gauge
 
@@ -44,13 +45,17 @@ async def run_history(
 
     recorder = Recorder(log, topology, database, margin)
     watch = asyncio.create_task(_watch_lag(log, recorder, database.url.get_backend_name()))
+    has_failed = False
     try:
         while True:
             try:
                 standing = await recorder.open()
-                report("")
-                await recorder.follow(standing)
+                # A full or read-only database can be opened, so only a batch ends an outage.
+                if not has_failed:
+                    report("")
+                await recorder.follow(standing, on_recorded=partial(report, ""))
             except Unavailable as error:
+                has_failed = True
                 report(error)
             await asyncio.sleep(_RETRY_SECONDS)
     finally:

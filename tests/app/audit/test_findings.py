@@ -11,7 +11,8 @@ from crossbook_common.order import Order
 from crossbook_common.rows import BalanceRow, RestingRow
 from testbed.api import Api, Book
 from testbed.stack import KINDS, Stack
-from testbed.storage import checkpoints, put_row
+from testbed.storage import checkpoints, put_row, wipe_store
+from tests.formats.fixture import unpack
 
 
 @pytest.fixture(scope="module", params=KINDS)
@@ -117,6 +118,17 @@ def test_a_clean_report_as_json(stack):
     result = stack.run("audit", "--json")
 
     report = {"supply": {"base": "2000"}, "accounts": 2, "open_orders": 1, "discrepancies": []}
+    report["unchecked"] = []
     report["has_books"] = stack.kind == "embedded"
     report["movements"] = 4 if report["has_books"] else None
     assert (result.returncode, json.loads(result.stdout)) == (0, report)
+
+
+def test_with_an_empty_store_it_does_not_say_clean(tmp_path):
+    unpack("v1", tmp_path / "data")
+    wipe_store(stack := Stack("embedded", tmp_path))
+
+    result = stack.run("audit")
+
+    assert result.returncode == 2 and "the store has no checkpoint" in result.stdout, result
+    assert result.stdout.endswith("audit INCOMPLETE\n")

@@ -19,6 +19,7 @@ from crossbook_bus.runtime import genesis
 from crossbook_bus.topology import Address
 from crossbook_common import keys
 from crossbook_common.roles import ROLES
+from crossbook_history.database import Database, parse_url
 from testbed.api import Api, Book, fresh
 from testbed.stack import SERVICES, Stack, eventually
 from testbed.storage import checkpoints, put_row, wipe_store
@@ -52,6 +53,8 @@ def target(servers, source):
 
 
 def move(source, target, **settings):
+    """It leaves the history behind, unless the target has a database."""
+    settings.setdefault("leave_history", "CROSSBOOK_DATABASE" not in target.env)
     return target.run("migrate", "--data-dir", source.folder / "data", **settings)
 
 
@@ -60,6 +63,20 @@ def settings_of(stack):
         KafkaSettings(stack.env["CROSSBOOK_KAFKA"], stack.namespace),
         RedisSettings(stack.env["CROSSBOOK_REDIS"], stack.namespace),
     )
+
+
+async def move_here(folder, target, history=None):
+    """In this process, where a test can get in its way."""
+    with closing(Sqlite(folder)) as source:
+        async with connected(*settings_of(target)) as (log, store, _):
+            return await migrate.migrate(folder, source, log, store, history, print, not history)
+
+
+def totals(stack):
+    """The audit's lines on balances and orders, which need no history."""
+    printed = stack.run("audit").stdout
+    assert "DISCREPANCY" not in printed and "open orders" in printed
+    return printed.partition("open orders")[0]
 
 
 def state(stack):
@@ -87,6 +104,7 @@ def test_an_exchange_moves_whole_and_trades_on(source, target):
     moved = move(source, target)
 
     assert (moved.returncode, moved.stdout.count("audits clean: 2 assets, 3 funded")) == (0, 2)
+    assert "its history stays behind" in moved.stdout
     assert state(target) == state(source)
     assert "was already" in move(source, target).stdout
     assert "moved to other topics" in move(source, target, namespace=fresh("other")).stderr
@@ -139,8 +157,53 @@ def test_the_history_moves_with_it_and_goes_on(source, target, postgres):
 
     # An empty database cannot take the new log for the whole story.
     target.kill("history"), target.configure(database=postgres.new_database())
-    target.restart("gateway"), target.await_ready(target.start("history"))
+    target.restart("gateway"), target.start("history")
+    target.await_unready("the database has no books", "history")
+    target.run("open-books").check_returncode()
+    target.await_ready("history")
     assert len(lines(api, ann)) == 2 and adds_up(api, ann)
+
+
+def test_with_no_database_it_stops_before_it_writes_anything(source, target):
+    unpack("v2", folder := source.folder / "data")
+    before = (folder / "crossbook.db").read_bytes()
+
+    ran = move(source, target, leave_history=False)
+
+    assert ran.returncode == 1 and "--database" in ran.stderr and "--leave-history" in ran.stderr
+    assert (folder / "crossbook.db").read_bytes() == before
+    assert "do not exist yet" in target.run("audit").stderr
+    assert move(source, target, database="sqlite:///other.db").returncode == 2
+
+
+def test_a_history_that_is_already_in_the_targets_database_goes_on_there(
+    source, target, postgres, monkeypatch
+):
+    url, folder = postgres.new_database(), source.folder / "data"
+    source.configure(database=url, partitions=1), target.configure(database=url)
+    api = Api(source.start_all().target, source.key)
+    ann = (book := Book(api)).trader()
+    before = lines(api, ann)
+    source.kill("up")
+    (folder / "history.db").touch()
+    assert "both the database and" in move(source, target).stderr
+    (folder / "history.db").unlink()
+
+    async def cut_off_last(log, exchange_id, is_done):
+        if is_done:
+            raise InterruptedError
+        await record_arrival(log, exchange_id, is_done)
+
+    record_arrival = genesis.record_arrival
+    monkeypatch.setattr(genesis, "record_arrival", cut_off_last)
+    with pytest.raises(InterruptedError), closing(Database(parse_url(url))) as history:
+        asyncio.run(move_here(folder, target, history))
+    move(source, target).check_returncode()
+
+    target.await_ready(*map(target.start, (*SERVICES, "history")))
+    api.deposit(ann, book.base, 1)
+    assert lines(api, ann)[:-1] == before and adds_up(api, ann)
+    target.audit()
 
 
 @pytest.mark.parametrize("fixture", ["v1", "v2"])
@@ -149,9 +212,8 @@ def test_each_stored_format_moves(source, target, fixture):
 
     move(source, target).check_returncode()
 
-    assert target.run("audit").stdout == source.run("audit").stdout and state(target) == state(
-        source
-    )
+    target.audit()
+    assert totals(target) == totals(source) and state(target) == state(source)
 
 
 def test_a_move_that_is_cut_off_at_any_step_is_finished_by_the_next(source, target, monkeypatch):
@@ -177,13 +239,12 @@ def test_a_move_that_is_cut_off_at_any_step_is_finished_by_the_next(source, targ
         monkeypatch.setattr(port, name, cutting_off(getattr(port, name)))
 
     async def attempt():
-        with closing(Sqlite(folder)) as database:
-            async with connected(*settings_of(target)) as (log, store, _):
-                try:
-                    return await migrate.migrate(folder, database, log, store, None, lambda _: None)
-                except InterruptedError:
-                    with pytest.raises(Unavailable):
-                        await genesis.discover(log, ROLES)
+        try:
+            return await move_here(folder, target)
+        except InterruptedError:
+            async with connected(*settings_of(target)) as (log, _, _):
+                with pytest.raises(Unavailable):
+                    await genesis.discover(log, ROLES)
 
     closed = []
     for allowed in count():
@@ -197,7 +258,8 @@ def test_a_move_that_is_cut_off_at_any_step_is_finished_by_the_next(source, targ
     wipe_store(target)
     target.await_ready(*map(target.start, SERVICES))
     Api(target.target, target.key).Sync()
-    assert target.run("audit").stdout == source.run("audit", database="none").stdout
+    assert totals(target) == totals(source)
+    target.audit()
 
 
 def test_the_copy_starts_though_the_broker_forgets_its_trims(source, target, monkeypatch):
@@ -205,12 +267,7 @@ def test_the_copy_starts_though_the_broker_forgets_its_trims(source, target, mon
     unpack("v2", folder := source.folder / "data")
     monkeypatch.setattr(KafkaLog, "trim", lambda *_: asyncio.sleep(0))
 
-    async def attempt():
-        with closing(Sqlite(folder)) as database:
-            async with connected(*settings_of(target)) as (log, store, _):
-                await migrate.migrate(folder, database, log, store, None, lambda _: None)
-
-    asyncio.run(attempt())
+    asyncio.run(move_here(folder, target))
 
     target.await_ready(*map(target.start, SERVICES))
     target.audit()
