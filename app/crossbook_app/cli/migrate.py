@@ -16,6 +16,7 @@ from crossbook_app.cli.server_options import (
     KafkaOptions,
     RedisOptions,
     Replication,
+    Unsynced,
 )
 from crossbook_app.cli.stored import Stored
 from crossbook_bus.errors import Fault, Unavailable
@@ -38,6 +39,7 @@ def migrate(
         Path, flag("data-dir", "The folder that holds the exchange.")
     ] = DEFAULT_DATA_DIR,
     replication: Replication = None,
+    unsynced: Unsynced = False,
     leave_history: Annotated[
         bool, flag("leave-history", "Move an exchange without its history.", "History")
     ] = False,
@@ -49,7 +51,7 @@ def migrate(
     from crossbook_bus.adapters.sqlite import Sqlite
     from crossbook_history.database import Database
 
-    servers = (kafka.settings(replication), redis.settings(kafka.namespace))
+    servers = (kafka.settings(replication, unsynced), redis.settings(kafka.namespace))
     database = None if (url := history.url()) is None else Database(url)
     if database is not None and leave_history:
         fail("--database moves the history, and --leave-history does not; keep one", 2)

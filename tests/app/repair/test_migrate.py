@@ -60,7 +60,7 @@ def move(source, target, **settings):
 
 def settings_of(stack):
     return (
-        KafkaSettings(stack.env["CROSSBOOK_KAFKA"], stack.namespace),
+        KafkaSettings(stack.env["CROSSBOOK_KAFKA"], stack.namespace, unsynced=True),
         RedisSettings(stack.env["CROSSBOOK_REDIS"], stack.namespace),
     )
 
