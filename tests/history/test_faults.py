@@ -191,6 +191,24 @@ def test_the_log_is_trimmed_only_behind_the_history_and_a_gap_is_never_passed_ov
     embedded.audit()
 
 
+def test_the_audit_fails_a_backup_that_is_too_old_for_the_matchers_alone(embedded):
+    async def trim(log, _, topology):
+        addresses = [*map(topology.history, topology.shards("matcher"))]
+        for address, end in (await log.ends(addresses)).items():
+            await log.trim(address, end)
+
+    _, book = trading(embedded)
+    ann, file = book.trader(), embedded.folder / "data/history.db"
+    trade(book, ann, 1)
+    copy(file, backup := embedded.folder / "backup.db")
+    trade(book, ann, 1)
+    embedded.terminate("up"), copy(backup, file), look(embedded, trim, writer=True)
+
+    audit = embedded.run("audit")
+
+    assert audit.returncode == 1 and "too old to catch up" in audit.stdout
+
+
 def test_a_failing_write_is_logged_once_and_recording_resumes_when_it_works(embedded):
     """The database opens and reads as ever, as on a full disk."""
     api, book = trading(embedded)

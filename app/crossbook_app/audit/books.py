@@ -13,10 +13,11 @@ import sqlalchemy as sa
 from crossbook_app.audit.cut import Cut
 from crossbook_bus.envelope import unseal
 from crossbook_bus.errors import Unavailable
-from crossbook_bus.runtime.delivery import each_record
+from crossbook_bus.runtime.delivery import Trimmed, each_record
 from crossbook_bus.runtime.ports import Log
 from crossbook_bus.topology import Topology
 from crossbook_common.archive import OUTSIDE, MovementRecord
+from crossbook_common.entries import scribes
 from crossbook_common.errors import quoted
 from crossbook_common.roles import SETTLEMENT
 from crossbook_history.database import Database
@@ -41,16 +42,22 @@ async def check_books(
 
     Raise Unavailable if the exchange has books that cannot be checked.
     """
+    # Before the positions are read, since the history may write and trim meanwhile.
+    writers = {topology.history(shard): shard for shard in scribes(topology) if are_open(cut)}
+    starts = await log.starts(list(writers)) if writers else {}
     standing = await Reader(database, topology.exchange_id).standing()
     shards = [core for core in cut.cores if isinstance(core, Settlement)]
     if standing is None:
         if not are_open(cut):
             return None, []
-        if any((await log.starts([*map(topology.history, topology.shards())])).values()):
+        if any(starts.values()):
             return None, ["books: the database has none, and the log no longer has their beginning"]
         raise Unavailable("the database has none; check --database, or let the history fill it")
     if standing.books.fault:
         return None, [f"books: {standing.books.fault}"]
+    for address, shard in writers.items():
+        if (offset := standing.positions[str(shard)].next_offset) < starts[address]:
+            raise Trimmed(address, offset)
     if any(core.scribe.epoch < standing.books.epoch for core in shards):
         raise Unavailable("the shards have yet to open the database's books; let them run")
     limits, later = await _beyond_the_database(log, topology, cut, standing)

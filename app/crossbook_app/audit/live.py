@@ -14,7 +14,7 @@ from crossbook_bus.core import MakeCore
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.runtime.delivery import Trimmed
 from crossbook_bus.runtime.ports import Log, Store
-from crossbook_bus.topology import HISTORY, Topology
+from crossbook_bus.topology import Topology
 from crossbook_history.database import Database
 
 _ATTEMPTS = 10
@@ -62,11 +62,11 @@ async def audit_exchange(
                 )
             elif report.has_books:
                 raise Unavailable("this exchange has a history; give its database in --database")
+        except Trimmed as trimmed:
+            findings.append(f"books: the database is too old to catch up, as {trimmed}")
         except Unavailable as error:
             report.unchecked.append(f"books: {error}")
     except Trimmed as trimmed:
-        if trimmed.address.topic == HISTORY:
-            findings.append(f"books: the database is too old to catch up, as {trimmed}")
         if not findings:
             raise Unavailable(
                 f"{trimmed.address} has yet to be rebuilt; start its service and try again"
