@@ -6,6 +6,7 @@ import sqlite3
 import subprocess
 from contextlib import closing, suppress
 
+import grpc
 import orjson
 import pytest
 from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic
@@ -270,6 +271,23 @@ def test_a_full_disk_stops_up_and_loses_nothing(embedded, small_disk):
         (small_disk / "ballast").unlink()
         embedded.start_again("up")
         load.advance()
+
+
+@pytest.mark.parametrize("name", ["crossbook.db", "crossbook.db-wal"])
+def test_up_answers_nothing_once_its_file_has_been_taken_away(embedded, name):
+    api = Api(embedded.start_all().target, embedded.key, timeout=5)
+    ann, file = (book := Book(api)).trader(funds=5), embedded.folder / "data" / name
+    file.rename(away := embedded.folder / "away")
+
+    with pytest.raises(grpc.RpcError):
+        api.deposit(ann, book.base, 1)
+    status, reason = embedded.await_exit("up")
+
+    assert status == 1 and f"{name} has been deleted, moved or replaced" in reason
+    away.rename(file)
+    embedded.start_again("up"), embedded.await_ready("up")
+    assert api.balances(ann)[book.quote] == (5, 0)
+    embedded.audit()
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")

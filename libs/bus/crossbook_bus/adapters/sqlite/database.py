@@ -1,9 +1,10 @@
 """The file: its tables, its lock, and its connections: one that writes, and two that read."""
 
 import fcntl
+import os
 import sqlite3
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -82,6 +83,9 @@ class Database:
                 self._aside = held.enter_context(self._connect())
                 self._aside.execute("PRAGMA temp_store = MEMORY")
             self._read_partitions()
+            # SQLite follows a symbolic link, and keeps the WAL beside its target.
+            files = (self._path, Path(f"{self._path.resolve()}-wal")) if writer else ()
+            self._opened = [(file, file.stat()) for file in files]
             self._held = held.pop_all()
 
     def _connect(self) -> closing[sqlite3.Connection]:
@@ -104,6 +108,14 @@ class Database:
     def _read_partitions(self) -> None:
         rows = self._select("SELECT id, topic, partition FROM partitions")
         self._ids = {Address(topic, partition): number for number, topic, partition in rows}
+
+    def _require_files_in_place(self) -> None:
+        """SQLite goes on committing to a file that has lost its name, and no restart reads that."""
+        for file, opened in self._opened:
+            with suppress(FileNotFoundError):
+                if os.path.samestat(file.stat(), opened):
+                    continue
+            raise OSError(f"{file.name} has been deleted, moved or replaced while in use")
 
     def raise_if_failed(self) -> None:
         if self._failure is not None:

@@ -135,6 +135,7 @@ class Writer(Database):
             self._db.execute("BEGIN")
             result = self._write(appends, work)
             self._db.execute("COMMIT")
+            self._require_files_in_place()
             return _Committed(appends, result)
 
     def _write(self, appends: list[Appended], work: Work | None) -> Any:
