@@ -20,7 +20,7 @@ configMapGenerator:
       - CROSSBOOK_REDIS_PASSWORD_FILE=/secrets/servers/redis-password
   - name: crossbook-database
     literals:
-      - url=postgresql://crossbook@postgres.example.com:5432/crossbook?sslmode=require
+      - url=postgresql://crossbook@postgres.example.com:5432/crossbook?sslmode=verify-full
 
 resources:
   - namespace.yaml

@@ -18,7 +18,18 @@ from tests.support.docs import table
 
 pytestmark = pytest.mark.slow
 
-COMMANDS = ("up", "init", "audit", "upgrade", "diagnose", "void", "migrate", "history", *SERVICES)
+COMMANDS = (
+    "up",
+    "init",
+    "audit",
+    "upgrade",
+    "diagnose",
+    "void",
+    "migrate",
+    "open-books",
+    "history",
+    *SERVICES,
+)
 
 
 def shown(default):
@@ -33,7 +44,7 @@ def test_the_pages_list_each_commands_flags_once_with_their_defaults():
     listed = {command: {} for command in COMMANDS}
     for commands, lines in re.findall(r"^For (`.*):\n\n((?:\|.*\n)+)", page, re.MULTILINE):
         rows = re.findall(r"^\| `(--[\w-]+)` \|(.*?)\|", lines, re.MULTILINE)
-        for command in re.findall(r"`(\w+)`", commands):
+        for command in re.findall(r"`([\w-]+)`", commands):
             listed[command] |= {flag: default.strip(" `") for flag, default in rows}
     for command in ("up", "gateway"):
         limits = {flag: default for flag, default, *_ in table("access.md", "Flag")}

@@ -21,7 +21,7 @@ from crossbook.errors import InvalidInput, Refused, Unavailable
 from crossbook.records import Identity, Order
 from crossbook_app.cli import tables, trading
 from crossbook_app.cli.exchange import Account, AsJson, DryRun, Exchange, File, one_off
-from crossbook_app.cli.options import fail, grouped
+from crossbook_app.cli.options import fail, flag, grouped
 from crossbook_app.cli.output import counted, print_json_list, say, table
 from crossbook_app.cli.progress import track
 from crossbook_app.files.numbers import DecimalMark
@@ -51,7 +51,7 @@ class _Flags:
         DecimalMark | None, one_off("decimal-mark", "Settles numbers such as 1,000.")
     ] = None
     ignore_column: Annotated[
-        list[str] | None, one_off("ignore-column", "A column not to read; may be repeated.")
+        list[str] | None, flag("ignore-column", "A column not to read; may be repeated.")
     ] = None
     split_at_commas: Annotated[
         bool, one_off("split-at-commas", "Read an unquoted 62,500 as the two cells 62 and 500.")

@@ -125,12 +125,6 @@ def test_a_column_that_changes_no_order_can_be_ignored(read, title, cell):
     assert [row[name] for name in ("quantity", "price", *KINDS)] == ["1", "8.5", None, None, None]
 
 
-def test_no_variable_makes_a_column_unread(read, monkeypatch):
-    monkeypatch.setenv("CROSSBOOK_IGNORE_COLUMN", "time_in_force")
-
-    assert read(CLEAN).json[0]["time_in_force"] == "alo"
-
-
 def test_lines_are_counted_as_an_editor_does(read):
     assert [row["line"] for row in read(f"Title\n\n# so\n{SAVED['notes']}").json] == [5, 7]
 
