@@ -15,6 +15,7 @@ GAPS = " '\u2019\u00a0\u202f\u2009"
 # How a spreadsheet writes a long number, after dropping its last digits.
 SHORTENED = re.compile(r"[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+")
 _UNGROUPED_THOUSANDS = re.compile("[1-9][0-9]{3}")
+_PRICES = ("price", "stop_price")
 
 
 class Exact(str):
@@ -55,13 +56,13 @@ class Numbers:
         self.shown_marks = set[DecimalMark]()
         # By column: the marks of numbers that divide their thousands with the other one.
         self._grouping = set[tuple[str, DecimalMark]]()
-        self._has_ungrouped_thousands = False
+        self._has_ungrouped_prices = False
 
     def notice(self, column: str, text: str) -> None:
         if isinstance(text, Exact):
             return
-        if _UNGROUPED_THOUSANDS.match(text):
-            self._has_ungrouped_thousands = True
+        if column in _PRICES and _UNGROUPED_THOUSANDS.match(text):
+            self._has_ungrouped_prices = True
         if len(found := readings(text)) == 1:
             (mark,) = found
             self.shown_marks.add(mark)
@@ -87,7 +88,7 @@ class Numbers:
             return found[self.given_mark]
         if len(set(found.values())) == 1:
             return next(iter(found.values()))
-        if "." in text and self._has_a_decimal_point(text):
+        if "." in text and self._has_a_decimal_point(column, text):
             return found["point"]
         # 60,000 is settled by a 60,000.50 in its column, if nothing in the file speaks against it.
         for mark in found:
@@ -99,10 +100,12 @@ class Numbers:
             "Write it without a thousands separator, or give --decimal-mark point or comma"
         )
 
-    def _has_a_decimal_point(self, text: str) -> bool:
+    def _has_a_decimal_point(self, column: str, text: str) -> bool:
         """Return whether the point in a number such as 1.125 or 62.500 is its decimal mark."""
         if self.shown_marks:
             return self.shown_marks == {"point"}
         # Commas between cells go with a decimal point, except that some spreadsheets write commas
         # there in every locale. A last 0, which a fraction does not need, hints at thousands.
-        return self._delimiter == "," and (self._has_ungrouped_thousands or text[-1] != "0")
+        # A sheet that leaves its prices' thousands undivided does so for quantities too.
+        is_ungrouped = self._has_ungrouped_prices and column not in _PRICES
+        return self._delimiter == "," and (is_ungrouped or text[-1] != "0")

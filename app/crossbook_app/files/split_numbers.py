@@ -87,15 +87,16 @@ class SplitNumbers:
         if numbers.given_mark == "comma" or "comma" in numbers.shown_marks:
             return True
         whole, part = match["whole"], match["part"]
-        if first not in self._numeric or not (len(part) <= 2 or part[0] == "0" or whole == "0"):
+        if first not in self._numeric:
             return False
         if any([*readings(without_unit(cells[at])[0])] == ["point"] for at in self._numeric):
             return False
         after = next(at for at in range(first + 1, len(columns) + 1) if at not in self._numeric)
+        is_short = len(part) <= 2 or part[0] == "0" or whole == "0"
         if columns[after : after + 1] == [""] and any(cells[after : after + 1]):
             # As it is written, the row would have a figure that nothing reads.
-            return True
-        if numbers.shown_marks:
+            return is_short or not (numbers.shown_marks or part.endswith("0"))
+        if numbers.shown_marks or not is_short:
             return False
         if "." in whole:
             return True

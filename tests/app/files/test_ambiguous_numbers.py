@@ -56,6 +56,7 @@ def test_no_other_row_settles_where_a_number_ends(read, column, neighbour, row, 
         ("qty,price,note", "1,USDT 62,500", "USDT 62,500"),
         ("qty,price,note", "0.5,62,500.25 USDT", "62,500.25 USDT"),
         ("qty,price,note", "0,125,60000", "0,125"),
+        ("qty,price,note", "1,2345,62500", "1,2345"),
         ("qty,price,note", "1,1000,0850", "1000,0850"),
         ("qty,price,id", "1,1.234,5", "1.234,5"),
         ("qty,price,id", '"0,5",62500,5', "62500,5"),
@@ -91,6 +92,11 @@ def test_a_number_that_a_comma_may_have_split_is_refused(read, titles, row, numb
 )
 def test_a_row_that_is_an_order_in_one_way_only_is_read(read, titles, rows, first):
     assert read(sells(titles, *rows))[0] == first
+
+
+@pytest.mark.parametrize("other", ["1,64000", "1000,3.100"])
+def test_undivided_thousands_elsewhere_do_not_make_a_price_a_fraction(read, other):
+    assert "price '62.500' is ambiguous" in read(sells("qty,price", "1,62.500", other))
 
 
 def test_the_user_can_say_what_a_comma_is(read):

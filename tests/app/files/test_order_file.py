@@ -213,7 +213,7 @@ def test_what_cannot_be_read_for_sure_is_named(read, saying):
         ("pair;side;qty;price\nA/B;buy;1;60.000\nA/B;buy;1;60.000,50", ["60000", "60000.5"]),
         ('pair,side,qty,price,note\nA/B,buy,0.1,62,"500"', ["62"]),
         ("pair,side,qty,price,note\nA/B,buy,0.01,60000,600\nA/B,buy,1,6.5,2", ["60000", "6.5"]),
-        ("pair,side,qty,price\nA/B,buy,1.000,60000\nA/B,buy,1,62.500", ["60000", "62.5"]),
+        ("pair,side,qty,price\nA/B,buy,1.000,60000", ["60000"]),
         ("pair,side,qty,price\nA/B,buy,0.5,62.500", ["62.5"]),
         ("pair,side,qty,price\nA/B,buy,100,2.345", ["2.345"]),
         ("id,pair,side,qty,price\n# 3 rungs, buy, 60000 down\nx,A/B,buy,1,950", ["950"]),
