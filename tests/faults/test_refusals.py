@@ -284,10 +284,40 @@ def test_up_answers_nothing_once_its_file_has_been_taken_away(embedded, name):
     status, reason = embedded.await_exit("up")
 
     assert status == 1 and f"{name} has been deleted, moved or replaced" in reason
+    if name == "crossbook.db":
+        assert "but no crossbook.db; put that back" in refusal(embedded, "up")
+        # The moved file must be whole by itself.
+        for stale in file.parent.glob("crossbook.db-*"):
+            stale.unlink()
     away.rename(file)
     embedded.start_again("up"), embedded.await_ready("up")
     assert api.balances(ann)[book.quote] == (5, 0)
     embedded.audit()
+
+
+def test_a_backup_that_is_put_in_place_under_up_stays_as_it_was(embedded):
+    api = Api(embedded.start_all().target, embedded.key)
+    ann, file = (book := Book(api)).trader(funds=5), embedded.folder / "data/crossbook.db"
+    with closing(sqlite3.connect(file)) as live:
+        live.execute("VACUUM INTO ?", [str(backup := embedded.folder / "backup.db")])
+    api.deposit(ann, book.base, 1)
+
+    backup.rename(file)
+
+    assert embedded.await_exit("up")[0] == 1
+    embedded.start_again("up"), embedded.await_ready("up")
+    assert api.balances(ann)[book.base] == (5, 0)
+
+
+def test_an_exchange_with_its_history_elsewhere_does_not_start_without_it(embedded):
+    embedded.configure(database=f"sqlite:///{embedded.folder}/elsewhere.db")
+    embedded.start_all().terminate("up")
+    del embedded.env["CROSSBOOK_DATABASE"]
+
+    for command in ("up", "audit", "open-books"):
+        ran = embedded.run(command)
+        assert ran.returncode == 2 and "keeps its history in another database" in ran.stderr
+    assert not (embedded.folder / "data/history.db").exists()
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")

@@ -352,6 +352,14 @@ class DatabaseOptions:
         from crossbook_history.database import file_url, parse_url
 
         if data_dir is not None and not self.database:
+            from crossbook_app.serve.embedded import HISTORY_ELSEWHERE_FILE
+
+            if (marker := data_dir / HISTORY_ELSEWHERE_FILE).exists():
+                fail(
+                    "this exchange keeps its history in another database; give it in --database "
+                    f"or CROSSBOOK_DATABASE, or delete {marker} to go back to history.db",
+                    2,
+                )
             return file_url(data_dir)
         password = secret("database-password", self.database_password, self.database_password_file)
         try:

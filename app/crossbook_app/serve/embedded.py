@@ -16,6 +16,7 @@ import structlog
 from sqlalchemy import URL
 
 from crossbook_bus.adapters.sqlite import Sqlite
+from crossbook_bus.adapters.sqlite.database import FILE_NAME
 from crossbook_bus.errors import Fault
 from crossbook_bus.formats import FORMAT, FORMAT_1
 from crossbook_bus.runtime import genesis
@@ -31,6 +32,7 @@ from crossbook_common.roles import ROLES
 from crossbook_expiry.service import service as expiry
 from crossbook_gateway.service import run_gateway
 from crossbook_gateway.settings import GatewaySettings
+from crossbook_history.database import FILE_NAME as HISTORY_FILE
 from crossbook_history.database import Database
 from crossbook_history.helper import HelpedDatabase
 from crossbook_history.reader import Reader
@@ -40,6 +42,7 @@ from crossbook_matcher.service import SERVICE as MATCHER
 from crossbook_settlement.service import SERVICE as SETTLEMENT
 
 KEY_FILE, SIGNING_FILE, MOVED_FILE = "operator.key", "signing.key", "moved-to-kafka"
+HISTORY_ELSEWHERE_FILE = "history-elsewhere"
 _RETRY_SECONDS, _LOADING_LOOK_SECONDS = 5, 0.005
 # How long a thread waits for the interpreter's lock. SQLite's needs it between any two statements.
 _SWITCH_SECONDS = 0.0002
@@ -66,6 +69,7 @@ async def run_embedded(
     process: Process, settings: Embedded, on_serving: Callable[[str], None] = lambda address: None
 ) -> None:
     sys.setswitchinterval(_SWITCH_SECONDS)
+    _check_not_lost(settings.data_dir)
     with closing(Sqlite(settings.data_dir, settings.cadence.snapshot_bytes)) as database:
         gateway = settings.gateway
         if not gateway.operator_key:
@@ -86,6 +90,7 @@ async def run_embedded(
                 "this exchange has a history, and with --database none its log would grow for "
                 "ever; name its database, or leave --database out if that is history.db"
             )
+        _note_where_history_is(settings)
         # The shards outlast the gateway, which needs them to answer its last calls.
         drained, loaded = asyncio.Event(), asyncio.Event()
         shards = every_shard(settings.block_interval)
@@ -104,6 +109,32 @@ async def run_embedded(
             drained.set()
             for task in beside:
                 task.cancel()
+
+
+def _check_not_lost(folder: Path) -> None:
+    """A new, empty exchange must not take the place of one whose file has gone missing."""
+    remains = [name for name in (f"{FILE_NAME}-wal", HISTORY_FILE) if (folder / name).exists()]
+    if remains and not (folder / FILE_NAME).exists():
+        raise Fault(
+            f"{folder} has {remains[0]} but no {FILE_NAME}; put that back, restore a backup, or "
+            "start a new exchange in an empty folder"
+        )
+
+
+def _note_where_history_is(settings: Embedded) -> None:
+    """A later start that named no database would fill the folder's own, and trim the log past the
+    real one. The marker makes the command refuse that."""
+    marker, url = settings.data_dir / HISTORY_ELSEWHERE_FILE, settings.database
+    if url is None:
+        return
+    own_file = (settings.data_dir / HISTORY_FILE).resolve()
+    try:
+        if url.drivername == "sqlite" and Path(url.database or "").resolve() == own_file:
+            marker.unlink(missing_ok=True)
+        else:
+            marker.write_text("This exchange's history is in the database that --database names.\n")
+    except OSError as error:
+        raise Fault(f"cannot write {marker}: {error.strerror}") from None
 
 
 async def _watch_disk(database: Sqlite, health: Health) -> None:

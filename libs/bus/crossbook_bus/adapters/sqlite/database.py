@@ -4,7 +4,7 @@ import fcntl
 import os
 import sqlite3
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -109,13 +109,9 @@ class Database:
         rows = self._select("SELECT id, topic, partition FROM partitions")
         self._ids = {Address(topic, partition): number for number, topic, partition in rows}
 
-    def _require_files_in_place(self) -> None:
+    def _moved_files(self) -> list[Path]:
         """SQLite goes on committing to a file that has lost its name, and no restart reads that."""
-        for file, opened in self._opened:
-            with suppress(FileNotFoundError):
-                if os.path.samestat(file.stat(), opened):
-                    continue
-            raise OSError(f"{file.name} has been deleted, moved or replaced while in use")
+        return [file for file, opened in self._opened if not _is_still(file, opened)]
 
     def raise_if_failed(self) -> None:
         if self._failure is not None:
@@ -151,6 +147,13 @@ class Database:
             yield
         finally:
             self._select("RELEASE reading")
+
+
+def _is_still(file: Path, opened: os.stat_result) -> bool:
+    try:
+        return os.path.samestat(file.stat(), opened)
+    except FileNotFoundError:
+        return False
 
 
 def _lock(folder: Path) -> IO[str]:

@@ -135,7 +135,8 @@ class Writer(Database):
             self._db.execute("BEGIN")
             result = self._write(appends, work)
             self._db.execute("COMMIT")
-            self._require_files_in_place()
+            if moved := self._moved_files():
+                raise OSError(f"{moved[0].name} has been deleted, moved or replaced while in use")
             return _Committed(appends, result)
 
     def _write(self, appends: list[Appended], work: Work | None) -> Any:
@@ -164,5 +165,11 @@ class Writer(Database):
         with self._held:
             self._looker.shutdown()
             self._thread.shutdown()
-            if self._failure is None:
-                self._transact(None)
+            try:
+                if self._failure is None:
+                    self._transact(None)
+            finally:
+                if self._moved_files():
+                    # The moved file gets all its commits, and one in its place gets none of them.
+                    with suppress(sqlite3.Error):
+                        self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
