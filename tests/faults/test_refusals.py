@@ -160,7 +160,8 @@ def test_a_log_that_has_lost_records_stops_its_service(cluster):
     status, reason = cluster.await_exit("settlement")
     assert status == 1 and "records that were answered are missing" in reason
     before = checkpoints(cluster, SETTLEMENT)
-    assert "ends at offset 0, before its checkpoint" in refusal(cluster, "settlement")
+    # The last owner may have written the time to an idle inbox, so that need not be empty.
+    assert "before its checkpoint" in refusal(cluster, "settlement")
     assert checkpoints(cluster, SETTLEMENT) == before != {}
 
 

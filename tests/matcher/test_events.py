@@ -26,6 +26,8 @@ def started(request, tmp_path):
     """Its matcher checkpoints only when queried, so a restart sends events again."""
     with running(request.param, tmp_path, partitions=1, checkpoint_interval=3600) as both:
         yield both
+        # The audit reads checkpoints.
+        both[1].Sync()
 
 
 def consume(stack, count):

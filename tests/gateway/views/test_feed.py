@@ -19,6 +19,8 @@ def started(request, tmp_path_factory):
     settings = {"checkpoint_interval": 3600, "answer_seconds": 4}
     with running(request.param, tmp_path_factory.mktemp(request.param), **settings) as started:
         yield started
+        # The audit reads checkpoints.
+        started[1].Sync()
 
 
 @pytest.fixture
