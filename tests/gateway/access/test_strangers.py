@@ -148,6 +148,23 @@ def test_a_query_is_charged_by_its_rows_and_trading_goes_on(guarded):
     assert own.PlaceOrder(**book.order(ann, "sell", 1, 5)).order.status == types.ORDER_STATUS_OPEN
 
 
+def test_a_book_stream_waits_for_its_rows_where_a_query_is_refused(guarded):
+    book = Book(guarded)
+    ann = book.trader()
+    guarded.submit([{"place": book.order(ann, "sell", 1, f"{n}1")} for n in range(1, 61)])
+    stub = market_data_pb2_grpc.MarketDataStub(guarded.channel)
+    view, caller = {**book.names, "depth": 100}, at("203.0.113.5")
+    query = market_data_pb2.GetOrderBookRequest(**view)
+
+    stub.GetOrderBook(query, metadata=caller)
+    with refused("OVERLOADED", "may read 20 rows a second"):
+        stub.GetOrderBook(query, metadata=caller)
+    stream = stub.StreamOrderBook(market_data_pb2.StreamOrderBookRequest(**view), metadata=caller)
+
+    assert len(next(stream).asks) == 60
+    stream.cancel()
+
+
 def test_a_walk_that_trades_nothing_is_charged_and_the_brakes_still_work(guarded):
     book = Book(guarded)
     maker, ann = book.trader(), book.trader()

@@ -62,16 +62,17 @@ class Budgets:
             self._bad_keys.debit(stranger.name, 1)
 
     @asynccontextmanager
-    async def turn_to_read(self, caller: Caller) -> AsyncIterator[None]:
+    async def turn_to_read(self, caller: Caller, is_stream: bool = False) -> AsyncIterator[None]:
         """A caller's queries go one at a time, each once those before it are paid for. They are
-        refused only if that would take long."""
+        refused only if that would take long. A stream has no deadline, and the limit on streams
+        bounds how many can wait, so it is never refused."""
         if not caller.rate:
             yield
             return
         latest = time.monotonic() + _LONGEST_READ_WAIT
         async with self._read_turns.setdefault(caller.name, asyncio.Lock()):
             wait = self._rows.seconds_until(caller.name, 0)
-            if time.monotonic() + wait > latest:
+            if time.monotonic() + wait > latest and not is_stream:
                 self._rows.charge(caller.name, 0)
             elif wait:
                 await asyncio.sleep(wait)

@@ -30,8 +30,8 @@ class BookViews:
         self._state, self._directory, self._books, self._pace = state, directory, books, pace
         self._broadcasts = Broadcasts[Delta]()
 
-    async def _reach(self, book: LiveBook, depth: int, payer: Caller) -> None:
-        await book.reach(payer)
+    async def _reach(self, book: LiveBook, depth: int, payer: Caller, is_stream: bool) -> None:
+        await book.reach(payer, is_stream)
         self._state.budgets.debit_rows(payer, book.bids.count(depth) + book.asks.count(depth))
 
     @rpc(Who.ANYONE)
@@ -41,7 +41,7 @@ class BookViews:
         name, depth = _view(request)
         _, units = await find_pair(self._directory, request)
         with self._books.using(name) as book:
-            await self._reach(book, depth, caller)
+            await self._reach(book, depth, caller, is_stream=False)
             return api.GetOrderBookResponse(
                 bids=[spelled(level, units) for level in book.bids.best(depth)],
                 asks=[spelled(level, units) for level in book.asks.best(depth)],
@@ -54,7 +54,7 @@ class BookViews:
         _, units = await follow_pair(self._directory, request, stream)
         pace, sequence = self._pace, 0
         with self._books.using(name) as book:
-            await self._reach(book, depth, stream.caller)
+            await self._reach(book, depth, stream.caller, is_stream=True)
             work = partial(send_deltas, book, pace)
             with self._broadcasts.join((book, depth <= SHALLOW), work, depth) as mailbox:
                 while True:

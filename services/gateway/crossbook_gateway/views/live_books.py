@@ -91,13 +91,13 @@ class LiveBook:
         in_step = self._is_whole and self._sources is not None
         return in_step and not self._grid_changed and self._loading is None
 
-    async def reach(self, payer: Caller) -> None:
+    async def reach(self, payer: Caller, is_stream: bool = False) -> None:
         """Makes it as new as a read would be, in the payer's turn to read."""
         if self.name.include_inverse:
             await asyncio.gather(self._state.reach(REGISTRY_SHARD), self._state.reach(self.shard))
         else:
             await self._state.reach(self.shard)
-        async with self._state.budgets.turn_to_read(payer):
+        async with self._state.budgets.turn_to_read(payer, is_stream):
             await self.mend(payer)
 
     async def mend(self, payer: Caller | None = None) -> None:
