@@ -29,6 +29,9 @@ CROSSBOOK = [sys.executable, "-m", "crossbook"]
 KINDS = ("embedded", "kafka")
 SERVICES = ("settlement", "matcher", "expiry", "gateway")
 OUTSIDE_KAFKA = os.environ.get("CROSSBOOK_TEST_KAFKA")
+# A checkpoint interval that no test reaches. An hour is too short, because the shards take turns
+# within the interval by the machine's clock, and the next turn may be a moment away.
+NEVER_SECONDS = 10**10
 T = TypeVar("T")
 Variables = dict[str, str]
 # Each of pytest-xdist's workers draws from ports of its own.

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from testbed.api import Api, Book
-from testbed.stack import SERVICES, eventually, free_port
+from testbed.stack import NEVER_SECONDS, SERVICES, eventually, free_port
 from tests.support.load import PARTITIONS, Load
 
 SHARDS = {"settlement": PARTITIONS + 1, "matcher": PARTITIONS, "expiry": 1}
@@ -109,7 +109,7 @@ def test_a_frozen_replica_is_replaced_within_10_s_and_does_no_harm_when_thawed(c
 @pytest.mark.slow
 def test_each_gateway_shows_at_once_what_the_other_answered(cluster):
     address = f"127.0.0.1:{free_port()}"
-    cluster.configure(checkpoint_interval=3600)
+    cluster.configure(checkpoint_interval=NEVER_SECONDS)
     cluster.start_all().await_ready(cluster.start("gateway", "gateway-2", listen=address))
     one, other = Api(cluster.target, cluster.key), Api(address, cluster.key)
     one.lift_limits()

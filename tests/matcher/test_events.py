@@ -9,7 +9,7 @@ from contextlib import closing
 import pytest
 
 from testbed.api import Book
-from testbed.stack import KINDS, eventually
+from testbed.stack import KINDS, NEVER_SECONDS, eventually
 from tests.support.docs import blocks
 from tests.support.log import records
 from tests.support.rpc import refused
@@ -24,7 +24,7 @@ unseen = CONSUMER["unseen"]
 @pytest.fixture(params=KINDS)
 def started(request, tmp_path):
     """Its matcher checkpoints only when queried, so a restart sends events again."""
-    with running(request.param, tmp_path, partitions=1, checkpoint_interval=3600) as both:
+    with running(request.param, tmp_path, partitions=1, checkpoint_interval=NEVER_SECONDS) as both:
         yield both
         # The audit reads checkpoints.
         both[1].Sync()

@@ -1,4 +1,4 @@
-"""What the feed promises, on an exchange that would otherwise checkpoint once an hour."""
+"""What the feed promises, on an exchange that checkpoints only when it is asked to."""
 
 import signal
 from concurrent.futures import ThreadPoolExecutor
@@ -7,7 +7,7 @@ import pytest
 
 from crossbook_common.v1 import types_pb2 as types
 from testbed.api import Api, Book
-from testbed.stack import KINDS, OUTSIDE_KAFKA, eventually, free_port
+from testbed.stack import KINDS, NEVER_SECONDS, OUTSIDE_KAFKA, eventually, free_port
 from testbed.storage import look
 from tests.support.kafka_front import EVERYTHING, KafkaFront
 from tests.support.rpc import refused
@@ -16,7 +16,7 @@ from tests.support.streams import Mirror, all_pages, levels, running, trade
 
 @pytest.fixture(scope="module", params=KINDS)
 def started(request, tmp_path_factory):
-    settings = {"checkpoint_interval": 3600, "answer_seconds": 4}
+    settings = {"checkpoint_interval": NEVER_SECONDS, "answer_seconds": 4}
     with running(request.param, tmp_path_factory.mktemp(request.param), **settings) as started:
         yield started
         # The audit reads checkpoints.
@@ -167,8 +167,13 @@ def test_tickers_and_candles_are_streamed_as_queries_give_them(api):
     listed = [
         ticker for page in all_pages(api.ListTickers, "tickers", page_size=2) for ticker in page
     ]
+    asked = api.GetTicker(**book.names)
+    for ticker in (*last[0], *last[1], listed[2], asked):
+        # The day's start moves on every minute, which may happen between two of these answers.
+        assert 0 <= asked.day.start_time.seconds - ticker.day.start_time.seconds <= 60
+        ticker.day.ClearField("start_time")
     assert [*last[0]] == [*last[1]] == listed[2:] and len(listed) == 3
-    assert listed[2].day == api.GetTicker(**book.names).day
+    assert listed[2].day == asked.day
     daily = api.ListCandles(**book.inverse().names, interval="CANDLE_INTERVAL_1D").candles
     assert (
         next(r.candles[-1] for r in candles if r.candles[-1].trades == daily[-1].trades)
@@ -235,6 +240,8 @@ def test_an_account_shows_with_no_checkpoint_while_its_order_waits_for_a_matcher
     exchange, api, book
 ):
     ann = book.trader(funds=100)
+    # A gateway that has missed part of a feed, as after a trim, needs one checkpoint to go on from.
+    api.Sync()
     before = checkpoint_offsets(exchange)
     exchange.send_signal("matcher", signal.SIGSTOP)
     with ThreadPoolExecutor(1) as thread:
