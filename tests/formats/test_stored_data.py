@@ -90,8 +90,13 @@ def test_its_checkpoints_and_snapshots_lead_to_the_recorded_state(stored):
         assert result["rows"] == stored.expected[shard]["rows"]
 
 
-def test_it_audits_clean(stored):
-    assert orjson.loads(stored.run("audit", "--json").stdout)["discrepancies"] == []
+def test_it_audits_clean_except_for_books_that_have_no_database(stored):
+    ran = stored.run("audit", "--json")
+    report = orjson.loads(ran.stdout)
+
+    no_books = ["books: the database has none; check --database, or let the history fill it"]
+    status, unchecked = (2, no_books) if report["has_books"] else (0, [])
+    assert (ran.returncode, report["discrepancies"], report["unchecked"]) == (status, [], unchecked)
 
 
 @pytest.mark.parametrize("wiped", [False, True], ids=["as it is", "from its snapshots"])
