@@ -18,14 +18,14 @@ from crossbook_common.money import BASIS_POINTS
 from crossbook_gateway.commands import catalog_input
 
 _FEES = ("maker_fee_bps", "taker_fee_bps")
+# Each state allows less than the one before it.
 _EFFECTS = {
     "trading": "lets the pair trade again",
     "post_only": "takes orders that rest, and lets none trade",
     "cancel_only": "stops the pair's trading",
     "closed": "cancels every order of the pair, in both directions",
 }
-# Each state allows less than the one before it.
-_STATES = ("trading", "post_only", "cancel_only", "closed")
+_STATES = tuple(_EFFECTS)
 _UNTOUCHED: Entry = {
     "maker_fee_bps": 0,
     "taker_fee_bps": 0,

@@ -15,7 +15,7 @@ GAPS = " '\u2019\u00a0\u202f\u2009"
 # How a spreadsheet writes a long number, after dropping its last digits.
 SHORTENED = re.compile(r"[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+")
 _UNGROUPED_THOUSANDS = re.compile("[1-9][0-9]{3}")
-_PRICES = ("price", "stop_price")
+PRICES = ("price", "stop_price")
 
 
 class Exact(str):
@@ -61,7 +61,7 @@ class Numbers:
     def notice(self, column: str, text: str) -> None:
         if isinstance(text, Exact):
             return
-        if column in _PRICES and _UNGROUPED_THOUSANDS.match(text):
+        if column in PRICES and _UNGROUPED_THOUSANDS.match(text):
             self._has_ungrouped_prices = True
         if len(found := readings(text)) == 1:
             (mark,) = found
@@ -107,5 +107,5 @@ class Numbers:
         # Commas between cells go with a decimal point, except that some spreadsheets write commas
         # there in every locale. A last 0, which a fraction does not need, hints at thousands.
         # A sheet that leaves its prices' thousands undivided does so for quantities too.
-        is_ungrouped = self._has_ungrouped_prices and column not in _PRICES
+        is_ungrouped = self._has_ungrouped_prices and column not in PRICES
         return self._delimiter == "," and (is_ungrouped or text[-1] != "0")

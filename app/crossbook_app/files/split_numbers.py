@@ -45,8 +45,10 @@ class SplitNumbers:
 
     def find(self, text: str) -> str | None:
         """Return the first number that the row may have split. `text` is the row as written."""
-        for first, last, number in self._candidates(_bare_cells(text)):
-            cells = [cell.strip() for cell in next(csv.reader([text], skipinitialspace=True))]
+        if not (candidates := self._candidates(_bare_cells(text))):
+            return None
+        cells = [cell.strip() for cell in next(csv.reader([text], skipinitialspace=True))]
+        for first, last, number in candidates:
             # Only the joined number's place matters here, and not its value.
             joined = [*cells[:first], "1", *cells[last + 1 :], *[""] * (last - first)]
             if first not in self._numeric and all(cells[at] == joined[at] for at in self._numeric):

@@ -9,7 +9,7 @@ import re
 from typing import NamedTuple
 
 from crossbook.directory import Book, Coin, Names
-from crossbook_app.files.numbers import GAPS, Exact, readings
+from crossbook_app.files.numbers import GAPS, PRICES, Exact, readings
 from crossbook_common.errors import quoted
 
 # What a symbol must hold to go by each sign.
@@ -72,7 +72,7 @@ def unit_problem(unit: Unit, book: Book, names: Names, atoms: bool) -> str:
     is_role = unit.name.lower() == ("base" if of_base else "quote") and not is_others
     if not unit.name or is_role or _is_unit_of(unit.name, coin, atoms):
         return ""
-    if unit.column in ("price", "stop_price") and _is_rate(unit.name, book, atoms):
+    if unit.column in PRICES and _is_rate(unit.name, book, atoms):
         return ""
     is_amount = unit.column == "quantity" and is_others
     advice = "; an amount of the quote goes in a quote_quantity column" if is_amount else ""

@@ -52,7 +52,6 @@ class Database:
 
             self._engine = postgresql.create_engine(url, _THREADS)
             self._begin_writing = postgresql.begin_writing
-            sa.event.listen(self._engine, "handle_error", _reconnect_after_a_failed_write)
 
     def is_yet_to_be_made(self) -> bool:
         """Return whether this is a file that does not exist, and that the first write will make."""
@@ -105,7 +104,7 @@ class Database:
         """It blocks."""
         with self._guarded(writes), self._engine.begin() as connection:
             if writes:
-                self._begin_writing(connection.execution_options(writes=True))
+                self._begin_writing(connection)
             return work(connection)
 
     @contextmanager
@@ -117,10 +116,3 @@ class Database:
         except (sa.exc.DBAPIError, sqlite3.Error, OSError) as error:
             cause = str(getattr(error, "orig", error)).partition("\n")[0]
             raise Unavailable(f"cannot use the database: {cause}", Outage.DATABASE) from None
-
-
-def _reconnect_after_a_failed_write(context: sa.engine.ExceptionContext) -> None:
-    """A session can outlast the outage that it began in, as a read-only one does. Closing it in the
-    middle of its transaction also makes PgBouncer drop its own connection to the server."""
-    if context.connection is not None and context.connection.get_execution_options().get("writes"):
-        context.is_disconnect = True

@@ -75,13 +75,22 @@ def _defaults_for(given: dict[str, str]) -> dict[str, str]:
 def create_engine(url: sa.URL, pool_size: int) -> sa.Engine:
     # With the encoding left to a SQL_ASCII database, psycopg would return text as bytes.
     fixed = {"password": url.password, "client_encoding": "UTF8", "prepare_threshold": None}
-    return sa.create_engine(
+    engine = sa.create_engine(
         "postgresql+psycopg://",
         connect_args={**url.query, **fixed},
         pool_size=pool_size,
         pool_pre_ping=True,
     )
+    sa.event.listen(engine, "handle_error", _reconnect_after_a_failed_write)
+    return engine
 
 
 def begin_writing(connection: sa.Connection) -> None:
-    connection.exec_driver_sql(_BEGIN_WRITING)
+    connection.execution_options(writes=True).exec_driver_sql(_BEGIN_WRITING)
+
+
+def _reconnect_after_a_failed_write(context: sa.engine.ExceptionContext) -> None:
+    """A session can outlast the outage that it began in, as a read-only one does. Closing it in the
+    middle of its transaction also makes PgBouncer drop its own connection to the server."""
+    if context.connection is not None and context.connection.get_execution_options().get("writes"):
+        context.is_disconnect = True

@@ -78,8 +78,7 @@ class Keys:
     def first_key_in(self, origin: Origin) -> ApiKey | None:
         """Return the operator's key from the gateway's settings, if the request presents it."""
         token = _bearer_token(origin)
-        is_first = token and hmac.compare_digest(digest(token), self._first.sha256)
-        return self._first if is_first else None
+        return self._first if token and _is_token_of(self._first, token) else None
 
     def recall(self, origin: Origin) -> ApiKey | None:
         """Return the request's key if it was good when it was last read, however long ago."""
@@ -91,7 +90,7 @@ class Keys:
         else:
             token = _bearer_token(origin)
             key, _ = self._read.get(_id_in(token), _UNREAD)
-            is_shown = key is not None and hmac.compare_digest(digest(token), key.sha256)
+            is_shown = _is_token_of(key, token)
         return key if is_shown and key and not (key.revoked or self._has_expired(key)) else None
 
     def _has_expired(self, key: ApiKey) -> bool:
@@ -112,8 +111,7 @@ class Keys:
         if not (token := _bearer_token(origin)):
             raise _unauthenticated("this call needs the metadata `authorization: Bearer <key>`")
         key = await self._current(key_id) if (key_id := _id_in(token)) else None
-        is_shown = key is not None and hmac.compare_digest(digest(token), key.sha256)
-        return self._require_good(key if is_shown else None)
+        return self._require_good(key if _is_token_of(key, token) else None)
 
     async def confirm(self, key_id: str) -> None:
         """Raise unless the key may act. That holds until the caller next waits for anything."""
@@ -159,6 +157,10 @@ class Keys:
 def _bearer_token(origin: Origin) -> str:
     scheme, _, token = origin.authorization.partition(" ")
     return token if scheme.lower() == "bearer" else ""
+
+
+def _is_token_of(key: ApiKey | None, token: str) -> bool:
+    return key is not None and hmac.compare_digest(digest(token), key.sha256)
 
 
 def _id_in(token: str) -> str:

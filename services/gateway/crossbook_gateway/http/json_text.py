@@ -1,7 +1,6 @@
 """Parses a caller's JSON, and refuses text that two parsers could read differently."""
 
 import json
-from collections.abc import Callable
 from typing import Any, NoReturn
 
 from crossbook_common.errors import quoted
@@ -11,14 +10,17 @@ _DEEPEST = 8
 _TOO_DEEP = f"its lists and objects are nested over {_DEEPEST} deep"
 
 
-def load(text: str, number: Callable[[str], object]) -> Any:
-    """Return the text's value, or raise a ValueError that names the cause. Each number is handed
-    to `number` as it was written, so that no float rounds it."""
+class Number(str):
+    """A JSON number as it was written, which a signature covers and a float would change."""
+
+
+def load(text: str) -> Any:
+    """Return the text's value, or raise a ValueError that names the cause."""
     try:
         content = json.loads(
             text,
-            parse_int=number,
-            parse_float=number,
+            parse_int=Number,
+            parse_float=Number,
             parse_constant=_refuse_constant,
             object_pairs_hook=_unique,
         )

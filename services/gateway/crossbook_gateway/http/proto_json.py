@@ -37,13 +37,9 @@ _BASE64 = re.compile(r"[A-Za-z0-9+/_-]*={0,2}")
 _NUMBER = re.compile(r"-?[0-9]{1,20}(\.[0-9]{1,20})?([eE][+-]?[0-9]{1,2})?")
 
 
-class _Number(str):
-    """A JSON number, as it was written."""
-
-
 def parse(descriptor: Descriptor, body: bytes) -> Message:
     try:
-        content = json_text.load(body.decode("utf-8-sig").strip() or "{}", _Number)
+        content = json_text.load(body.decode("utf-8-sig").strip() or "{}")
         if not isinstance(content, dict):
             raise ValueError("it is not a JSON object")
         fields = _checked_fields(descriptor, content, "")

@@ -18,10 +18,6 @@ _MOST_PARAMETERS, _MOST_NAMES, _MOST_VALUES = 32, 100, 1100
 _DECIMAL = re.compile(r"[0-9]{1,80}(\.[0-9]{1,80})?")
 
 
-class Number(str):
-    """A JSON number as it was written, which a signature covers and a float would change."""
-
-
 class _Boolean(str):
     """JSON's true or false, which only a flag takes."""
 
@@ -165,7 +161,7 @@ def parse_json(text: str, what: str = "the message", code: Code = Code.BAD_JSON)
     try:
         if sum(map(text.count, ",[{")) > _MOST_VALUES:
             raise ValueError(f"it holds over {_MOST_VALUES} values")
-        return json_text.load(text, Number)
+        return json_text.load(text)
     except ValueError as error:
         raise Rejected(code, f"{what} cannot be read as JSON: {error}") from None
 
@@ -173,7 +169,7 @@ def parse_json(text: str, what: str = "the message", code: Code = Code.BAD_JSON)
 def request_id(message: dict[str, Any]) -> int | str | None:
     """What a socket's reply is to carry."""
     given = message.get("id")
-    if isinstance(given, Number) and re.fullmatch(r"-?[0-9]{1,19}", given):
+    if isinstance(given, json_text.Number) and re.fullmatch(r"-?[0-9]{1,19}", given):
         if -(2**63) <= int(given) < 2**63:
             return int(given)
     elif given is None or (type(given) is str and len(given) <= 64 and given.isprintable()):
