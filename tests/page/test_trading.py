@@ -1,16 +1,20 @@
 """The page with a key."""
 
+import json
 import re
 
 import pytest
 from playwright.sync_api import expect
 
-from tests.page.visit import Market
+from tests.page.visit import BALANCES, FILLS, ORDERS, PHONE, Market, rpc
 
 pytestmark = pytest.mark.slow
-ORDERS, FILLS, BALANCES = (f"#{name} tbody tr" for name in ("orders", "fills", "balances"))
-PLACE = "**/crossbook.v1.Trading/PlaceOrder"
 MARKUP = "<img src=x onerror=alert(1)>"
+RENAME = """(name, to) => {
+  Response.prototype.json = async function () {
+    return JSON.parse(await this.text(), (_, value) => (value === name ? to : value));
+  };
+}"""
 
 
 def expect_balance(tab, asset, available, locked):
@@ -22,7 +26,7 @@ def expect_balance(tab, asset, available, locked):
 def test_an_order_is_placed_filled_and_cancelled(tab, api, market):
     api.SetFees(**market.pair, maker_fee_bps=10, taker_fee_bps=20)
     account = tab.open_as_trader(market)
-    name = f"{market.base}/{market.quote}"
+    name = market.name
 
     tab.order("Buy", price="99.5", quantity="2")
 
@@ -68,17 +72,9 @@ def test_market_and_stop_orders_and_the_forms_shortcuts(tab, market):
     tab.shows(ORDERS, [[re.compile(market.base), "sell", "stop at 90.00", "89.00"]])
 
     tab("#cancel-all").click()
+    tab.answer("Cancel all orders")
     expect(tab("#orders")).to_have_text("No open orders")
     assert market.open_orders(account) == []
-
-
-@pytest.mark.parametrize(("locale", "read_as"), [("de-DE", "1.500"), ("en-US", "1,500")])
-def test_a_typed_comma_is_a_point_only_where_people_mean_one(tab, market, read_as):
-    tab.open_as_trader(market)
-
-    tab("#price").press_sequentially("1,500")
-
-    expect(tab("#price")).to_have_value(read_as)
 
 
 def test_a_refusal_is_shown_and_markup_stays_text(tab, market):
@@ -91,24 +87,17 @@ def test_a_refusal_is_shown_and_markup_stays_text(tab, market):
     tab.order("Buy", price=MARKUP, quantity="1")
     expect(tab("#outcome")).to_contain_text(MARKUP)
 
-    def with_markup(route):
-        answer = route.fetch()
-        route.fulfill(
-            response=answer, body=answer.text().replace(f'"{market.base}"', f'"{MARKUP}"')
-        )
-
     # The exchange allows no such symbol, but the page does not count on that.
-    tab.page.route(re.compile("exchangeInfo|GetAsset"), with_markup)
+    tab.page.add_init_script(f"({RENAME})({json.dumps(market.base)}, {json.dumps(MARKUP)})")
     tab.page.reload()
     for place in ("#pair", "#markets", "#send", "#balances"):
         expect(tab(place)).to_contain_text(MARKUP)
     expect(tab("main img")).to_have_count(0)
-    tab.page.unroute_all(behavior="ignoreErrors")
 
 
 def test_huge_and_tiny_amounts_are_exact(tab, api):
     lots = {"base_lot_size": str(10**9), "quote_lot_size": "1", "tick_size": str(10**9)}
-    market = Market(api, decimals=(18, 18), lots=lots)
+    market = Market(api, (18, 18), lots=lots)
     account = tab.open_as_trader(market, "123456789012345678901.000000000000000001", 1)
     expect_balance(tab, market.base, "123,456,789,012,345,678,901.000000000000000001", "0")
 
@@ -124,7 +113,7 @@ def test_huge_and_tiny_amounts_are_exact(tab, api):
     expect(tab("#outcome")).to_have_text(tiny)
     tab.shows("#trades .row", [["0.000000001", "0.000000001"]])
     expect_balance(tab, market.quote, "0.999999999999999999", "0")
-    tab.page.set_viewport_size({"width": 360, "height": 740})
+    tab.page.set_viewport_size(PHONE)
     assert tab.page.evaluate("document.documentElement.scrollWidth") == 360
 
 
@@ -137,14 +126,14 @@ def test_an_order_whose_answer_is_lost_is_placed_once(tab, market):
         "json": {"code": "resource_exhausted", "message": "slow down"},
     }
 
-    tab.page.route(PLACE, lambda route: (route.fetch(), route.abort()), times=1)
+    tab.lose_next_answer("PlaceOrder")
     tab.order("Buy", price="99", quantity="1")
     expect(tab("#outcome")).to_contain_text("Outcome unknown")
     expect(tab("#send")).to_be_disabled()
 
-    tab.page.route(PLACE, lambda route: route.fulfill(**overloaded), times=1)
+    tab.page.route(rpc("PlaceOrder"), lambda route: route.fulfill(**overloaded), times=1)
     tab("#send-again").click()
-    expect(tab("#outcome")).to_contain_text("Outcome unknown: slow down")
+    expect(tab("#outcome")).to_contain_text("Outcome unknown: the exchange is busy")
 
     tab("#send-again").click()
     expect(tab("#outcome")).to_have_text(f"1 {market.base} is on the book.")
@@ -201,7 +190,7 @@ def test_a_key_lasts_until_it_is_forgotten_or_revoked(tab, api, market):
 def test_it_trades_on_a_phone_and_never_scrolls_sideways(tab, market):
     market.trade("1", "62500.25")
     market.place("sell", "1", "62501")
-    tab.page.set_viewport_size({"width": 360, "height": 740})
+    tab.page.set_viewport_size(PHONE)
     tab.open_as_trader(market)
 
     tab.order("Sell", price="62600", quantity="1.5")

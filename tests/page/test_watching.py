@@ -21,7 +21,7 @@ def test_an_empty_exchange_says_so_until_a_market_opens(tab, api):
 
     market = Market(api)
 
-    expect(tab("#pair")).to_have_text(f"{market.base}/{market.quote}")
+    expect(tab("#pair")).to_have_text(market.name)
     expect(tab("#notices")).to_be_empty()
     expect(tab("#candles")).to_have_text("No trades yet")
 
@@ -38,7 +38,7 @@ def test_market_data_shows_and_moves(tab, market):
     tab.shows("#bids .row", [["99.00", "0.500", "0.500"]])
     tab.shows("#trades .row", [["100.00", "1.000"]])
     expect(tab("#spread")).to_contain_text("Spread 2.00 · 1.980%")
-    tab("#depth").hover(position={"x": 400, "y": 50})
+    tab("#depth").hover(position={"x": 450, "y": 50})
     expect(tab("#depth-readout")).to_have_text("Price 101.00Total 2.000")
 
     market.place("buy", "0.25", "101")
@@ -69,7 +69,7 @@ def test_choosing_a_market_leaves_the_other_behind(tab, api, market):
 
     expect(tab.page.get_by_role("link", name=market.base)).to_contain_text("105.00")
     tab.shows("#trades .row", [["7.00", "2.000"]])
-    tab.page.go_back()
+    tab.page.evaluate("history.back()")
     tab.shows("#trades .row", [["105.00"], ["100.00"]])
 
 
@@ -81,10 +81,10 @@ def test_it_recovers_from_a_killed_server_and_shows_what_it_missed(tab, exchange
     exchange.kill("up")
     expect(tab("#link")).to_have_text("Disconnected")
     expect(tab("#notices")).to_contain_text("out of date")
-    tab.page.route("**/exchangeInfo*", lambda route: route.abort())
+    tab.page.route("**/depth*", lambda route: route.abort())
     exchange.start_again("up")
     market.place("buy", "0.5", "101")
-    tab.page.unroute("**/exchangeInfo*")
+    tab.page.unroute("**/depth*")
 
     expect(tab("#link")).to_have_text("Live")
     expect(tab("#notices")).to_be_empty()
@@ -124,25 +124,3 @@ def test_its_arithmetic_is_exact(tab, market):
         a, b = map(Fraction, pair)
         cut = Fraction(int(a / b * 10**4), 10**4)
         assert [*map(Fraction, result)] == [a + b, a - b, a * b, cut, a < b], pair
-
-
-@pytest.mark.parametrize(
-    ("first_id", "expected"),
-    [
-        (1, ["0 5 7 5 7 2", "5000 7 7 7 7 0", "10000 6 6 4 4 2"]),
-        # The first candle may lack trades that are older than the list, so it is left out.
-        (9, ["5000 7 7 7 7 0", "10000 6 6 4 4 2"]),
-    ],
-)
-def test_short_candles_are_made_from_trades(tab, market, first_id, expected):
-    trades = [
-        {"id": first_id + at, "time": time, "price": price, "quantity": "1"}
-        for at, (time, price) in enumerate([(1, "5"), (4999, "7"), (10_000, "6"), (10_001, "4")])
-    ]
-    tab.open(market)
-
-    candles = tab.page.evaluate(
-        'async (trades) => (await import("/page/candles.js")).fromTrades(trades)', trades
-    )
-
-    assert ["{start} {open} {high} {low} {close} {volume}".format(**c) for c in candles] == expected

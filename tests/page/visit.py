@@ -1,28 +1,54 @@
 """A market to look at, and a browser tab that looks at it."""
 
+import re
 from decimal import Decimal
+from itertools import count
 
 from playwright.sync_api import expect
 
 from testbed.api import fresh
 
 # The browser logs every refusal and every failed connection by itself.
-NETWORK_NOISE = ("Failed to load resource", "WebSocket connection to")
+NETWORK_NOISE = re.compile(
+    "Failed to load resource|WebSocket connection to|.*connection to .*ws://"
+)
+LOSE_NEXT_ANSWER = """(method) => {
+  const real = fetch;
+  fetch = async (path, options) => {
+    const answer = await real(path, options);
+    if (!path.endsWith(method)) return answer;
+    fetch = real;
+    throw new TypeError("lost");
+  };
+}"""
 REPORT_VIOLATIONS = """
 addEventListener("securitypolicyviolation", (event) => console.error(event.violatedDirective));
 """
 
 
+ORDERS, FILLS, BALANCES = (f"#{name} tbody tr" for name in ("orders", "fills", "balances"))
+PHONE = {"width": 360, "height": 740}
+_numbers = count(100)
+
+
+def rpc(method):
+    return f"**/crossbook.v1.*/{method}"
+
+
+def short_name(letter):
+    return f"{letter}{next(_numbers)}"
+
+
 class Market:
     """By default it has a tick of 0.01 and a step of 0.001. Amounts are in whole units."""
 
-    def __init__(self, api, decimals=(8, 6), **grid):
+    def __init__(self, api, asset_decimals=(8, 6), base=None, **grid):
         self.api = api
-        self.base, self.quote = fresh("B").upper(), fresh("Q").upper()
-        self.symbol = self.base + self.quote
+        self.base, self.quote = base or short_name("B"), short_name("Q")
+        self.symbol, self.name = (self.base + self.quote).upper(), f"{self.base}/{self.quote}"
         self.decimals = {
             api.new_asset(symbol=symbol, decimals=places): places
-            for symbol, places in zip((self.base, self.quote), decimals, strict=True)
+            for symbol, places in zip((self.base, self.quote), asset_decimals, strict=True)
         }
         self.pair = dict(zip(("base_denom", "quote_denom"), self.decimals, strict=True))
         api.UpdateAsset(denom=self.pair["quote_denom"], quote_min_quantity="0.000001")
@@ -30,17 +56,20 @@ class Market:
         api.OpenMarket(**self.pair, **(grid or {"decimals": places}))
         self.maker = self.trader(10**30, 10**40)
 
-    def trader(self, base=10, quote=10_000):
-        account = fresh("trader")
+    def trader(self, base=10, quote=10_000, account=None):
+        account = account or fresh("trader")
         for (denom, places), amount in zip(self.decimals.items(), (base, quote), strict=True):
             top, bottom = Decimal(amount).as_integer_ratio()
             self.api.deposit(account, denom, top * 10**places // bottom)
         return account
 
-    def place(self, side, quantity, price, account=None):
+    def order(self, side, quantity, price, account=None, **more):
         terms = {"side": f"SIDE_{side.upper()}", "quantity": quantity, "price": price}
         names = {"account": account or self.maker, "order_id": fresh("o"), **self.pair}
-        self.api.PlaceOrder(**names, **terms, units="UNITS_DISPLAY")
+        return {**names, **terms, "units": "UNITS_DISPLAY", **more}
+
+    def place(self, *terms, **more):
+        return self.api.PlaceOrder(**self.order(*terms, **more)).order
 
     def trade(self, quantity, price):
         self.place("sell", quantity, price)
@@ -48,6 +77,11 @@ class Market:
 
     def open_orders(self, account):
         return list(self.api.ListOrders(account=account, units="UNITS_DISPLAY").orders)
+
+    def fills(self, account):
+        """Return each fill's quantity and price, oldest first."""
+        found = self.api.ListFills(account=account, units="UNITS_DISPLAY").fills
+        return [(fill.quantity, fill.price.value) for fill in reversed(found)]
 
 
 class Tab:
@@ -68,7 +102,15 @@ class Tab:
 
     def open(self, market):
         self.page.goto(f"http://{self.origin}/#{market.symbol}")
-        expect(self("#pair")).to_have_text(f"{market.base}/{market.quote}")
+        self.is_live_on(market)
+
+    def pick(self, market):
+        self("#markets").get_by_role("link", name=market.name).click()
+        self.is_live_on(market)
+
+    def is_live_on(self, market):
+        expect(self("#pair")).to_have_text(market.name)
+        expect(self("#link")).to_have_text("Live")
 
     def use_key(self, key):
         self.keys.append(key)
@@ -78,16 +120,67 @@ class Tab:
     def open_as_trader(self, market, *funds):
         account = market.trader(*funds)
         self.open(market)
-        self.use_key(market.api.CreateApiKey(account=account).key)
-        expect(self("#account")).to_have_text(account)
+        self.sign_in(market.api, account)
         return account
 
-    def order(self, side, kind="Limit", **fields):
+    def sign_in(self, api, account):
+        self.use_key(api.CreateApiKey(account=account).key)
+        expect(self("#account")).to_have_text(account)
+        expect(self(BALANCES).first).to_be_attached()
+
+    def fill(self, side, kind="Limit", force=None, **fields):
         self.page.get_by_role("radio", name=side).check()
         self("#kind").select_option(label=kind)
+        if force:
+            self("#time-in-force").select_option(label=force)
         for name, value in fields.items():
             self(f"#{name}").fill(value)
+
+    def order(self, *choices, **fields):
+        self.fill(*choices, **fields)
         self("#send").click()
+
+    def centre_of(self, selector):
+        self(selector).first.scroll_into_view_if_needed()
+        box = self(selector).first.bounding_box()
+        return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+
+    def twice(self, act, *arguments, apart=250):
+        """Do something twice, as a double click or a double Enter does."""
+        act(*arguments)
+        self.page.wait_for_timeout(apart)
+        act(*arguments)
+
+    def answer(self, choice):
+        """A person reads a question first. A quicker answer could be taken for a double click."""
+        self.page.keyboard.press("Shift")
+        self("#question").get_by_role("button", name=choice).click()
+
+    def draw(self):
+        """Wait until the page has drawn what it was last told."""
+        self.page.evaluate("new Promise(requestAnimationFrame)")
+
+    def calls(self, method):
+        self.draw()
+        return sum(url.endswith(f"/{method}") for url in self.urls)
+
+    def hold(self, pattern):
+        """Hold matching requests back, and return a function that lets them all go."""
+        held = []
+        self.page.route(pattern, lambda route: held.append(route))
+
+        def release():
+            while not held:
+                self.page.wait_for_timeout(20)
+            for route in held:
+                route.continue_()
+            self.page.unroute(pattern)
+
+        return release
+
+    def lose_next_answer(self, method):
+        """The call reaches the exchange, and the page hears nothing."""
+        self.page.evaluate(LOSE_NEXT_ANSWER, method)
 
     def shows(self, selector, rows):
         """Waits until those elements are these rows, each of which may leave out its last cells."""
@@ -98,8 +191,8 @@ class Tab:
                 expect(found.nth(at).locator("> *").nth(column)).to_have_text(text)
 
     def check_conduct(self):
-        noise = NETWORK_NOISE if self.expects_failed_requests else ()
-        assert [text for text in self.complaints if not text.startswith(noise)] == []
+        for text in self.complaints:
+            assert self.expects_failed_requests and NETWORK_NOISE.match(text), text
         home = (f"http://{self.origin}/", f"ws://{self.origin}/")
         assert [url for url in self.urls if not url.startswith(home)] == []
         assert [url for url in (*self.urls, self.page.url) for key in self.keys if key in url] == []

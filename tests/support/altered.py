@@ -1,7 +1,8 @@
 """`crossbook`, on a machine whose clock a test can step, and with cores that a test can break.
 
-Both are set by files in the working folder. `clock-NAME` holds the seconds that the clock of the
+These are set by files in the working folder. `clock-NAME` holds the seconds that the clock of the
 process started with clock=NAME is ahead. `poison` holds how an order with that word in it fails.
+`down` names a shard, such as matcher-1, that no process runs for as long as the file is there.
 """
 
 import os
@@ -47,8 +48,21 @@ def _alter_the_cores():
     _poison(Catalog, "fees", how)
 
 
+def _alter_the_runner():
+    from crossbook_bus.runtime.runner import Runner  # noqa: PLC0415
+
+    real, file = Runner._assign, Path("down")
+
+    def assign(self, leased, group):
+        down = file.read_text() if file.exists() else ""
+        real(self, [shard for shard in leased if str(shard) != down], group)
+
+    Runner._assign = assign
+
+
 if __name__ == "__main__":
     _alter_the_clock()
+    _alter_the_runner()
     if Path("poison").exists():
         _alter_the_cores()
     from crossbook_app.cli.main import main

@@ -1,9 +1,11 @@
-// The key, and what its account has. The key lives in this tab's session storage, and leaves it
-// only in the Authorization header.
+// This module follows one account for as long as its key is in use.
 
-import { Failure, asFailure, call } from "./api.js";
+import { Failure, asFailure, call, listAll, pause } from "./api.js";
+import { learnAssets, symbolOf } from "./assets.js";
+import { Placing } from "./placing.js";
 
 /**
+ * @import { Message } from "./outcomes.js"
  * @typedef {{denom: string, total: string, locked: string, available: string}} Balance
  * @typedef {object} Order
  * @property {string} orderId
@@ -11,11 +13,13 @@ import { Failure, asFailure, call } from "./api.js";
  * @property {string} quoteDenom
  * @property {string} side
  * @property {string} type
+ * @property {string} timeInForce
  * @property {string} status
  * @property {string} quantity
  * @property {string} remainingQuantity
  * @property {string} sent
  * @property {string} received
+ * @property {string} fee
  * @property {string} [price]
  * @property {string} [stopPrice]
  * @property {string} [shortfall]
@@ -34,136 +38,134 @@ import { Failure, asFailure, call } from "./api.js";
  * @property {boolean} [maker]
  */
 
-const STORED = "crossbook-key";
-const POLL_MS = 2_000;
+// Reading orders uses up the account's row limit, so an account with many is read less often.
+const POLL_MS = { least: 2_000, forEachOrder: 1 };
+const STOPS_FOLLOWED = 20;
 const units = "UNITS_DISPLAY";
 
-/**
- * A browser may forbid storage. The key then lasts until the page is left.
- * @param {(storage: Storage) => string | null | void} use
- */
-function withStorage(use) {
-  try {
-    return use(sessionStorage) ?? "";
-  } catch {
-    return "";
-  }
-}
+/** @param {Order} order */
+export const isWaiting = ({ status }) => status === "ORDER_STATUS_WAITING";
 
 export class Account {
-  /** Empty until a key has been accepted. */
-  name = "";
-  /** Why the key was dropped, or why the figures are out of date. */
+  /** This says why the figures are out of date, if they are. */
   problem = "";
-  /** @type {Balance[]} */
-  balances = [];
-  /** @type {Order[]} */
-  orders = [];
-  moreOrders = false;
-  /** @type {Fill[]} */
-  fills = [];
-  /** @type {string | undefined} the exchange's clock at the last refresh */
-  time;
-  #key = withStorage((storage) => storage.getItem(STORED));
-  /** @type {Map<string, string>} by denom */
-  #symbols = new Map();
-  #started = 0;
-  #shown = 0;
+  /** @type {Balance[] | undefined} each list is undefined until it has been read */
+  balances;
+  /** @type {Order[] | undefined} newest first */
+  orders;
+  /** @type {Fill[] | undefined} */
+  fills;
+  /** @type {Placing | undefined} the last order that this tab sent */
+  placing;
+  /** @type {Order[]} other stop orders that have fired and fallen short since then, in atoms */
+  unfilledStops = [];
+  /** @type {Message | undefined} what became of the last cancel */
+  cancelOutcome;
+  #key;
   #changed;
+  #refused;
+  #isClosed = false;
+  #woken = new AbortController();
 
-  /** @param {() => void} changed */
-  constructor(changed) {
-    this.#changed = changed;
-  }
-
-  async run() {
-    for (;;) {
-      await this.refresh();
-      await new Promise((resolve) => setTimeout(resolve, POLL_MS));
-    }
-  }
-
-  /** @param {string} key */
-  async signIn(key) {
-    // Nothing else can go in a header.
-    if (!/^[!-~]+$/.test(key)) return this.signOut("that is not a key; one reads cb_<id>_<secret>");
-    this.signOut();
+  /**
+   * @param {{account: string, time?: string}} identity
+   * @param {string} key
+   * @param {() => void} changed
+   * @param {(why: string) => void} refused is called if the key stops working
+   */
+  constructor({ account, time }, key, changed, refused) {
+    this.name = account;
+    /** This was the exchange's clock at the last refresh. */
+    this.time = time;
     this.#key = key;
-    await this.refresh();
+    this.#changed = changed;
+    this.#refused = refused;
+    this.placing = Placing.recall(this);
+    void this.#poll();
   }
 
-  signOut(problem = "") {
-    withStorage((storage) => storage.removeItem(STORED));
-    this.#key = this.name = "";
-    this.balances = [];
-    this.orders = [];
-    this.fills = [];
-    this.#symbols.clear();
-    this.#shown = ++this.#started;
-    this.problem = problem;
-    this.#changed();
-  }
-
-  /** @param {string} denom */
-  symbol(denom) {
-    return this.#symbols.get(denom) ?? denom;
+  close() {
+    this.#isClosed = true;
   }
 
   /** @param {string} denom */
   available(denom) {
-    return this.balances.find((one) => one.denom === denom)?.available ?? "0";
+    return this.balances && (this.balances.find((one) => one.denom === denom)?.available ?? "0");
   }
 
   /**
-   * A call of `Trading` that changes something.
-   * @param {string} method
-   * @param {object} request
+   * Makes a call of `Trading` that changes something, and then refreshes the account.
+   * @type {(method: string, request: object) => Promise<any>}
    */
-  async command(method, request) {
-    try {
-      return await call(`Trading/${method}`, request, this.#key);
-    } finally {
-      void this.refresh();
+  command(method, request) {
+    return this.#call(method, request).finally(() => this.#woken.abort());
+  }
+
+  /** @type {(method: string, request?: object) => Promise<any>} */
+  #call(method, request = {}) {
+    return call(`Trading/${method}`, request, this.#key);
+  }
+
+  async #poll() {
+    while (!this.#isClosed) {
+      this.#woken = new AbortController();
+      const reads = [this.#readTime(), this.#readBalances(), this.#readOrders(), this.#readFills()];
+      const results = await Promise.all(reads.map((read) => read.then(this.#changed, asFailure)));
+      const failures = results.filter((result) => result instanceof Failure);
+      const refusal = failures.find(({ reason }) => reason === "REASON_UNAUTHENTICATED");
+      if (refusal && !this.#isClosed) this.#refused(refusal.message);
+      this.problem = failures[0]?.message ?? "";
+      this.#changed();
+      const rest = POLL_MS.least + POLL_MS.forEachOrder * (this.orders?.length ?? 0);
+      await pause(rest, this.#woken.signal);
     }
   }
 
-  /** Refreshes overlap. One that a later one has overtaken, or a change of key, shows nothing. */
-  async refresh() {
-    if (!this.#key) return;
-    const [key, turn] = [this.#key, ++this.#started];
-    const read = await this.#read(key).catch(asFailure);
-    if (turn < this.#shown) return;
-    this.#shown = turn;
-    if (!(read instanceof Failure)) {
-      if (!this.name) withStorage((storage) => storage.setItem(STORED, key));
-      Object.assign(this, read, { problem: "" });
-    } else if (read.reason === "REASON_UNAUTHENTICATED") {
-      this.signOut(read.message);
-    } else {
-      this.problem = read.message;
-    }
+  async #readTime() {
+    this.time = (await this.#call("GetIdentity")).time;
+  }
+
+  async #readBalances() {
+    /** @type {{balances?: Balance[]}} */
+    const { balances = [] } = await this.#call("GetBalances", { units });
+    await learnAssets(balances);
+    const symbol = (/** @type {Balance} */ { denom }) => symbolOf(denom);
+    this.balances = balances.sort((a, b) => symbol(a).localeCompare(symbol(b)));
+  }
+
+  async #readFills() {
+    const { fills = [] } = await this.#call("ListFills", { units, pageSize: 50 });
+    await learnAssets(fills);
+    this.fills = fills;
+  }
+
+  /** The exchange lists orders by id, so the newest can be on any page. */
+  async #readOrders() {
+    /** @type {Order[]} */
+    const orders = await listAll("Trading/ListOrders", "orders", { units }, this.#key);
+    await learnAssets(orders);
+    const placed = (/** @type {Order} */ order) => Date.parse(order.createTime ?? "1970");
+    const open = new Set(orders.map(({ orderId }) => orderId));
+    const ended = (this.orders ?? []).filter((one) => isWaiting(one) && !open.has(one.orderId));
+    this.orders = orders.sort((a, b) => placed(b) - placed(a));
     this.#changed();
+    await this.#followOrders(ended.slice(0, STOPS_FOLLOWED));
   }
 
-  /** @param {string} key */
-  async #read(key) {
-    const { account: name, time } = await call("Trading/GetIdentity", {}, key);
-    if (!name) {
-      const message = "that is an operator's key; use an account's, from `crossbook keys create`";
-      throw new Failure(message, 401, "REASON_UNAUTHENTICATED");
+  /**
+   * Finds out what has become of the last order, and of these stops that have left the list.
+   * @param {Order[]} stops
+   */
+  async #followOrders(stops) {
+    /** @type {(order: Order) => Promise<Order>} */
+    const reread = async ({ orderId }) => (await this.#call("GetOrder", { orderId })).order;
+    const { placing } = this;
+    if (placing?.order && /_(OPEN|WAITING)$/.test(placing.order.status)) {
+      placing.order = await reread(placing.order);
     }
-    const [{ balances = [] }, { orders = [], nextPageToken }, { fills = [] }] = await Promise.all([
-      call("Trading/GetBalances", { units }, key),
-      call("Trading/ListOrders", { units, pageSize: 500 }, key),
-      call("Trading/ListFills", { units, pageSize: 50 }, key),
-    ]);
-    const rows = [...balances, ...orders, ...fills];
-    for (const denom of new Set(
-      rows.flatMap((row) => row.denom ?? [row.baseDenom, row.quoteDenom]),
-    )) {
-      if (this.#symbols.has(denom)) continue;
-      this.#symbols.set(denom, (await call("MarketData/GetAsset", { denom })).asset.symbol);
-    }
-    return { name, time, balances, orders, moreOrders: Boolean(nextPageToken), fills };
+    const others = stops.filter(({ orderId }) => orderId !== placing?.request.orderId);
+    const ended = await Promise.all(others.map(reread));
+    const unfilled = ended.filter(({ status }) => status === "ORDER_STATUS_UNFILLED");
+    this.unfilledStops = [...unfilled, ...this.unfilledStops].slice(0, STOPS_FOLLOWED);
   }
 }

@@ -1,10 +1,10 @@
-// The candles, with their volumes beneath.
+// This module draws the candles, with their volumes beneath.
 
 import { INTERVALS, SHORTEST } from "./candles.js";
 import { CHARACTER_WIDTH, Chart, label, path, roundValues } from "./chart.js";
 import { add, least, less, most, share, subtract } from "./decimal.js";
 import { html, part, show, svg } from "./dom.js";
-import { day, figure, minute, moment, second } from "./format.js";
+import { day, figure, minute, moment, second, utcDay } from "./format.js";
 
 /**
  * @import { Candle } from "./candles.js"
@@ -18,8 +18,14 @@ const TIME_AXIS = 22;
 const SLOT = { narrowest: 8, widest: 18 };
 const LABELS_APART = { across: 110, down: 32 };
 
-/** @type {Record<string, (time: number) => string>} */
-const CLOCKS = { [SHORTEST]: second, "4h": (time) => `${day(time)} ${minute(time)}`, "1d": day };
+/**
+ * Daily candles are the days of UTC, so a local date would be a day early west of Greenwich.
+ * @type {(interval: string, time: number, withDay: boolean) => string}
+ */
+function timeLabel(interval, time, withDay) {
+  if (interval === "1d") return utcDay(time);
+  return `${withDay ? `${day(time)} ` : ""}${(interval === SHORTEST ? second : minute)(time)}`;
+}
 
 /** @param {Candle} candle */
 const way = ({ open, close, trades }) => (!trades ? "dim" : less(close, open) ? "down" : "up");
@@ -31,9 +37,10 @@ export function candleChart(exchange, changed) {
     const { feed } = exchange;
     const newest = feed?.candles.at(-1);
     if (feed && newest) draw(chart, feed, newest);
-    else chart.drawEmpty("No trades yet");
-    const buttons = INTERVALS.map((one) =>
-      html("button", { "data-interval": one, "aria-pressed": `${one === feed?.interval}` }, one),
+    else chart.drawEmpty(feed ? "No trades yet" : exchange.placeholder);
+    const chosen = exchange.interval || feed?.interval;
+    const buttons = Object.keys(INTERVALS).map((one) =>
+      html("button", { "data-interval": one, "aria-pressed": `${one === chosen}` }, one),
     );
     show(part("intervals"), ...buttons);
   };
@@ -62,17 +69,17 @@ function draw(chart, { candles: all, tick, step, interval }, newest) {
     path("grid", `M0 ${y(price)}H${right}`),
     label(right + 8, y(price), Math.abs(y(price) - lastY) < 15 ? "" : figure(price, tick)),
   ]);
-  const clock = CLOCKS[interval] ?? minute;
   const every = 6 * Math.ceil(LABELS_APART.across / slot / 6);
   const length = newest.start - (all.at(-2)?.start ?? 0);
-  const times = candles.flatMap(({ start }, at) =>
-    Math.round(start / length) % every || x(at) < 30
-      ? []
-      : [
-          path("grid", `M${x(at)} ${TOP}V${floor}`),
-          label(x(at), floor + 12, clock(start), "middle"),
-        ],
+  const onRoundTimes = candles.filter(
+    ({ start }, at) => !(Math.round(start / length) % every) && x(at) >= 45,
   );
+  const times = (onRoundTimes.length ? onRoundTimes : [newest]).flatMap((one, at, labelled) => {
+    const { start: before } = labelled[at - 1] ?? newest;
+    const text = timeLabel(interval, one.start, day(one.start) !== day(before));
+    const across = x(candles.indexOf(one));
+    return [path("grid", `M${across} ${TOP}V${floor}`), label(across, floor + 12, text, "middle")];
+  });
 
   const half = Math.floor(slot * 0.3);
   const bodies = ["up", "down", "dim"].flatMap((kind) => {
@@ -94,19 +101,20 @@ function draw(chart, { candles: all, tick, step, interval }, newest) {
     svg("rect", { x: right + 2, y: lastY - 9, width: width - right - 6, height: 18, rx: 3 }),
     label(right + 8, lastY, lastPrice, "marked"),
   );
-  const pointedAt = Math.round(((chart.pointer ?? Infinity) - x(0)) / slot);
+  const pointedAt = chart.choose(candles.map((_, at) => x(at)));
   const pointed = candles[pointedAt];
   const cursor = path("guide", pointed ? `M${x(pointedAt)} ${TOP}V${floor}` : "");
   const told = pointed ?? newest;
   chart.draw(
     [svg("g", {}, ...prices, ...times), ...bodies, marker, cursor],
     [
-      [moment(told.start), ""],
+      [interval === "1d" ? `${utcDay(told.start)} UTC` : moment(told.start), ""],
       ["O", figure(told.open, tick)],
       ["H", figure(told.high, tick)],
       ["L", figure(told.low, tick)],
       ["C", figure(told.close, tick)],
       ["V", figure(told.volume, step)],
+      [told.partial ? "(its earliest trades may be missing)" : "", ""],
     ],
   );
 }

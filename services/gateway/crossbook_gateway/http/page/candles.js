@@ -1,4 +1,4 @@
-// Candles: the exchange's own, and shorter ones that are made here from the latest trades.
+// This module reads the exchange's candles, and makes shorter ones from the latest trades.
 
 import { add, least, most } from "./decimal.js";
 
@@ -12,11 +12,20 @@ import { add, least, most } from "./decimal.js";
  * @property {string} close
  * @property {string} volume
  * @property {number} trades
+ * @property {boolean} [partial] whether it may lack its earliest trades
  */
 
 export const SHORTEST = "5s";
-const SHORTEST_MS = 5_000;
-export const INTERVALS = [SHORTEST, "1m", "5m", "15m", "1h", "4h", "1d"];
+/** Each interval has this length in milliseconds. */
+export const INTERVALS = {
+  [SHORTEST]: 5e3,
+  "1m": 6e4,
+  "5m": 3e5,
+  "15m": 9e5,
+  "1h": 36e5,
+  "4h": 144e5,
+  "1d": 864e5,
+};
 export const CANDLES_KEPT = 240;
 
 /** @type {(row: any[]) => Candle} */
@@ -62,31 +71,25 @@ const flat = (start, price) => ({
 });
 
 /**
- * The shortest candles, up to the last trade.
- * @param {Trade[]} trades oldest first, with none missing between them
+ * Adds the next trade to the shortest candles, with flat ones for the time that has passed.
+ * @type {(candles: Candle[], trade: Trade) => void}
  */
-export function fromTrades(trades) {
-  const startOf = (/** @type {Trade} */ { time }) => time - (time % SHORTEST_MS);
-  const [first, last] = [trades[0], trades.at(-1)];
-  if (!first || !last) return [];
-  // Unless it is the market's first, the first trade may have had others before it in its candle.
-  const whole = startOf(first) + (first.id > 1 ? SHORTEST_MS : 0);
-  const from = Math.max(whole, startOf(last) - (CANDLES_KEPT - 1) * SHORTEST_MS);
-  /** @type {Candle[]} */
-  const candles = [];
-  let close = first.price;
-  for (const trade of trades) {
-    while (from + candles.length * SHORTEST_MS <= trade.time) {
-      candles.push(flat(from + candles.length * SHORTEST_MS, close));
-    }
-    close = trade.price;
-    const candle = candles.at(-1);
-    if (!candle) continue;
-    if (!candle.trades++) candle.open = candle.high = candle.low = close;
-    candle.high = most(candle.high, close);
-    candle.low = least(candle.low, close);
-    candle.close = close;
-    candle.volume = add(candle.volume, trade.quantity);
+export function addTrade(candles, { id, time, price, quantity }) {
+  const length = INTERVALS[SHORTEST];
+  const start = time - (time % length);
+  // After a clock has been set back, the candles that it had dated too late are dropped.
+  if (start < (candles.at(-1)?.start ?? 0) - length) {
+    candles.length = candles.findLastIndex((one) => one.start <= start) + 1;
   }
-  return candles;
+  let candle = candles.at(-1);
+  // Unless this is the market's first trade, its candle may have had others that were not read.
+  if (!candle) candles.push((candle = { ...flat(start, price), partial: id > 1 }));
+  const from = Math.max(candle.start + length, start - (CANDLES_KEPT - 1) * length);
+  for (let at = from; at <= start; at += length) candles.push((candle = flat(at, candle.close)));
+  candles.splice(0, candles.length - CANDLES_KEPT);
+  if (!candle.trades++) candle.open = candle.high = candle.low = price;
+  candle.high = most(candle.high, price);
+  candle.low = least(candle.low, price);
+  candle.close = price;
+  candle.volume = add(candle.volume, quantity);
 }

@@ -1,14 +1,20 @@
-// What the two charts share. Amounts stay exact up to `share`, and every number here is in pixels.
+// This module holds what the two charts share. Amounts stay exact up to `share`, and every number
+// here is in pixels.
 
 import { add, downTo, fromAtoms, less, multiply, placesOf } from "./decimal.js";
 import { byId, html, part, show, svg } from "./dom.js";
 
 export const CHARACTER_WIDTH = 6.6;
 
-/** An SVG element that is drawn at its own size, with a line of text above it. */
+/**
+ * A chart is an SVG element that is drawn at its own size, with a line of text above it. A mouse,
+ * a tap or the arrow keys choose which of its points that line tells of.
+ */
 export class Chart {
-  /** @type {number | undefined} where the pointer is, from the left */
-  pointer;
+  /** @type {number | undefined} where the trader points, from the left */
+  #pointer;
+  /** @type {number[]} where the points are, from left to right */
+  #points = [];
   #element;
   #readout;
 
@@ -17,15 +23,42 @@ export class Chart {
    * @param {() => void} changed
    */
   constructor(id, changed) {
-    this.#element = byId(id, SVGSVGElement);
+    const element = (this.#element = byId(id, SVGSVGElement));
     this.#readout = part(`${id}-readout`);
-    new ResizeObserver(changed).observe(this.#element.parentElement ?? this.#element);
-    for (const name of /** @type {const} */ (["pointerdown", "pointermove", "pointerleave"])) {
-      this.#element.addEventListener(name, ({ clientX }) => {
-        this.pointer = name === "pointerleave" ? undefined : clientX - this.box.left;
-        changed();
-      });
-    }
+    /** @param {number} [x] */
+    const pointAt = (x) => {
+      this.#pointer = x;
+      changed();
+    };
+    new ResizeObserver(changed).observe(element.parentElement ?? element);
+    element.onpointerdown = element.onpointermove = ({ clientX }) =>
+      pointAt(clientX - this.box.left);
+    // A finger leaves as soon as it lifts, and its figures must stay to be read.
+    element.onpointerleave = ({ pointerType }) => pointerType === "mouse" && pointAt();
+    element.onblur = () => {
+      this.#readout.removeAttribute("aria-live");
+      pointAt();
+    };
+    element.onkeydown = (event) => {
+      const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
+      if (!step || event.altKey) return;
+      event.preventDefault();
+      this.#readout.setAttribute("aria-live", "polite");
+      const at = this.choose(this.#points);
+      pointAt(
+        at < 0 ? this.#points.at(Math.min(0, step)) : (this.#points[at + step] ?? this.#pointer),
+      );
+    };
+  }
+
+  /**
+   * Returns the index of the point that is nearest to where the trader points, or else -1.
+   * @param {number[]} points
+   */
+  choose(points) {
+    this.#points = points;
+    const distances = points.map((x) => Math.abs(x - (this.#pointer ?? NaN)));
+    return distances.indexOf(Math.min(...distances));
   }
 
   get box() {

@@ -1,8 +1,5 @@
 // Exact arithmetic on amounts, which are plain decimal strings such as "-0.25".
 
-/** @param {string} text */
-export const isAmount = (text) => /^\d+(\.\d+)?$/.test(text);
-
 /** @param {string} amount */
 export const isZero = (amount) => !/[1-9]/.test(amount);
 

@@ -1,7 +1,7 @@
-// How much is bid and offered up to each price.
+// This module draws how much is bid and offered up to each price.
 
 import { CHARACTER_WIDTH, Chart, label, path, roundValues } from "./chart.js";
-import { add, divide, most, placesOf, share, subtract } from "./decimal.js";
+import { add, divide, less, most, multiply, placesOf, share, subtract } from "./decimal.js";
 import { svg } from "./dom.js";
 import { figure } from "./format.js";
 
@@ -13,21 +13,38 @@ import { figure } from "./format.js";
 // In pixels.
 const TOP = 12;
 const PRICE_AXIS = 22;
+// A level is left out if it is this many times further from the median price than half of them are.
+const OUTLIER = "8";
 
 /** @type {(exchange: Exchange, changed: () => void) => () => void} */
 export function depthChart(exchange, changed) {
   const chart = new Chart("depth", changed);
   return () => {
     const { feed } = exchange;
-    const lowest = feed?.bids.at(-1) ?? feed?.asks[0];
-    const highest = feed?.asks.at(-1) ?? feed?.bids[0];
-    if (feed && lowest && highest) draw(chart, feed, lowest.price, highest.price);
-    else chart.drawEmpty("No orders yet");
+    if (feed?.bids.length || feed?.asks.length) draw(chart, feed);
+    else chart.drawEmpty(feed ? "No orders yet" : exchange.placeholder);
   };
 }
 
-/** @type {(chart: Chart, feed: Feed, lowest: string, highest: string) => void} */
-function draw(chart, { bids, asks, tick, step }, lowest, highest) {
+/**
+ * Returns the levels that are not so far from the rest that they would flatten the chart.
+ * @param {Level[]} levels from the lowest price to the highest
+ */
+function withoutOutliers(levels) {
+  const median = (/** @type {string[]} */ sorted) => sorted[sorted.length >> 1] ?? "0";
+  const centre = median(levels.map(({ price }) => price));
+  const distance = (/** @type {Level} */ { price }) => subtract(price, centre).replace("-", "");
+  const usual = median(levels.map(distance).sort((a, b) => (less(a, b) ? -1 : 1)));
+  return levels.filter((level) => !less(multiply(usual, OUTLIER), distance(level)));
+}
+
+/** @type {(chart: Chart, feed: Feed) => void} */
+function draw(chart, feed) {
+  const { tick, step } = feed;
+  const shown = withoutOutliers([...feed.bids.toReversed(), ...feed.asks]);
+  const isShown = (/** @type {Level} */ level) => shown.includes(level);
+  const [bids, asks] = [feed.bids.filter(isShown), feed.asks.filter(isShown)];
+  const [lowest, highest] = [shown[0]?.price ?? "0", shown.at(-1)?.price ?? "0"];
   const { width, height } = chart.box;
   const margin = most(tick, divide(subtract(highest, lowest), "40", placesOf(tick)));
   const [low, high] = [subtract(lowest, margin), add(highest, margin)];
@@ -65,10 +82,8 @@ function draw(chart, { bids, asks, tick, step }, lowest, highest) {
       .filter((price) => x(price) > room / 2 && !price.startsWith("-"))
       .map((price) => label(x(price), floor + 12, figure(price, tick), "middle")),
   ];
-  const { pointer = NaN } = chart;
-  const pointed =
-    bids.findLast(({ price }) => x(price) >= pointer) ??
-    asks.findLast(({ price }) => x(price) <= pointer);
+  const pointed = shown[chart.choose(shown.map(({ price }) => x(price)))];
+  const omitted = feed.bids.length + feed.asks.length - shown.length;
   const cursor = path("guide", pointed ? `M${x(pointed.price)} ${TOP}V${floor}` : "");
   chart.draw(
     [svg("g", {}, ...axes), ...side("up", bids, 0), ...side("down", asks, right), cursor],
@@ -77,6 +92,6 @@ function draw(chart, { bids, asks, tick, step }, lowest, highest) {
           ["Price", figure(pointed.price, tick)],
           ["Total", figure(pointed.total, step)],
         ]
-      : [],
+      : [[omitted ? `${omitted} far ${omitted > 1 ? "levels" : "level"} not shown` : "", ""]],
   );
 }

@@ -39,6 +39,9 @@ export const html = (tag, attributes = {}, ...children) =>
 export const svg = (tag, attributes = {}, ...children) =>
   filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
+/** @param {string} why */
+export const empty = (why) => html("p", { class: "empty" }, why);
+
 /** @type {(node: Node, index: number) => string} */
 const identity = (node, index) =>
   `${node.nodeName} ${(node instanceof Element && node.getAttribute("data-key")) || index}`;
@@ -80,11 +83,11 @@ function copy(from, to) {
 
 /**
  * Handles clicks on whatever in `parent` has the attribute, with that attribute's value.
- * @type {(parent: Element, attribute: string, handle: (value: string) => unknown) => void}
+ * @type {(parent: HTMLElement, attribute: string, handle: (value: string, event: MouseEvent) => unknown) => void}
  */
 export function onClick(parent, attribute, handle) {
-  parent.addEventListener("click", ({ target }) => {
-    const found = target instanceof Element && target.closest(`[${attribute}]`);
-    if (found) handle(found.getAttribute(attribute) ?? "");
+  parent.addEventListener("click", (event) => {
+    const found = event.target instanceof Element && event.target.closest(`[${attribute}]`);
+    if (found) handle(found.getAttribute(attribute) ?? "", event);
   });
 }

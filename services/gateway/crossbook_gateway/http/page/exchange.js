@@ -1,19 +1,25 @@
-// Follows the public side of the exchange. Starting, changing market and recovering are all one
-// thing: a new connection, with new snapshots.
+// This module follows the public side of the exchange: the list of markets, their tickers, and the
+// chosen market's feed. The three fail apart, because the tickers need every matcher shard, and one
+// that is down must not stop the trading on the others.
 
-import { Failure, get } from "./api.js";
+import { asFailure, get, pause } from "./api.js";
+import { learnAssets, samePair, symbolOf } from "./assets.js";
+import { INTERVALS } from "./candles.js";
 import { Feed } from "./feed.js";
-import { Socket } from "./socket.js";
+import { stayConnected } from "./socket.js";
 
 /**
- * @typedef {object} Market a symbol of `exchangeInfo`
- * @property {string} symbol
- * @property {string} status
- * @property {string} baseAsset
- * @property {string} quoteAsset
+ * @import { Terms } from "./feed.js"
+ * @import { Socket } from "./socket.js"
+ * @typedef {object} Market
+ * @property {string} symbol its name in Binance's API and in the page's address
+ * @property {string} status "TRADING", "HALT" or "BREAK"
  * @property {string} baseDenom
  * @property {string} quoteDenom
- * @property {{tickSize?: string, stepSize?: string}[]} filters
+ * @property {string} base the base asset's symbol
+ * @property {string} quote
+ * @property {string} tick
+ * @property {string} step
  * @typedef {object} Ticker
  * @property {string} last
  * @property {string} open
@@ -23,42 +29,37 @@ import { Socket } from "./socket.js";
  * @property {string} quoteVolume
  */
 
-const CHECK_MS = 2_000;
-const CHECKS_A_LISTING = 5;
-const RETRY_MS = { first: 250, longest: 5_000 };
+const LISTING_MS = { usual: 10_000, withNoMarket: 2_000 };
 
-/** @param {Market} market */
-export const tickOf = ({ filters }) => filters.find((one) => one.tickSize)?.tickSize ?? "1";
+/** @type {(listed: any) => Market} */
+function toMarket({ symbol, status, baseDenom, quoteDenom, filters }) {
+  const { tickSize: tick, stepSize: step } = Object.assign({}, ...filters);
+  const [base, quote] = [symbolOf(baseDenom), symbolOf(quoteDenom)];
+  return { symbol, status, baseDenom, quoteDenom, base, quote, tick, step };
+}
 
-/** @param {Market} market */
-export const stepOf = ({ filters }) => filters.find((one) => one.stepSize)?.stepSize ?? "1";
-
-/** @type {(milliseconds: number, signal: AbortSignal) => Promise<void>} */
-const pause = (milliseconds, signal) =>
-  new Promise((resolve) => {
-    const done = () => {
-      signal.removeEventListener("abort", done);
-      resolve();
-    };
-    signal.addEventListener("abort", done);
-    setTimeout(done, signal.aborted ? 0 : milliseconds);
-  });
+/** @param {Terms} terms */
+const statusOf = ({ state, restriction }) =>
+  state === "MARKET_STATE_CLOSED" ? "BREAK" : restriction ? "HALT" : "TRADING";
 
 export class Exchange {
-  /** @type {"connecting" | "live" | "disconnected"} */
-  link = "connecting";
-  /** Why it is disconnected. */
+  /** @type {"loading" | "live" | "disconnected"} */
+  link = "loading";
+  /** This says why the link is disconnected. */
   problem = "";
   /** @type {Market[]} */
   markets = [];
-  /** @type {Map<string, Ticker>} by symbol */
+  /** @type {Map<string, Ticker>} by symbol; it is empty while the tickers' stream is down */
   tickers = new Map();
-  /** @type {Feed | undefined} */
-  feed;
-  /** The symbol that was asked for. If it is not listed, the first market stands in. */
+  /** The address names this symbol. If no market has it, the first market stands in. */
   wanted = "";
-  #interval = "";
-  #connection = new AbortController();
+  /** The address names this interval of the candles, or none. */
+  interval = "";
+  /** @type {Market | undefined} */
+  market;
+  /** @type {Feed | undefined} the data of `market` once it has loaded, and never another's */
+  feed;
+  #following = new AbortController();
   #changed;
 
   /** @param {() => void} changed */
@@ -66,92 +67,99 @@ export class Exchange {
     this.#changed = changed;
   }
 
-  /** @param {string} symbol */
-  choose(symbol, interval = this.#interval) {
-    this.wanted = symbol;
-    this.#interval = interval;
-    this.#connection.abort();
-  }
-
-  async run() {
-    for (let delay = RETRY_MS.first; ;) {
-      this.#connection = new AbortController();
-      try {
-        await this.#follow(this.#connection);
-      } catch (error) {
-        if (!(error instanceof Failure)) reportError(error);
-        delay = this.link === "live" ? RETRY_MS.first : Math.min(2 * delay, RETRY_MS.longest);
-        this.link = "disconnected";
-        this.problem = error instanceof Failure ? error.message : "the page failed";
-        this.#changed();
-        this.#connection = new AbortController();
-        // Spread out, so that a gateway that comes back is not met by all of its pages at once.
-        await pause(delay * (0.5 + Math.random() / 2), this.#connection.signal);
-      }
-    }
+  /** Views show this in place of data while there is no feed. */
+  get placeholder() {
+    if (this.link === "live") return "No market";
+    return this.link === "loading" ? "Loading…" : "Not loaded";
   }
 
   /**
-   * Returns when another market or interval is wanted, and throws when the connection fails.
-   * @param {AbortController} connection
+   * Goes to an address such as "#ETHUSDT@1h". Both of its parts are optional.
+   * @param {string} address
    */
-  async #follow(connection) {
-    const { signal } = connection;
-    const market = await this.#list();
-    const feed = market && new Feed(market, this.#interval);
-    /** @type {Map<string, Ticker>} */
-    const tickers = new Map();
-    /** @param {any} event */
-    const takeTicker = ({ s, c, o, h, l, v, q }) =>
-      tickers.set(s, { last: c, open: o, high: h, low: l, volume: v, quoteVolume: q });
-    /** @type {Record<string, (event: any) => void>} */
-    const handlers = { "!ticker@arr": (events) => events.forEach(takeTicker), ...feed?.handlers() };
-    const socket = new Socket(
-      (stream, event) => {
-        handlers[stream]?.(event);
+  go(address) {
+    const [symbol = "", interval = ""] = address.slice(1).split("@");
+    this.wanted = symbol;
+    this.interval = Object.hasOwn(INTERVALS, interval) ? interval : "";
+    if (this.markets.length) this.#choose(this.named(symbol) ?? this.markets[0]);
+  }
+
+  /** @type {(symbol: string, interval?: string) => string} */
+  addressOf(symbol, interval = this.interval) {
+    return `#${symbol}${interval && "@"}${interval}`;
+  }
+
+  /** @param {string | undefined} name */
+  named(name) {
+    return this.markets.find(({ symbol }) => symbol === name?.toUpperCase());
+  }
+
+  async run() {
+    const forget = () => this.tickers.clear();
+    void stayConnected((socket) => this.#followTickers(socket), forget, this.#changed);
+    for (;;) {
+      const failure = await this.#list().catch(asFailure);
+      if (!this.market) {
+        [this.link, this.problem] = failure ? ["disconnected", failure.message] : ["live", ""];
         this.#changed();
-      },
-      () => connection.abort(new Failure("the connection was lost")),
-    );
-    try {
-      await socket.subscribe(Object.keys(handlers));
-      const [days] = await Promise.all([get("ticker/24hr"), feed?.load()]);
-      for (const {
-        symbol,
-        lastPrice,
-        openPrice,
-        highPrice,
-        lowPrice,
-        volume,
-        quoteVolume,
-      } of days) {
-        const prices = { last: lastPrice, open: openPrice, high: highPrice, low: lowPrice };
-        if (!tickers.has(symbol)) tickers.set(symbol, { ...prices, volume, quoteVolume });
       }
-      for (let checks = 1; !signal.aborted; checks++) {
-        this.link = "live";
-        this.feed = feed;
-        this.tickers = tickers;
-        this.#changed();
-        await pause(CHECK_MS, signal);
-        if (signal.aborted) break;
-        await Promise.all([socket.check(), feed?.loadTerms()]);
-        const due = !market || checks % CHECKS_A_LISTING === 0;
-        if (due && (await this.#list())?.symbol !== market?.symbol) return;
-      }
-      if (signal.reason instanceof Failure) throw signal.reason;
-    } finally {
-      socket.close();
+      await pause(this.market ? LISTING_MS.usual : LISTING_MS.withNoMarket);
     }
   }
 
-  /** Reads the markets, and gives the one to show. */
   async #list() {
     /** @type {{symbols: Market[]}} */
     const { symbols } = await get("exchangeInfo");
-    this.markets = symbols.toSorted((a, b) => a.symbol.localeCompare(b.symbol));
-    const named = (/** @type {string | undefined} */ name) =>
-      this.markets.find(({ symbol }) => symbol === name);
-    return named(this.wanted) ?? named(this.feed?.market.symbol) ?? this.markets[0];
+    await learnAssets(symbols);
+    this.markets = symbols.map(toMarket).sort((a, b) => a.symbol.localeCompare(b.symbol));
+    const present = this.markets.find((one) => samePair(one, this.market));
+    const market = this.named(this.wanted) ?? present ?? this.markets[0];
+    if (market !== present || market?.symbol !== this.market?.symbol) this.#choose(market);
+    this.#changed();
+  }
+
+  /** @param {Market | undefined} market */
+  #choose(market) {
+    this.#following.abort();
+    this.#following = new AbortController();
+    if (!samePair(market, this.market)) this.feed = undefined;
+    this.market = market;
+    this.link = "loading";
+    this.#changed();
+    if (!market) return;
+    void stayConnected(
+      (socket) => this.#followMarket(socket, market),
+      (why) => ([this.link, this.problem] = ["disconnected", why]),
+      this.#changed,
+      this.#following.signal,
+    );
+  }
+
+  /** @type {(socket: Socket, market: Market) => Promise<never>} */
+  async #followMarket(socket, market) {
+    const feed = new Feed(market, this.interval);
+    await socket.subscribe(feed.handlers());
+    let [terms] = await socket.whileOpen(Promise.all([feed.readTerms(), feed.load()]));
+    for (;;) {
+      // The list's badges must not lag behind the banner that these terms bring.
+      const isListedSo = statusOf(terms) === this.named(market.symbol)?.status;
+      if (!isListedSo) await socket.whileOpen(this.#list());
+      feed.terms = terms;
+      this.feed = feed;
+      this.link = "live";
+      this.#changed();
+      await socket.heartbeat();
+      terms = await socket.whileOpen(feed.readTerms());
+    }
+  }
+
+  /** @type {(socket: Socket) => Promise<never>} */
+  async #followTickers(socket) {
+    /** @param {any} event */
+    const take = ({ s, c, o, h, l, v, q }) =>
+      this.tickers.set(s, { last: c, open: o, high: h, low: l, volume: v, quoteVolume: q });
+    // The stream's first event has every market.
+    await socket.subscribe({ "!ticker@arr": (events) => events.forEach(take) });
+    for (;;) await socket.heartbeat();
   }
 }

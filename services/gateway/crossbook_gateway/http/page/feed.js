@@ -1,7 +1,7 @@
-// One market's terms, book, trades and candles, over one connection.
+// This module holds one market's terms, book, trades and candles, from one connection.
 
 import { call, get } from "./api.js";
-import { CANDLES_KEPT, SHORTEST, fromEvent, fromRow, fromTrades, merged } from "./candles.js";
+import { CANDLES_KEPT, SHORTEST, addTrade, fromEvent, fromRow, merged } from "./candles.js";
 import { add } from "./decimal.js";
 
 /**
@@ -12,15 +12,13 @@ import { add } from "./decimal.js";
  * @typedef {object} Terms the API's `Market`
  * @property {string} displayPriceTick
  * @property {string} displayQuantityStep
- * @property {number} [baseDecimals]
- * @property {number} [quoteDecimals]
  * @property {number} [makerFeeBps]
  * @property {number} [takerFeeBps]
  * @property {string} [restriction]
  * @property {string} [state]
  */
 
-const TRADES_KEPT = 1000;
+const TRADES = { read: 1000, kept: 40 };
 // With no interval chosen, a market with fewer minutes than this is shown in the shortest candles.
 const YOUNG_MINUTES = 20;
 
@@ -34,7 +32,7 @@ function levels(rows) {
   }));
 }
 
-/** Events and snapshots may come in any order: each has a number that says which is newer. */
+/** Events and snapshots may come in any order, since each has a number that says which is newer. */
 export class Feed {
   /** @type {Terms} */
   terms = { displayPriceTick: "1", displayQuantityStep: "1" };
@@ -44,11 +42,13 @@ export class Feed {
   asks = [];
   /** @type {Trade[]} oldest first */
   trades = [];
+  /** @type {Trade[] | undefined} the streamed trades that wait for the snapshot */
+  #early = [];
   #sequence = -1;
   /** @type {Candle[]} */
   #klines = [];
-  /** @type {Candle[] | undefined} */
-  #shortCandles;
+  /** @type {Candle[]} */
+  #shortCandles = [];
   #chosen;
   #klineInterval;
 
@@ -76,47 +76,49 @@ export class Feed {
   }
 
   get candles() {
-    if (this.interval !== SHORTEST) return this.#klines;
-    return (this.#shortCandles ??= fromTrades(this.trades));
+    return this.interval === SHORTEST ? this.#shortCandles : this.#klines;
   }
 
-  /** What to do with each stream's events, by its name. */
+  /** @returns {import("./socket.js").Handlers} */
   handlers() {
     const name = this.market.symbol.toLowerCase();
-    /** @type {Record<string, (event: any) => void>} */
-    const handlers = {
+    return {
       [`${name}@depth20@100ms`]: (book) => this.#takeBook(book),
       [`${name}@trade`]: ({ t, T, p, q, m }) =>
-        this.#takeTrades([{ id: t, time: T, price: p, quantity: q, sold: m }]),
+        this.#takeTrade({ id: t, time: T, price: p, quantity: q, sold: m }),
       [`${name}@kline_${this.#klineInterval}`]: (event) => this.#takeKlines([fromEvent(event)]),
     };
-    return handlers;
   }
 
-  /** Call it once subscribed, so that nothing falls between a snapshot and the first event. */
+  /** Call this once subscribed, so that nothing falls between a snapshot and the first event. */
   async load() {
     const { symbol } = this.market;
     const [book, trades, klines] = await Promise.all([
       get("depth", { symbol, limit: "20" }),
-      get("trades", { symbol, limit: `${TRADES_KEPT}` }),
+      get("trades", { symbol, limit: `${TRADES.read}` }),
       get("klines", { symbol, interval: this.#klineInterval, limit: `${CANDLES_KEPT}` }),
-      this.loadTerms(),
     ]);
     this.#takeBook(book);
     this.#takeKlines(klines.map(fromRow));
-    this.#takeTrades(
-      trades.map((/** @type {any} */ { id, time, price, qty, isBuyerMaker }) => ({
-        id,
-        time,
-        price,
-        quantity: qty,
-        sold: isBuyerMaker,
-      })),
-    );
+    const early = this.#early ?? [];
+    this.#early = undefined;
+    const listed = trades.map((/** @type {any} */ { id, time, price, qty, isBuyerMaker }) => ({
+      id,
+      time,
+      price,
+      quantity: qty,
+      sold: isBuyerMaker,
+    }));
+    for (const trade of [...listed, ...early].sort((a, b) => a.id - b.id)) this.#takeTrade(trade);
   }
 
-  async loadTerms() {
-    this.terms = (await call("MarketData/GetMarket", this.pair)).market;
+  /**
+   * Also asks for the book, since a matcher that is down leaves its streams open and silent.
+   * @returns {Promise<Terms>}
+   */
+  async readTerms() {
+    const book = get("depth", { symbol: this.market.symbol, limit: "1" });
+    return (await Promise.all([call("MarketData/GetMarket", this.pair), book]))[0].market;
   }
 
   /** @param {{lastUpdateId: number, bids: [string, string][], asks: [string, string][]}} book */
@@ -127,13 +129,12 @@ export class Feed {
     this.asks = levels(asks);
   }
 
-  /** @param {Trade[]} trades oldest first */
-  #takeTrades(trades) {
-    const [first, last] = [trades[0]?.id ?? 0, trades.at(-1)?.id ?? 0];
-    const older = this.trades.filter(({ id }) => id < first);
-    const newer = this.trades.filter(({ id }) => id > last);
-    this.trades = [...older, ...trades, ...newer].slice(-TRADES_KEPT);
-    this.#shortCandles = undefined;
+  /** @param {Trade} trade */
+  #takeTrade(trade) {
+    if (this.#early) return void this.#early.push(trade);
+    if (trade.id <= (this.trades.at(-1)?.id ?? 0)) return;
+    if (this.trades.push(trade) > TRADES.kept) this.trades.shift();
+    addTrade(this.#shortCandles, trade);
   }
 
   /** @param {Candle[]} klines */

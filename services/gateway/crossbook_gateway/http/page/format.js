@@ -27,9 +27,6 @@ export function percent(part, whole, places) {
   return `${figure(value, `0.${"1".repeat(places)}`)}%`;
 }
 
-/** @param {string} change */
-export const direction = (change) => (isZero(change) ? "" : change.startsWith("-") ? "down" : "up");
-
 /** @param {Intl.DateTimeFormatOptions} parts */
 function clock(parts) {
   const format = new Intl.DateTimeFormat(undefined, { hourCycle: "h23", ...parts });
@@ -37,6 +34,7 @@ function clock(parts) {
 }
 
 export const day = clock({ month: "short", day: "numeric" });
+export const utcDay = clock({ month: "short", day: "numeric", timeZone: "UTC" });
 export const minute = clock({ hour: "2-digit", minute: "2-digit" });
 export const second = clock({ hour: "2-digit", minute: "2-digit", second: "2-digit" });
 

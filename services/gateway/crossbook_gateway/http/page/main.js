@@ -1,14 +1,16 @@
-// Wires the page together: whatever changes, everything is drawn again in the next frame.
+// This module wires the page together. Whatever changes, all views are drawn in the next frame.
 
-import { Account } from "./account.js";
 import { accountTables } from "./account_tables.js";
 import { candleChart } from "./candle_chart.js";
 import { depthChart } from "./depth_chart.js";
 import { onClick, part } from "./dom.js";
 import { Exchange } from "./exchange.js";
+import { ignoreRepeats, keepingFocus } from "./input_guards.js";
 import { keyForm } from "./key_form.js";
-import { drawLadder } from "./ladder.js";
+import { ladder } from "./ladder.js";
+import { openOrders } from "./open_orders.js";
 import { orderForm } from "./order_form.js";
+import { Session } from "./session.js";
 import { drawStatus } from "./status.js";
 import { drawMarkets, drawSummary } from "./tickers.js";
 import { drawTrades } from "./trades.js";
@@ -18,33 +20,34 @@ let frame = 0;
 function changed() {
   frame ||= requestAnimationFrame(() => {
     frame = 0;
-    for (const draw of views) draw();
+    keepingFocus(() => views.forEach((draw) => draw()));
   });
 }
 
 const exchange = new Exchange(changed);
-const account = new Account(changed);
+const session = new Session(changed);
 const views = [
-  // First, since they measure their boxes, which is cheap before anything else has changed.
+  // The charts come first, since measuring their boxes is cheap before anything else has changed.
   candleChart(exchange, changed),
   depthChart(exchange, changed),
-  () => drawStatus(exchange, account),
+  () => drawStatus(exchange, session.account),
   () => drawMarkets(exchange),
   () => drawSummary(exchange),
-  () => drawLadder(exchange.feed, account.orders),
-  () => drawTrades(exchange.feed),
-  keyForm(account),
-  orderForm(exchange, account, changed),
-  accountTables(exchange, account, changed),
+  ladder(exchange, session),
+  () => drawTrades(exchange),
+  keyForm(session),
+  orderForm(exchange, session, changed),
+  accountTables(exchange, session, changed),
+  openOrders(exchange, session, changed),
 ];
 
-const followAddress = () => exchange.choose(location.hash.slice(1));
+const followAddress = () => exchange.go(location.hash);
 addEventListener("hashchange", followAddress);
 followAddress();
 onClick(part("intervals"), "data-interval", (interval) =>
-  exchange.choose(exchange.wanted, interval),
+  location.replace(exchange.addressOf(exchange.market?.symbol ?? "", interval)),
 );
 
+ignoreRepeats();
 void exchange.run();
-void account.run();
 changed();

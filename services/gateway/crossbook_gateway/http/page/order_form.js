@@ -1,166 +1,245 @@
-// The order form. What is typed goes to the exchange as text, and the exchange judges it.
+// This module runs the order form.
 
-import { divide, downTo, fromAtoms, isAmount, isZero, multiply, placesOf } from "./decimal.js";
+import { USES_DECIMAL_COMMA, asTyped, readAmount } from "./amount_input.js";
+import { nameOf, samePair, withSymbol } from "./assets.js";
+import { divide, downTo, fromAtoms, multiply, placesOf } from "./decimal.js";
 import { byId, html, onClick, part, show } from "./dom.js";
-import { NOTHING, figure, plain } from "./format.js";
+import { NOTHING, plain } from "./format.js";
+import { farLimitWarning, lackOfFunds, usualWorstPrice } from "./order_terms.js";
+import { describeOrder, paragraph } from "./outcomes.js";
 import { Placing } from "./placing.js";
+import { confirmed, withdrawQuestion } from "./question.js";
 
 /**
  * @import { Account } from "./account.js"
- * @import { Exchange } from "./exchange.js"
+ * @import { Pair } from "./assets.js"
+ * @import { Exchange, Market } from "./exchange.js"
  * @import { Feed } from "./feed.js"
- * @import { Outcome } from "./placing.js"
+ * @import { OrderTerms } from "./order_terms.js"
+ * @import { Message } from "./outcomes.js"
+ * @import { Session } from "./session.js"
  */
 
 const form = byId("order-form", HTMLFormElement);
 const buy = byId("buy", HTMLInputElement);
 const kind = byId("kind", HTMLSelectElement);
 const timeInForce = byId("time-in-force", HTMLSelectElement);
+const postOnly = byId("post-only", HTMLOptionElement);
 const stop = byId("stop", HTMLInputElement);
 const price = byId("price", HTMLInputElement);
 const worst = byId("worst", HTMLInputElement);
 const quantity = byId("quantity", HTMLInputElement);
 const AMOUNTS = [stop, price, worst, quantity];
-const COMMA_IS_POINT = new Intl.NumberFormat().format(0.5).includes(",");
 
-/**
- * Unless told otherwise, a market order goes no further than the ladder shows.
- * @param {Feed} feed
- */
-function ladderEnd({ asks, bids, tick }) {
-  const level = (buy.checked ? asks : bids).at(-1);
-  return level ? plain(level.price, tick) : "";
+const limitField = () => (kind.value === "market" ? worst : price);
+
+/** @type {(field: HTMLInputElement, feed: Feed) => ReturnType<typeof readAmount>} */
+function read(field, feed) {
+  if (field === worst && !field.value.trim()) {
+    const amount = usualWorstPrice(feed, buy.checked);
+    const problem = `nobody is ${buy.checked ? "selling" : "buying"}, so enter the worst price`;
+    return amount ? { amount: plain(amount) } : { problem };
+  }
+  return readAmount(
+    field.value,
+    field.dataset.name ?? "",
+    field === quantity ? feed.step : feed.tick,
+  );
 }
 
-/** @param {Feed} feed */
-const limit = (feed) =>
-  kind.value === "market" ? worst.value.trim() || ladderEnd(feed) : price.value.trim();
-
-/** @param {Feed} feed */
-const terms = (feed) => ({
-  side: buy.checked ? "SIDE_BUY" : "SIDE_SELL",
-  price: limit(feed),
-  quantity: quantity.value.trim(),
-  ...(kind.value === "market"
-    ? { type: "ORDER_TYPE_MARKET" }
-    : { timeInForce: `TIME_IN_FORCE_${timeInForce.value}` }),
-  ...(kind.value === "stop" && { stopPrice: stop.value.trim() || "0" }),
-});
+/**
+ * Returns the order in the form. If a field is wrong, it gets the focus and its problem is returned.
+ * A market order is sent as an IOC limit order at its worst price, because the exchange refuses
+ * that for lack of funds, whereas it lets a market order spend all that there is.
+ * @type {(feed: Feed) => OrderTerms | string}
+ */
+function readTerms(feed) {
+  const amounts = [];
+  for (const field of [...(kind.value === "stop" ? [stop] : []), limitField(), quantity]) {
+    const { amount, problem } = read(field, feed);
+    if (problem) {
+      field.focus();
+      return problem;
+    }
+    amounts.unshift(amount);
+  }
+  const [size = "", limit = "", stopPrice] = amounts;
+  return {
+    ...feed.pair,
+    side: buy.checked ? "SIDE_BUY" : "SIDE_SELL",
+    timeInForce: `TIME_IN_FORCE_${kind.value === "market" ? "IOC" : timeInForce.value}`,
+    price: limit,
+    quantity: size,
+    stopPrice,
+  };
+}
 
 /** @type {(feed: Feed, account: Account, portion: string) => void} */
 function fillQuantity(feed, account, portion) {
   const { baseDenom, quoteDenom } = feed.market;
-  const cost = buy.checked ? limit(feed) : "1";
-  if (!isAmount(cost) || isZero(cost)) return (kind.value === "market" ? worst : price).focus();
-  const funds = multiply(account.available(buy.checked ? quoteDenom : baseDenom), portion);
-  quantity.value = downTo(divide(funds, cost, placesOf(feed.step)), feed.step);
+  const cost = buy.checked ? read(limitField(), feed).amount : "1";
+  if (!cost) return limitField().focus();
+  const funds = multiply(account.available(buy.checked ? quoteDenom : baseDenom) ?? "0", portion);
+  quantity.value = asTyped(downTo(divide(funds, cost, placesOf(feed.step)), feed.step));
 }
 
-/** @type {(feed: Feed, account: Account) => void} */
-function drawFields(feed, account) {
-  const {
-    market,
-    terms: { makerFeeBps = 0, takerFeeBps = 0 },
-  } = feed;
+/** @type {(market: Market, feed: Feed | undefined, account: Account) => void} */
+function drawFields(market, feed, account) {
   const isMarket = kind.value === "market";
   stop.disabled = kind.value !== "stop";
-  price.disabled = timeInForce.disabled = isMarket;
+  price.disabled = timeInForce.hidden = isMarket;
   worst.disabled = !isMarket;
-  worst.placeholder = ladderEnd(feed) || "any";
-  stop.placeholder = price.placeholder = plain("0", feed.tick);
-  quantity.placeholder = plain("0", feed.step);
+  const { tick, step } = feed ?? market;
+  const usualWorst = feed && usualWorstPrice(feed, buy.checked);
+  worst.placeholder = usualWorst ? plain(usualWorst, tick) : "needed";
+  stop.placeholder = price.placeholder = plain("0", tick);
+  quantity.placeholder = plain("0", step);
   for (const unit of form.querySelectorAll("i")) {
-    show(unit, unit.dataset.unit === "baseAsset" ? market.baseAsset : market.quoteAsset);
+    show(unit, unit.dataset.unit === "base" ? market.base : market.quote);
   }
 
-  const [denom, asset] = buy.checked
-    ? [market.quoteDenom, market.quoteAsset]
-    : [market.baseDenom, market.baseAsset];
-  const [each, count] = [limit(feed), quantity.value.trim()];
-  const total =
-    isAmount(each) && isAmount(count) && `${figure(multiply(each, count))} ${market.quoteAsset}`;
-  const rate = (/** @type {number} */ bps) => `${fromAtoms(BigInt(bps), 2)}%`;
+  const spent = buy.checked ? market.quoteDenom : market.baseDenom;
+  const available = account.available(spent);
+  const [each, count] = [limitField(), quantity].map((field) => feed && read(field, feed).amount);
+  const rate = (/** @type {number} */ bps = 0) => `${fromAtoms(BigInt(bps), 2)}%`;
   const facts = {
-    Available: `${figure(account.available(denom))} ${asset}`,
-    [isMarket ? "Total, at worst" : "Total"]: total || NOTHING,
-    "Maker, taker fee": `${rate(makerFeeBps)}, ${rate(takerFeeBps)}`,
+    Available: available && withSymbol(available, spent),
+    [isMarket ? "Total, at worst" : "Total"]:
+      each && count && withSymbol(multiply(each, count), market.quoteDenom),
+    "Maker, taker fee": feed && `${rate(feed.terms.makerFeeBps)}, ${rate(feed.terms.takerFeeBps)}`,
   };
   const entries = Object.entries(facts).flatMap(([name, value]) => [
     html("dt", {}, name),
-    html("dd", {}, value),
+    html("dd", {}, value ?? NOTHING),
   ]);
   show(part("estimate"), ...entries);
   part("send").className = buy.checked ? "main up" : "main down";
-  show(part("send"), `${buy.checked ? "Buy" : "Sell"} ${market.baseAsset}`);
+  show(part("send"), `${buy.checked ? "Buy" : "Sell"} ${market.base}`);
 }
 
-/** @type {(exchange: Exchange, account: Account, changed: () => void) => () => void} */
-export function orderForm(exchange, account, changed) {
-  /** @type {Placing | undefined} the order that is on its way, or whose outcome is unknown */
-  let placing;
-  /** @type {Outcome | undefined} */
-  let outcome;
-  let sending = false;
-  /** @type {Feed | undefined} what the form was last drawn for, and so what the trader sees */
-  let shown;
-  let owner = "";
+/** @type {(account: Account, market: Market, problem: string) => void} */
+function drawOutcomes({ placing, unfilledStops }, market, problem) {
+  /** @type {(pair: Pair, message: Message) => Element} */
+  const about = (pair, { tone, text }) => {
+    const isClear = samePair(pair, market) || text.includes(nameOf(pair));
+    return paragraph({ tone, text: isClear ? text : `${nameOf(pair)}: ${text}` });
+  };
+  show(
+    part("outcome"),
+    ...(problem ? [paragraph({ tone: "bad", text: `Not sent: ${problem}.` })] : []),
+    ...(placing ? [about(placing.request, placing.outcome)] : []),
+  );
+  show(part("stop-outcomes"), ...unfilledStops.map((order) => about(order, describeOrder(order))));
+  part("doubt").hidden = !placing?.unknown || placing.sending;
+}
 
-  /** @param {Placing} order */
-  async function send(order) {
-    [placing, outcome, sending] = [order, undefined, true];
+/** @type {(exchange: Exchange, account: Account) => string | undefined} */
+function obstacle({ link, feed }, { placing }) {
+  if (placing?.sending) return "your last order is still on its way";
+  if (placing?.unknown) return "first send your last order again, or dismiss it";
+  if (link !== "live")
+    return link === "loading" ? "the market is loading" : "the page is disconnected";
+  return feed?.terms.restriction;
+}
+
+/** @type {(exchange: Exchange, session: Session, changed: () => void) => () => void} */
+export function orderForm(exchange, session, changed) {
+  /** @type {{account?: Account, market?: Market}} what the fields were filled in for */
+  let filledFor = {};
+  /** @type {Placing | undefined} the order in the fields, from its sending until they are edited */
+  let sent;
+  let problem = "";
+  let wantsPostOnly = false;
+
+  function edited() {
+    [sent, problem] = [undefined, ""];
     changed();
-    outcome = await order.send();
-    [placing, sending] = [order.unknown ? order : undefined, false];
-    if (outcome.kind === "good") quantity.value = "";
-    changed();
-    // On a short screen it is below the edge. This runs after the frame's drawing.
-    requestAnimationFrame(() => part("outcome").scrollIntoView({ block: "nearest" }));
   }
 
+  function clearIfOutdated() {
+    const [{ account }, { market }] = [session, exchange];
+    if (account === filledFor.account && samePair(market, filledFor.market)) return;
+    filledFor = { account, market };
+    for (const field of AMOUNTS) field.value = "";
+    [sent, problem] = [undefined, ""];
+    withdrawQuestion();
+  }
+
+  function showOutcome() {
+    changed();
+    // On a short screen the outcome is below the edge. This runs after the frame's drawing.
+    requestAnimationFrame(() => part("outcomes").scrollIntoView({ block: "nearest" }));
+  }
+
+  /** @param {Placing} placing */
+  async function send(placing) {
+    problem = "";
+    changed();
+    await placing.send();
+    // A refused order may be corrected. Any other must be typed anew before it is placed again.
+    if (sent === placing && (placing.order || placing.unknown)) quantity.value = "";
+    else if (sent === placing) sent = undefined;
+    if (problem && !placing.unknown) problem = "";
+    showOutcome();
+  }
+
+  async function submit() {
+    clearIfOutdated();
+    const [{ account }, { feed }] = [session, exchange];
+    if (sent || !account) return;
+    const terms = obstacle(exchange, account) || (feed ? readTerms(feed) : "");
+    problem = typeof terms === "string" ? terms : (feed && lackOfFunds(terms, feed, account)) || "";
+    if (typeof terms === "string" || problem || !feed) return showOutcome();
+    const warning = farLimitWarning(terms, feed);
+    const action = `${buy.checked ? "Buy" : "Sell"} anyway`;
+    if (warning && !(await confirmed("Far from the market", warning, action))) return;
+    account.placing = sent = new Placing(account, terms);
+    account.unfilledStops = [];
+    await send(sent);
+  }
+
+  // Where a comma is the decimal mark, a phone's keypad for decimals has no point.
+  for (const field of AMOUNTS) field.inputMode = USES_DECIMAL_COMMA ? "text" : "decimal";
   form.addEventListener("submit", (event) => {
     event.preventDefault();
-    if (shown && !placing) void send(new Placing(account, shown, terms(shown)));
+    void submit();
   });
-  form.addEventListener("input", (event) => {
-    // Where a comma is the decimal mark, a phone's keypad has no point.
-    const field = AMOUNTS.find((one) => one === event.target);
-    if (COMMA_IS_POINT && field && event instanceof InputEvent && event.data === ",") {
-      field.value = field.value.replace(",", ".");
-    }
-    changed();
+  form.addEventListener("input", ({ target }) => {
+    // A stop cannot be post-only. The choice comes back with the next limit order.
+    if (target === timeInForce) wantsPostOnly = postOnly.selected;
+    postOnly.hidden = postOnly.disabled = kind.value === "stop";
+    if (wantsPostOnly) timeInForce.value = postOnly.disabled ? "GTC" : postOnly.value;
+    edited();
   });
-  part("send-again").addEventListener("click", () => placing && !sending && void send(placing));
+  part("send-again").addEventListener("click", () => {
+    const placing = session.account?.placing;
+    if (placing?.unknown && !placing.sending) void send(placing);
+  });
   part("give-up").addEventListener("click", () => {
-    placing = outcome = undefined;
-    changed();
+    const { account } = session;
+    if (!account?.placing || account.placing.sending) return;
+    account.placing.forget();
+    account.placing = undefined;
+    edited();
   });
   onClick(part("portions"), "data-portion", (portion) => {
-    if (shown) fillQuantity(shown, account, portion);
-    changed();
+    if (exchange.feed && session.account) fillQuantity(exchange.feed, session.account, portion);
+    edited();
   });
   onClick(part("ladder-panel"), "data-price", (clicked) => {
-    if (!placing) (kind.value === "market" ? worst : price).value = clicked;
-    changed();
+    limitField().value = asTyped(clicked);
+    limitField().scrollIntoView({ block: "nearest" });
+    edited();
   });
 
   return () => {
-    const { feed, link } = exchange;
-    // An order in doubt outlives a change of market or key, but not a change of account.
-    if (account.name && account.name !== owner) [owner, placing] = [account.name, undefined];
-    if (!placing && (!account.name || feed?.market.symbol !== shown?.market.symbol))
-      outcome = undefined;
-    if (!account.name || feed?.market.symbol !== shown?.market.symbol) {
-      for (const field of AMOUNTS) field.value = "";
-    }
-    shown = feed;
-    form.hidden = !account.name || !feed;
-    if (feed) drawFields(feed, account);
-    const inDoubt = Boolean(placing?.unknown);
-    byId("order-fields", HTMLFieldSetElement).disabled = inDoubt;
-    byId("send", HTMLButtonElement).disabled =
-      sending || link !== "live" || Boolean(feed?.terms.restriction);
-    part("doubt").hidden = !inDoubt || sending;
-    part("outcome").className = `message ${outcome?.kind ?? ""}`;
-    show(part("outcome"), ...(sending ? ["Sending…"] : outcome ? [outcome.text] : []));
+    clearIfOutdated();
+    const [{ account }, { market, feed }] = [session, exchange];
+    form.hidden = !account || !market;
+    if (!account || !market) return ["outcome", "stop-outcomes"].forEach((id) => show(part(id)));
+    drawFields(market, feed, account);
+    drawOutcomes(account, market, problem);
+    // A button that was really disabled would lose the focus.
+    part("send").setAttribute("aria-disabled", `${Boolean(obstacle(exchange, account))}`);
   };
 }

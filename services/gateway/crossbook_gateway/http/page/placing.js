@@ -1,95 +1,84 @@
-// Sending an order, and saying what became of it.
+// This module sends an order, and keeps it until its outcome is known.
 
 import { asFailure } from "./api.js";
-import { fromAtoms, isZero } from "./decimal.js";
-import { figure, words } from "./format.js";
+import { describeOrder, describeTerms } from "./outcomes.js";
+import { recall, remember } from "./storage.js";
 
 /**
  * @import { Account, Order } from "./account.js"
- * @import { Feed } from "./feed.js"
- * @typedef {{kind: "good" | "warning" | "bad", text: string}} Outcome
+ * @import { OrderTerms } from "./order_terms.js"
+ * @import { Message } from "./outcomes.js"
+ * @typedef {OrderTerms & {orderId: string, firstSent?: string}} Request
  */
 
-/** @type {Record<string, string>} */
-const SHORTFALLS = {
-  SHORTFALL_NO_LIQUIDITY: "the book had no more",
-  SHORTFALL_PRICE: "the book had no more at that price",
-  SHORTFALL_FUNDS: "your funds ran out",
-  SHORTFALL_REMAINDER: "it is too small to trade",
-  SHORTFALL_BAND: "it reached the price band",
-};
 // These refuse a repeat without a look at the first try, which may still have been placed.
 const BLIND = /_(OVERLOADED|UNAUTHENTICATED|PERMISSION_DENIED|FORGOTTEN)$|^$/;
 
 const newId = () => `page-${crypto.getRandomValues(new BigUint64Array(1))[0]?.toString(36)}`;
 
-/** One order. However often it is sent, it has one id, so it is placed at most once. */
+/** However often an order is sent, it has one id, so it is placed at most once. */
 export class Placing {
-  /** Whether it has been sent with no sure answer. */
+  sending = false;
+  /** This is true once the order has been sent with no sure answer. */
   unknown = false;
+  /** @type {Order | undefined} the order as it last stood, in atoms, once it has been placed */
+  order;
+  #problem = "";
   #account;
-  #feed;
-  #request;
-  #firstSent;
 
   /**
    * @param {Account} account
-   * @param {Feed} feed
-   * @param {object} terms fields of a PlaceOrderRequest, in display units
+   * @param {OrderTerms | Request} terms
    */
-  constructor(account, feed, terms) {
+  constructor(account, terms) {
     this.#account = account;
-    this.#feed = feed;
-    this.#firstSent = account.time;
-    const names = { account: account.name, orderId: newId(), ...feed.pair };
-    this.#request = { ...names, ...terms, units: "UNITS_DISPLAY" };
-  }
-
-  /** @returns {Promise<Outcome>} */
-  async send() {
-    const request = this.unknown ? { ...this.#request, firstSent: this.#firstSent } : this.#request;
-    try {
-      const { order } = await this.#account.command("PlaceOrder", request);
-      this.unknown = false;
-      return this.#describe(order);
-    } catch (error) {
-      const { refused, reason, message } = asFailure(error);
-      this.unknown = !refused || (this.unknown && BLIND.test(reason));
-      if (!this.unknown) return { kind: "bad", text: `Refused: ${message}.` };
-      const advice = `Order ${request.orderId} may have been placed. Sending it again cannot place it twice.`;
-      return { kind: "warning", text: `Outcome unknown: ${message}. ${advice}` };
-    }
+    /** @type {Request} */
+    this.request = { orderId: newId(), firstSent: account.time, ...terms };
   }
 
   /**
-   * @param {Order} order in atoms
-   * @returns {Outcome}
+   * Returns the account's order that was in doubt when this tab was reloaded or signed out.
+   * @param {Account} account
    */
-  #describe({ side, status, sent, received, remainingQuantity, shortfall = "" }) {
-    const { market, terms } = this.#feed;
-    /** @type {(atoms: string) => string} */
-    const base = (atoms) =>
-      `${figure(fromAtoms(atoms, terms.baseDecimals ?? 0))} ${market.baseAsset}`;
-    /** @type {(atoms: string) => string} */
-    const quote = (atoms) =>
-      `${figure(fromAtoms(atoms, terms.quoteDecimals ?? 0))} ${market.quoteAsset}`;
-    const traded = isZero(received)
-      ? ""
-      : side === "SIDE_BUY"
-        ? `Bought ${base(received)} for ${quote(sent)}. `
-        : `Sold ${base(sent)} for ${quote(received)}. `;
-    const left = base(remainingQuantity);
-    switch (status) {
-      case "ORDER_STATUS_FILLED":
-        return { kind: "good", text: traded.trim() };
-      case "ORDER_STATUS_OPEN":
-        return { kind: "good", text: `${traded}${left} is on the book.` };
-      case "ORDER_STATUS_WAITING":
-        return { kind: "good", text: `${left} waits for the stop price.` };
-      default: {
-        const why = SHORTFALLS[shortfall] ?? `the order is ${words(status, "ORDER_STATUS_")}`;
-        return { kind: "warning", text: `${traded}${left} did not trade: ${why}.` };
-      }
+  static recall(account) {
+    const stored = recall(`order-${account.name}`);
+    if (!stored) return undefined;
+    const placing = new Placing(account, JSON.parse(stored));
+    placing.unknown = true;
+    placing.#problem = "no answer was seen";
+    return placing;
+  }
+
+  async send() {
+    remember(`order-${this.#account.name}`, JSON.stringify(this.request));
+    const firstSent = this.unknown ? this.request.firstSent : undefined;
+    this.sending = true;
+    try {
+      const request = { ...this.request, firstSent, units: "UNITS_DISPLAY" };
+      this.order = (await this.#account.command("PlaceOrder", request)).order;
+      this.unknown = false;
+    } catch (error) {
+      const { refused, reason, message } = asFailure(error);
+      this.unknown = !refused || (this.unknown && BLIND.test(reason));
+      this.#problem = message;
     }
+    this.sending = false;
+    if (!this.unknown) this.forget();
+  }
+
+  forget() {
+    const name = `order-${this.#account.name}`;
+    if (recall(name).includes(this.request.orderId)) remember(name, "");
+  }
+
+  /** @returns {Message} */
+  get outcome() {
+    const terms = describeTerms(this.request);
+    if (this.sending) return { tone: "", text: `Sending your order to ${terms}…` };
+    if (this.order) return describeOrder(this.order);
+    if (!this.unknown) return { tone: "bad", text: `Refused: ${this.#problem}.` };
+    const advice = "may have been placed. Sending it again cannot place it twice.";
+    const text = `Outcome unknown: ${this.#problem}. Your order to ${terms} ${advice}`;
+    return { tone: "warning", text };
   }
 }

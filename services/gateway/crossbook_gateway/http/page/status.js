@@ -1,4 +1,4 @@
-// The connection's light, and the notices under the header.
+// This module draws the connection's light, and the notices under the header.
 
 import { html, part, show } from "./dom.js";
 
@@ -7,23 +7,26 @@ import { html, part, show } from "./dom.js";
  * @import { Exchange } from "./exchange.js"
  */
 
-const LINKS = { connecting: "Connecting", live: "Live", disconnected: "Disconnected" };
+const LINKS = { loading: "Loading", live: "Live", disconnected: "Disconnected" };
 
 /** @type {(kind: string, title: string, text: string) => Element} */
 const notice = (kind, title, text) =>
   html("p", { class: `notice ${kind}`, "data-key": title }, html("b", {}, title), ` ${text}`);
 
-/** @type {(exchange: Exchange, account: Account) => Generator<Element>} */
-function* notices({ link, problem, feed, markets, wanted }, account) {
+/** @type {(exchange: Exchange, account: Account | undefined) => Generator<Element>} */
+function* notices(exchange, account) {
+  const { link, problem, feed, wanted } = exchange;
   if (link === "disconnected") {
     yield notice("bad", "Disconnected:", `${problem}. The figures are out of date. Trying again…`);
   }
-  if (link !== "live") return;
-  if (!feed) {
-    yield notice("", "No markets yet.", "One shows here once the operator has opened it.");
-    return;
+  if (link !== "disconnected" && account?.problem) {
+    yield notice("bad", "Your balances and orders are out of date:", `${account.problem}.`);
   }
-  if (wanted && !markets.some(({ symbol }) => symbol === wanted)) {
+  if (link === "live" && !feed) {
+    yield notice("", "No markets yet.", "One shows here once the operator has opened it.");
+  }
+  if (link === "disconnected" || !feed) return;
+  if (wanted && !exchange.named(wanted)) {
     yield notice("", "No such market:", `${wanted}.`);
   }
   if (feed.terms.restriction) {
@@ -35,15 +38,12 @@ function* notices({ link, problem, feed, markets, wanted }, account) {
       "this market takes only orders that rest without trading.",
     );
   }
-  if (account.name && account.problem) {
-    yield notice("bad", "Your balances and orders are out of date:", `${account.problem}.`);
-  }
 }
 
-/** @type {(exchange: Exchange, account: Account) => void} */
+/** @type {(exchange: Exchange, account: Account | undefined) => void} */
 export function drawStatus(exchange, account) {
   document.body.dataset.link = exchange.link;
-  document.body.classList.toggle("account-stale", Boolean(account.name && account.problem));
+  document.body.classList.toggle("account-stale", Boolean(account?.problem));
   show(part("link"), LINKS[exchange.link]);
   show(part("notices"), ...notices(exchange, account));
 }

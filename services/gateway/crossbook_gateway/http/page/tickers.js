@@ -1,9 +1,8 @@
-// The list of markets, and the chosen one's last 24 hours.
+// This module draws the list of markets, and the chosen one's last 24 hours.
 
 import { isZero, subtract } from "./decimal.js";
 import { html, part, show } from "./dom.js";
-import { tickOf } from "./exchange.js";
-import { NOTHING, direction, figure, percent } from "./format.js";
+import { NOTHING, figure, percent } from "./format.js";
 
 /** @import { Exchange, Ticker } from "./exchange.js" */
 
@@ -20,26 +19,25 @@ const price = (value, tick) => (value && !isZero(value) ? figure(value, tick) : 
 function change(ticker) {
   if (!ticker || isZero(ticker.open)) return html("span", { class: "change" }, NOTHING);
   const by = subtract(ticker.last, ticker.open);
-  const way = direction(by);
   const size = percent(by.replace("-", ""), ticker.open, 2);
+  const way = isZero(size) ? "" : by.startsWith("-") ? "down" : "up";
   return html("span", { class: `change ${way}` }, `${{ up: "+", down: "−", "": "" }[way]}${size}`);
 }
 
 /** @param {Exchange} exchange */
-export function drawMarkets({ markets, tickers, feed }) {
-  const links = markets.map((market) => {
-    const { symbol, baseAsset, quoteAsset, status } = market;
-    const ticker = tickers.get(symbol);
+export function drawMarkets(exchange) {
+  const links = exchange.markets.map(({ symbol, base, quote, status, tick }) => {
+    const ticker = exchange.tickers.get(symbol);
     const badge = BADGES[status];
     return html(
       "a",
       {
-        href: `#${symbol}`,
+        href: exchange.addressOf(symbol),
         "data-key": symbol,
-        "aria-current": `${symbol === feed?.market.symbol}`,
+        "aria-current": `${symbol === exchange.market?.symbol}`,
       },
-      html("span", {}, html("b", {}, baseAsset), html("span", { class: "dim" }, `/${quoteAsset}`)),
-      html("span", { class: "last" }, price(ticker?.last, tickOf(market))),
+      html("span", {}, html("b", {}, base), html("span", { class: "dim" }, `/${quote}`)),
+      html("span", { class: "last" }, price(ticker?.last, tick)),
       badge ? html("span", { class: "change warning" }, badge) : change(ticker),
     );
   });
@@ -47,30 +45,31 @@ export function drawMarkets({ markets, tickers, feed }) {
 }
 
 /** @param {Exchange} exchange */
-export function drawSummary({ feed, tickers }) {
-  if (!feed) {
+export function drawSummary({ market, feed, tickers }) {
+  if (!market) {
     document.title = "Crossbook";
     return show(part("summary"));
   }
-  const { symbol, baseAsset, quoteAsset } = feed.market;
+  const { symbol, base, quote } = market;
+  const { tick } = feed ?? market;
   const ticker = tickers.get(symbol);
-  const trade = feed.trades.at(-1);
-  const last = price(trade?.price ?? ticker?.last, feed.tick);
+  const trade = feed?.trades.at(-1);
+  const last = price(trade?.price ?? ticker?.last, tick);
   /** @type {(name: string, value: Element | string) => Element} */
   const fact = (name, value) => html("div", {}, html("dt", {}, name), html("dd", {}, value));
-  document.title = `${last} ${baseAsset}/${quoteAsset} · Crossbook`;
+  document.title = `${last} ${base}/${quote} · Crossbook`;
   show(
     part("summary"),
-    html("h2", { id: "pair" }, baseAsset, html("span", { class: "dim" }, `/${quoteAsset}`)),
+    html("h2", { id: "pair" }, base, html("span", { class: "dim" }, `/${quote}`)),
     html("strong", { id: "last", class: trade ? (trade.sold ? "down" : "up") : "" }, last),
     html(
       "dl",
       {},
       fact("24h change", change(ticker)),
-      fact("24h high", price(ticker?.high, feed.tick)),
-      fact("24h low", price(ticker?.low, feed.tick)),
-      fact(`Volume, ${baseAsset}`, figure(ticker?.volume ?? "0")),
-      fact(`Volume, ${quoteAsset}`, figure(ticker?.quoteVolume ?? "0")),
+      fact("24h high", price(ticker?.high, tick)),
+      fact("24h low", price(ticker?.low, tick)),
+      fact(`Volume, ${base}`, ticker ? figure(ticker.volume) : NOTHING),
+      fact(`Volume, ${quote}`, ticker ? figure(ticker.quoteVolume) : NOTHING),
     ),
   );
 }

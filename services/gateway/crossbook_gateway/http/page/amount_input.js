@@ -1,0 +1,48 @@
+// This module reads typed amounts. It reads them as the page prints them in every locale, with a
+// point before the fraction and with optional commas between the thousands.
+
+import { add, downTo, isZero, subtract } from "./decimal.js";
+import { figure } from "./format.js";
+
+const AS_PRINTED = /^(?=\.?\d)([1-9]\d{0,2}(,\d{3})+|\d*)(\.\d*)?$/;
+// To someone who writes a decimal comma, both "63,000" and "63.000" can be 63 or 63000.
+const ONE_SEPARATOR = /^[1-9]\d{0,2}[.,]\d{3}$/;
+const LONGEST = 200;
+
+export const USES_DECIMAL_COMMA = [undefined, ...navigator.languages].some((language) =>
+  new Intl.NumberFormat(language).format(0.5).includes(","),
+);
+
+/** @param {string} text */
+const readsTwoWays = (text) => USES_DECIMAL_COMMA && ONE_SEPARATOR.test(text);
+
+/**
+ * Returns text for a field that reads back as this amount.
+ * @param {string} amount
+ */
+export const asTyped = (amount) => (readsTwoWays(amount) ? `${amount}0` : amount);
+
+/**
+ * Returns the amount in the text, or else the problem with it.
+ * @param {string} typed
+ * @param {string} name of the field, such as "stop price"
+ * @param {string} step of which the amount must be a multiple
+ * @returns {{amount: string, problem?: never} | {amount?: never, problem: string}}
+ */
+export function readAmount(typed, name, step) {
+  const text = typed.trim();
+  if (!text) return { problem: `enter the ${name}` };
+  if (text.length > LONGEST) return { problem: `the ${name} has too many digits` };
+  if (readsTwoWays(text)) {
+    const [whole, fraction] = [text.replace(/[.,]/, ""), asTyped(add(text.replace(",", "."), "0"))];
+    return { problem: `the ${name} ${text} reads two ways; write ${whole} or ${fraction}` };
+  }
+  if (!AS_PRINTED.test(text)) {
+    const advice = "write it like 1234.5 or 1,234.5, with a point before the fraction";
+    return { problem: `the ${name} “${text}” is not a number here; ${advice}` };
+  }
+  const amount = add(`0${text.replaceAll(",", "")}`, "0");
+  if (isZero(amount)) return { problem: `the ${name} must be above zero` };
+  if (isZero(subtract(amount, downTo(amount, step)))) return { amount };
+  return { problem: `the ${name} must be a multiple of ${figure(step)}` };
+}

@@ -1,0 +1,112 @@
+// This module judges an order against the book and the balances on the page, before it is sent.
+
+import { withSymbol } from "./assets.js";
+import { add, isZero, least, less, multiply, subtract } from "./decimal.js";
+import { figure, percent } from "./format.js";
+import { describeTerms, isImmediate } from "./outcomes.js";
+
+/**
+ * @import { Account } from "./account.js"
+ * @import { Feed } from "./feed.js"
+ * @typedef {object} OrderTerms the fields of a limit order, in display units
+ * @property {string} baseDenom
+ * @property {string} quoteDenom
+ * @property {string} side
+ * @property {string} timeInForce
+ * @property {string} price
+ * @property {string} quantity
+ * @property {string} [stopPrice]
+ */
+
+// A price is far through the market if it is worse than the market by more than this fraction.
+const FAR = "0.05";
+
+/** @type {(buys: boolean, price: string, than: string) => boolean} */
+const isWorse = (buys, price, than) => (buys ? less(than, price) : less(price, than));
+
+/** @type {(buys: boolean, price: string, from: string) => boolean} */
+const isFar = (buys, price, from) =>
+  isWorse(buys, price, multiply(from, (buys ? add : subtract)("1", FAR)));
+
+/**
+ * Returns the price that stands for the market: the best that the order could meet, or the last
+ * trade if that is better, since a thin book's best price can itself be far off.
+ * @type {(feed: Feed, buys: boolean) => {name: string, price: string} | undefined}
+ */
+function marketPrice({ bids, asks, trades }, buys) {
+  const bid = bids[0] && { name: "best bid", price: bids[0].price };
+  const ask = asks[0] && { name: "best ask", price: asks[0].price };
+  const last = trades.slice(-1).map(({ price }) => ({ name: "last trade", price }))[0];
+  const [other, own] = buys ? [ask, bid] : [bid, ask];
+  if (other && last) return isWorse(buys, other.price, last.price) ? last : other;
+  return other ?? last ?? own;
+}
+
+/**
+ * Returns a market order's usual worst price: the ladder's last level that is not far through the
+ * market, or else its first.
+ * @type {(feed: Feed, buys: boolean) => string | undefined}
+ */
+export function usualWorstPrice(feed, buys) {
+  const [levels, market] = [buys ? feed.asks : feed.bids, marketPrice(feed, buys)];
+  return (levels.findLast(({ price }) => market && !isFar(buys, price, market.price)) ?? levels[0])
+    ?.price;
+}
+
+/**
+ * Returns why the account cannot pay for all of an immediate order even at the best price, if it
+ * cannot. The exchange would judge such an order only on the part that finds a match.
+ * @type {(terms: OrderTerms, feed: Feed, account: Account) => string | undefined}
+ */
+export function lackOfFunds(terms, { asks }, account) {
+  if (!isImmediate(terms) || terms.stopPrice) return undefined;
+  const { side, price, quantity, baseDenom, quoteDenom } = terms;
+  const cost = multiply(quantity, least(price, asks[0]?.price ?? price));
+  const [needed, denom] = side === "SIDE_BUY" ? [cost, quoteDenom] : [quantity, baseDenom];
+  const available = account.available(denom);
+  if (!available || !less(available, needed)) return undefined;
+  const [want, have] = [withSymbol(needed, denom), withSymbol(available, denom)];
+  return `the order needs at least ${want}, and ${have} is available`;
+}
+
+/** @type {(terms: OrderTerms, feed: Feed) => string} */
+function describeSweep(terms, feed) {
+  const { side, price, quantity, timeInForce, baseDenom, quoteDenom } = terms;
+  const buys = side === "SIDE_BUY";
+  const levels = buys ? feed.asks : feed.bids;
+  const met = levels.filter((level) => !isWorse(buys, level.price, price));
+  if (met.length && timeInForce.endsWith("_ALO")) return "Being post-only, it would be refused.";
+  let [left, total, reached] = [quantity, "0", price];
+  for (const level of met) {
+    if (isZero(left)) break;
+    const part = least(left, level.quantity);
+    [left, total] = [subtract(left, part), add(total, multiply(part, level.price))];
+    reached = level.price;
+  }
+  const [traded, rest] = [subtract(quantity, left), left].map((one) => withSymbol(one, baseDenom));
+  const now = `On the book as shown, ${traded} would trade at once for ${withSymbol(total, quoteDenom)}, at prices ${buys ? "up" : "down"} to ${figure(reached, feed.tick)}.`;
+  if (isZero(left)) return now;
+  const fate = isImmediate(terms) ? "be cancelled" : "wait on the book for anyone to take";
+  const later = `would trade at any price ${buys ? "up" : "down"} to ${figure(price, feed.tick)}, or else ${fate}.`;
+  return met.length ? `${now} The other ${rest} ${later}` : `All ${rest} ${later}`;
+}
+
+/**
+ * Returns the paragraphs of a warning if the limit is far through the market, or through the stop.
+ * @type {(terms: OrderTerms, feed: Feed) => string[] | undefined}
+ */
+export function farLimitWarning(terms, feed) {
+  const { side, price, stopPrice } = terms;
+  const buys = side === "SIDE_BUY";
+  const from = stopPrice ? { name: "stop price", price: stopPrice } : marketPrice(feed, buys);
+  if (!from || !isFar(buys, price, from.price)) return undefined;
+  const gap = percent(subtract(price, from.price).replace("-", ""), from.price, 1);
+  const limit = figure(price, feed.tick);
+  return [
+    `You are about to ${describeTerms(terms)}.`,
+    `That limit is ${gap} ${buys ? "above" : "below"} the ${from.name}, ${figure(from.price, feed.tick)}.`,
+    stopPrice
+      ? `Once the stop fires, it can trade at any price ${buys ? "up" : "down"} to ${limit}.`
+      : describeSweep(terms, feed),
+  ];
+}

@@ -1,0 +1,129 @@
+"""A hurried trader cancels no order that was not meant."""
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.page.visit import ORDERS, PHONE, Market
+
+pytestmark = pytest.mark.slow
+CANCEL = "#orders button"
+# This presses whatever is at a point in the very frame in which the list's rows change.
+PRESS_AS_THE_LIST_MOVES = """([x, y]) => {
+  const observer = new MutationObserver(() => {
+    observer.disconnect();
+    const click = new MouseEvent("click", { bubbles: true, detail: 1, clientX: x, clientY: y });
+    document.elementFromPoint(x, y).dispatchEvent(click);
+  });
+  observer.observe(document.querySelector("#orders tbody"), { childList: true });
+}"""
+
+
+@pytest.fixture
+def account(tab, market):
+    """The account is signed in, and has bids at 93, 92 and 91, which are listed in that order."""
+    account = market.trader()
+    for price in ("91", "92", "93"):
+        market.place("buy", "1", price, account, order_id=price)
+    tab.open(market)
+    tab.sign_in(market.api, account)
+    expect(tab(f"{ORDERS} td:nth-child(4)")).to_have_text(["93.00", "92.00", "91.00"])
+    return account
+
+
+def left(market, account):
+    return [order.order_id for order in market.open_orders(account)]
+
+
+@pytest.mark.parametrize(
+    ("device", "hand", "apart"),
+    [
+        ({}, "mouse", 250),
+        ({}, "mouse", 1100),
+        ({}, "keyboard", 250),
+        ({"viewport": PHONE, "has_touch": True}, "finger", 250),
+    ],
+)
+def test_a_double_press_cancels_one_order(tab, market, account, hand, apart):
+    if hand == "keyboard":
+        tab(CANCEL).first.focus()
+        tab.twice(tab.page.keyboard.press, "Enter", apart=apart)
+    else:
+        press = tab.page.mouse.click if hand == "mouse" else tab.page.touchscreen.tap
+        tab.twice(press, *tab.centre_of(CANCEL), apart=apart)
+
+    expect(tab(ORDERS)).to_have_count(2)
+    expect(tab("#cancel-outcome")).to_have_text(
+        f"Cancelled your order to buy 1 {market.base} at 93 {market.quote} on {market.name}."
+    )
+    expect(tab("#orders-pane")).to_be_focused()
+    assert left(market, account) == ["91", "92"]
+
+
+def test_the_list_holds_still_under_a_moving_pointer(tab, market, account):
+    x, y = tab.centre_of(f"{ORDERS}:nth-child(2) button")
+    tab.page.mouse.move(x, y)
+    market.place("sell", "1", "93")
+    market.place("buy", "1", "80", account, order_id="80")
+    market.place("buy", "1", "81", account, order_id="81")
+
+    while tab(ORDERS).filter(has_text="81.00").count() == 0:
+        tab.page.mouse.move(x + 2, y, steps=2)
+        tab.page.mouse.move(x, y, steps=2)
+    tab.page.mouse.click(x, y)
+
+    expect(tab("#cancel-outcome")).to_contain_text("Cancelled")
+    assert left(market, account) == ["80", "81", "91"]
+
+
+def test_a_row_that_has_only_just_moved_takes_no_click(tab, market, account):
+    tab.page.evaluate(PRESS_AS_THE_LIST_MOVES, tab.centre_of(CANCEL))
+
+    market.place("sell", "1", "93")
+
+    expect(tab("#cancel-outcome")).to_contain_text("Not cancelled: the list moved")
+    assert left(market, account) == ["91", "92"]
+
+
+def test_cancel_all_asks_first_and_names_every_market(tab, api, market, account):
+    other = Market(api)
+    other.place("sell", "1", "5", other.trader(account=account))
+    expect(tab(ORDERS)).to_have_count(4)
+
+    tab("#cancel-all").focus()
+    tab.twice(tab.page.keyboard.press, "Enter")
+
+    expect(tab("#question")).to_be_visible()
+    expect(tab("#question")).to_contain_text(f"1 on {other.name}, 3 on {market.name}.")
+    tab.answer("Go back")
+    assert tab.calls("CancelAll") == 0
+
+    tab("#cancel-all").click()
+    tab.answer("Cancel all orders")
+    expect(tab("#cancel-outcome")).to_have_text("Cancelled 4 orders.")
+    assert left(market, account) == []
+
+
+def test_of_many_orders_the_newest_come_first_and_all_can_be_reached(tab, api, market):
+    account = market.trader(quote=10**6)
+    old = [market.order("buy", "1", "10", account, order_id=f"a{n}") for n in range(1001)]
+    api.submit([{"place": order} for order in old])
+    market.place("buy", "1", "11", account, order_id="last-by-id")
+    tab.open(market)
+    tab.sign_in(api, account)
+
+    expect(tab("[data-tab=orders]")).to_have_text("Open orders (1,002)")
+    expect(tab(ORDERS).first).to_contain_text("11.00")
+    for rows in (500, 1000):
+        expect(tab(ORDERS)).to_have_count(rows)
+        tab("#older-orders").press("Tab")
+        tab("#older-orders").press("Enter")
+    expect(tab(ORDERS)).to_have_count(1002)
+    expect(tab("#older-orders")).to_be_hidden()
+
+
+@pytest.mark.parametrize("device", [{"viewport": {"width": 1366, "height": 650}}])
+def test_a_laptops_window_shows_orders_beside_the_form(tab, account):
+    tab.fill("Buy", "Stop-limit")
+
+    for selector in (f"{ORDERS}:nth-child(3)", "#send", "#bids .row"):
+        expect(tab(selector).first).to_be_in_viewport(ratio=1)
