@@ -58,7 +58,7 @@ def test_another_market_loads_in_the_open_and_starts_at_its_best_prices(tab, api
         expect(tab(place)).to_have_text("Loading…")
     tab.fill("Buy", price="99", quantity="1")
     tab("#quantity").press("Enter")
-    expect(tab("#outcome")).to_have_text("Not sent: the market is loading.")
+    expect(tab("#outcome")).to_have_text("Not sent: the market was still loading.")
 
     release()
 

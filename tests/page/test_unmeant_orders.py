@@ -35,6 +35,18 @@ def test_a_double_press_places_one_order(tab, market, kind, fields, by_keyboard)
     assert (tab.calls("PlaceOrder"), market.fills(account)) == (1, [("1", "100")])
 
 
+def test_enter_on_a_choice_sends_nothing(tab, market):
+    tab.open_as_trader(market)
+    tab.fill("Buy", price="99", quantity="1")
+
+    for choice in ("#buy", "#kind", "#time-in-force"):
+        tab(choice).press("Enter")
+
+    assert tab.calls("PlaceOrder") == 0
+    tab("#price").press("Enter")
+    expect(tab("#outcome")).to_contain_text("is on the book")
+
+
 # Each text is read as an amount, or refused with these words.
 READINGS = {
     "62,900.5": "62900.5",
@@ -270,10 +282,14 @@ def test_a_late_answer_leaves_what_was_typed_since(tab, api, market):
     tab.pick(other)
     tab.fill("Buy", price="7", quantity="42")
     tab("#quantity").press("Enter")
-    expect(tab("#outcome")).to_contain_text("Not sent: your last order is still on its way")
     release()
 
-    expect(tab("#outcome")).to_have_text(f"{market.name}: 1 {market.base} is on the book.")
+    expect(tab("#outcome p")).to_have_text(
+        [
+            "Not sent: your last order was still on its way.",
+            f"Last order \N{EN DASH} {market.name}: 1 {market.base} is on the book.",
+        ]
+    )
     expect(tab("#quantity")).to_have_value("42")
     assert tab.calls("PlaceOrder") == 1
 

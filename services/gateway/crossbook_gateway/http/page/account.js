@@ -88,6 +88,12 @@ export class Account {
     this.#isClosed = true;
   }
 
+  /** @param {Message} outcome */
+  reportCancel(outcome) {
+    this.cancelOutcome = outcome;
+    this.#changed();
+  }
+
   /** @param {string} denom */
   available(denom) {
     return this.balances && (this.balances.find((one) => one.denom === denom)?.available ?? "0");
@@ -157,15 +163,25 @@ export class Account {
    * @param {Order[]} stops
    */
   async #followOrders(stops) {
-    /** @type {(order: Order) => Promise<Order>} */
-    const reread = async ({ orderId }) => (await this.#call("GetOrder", { orderId })).order;
     const { placing } = this;
     if (placing?.order && /_(OPEN|WAITING)$/.test(placing.order.status)) {
-      placing.order = await reread(placing.order);
+      const order = await this.#reread(placing.order);
+      if (order) placing.order = order;
+      else if (this.placing === placing) this.placing = undefined;
     }
     const others = stops.filter(({ orderId }) => orderId !== placing?.request.orderId);
-    const ended = await Promise.all(others.map(reread));
-    const unfilled = ended.filter(({ status }) => status === "ORDER_STATUS_UNFILLED");
+    const ended = await Promise.all(others.map((order) => this.#reread(order)));
+    const unfilled = ended.flatMap((one) => (one?.status === "ORDER_STATUS_UNFILLED" ? one : []));
     this.unfilledStops = [...unfilled, ...this.unfilledStops].slice(0, STOPS_FOLLOWED);
+  }
+
+  /**
+   * Returns the order in atoms, unless it closed so long ago that the exchange has forgotten it.
+   * @type {(order: Order) => Promise<Order | undefined>}
+   */
+  async #reread({ orderId }) {
+    const answer = await this.#call("GetOrder", { orderId }).catch(asFailure);
+    if (answer instanceof Failure && answer.reason !== "REASON_NOT_FOUND") throw answer;
+    return answer.order;
   }
 }

@@ -1,27 +1,23 @@
-// This module lists the account's open orders, and cancels them. The list changes by itself, so it
-// holds still while a pointer moves over it, and a row that has only just moved takes no click.
+// This module lists the account's open orders. The list changes by itself, so it holds still
+// while a pointer moves over it, and a row that has only just moved takes no click.
 
 import { isWaiting } from "./account.js";
-import { asFailure } from "./api.js";
-import { nameOf } from "./assets.js";
+import { cancelAll, cancelOrder } from "./cancelling.js";
 import { subtract } from "./decimal.js";
 import { html, onClick, part, show } from "./dom.js";
 import { NOTHING, figure, moment, words } from "./format.js";
 import { describeTerms, paragraph } from "./outcomes.js";
-import { confirmed } from "./question.js";
 import { rowStart, table } from "./tables.js";
 
 /**
- * @import { Account, Order } from "./account.js"
+ * @import { Order } from "./account.js"
  * @import { Exchange } from "./exchange.js"
- * @import { Message } from "./outcomes.js"
  * @import { Session } from "./session.js"
  * @typedef {Order & {hasClosed?: boolean}} Listed
  */
 
 const HEADS = ["Market", "Side", "Type", "Price", "Quantity", "Filled", "Placed", ""];
 const ROWS_AT_A_TIME = 500;
-const MARKETS_NAMED = 8;
 const HOLD_MS = 1_500;
 const REACTION_MS = 400;
 
@@ -51,29 +47,6 @@ function inPlace(shown, open) {
   const places = new Map(shown.map((order) => [order.orderId, { ...order, hasClosed: true }]));
   for (const order of open) places.set(order.orderId, { ...order, hasClosed: false });
   return [...places.values()];
-}
-
-/** @param {Order[]} orders */
-function cancelAllWarning(orders) {
-  const markets = [...Map.groupBy(orders, nameOf)].map(
-    ([name, some]) => `${some.length} on ${name}`,
-  );
-  const others = markets.splice(MARKETS_NAMED).length;
-  return [
-    `This cancels every open order and stop of the account, on all markets: ${markets.join(", ")}${others ? `, and those on ${others} more` : ""}.`,
-    "That includes orders that your other tabs and programs have placed, or place before you agree.",
-  ];
-}
-
-/** @type {(account: Account, method: string, request: object, describe: (answer: any) => Message) => Promise<void>} */
-async function cancel(account, method, request, describe) {
-  account.cancelOutcome = { tone: "", text: "Cancelling…" };
-  account.cancelOutcome = await account.command(method, request).then(describe, (error) => {
-    const { refused, message } = asFailure(error);
-    return refused
-      ? { tone: "bad", text: `Not cancelled: ${message}.` }
-      : { tone: "warning", text: `Outcome unknown: ${message}. Cancel again what stays listed.` };
-  });
 }
 
 /** @type {(exchange: Exchange, session: Session, changed: () => void) => () => void} */
@@ -106,37 +79,11 @@ export function openOrders(exchange, session, changed) {
     if (!account || !order || order.hasClosed) return;
     if (isPointed && moved.ids.has(orderId) && performance.now() < moved.time + REACTION_MS) {
       const text = "Not cancelled: the list moved just as you pressed. Press Cancel again.";
-      account.cancelOutcome = { tone: "bad", text };
-      return changed();
+      return account.reportCancel({ tone: "bad", text });
     }
-    const what = `your order to ${describeTerms(order)}`;
-    void cancel(account, "CancelOrder", { orderId }, ({ order: { status } }) =>
-      status === "ORDER_STATUS_CANCELED"
-        ? { tone: "good", text: `Cancelled ${what}.` }
-        : {
-            tone: "warning",
-            text: `Too late: ${what} had already ${status.endsWith("_FILLED") ? "filled" : "closed"}.`,
-          },
-    ).then(changed);
-    changed();
+    void cancelOrder(account, order);
   });
-  part("cancel-all").addEventListener("click", async () => {
-    const { account } = session;
-    if (!account?.orders?.length) return;
-    if (
-      !(await confirmed(
-        "Cancel all orders?",
-        cancelAllWarning(account.orders),
-        "Cancel all orders",
-      ))
-    )
-      return;
-    void cancel(account, "CancelAll", {}, ({ canceled = 0 }) => ({
-      tone: "good",
-      text: `Cancelled ${canceled} ${canceled === 1 ? "order" : "orders"}.`,
-    })).then(changed);
-    changed();
-  });
+  part("cancel-all").addEventListener("click", () => session.account && cancelAll(session.account));
   part("older-orders").addEventListener("click", () => {
     mostRows += ROWS_AT_A_TIME;
     arrange(shown.from);
