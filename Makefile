@@ -35,6 +35,7 @@ test-brokers: install  ## Fail three Apache Kafka brokers in each way, under tra
 
 soak: install test-brokers .venv/freqtrade/locked  ## Run what is too long for every change
 	$(BIN)/pytest tests/bots/test_freqtrade.py
+	$(PYTEST) tests/page
 	$(BIN)/python -m tests.simulation --first 1000 --seeds 3000 --jobs $(JOBS)
 	CROSSBOOK_TEST_EXAMPLES=1000 $(PYTEST) --timeout=3600 tests/rules/test_against_model.py
 	$(MAKE) on-kafka RUN='$(PYTEST) tests/bus tests/end_to_end tests/faults tests/gateway'

@@ -16,6 +16,7 @@ BROWSERS = os.environ.get("CROSSBOOK_TEST_BROWSERS", "chromium firefox").split()
 LAUNCHES = {
     "chromium": {
         "executable_path": "/usr/bin/chromium",
+        "ignore_default_args": ["--disable-back-forward-cache"],
         "args": ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"],
     },
     "firefox": {

@@ -3,18 +3,19 @@
 import pytest
 from playwright.sync_api import expect
 
-from tests.page.visit import ORDERS, PHONE, Market
+from tests.page.visit import ORDERS, PHONE, Market, rpc
 
 pytestmark = pytest.mark.slow
 CANCEL = "#orders button"
-# This presses whatever is at a point in the very frame in which the list's rows change.
-PRESS_AS_THE_LIST_MOVES = """([x, y]) => {
+# This presses whatever is at a point in the very frame in which an element's children change.
+PRESS_ON_A_CHANGE = """([selector, x, y]) => {
   const observer = new MutationObserver(() => {
     observer.disconnect();
     const click = new MouseEvent("click", { bubbles: true, detail: 1, clientX: x, clientY: y });
-    document.elementFromPoint(x, y).dispatchEvent(click);
+    const row = document.elementFromPoint(x, y).closest("tr");
+    row.querySelector("button").dispatchEvent(click);
   });
-  observer.observe(document.querySelector("#orders tbody"), { childList: true });
+  observer.observe(document.querySelector(selector), { childList: true });
 }"""
 
 
@@ -27,6 +28,7 @@ def account(tab, market):
     tab.open(market)
     tab.sign_in(market.api, account)
     expect(tab(f"{ORDERS} td:nth-child(4)")).to_have_text(["93.00", "92.00", "91.00"])
+    tab.look()
     return account
 
 
@@ -51,6 +53,7 @@ def test_a_double_press_cancels_one_order(tab, market, account, hand, apart):
         press = tab.page.mouse.click if hand == "mouse" else tab.page.touchscreen.tap
         tab.twice(press, *tab.centre_of(CANCEL), apart=apart)
 
+    tab.page.mouse.move(0, 0)
     expect(tab(ORDERS)).to_have_count(2)
     expect(tab("#cancel-outcome")).to_have_text(
         f"Cancelled your order to buy 1 {market.base} at 93 {market.quote} on {market.name}."
@@ -75,13 +78,52 @@ def test_the_list_holds_still_under_a_moving_pointer(tab, market, account):
     assert left(market, account) == ["80", "81", "91"]
 
 
-def test_a_row_that_has_only_just_moved_takes_no_click(tab, market, account):
-    tab.page.evaluate(PRESS_AS_THE_LIST_MOVES, tab.centre_of(CANCEL))
+@pytest.mark.parametrize("device", [{"viewport": {"width": 1100, "height": 1500}}])
+@pytest.mark.parametrize("cause", ["#orders tbody", "#notices"])
+def test_a_row_that_has_only_just_moved_takes_no_click(tab, api, market, account, cause):
+    tab.page.evaluate(PRESS_ON_A_CHANGE, [cause, *tab.centre_of(f"{ORDERS}:nth-child(3)")])
 
-    market.place("sell", "1", "93")
+    if cause == "#notices":
+        api.UpdateMarket(**market.pair, state="MARKET_STATE_POST_ONLY")
+    else:
+        market.place("buy", "1", "80", account, order_id="80")
 
     expect(tab("#cancel-outcome")).to_contain_text("Not cancelled: the list moved")
-    assert left(market, account) == ["91", "92"]
+    assert tab.calls("CancelOrder") == 0
+
+
+def test_an_impatient_second_click_on_a_slow_link_cancels_no_more(tab, market, account):
+    release, place = tab.hold(rpc("CancelOrder")), tab.centre_of(CANCEL)
+    tab.page.mouse.click(*place)
+    expect(tab(CANCEL).first).to_have_text("Sent…")
+    tab.page.wait_for_timeout(5000)
+
+    release()
+    expect(tab("[data-tab=orders]")).to_have_text("Open orders (2)")
+    tab.look()
+    tab.page.mouse.click(*place)
+
+    assert (tab.calls("CancelOrder"), left(market, account)) == (1, ["91", "92"])
+
+
+def test_a_failed_cancel_and_a_partial_fill_are_both_told(tab, market, account):
+    tab.expects_failed_requests = True
+    market.place("sell", "0.9", "93")
+    tab.page.route(rpc("CancelOrder"), lambda route: route.abort(), times=1)
+    tab(CANCEL).last.click()
+    expect(tab("#cancel-outcome")).to_contain_text("Outcome unknown")
+
+    tab(CANCEL).first.click()
+
+    base, quote, name = market.base, market.quote, market.name
+    expect(tab("#cancel-outcome p")).to_have_text(
+        [
+            "Outcome unknown: the exchange did not answer. "
+            f"Cancel your order to buy 1 {base} at 91 {quote} on {name} again if still listed.",
+            f"Cancelled the rest of your order to buy 1 {base} at 93 {quote} on {name}. "
+            f"Bought 0.9 {base} for 83.7 {quote}.",
+        ]
+    )
 
 
 def test_cancel_all_asks_first_and_names_every_market(tab, api, market, account):
@@ -97,8 +139,13 @@ def test_cancel_all_asks_first_and_names_every_market(tab, api, market, account)
     tab.answer("Go back")
     assert tab.calls("CancelAll") == 0
 
+    release = tab.hold(rpc("CancelAll"))
     tab("#cancel-all").click()
     tab.answer("Cancel all orders")
+    tab.fill("Buy", price="90", quantity="1")
+    tab("#quantity").press("Enter")
+    expect(tab("#outcome")).to_have_text("Not sent: “Cancel all” was still on its way.")
+    release()
     expect(tab("#cancel-outcome")).to_have_text("Cancelled 4 orders.")
     assert left(market, account) == []
 
@@ -115,7 +162,6 @@ def test_of_many_orders_the_newest_come_first_and_all_can_be_reached(tab, api, m
     expect(tab(ORDERS).first).to_contain_text("11.00")
     for rows in (500, 1000):
         expect(tab(ORDERS)).to_have_count(rows)
-        tab("#older-orders").press("Tab")
         tab("#older-orders").press("Enter")
     expect(tab(ORDERS)).to_have_count(1002)
     expect(tab("#older-orders")).to_be_hidden()

@@ -51,6 +51,7 @@ def test_an_order_is_placed_filled_and_cancelled(tab, api, market):
 
 
 def test_market_and_stop_orders_and_the_forms_shortcuts(tab, market):
+    market.trade("1", "100")
     market.place("buy", "1", "99")
     market.place("buy", "1", "98")
     market.place("sell", "100", "300")
@@ -82,7 +83,7 @@ def test_a_refusal_is_shown_and_markup_stays_text(tab, market):
     tab.open_as_trader(market)
 
     tab.order("Buy", price="100", quantity="101")
-    expect(tab("#outcome")).to_have_text(re.compile(rf"^Refused: .*10100 {market.quote}"))
+    expect(tab("#outcome")).to_have_text(re.compile(rf"^Refused: .*10,100 {market.quote}"))
 
     tab.order("Buy", price=MARKUP, quantity="1")
     expect(tab("#outcome")).to_contain_text(MARKUP)
@@ -114,7 +115,7 @@ def test_huge_and_tiny_amounts_are_exact(tab, api):
     tab.shows("#trades .row", [["0.000000001", "0.000000001"]])
     expect_balance(tab, market.quote, "0.999999999999999999", "0")
     tab.page.set_viewport_size(PHONE)
-    assert tab.page.evaluate("document.documentElement.scrollWidth") == 360
+    assert tab.page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
 def test_an_order_whose_answer_is_lost_is_placed_once(tab, market):
@@ -149,6 +150,7 @@ def test_a_halt_is_shown_until_trading_resumes(tab, api, market):
     try:
         expect(tab("#notices")).to_contain_text("Trading is halted: the exchange is halted")
         expect(tab("#send")).to_be_disabled()
+        tab.look()
         tab("#orders").get_by_role("button", name="Cancel").click()
         expect(tab("#orders")).to_have_text("No open orders")
         api.UpdateMarket(**market.pair, state="MARKET_STATE_POST_ONLY")
@@ -185,6 +187,20 @@ def test_a_key_lasts_until_it_is_forgotten_or_revoked(tab, api, market):
     api.RevokeApiKey(key_id=made.key_id)
     expect(tab("#key-problem")).to_contain_text("Not signed in")
     expect(tab("#order-form")).to_be_hidden()
+
+
+def test_going_back_does_not_bring_back_a_forgotten_key(tab, api, market):
+    tab.expects_failed_requests = True
+    tab.open_as_trader(market)
+    tab.page.goto(f"http://{tab.origin}/?again#{market.symbol}")
+    tab("#sign-out").click()
+    bob = market.trader()
+    tab.sign_in(api, bob)
+
+    with tab.page.expect_request(lambda request: request.url == f"http://{tab.origin}/"):
+        tab.page.evaluate("history.back()")
+
+    expect(tab("#account")).to_have_text(bob)
 
 
 def test_it_trades_on_a_phone_and_never_scrolls_sideways(tab, market):

@@ -9,6 +9,13 @@ from tests.page.visit import ORDERS, PHONE, Market, rpc
 
 pytestmark = pytest.mark.slow
 GERMAN = {"locale": "de-DE"}
+ADD_AN_ODD_LANGUAGE = """
+Object.defineProperty(navigator, "languages", { value: [...navigator.languages, "en-US@posix"] });
+"""
+# Where Buy ends up depends on the window and its scrolling, so this puts it in the worst place.
+MOVE_BUY_UNDER_THE_POINTER = """() => document.querySelector("#give-up").addEventListener(
+  "click", ({ x, y }) => Object.assign(document.querySelector("#send").style,
+    { position: "fixed", left: `${x - 10}px`, top: `${y - 10}px` }))"""
 API_WORDS = re.compile(r"[a-z]_[a-z]|ALO|\de-?\d|(Get|List|Set|Create)[A-Z]")
 
 
@@ -61,7 +68,7 @@ READINGS = {
     "": "enter the price",
     "0.0": "above zero",
     "1.0001": "multiple of 0.001",
-    "9" * 201: "too many digits",
+    "9" * 59: "too many digits",
     **dict.fromkeys(
         ["1,5", "63,00", "0,001", "1.234,5", "1.234.567", "1234,567", ",5", "1,", "."], "a point"
     ),
@@ -78,6 +85,7 @@ READINGS = {
 )
 def test_amounts_are_read_as_they_are_printed(tab, market, own_readings):
     expected = READINGS | own_readings
+    tab.page.add_init_script(ADD_AN_ODD_LANGUAGE)
     tab.open(market)
 
     readings = tab.page.evaluate(
@@ -126,7 +134,7 @@ def test_a_price_that_reads_two_ways_is_refused(tab, market):
         ("Buy", "100", "Not sent: the order needs at least 6,250,000 {quote}, and 32,500 {quote} "),
         ("Sell", "11", "Not sent: the order needs at least 11 {base}, and 10 {base} is available"),
         # The funds would cover this one at the best price, so only the exchange can tell.
-        ("Buy", "0.52", "Refused: the order needs 33130 {quote}, and 32500 {quote} "),
+        ("Buy", "0.52", "Refused: the order needs 33,130 {quote}, and 32,500 {quote} "),
     ],
 )
 def test_a_market_order_for_more_than_the_account_has_is_refused(
@@ -174,8 +182,8 @@ def test_a_limit_far_through_the_market_asks_first(tab, market):
             f"You are about to sell 3 {base} at 63 {quote} on {market.name}.",
             "That limit is 99.8% below the best bid, 62,900.00.",
             f"On the book as shown, 2 {base} would trade at once for 122,900 {quote}, at prices "
-            f"down to 60,000.00. The other 1 {base} would trade at any price down to 63.00, or "
-            "else wait on the book for anyone to take.",
+            f"down to 60,000.00, and 1 {base} would wait on the book for anyone to take.",
+            "Deeper in the book, or if the book changes, it can trade at any price down to 63.00.",
         ]
     )
     expect(tab("#question")).to_be_visible()
@@ -194,7 +202,7 @@ def test_a_limit_far_through_the_market_asks_first(tab, market):
 
 
 @pytest.mark.parametrize("device", [{"viewport": PHONE}])
-def test_a_double_click_never_answers_a_question(tab, market):
+def test_a_run_of_clicks_never_answers_a_question(tab, market):
     market.place("buy", "1", "100")
     tab.open_as_trader(market)
     tab.order("Sell", price="1", quantity="1")
@@ -203,10 +211,85 @@ def test_a_double_click_never_answers_a_question(tab, market):
     # This scrolls the Sell button to where the question's own will appear.
     tab.page.evaluate("(by) => scrollBy(0, by)", tab.centre_of("#send")[1] - y)
 
-    tab.twice(tab.page.mouse.click, x, y)
+    for miss in (0, 18, 0, -18, 0):
+        tab.page.mouse.click(x + miss, y)
+        tab.page.wait_for_timeout(250)
 
     expect(tab("#question")).to_be_visible()
     assert tab.calls("PlaceOrder") == 0
+
+
+def test_a_question_follows_the_book_and_yields_to_a_halt(tab, api, market):
+    market.place("buy", "1", "10")
+    market.place("sell", "1", "101")
+    tab.open_as_trader(market)
+    tab.order("Sell", "Market", quantity="1")
+    expect(tab("#question")).to_contain_text("90.0% below the best ask, 101.00")
+
+    market.place("buy", "1", "50")
+    expect(tab("#question")).to_contain_text(f"at once for 50 {market.quote}")
+    api.UpdateMarket(**market.pair, state="MARKET_STATE_CANCEL_ONLY")
+    expect(tab("#notices")).to_contain_text("Trading is halted")
+    tab.answer("Sell anyway")
+
+    expect(tab("#outcome")).to_contain_text(f"Not sent: {market.name} is cancel-only")
+    assert tab.calls("PlaceOrder") == 0
+
+
+def test_sending_again_asks_if_the_market_has_moved_far(tab, market):
+    tab.expects_failed_requests = True
+    tab.open_as_trader(market)
+    tab.page.route(rpc("PlaceOrder"), lambda route: route.abort(), times=1)
+    tab.order("Sell", price="100", quantity="1")
+    market.place("buy", "1", "200")
+    tab.shows("#bids .row", [["200.00"]])
+
+    tab("#send-again").click()
+
+    expect(tab("#question")).to_contain_text("50.0% below the best bid")
+    assert tab.calls("PlaceOrder") == 1
+
+
+def test_balances_that_are_out_of_date_hold_no_order_back(tab, market):
+    tab.expects_failed_requests = True
+    market.place("sell", "5", "100")
+    account = tab.open_as_trader(market, 1, 1)
+    tab.page.route(rpc("GetBalances"), lambda route: route.abort())
+    expect(tab("#notices")).to_contain_text("out of date")
+    market.trader(account=account)
+
+    tab.order("Buy", "Market", quantity="5")
+
+    expect(tab("#outcome")).to_contain_text("Bought 5")
+
+
+@pytest.mark.parametrize("device", [{"viewport": PHONE}])
+def test_a_late_answer_clears_its_own_quantity_and_scrolls_nobody_away(tab, market):
+    tab.open_as_trader(market)
+    release = tab.hold(rpc("PlaceOrder"))
+    tab.order("Buy", price="99", quantity="1")
+    tab("#price").fill("98")
+    tab.page.evaluate("scrollTo(0, 0)")
+
+    release()
+
+    expect(tab("#outcome")).to_contain_text("is on the book")
+    expect(tab("#quantity")).to_have_value("")
+    tab.draw()
+    assert tab.page.evaluate("scrollY") == 0
+
+
+def test_a_double_click_never_presses_what_its_answer_brought(tab, market):
+    tab.open_as_trader(market)
+    tab.lose_next_answer("PlaceOrder")
+    tab.order("Buy", price="99", quantity="1")
+    tab("#quantity").fill("2")
+    tab.page.evaluate(MOVE_BUY_UNDER_THE_POINTER)
+
+    tab.twice(tab.page.mouse.click, *tab.centre_of("#give-up"))
+
+    expect(tab("#doubt")).to_be_hidden()
+    assert tab.calls("PlaceOrder") == 1
 
 
 def test_a_question_does_not_outlast_its_market(tab, api, market):
@@ -254,9 +337,12 @@ def test_an_account_sees_only_its_own_outcomes(tab, api, market):
     tab.order("Buy", price="99", quantity="1")
     expect(tab("#outcome")).to_contain_text("Outcome unknown")
 
+    tab.fill("Sell", "Market")
     tab("#sign-out").click()
     tab.sign_in(api, market.trader())
 
+    expect(tab("#buy")).to_be_checked()
+    expect(tab("#kind")).to_have_value("limit")
     for place in ("#outcome", "#cancel-outcome"):
         expect(tab(place)).to_be_empty()
     expect(tab("#doubt")).to_be_hidden()

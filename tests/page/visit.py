@@ -145,6 +145,10 @@ class Tab:
         box = self(selector).first.bounding_box()
         return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
 
+    def look(self):
+        """Take a person's time to see the page. It ignores a click on what has only just moved."""
+        self.page.wait_for_timeout(500)
+
     def twice(self, act, *arguments, apart=250):
         """Do something twice, as a double click or a double Enter does."""
         act(*arguments)
@@ -152,8 +156,6 @@ class Tab:
         act(*arguments)
 
     def answer(self, choice):
-        """A person reads a question first. A quicker answer could be taken for a double click."""
-        self.page.keyboard.press("Shift")
         self("#question").get_by_role("button", name=choice).click()
 
     def draw(self):

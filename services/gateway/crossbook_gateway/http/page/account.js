@@ -5,7 +5,7 @@ import { learnAssets, symbolOf } from "./assets.js";
 import { Placing } from "./placing.js";
 
 /**
- * @import { Message } from "./outcomes.js"
+ * @import { Cancel } from "./cancelling.js"
  * @typedef {{denom: string, total: string, locked: string, available: string}} Balance
  * @typedef {object} Order
  * @property {string} orderId
@@ -59,8 +59,8 @@ export class Account {
   placing;
   /** @type {Order[]} other stop orders that have fired and fallen short since then, in atoms */
   unfilledStops = [];
-  /** @type {Message | undefined} what became of the last cancel */
-  cancelOutcome;
+  /** @type {Map<string, Cancel>} the latest cancels, by order id; each change makes a new map */
+  cancels = new Map();
   #key;
   #changed;
   #refused;
@@ -88,9 +88,19 @@ export class Account {
     this.#isClosed = true;
   }
 
-  /** @param {Message} outcome */
-  reportCancel(outcome) {
-    this.cancelOutcome = outcome;
+  /**
+   * A new cancel clears away the news of earlier ones, unless they are pending, or have failed and
+   * left their order open.
+   * @type {(id: string, cancel: Cancel) => void}
+   */
+  noteCancel(id, cancel) {
+    const isOpen = (/** @type {string} */ other) =>
+      this.orders?.some(({ orderId }) => orderId === other);
+    const kept = [...this.cancels].filter(
+      ([other, { stage }]) =>
+        cancel.stage !== "pending" || stage === "pending" || (stage === "failed" && isOpen(other)),
+    );
+    this.cancels = new Map([...kept, [id, cancel]]);
     this.#changed();
   }
 

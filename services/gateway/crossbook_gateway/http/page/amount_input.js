@@ -7,10 +7,11 @@ import { figure } from "./format.js";
 const AS_PRINTED = /^(?=\.?\d)([1-9]\d{0,2}(,\d{3})+|\d*)(\.\d*)?$/;
 // To someone who writes a decimal comma, both "63,000" and "63.000" can be 63 or 63000.
 const ONE_SEPARATOR = /^[1-9]\d{0,2}[.,]\d{3}$/;
-const LONGEST = 200;
+const LONGEST = 58;
 
-export const USES_DECIMAL_COMMA = [undefined, ...navigator.languages].some((language) =>
-  new Intl.NumberFormat(language).format(0.5).includes(","),
+// A browser can report a tag such as "en-US@posix", which Intl refuses.
+export const USES_DECIMAL_COMMA = ["", ...navigator.languages].some((tag) =>
+  new Intl.NumberFormat(tag.match(/^[a-z]{2,3}(-[A-Z]{2}\b)?/)?.[0]).format(0.5).includes(","),
 );
 
 /** @param {string} text */

@@ -1,5 +1,7 @@
 // This module sends requests to the gateway that served the page.
 
+import { figure } from "./format.js";
+
 // A keyed call waits longer than a gateway waits for a shard, so that the gateway's answer comes first.
 const KEYED_MS = 20_000;
 const PUBLIC_MS = 8_000;
@@ -44,7 +46,10 @@ function inTradersWords(message, status, reason) {
   if (REWORDED[reason]) return REWORDED[reason];
   if (status === UNAVAILABLE) return "a part of the exchange is down or catching up";
   if (!message) return `the answer, with status ${status}, was unreadable`;
-  return message.replace(ADVICE_FOR_PROGRAMS, "").replaceAll("stop_price", "stop price");
+  return message
+    .replace(ADVICE_FOR_PROGRAMS, "")
+    .replaceAll("stop_price", "stop price")
+    .replace(/(?<= )\d+(?=(\.\d+)? )/g, (whole) => figure(whole));
 }
 
 /** @type {(path: string, options: RequestInit, milliseconds: number) => Promise<any>} */

@@ -1,54 +1,72 @@
-// This module cancels orders, and tells the account what came of it.
+// This module cancels orders, and keeps what came of each cancel.
 
 import { asFailure } from "./api.js";
 import { nameOf } from "./assets.js";
-import { describeTerms } from "./outcomes.js";
+import { describeTerms, describeTrades } from "./outcomes.js";
 import { confirmed } from "./question.js";
 
 /**
  * @import { Account, Order } from "./account.js"
  * @import { Message } from "./outcomes.js"
+ * @typedef {Message & {stage: "pending" | "done" | "failed"}} Cancel
  */
 
+/** "Cancel all" is kept under this, which is no order's id. */
+export const ALL = "*";
 const MARKETS_NAMED = 8;
 
-/** @type {(error: unknown) => Message} */
-function describeFailure(error) {
-  const { refused, message } = asFailure(error);
-  return refused
-    ? { tone: "bad", text: `Not cancelled: ${message}.` }
-    : { tone: "warning", text: `Outcome unknown: ${message}. Cancel again what stays listed.` };
+/**
+ * @param {Account} account
+ * @param {string} id an order's, or ALL
+ * @param {string} what such as "all orders"
+ * @param {(answer: any) => Message} describe
+ */
+async function cancel(account, id, what, describe) {
+  account.noteCancel(id, { stage: "pending", tone: "", text: `Cancelling ${what}…` });
+  try {
+    const answer = await (id === ALL
+      ? account.command("CancelAll", {})
+      : account.command("CancelOrder", { orderId: id }));
+    account.noteCancel(id, { stage: "done", ...describe(answer) });
+  } catch (error) {
+    const { refused, message } = asFailure(error);
+    const text = refused
+      ? `Did not cancel ${what}: ${message}.`
+      : `Outcome unknown: ${message}. Cancel ${what} again if still listed.`;
+    account.noteCancel(id, { stage: "failed", tone: refused ? "bad" : "warning", text });
+  }
 }
 
 /** @type {(account: Account, order: Order) => Promise<void>} */
-export async function cancelOrder(account, order) {
+export function cancelOrder(account, order) {
   const what = `your order to ${describeTerms(order)}`;
-  /** @type {(answer: {order: Order}) => Message} */
-  function describe({ order: { status } }) {
-    if (status === "ORDER_STATUS_CANCELED") return { tone: "good", text: `Cancelled ${what}.` };
-    const ending = status === "ORDER_STATUS_FILLED" ? "filled" : "closed";
-    return { tone: "warning", text: `Too late: ${what} had already ${ending}.` };
-  }
-  account.reportCancel({ tone: "", text: `Cancelling ${what}…` });
-  const answer = account.command("CancelOrder", { orderId: order.orderId });
-  account.reportCancel(await answer.then(describe, describeFailure));
+  return cancel(account, order.orderId, what, ({ order: ended }) => {
+    const traded = describeTrades(ended);
+    if (ended.status !== "ORDER_STATUS_CANCELED") {
+      return { tone: "warning", text: `Too late: ${what} had already closed. ${traded}` };
+    }
+    if (!traded) return { tone: "good", text: `Cancelled ${what}.` };
+    return { tone: "warning", text: `Cancelled the rest of ${what}. ${traded}` };
+  });
+}
+
+/** @param {Order[]} orders */
+function cancelAllWarning(orders) {
+  const groups = [...Map.groupBy(orders, nameOf)];
+  const counts = groups.slice(0, MARKETS_NAMED).map(([name, some]) => `${some.length} on ${name}`);
+  if (groups.length > MARKETS_NAMED) counts.push("and more on others");
+  return [
+    `This cancels every open order and stop of the account, on all markets: ${counts.join(", ") || "none just now"}.`,
+    "That includes whatever your other tabs and programs have placed by the time it arrives.",
+  ];
 }
 
 /** @param {Account} account */
 export async function cancelAll(account) {
-  const groups = [...Map.groupBy(account.orders ?? [], nameOf)];
-  const counts = groups.slice(0, MARKETS_NAMED).map(([name, some]) => `${some.length} on ${name}`);
-  if (groups.length > MARKETS_NAMED) counts.push("and more on others");
-  const warning = [
-    `This cancels every open order and stop of the account, on all markets: ${counts.join(", ")}.`,
-    "That includes orders that your other tabs and programs have placed, or place before you agree.",
-  ];
-  if (!(await confirmed("Cancel all orders?", warning, "Cancel all orders"))) return;
-  /** @type {(answer: {canceled?: number}) => Message} */
-  const describe = ({ canceled = 0 }) => ({
+  const explain = () => cancelAllWarning(account.orders ?? []);
+  if (!(await confirmed("Cancel all orders?", explain, "Cancel all orders"))) return;
+  await cancel(account, ALL, "all orders", ({ canceled = 0 }) => ({
     tone: "good",
     text: `Cancelled ${canceled} ${canceled === 1 ? "order" : "orders"}.`,
-  });
-  account.reportCancel({ tone: "", text: "Cancelling all orders…" });
-  account.reportCancel(await account.command("CancelAll", {}).then(describe, describeFailure));
+  }));
 }

@@ -34,7 +34,9 @@ export class Chart {
     element.onpointerdown = element.onpointermove = ({ clientX }) =>
       pointAt(clientX - this.box.left);
     // A finger leaves as soon as it lifts, and its figures must stay to be read.
-    element.onpointerleave = ({ pointerType }) => pointerType === "mouse" && pointAt();
+    element.onpointerleave = ({ pointerType }) => {
+      if (pointerType === "mouse") pointAt();
+    };
     element.onblur = () => {
       this.#readout.removeAttribute("aria-live");
       pointAt();

@@ -4,24 +4,22 @@ const REPEAT = { milliseconds: 1_000, pixels: 16 };
 
 /**
  * Ignores a held Enter key, and a click that repeats the last one but finds something else in its
- * place: the next order's Cancel, a question's buttons, or what a question had covered. A click
- * from the keyboard has the position (0, 0), and finds something else only if a question has opened.
+ * place, such as a button that an answer has just brought there.
  */
 export function ignoreRepeats() {
   /** @type {{control: Element, x: number, y: number, time: number} | undefined} */
   let last;
   /** @param {MouseEvent} event */
   function judge(event) {
-    const { target, clientX: x, clientY: y, timeStamp: time } = event;
-    if (!(target instanceof Element)) return;
+    const { target, detail: isPointed, clientX: x, clientY: y, timeStamp: time } = event;
+    if (!isPointed || !(target instanceof Element)) return;
     const control = target.closest("a, button, label") ?? target;
     const isRepeat =
       last &&
-      (event.detail > 0 || control.closest("dialog")) &&
-      control !== last.control &&
       time - last.time < REPEAT.milliseconds &&
       Math.hypot(x - last.x, y - last.y) < REPEAT.pixels;
-    if (!isRepeat) return void (last = { control, x, y, time });
+    last = isRepeat && last ? { ...last, time } : { control, x, y, time };
+    if (control === last.control) return;
     event.preventDefault();
     event.stopPropagation();
   }
@@ -29,7 +27,6 @@ export function ignoreRepeats() {
   addEventListener("input", () => (last = undefined));
   addEventListener("keydown", (event) => {
     if (event.key === "Enter" && event.repeat) event.preventDefault();
-    if (event.key !== "Enter" && event.key !== " ") last = undefined;
   });
 }
 

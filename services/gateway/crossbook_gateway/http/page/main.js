@@ -10,6 +10,7 @@ import { keyForm } from "./key_form.js";
 import { ladder } from "./ladder.js";
 import { openOrders } from "./open_orders.js";
 import { orderForm } from "./order_form.js";
+import { drawQuestion } from "./question.js";
 import { Session } from "./session.js";
 import { drawStatus } from "./status.js";
 import { drawMarkets, drawSummary } from "./tickers.js";
@@ -38,6 +39,8 @@ const views = [
   keyForm(session),
   orderForm(exchange, session, changed),
   accountTables(exchange, session, changed),
+  drawQuestion,
+  // This comes last, since it measures how far the others have moved the list.
   openOrders(exchange, session, changed),
 ];
 
@@ -47,6 +50,13 @@ followAddress();
 onClick(part("intervals"), "data-interval", (interval) =>
   location.replace(exchange.addressOf(exchange.market?.symbol ?? "", interval)),
 );
+
+// A page that Back brings out of the browser's cache may hold a key that has since been forgotten.
+addEventListener("pageshow", ({ persisted }) => {
+  if (!persisted) return;
+  document.body.hidden = true;
+  location.reload();
+});
 
 ignoreRepeats();
 void exchange.run();

@@ -1,5 +1,5 @@
-// This module lists the account's open orders. The list changes by itself, so it holds still
-// while a pointer moves over it, and a row that has only just moved takes no click.
+// This module lists the account's open orders. The list changes by itself, so it holds still while
+// it is being pointed at, and a row that has only just moved takes no click.
 
 import { isWaiting } from "./account.js";
 import { cancelAll, cancelOrder } from "./cancelling.js";
@@ -10,94 +10,108 @@ import { describeTerms, paragraph } from "./outcomes.js";
 import { rowStart, table } from "./tables.js";
 
 /**
- * @import { Order } from "./account.js"
+ * @import { Account, Order } from "./account.js"
  * @import { Exchange } from "./exchange.js"
  * @import { Session } from "./session.js"
- * @typedef {Order & {hasClosed?: boolean}} Listed
+ * @typedef {{order: Order, action: "Cancel" | "Sent…" | "Closed"}} Listed
  */
 
 const HEADS = ["Market", "Side", "Type", "Price", "Quantity", "Filled", "Placed", ""];
+const ACTIONS = /** @type {const} */ ({ pending: "Sent…", done: "Closed", failed: "Cancel" });
 const ROWS_AT_A_TIME = 500;
-const HOLD_MS = 1_500;
+const HOLD_MS = 5_000;
 const REACTION_MS = 400;
+const NOTICEABLE_PIXELS = 4;
+const pane = part("orders-pane");
 
-/** @type {(order: Listed, exchange: Exchange) => import("./tables.js").Row} */
-function orderRow(order, exchange) {
+/** @type {(listed: Listed, exchange: Exchange) => import("./tables.js").Row} */
+function orderRow({ order, action }, exchange) {
   const { cells, tick, step } = rowStart(order, exchange);
-  const { orderId, price, stopPrice = "", quantity, remainingQuantity, hasClosed } = order;
-  const label = hasClosed ? "Closed" : `Cancel your order to ${describeTerms(order)}`;
-  const button = { "data-cancel": orderId, "aria-label": label, "aria-disabled": `${!!hasClosed}` };
+  const { orderId, price, stopPrice = "", quantity, remainingQuantity } = order;
+  const button = {
+    "data-cancel": orderId,
+    "aria-label": `${action}: ${describeTerms(order)}`,
+    "aria-disabled": `${action === "Closed"}`,
+  };
   cells.push(
     isWaiting(order) ? `stop at ${figure(stopPrice, tick)}` : words(order.type, "ORDER_TYPE_"),
     price ? figure(price, tick) : NOTHING,
     figure(quantity, step),
     figure(subtract(quantity, remainingQuantity), step),
     html("span", { class: "dim", title: orderId }, moment(order.createTime)),
-    html("button", button, hasClosed ? "Closed" : "Cancel"),
+    html("button", button, action),
   );
-  return { key: orderId, cells, dim: hasClosed };
+  return { key: orderId, cells, dim: action !== "Cancel" };
 }
 
 /**
- * Returns the open orders in the places that they have in `shown`. One that has closed keeps its
- * place, and new ones go to the end.
- * @type {(shown: Listed[], open: Order[]) => Listed[]}
+ * Returns the account's open orders, in the places that they have among `held`. An order there that
+ * has closed keeps its place, and new ones go to the end.
+ * @type {(account: Account, held: Listed[]) => Listed[]}
  */
-function inPlace(shown, open) {
-  const places = new Map(shown.map((order) => [order.orderId, { ...order, hasClosed: true }]));
-  for (const order of open) places.set(order.orderId, { ...order, hasClosed: false });
-  return [...places.values()];
+function arranged({ orders = [], cancels }, held) {
+  /** @type {Map<string, Listed>} */
+  const rows = new Map(held.map(({ order }) => [order.orderId, { order, action: "Closed" }]));
+  for (const order of orders) {
+    const cancel = cancels.get(order.orderId);
+    rows.set(order.orderId, { order, action: cancel ? ACTIONS[cancel.stage] : "Cancel" });
+  }
+  return [...rows.values()];
 }
 
 /** @type {(exchange: Exchange, session: Session, changed: () => void) => () => void} */
 export function openOrders(exchange, session, changed) {
-  const drawTable = table("orders", "open orders", HEADS, (/** @type {Listed} */ order) =>
-    orderRow(order, exchange),
-  );
-  /** @type {{from?: Order[], rows?: Listed[]}} */
-  let shown = {};
-  let [mostRows, heldUntil] = [ROWS_AT_A_TIME, 0];
-  /** These orders took another's place at that time. */
-  let moved = { ids: new Set(), time: 0 };
+  const toRow = (/** @type {Listed} */ listed) => orderRow(listed, exchange);
+  const drawTable = table("orders", "open orders", HEADS, toRow);
+  /** @type {Listed[] | undefined} */
+  let rows;
+  /** @type {unknown[]} what the rows were made from */
+  let sources = [];
+  let [mostRows, heldUntil, top] = [ROWS_AT_A_TIME, 0, 0];
+  /** The rows from this index on moved at that time. */
+  let moved = { from: 0, time: -Infinity };
 
-  /** @param {Order[] | undefined} open */
-  function arrange(open) {
-    const [before, time] = [shown.rows ?? [], performance.now()];
-    const isHeld = open?.length && time < heldUntil;
-    const rows = (isHeld ? inPlace(before, open) : open)?.slice(0, mostRows);
-    const ids = (rows ?? []).slice(0, before.length).map(({ orderId }) => orderId);
-    const newcomers = ids.filter((id, at) => id !== before[at]?.orderId);
-    if (newcomers.length) moved = { ids: new Set(newcomers), time };
-    shown = { from: open, rows };
-  }
+  const hold = () => (heldUntil = performance.now() + HOLD_MS);
+  const measure = () => (top = pane.getBoundingClientRect().top);
+  pane.onpointermove = pane.onpointerdown = hold;
+  pane.onpointerleave = ({ pointerType }) => {
+    if (pointerType === "mouse") heldUntil = 0;
+  };
+  // The trader's own scrolling takes nobody by surprise.
+  addEventListener("scroll", measure);
 
-  for (const name of ["pointermove", "pointerdown"]) {
-    part("orders-pane").addEventListener(name, () => (heldUntil = performance.now() + HOLD_MS));
-  }
-  onClick(part("orders"), "data-cancel", (orderId, { detail: isPointed }) => {
-    const [{ account }, order] = [session, shown.rows?.find((one) => one.orderId === orderId)];
-    if (!account || !order || order.hasClosed) return;
-    if (isPointed && moved.ids.has(orderId) && performance.now() < moved.time + REACTION_MS) {
+  onClick(part("orders"), "data-cancel", async (id, { detail: isPointed }) => {
+    const at = rows?.findIndex(({ order }) => order.orderId === id) ?? -1;
+    const [{ account }, row] = [session, rows?.[at]];
+    if (!account || !row || row.action === "Closed") return;
+    if (isPointed && at >= moved.from && performance.now() < moved.time + REACTION_MS) {
       const text = "Not cancelled: the list moved just as you pressed. Press Cancel again.";
-      return account.reportCancel({ tone: "bad", text });
+      return account.noteCancel("", { stage: "failed", tone: "bad", text });
     }
-    void cancelOrder(account, order);
+    await cancelOrder(account, row.order);
+    if (isPointed && heldUntil) hold();
   });
   part("cancel-all").addEventListener("click", () => session.account && cancelAll(session.account));
   part("older-orders").addEventListener("click", () => {
     mostRows += ROWS_AT_A_TIME;
-    arrange(shown.from);
     changed();
   });
 
   return () => {
-    const { account } = session;
-    if (account?.orders !== shown.from) arrange(account?.orders);
-    drawTable(account, shown.rows);
-    part("older-orders").hidden = (shown.from?.length ?? 0) <= mostRows;
-    show(
-      part("cancel-outcome"),
-      ...(account?.cancelOutcome ? [paragraph(account.cancelOutcome)] : []),
-    );
+    const [{ account }, before, topBefore, time] = [session, rows ?? [], top, performance.now()];
+    const latest = [account?.orders, account?.cancels, mostRows];
+    if (latest.some((source, at) => source !== sources[at])) {
+      const isHeld = account?.orders?.length && time < heldUntil;
+      rows = account?.orders && arranged(account, isHeld ? before : []).slice(0, mostRows);
+      const from = before.findIndex(({ order }, at) => order.orderId !== rows?.[at]?.order.orderId);
+      if (from >= 0) moved = { from, time };
+      sources = latest;
+    }
+    drawTable(account, rows);
+    part("older-orders").hidden = (account?.orders?.length ?? 0) <= mostRows;
+    show(part("cancel-outcome"), ...[...(account?.cancels.values() ?? [])].map(paragraph));
+    // A banner or a longer message above the list moves all of it.
+    const hasShifted = Math.abs(measure() - topBefore) > NOTICEABLE_PIXELS;
+    if (hasShifted && before.length) moved = { from: 0, time };
   };
 }

@@ -31,9 +31,13 @@ for (const field of AMOUNTS) field.inputMode = USES_DECIMAL_COMMA ? "text" : "de
 let wantsPostOnly = false;
 timeInForce.addEventListener("input", () => (wantsPostOnly = postOnly.selected));
 kind.addEventListener("input", () => {
-  postOnly.hidden = postOnly.disabled = kind.value === "stop";
-  if (wantsPostOnly) timeInForce.value = postOnly.disabled ? "GTC" : postOnly.value;
+  if (wantsPostOnly) timeInForce.value = kind.value === "stop" ? "GTC" : postOnly.value;
 });
+
+export function reset() {
+  buy.form?.reset();
+  wantsPostOnly = false;
+}
 
 export const clearAmounts = () => AMOUNTS.forEach((field) => (field.value = ""));
 
@@ -95,6 +99,7 @@ export function fillQuantity(feed, account, portion) {
 export function drawFields(market, feed, account) {
   const isMarket = kind.value === "market";
   stop.disabled = kind.value !== "stop";
+  postOnly.hidden = postOnly.disabled = !stop.disabled;
   price.disabled = timeInForce.hidden = isMarket;
   worst.disabled = !isMarket;
   const { tick, step } = feed ?? market;

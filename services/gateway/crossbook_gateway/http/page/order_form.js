@@ -1,9 +1,10 @@
 // This module decides whether the order in the form is sent, and shows what became of it.
 
 import { nameOf, samePair } from "./assets.js";
+import { ALL } from "./cancelling.js";
 import { onClick, part, show } from "./dom.js";
 import * as fields from "./order_fields.js";
-import { farLimitWarning, lackOfFunds } from "./order_terms.js";
+import { describeFarLimit, farLimitWarning, lackOfFunds } from "./order_terms.js";
 import { describeOrder, paragraph } from "./outcomes.js";
 import { Placing } from "./placing.js";
 import { confirmed, withdrawQuestion } from "./question.js";
@@ -23,21 +24,37 @@ const form = part("order-form");
  * Returns why no order can be sent just now, if none can.
  * @type {(exchange: Exchange, account: Account) => string | undefined}
  */
-function obstacle({ link, feed }, { placing }) {
+function obstacle({ link, feed }, { placing, cancels }) {
+  if (cancels.get(ALL)?.stage === "pending") return "“Cancel all” was still on its way";
   if (placing?.sending) return "your last order was still on its way";
   if (placing?.unknown) return "first send your last order again, or dismiss it";
   if (link === "loading") return "the market was still loading";
   return link === "live" ? feed?.terms.restriction : "the page was disconnected";
 }
 
-/** @type {(exchange: Exchange, account: Account) => {terms?: OrderTerms, problem?: string, warning?: string[]}} */
+/** @type {(exchange: Exchange, account: Account) => {terms?: OrderTerms, problem?: string}} */
 function judge(exchange, account) {
   const [{ feed }, blocked] = [exchange, obstacle(exchange, account)];
   if (blocked || !feed) return { problem: blocked };
   const { terms, problem } = fields.readTerms(feed);
   if (!terms) return { problem };
   const lack = lackOfFunds(terms, feed, account);
-  return lack ? { problem: lack } : { terms, warning: farLimitWarning(terms, feed) };
+  return lack ? { problem: lack } : { terms };
+}
+
+/**
+ * Returns true at once unless the order is for the market on the page, and far through it.
+ * @type {(terms: OrderTerms, exchange: Exchange) => Promise<boolean>}
+ */
+async function isMeant(terms, exchange) {
+  const { feed } = exchange;
+  if (!feed || !samePair(terms, feed.market) || !describeFarLimit(terms, feed)) return true;
+  const action = terms.side === "SIDE_BUY" ? "Buy anyway" : "Sell anyway";
+  return confirmed(
+    "Far from the market",
+    () => farLimitWarning(terms, exchange.feed ?? feed),
+    action,
+  );
 }
 
 /** @type {(account: Account, market: Market, problem: string) => void} */
@@ -64,14 +81,17 @@ export function orderForm(exchange, session, changed) {
   let sent;
   let problem = "";
 
-  function edited() {
-    [sent, problem] = [undefined, ""];
+  /** Until its answer comes, an order stays in the fields for as long as its quantity does. */
+  function edited(isQuantity = false) {
+    if (isQuantity || !sent?.sending) sent = undefined;
+    problem = "";
     changed();
   }
 
   function clearIfOutdated() {
     const [{ account }, { market }] = [session, exchange];
     if (account === filledFor.account && samePair(market, filledFor.market)) return;
+    if (account !== filledFor.account) fields.reset();
     filledFor = { account, market };
     fields.clearAmounts();
     [sent, problem] = [undefined, ""];
@@ -86,24 +106,27 @@ export function orderForm(exchange, session, changed) {
 
   /** @param {Placing} placing */
   async function send(placing) {
+    const scrolledTo = scrollY;
     problem = "";
     changed();
     await placing.send();
     // A refused order may be corrected. Any other must be typed anew before it is placed again.
     if (sent === placing && (placing.order || placing.unknown)) fields.clearQuantity();
     else if (sent === placing) sent = undefined;
-    showOutcome();
+    // A trader who has scrolled elsewhere may be about to press something there.
+    if (scrollY === scrolledTo) showOutcome();
+    else changed();
   }
 
   async function submit() {
     clearIfOutdated();
     const { account } = session;
     if (sent || !account) return;
-    const { terms, warning, ...verdict } = judge(exchange, account);
-    problem = verdict.problem ?? "";
-    if (!terms) return showOutcome();
-    const action = terms.side === "SIDE_BUY" ? "Buy anyway" : "Sell anyway";
-    if (warning && !(await confirmed("Far from the market", warning, action))) return;
+    const { terms, problem: mistake } = judge(exchange, account);
+    if (terms && !(await isMeant(terms, exchange))) return;
+    // An obstacle may have come up while the question was open.
+    problem = mistake ?? obstacle(exchange, account) ?? "";
+    if (!terms || problem) return showOutcome();
     account.placing = sent = new Placing(account, terms);
     account.unfilledStops = [];
     await send(sent);
@@ -119,10 +142,11 @@ export function orderForm(exchange, session, changed) {
       event.target instanceof Element && event.target.matches("select, [type=radio]");
     if (isChoice && event.key === "Enter") event.preventDefault();
   });
-  form.addEventListener("input", edited);
-  part("send-again").addEventListener("click", () => {
+  form.addEventListener("input", ({ target }) => edited(target === part("quantity")));
+  part("send-again").addEventListener("click", async () => {
     const placing = session.account?.placing;
-    if (placing?.unknown && !placing.sending) void send(placing);
+    if (!placing?.unknown || placing.sending) return;
+    if (await isMeant(placing.request, exchange)) await send(placing);
   });
   part("give-up").addEventListener("click", () => {
     const { account } = session;
@@ -134,7 +158,7 @@ export function orderForm(exchange, session, changed) {
   onClick(part("portions"), "data-portion", (portion) => {
     if (exchange.feed && session.account)
       fields.fillQuantity(exchange.feed, session.account, portion);
-    edited();
+    edited(true);
   });
   onClick(part("ladder-panel"), "data-price", (clicked) => {
     fields.fillPrice(clicked);

@@ -30,7 +30,8 @@ const isFar = (buys, price, from) =>
 
 /**
  * Returns the price that stands for the market: the best that the order could meet, or the last
- * trade if that is better, since a thin book's best price can itself be far off.
+ * trade if that is better, since a thin book's best price can itself be far off. Before the first
+ * trade, the best price on the order's own side takes its place.
  * @type {(feed: Feed, buys: boolean) => {name: string, price: string} | undefined}
  */
 function marketPrice({ bids, asks, trades }, buys) {
@@ -38,8 +39,8 @@ function marketPrice({ bids, asks, trades }, buys) {
   const ask = asks[0] && { name: "best ask", price: asks[0].price };
   const last = trades.slice(-1).map(({ price }) => ({ name: "last trade", price }))[0];
   const [other, own] = buys ? [ask, bid] : [bid, ask];
-  if (other && last) return isWorse(buys, other.price, last.price) ? last : other;
-  return other ?? last ?? own;
+  const check = last ?? own;
+  return other && check && isWorse(buys, other.price, check.price) ? check : (other ?? check);
 }
 
 /**
@@ -59,7 +60,7 @@ export function usualWorstPrice(feed, buys) {
  * @type {(terms: OrderTerms, feed: Feed, account: Account) => string | undefined}
  */
 export function lackOfFunds(terms, { asks }, account) {
-  if (!isImmediate(terms) || terms.stopPrice) return undefined;
+  if (!isImmediate(terms) || terms.stopPrice || account.problem) return undefined;
   const { side, price, quantity, baseDenom, quoteDenom } = terms;
   const cost = multiply(quantity, least(price, asks[0]?.price ?? price));
   const [needed, denom] = side === "SIDE_BUY" ? [cost, quoteDenom] : [quantity, baseDenom];
@@ -83,30 +84,40 @@ function describeSweep(terms, feed) {
     [left, total] = [subtract(left, part), add(total, multiply(part, level.price))];
     reached = level.price;
   }
-  const [traded, rest] = [subtract(quantity, left), left].map((one) => withSymbol(one, baseDenom));
-  const now = `On the book as shown, ${traded} would trade at once for ${withSymbol(total, quoteDenom)}, at prices ${buys ? "up" : "down"} to ${figure(reached, feed.tick)}.`;
-  if (isZero(left)) return now;
   const fate = isImmediate(terms) ? "be cancelled" : "wait on the book for anyone to take";
-  const later = `would trade at any price ${buys ? "up" : "down"} to ${figure(price, feed.tick)}, or else ${fate}.`;
-  return met.length ? `${now} The other ${rest} ${later}` : `All ${rest} ${later}`;
+  const [traded, rest] = [subtract(quantity, left), left].map((one) => withSymbol(one, baseDenom));
+  if (!met.length) return `On the book as shown, all ${rest} would ${fate}.`;
+  const prices = `at prices ${buys ? "up" : "down"} to ${figure(reached, feed.tick)}`;
+  const now = `${traded} would trade at once for ${withSymbol(total, quoteDenom)}, ${prices}`;
+  return `On the book as shown, ${now}${isZero(left) ? "" : `, and ${rest} would ${fate}`}.`;
 }
 
 /**
- * Returns the paragraphs of a warning if the limit is far through the market, or through the stop.
- * @type {(terms: OrderTerms, feed: Feed) => string[] | undefined}
+ * Returns how far the limit is through the market, or through its stop price, if that is far.
+ * @type {(terms: OrderTerms, feed: Feed) => string | undefined}
  */
-export function farLimitWarning(terms, feed) {
-  const { side, price, stopPrice } = terms;
+export function describeFarLimit({ side, price, stopPrice }, feed) {
   const buys = side === "SIDE_BUY";
   const from = stopPrice ? { name: "stop price", price: stopPrice } : marketPrice(feed, buys);
   if (!from || !isFar(buys, price, from.price)) return undefined;
   const gap = percent(subtract(price, from.price).replace("-", ""), from.price, 1);
-  const limit = figure(price, feed.tick);
+  const where = `${gap} ${buys ? "above" : "below"} the ${from.name}`;
+  return `That limit is ${where}, ${figure(from.price, feed.tick)}.`;
+}
+
+/**
+ * Returns the paragraphs of the question that a far limit brings.
+ * @type {(terms: OrderTerms, feed: Feed) => string[]}
+ */
+export function farLimitWarning(terms, feed) {
+  const when = terms.stopPrice
+    ? "Once the stop fires"
+    : "Deeper in the book, or if the book changes";
+  const limit = `${terms.side === "SIDE_BUY" ? "up" : "down"} to ${figure(terms.price, feed.tick)}`;
   return [
     `You are about to ${describeTerms(terms)}.`,
-    `That limit is ${gap} ${buys ? "above" : "below"} the ${from.name}, ${figure(from.price, feed.tick)}.`,
-    stopPrice
-      ? `Once the stop fires, it can trade at any price ${buys ? "up" : "down"} to ${limit}.`
-      : describeSweep(terms, feed),
-  ];
+    describeFarLimit(terms, feed),
+    terms.stopPrice ? undefined : describeSweep(terms, feed),
+    `${when}, it can trade at any price ${limit}.`,
+  ].flatMap((text) => text ?? []);
 }

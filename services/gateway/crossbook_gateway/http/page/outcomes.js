@@ -42,7 +42,7 @@ export function describeTerms(terms) {
 }
 
 /** @param {Order} order in atoms */
-function describeTrades({ side, sent, received, fee, baseDenom, quoteDenom }) {
+export function describeTrades({ side, sent, received, fee, baseDenom, quoteDenom }) {
   if (isZero(received)) return "";
   const [verb, base, quote, feeDenom] =
     side === "SIDE_BUY"

@@ -11,7 +11,8 @@ import { recall, remember } from "./storage.js";
  * @typedef {OrderTerms & {orderId: string, firstSent?: string}} Request
  */
 
-// These refuse a repeat without a look at the first try, which may still have been placed.
+// These refuse a repeat without a look at the first try, which may still have been placed. A
+// refusal with no reason comes from a proxy, and is as blind.
 const BLIND = /_(OVERLOADED|UNAUTHENTICATED|PERMISSION_DENIED|FORGOTTEN)$|^$/;
 
 const newId = () => `page-${crypto.getRandomValues(new BigUint64Array(1))[0]?.toString(36)}`;
@@ -77,7 +78,8 @@ export class Placing {
     if (this.sending) return { tone: "", text: `Sending your order to ${terms}…` };
     if (this.order) return describeOrder(this.order);
     if (!this.unknown) return { tone: "bad", text: `Refused: ${this.#problem}.` };
-    const advice = "may have been placed. Sending it again cannot place it twice.";
+    const advice =
+      "may have been placed. Sending it again cannot place it twice. Before you dismiss this, look at your orders and fills.";
     const text = `Outcome unknown: ${this.#problem}. Your order to ${terms} ${advice}`;
     return { tone: "warning", text };
   }
