@@ -13,6 +13,7 @@ PRESS_ON_A_CHANGE = """([selector, x, y]) => {
     observer.disconnect();
     const click = new MouseEvent("click", { bubbles: true, detail: 1, clientX: x, clientY: y });
     const row = document.elementFromPoint(x, y).closest("tr");
+    row.dispatchEvent(new PointerEvent("pointermove", click));
     row.querySelector("button").dispatchEvent(click);
   });
   observer.observe(document.querySelector(selector), { childList: true });
@@ -90,6 +91,24 @@ def test_a_row_that_has_only_just_moved_takes_no_click(tab, api, market, account
 
     expect(tab("#cancel-outcome")).to_contain_text("Not cancelled: the list moved")
     assert tab.calls("CancelOrder") == 0
+
+
+@pytest.mark.parametrize("device", [{"viewport": {"width": 1100, "height": 1500}}])
+def test_a_row_that_came_under_a_resting_pointer_takes_only_a_second_click(
+    tab, api, market, account
+):
+    tab.page.mouse.move(*tab.centre_of(f"{ORDERS}:nth-child(3) button"))
+    api.UpdateMarket(**market.pair, state="MARKET_STATE_POST_ONLY")
+    expect(tab("#notices")).to_contain_text("Post only")
+    tab.look()
+
+    # The banner's height depends on the fonts, so this presses the row that it has moved down.
+    tab(CANCEL).nth(1).dispatch_event("click", {"detail": 1})
+    expect(tab("#cancel-outcome")).to_contain_text("Not cancelled: the list moved")
+    tab(CANCEL).nth(1).dispatch_event("click", {"detail": 1})
+
+    expect(tab("#cancel-outcome")).to_contain_text("Cancelled your order")
+    assert (tab.calls("CancelOrder"), left(market, account)) == (1, ["91", "93"])
 
 
 def test_an_impatient_second_click_on_a_slow_link_cancels_no_more(tab, market, account):

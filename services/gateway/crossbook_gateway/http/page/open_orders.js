@@ -1,5 +1,6 @@
 // This module lists the account's open orders. The list changes by itself, so it holds still while
-// it is being pointed at, and a row that has only just moved takes no click.
+// it is being pointed at, and a row refuses a click if it has only just moved, or has moved under a
+// pointer at rest.
 
 import { isWaiting } from "./account.js";
 import { cancelAll, cancelOrder } from "./cancelling.js";
@@ -70,10 +71,19 @@ export function openOrders(exchange, session, changed) {
   let [mostRows, heldUntil, top] = [ROWS_AT_A_TIME, 0, 0];
   /** The rows from this index on moved at that time. */
   let moved = { from: 0, time: -Infinity };
+  /** The trader last took aim at this time, and the pointer was then at this point. */
+  let aimed = { time: 0, point: "" };
 
   const hold = () => (heldUntil = performance.now() + HOLD_MS);
   const measure = () => (top = pane.getBoundingClientRect().top);
-  pane.onpointermove = pane.onpointerdown = hold;
+  /** @param {MouseEvent} event */
+  function aim({ type, x, y }) {
+    const point = `${x} ${y}`;
+    if (point !== aimed.point || type === "wheel") aimed = { time: performance.now(), point };
+    hold();
+  }
+  pane.onpointermove = pane.onpointerdown = aim;
+  pane.addEventListener("wheel", aim, { passive: true });
   pane.onpointerleave = ({ pointerType }) => {
     if (pointerType === "mouse") heldUntil = 0;
   };
@@ -84,8 +94,11 @@ export function openOrders(exchange, session, changed) {
     const at = rows?.findIndex(({ order }) => order.orderId === id) ?? -1;
     const [{ account }, row] = [session, rows?.[at]];
     if (!account || !row || row.action === "Closed") return;
-    if (isPointed && at >= moved.from && performance.now() < moved.time + REACTION_MS) {
-      const text = "Not cancelled: the list moved just as you pressed. Press Cancel again.";
+    const isUnseen = aimed.time < moved.time || performance.now() < moved.time + REACTION_MS;
+    if (isPointed && at >= moved.from && isUnseen) {
+      aimed.time = performance.now();
+      const text =
+        "Not cancelled: the list moved under the pointer. Check the row, and press again.";
       return account.noteCancel("", { stage: "failed", tone: "bad", text });
     }
     await cancelOrder(account, row.order);
