@@ -54,13 +54,45 @@ def test_a_double_press_cancels_one_order(tab, market, account, hand, apart):
         press = tab.page.mouse.click if hand == "mouse" else tab.page.touchscreen.tap
         tab.twice(press, *tab.centre_of(CANCEL), apart=apart)
 
-    tab.page.mouse.move(0, 0)
-    expect(tab(ORDERS)).to_have_count(2)
+    expect(tab(CANCEL)).to_have_text(["Closed", "Cancel", "Cancel"])
     expect(tab("#cancel-outcome")).to_have_text(
         f"Cancelled your order to buy 1 {market.base} at 93 {market.quote} on {market.name}."
     )
-    expect(tab("#orders-pane")).to_be_focused()
     assert left(market, account) == ["91", "92"]
+
+
+def test_a_closed_row_goes_and_leaves_the_focus_in_the_list(tab, account):
+    tab.cancel_first_order()
+
+    expect(tab(ORDERS)).to_have_count(2)
+    expect(tab("#orders-pane")).to_be_focused()
+
+
+@pytest.mark.parametrize("device", [{"viewport": {"width": 1366, "height": 650}}])
+def test_several_orders_are_cancelled_in_a_row_while_the_list_is_slow(tab, market, account):
+    places = [tab.centre_of(f"{ORDERS}:nth-child({row}) button") for row in (1, 2, 3)]
+    release = tab.hold(rpc("ListOrders"))
+
+    for count, place in enumerate(places, 1):
+        tab.page.mouse.click(*place)
+        expect(tab(CANCEL)).to_have_text(["Closed"] * count + ["Cancel"] * (3 - count))
+
+    assert left(market, account) == []
+    release()
+
+
+def test_a_row_that_kept_its_place_is_cancelled_while_others_change(tab, api, market, account):
+    tab.page.evaluate(
+        PRESS_ON_A_CHANGE, ["#orders tbody", *tab.centre_of(f"{ORDERS}:nth-child(3)")]
+    )
+
+    release = tab.hold(rpc("ListOrders"))
+    api.CancelOrder(account=account, order_id="93")
+    market.place("buy", "1", "94", account, order_id="94")
+    release()
+
+    expect(tab("#cancel-outcome")).to_contain_text("Cancelled")
+    assert left(market, account) == ["92", "94"]
 
 
 def test_the_list_holds_still_under_a_moving_pointer(tab, market, account):
@@ -151,7 +183,7 @@ def test_cancel_all_asks_first_and_names_every_market(tab, api, market, account)
     expect(tab(ORDERS)).to_have_count(4)
 
     tab("#cancel-all").focus()
-    tab.twice(tab.page.keyboard.press, "Enter")
+    tab.twice(tab.page.keyboard.press, "Enter", apart=80)
 
     expect(tab("#question")).to_be_visible()
     expect(tab("#question")).to_contain_text(f"1 on {other.name}, 3 on {market.name}.")
@@ -160,7 +192,8 @@ def test_cancel_all_asks_first_and_names_every_market(tab, api, market, account)
 
     release = tab.hold(rpc("CancelAll"))
     tab("#cancel-all").click()
-    tab.answer("Cancel all orders")
+    # This is too quick for a repeat of the first click, but it is somewhere else.
+    tab("#agree").click(force=True)
     tab.fill("Buy", price="90", quantity="1")
     tab("#quantity").press("Enter")
     expect(tab("#outcome")).to_have_text("Not sent: “Cancel all” was still on its way.")

@@ -126,3 +126,13 @@ def test_a_far_order_does_not_flatten_the_depth_chart(tab, market):
 
     expect(tab("#depth-readout")).to_have_text("1 far level not shown")
     assert bids.get_attribute("d") == before
+
+
+def test_a_thin_side_stays_on_the_depth_chart(tab, market):
+    market.place("buy", "5", "99")
+    for cents in range(10):
+        market.place("sell", "1", f"101.0{cents}")
+    tab.open(market)
+
+    expect(tab("#depth .line.up")).to_have_attribute("d", re.compile("^M"))
+    expect(tab("#depth-readout")).to_have_text("")

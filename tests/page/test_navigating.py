@@ -69,6 +69,20 @@ def test_another_market_loads_in_the_open_and_starts_at_its_best_prices(tab, api
     assert tab.calls("PlaceOrder") == 0
 
 
+def test_a_change_of_interval_holds_no_order_back(tab, market):
+    market.trade("1", "100")
+    tab.open_as_trader(market)
+    release = tab.hold("**/klines*")
+
+    tab.page.get_by_role("button", name="1h").click()
+    expect(tab("#candles")).to_have_text("Loading…")
+    tab.order("Buy", price="99", quantity="1")
+
+    expect(tab("#outcome")).to_contain_text("is on the book")
+    release()
+    expect(tab("#candles-readout")).to_contain_text("C 100.00")
+
+
 def test_a_key_entered_during_an_outage_is_dropped_and_a_kept_one_says_that_it_waits(tab, market):
     tab.expects_failed_requests = True
     account = tab.open_as_trader(market)

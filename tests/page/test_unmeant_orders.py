@@ -29,7 +29,8 @@ def test_a_double_press_places_one_order(tab, market, kind, fields, by_keyboard)
     tab.fill("Buy", kind, quantity="3", **fields)
 
     if by_keyboard:
-        tab.twice(tab("#send").press, "Enter")
+        tab("#send").focus()
+        tab.twice(tab.page.keyboard.press, "Enter")
     else:
         tab.twice(tab.page.mouse.click, *tab.centre_of("#send"))
 
@@ -175,9 +176,9 @@ def test_a_limit_far_through_the_market_asks_first(tab, market):
     base, quote = market.base, market.quote
     tab.fill("Sell", price="63", quantity="3")
 
-    tab.twice(tab.page.keyboard.press, "Enter")
+    tab.twice(tab.page.keyboard.press, "Enter", apart=80)
 
-    expect(tab("#question p")).to_have_text(
+    expect(tab("#question-text p")).to_have_text(
         [
             f"You are about to sell 3 {base} at 63 {quote} on {market.name}.",
             "That limit is 99.8% below the best bid, 62,900.00.",
@@ -210,11 +211,13 @@ def test_a_run_of_clicks_never_answers_a_question(tab, market):
     tab.answer("Go back")
     # This scrolls the Sell button to where the question's own will appear.
     tab.page.evaluate("(by) => scrollBy(0, by)", tab.centre_of("#send")[1] - y)
+    tab.look()
 
-    for miss in (0, 18, 0, -18, 0):
+    for miss in (0, 18, -18) * 4:
         tab.page.mouse.click(x + miss, y)
-        tab.page.wait_for_timeout(250)
+        tab.page.wait_for_timeout(80)
 
+    expect(tab("#question-hint")).to_have_text("Pause for a moment, and then choose.")
     expect(tab("#question")).to_be_visible()
     assert tab.calls("PlaceOrder") == 0
 
@@ -263,12 +266,30 @@ def test_balances_that_are_out_of_date_hold_no_order_back(tab, market):
     expect(tab("#outcome")).to_contain_text("Bought 5")
 
 
+def test_funds_that_a_cancel_has_freed_can_be_used_at_once(tab, market):
+    market.place("buy", "2", "100")
+    account = market.trader()
+    market.place("sell", "10", "101", account)
+    tab.open(market)
+    tab.sign_in(market.api, account)
+    release = tab.hold(rpc("GetBalances"))
+    tab.cancel_first_order()
+
+    tab.order("Sell", "Market", quantity="2")
+
+    expect(tab("#outcome")).to_contain_text("Sold 2")
+    release()
+
+
 @pytest.mark.parametrize("device", [{"viewport": PHONE}])
 def test_a_late_answer_clears_its_own_quantity_and_scrolls_nobody_away(tab, market):
     tab.open_as_trader(market)
     release = tab.hold(rpc("PlaceOrder"))
     tab.order("Buy", price="99", quantity="1")
     tab("#price").fill("98")
+    tab("#price").press("Enter")
+    expect(tab("#outcome")).to_contain_text("Not sent: your last order was still on its way")
+    tab.draw()
     tab.page.evaluate("scrollTo(0, 0)")
 
     release()
@@ -331,8 +352,7 @@ def test_an_order_in_doubt_is_named_on_any_market_and_after_a_reload(tab, api, m
 def test_an_account_sees_only_its_own_outcomes(tab, api, market):
     ann = tab.open_as_trader(market)
     market.place("buy", "1", "90", ann)
-    tab("#orders").get_by_role("button", name="Cancel").click()
-    expect(tab("#cancel-outcome")).to_contain_text("Cancelled")
+    tab.cancel_first_order()
     tab.lose_next_answer("PlaceOrder")
     tab.order("Buy", price="99", quantity="1")
     expect(tab("#outcome")).to_contain_text("Outcome unknown")
@@ -430,6 +450,11 @@ def test_refusals_are_in_a_traders_words_and_a_fee_is_named(tab, api, market):
             assert not API_WORDS.search(tab("#outcome").inner_text())
     finally:
         api.lift_limits()
+
+    api.UpdateMarket(**market.pair, state="MARKET_STATE_POST_ONLY")
+    tab.order("Sell", "Market", quantity=".01")
+    expect(tab("#outcome")).to_contain_text("it takes GTC and post-only orders")
+    api.UpdateMarket(**market.pair, state="MARKET_STATE_TRADING")
 
     tab.order("Sell", "Market", quantity=".01")
 

@@ -140,6 +140,10 @@ class Tab:
         self.fill(*choices, **fields)
         self("#send").click()
 
+    def cancel_first_order(self):
+        self("#orders button").first.press("Enter")
+        expect(self("#cancel-outcome")).to_contain_text("Cancelled")
+
     def centre_of(self, selector):
         self(selector).first.scroll_into_view_if_needed()
         box = self(selector).first.bounding_box()
@@ -147,7 +151,7 @@ class Tab:
 
     def look(self):
         """Take a person's time to see the page. It ignores a click on what has only just moved."""
-        self.page.wait_for_timeout(500)
+        self.page.wait_for_timeout(1100)
 
     def twice(self, act, *arguments, apart=250):
         """Do something twice, as a double click or a double Enter does."""

@@ -59,12 +59,13 @@ export class Account {
   placing;
   /** @type {Order[]} other stop orders that have fired and fallen short since then, in atoms */
   unfilledStops = [];
-  /** @type {Map<string, Cancel>} the latest cancels, by order id; each change makes a new map */
+  /** @type {Map<string, Cancel>} the latest cancels by order id, oldest first; it is never mutated */
   cancels = new Map();
   #key;
   #changed;
   #refused;
   #isClosed = false;
+  #commands = { answered: 0, inBalances: 0 };
   #woken = new AbortController();
 
   /**
@@ -89,19 +90,23 @@ export class Account {
   }
 
   /**
-   * A new cancel clears away the news of earlier ones, unless they are pending, or have failed and
-   * left their order open.
+   * A new cancel clears away earlier ones, except those that are pending or whose order is still
+   * listed, since an order's row shows the stage of its cancel.
    * @type {(id: string, cancel: Cancel) => void}
    */
   noteCancel(id, cancel) {
-    const isOpen = (/** @type {string} */ other) =>
-      this.orders?.some(({ orderId }) => orderId === other);
+    const listed = new Set(this.orders?.map(({ orderId }) => orderId));
+    const isNew = cancel.stage === "pending";
     const kept = [...this.cancels].filter(
-      ([other, { stage }]) =>
-        cancel.stage !== "pending" || stage === "pending" || (stage === "failed" && isOpen(other)),
+      ([other, { stage }]) => other !== id && (!isNew || stage === "pending" || listed.has(other)),
     );
     this.cancels = new Map([...kept, [id, cancel]]);
     this.#changed();
+  }
+
+  /** This is false while the balances may lack what a command from this tab has done. */
+  get isUpToDate() {
+    return !this.problem && this.#commands.inBalances === this.#commands.answered;
   }
 
   /** @param {string} denom */
@@ -114,7 +119,10 @@ export class Account {
    * @type {(method: string, request: object) => Promise<any>}
    */
   command(method, request) {
-    return this.#call(method, request).finally(() => this.#woken.abort());
+    return this.#call(method, request).finally(() => {
+      this.#commands.answered++;
+      this.#woken.abort();
+    });
   }
 
   /** @type {(method: string, request?: object) => Promise<any>} */
@@ -142,11 +150,13 @@ export class Account {
   }
 
   async #readBalances() {
+    const { answered } = this.#commands;
     /** @type {{balances?: Balance[]}} */
     const { balances = [] } = await this.#call("GetBalances", { units });
     await learnAssets(balances);
     const symbol = (/** @type {Balance} */ { denom }) => symbolOf(denom);
     this.balances = balances.sort((a, b) => symbol(a).localeCompare(symbol(b)));
+    this.#commands.inBalances = answered;
   }
 
   async #readFills() {

@@ -49,6 +49,8 @@ function inTradersWords(message, status, reason) {
   return message
     .replace(ADVICE_FOR_PROGRAMS, "")
     .replaceAll("stop_price", "stop price")
+    .replace("price x quantity", "the total")
+    .replace(" ALO orders", " post-only orders")
     .replace(/(?<= )\d+(?=(\.\d+)? )/g, (whole) => figure(whole));
 }
 

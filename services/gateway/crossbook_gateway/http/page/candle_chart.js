@@ -35,9 +35,10 @@ export function candleChart(exchange, changed) {
   const chart = new Chart("candles", changed);
   return () => {
     const { feed } = exchange;
-    const newest = feed?.candles.at(-1);
+    const newest = feed?.candles?.at(-1);
     if (feed && newest) draw(chart, feed, newest);
-    else chart.drawEmpty(feed ? "No trades yet" : exchange.placeholder);
+    else if (feed) chart.drawEmpty(feed.candles ? "No trades yet" : "Loading…");
+    else chart.drawEmpty(exchange.placeholder);
     const chosen = exchange.interval || feed?.interval;
     const buttons = Object.keys(INTERVALS).map((one) =>
       html("button", { "data-interval": one, "aria-pressed": `${one === chosen}` }, one),
@@ -47,7 +48,7 @@ export function candleChart(exchange, changed) {
 }
 
 /** @type {(chart: Chart, feed: Feed, newest: Candle) => void} */
-function draw(chart, { candles: all, tick, step, interval }, newest) {
+function draw(chart, { candles: all = [], tick, step, interval }, newest) {
   const { width, height } = chart.box;
   const lastPrice = figure(newest.close, tick);
   const right = Math.floor(Math.max(width / 2, width - 18 - CHARACTER_WIDTH * lastPrice.length));

@@ -4,7 +4,7 @@
 import { add, downTo, fromAtoms, less, multiply, placesOf } from "./decimal.js";
 import { byId, html, part, show, svg } from "./dom.js";
 
-export const CHARACTER_WIDTH = 6.6;
+export const CHARACTER_WIDTH = 7.5;
 
 /**
  * A chart is an SVG element that is drawn at its own size, with a line of text above it. A mouse,

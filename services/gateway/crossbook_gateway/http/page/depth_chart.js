@@ -15,6 +15,8 @@ const TOP = 12;
 const PRICE_AXIS = 22;
 // A level is left out if it is this many times further from the median price than half of them are.
 const OUTLIER = "8";
+// A side's best price is near if it is within this fraction of the median price.
+const NEAR = "0.1";
 
 /** @type {(exchange: Exchange, changed: () => void) => () => void} */
 export function depthChart(exchange, changed) {
@@ -27,21 +29,26 @@ export function depthChart(exchange, changed) {
 }
 
 /**
- * Returns the levels that are not so far from the rest that they would flatten the chart.
- * @param {Level[]} levels from the lowest price to the highest
+ * Returns the levels by rising price, without those so far out that they would flatten the chart.
+ * @param {Feed} feed
  */
-function withoutOutliers(levels) {
+function withoutOutliers({ bids, asks }) {
+  const levels = [...bids.toReversed(), ...asks];
   const median = (/** @type {string[]} */ sorted) => sorted[sorted.length >> 1] ?? "0";
   const centre = median(levels.map(({ price }) => price));
   const distance = (/** @type {Level} */ { price }) => subtract(price, centre).replace("-", "");
   const usual = median(levels.map(distance).sort((a, b) => (less(a, b) ? -1 : 1)));
-  return levels.filter((level) => !less(multiply(usual, OUTLIER), distance(level)));
+  // A thin side can lie well outside a dense one. It stays in view unless its best price is far off.
+  const bests = [...bids.slice(0, 1), ...asks.slice(0, 1)].map(distance);
+  const near = bests.filter((gap) => less(gap, multiply(centre, NEAR))).map((gap) => add(gap, gap));
+  const reach = near.reduce(most, multiply(usual, OUTLIER));
+  return levels.filter((level) => !less(reach, distance(level)));
 }
 
 /** @type {(chart: Chart, feed: Feed) => void} */
 function draw(chart, feed) {
   const { tick, step } = feed;
-  const shown = withoutOutliers([...feed.bids.toReversed(), ...feed.asks]);
+  const shown = withoutOutliers(feed);
   const isShown = (/** @type {Level} */ level) => shown.includes(level);
   const [bids, asks] = [feed.bids.filter(isShown), feed.asks.filter(isShown)];
   const [lowest, highest] = [shown[0]?.price ?? "0", shown.at(-1)?.price ?? "0"];

@@ -79,9 +79,13 @@ export class Exchange {
    */
   go(address) {
     const [symbol = "", interval = ""] = address.slice(1).split("@");
+    const lowered = interval.toLowerCase();
     this.wanted = symbol;
-    this.interval = Object.hasOwn(INTERVALS, interval) ? interval : "";
-    if (this.markets.length) this.#choose(this.named(symbol) ?? this.markets[0]);
+    this.interval = Object.hasOwn(INTERVALS, lowered) ? lowered : "";
+    const [{ feed }, market] = [this, this.named(symbol) ?? this.markets[0]];
+    if (!samePair(market, this.market)) return this.#choose(market);
+    void feed?.useInterval(this.interval).then(this.#changed, () => feed.close());
+    this.#changed();
   }
 
   /** @type {(symbol: string, interval?: string) => string} */
@@ -122,7 +126,7 @@ export class Exchange {
   #choose(market) {
     this.#following.abort();
     this.#following = new AbortController();
-    if (!samePair(market, this.market)) this.feed = undefined;
+    this.feed = undefined;
     this.market = market;
     this.link = "loading";
     this.#changed();
@@ -137,10 +141,12 @@ export class Exchange {
 
   /** @type {(socket: Socket, market: Market) => Promise<never>} */
   async #followMarket(socket, market) {
-    const feed = new Feed(market, this.interval);
-    await socket.subscribe(feed.handlers());
-    let [terms] = await socket.whileOpen(Promise.all([feed.readTerms(), feed.load()]));
+    const feed = new Feed(market, socket);
+    const loading = Promise.all([feed.readTerms(), feed.load(), feed.useInterval(this.interval)]);
+    let [terms] = await socket.whileOpen(loading);
     for (;;) {
+      // The interval may have been changed while the feed was loading.
+      await socket.whileOpen(feed.useInterval(this.interval));
       // The list's badges must not lag behind the banner that these terms bring.
       const isListedSo = statusOf(terms) === this.named(market.symbol)?.status;
       if (!isListedSo) await socket.whileOpen(this.#list());

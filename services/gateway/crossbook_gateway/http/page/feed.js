@@ -19,7 +19,8 @@ import { add } from "./decimal.js";
  */
 
 const TRADES = { read: 1000, kept: 40 };
-// With no interval chosen, a market with fewer minutes than this is shown in the shortest candles.
+// With no interval chosen, a market is shown in the usual one once it has this many minutes.
+const USUAL = "1m";
 const YOUNG_MINUTES = 20;
 
 /** @type {(rows: [string, string][]) => Level[]} */
@@ -45,22 +46,21 @@ export class Feed {
   /** @type {Trade[] | undefined} the streamed trades that wait for the snapshot */
   #early = [];
   #sequence = -1;
-  /** @type {Candle[]} */
-  #klines = [];
+  /** @type {Map<string, {candles: Candle[], isLoaded: boolean}>} by each interval shown so far */
+  #klines = new Map();
   /** @type {Candle[]} */
   #shortCandles = [];
-  #chosen;
-  #klineInterval;
+  #chosen = "";
+  #socket;
 
   /**
    * @param {Market} market
-   * @param {string} interval of the candles, or "" for one that suits the market's age
+   * @param {import("./socket.js").Socket} socket
    */
-  constructor(market, interval) {
+  constructor(market, socket) {
     this.market = market;
     this.pair = { baseDenom: market.baseDenom, quoteDenom: market.quoteDenom };
-    this.#chosen = interval;
-    this.#klineInterval = interval && interval !== SHORTEST ? interval : "1m";
+    this.#socket = socket;
   }
 
   get tick() {
@@ -72,34 +72,46 @@ export class Feed {
   }
 
   get interval() {
-    return this.#chosen || (this.#klines.length < YOUNG_MINUTES ? SHORTEST : this.#klineInterval);
+    const minutes = this.#klines.get(USUAL)?.candles.length ?? 0;
+    return this.#chosen || (minutes < YOUNG_MINUTES ? SHORTEST : USUAL);
   }
 
+  /** These are undefined until they have loaded. */
   get candles() {
-    return this.interval === SHORTEST ? this.#shortCandles : this.#klines;
+    if (this.interval === SHORTEST) return this.#shortCandles;
+    const klines = this.#klines.get(this.interval);
+    return klines?.isLoaded ? klines.candles : undefined;
   }
 
-  /** @returns {import("./socket.js").Handlers} */
-  handlers() {
-    const name = this.market.symbol.toLowerCase();
-    return {
-      [`${name}@depth20@100ms`]: (book) => this.#takeBook(book),
-      [`${name}@trade`]: ({ t, T, p, q, m }) =>
-        this.#takeTrade({ id: t, time: T, price: p, quantity: q, sold: m }),
-      [`${name}@kline_${this.#klineInterval}`]: (event) => this.#takeKlines([fromEvent(event)]),
-    };
+  /** @param {string} chosen an interval, or "" for one that suits the market's age */
+  async useInterval(chosen) {
+    this.#chosen = chosen;
+    const [{ symbol }, interval] = [this.market, chosen || USUAL];
+    if (interval === SHORTEST || this.#klines.has(interval)) return;
+    /** @type {{candles: Candle[], isLoaded: boolean}} */
+    const klines = { candles: [], isLoaded: false };
+    this.#klines.set(interval, klines);
+    /** @param {Candle[]} more */
+    const take = (more) => (klines.candles = merged([...klines.candles, ...more]));
+    const stream = `${symbol.toLowerCase()}@kline_${interval}`;
+    await this.#socket.subscribe({ [stream]: (event) => take([fromEvent(event)]) });
+    take((await get("klines", { symbol, interval, limit: `${CANDLES_KEPT}` })).map(fromRow));
+    klines.isLoaded = true;
   }
 
-  /** Call this once subscribed, so that nothing falls between a snapshot and the first event. */
+  /** This subscribes first, so that nothing falls between a snapshot and the first event. */
   async load() {
     const { symbol } = this.market;
-    const [book, trades, klines] = await Promise.all([
+    await this.#socket.subscribe({
+      [`${symbol.toLowerCase()}@depth20@100ms`]: (book) => this.#takeBook(book),
+      [`${symbol.toLowerCase()}@trade`]: ({ t, T, p, q, m }) =>
+        this.#takeTrade({ id: t, time: T, price: p, quantity: q, sold: m }),
+    });
+    const [book, trades] = await Promise.all([
       get("depth", { symbol, limit: "20" }),
       get("trades", { symbol, limit: `${TRADES.read}` }),
-      get("klines", { symbol, interval: this.#klineInterval, limit: `${CANDLES_KEPT}` }),
     ]);
     this.#takeBook(book);
-    this.#takeKlines(klines.map(fromRow));
     const early = this.#early ?? [];
     this.#early = undefined;
     const listed = trades.map((/** @type {any} */ { id, time, price, qty, isBuyerMaker }) => ({
@@ -137,8 +149,8 @@ export class Feed {
     addTrade(this.#shortCandles, trade);
   }
 
-  /** @param {Candle[]} klines */
-  #takeKlines(klines) {
-    this.#klines = merged([...this.#klines, ...klines]);
+  /** Closes the connection, which makes the page open another. */
+  close() {
+    this.#socket.close();
   }
 }

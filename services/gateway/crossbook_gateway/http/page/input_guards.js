@@ -1,27 +1,45 @@
 // This module keeps a page that changes under the trader's hands from acting on it.
 
-const REPEAT = { milliseconds: 1_000, pixels: 16 };
+export const DOUBLE_CLICK_MS = 1_000;
+const SAME_PLACE_PIXELS = 40;
+
+/** @type {(a: {x: number, y: number}, b: {x: number, y: number}) => boolean} */
+export const isSamePlace = (a, b) => Math.hypot(a.x - b.x, a.y - b.y) < SAME_PLACE_PIXELS;
 
 /**
- * Ignores a held Enter key, and a click that repeats the last one but finds something else in its
- * place, such as a button that an answer has just brought there.
+ * A click's `detail` counts the presses of a mouse or a finger, so it is 0 from a keyboard.
+ * @param {MouseEvent} click
+ */
+export const isFromPointer = (click) => click.detail > 0;
+
+/** @param {EventTarget | null} target */
+const controlAt = (target) =>
+  target instanceof Element ? (target.closest("a, button, label") ?? target) : undefined;
+
+/**
+ * Ignores a held Enter key, and the second click of a double click if something else has come under
+ * the pointer since the first. A question guards itself, and the ladder only fills in a field.
  */
 export function ignoreRepeats() {
-  /** @type {{control: Element, x: number, y: number, time: number} | undefined} */
+  /** @type {{control?: Element, x: number, y: number, time: number} | undefined} */
   let last;
-  /** @param {MouseEvent} event */
-  function judge(event) {
-    const { target, detail: isPointed, clientX: x, clientY: y, timeStamp: time } = event;
-    if (!isPointed || !(target instanceof Element)) return;
-    const control = target.closest("a, button, label") ?? target;
-    const isRepeat =
+  /** @param {MouseEvent} click */
+  function judge(click) {
+    if (!isFromPointer(click)) return;
+    const { x, y, timeStamp: time } = click;
+    const control = controlAt(click.target);
+    if (
       last &&
-      time - last.time < REPEAT.milliseconds &&
-      Math.hypot(x - last.x, y - last.y) < REPEAT.pixels;
-    last = isRepeat && last ? { ...last, time } : { control, x, y, time };
-    if (control === last.control) return;
-    event.preventDefault();
-    event.stopPropagation();
+      time - last.time < DOUBLE_CLICK_MS &&
+      isSamePlace(click, last) &&
+      ![control, controlAt(document.elementFromPoint(last.x, last.y))].includes(last.control) &&
+      !control?.matches("[data-price], dialog *")
+    ) {
+      click.preventDefault();
+      click.stopPropagation();
+    } else {
+      last = { control, x, y, time };
+    }
   }
   addEventListener("click", judge, { capture: true });
   addEventListener("input", () => (last = undefined));

@@ -1,12 +1,13 @@
 // This module lists the account's open orders. The list changes by itself, so it holds still while
-// it is being pointed at, and a row refuses a click if it has only just moved, or has moved under a
-// pointer at rest.
+// it is in use, and a row that may have moved unnoticed refuses a click.
 
 import { isWaiting } from "./account.js";
+import { Aim } from "./aim.js";
 import { cancelAll, cancelOrder } from "./cancelling.js";
 import { subtract } from "./decimal.js";
 import { html, onClick, part, show } from "./dom.js";
 import { NOTHING, figure, moment, words } from "./format.js";
+import { isFromPointer } from "./input_guards.js";
 import { describeTerms, paragraph } from "./outcomes.js";
 import { rowStart, table } from "./tables.js";
 
@@ -20,10 +21,8 @@ import { rowStart, table } from "./tables.js";
 const HEADS = ["Market", "Side", "Type", "Price", "Quantity", "Filled", "Placed", ""];
 const ACTIONS = /** @type {const} */ ({ pending: "Sent…", done: "Closed", failed: "Cancel" });
 const ROWS_AT_A_TIME = 500;
-const HOLD_MS = 5_000;
-const REACTION_MS = 400;
-const NOTICEABLE_PIXELS = 4;
-const pane = part("orders-pane");
+// A refused click is noted among the cancels under this, which is no order's id.
+const REFUSED_CLICK = "!";
 
 /** @type {(listed: Listed, exchange: Exchange) => import("./tables.js").Row} */
 function orderRow({ order, action }, exchange) {
@@ -64,45 +63,25 @@ function arranged({ orders = [], cancels }, held) {
 export function openOrders(exchange, session, changed) {
   const toRow = (/** @type {Listed} */ listed) => orderRow(listed, exchange);
   const drawTable = table("orders", "open orders", HEADS, toRow);
+  const aim = new Aim(part("orders-pane"));
   /** @type {Listed[] | undefined} */
   let rows;
   /** @type {unknown[]} what the rows were made from */
   let sources = [];
-  let [mostRows, heldUntil, top] = [ROWS_AT_A_TIME, 0, 0];
-  /** The rows from this index on moved at that time. */
-  let moved = { from: 0, time: -Infinity };
-  /** The trader last took aim at this time, and the pointer was then at this point. */
-  let aimed = { time: 0, point: "" };
+  let mostRows = ROWS_AT_A_TIME;
 
-  const hold = () => (heldUntil = performance.now() + HOLD_MS);
-  const measure = () => (top = pane.getBoundingClientRect().top);
-  /** @param {MouseEvent} event */
-  function aim({ type, x, y }) {
-    const point = `${x} ${y}`;
-    if (point !== aimed.point || type === "wheel") aimed = { time: performance.now(), point };
-    hold();
-  }
-  pane.onpointermove = pane.onpointerdown = aim;
-  pane.addEventListener("wheel", aim, { passive: true });
-  pane.onpointerleave = ({ pointerType }) => {
-    if (pointerType === "mouse") heldUntil = 0;
-  };
-  // The trader's own scrolling takes nobody by surprise.
-  addEventListener("scroll", measure);
-
-  onClick(part("orders"), "data-cancel", async (id, { detail: isPointed }) => {
-    const at = rows?.findIndex(({ order }) => order.orderId === id) ?? -1;
-    const [{ account }, row] = [session, rows?.[at]];
+  onClick(part("orders"), "data-cancel", async (id, click) => {
+    const [{ account }, row] = [session, rows?.find(({ order }) => order.orderId === id)];
     if (!account || !row || row.action === "Closed") return;
-    const isUnseen = aimed.time < moved.time || performance.now() < moved.time + REACTION_MS;
-    if (isPointed && at >= moved.from && isUnseen) {
-      aimed.time = performance.now();
+    if (isFromPointer(click) && aim.mayHaveMissed(id)) {
+      aim.renew();
       const text =
         "Not cancelled: the list moved under the pointer. Check the row, and press again.";
-      return account.noteCancel("", { stage: "failed", tone: "bad", text });
+      return account.noteCancel(REFUSED_CLICK, { stage: "failed", tone: "bad", text });
     }
     await cancelOrder(account, row.order);
-    if (isPointed && heldUntil) hold();
+    // After a slow answer, an impatient second press must still find the same row.
+    aim.hold();
   });
   part("cancel-all").addEventListener("click", () => session.account && cancelAll(session.account));
   part("older-orders").addEventListener("click", () => {
@@ -111,20 +90,19 @@ export function openOrders(exchange, session, changed) {
   });
 
   return () => {
-    const [{ account }, before, topBefore, time] = [session, rows ?? [], top, performance.now()];
+    const [{ account }, before] = [session, rows ?? []];
     const latest = [account?.orders, account?.cancels, mostRows];
     if (latest.some((source, at) => source !== sources[at])) {
-      const isHeld = account?.orders?.length && time < heldUntil;
-      rows = account?.orders && arranged(account, isHeld ? before : []).slice(0, mostRows);
-      const from = before.findIndex(({ order }, at) => order.orderId !== rows?.[at]?.order.orderId);
-      if (from >= 0) moved = { from, time };
+      const held = aim.isHeld && account?.orders?.length ? before : [];
+      rows = account?.orders && arranged(account, held).slice(0, mostRows);
+      aim.noteRows(rows?.map(({ order }) => order.orderId) ?? []);
       sources = latest;
     }
     drawTable(account, rows);
     part("older-orders").hidden = (account?.orders?.length ?? 0) <= mostRows;
-    show(part("cancel-outcome"), ...[...(account?.cancels.values() ?? [])].map(paragraph));
-    // A banner or a longer message above the list moves all of it.
-    const hasShifted = Math.abs(measure() - topBefore) > NOTICEABLE_PIXELS;
-    if (hasShifted && before.length) moved = { from: 0, time };
+    const cancels = [...(account?.cancels.values() ?? [])];
+    const told = cancels.filter((one) => one === cancels.at(-1) || /bad|warning/.test(one.tone));
+    show(part("cancel-outcome"), ...told.map(paragraph));
+    aim.notePosition();
   };
 }

@@ -3,6 +3,7 @@
 import { nameOf, samePair } from "./assets.js";
 import { ALL } from "./cancelling.js";
 import { onClick, part, show } from "./dom.js";
+import { DOUBLE_CLICK_MS } from "./input_guards.js";
 import * as fields from "./order_fields.js";
 import { describeFarLimit, farLimitWarning, lackOfFunds } from "./order_terms.js";
 import { describeOrder, paragraph } from "./outcomes.js";
@@ -77,14 +78,14 @@ function drawOutcomes({ placing, unfilledStops }, market, problem) {
 export function orderForm(exchange, session, changed) {
   /** @type {{account?: Account, market?: Market}} what the fields were filled in for */
   let filledFor = {};
-  /** @type {Placing | undefined} the order in the fields, from its sending until they are edited */
-  let sent;
+  /** @type {Placing | undefined} the order whose quantity is still in its field */
+  let quantityOf;
+  /** Until this time, or the next edit, a press is the second half of a double click. */
+  let repeatsUntil = 0;
   let problem = "";
 
-  /** Until its answer comes, an order stays in the fields for as long as its quantity does. */
-  function edited(isQuantity = false) {
-    if (isQuantity || !sent?.sending) sent = undefined;
-    problem = "";
+  function edited() {
+    [repeatsUntil, problem] = [0, ""];
     changed();
   }
 
@@ -94,7 +95,7 @@ export function orderForm(exchange, session, changed) {
     if (account !== filledFor.account) fields.reset();
     filledFor = { account, market };
     fields.clearAmounts();
-    [sent, problem] = [undefined, ""];
+    [quantityOf, problem] = [undefined, ""];
     withdrawQuestion();
   }
 
@@ -111,8 +112,7 @@ export function orderForm(exchange, session, changed) {
     changed();
     await placing.send();
     // A refused order may be corrected. Any other must be typed anew before it is placed again.
-    if (sent === placing && (placing.order || placing.unknown)) fields.clearQuantity();
-    else if (sent === placing) sent = undefined;
+    if (quantityOf === placing && (placing.order || placing.unknown)) fields.clearQuantity();
     // A trader who has scrolled elsewhere may be about to press something there.
     if (scrollY === scrolledTo) showOutcome();
     else changed();
@@ -121,15 +121,16 @@ export function orderForm(exchange, session, changed) {
   async function submit() {
     clearIfOutdated();
     const { account } = session;
-    if (sent || !account) return;
+    if (!account || performance.now() < repeatsUntil) return;
     const { terms, problem: mistake } = judge(exchange, account);
     if (terms && !(await isMeant(terms, exchange))) return;
     // An obstacle may have come up while the question was open.
     problem = mistake ?? obstacle(exchange, account) ?? "";
     if (!terms || problem) return showOutcome();
-    account.placing = sent = new Placing(account, terms);
+    repeatsUntil = performance.now() + DOUBLE_CLICK_MS;
+    account.placing = quantityOf = new Placing(account, terms);
     account.unfilledStops = [];
-    await send(sent);
+    await send(quantityOf);
   }
 
   form.addEventListener("submit", (event) => {
@@ -142,7 +143,8 @@ export function orderForm(exchange, session, changed) {
       event.target instanceof Element && event.target.matches("select, [type=radio]");
     if (isChoice && event.key === "Enter") event.preventDefault();
   });
-  form.addEventListener("input", ({ target }) => edited(target === part("quantity")));
+  form.addEventListener("input", edited);
+  part("quantity").addEventListener("input", () => (quantityOf = undefined));
   part("send-again").addEventListener("click", async () => {
     const placing = session.account?.placing;
     if (!placing?.unknown || placing.sending) return;
@@ -158,7 +160,8 @@ export function orderForm(exchange, session, changed) {
   onClick(part("portions"), "data-portion", (portion) => {
     if (exchange.feed && session.account)
       fields.fillQuantity(exchange.feed, session.account, portion);
-    edited(true);
+    quantityOf = undefined;
+    edited();
   });
   onClick(part("ladder-panel"), "data-price", (clicked) => {
     fields.fillPrice(clicked);

@@ -60,7 +60,7 @@ export function usualWorstPrice(feed, buys) {
  * @type {(terms: OrderTerms, feed: Feed, account: Account) => string | undefined}
  */
 export function lackOfFunds(terms, { asks }, account) {
-  if (!isImmediate(terms) || terms.stopPrice || account.problem) return undefined;
+  if (!isImmediate(terms) || terms.stopPrice || !account.isUpToDate) return undefined;
   const { side, price, quantity, baseDenom, quoteDenom } = terms;
   const cost = multiply(quantity, least(price, asks[0]?.price ?? price));
   const [needed, denom] = side === "SIDE_BUY" ? [cost, quoteDenom] : [quantity, baseDenom];

@@ -2,29 +2,42 @@
 // not answer the question, and those that were meant for the question must not reach the page.
 
 import { byId, html, part, show } from "./dom.js";
+import { isFromPointer, isSamePlace } from "./input_guards.js";
 
 const QUIET_MS = 600;
 const dialog = byId("question", HTMLDialogElement);
 /** @type {() => string[]} */
 let paragraphs = () => [];
 let timer = 0;
+/** The page was last pressed here before the question opened. */
+let opener = { x: NaN, y: NaN };
 
 /** @param {boolean} isReady */
 function setReady(isReady) {
   for (const button of dialog.querySelectorAll("button")) button.ariaDisabled = `${!isReady}`;
 }
 
-/** The buttons work once nothing has been pressed for a moment. */
+/** The buttons work once the press that opened the question has not been repeated for a moment. */
 function awaitQuiet() {
   setReady(false);
   clearTimeout(timer);
   timer = setTimeout(setReady, QUIET_MS, true);
 }
 
-dialog.addEventListener("click", ({ target }) => {
-  if (part("agree").ariaDisabled === "true") return awaitQuiet();
-  if (!(target instanceof HTMLButtonElement)) return;
-  dialog.close(target.id);
+addEventListener("pointerdown", (event) => {
+  if (!dialog.open) opener = event;
+});
+dialog.addEventListener("keydown", ({ key }) => {
+  if (key === "Tab") setReady(true);
+});
+dialog.addEventListener("click", (click) => {
+  if (!(click.target instanceof HTMLButtonElement)) return;
+  const isRepeat = !isFromPointer(click) || isSamePlace(click, opener);
+  if (isRepeat && click.target.ariaDisabled === "true") {
+    show(part("question-hint"), "Pause for a moment, and then choose.");
+    return awaitQuiet();
+  }
+  dialog.close(click.target.id);
   document.body.classList.add("unclickable");
   setTimeout(() => document.body.classList.remove("unclickable"), QUIET_MS);
 });
@@ -48,6 +61,7 @@ export function confirmed(title, explain, action) {
   paragraphs = explain;
   show(part("question-title"), title);
   show(part("agree"), action);
+  show(part("question-hint"));
   awaitQuiet();
   dialog.returnValue = "";
   dialog.showModal();

@@ -35,7 +35,7 @@ export class Socket {
 
   /** @param {Handlers} handlers */
   subscribe(handlers) {
-    this.#handlers = handlers;
+    Object.assign(this.#handlers, handlers);
     return this.#ask({ method: "SUBSCRIBE", params: Object.keys(handlers) });
   }
 
