@@ -175,3 +175,11 @@ def test_a_price_from_before_a_market_may_have_no_spelling_in_its_ticks():
     assert converter.price(parse_price("45e-6")) == "1.5"
     with refusal("INVALID_INPUT", "use DISPLAY or ATOMS"):
         converter.price(parse_price("1e-5"))
+
+
+@pytest.mark.parametrize("text", ["1234567890123456789012", "1" + "0" * 150])
+def test_the_refusal_of_an_oversized_price_names_its_field(text):
+    converter = Converter(grid_of(SOL, USDC, LOTS), Units.DISPLAY)
+
+    with refusal("INVALID_INPUT", f"stop_price {text}"):
+        converter.read_price(text, "stop_price")

@@ -433,10 +433,12 @@ def test_refusals_are_in_a_traders_words_and_a_fee_is_named(tab, api, market):
     market.trade("1", "100")
     market.place("buy", "1", "99")
     tab.open_as_trader(market)
+    long_stop = {"stop": "1234567890123456789012"}
     refusals = [
         ("enter the price", ("Buy",), {"price": "", "quantity": "1"}),
         ("enter the stop price", ("Buy", "Stop-limit"), {"price": "90"}),
         ("at or above the stop price", ("Buy", "Stop-limit"), {"stop": "90"}),
+        ("stop price 1,234,567,890,123,456,789,012 has too many", ("Buy", "Stop-limit"), long_stop),
         ("multiple of 0.01", ("Buy", "Stop-limit"), {"stop": "101.001"}),
         ("multiple of 0.001", ("Buy",), {"quantity": "0.0000000001"}),
         ("would trade at once", ("Sell", "Limit", "Post only"), {"price": "99", "quantity": "1"}),

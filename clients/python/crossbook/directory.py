@@ -63,8 +63,8 @@ class Book:
             value = parse_positive_decimal(field, written)
         parts = parts_of(value * power_of_ten(self.quote.decimals - self.base.decimals))
         # The exchange would quote the price in atoms.
-        if (refusal := out_of_range(written, *parts)) is not None:
-            raise InvalidInput(field + refusal.message.removeprefix("price"))
+        if (refusal := out_of_range(field, written, *parts)) is not None:
+            raise InvalidInput(refusal.message)
         return spell(*parts)
 
 

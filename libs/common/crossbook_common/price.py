@@ -78,11 +78,13 @@ def parse_price(text: str) -> Price:
     return price
 
 
-def out_of_range(shown: str, digits: int, exponent: int) -> Refusal | None:
+def out_of_range(field: str, shown: str, digits: int, exponent: int) -> Refusal | None:
     if len(str(digits)) > MAX_DIGITS:
-        return invalid(f"price {shown} has too many significant digits; use at most {MAX_DIGITS}")
+        return invalid(f"{field} {shown} has too many significant digits; use at most {MAX_DIGITS}")
     if abs(exponent) > MAX_EXPONENT:
-        return invalid(f"price {shown} is out of range; in atoms its exponent must be -100 to 100")
+        return invalid(
+            f"{field} {shown} is out of range; in atoms its exponent must be -100 to 100"
+        )
     return None
 
 
@@ -96,6 +98,6 @@ def _misspelled(text: str) -> Refusal:
     if not digits:
         return invalid(f"price is {text}; it must be above 0")
     exponent = int(match[3] or 0) - len(decimals) + len(written) - len(digits)
-    return out_of_range(text, int(digits), exponent) or invalid(
+    return out_of_range("price", text, int(digits), exponent) or invalid(
         f"price {text} is not normalized; write {spell(int(digits), exponent)}"
     )

@@ -78,7 +78,7 @@ class Converter:
             return NO_PRICE
         written, places = parse_positive_parts(field, text)
         digits, exponent = without_zeros(written * self._unit_digits, self._unit_exponent - places)
-        refusal = out_of_range(text, digits, exponent)
+        refusal = out_of_range(field, text, digits, exponent)
         if refusal is not None:
             value = digits * power_of_ten(exponent)
             raise self._off_tick(field, text, value) if value % self.grid.tick else refusal
