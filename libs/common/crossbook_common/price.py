@@ -64,13 +64,13 @@ NO_PRICE: Final = Price(0, 0)
 _parsed: Final[dict[str, Price]] = {"": NO_PRICE}
 
 
-def parse_price(text: str) -> Price:
+def parse_price(text: str, field: str = "price") -> Price:
     """The empty string gives NO_PRICE."""
     price = _parsed.get(text)
     if price is None:
         match = _NORMALIZED.fullmatch(text)
         if match is None:
-            raise _misspelled(text)
+            raise _misspelled(field, text)
         if len(_parsed) >= _CACHE_SIZE:
             _parsed.clear()
             _parsed[""] = NO_PRICE
@@ -88,16 +88,16 @@ def out_of_range(field: str, shown: str, digits: int, exponent: int) -> Refusal 
     return None
 
 
-def _misspelled(text: str) -> Refusal:
+def _misspelled(field: str, text: str) -> Refusal:
     match = _ANY_NUMBER.fullmatch(text)
     if match is None or not (match[1] or match[2]):
-        return invalid(f"price {quoted(text)} is not a positive number; write it like 375e-3")
+        return invalid(f"{field} {quoted(text)} is not a positive number; write it like 375e-3")
     decimals = match[2] or ""
     written = match[1] + decimals
     digits = written.rstrip("0")
     if not digits:
-        return invalid(f"price is {text}; it must be above 0")
+        return invalid(f"{field} is {text}; it must be above 0")
     exponent = int(match[3] or 0) - len(decimals) + len(written) - len(digits)
-    return out_of_range("price", text, int(digits), exponent) or invalid(
-        f"price {text} is not normalized; write {spell(int(digits), exponent)}"
+    return out_of_range(field, text, int(digits), exponent) or invalid(
+        f"{field} {text} is not normalized; write {spell(int(digits), exponent)}"
     )

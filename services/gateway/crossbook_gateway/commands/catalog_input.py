@@ -5,7 +5,7 @@ from typing import Any
 
 from crossbook_common import names
 from crossbook_common.catalog import Asset, DecimalMarket, Feature, LotMarket, Market, MarketState
-from crossbook_common.errors import Refusal, invalid
+from crossbook_common.errors import invalid
 from crossbook_common.money import parse_amount, parse_positive_decimal
 from crossbook_common.price import MAX_EXPONENT, parse_price
 from crossbook_common.v1 import admin_pb2 as api
@@ -103,10 +103,7 @@ def regime_changes(request: api.UpdateMarketRequest) -> dict[str, int]:
 def reference(request: api.UpdateMarketRequest) -> str:
     if request.HasField("reference_price") and not request.reference_price:
         raise invalid("reference_price is empty; give a price in atoms, or leave it unset")
-    try:
-        return parse_price(request.reference_price).text
-    except Refusal as refusal:
-        raise invalid(f"reference_{refusal.message}") from None
+    return parse_price(request.reference_price, "reference_price").text
 
 
 def new_market(request: api.OpenMarketRequest | api.UpdateMarketRequest) -> Market:

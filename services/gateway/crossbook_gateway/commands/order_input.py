@@ -188,10 +188,7 @@ def _read_kind(request: api.PlaceOrderRequest, terms: Terms, converter: Converte
     """With no converter, they are in atoms."""
     stop, shown, amount = request.stop_price, request.display_quantity, request.quote_quantity
     if converter is None:
-        try:
-            terms.stop_price = parse_price(stop)
-        except Refusal as refusal:
-            raise invalid(f"stop_{refusal.message}") from None
+        terms.stop_price = parse_price(stop, "stop_price")
         terms.display_quantity = parse_amount("display_quantity", shown, 1) if shown else 0
         terms.quote_quantity = parse_amount("quote_quantity", amount, 1) if amount else 0
     else:
