@@ -7,11 +7,14 @@ from tests.page.visit import PHONE, Market, rpc, short_name
 
 pytestmark = pytest.mark.slow
 INTERVAL = "#intervals [aria-pressed=true]"
-LINES = """(elements) => elements.map((element) => {
-  const range = document.createRange();
-  range.selectNodeContents(element);
-  return new Set([...range.getClientRects()].map((box) => box.top)).size;
-})"""
+# This finds and measures in one step. A locator takes two, and a chart can be redrawn between them.
+COUNT_LINES = """(text) => [...document.querySelectorAll("main *")]
+  .filter((one) => !one.children.length && one.textContent === text && one.checkVisibility())
+  .map((element) => {
+    const range = document.createRange();
+    range.selectNodeContents(element);
+    return new Set([...range.getClientRects()].map((box) => box.top)).size;
+  })"""
 
 
 def fill_book(market):
@@ -141,12 +144,11 @@ def test_a_long_price_stays_on_one_line(tab, api):
     market.trade("150000000", "0.0000123256")
     account = tab.open_as_trader(market)
     market.place("buy", "250000000", "0.0000123256", account)
-    figures = tab("main").get_by_text("0.0000123256", exact=True).locator("visible=true")
     expect(tab("#orders")).to_contain_text("0.0000123256")
 
     for width in (1440, 1200, 720, 320):
-        tab.page.set_viewport_size({"width": width, "height": 740})
-        lines = figures.evaluate_all(LINES)
+        tab.resize(width)
+        lines = tab.page.evaluate(COUNT_LINES, "0.0000123256")
         assert len(lines) >= 8 and set(lines) == {1}, width
 
 

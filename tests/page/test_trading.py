@@ -114,7 +114,7 @@ def test_huge_and_tiny_amounts_are_exact(tab, api):
     expect(tab("#outcome")).to_have_text(tiny)
     tab.shows("#trades .row", [["0.000000001", "0.000000001"]])
     expect_balance(tab, market.quote, "0.999999999999999999", "0")
-    tab.page.set_viewport_size(PHONE)
+    tab.resize(360)
     assert tab.page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
@@ -215,7 +215,7 @@ def test_it_trades_on_a_phone_and_never_scrolls_sideways(tab, market):
     expect(tab("#outcome")).to_be_in_viewport()
     expect(tab(ORDERS)).to_have_count(1)
     for width in (320, 360, 720, 1200):
-        tab.page.set_viewport_size({"width": width, "height": 740})
+        tab.resize(width)
         too_wide = """() => [document.documentElement, ...document.querySelectorAll(".panel")]
           .filter((one) => one.scrollWidth > one.clientWidth).map((one) => one.id)"""
         assert tab.page.evaluate(too_wide) == [], width

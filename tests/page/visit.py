@@ -166,6 +166,12 @@ class Tab:
         """Wait until the page has drawn what it was last told."""
         self.page.evaluate("new Promise(requestAnimationFrame)")
 
+    def resize(self, width):
+        """Resize the window. The charts learn their size in one frame and are drawn in the next."""
+        self.page.set_viewport_size({"width": width, "height": PHONE["height"]})
+        self.draw()
+        self.draw()
+
     def calls(self, method):
         self.draw()
         return sum(url.endswith(f"/{method}") for url in self.urls)
