@@ -79,7 +79,7 @@ class Progress:
         while feed.window.end < end:
             saved = await self._saved([shard])
             if feed.window.end < end <= saved[shard]:
-                feed.restart(saved[shard])
+                await self._reach_checkpoint(feed, saved[shard])
                 return
             if end:
                 await self._nudge({shard: end}, saved)
@@ -90,14 +90,22 @@ class Progress:
         """Whether the window goes on from this checkpoint. If not, a newer one is asked for."""
         feed = self.feeds[shard]
         with self._follower.hurried():
-            await self._await_feed(feed, saved)
-        if feed.window.end < saved:
-            feed.restart(saved)
+            await self._reach_checkpoint(feed, saved)
         if feed.window.continues(saved):
             return True
         await self._nudge({shard: feed.window.end}, {shard: saved})
         await asyncio.sleep(_LONGEST_PAUSE / 2)
         return False
+
+    async def _reach_checkpoint(self, feed: Feed, saved: int) -> None:
+        """Wait for the feed to reach a checkpoint, or else restart its window from there.
+
+        A restart is a gap, which closes depth sockets. The feed therefore gets its full time from
+        now, however long the shard itself has kept the gateway waiting.
+        """
+        await self._await_feed(feed, saved)
+        if feed.window.end < saved:
+            feed.restart(saved)
 
     async def _await_feed(self, feed: Feed, offset: int) -> None:
         if self.has_feeds.is_set() and NO_CHECKPOINT < feed.window.end < offset:
