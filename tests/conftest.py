@@ -8,6 +8,7 @@ from testbed.api import Api, Book
 from testbed.postgres import Postgres
 from testbed.stack import KINDS, Stack
 from tests.deploy.containers import require_postgres
+from tests.support.books import SHARED_ANSWER_SECONDS
 
 # A shell's background job ignores SIGINT and hands that down, and some tests press Ctrl-C.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -44,6 +45,7 @@ def shared_stack(request, tmp_path_factory):
     """Each stack in turn, with the parameters that it started with. It is audited last."""
     with _shared_servers as servers:
         stack = servers.enter_context(Stack(request.param, tmp_path_factory.mktemp(request.param)))
+        stack.configure(answer_seconds=SHARED_ANSWER_SECONDS)
         api = Api(stack.with_http().start_all().target, stack.key)
         servers.callback(stack.audit)
         api.lift_limits()

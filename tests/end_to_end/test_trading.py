@@ -7,6 +7,7 @@ import pytest
 from crossbook_common.v1 import types_pb2 as types
 from testbed.api import reason_of
 from testbed.stack import SERVICES, eventually
+from tests.support.books import adds_up, answered
 from tests.support.rpc import refused
 
 FAR = {"seconds": 253_402_300_799}
@@ -26,7 +27,7 @@ def test_a_sell_meets_a_seller_on_the_inverse_book(api, book):
     }
 
 
-def test_one_order_sweeps_20_000_makers(api, book):
+def test_one_order_sweeps_20_000_makers(forgets, api, book):
     makers = [book.trader(funds=10**6) for _ in range(20)]
     taker = book.trader(funds=10**6)
     orders = [
@@ -44,6 +45,9 @@ def test_one_order_sweeps_20_000_makers(api, book):
     assert {balances[book.base] for balances in held} == {(10**6 - 5000, 0)}
     assert sum(balances[book.quote][0] for balances in held) == 20 * 10**6 + cost
     assert not api.GetOrderBook(**book.names).asks
+    if not forgets:
+        # Waiting here also keeps the history's backlog from the tests that follow.
+        assert eventually(lambda: answered(lambda: adds_up(api, taker)), seconds=240)
 
 
 def test_amounts_past_64_bits_survive_every_hop_and_a_restart(exchange, api, book):

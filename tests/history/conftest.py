@@ -3,6 +3,7 @@ import pytest
 from testbed.api import Api
 from testbed.stack import Stack
 from tests.app.conftest import cli, offline, venue  # noqa: F401
+from tests.support.books import SHARED_ANSWER_SECONDS
 
 BOUNDS = {"closed_order_history": 5, "fill_history": 5, "trade_history": 3}
 
@@ -12,6 +13,7 @@ def exchange(request, tmp_path_factory):
     """Its shards remember little, so most of what a test does is soon the history's alone."""
     kind = request.param.split()[0]
     with Stack(kind, tmp_path_factory.mktemp(kind), partitions=2) as stack:
+        stack.configure(answer_seconds=SHARED_ANSWER_SECONDS)
         if kind == "kafka":
             stack.configure(database=request.getfixturevalue("postgres").new_database())
         api = Api(stack.start_all().target, stack.key)

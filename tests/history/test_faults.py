@@ -14,7 +14,7 @@ from testbed.postgres import PASSWORD
 from testbed.stack import Stack, eventually
 from testbed.storage import look
 from tests.formats.fixture import unpack
-from tests.support.books import adds_up, everything, lines, sql
+from tests.support.books import adds_up, answered, everything, lines, sql
 from tests.support.load import PARTITIONS, Load
 from tests.support.rpc import refused
 
@@ -37,16 +37,6 @@ def trade(book, account, times):
     sides = [book.order(account, side, 1, 5) for _ in range(times) for side in ("sell", "buy")]
     book.api.submit([{"place": order} for order in sides])
     return eventually(lambda: answered(lambda: adds_up(book.api, account)))
-
-
-def answered(question):
-    """False while the history has yet to catch up."""
-    try:
-        return question()
-    except Exception as error:
-        if "the history cannot answer" not in str(error):
-            raise
-        return False
 
 
 def copy(source, target):

@@ -10,8 +10,8 @@ from crossbook_history import helper as helping
 from crossbook_history import schema
 from crossbook_history.database import file_url
 from testbed.stack import eventually
-from tests.history.test_faults import answered, embedded, trade, trading  # noqa: F401
-from tests.support.books import adds_up, sql
+from tests.history.test_faults import embedded, trade, trading  # noqa: F401
+from tests.support.books import adds_up, answered, sql
 
 TRADES = 1000
 

@@ -14,7 +14,6 @@ from crossbook_history.database import Database, file_url
 from crossbook_history.helper import HelpedDatabase
 from testbed.stack import eventually
 from tests.history.test_faults import (  # noqa: F401
-    answered,
     copy,
     embedded,
     log_starts,
@@ -22,7 +21,7 @@ from tests.history.test_faults import (  # noqa: F401
     trade,
     trading,
 )
-from tests.support.books import adds_up
+from tests.support.books import adds_up, answered
 from tests.support.rpc import refused
 
 

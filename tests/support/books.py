@@ -6,6 +6,21 @@ import sqlalchemy as sa
 
 from crossbook_history.database import Database, file_url, parse_url
 
+# A query waits for the history for a share of the gateway's `answer_seconds`. An exchange that
+# tests share needs more than the default, since on a busy machine its history may still be writing
+# an earlier test's orders.
+SHARED_ANSWER_SECONDS = 60
+
+
+def answered(question):
+    """Return the answer, or False while the history has yet to catch up."""
+    try:
+        return question()
+    except Exception as error:
+        if "the history cannot answer" not in str(error):
+            raise
+        return False
+
 
 def everything(method, field, **fields):
     """Every entry of a paged list."""
