@@ -3,6 +3,7 @@ BIN := .venv/bin
 # Tests spend much of their time waiting for servers, so three workers suit two cores.
 JOBS ?= 3
 PYTEST := $(BIN)/pytest --numprocesses=$(JOBS)
+QUICK := -m "not slow and not second_run"
 ROOTS := app clients/python $(wildcard libs/* services/*)
 SOURCES := $(shell find $(ROOTS) -name '*.py' -o -path '*/page/*') setup.py pyproject.toml
 CLIENTS := go java typescript
@@ -17,9 +18,9 @@ run: install  ## Start an example exchange and show it trading
 install: .venv/installed  ## Build .venv, with the development tools
 
 test: install  ## Run the quick tests, on the installed build
-	$(PYTEST) -m "not slow" $(ARGS)
+	$(PYTEST) $(QUICK) $(ARGS)
 
-test-all: install  ## Run those, and the long fault, deployment and simulation runs
+test-all: install  ## Run those on both stacks, and the page, fault, deployment and simulation tests
 	$(PYTEST) $(ARGS)
 
 test-clients: install  ## Check, build and try the Go, Java and TypeScript clients
@@ -35,7 +36,7 @@ test-brokers: install  ## Fail three Apache Kafka brokers in each way, under tra
 
 soak: install test-brokers .venv/freqtrade/locked  ## Run what is too long for every change
 	$(BIN)/pytest tests/bots/test_freqtrade.py
-	$(PYTEST) tests/page
+	$(PYTEST) -m second_run
 	$(BIN)/python -m tests.simulation --first 1000 --seeds 3000 --jobs $(JOBS)
 	CROSSBOOK_TEST_EXAMPLES=1000 $(PYTEST) --timeout=3600 tests/rules/test_against_model.py
 	$(MAKE) on-kafka RUN='$(PYTEST) tests/bus tests/end_to_end tests/faults tests/gateway'
@@ -43,7 +44,7 @@ soak: install test-brokers .venv/freqtrade/locked  ## Run what is too long for e
 # The installed build supplies the command and the metadata; it need not be up to date.
 test-plain: .venv/tools  ## Run the quick tests on the source as it stands, uncompiled
 	@test -e .venv/installed || $(MAKE) install
-	PYTHONPATH=$(SOURCE_PATH) $(PYTEST) -m "not slow" $(ARGS)
+	PYTHONPATH=$(SOURCE_PATH) $(PYTEST) $(QUICK) $(ARGS)
 
 on-kafka: install  ## Run the command in RUN beside one Apache Kafka broker
 	@$(BIN)/python -m testbed.kafka "$$RUN"

@@ -22,10 +22,15 @@ _shared_servers = ExitStack()
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that share servers go to one worker, which starts them once."""
+    """Send tests that share servers to one worker, which starts them once, and mark the runs on a
+    second stack or browser that `make test` and CI leave out."""
     for item in items:
-        kind = getattr(item, "callspec", None) and item.callspec.params.get("shared_stack")
+        params = item.callspec.params if hasattr(item, "callspec") else {}
+        kind = params.get("shared_stack")
         item.add_marker(pytest.mark.xdist_group(kind or item.module.__name__))
+        is_second_run = kind == "kafka" or params.get("browser") == "firefox"
+        if is_second_run and not item.get_closest_marker("both"):
+            item.add_marker(pytest.mark.second_run)
 
 
 @pytest.hookimpl(trylast=True)

@@ -218,6 +218,7 @@ async def test_a_local_book_follows_deep_changes_without_resyncing(venue, ann):
         assert (len(book.latest.asks), len(book.latest.bids), book.resyncs) == (26, 1, 0)
 
 
+@pytest.mark.both
 async def test_everything_goes_on_after_the_gateway_is_killed(exchange, venue, ann):
     gateway = exchange.host_of("gateway")
     async with ann.local_book(venue.pair) as book, ann.stream_trades(venue.pair) as trades:
@@ -233,6 +234,7 @@ async def test_everything_goes_on_after_the_gateway_is_killed(exchange, venue, a
         await until(book, crossbook.OrderBook(venue.pair, (), (crossbook.Level(5, 1, 1),)))
 
 
+@pytest.mark.both
 async def test_an_order_that_is_withdrawn_during_an_outage_is_not_placed(exchange, venue, ann):
     await ann.sell(venue.pair, 1, 9)
     gateway = exchange.host_of("gateway")

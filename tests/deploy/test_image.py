@@ -48,6 +48,11 @@ def test_the_build_stage_installs_a_compiled_exchange_that_trades(tmp_path):
     paths = {dict(build)["WORKDIR"]: source, "/opt/crossbook": installed}
     clean = {k: v for k, v in os.environ.items() if not k.startswith(("PYTHON", "CROSSBOOK"))}
     clean["PATH"] = f"{Path(sys.executable).parent}:{clean['PATH']}"
+    # The other tests run the optimized build, and optimizing is most of a build's time.
+    compiler = tmp_path / "cc"
+    compiler.write_text('#!/bin/sh\nexec cc "$@" -O0\n')
+    compiler.chmod(0o755)
+    clean["CC"] = str(compiler)
     source.mkdir()
     for step in build:
         if step[0] == "RUN":

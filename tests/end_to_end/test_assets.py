@@ -187,6 +187,7 @@ def test_each_control_needs_its_feature(api):
             call(**fields)
 
 
+@pytest.mark.both
 def test_a_clawback_crosses_shards_with_frozen_funds_and_without_locked_ones(api):
     admin, ann = "clawer", "clawed"
     assert spread(admin, DEFAULT_PARTITIONS) != spread(ann, DEFAULT_PARTITIONS)
@@ -210,6 +211,7 @@ def test_a_clawback_crosses_shards_with_frozen_funds_and_without_locked_ones(api
     assert api.balances(ann) == {book.base: (30, 30)}
 
 
+@pytest.mark.both
 def test_the_example_extension_caps_the_size_of_orders_and_modifies(api):
     book = book_with(api, "EXTENSION", extension=ORDER_CAP)
     ann = book.trader(funds=2**200)

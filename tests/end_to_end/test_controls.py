@@ -67,6 +67,7 @@ def test_a_change_that_is_refused_changes_nothing(api, book, change, reason, say
     assert api.GetMarket(**book.names).market.price_band_bps == 0
 
 
+@pytest.mark.both
 def test_nothing_trades_once_a_halt_has_answered(api, book):
     ann, bob = book.trader(), book.trader()
     book.sell(ann, 10**6, 5)
@@ -88,6 +89,7 @@ def test_nothing_trades_once_a_halt_has_answered(api, book):
 
 
 @pytest.mark.parametrize("shared_stack", ["kafka"], indirect=True)
+@pytest.mark.both
 def test_a_halt_does_not_answer_for_a_matcher_that_has_not_heard_it(exchange, api):
     impatient = api.with_key(api.key)
     impatient.timeout = 1.5
@@ -140,6 +142,7 @@ def test_lots_mean_the_new_grid_once_its_change_has_answered(api, book):
     again.cancel(), in_atoms.stream.cancel()
 
 
+@pytest.mark.both
 def test_a_transfer_moves_once_however_many_repeats_race(api):
     denom, ann, bob = api.new_asset(), fresh("ann"), fresh("bob")
     api.deposit(ann, denom, 100), api.deposit(bob, denom, 100)

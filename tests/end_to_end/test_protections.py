@@ -75,6 +75,7 @@ def test_the_switch_fires_once_and_only_if_it_is_not_put_off(api, book):
             api.CancelAllAfter(account=silent, timeout={"seconds": seconds})
 
 
+@pytest.mark.both
 def test_the_switch_fires_with_the_gateway_killed(exchange, api, book):
     ann, gateway = book.trader(), exchange.host_of("gateway")
     order = book.sell(ann, 10, 5)

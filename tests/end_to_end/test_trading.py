@@ -27,6 +27,7 @@ def test_a_sell_meets_a_seller_on_the_inverse_book(api, book):
     }
 
 
+@pytest.mark.both
 def test_one_order_sweeps_20_000_makers(forgets, api, book):
     makers = [book.trader(funds=10**6) for _ in range(20)]
     taker = book.trader(funds=10**6)
@@ -50,6 +51,7 @@ def test_one_order_sweeps_20_000_makers(forgets, api, book):
         assert eventually(lambda: answered(lambda: adds_up(api, taker)), seconds=240)
 
 
+@pytest.mark.both
 def test_amounts_past_64_bits_survive_every_hop_and_a_restart(exchange, api, book):
     funds, quantity, part = 2**250 + 1, 2**200 + 2, 2**100 + 2
     api.SetFees(**book.names, maker_fee_bps=1, taker_fee_bps=0)
@@ -75,6 +77,7 @@ def test_amounts_past_64_bits_survive_every_hop_and_a_restart(exchange, api, boo
     assert book.buy(bob, 10, "2e15").sent == "12345678901234567"
 
 
+@pytest.mark.both
 def test_an_overdue_order_does_not_trade_while_the_expiry_worker_is_down(exchange, api, book):
     ann, bob = book.trader(), book.trader()
     # `up` has no worker of its own to stop, so there it is given no reason to wake.
@@ -188,6 +191,7 @@ def test_an_order_or_a_cancel_is_safe_to_repeat(api, book):
     assert api.balances(ann) == {book.base: (96, 0), book.quote: (108, 0)}
 
 
+@pytest.mark.both
 def test_a_shard_remembers_as_many_closed_orders_as_its_parameter_says(forgets, api, book):
     ann, before = book.trader(), api.GetParams().params.closed_order_history
     assert before == 100_000

@@ -46,6 +46,7 @@ def left(market, account):
         ({"viewport": PHONE, "has_touch": True}, "finger", 250),
     ],
 )
+@pytest.mark.both
 def test_a_double_press_cancels_one_order(tab, market, account, hand, apart):
     if hand == "keyboard":
         tab(CANCEL).first.focus()
@@ -177,6 +178,7 @@ def test_a_failed_cancel_and_a_partial_fill_are_both_told(tab, market, account):
     )
 
 
+@pytest.mark.both
 def test_cancel_all_asks_first_and_names_every_market(tab, api, market, account):
     other = Market(api)
     other.place("sell", "1", "5", other.trader(account=account))

@@ -23,6 +23,7 @@ API_WORDS = re.compile(r"[a-z]_[a-z]|ALO|\de-?\d|(Get|List|Set|Create)[A-Z]")
     ("kind", "fields", "by_keyboard"),
     [("Market", {}, False), ("Limit", {"force": "IOC", "price": "100"}, True)],
 )
+@pytest.mark.both
 def test_a_double_press_places_one_order(tab, market, kind, fields, by_keyboard):
     market.place("sell", "1", "100")
     account = tab.open_as_trader(market)
@@ -105,6 +106,7 @@ def test_amounts_are_read_as_they_are_printed(tab, market, own_readings):
 
 
 @pytest.mark.parametrize("device", [GERMAN])
+@pytest.mark.both
 def test_a_price_that_reads_two_ways_is_refused(tab, market):
     market.place("buy", "1", "62900")
     account = tab.open_as_trader(market, "2.468")
@@ -138,6 +140,7 @@ def test_a_price_that_reads_two_ways_is_refused(tab, market):
         ("Buy", "0.52", "Refused: the order needs 33,130 {quote}, and 32,500 {quote} "),
     ],
 )
+@pytest.mark.both
 def test_a_market_order_for_more_than_the_account_has_is_refused(
     tab, market, side, quantity, message
 ):
@@ -169,6 +172,7 @@ def test_a_market_order_stops_short_of_far_prices_unless_told(tab, market):
     assert market.fills(account) == [("1", "100"), ("1", "104")]
 
 
+@pytest.mark.both
 def test_a_limit_far_through_the_market_asks_first(tab, market):
     market.place("buy", "1", "62900")
     market.place("buy", "1", "60000")
@@ -328,6 +332,7 @@ def test_a_question_does_not_outlast_its_market(tab, api, market):
     assert tab.calls("PlaceOrder") == 0
 
 
+@pytest.mark.both
 def test_an_order_in_doubt_is_named_on_any_market_and_after_a_reload(tab, api, market):
     other = Market(api)
     account = tab.open_as_trader(market)
@@ -400,6 +405,7 @@ def test_a_late_answer_leaves_what_was_typed_since(tab, api, market):
     assert tab.calls("PlaceOrder") == 1
 
 
+@pytest.mark.both
 def test_stops_that_fire_and_trade_nothing_are_reported(tab, market):
     market.trade("1", "100")
     account = tab.open_as_trader(market)

@@ -17,6 +17,7 @@ from tests.support.relay import Relay
 from tests.support.streams import trade
 
 
+@pytest.mark.both
 def test_a_trading_session(cli, venue, monkeypatch):
     (ann, key), (bob, _), pair = venue.trader(), venue.trader(), venue.pair
     assert cli(f"fees {pair} --taker-bps 10").rows[0][-3:] == ["0", "10", "trading"]
@@ -261,6 +262,7 @@ def test_ctrl_c_says_how_to_repeat_a_change(cli, exchange, venue, line, method, 
     assert process.returncode == 130 and "the outcome is unknown" in said and advice in said
 
 
+@pytest.mark.both
 def test_a_list_of_trades_pages_to_its_limit_or_says_that_it_stopped(forgets, cli, venue, api):
     book, before = Book(api, venue.base_denom, venue.quote_denom), api.GetParams().params
     api.UpdateParams(params={"trade_history": 1100})

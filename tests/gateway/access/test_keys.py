@@ -26,6 +26,7 @@ def elsewhere(exchange, api):
     exchange.kill("second")
 
 
+@pytest.mark.both
 def test_a_new_key_works_at_once_through_any_gateway(api, elsewhere, book):
     ann = book.trader(funds=7)
     key = elsewhere.CreateApiKey(account=ann).key
@@ -33,6 +34,7 @@ def test_a_new_key_works_at_once_through_any_gateway(api, elsewhere, book):
     assert [one.total for one in api.with_key(key).GetBalances().balances] == ["7", "7"]
 
 
+@pytest.mark.both
 def test_revoking_through_one_gateway_ends_open_streams_on_another(exchange, api, elsewhere, book):
     ann = book.trader()
     doomed, spare = api.CreateApiKey(account=ann), signed_in(api, ann)
@@ -105,6 +107,7 @@ def test_only_the_whole_key_as_a_bearer_token_gets_in(api, book):
         assert outcome(authorization) == "UNAUTHENTICATED", authorization
 
 
+@pytest.mark.both
 def test_no_key_reaches_the_bus_the_store_a_log_or_a_metric(exchange, api, book):
     ann = book.trader()
     made = api.CreateApiKey(account=ann)

@@ -55,6 +55,7 @@ def test_results_come_in_the_order_sent_whichever_shard_answers_first(api, book)
         assert [outcomes(pipe.receive()) for _ in batches] == expected
 
 
+@pytest.mark.both
 def test_pipelined_commands_act_as_if_each_had_waited(api, book):
     ann = book.trader(funds=1_000_000)
     first, second = ({"account": ann, "order_id": name} for name in ("first", "second"))
@@ -136,6 +137,7 @@ def test_a_client_that_vanishes_leaves_nothing_behind(exchange, api, book):
     assert api.balances(ann)[book.base] == (10**12, 100)
 
 
+@pytest.mark.both
 def test_a_stopping_gateway_answers_what_it_has_read_and_ends_every_stream(exchange, api, book):
     ann, gateway = book.trader(), exchange.host_of("gateway")
     idle = [api.StreamTrades(**book.names), api.StreamAccount(account=fresh("idle"))]

@@ -15,6 +15,7 @@ def held(market, trader):
     return found[market.base], found[market.quote]
 
 
+@pytest.mark.both
 def test_a_taker_is_answered_with_its_fills_and_both_accounts_add_up(market):
     maker, taker = market.trader(), market.trader()
     resting = market.sell(maker, "1.00000000", "100.50000000", newClientOrderId="first")

@@ -33,6 +33,7 @@ async def test_frames_are_the_librarys(size):
     )
 
 
+@pytest.mark.both
 async def test_a_book_kept_by_binances_recipe_ends_as_the_exchanges(session, market):
     trader, draw = market.trader(), random.Random(16)
 

@@ -135,6 +135,7 @@ def test_every_cursor_resumes_with_its_own_mark_and_no_other(api, book):
             Follower(api, ann, cursor=cursor, mark=next(one for one in marks if one != mark))
 
 
+@pytest.mark.both
 def test_a_stream_resumes_across_a_restart_of_settlement_and_the_gateway(exchange, api, book):
     ann, bob = book.trader(), book.trader()
     before = Follower(api, ann)
@@ -200,6 +201,7 @@ def test_fills_are_paged_newest_first_in_the_terms_of_the_accounts_order(api, bo
     assert pages[0][0].time == api.ListTrades(**book.names).trades[0].time
 
 
+@pytest.mark.both
 def test_fills_and_closed_orders_are_bounded_by_their_settings(forgets, api, book):
     ann = book.trader()
     book.sell(ann, 10, 5)

@@ -98,6 +98,7 @@ def churn(dice, book, traders, placed, height):
     return commands
 
 
+@pytest.mark.both
 def test_every_view_through_seeded_trading_and_a_matcher_restart(exchange, api, book, mirror):
     dice, placed, traders = random.Random(5), [], [book.trader() for _ in range(3)]
     views = [

@@ -140,6 +140,7 @@ def test_the_stream_starts_from_now_or_from_a_trade_with_no_gap_or_repeat(api, t
         stream.cancel()
 
 
+@pytest.mark.both
 def test_a_pair_keeps_its_newest_trades_and_refuses_a_cursor_before_them(forgets, api, book):
     api.UpdateParams(params={"trade_history": 5})
     trade(book, 8, book.trader())
