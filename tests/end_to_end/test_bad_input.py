@@ -134,6 +134,7 @@ def put(message, path, value):
         setattr(message, leaf.name, value)
 
 
+@pytest.mark.both
 def test_a_bad_text_or_an_unknown_enum_number_in_any_field_is_refused_and_changes_nothing(
     forgets, api
 ):
