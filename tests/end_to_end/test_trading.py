@@ -7,7 +7,7 @@ import pytest
 from crossbook_common.v1 import types_pb2 as types
 from testbed.api import reason_of
 from testbed.stack import SERVICES, eventually
-from tests.support.books import adds_up, answered
+from tests.support.books import adds_up, await_history
 from tests.support.rpc import refused
 
 FAR = {"seconds": 253_402_300_799}
@@ -48,7 +48,7 @@ def test_one_order_sweeps_20_000_makers(forgets, api, book):
     assert not api.GetOrderBook(**book.names).asks
     if not forgets:
         # Waiting here also keeps the history's backlog from the tests that follow.
-        assert eventually(lambda: answered(lambda: adds_up(api, taker)), seconds=240)
+        assert await_history(adds_up, api, taker, seconds=240)
 
 
 @pytest.mark.both

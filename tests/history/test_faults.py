@@ -14,7 +14,7 @@ from testbed.postgres import PASSWORD
 from testbed.stack import Stack, eventually
 from testbed.storage import look
 from tests.formats.fixture import unpack
-from tests.support.books import adds_up, answered, everything, lines, sql
+from tests.support.books import adds_up, await_history, everything, lines, sql
 from tests.support.load import PARTITIONS, Load
 from tests.support.rpc import refused
 
@@ -36,7 +36,7 @@ def trading(stack):
 def trade(book, account, times):
     sides = [book.order(account, side, 1, 5) for _ in range(times) for side in ("sell", "buy")]
     book.api.submit([{"place": order} for order in sides])
-    return eventually(lambda: answered(lambda: adds_up(book.api, account)))
+    return await_history(adds_up, book.api, account)
 
 
 def copy(source, target):
@@ -61,10 +61,8 @@ def log_starts(stack):
 def check_whole(load):
     load.api = Api(load.stack.target, load.stack.key)
     for trader in load.traders:
-        assert eventually(
-            lambda account=trader.account: answered(lambda: adds_up(load.api, account))
-        )
-    eventually(lambda: answered(load.api.ListDailyTotals))
+        assert await_history(adds_up, load.api, trader.account)
+    await_history(load.api.ListDailyTotals)
     ((fills, trades, openings),) = sql(
         load.stack,
         "SELECT (SELECT count(*) FROM fills), (SELECT count(*) FROM trades), "
@@ -141,7 +139,7 @@ def test_a_restored_or_lost_database_catches_up_from_the_log(embedded):
         harm()
         assert verdict in embedded.run("audit").stdout
         embedded.start_again("up"), embedded.await_ready("up")
-        assert eventually(lambda: answered(lambda: lines(api, ann))) == whole
+        assert await_history(lines, api, ann) == whole
 
 
 def test_the_log_is_trimmed_only_behind_the_history_and_a_gap_is_never_passed_over(embedded):
@@ -176,7 +174,7 @@ def test_the_log_is_trimmed_only_behind_the_history_and_a_gap_is_never_passed_ov
 
     embedded.run("open-books").check_returncode()
 
-    assert eventually(lambda: answered(lambda: lines(api, ann)))[0].kind == OPENING
+    assert await_history(lines, api, ann)[0].kind == OPENING
     trade(book, ann, 1)
     embedded.audit()
 

@@ -11,7 +11,7 @@ from crossbook_history import schema
 from crossbook_history.database import file_url
 from testbed.stack import eventually
 from tests.history.test_faults import embedded, trade, trading  # noqa: F401
-from tests.support.books import adds_up, answered, sql
+from tests.support.books import adds_up, await_history, sql
 
 TRADES = 1000
 
@@ -47,7 +47,7 @@ def test_trading_and_the_books_go_on_when_it_freezes_and_is_killed(busy):
 
     helper.kill()
 
-    assert eventually(lambda: answered(lambda: adds_up(book.api, account)))
+    assert await_history(adds_up, book.api, account)
     assert sql(stack, "SELECT count(*) FROM trades") == [(1 + 2 * TRADES,)]
     assert "the history's helper was lost" in stack.log("up")
     stack.audit()

@@ -21,7 +21,7 @@ from tests.history.test_faults import (  # noqa: F401
     trade,
     trading,
 )
-from tests.support.books import adds_up, answered
+from tests.support.books import adds_up, await_history
 from tests.support.rpc import refused
 
 
@@ -139,7 +139,7 @@ def test_up_keeps_the_log_while_the_file_is_gone_and_goes_on_from_a_backup(embed
 
     backup.rename(file)
 
-    assert eventually(lambda: answered(lambda: adds_up(api, ann)))
+    assert await_history(adds_up, api, ann)
     assert len(set(outages(embedded))) == len(outages(embedded))
     embedded.audit()
     embedded.check_logs()

@@ -5,6 +5,7 @@ from collections import Counter
 import sqlalchemy as sa
 
 from crossbook_history.database import Database, file_url, parse_url
+from testbed.stack import eventually
 
 # A query waits for the history for a share of the gateway's `answer_seconds`. An exchange that
 # tests share needs more than the default, since on a busy machine its history may still be writing
@@ -12,14 +13,18 @@ from crossbook_history.database import Database, file_url, parse_url
 SHARED_ANSWER_SECONDS = 60
 
 
-def answered(question):
-    """Return the answer, or False while the history has yet to catch up."""
-    try:
-        return question()
-    except Exception as error:
-        if "the history cannot answer" not in str(error):
-            raise
-        return False
+def await_history(question, *arguments, seconds=60):
+    """Return the question's first true answer, asking again while the history cannot answer."""
+
+    def ask():
+        try:
+            return question(*arguments)
+        except Exception as error:
+            if "the history cannot answer" not in str(error):
+                raise
+            return False
+
+    return eventually(ask, seconds, what=question)
 
 
 def everything(method, field, **fields):
