@@ -12,32 +12,32 @@ from pathlib import Path
 
 from setuptools import setup
 
-# Each entry is a library of its own, so that an edit recompiles only what it can affect.
+# Each group of modules is a shared library of its own, so that an edit recompiles only the groups
+# that it can affect. The patterns are relative to the package's folder.
 COMPILED = {
     "libs/bus/crossbook_bus": (
-        "adapters/redis/packing core envelope formats keys message shard spread"
+        "adapters/redis/packing core envelope formats message partitioning row_keys shard"
     ),
-    # In two, since the client loads the first and must load no bus.
-    "libs/common/crossbook_common:values": "grid keys money names order permit plain_json price",
-    "libs/common/crossbook_common:messages": "core entries messages rows",
+    # The common package has two groups, since the client loads the first and must load no bus.
+    "libs/common/crossbook_common:values": (
+        "domain/grid domain/order records/request_context values/json_text values/money "
+        "values/names values/price values/row_keys"
+    ),
+    "libs/common/crossbook_common:messages": "core history/emitter records/messages records/rows",
     "services/gateway/crossbook_gateway": (
-        "access/caller commands/order_input commands/outcomes commands/result_bytes "
-        "commands/unanswered fields views/update_bytes wire"
+        "access/caller commands/order_input commands/outcomes commands/pending_calls "
+        "encoding/result_bytes encoding/update_bytes encoding/wire fields"
     ),
-    "services/matcher/crossbook_matcher": (
-        "backlog book books committer controls core decider events floor format_1 meter plan stops "
-        "sweep tape verdict"
-    ),
-    "services/settlement/crossbook_settlement": (
-        "bookkeeping clearing closed_index core desk fees format_1 grant history journal ledger "
-        "listings locator mass_cancels orders packs payments sleepers transfers turns waiting"
-    ),
+    "services/matcher/crossbook_matcher": "*",
+    "services/settlement/crossbook_settlement": "* commands/* ledger/* orders/* payments/* recent/*",
 }
+NEVER_COMPILED = ("__init__.py", "service.py")
 
 
-def group(place: str, names: str) -> tuple[list[str], str | None]:
+def group(place: str, patterns: str) -> tuple[list[str], str | None]:
     folder, _, part = place.partition(":")
-    files = [f"{folder}/{name}.py" for name in names.split()]
+    found = [file for one in patterns.split() for file in Path(folder).glob(f"{one}.py")]
+    files = sorted(str(file) for file in found if file.name not in NEVER_COMPILED)
     return files, f"{Path(folder).name}.compiled{part}"
 
 

@@ -16,9 +16,9 @@ import psutil
 
 from bench import load
 from bench.workloads import Flow, Workload, trades
-from crossbook_bus.spread import spread
+from crossbook_bus.partitioning import partition_of
 from crossbook_bus.topology import DEFAULT_PARTITIONS
-from crossbook_common.catalog import Params
+from crossbook_common.domain.catalog import Params
 from crossbook_common.v1.trading_pb2 import SubmitRequest
 from testbed.api import Api
 from testbed.stack import Stack, eventually, free_port
@@ -58,7 +58,7 @@ class Exchange:
         new one evicts another. Call it before the flow begins."""
         workload, shards = self.flow.workload, defaultdict[int, list[str]](list)
         for account in workload.accounts:
-            shards[spread(account, DEFAULT_PARTITIONS)].append(account)
+            shards[partition_of(account, DEFAULT_PARTITIONS)].append(account)
         rounds = zip(*map(cycle, shards.values()), strict=False)
         for lap in range(Params().closed_order_history // _ROUNDS_A_LAP):
             traders = list(chain.from_iterable(islice(rounds, _ROUNDS_A_LAP)))

@@ -17,9 +17,9 @@ from bench.workloads import (
     drain,
     ticks_of,
 )
-from crossbook_common.messages import Amend, Enter, Filled
-from crossbook_common.order import IOC, PENDING
-from crossbook_common.roles import settlement_of
+from crossbook_common.domain.order import IOC, PENDING
+from crossbook_common.records.messages import Amend, Enter, Filled
+from crossbook_common.sharding import settlement_of
 from crossbook_matcher.core import Matcher
 
 COMMANDS = 300_000

@@ -7,12 +7,12 @@ from functools import cache
 from itertools import islice
 
 from crossbook_bus.topology import Topology
-from crossbook_common.messages import Amend, Enter, Grant, Remove
-from crossbook_common.order import GTC, IOC, Terms, TimeInForce
-from crossbook_common.price import Price, parse_price, spell
-from crossbook_common.roles import ROLES
+from crossbook_common.domain.order import GTC, IOC, Terms, TimeInForce
+from crossbook_common.records.messages import Amend, Enter, Grant, Remove
+from crossbook_common.sharding import ROLES
 from crossbook_common.v1 import trading_pb2 as api
 from crossbook_common.v1 import types_pb2
+from crossbook_common.values.price import Price, parse_price, spell
 from crossbook_matcher.core import Matcher
 
 Request = Enter | Remove | Amend

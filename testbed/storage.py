@@ -16,7 +16,7 @@ from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.delivery import Trimmed, read_ranges
 from crossbook_bus.runtime.ports import Log, Store
 from crossbook_bus.topology import Address, Topology
-from crossbook_common.roles import ROLES
+from crossbook_common.sharding import ROLES
 from testbed.stack import Stack, eventually
 
 T = TypeVar("T")

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from aiokafka.protocol.admin import CreateAclsRequest, DeleteAclsRequest
 
-from crossbook_bus.adapters.kafka.line import Line
+from crossbook_bus.adapters.kafka.connections import BrokerConnections
 from crossbook_bus.adapters.kafka.metadata import Describe, Partition, parse
 from crossbook_bus.errors import Unavailable
 from testbed.kafka.broker import Node, new_cluster_id
@@ -102,7 +102,7 @@ class KafkaCluster:
 
     def ask(self, number: int, request: Any) -> Any:
         async def ask() -> Any:
-            with closing(Line({"security_protocol": "PLAINTEXT"})) as line:
+            with closing(BrokerConnections({"security_protocol": "PLAINTEXT"})) as line:
                 return await line.send(self.addresses[number], request)
 
         return asyncio.run(ask())
@@ -129,7 +129,7 @@ class KafkaCluster:
 
         eventually(lambda: any(map(led, among)), 120, f"brokers {among} to lead")
 
-    def permit(self, prefix: str, operations: Mapping[str, bool]) -> None:
+    def context(self, prefix: str, operations: Mapping[str, bool]) -> None:
         """Gives USER these ACLs on the topics, or takes them away."""
         for operation, allowed in operations.items():
             request = (CreateAclsRequest if allowed else DeleteAclsRequest)(

@@ -127,7 +127,7 @@ def test_scram_and_the_documented_acls_are_enough_and_a_missing_one_is_named(sta
     stack.configure(kafka_username=USER, kafka_password=PASSWORD, snapshot_bytes=4096)
     assert "Authentication failed" in stack.run("init", kafka_password="wrong", wait=0).stderr
     assert "Kafka refuses to create" in stack.run("init").stderr
-    kafka.permit(scene.prefix, dict.fromkeys(documented_acls(), True))
+    kafka.context(scene.prefix, dict.fromkeys(documented_acls(), True))
     eventually(lambda: stack.run("init").returncode == 0)
     scene.init()
 
@@ -135,19 +135,19 @@ def test_scram_and_the_documented_acls_are_enough_and_a_missing_one_is_named(sta
         return stack.metric("settlement", f"crossbook_{name}")
 
     with scene.trading():
-        kafka.permit(scene.prefix, {"Delete": False})
+        kafka.context(scene.prefix, {"Delete": False})
         eventually(lambda: "allows this user Delete" in stack.log("settlement"))
         written = figure("snapshots_total")
         eventually(lambda: figure("snapshots_total") > written + 2, what="snapshots to go on")
         eventually(lambda: figure("snapshot_overdue_seconds") > 10)
-        kafka.permit(scene.prefix, {"Delete": True})
+        kafka.context(scene.prefix, {"Delete": True})
         eventually(lambda: figure("snapshot_overdue_seconds") < 2)
 
         for operation in ("Write", "Read"):
-            kafka.permit(scene.prefix, {operation: False})
+            kafka.context(scene.prefix, {operation: False})
             saying = f"allows this user {operation}"
             scene.says_why(["kafka_not_authorized"], saying, ["gateway", "settlement"])
-            kafka.permit(scene.prefix, {operation: True})
+            kafka.context(scene.prefix, {operation: True})
             scene.load.advance(2)
 
         kafka.nodes[3].stop()

@@ -2,15 +2,15 @@
 
 import pytest
 
-from crossbook_bus.envelope import Stamp, note, unseal
+from crossbook_bus.envelope import Stamp, empty_record, unseal
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.runtime.clock import AgreedClock
 from crossbook_bus.runtime.delivery import publish
 from crossbook_bus.shard import Shard
 from crossbook_bus.topology import Topology
-from crossbook_common.roles import REGISTRY_SHARD, ROLES
-from crossbook_settlement.registry import Registry
+from crossbook_common.sharding import REGISTRY_SHARD, ROLES
+from crossbook_settlement.registry.core import Registry
 
 SECOND = 10**9
 DAY = 86_400 * SECOND
@@ -77,7 +77,7 @@ async def test_when_all_are_put_right_it_follows_within_three_rounds(step):
 def test_a_shards_time_falls_only_at_a_record_that_sets_it():
     shard, times = Shard(REGISTRY_SHARD, Registry(Topology("test", 1, ROLES), 0)), []
     for stamp in (Stamp(50), Stamp(40), Stamp(99, FORMAT_1), Stamp(30, sets_clock=True), Stamp(35)):
-        shard.apply(note(REGISTRY_SHARD, stamp)[1])
+        shard.apply(empty_record(REGISTRY_SHARD, stamp)[1])
         times.append(shard.head.now)
 
     assert times == [50, 50, 50, 30, 35]
@@ -92,6 +92,8 @@ async def test_a_record_that_is_sent_again_says_how_late_it_is():
             if len(times) < 3:
                 raise Unavailable("cut off")
 
-    await publish(FailsTwice(), [note(REGISTRY_SHARD, Stamp(1))], now=lambda: 100 * len(times))
+    await publish(
+        FailsTwice(), [empty_record(REGISTRY_SHARD, Stamp(1))], now=lambda: 100 * len(times)
+    )
 
     assert times == [1, 100, 200]

@@ -5,7 +5,7 @@ import pytest
 from redis import Redis
 
 from crossbook_bus.topology import Address
-from crossbook_common import keys
+from crossbook_common.values import row_keys
 from testbed.api import Api, Book
 from testbed.stack import KINDS, Stack, eventually
 from testbed.storage import checkpoints, put_row
@@ -41,7 +41,7 @@ def test_an_altered_row_is_rebuilt_from_the_log_and_never_traded_on(stack, damag
     ann = book.trader(funds=100)
     before = api.balances(ann)
     stack.kill(host)
-    prefix, rows = keys.of_account(keys.BALANCE, ann), checkpoints(stack)[SHARD]
+    prefix, rows = row_keys.of_account(row_keys.BALANCE, ann), checkpoints(stack)[SHARD]
     key = next(key for key in rows if key.startswith(prefix) and book.base in key)
     put_row(stack, SHARD, *DAMAGE[damage](key, rows[key]))
 

@@ -8,15 +8,15 @@ import pytest
 from crossbook_bus.adapters.sqlite import Sqlite
 from crossbook_bus.envelope import ANONYMOUS, Stamp, seal
 from crossbook_bus.feed.update import Assembler
-from crossbook_bus.runtime import feeder
+from crossbook_bus.runtime import feed_scheduler
+from crossbook_bus.runtime.checkpointer import Checkpointer, CheckpointSettings
 from crossbook_bus.runtime.recovery import Recovered
-from crossbook_bus.runtime.tenure import Cadence, Tenure
 from crossbook_bus.shard import Shard
 from crossbook_bus.topology import Topology
-from crossbook_common.messages import Credit
-from crossbook_common.roles import REGISTRY_SHARD, ROLES, SETTLEMENT
+from crossbook_common.records.messages import Credit
+from crossbook_common.sharding import REGISTRY_SHARD, ROLES, SETTLEMENT
 from crossbook_settlement.core import Settlement
-from crossbook_settlement.registry import Registry
+from crossbook_settlement.registry.core import Registry
 
 TOPOLOGY = Topology("test", 2, ROLES)
 pytestmark = pytest.mark.timeout(60)
@@ -25,27 +25,33 @@ pytestmark = pytest.mark.timeout(60)
 class Rig:
     def __init__(self, log):
         self.feeder, self.shards_reader, self.gateway = (
-            feeder.Feeder(log),
+            feed_scheduler.FeedScheduler(log),
             log.reader(),
             log.reader(),
         )
         self._log, shards = log, TOPOLOGY.shards(SETTLEMENT)
-        self.tenures = [self.own(Shard(one, Settlement(TOPOLOGY, one.partition))) for one in shards]
-        for tenure in self.tenures:
-            self.gateway.follow(tenure.feed, 0)
+        self.checkpointers = [
+            self.own(Shard(one, Settlement(TOPOLOGY, one.partition))) for one in shards
+        ]
+        for checkpointer in self.checkpointers:
+            self.gateway.follow(checkpointer.feed, 0)
 
     def own(self, shard):
         log = self._log
-        tenure = Tenure(log, log, self.shards_reader, Cadence(), Recovered(shard, -1, 0))
+        checkpointer = Checkpointer(
+            log, log, self.shards_reader, CheckpointSettings(), Recovered(shard, -1, 0)
+        )
         # As after its first checkpoint.
-        tenure._wanted.clear()
-        return tenure
+        checkpointer._wanted.clear()
+        return checkpointer
 
-    def credit(self, *tenures):
-        for tenure in tenures:
+    def credit(self, *checkpointers):
+        for checkpointer in checkpointers:
             credit = Credit("ann", "aaa", 1, "", 0)
-            tenure.shard.apply(seal(tenure.shard.name, ANONYMOUS, 0, Stamp(1), [credit])[0])
-        self.feeder.note(tenures)
+            checkpointer.shard.apply(
+                seal(checkpointer.shard.name, ANONYMOUS, 0, Stamp(1), [credit])[0]
+            )
+        self.feeder.note(checkpointers)
         return self.taken()
 
     def taken(self):
@@ -61,8 +67,8 @@ class Rig:
 
 @pytest.fixture
 async def rig(tmp_path, monkeypatch):
-    monkeypatch.setattr(feeder, "_UNREAD_SECONDS", 3600)
-    monkeypatch.setattr(feeder, "_MOST_REST_SECONDS", 3600)
+    monkeypatch.setattr(feed_scheduler, "_UNREAD_SECONDS", 3600)
+    monkeypatch.setattr(feed_scheduler, "_MOST_REST_SECONDS", 3600)
     with closing(Sqlite(tmp_path)) as log:
         await log.create(TOPOLOGY.topics())
         yield (made := Rig(log))
@@ -71,7 +77,7 @@ async def rig(tmp_path, monkeypatch):
 
 
 async def test_rows_wait_for_a_reader_whose_coming_wakes_the_shards(rig):
-    assert rig.credit(*rig.tenures) == rig.credit(rig.tenures[0]) == []
+    assert rig.credit(*rig.checkpointers) == rig.credit(rig.checkpointers[0]) == []
     idle = asyncio.create_task(rig.shards_reader.poll(3600))
     await asyncio.sleep(0)
 
@@ -83,24 +89,24 @@ async def test_rows_wait_for_a_reader_whose_coming_wakes_the_shards(rig):
 
 
 async def test_rows_that_nobody_reads_do_not_wait_for_ever(rig, monkeypatch):
-    assert rig.credit(rig.tenures[0]) == []
+    assert rig.credit(rig.checkpointers[0]) == []
     assert rig.feeder.patience
 
-    monkeypatch.setattr(feeder, "_UNREAD_SECONDS", 0)
+    monkeypatch.setattr(feed_scheduler, "_UNREAD_SECONDS", 0)
 
     assert rig.taken() == [(0, 1, "1")]
 
 
 async def test_a_checkpoint_waits_for_no_reader(rig):
-    assert rig.credit(*rig.tenures) == []
+    assert rig.credit(*rig.checkpointers) == []
 
-    rig.tenures[1].want_checkpoint()
+    rig.checkpointers[1].want_checkpoint()
 
-    assert rig.credit(rig.tenures[1]) == [(0, 2, "2")]
+    assert rig.credit(rig.checkpointers[1]) == [(0, 2, "2")]
 
 
 async def test_the_registry_waits_for_no_reader(rig):
-    assert rig.credit(*rig.tenures) == []
+    assert rig.credit(*rig.checkpointers) == []
     registry = rig.own(Shard(REGISTRY_SHARD, Registry(TOPOLOGY, 0)))
 
     rig.feeder.note([registry])
@@ -110,10 +116,10 @@ async def test_the_registry_waits_for_no_reader(rig):
 
 async def test_only_a_busy_process_rests_between_updates(rig, monkeypatch):
     await rig.read()
-    assert [rig.credit(rig.tenures[0]) for _ in range(2)] == [[(0, 1, "1")], [(1, 2, "2")]]
+    assert [rig.credit(rig.checkpointers[0]) for _ in range(2)] == [[(0, 1, "1")], [(1, 2, "2")]]
 
-    monkeypatch.setattr(feeder, "_BYTES_A_SECOND", 1)
-    assert [rig.credit(rig.tenures[0]) for _ in range(3)] == [[(2, 3, "3")], [], []]
+    monkeypatch.setattr(feed_scheduler, "_BYTES_A_SECOND", 1)
+    assert [rig.credit(rig.checkpointers[0]) for _ in range(3)] == [[(2, 3, "3")], [], []]
 
-    monkeypatch.setattr(feeder, "_MOST_REST_SECONDS", 0)
+    monkeypatch.setattr(feed_scheduler, "_MOST_REST_SECONDS", 0)
     assert rig.taken() == [(3, 5, "5")]

@@ -3,7 +3,7 @@
 import orjson
 import pytest
 
-from crossbook_bus.keys import HEAD
+from crossbook_bus.row_keys import HEAD
 from crossbook_bus.runtime import snapshots
 from crossbook_bus.runtime.delivery import publish, read_range
 from testbed.api import Api

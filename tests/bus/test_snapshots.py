@@ -11,10 +11,10 @@ import pytest
 from crossbook_bus.adapters.sqlite import Sqlite
 from crossbook_bus.envelope import MAX_RECORD_BYTES
 from crossbook_bus.formats import FORMAT
-from crossbook_bus.runtime import packer, snapshots
+from crossbook_bus.runtime import snapshot_encoding, snapshots
 from crossbook_bus.runtime.delivery import publish, read_range
 from crossbook_bus.topology import Address, Topology
-from crossbook_common.roles import ROLES
+from crossbook_common.sharding import ROLES
 
 TOPOLOGY = Topology("test", 1, ROLES)
 SHARD = Address("matcher", 0)
@@ -34,12 +34,12 @@ def rows(offset, size=20):
 
 
 async def add(keeper, offset, size=20):
-    point = snapshots.Point(FORMAT, offset, 100 * offset)
+    point = snapshots.SnapshotPosition(FORMAT, offset, 100 * offset)
     await keeper.add(point, [orjson.dumps(rows(offset, size))])
 
 
 async def keep(log, offset, size=20):
-    keeper = snapshots.Keeper(log, TOPOLOGY, SHARD)
+    keeper = snapshots.SnapshotManager(log, TOPOLOGY, SHARD)
     await add(keeper, offset, size)
     await keeper.trim()
 
@@ -99,7 +99,7 @@ async def test_a_large_snapshot_counts_only_with_all_of_its_parts(log):
 
 
 async def test_snapshots_that_were_never_trimmed_are_not_all_held_and_go_at_the_next_trim(log):
-    keeper = snapshots.Keeper(log, TOPOLOGY, SHARD)
+    keeper = snapshots.SnapshotManager(log, TOPOLOGY, SHARD)
     for offset in range(1, 41):
         await add(keeper, offset)
 
@@ -113,7 +113,7 @@ async def test_snapshots_that_were_never_trimmed_are_not_all_held_and_go_at_the_
 
 
 async def test_a_trim_outlives_the_next_snapshot_which_is_then_owed_one(log):
-    keeper = snapshots.Keeper(log, TOPOLOGY, SHARD)
+    keeper = snapshots.SnapshotManager(log, TOPOLOGY, SHARD)
     await add(keeper, 40), await add(keeper, 45)
 
     await asyncio.gather(keeper.trim(), add(keeper, 50))
@@ -126,7 +126,7 @@ async def test_a_trim_outlives_the_next_snapshot_which_is_then_owed_one(log):
 
 
 async def test_a_new_owner_learns_how_far_only_a_finished_snapshot_reached(log):
-    keeper = snapshots.Keeper(log, TOPOLOGY, SHARD)
+    keeper = snapshots.SnapshotManager(log, TOPOLOGY, SHARD)
     assert await keeper.last_consumed() == 0
     await keep(log, 10, 2 * MAX_RECORD_BYTES)
     *earlier, last = await take_out(log)
@@ -137,14 +137,14 @@ async def test_a_new_owner_learns_how_far_only_a_finished_snapshot_reached(log):
 
 
 async def test_a_busy_loop_has_a_snapshot_packed_in_fewer_turns(monkeypatch):
-    content, turns, real_sleep = bytes(160 * packer.SLICE_BYTES), [], asyncio.sleep
+    content, turns, real_sleep = bytes(160 * snapshot_encoding.SLICE_BYTES), [], asyncio.sleep
 
     async def late(seconds):
         turns.append(seconds)
         await real_sleep(10 * seconds)
 
     monkeypatch.setattr(asyncio, "sleep", late)
-    packed, size = await packer.pack([content], 0.002)
+    packed, size = await snapshot_encoding.pack([content], 0.002)
 
     assert (decompress(packed), size) == (content, len(content))
     assert 10 <= len(turns) <= 20

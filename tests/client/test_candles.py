@@ -7,7 +7,8 @@ from random import Random
 
 import pytest
 
-from crossbook import Candle, candles
+from crossbook import Candle
+from crossbook.calls import candles
 
 HOUR = timedelta(hours=1)
 ORIGIN = datetime(2020, 1, 1, tzinfo=UTC)

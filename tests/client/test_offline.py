@@ -12,7 +12,7 @@ import pytest
 
 import crossbook
 from crossbook import AsyncClient, Client, InvalidInput, Place, UnknownAsset, errors, values
-from crossbook.directory import Names
+from crossbook.transport.asset_directory import Names
 from crossbook_common.v1 import types_pb2
 from testbed.stack import free_port
 from tests.support.venue import ROOT

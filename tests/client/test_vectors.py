@@ -7,11 +7,11 @@ import grpc
 import pytest
 
 import crossbook
-from crossbook import repeats
-from crossbook.connection import PASSING, translated
-from crossbook.directory import Book, Coin
+from crossbook.batching import retry_rules
+from crossbook.calls.local_book import Copy
 from crossbook.errors import refusal
-from crossbook.local_book import Copy
+from crossbook.transport.asset_directory import Book, Coin
+from crossbook.transport.connection import PASSING, translated
 from crossbook.values import spelled
 from crossbook_common.v1 import market_data_pb2, types_pb2
 from tests.support.venue import ROOT
@@ -90,22 +90,25 @@ def test_failures(row):
 
 @each("together")
 def test_together(row):
-    assert repeats.together(map(str.split, row["commands"])) == row["count"]
+    assert retry_rules.together(map(str.split, row["commands"])) == row["count"]
 
 
 @each("overloads")
 def test_overloads(row):
-    assert repeats.again_from([*map(reason, row["results"])]) == row["again_from"]
+    assert retry_rules.again_from([*map(reason, row["results"])]) == row["again_from"]
 
 
 @each("first_sent")
 def test_first_sent(row):
     assert (
-        repeats.first_sent(row["steady"], row["offset_then"], row["offset_now"])
+        retry_rules.first_sent(row["steady"], row["offset_then"], row["offset_now"])
         == row["first_sent"]
     )
 
 
 @each("verdicts")
 def test_verdicts(row):
-    assert repeats.verdict(reason(row["reason"]), row["tries"], row["first_sent"]) == row["verdict"]
+    assert (
+        retry_rules.verdict(reason(row["reason"]), row["tries"], row["first_sent"])
+        == row["verdict"]
+    )

@@ -9,8 +9,8 @@ import pytest
 import wasmtime
 from wasmtime import wat2wasm
 
-from crossbook_common.errors import Refusal
-from crossbook_common.extension import MAX_MODULE_BYTES, Extension, check_module
+from crossbook_common.extensions.sandbox import MAX_MODULE_BYTES, Extension, check_module
+from crossbook_common.values.errors import Refusal
 from tests.support.refusals import refusal
 from tests.support.wasm import AGREE, EXHAUSTED, ORDER_CAP, module, named, times
 

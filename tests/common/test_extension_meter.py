@@ -5,9 +5,9 @@ from bisect import bisect_left
 import pytest
 import wasmtime
 
-from crossbook_common import extension as sandbox
-from crossbook_common import wasm_binary as wasm
-from crossbook_common.extension import Extension, check_module
+from crossbook_common.extensions import sandbox as sandbox
+from crossbook_common.extensions import wasm_binary as wasm
+from crossbook_common.extensions.sandbox import Extension, check_module
 from tests.support.refusals import refusal
 from tests.support.wasm import AGREE, EXHAUSTED, module, named, times
 
@@ -169,4 +169,4 @@ def test_every_instruction_that_wasmtime_accepts_is_read_at_its_length():
     accepted = [found for tries in candidates if (found := next(filter(valid, tries), None))]
     assert len(accepted) > 400
     for encoded in accepted:
-        assert wasm.Reader(encoded + bytes(20)).instruction().encoded == encoded
+        assert wasm.BinaryReader(encoded + bytes(20)).instruction().encoded == encoded

@@ -6,10 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from crossbook_bus.envelope import Stamp, received, restamped, seal, unseal
-from crossbook_common import messages, names
-from crossbook_common.errors import Refusal
-from crossbook_common.order import Shortfall, Status
-from crossbook_common.permit import Permit
+from crossbook_common.domain.order import Shortfall, Status
+from crossbook_common.records import messages
+from crossbook_common.records.request_context import RequestContext
+from crossbook_common.values import names
+from crossbook_common.values.errors import Refusal
 from tests.support.strategies import amounts, orders, prices
 
 numbers = st.integers(0, 12) | st.integers(0, 2**63 - 1)
@@ -27,10 +28,10 @@ def having(objects, **fields):
     return st.builds(fill, objects, st.fixed_dictionaries({}, optional=fields))
 
 
-permits = having(st.builds(Permit, numbers, numbers, numbers, numbers), signer=words)
+contexts = having(st.builds(RequestContext, numbers, numbers, numbers, numbers), signer=words)
 grants = having(
     st.builds(messages.Grant, st.integers(-5, 2**256)),
-    reserve=amounts, receive=amounts, judges=st.lists(words), rate=numbers, deadline=numbers,
+    reserve=amounts, receive=amounts, extensions=st.lists(words), rate=numbers, deadline=numbers,
 )  # fmt: skip
 commands = st.one_of(
     st.builds(messages.Place, numbers, numbers, terms),
@@ -41,7 +42,7 @@ commands = st.one_of(
 ended = st.none() | st.sampled_from([*Status][1:])
 shareable = st.one_of(
     commands,
-    st.builds(messages.Timed, permits, commands),
+    st.builds(messages.Timed, contexts, commands),
     st.builds(messages.Enter, numbers, terms, grants),
     st.builds(messages.Amend, numbers, numbers, prices, amounts, grants),
     st.builds(messages.Remove, numbers, numbers, booleans),

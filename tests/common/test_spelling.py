@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from crossbook_common import keys, names
-from crossbook_common.money import parse_amount, parse_decimal
-from crossbook_common.price import parse_price
+from crossbook_common.values import names, row_keys
+from crossbook_common.values.money import parse_amount, parse_decimal
+from crossbook_common.values.price import parse_price
 from tests.support.refusals import refusal
 
 # Python's int(), \d or $ lets each of these through.
@@ -62,8 +62,8 @@ def test_prices_compare_and_sort_in_the_store_like_their_values(one, other):
     one, other = parse_price(one), parse_price(other)
     higher = one.fraction() > other.fraction()
     assert one.exceeds(other) == higher
-    assert (keys.best_first(True, one) < keys.best_first(True, other)) == higher
-    assert (keys.best_first(False, one) > keys.best_first(False, other)) == higher
+    assert (row_keys.best_first(True, one) < row_keys.best_first(True, other)) == higher
+    assert (row_keys.best_first(False, one) > row_keys.best_first(False, other)) == higher
 
 
 @pytest.mark.parametrize(

@@ -6,13 +6,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from crossbook_common.catalog import Asset, DecimalMarket, LotMarket
-from crossbook_common.grid import normalized
-from crossbook_common.money import plain
-from crossbook_common.price import parse_price
-from crossbook_common.units import Converter, Units, amount_from_display, amount_to_display
+from crossbook_common.domain.catalog import Asset, DecimalMarket, LotMarket
+from crossbook_common.domain.grid import normalized
+from crossbook_common.domain.units import Converter, Units, amount_from_display, amount_to_display
+from crossbook_common.values.money import plain
+from crossbook_common.values.price import parse_price
+from tests.model.exchange import power_of_ten_from
 from tests.support.grids import SOL, USDC, check_order, derived, grid_of
-from tests.support.model import power_of_ten_from
 from tests.support.refusals import refusal
 
 LOTS = LotMarket("sol", "usdc", 10**6, 10, "1000")

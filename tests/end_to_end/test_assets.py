@@ -7,7 +7,7 @@ from hashlib import sha256
 import grpc
 import pytest
 
-from crossbook_bus.spread import spread
+from crossbook_bus.partitioning import partition_of
 from crossbook_bus.topology import DEFAULT_PARTITIONS
 from crossbook_common.v1 import types_pb2 as types
 from testbed.api import Book, fresh
@@ -190,7 +190,7 @@ def test_each_control_needs_its_feature(api):
 @pytest.mark.both
 def test_a_clawback_crosses_shards_with_frozen_funds_and_without_locked_ones(api):
     admin, ann = "clawer", "clawed"
-    assert spread(admin, DEFAULT_PARTITIONS) != spread(ann, DEFAULT_PARTITIONS)
+    assert partition_of(admin, DEFAULT_PARTITIONS) != partition_of(ann, DEFAULT_PARTITIONS)
     book = book_with(api, "CLAWBACK", "FREEZING", admin=admin)
     api.deposit(ann, book.base, 100)
     book.sell(ann, 30, 2)

@@ -4,10 +4,10 @@ import pytest
 
 from crossbook_bus.envelope import Stamp, seal
 from crossbook_bus.formats import FORMAT_1
-from crossbook_common.messages import TimedTick
-from crossbook_common.roles import EXPIRY_SHARD
-from crossbook_common.rows import DAY
-from crossbook_common.rows import NANOSECONDS as SECOND
+from crossbook_common.records.messages import TimedTick
+from crossbook_common.records.rows import DAY
+from crossbook_common.records.rows import NANOSECONDS as SECOND
+from crossbook_common.sharding import EXPIRY_SHARD
 from tests.support.pit import Pit
 
 START = 20_000 * DAY

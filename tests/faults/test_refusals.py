@@ -15,10 +15,10 @@ from redis import Redis
 
 from crossbook_bus.adapters.kafka import KafkaLog, KafkaSettings
 from crossbook_bus.formats import FORMAT
-from crossbook_bus.keys import HEAD
-from crossbook_bus.spread import spread
+from crossbook_bus.partitioning import partition_of
+from crossbook_bus.row_keys import HEAD
 from crossbook_bus.topology import GENESIS, GENESIS_LOG, Address
-from crossbook_common.roles import MATCHER, SETTLEMENT
+from crossbook_common.sharding import MATCHER, SETTLEMENT
 from testbed.api import Api, Book
 from testbed.stack import SERVICES, eventually, free_port
 from tests.support.load import PARTITIONS, Load
@@ -168,7 +168,7 @@ def test_a_log_that_has_lost_records_stops_its_service(cluster):
 def test_a_newer_checkpoint_or_record_stops_its_service(cluster):
     ann, check_intact = trade_and_stop(cluster, "settlement")
     with Redis(host="127.0.0.1", port=cluster.redis_port) as redis:
-        key = f"{cluster.namespace}:{SETTLEMENT}-{spread(ann, PARTITIONS)}"
+        key = f"{cluster.namespace}:{SETTLEMENT}-{partition_of(ann, PARTITIONS)}"
         head = redis.hget(key, HEAD)
         redis.hset(key, HEAD, orjson.dumps({**orjson.loads(head), "format": FORMAT + 1}))
         before = redis.hgetall(key)

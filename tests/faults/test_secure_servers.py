@@ -14,7 +14,7 @@ from crossbook_bus.adapters.redis import RedisSettings, RedisStore
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.runtime.delivery import read_range
 from crossbook_bus.topology import Address
-from crossbook_common.roles import REGISTRY_SHARD
+from crossbook_common.sharding import REGISTRY_SHARD
 from testbed.api import Api
 from testbed.stack import SERVICES, eventually, free_port, listens
 from tests.support.kafka_front import MECHANISMS

@@ -11,16 +11,20 @@ import orjson
 
 from crossbook_bus.adapters.sqlite import FILE_NAME
 from crossbook_bus.envelope import unseal
-from crossbook_bus.keys import HEAD
+from crossbook_bus.row_keys import HEAD
 from crossbook_bus.topology import EVENTS, HISTORY
-from crossbook_common import keys
-from crossbook_common.messages import Declined, Enter, Rejection, parse
+from crossbook_common.records.messages import Declined, Enter, Rejection, parse
+from crossbook_common.values import row_keys
 
 HERE = Path(__file__).parent
 DATABASE, EXPECTED = f"{FILE_NAME}.gz", "expected.json.gz"
 TABLES = {
     HEAD,
-    *(letter for name, letter in vars(keys).items() if name.isupper() and isinstance(letter, str)),
+    *(
+        letter
+        for name, letter in vars(row_keys).items()
+        if name.isupper() and isinstance(letter, str)
+    ),
 }
 
 

@@ -16,8 +16,8 @@ from crossbook_bus.runtime.delivery import read_range
 from crossbook_bus.runtime.ports import Scan
 from crossbook_bus.runtime.recovery import restore
 from crossbook_bus.topology import Address
-from crossbook_common import keys
-from crossbook_common.rows import BalanceRow
+from crossbook_common.records.rows import BalanceRow
+from crossbook_common.values import row_keys
 from testbed.api import Api
 from testbed.stack import Stack
 from testbed.storage import checkpoints, look, wipe_store
@@ -105,7 +105,7 @@ def test_up_serves_its_balances(stored, wiped):
         tuple(key.split(" ")[1:]): int(BalanceRow(*orjson.loads(row)).total)
         for shard in stored.expected.values()
         for key, row in shard["rows"].items()
-        if key[0] == keys.BALANCE
+        if key[0] == row_keys.BALANCE
     }
     if wiped:
         wipe_store(stored)

@@ -12,8 +12,8 @@ import crossbook
 from crossbook_bus.adapters.kafka import KafkaLog, KafkaSettings
 from crossbook_bus.formats import FORMAT, FORMAT_1
 from crossbook_bus.topology import GENESIS_LOG, Topology
-from crossbook_common.catalog import Feature, LotMarket
-from crossbook_common.roles import ROLES
+from crossbook_common.domain.catalog import Feature, LotMarket
+from crossbook_common.sharding import ROLES
 from testbed.api import Api, Book
 from testbed.stack import SERVICES, Stack, eventually
 from testbed.web import Market, Web

@@ -7,12 +7,12 @@ from types import SimpleNamespace
 
 import pytest
 
-from crossbook_common.archive import LARGEST, DayRecord, Search
+from crossbook_common.history.archive import LARGEST, DayRecord, Search
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
+from crossbook_gateway.history.page_tokens import Bookmark
+from crossbook_gateway.history.reader import HistoryReader
 from crossbook_gateway.settings import Limits
-from crossbook_gateway.views.history_pages import Bookmark
-from crossbook_gateway.views.past import Past
 from testbed.api import Api, Book
 from tests.support.refusals import refusal
 from tests.support.rpc import refused
@@ -62,7 +62,7 @@ async def test_an_abandoned_search_is_paid_for_and_is_not_joined_by_more():
         return {}
 
     state = SimpleNamespace(budgets=Budgets(Limits(rows_per_second=100)))
-    past = Past(state, SimpleNamespace(find=find, entries=entries), lambda: False)
+    past = HistoryReader(state, SimpleNamespace(find=find, entries=entries), lambda: False)
     caller, search = Caller("ann"), Search(DayRecord, {}, ("time",), backwards=True)
     caller.rate, caller.patience = 1, 0.02
     for _ in range(5):

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import crossbook
-from crossbook_app.cli.listing import csv_cell
+from crossbook_app.cli.terminal.long_lists import csv_cell
 from testbed.api import fresh
 from tests.support.relay import Relay
 

@@ -6,13 +6,13 @@ from random import Random
 
 import pytest
 
-from crossbook_common.archive import DayRecord, FillRecord, Search, TradeRecord
-from crossbook_common.rows import DAY, NANOSECONDS, FillRow, TradeRow
-from crossbook_gateway.views import daily_totals
-from crossbook_gateway.views.history_pages import Bookmark, read_token
+from crossbook_common.history.archive import DayRecord, FillRecord, Search, TradeRecord
+from crossbook_common.records.rows import DAY, NANOSECONDS, FillRow, TradeRow
+from crossbook_gateway.history import daily_totals
+from crossbook_gateway.history.page_tokens import Bookmark, read_token
 from crossbook_history import bulk, schema, tables
 from crossbook_history.database import Database, file_url
-from crossbook_history.reader import Reader
+from crossbook_history.reader import SqlArchive
 from crossbook_history.totals import Totals
 from testbed.api import Api
 from testbed.stack import Stack
@@ -105,7 +105,7 @@ async def test_any_range_in_any_pages_gives_the_totals_of_its_trades(tmp_path, m
     async def find(search, limit):
         if search.order == ("time", "trade_id") and draw.random() < 0.2:
             raise TimeoutError
-        return await Reader(database, "").find(search, limit)
+        return await SqlArchive(database, "").find(search, limit)
 
     async def read(search, at):
         """Repeats a call that is cut off, as a client does."""

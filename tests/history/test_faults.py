@@ -6,9 +6,9 @@ from contextlib import closing
 
 import pytest
 
-from crossbook_common import keys
-from crossbook_common.rows import closed_order
+from crossbook_common.records.rows import closed_order
 from crossbook_common.v1 import history_pb2
+from crossbook_common.values import row_keys
 from testbed.api import Api, Book
 from testbed.postgres import PASSWORD
 from testbed.stack import Stack, eventually
@@ -254,19 +254,19 @@ def test_an_upgraded_exchange_opens_its_books_with_all_that_it_had_kept(tmp_path
         shards = unpack("v1", tmp_path / "data").values()
         rows = [(key.split(" "), row) for shard in shards for key, row in shard["rows"].items()]
         api = Api(stack.start_all().target, stack.key)
-        holders = {key[1] for key, _ in rows if key[0] == keys.BALANCE}
+        holders = {key[1] for key, _ in rows if key[0] == row_keys.BALANCE}
 
         assert all(adds_up(api, account) for account in holders)
         assert any(line.kind == OPENING for account in holders for line in lines(api, account))
         numbers = {one.number for one in everything(api.ExportOrders, "orders")}
         assert {
-            closed_order(row).ref for key, row in rows if key[0] == keys.CLOSED_ORDER
+            closed_order(row).ref for key, row in rows if key[0] == row_keys.CLOSED_ORDER
         } <= numbers
         api.ListDailyTotals()
         for table, letter in (
-            ("fills", keys.FILL),
-            ("trades", keys.TRADE),
-            ("candles", keys.CANDLE),
+            ("fills", row_keys.FILL),
+            ("trades", row_keys.TRADE),
+            ("candles", row_keys.CANDLE),
         ):
             kept = sum(key[0] == letter for key, _ in rows)
             assert sql(stack, f"SELECT count(*) FROM {table}")[0][0] >= kept > 0

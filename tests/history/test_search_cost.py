@@ -5,8 +5,8 @@ from contextlib import closing
 import pytest
 import sqlalchemy as sa
 
-from crossbook_common import archive
-from crossbook_common.archive import Search
+from crossbook_common.history import archive
+from crossbook_common.history.archive import Search
 from crossbook_history import bulk, schema
 from crossbook_history.database import Database, file_url, parse_url
 from crossbook_history.queries import find, plan

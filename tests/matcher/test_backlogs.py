@@ -7,10 +7,10 @@ import pytest
 
 from crossbook_bus.envelope import MAX_RECORD_BYTES, Stamp
 from crossbook_bus.topology import Topology
-from crossbook_common.messages import Enter, Entered, Grant, Resume
-from crossbook_common.order import GTC, IOC, Terms
-from crossbook_common.price import NO_PRICE, parse_price
-from crossbook_common.roles import ROLES, matcher_of
+from crossbook_common.domain.order import GTC, IOC, Terms
+from crossbook_common.records.messages import Enter, Entered, Grant, Resume
+from crossbook_common.sharding import ROLES, matcher_of
+from crossbook_common.values.price import NO_PRICE, parse_price
 from crossbook_matcher.backlog import SLICE
 from crossbook_matcher.core import Matcher
 from tests.support.pit import Pit, lots
@@ -245,12 +245,12 @@ def test_voiding_a_resume_gives_up_the_fired_stops_and_what_is_held():
 def test_voiding_a_resume_spares_the_brakes():
     pit = cascading()
     pit.modify("ann", "a50", Fraction(70), 0)
-    brake = pit.cancel("ann", "a50", BRAKE)
+    priority = pit.cancel("ann", "a50", BRAKE)
     pit.run_until(lambda: len(pit.matcher().backlogs.held.rows) == 2)
 
     pit.void("Resume", "matcher")
 
-    assert pit.outcome(brake) == ("canceled", 0, 0)
+    assert pit.outcome(priority) == ("canceled", 0, 0)
 
 
 def test_a_sweep_that_stops_its_shard_has_a_way_out():

@@ -3,8 +3,8 @@
 import orjson
 import pytest
 
-from crossbook_common import keys
-from crossbook_common.rows import RestingRow
+from crossbook_common.records.rows import RestingRow
+from crossbook_common.values import row_keys
 from tests.support.pit import Pit
 
 SECRETS = {
@@ -19,8 +19,15 @@ SECRETS = {
 def in_public(pit):
     """A pair's row has its book_sequence. Gateways show only some fields of an order."""
     rows = dict(pit.matcher().rows())
-    tables = (keys.PAIR, keys.BOOK, keys.LEVEL, keys.TRADE, keys.CANDLE, keys.BACKLOG)
-    orders = [RestingRow(*orjson.loads(rows[key])) for key in rows if key[0] == keys.RESTING]
+    tables = (
+        row_keys.PAIR,
+        row_keys.BOOK,
+        row_keys.LEVEL,
+        row_keys.TRADE,
+        row_keys.CANDLE,
+        row_keys.BACKLOG,
+    )
+    orders = [RestingRow(*orjson.loads(rows[key])) for key in rows if key[0] == row_keys.RESTING]
     return (
         {key: row for key, row in rows.items() if key[0] in tables},
         [(order.price, order.remaining, order.sequence) for order in orders],

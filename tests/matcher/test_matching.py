@@ -4,8 +4,8 @@ from random import Random
 
 import pytest
 
-from crossbook_common.catalog import LotMarket
-from crossbook_common.roles import EXPIRY_SHARD, matcher_of
+from crossbook_common.domain.catalog import LotMarket
+from crossbook_common.sharding import EXPIRY_SHARD, matcher_of
 from crossbook_expiry.core import PACE
 from tests.support.pit import Pit
 from tests.support.wasm import ORDER_CAP

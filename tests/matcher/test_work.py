@@ -2,10 +2,10 @@
 
 import pytest
 
-from crossbook_common.catalog import Feature
-from crossbook_common.rows import NANOSECONDS as SECOND
-from crossbook_matcher.meter import VISITS_A_COMMAND
-from crossbook_settlement.desk import MAX_JUDGED_FLIGHTS
+from crossbook_common.domain.catalog import Feature
+from crossbook_common.records.rows import NANOSECONDS as SECOND
+from crossbook_matcher.work_meter import VISITS_A_COMMAND
+from crossbook_settlement.orders.order_entry import MAX_EXTENSION_PENDING
 from tests.support import wasm
 from tests.support.pit import Pit
 
@@ -19,7 +19,7 @@ def deep_book(**fields):
     for _ in range(MAKERS):
         pit.order("ann sell 1 aaa/bbb 1", **fields)
     pit.settle()
-    pit.permit["rate"] = 1000
+    pit.context["rate"] = 1000
     return pit
 
 
@@ -51,7 +51,7 @@ def test_a_walk_ends_where_the_whitelist_limit_does():
     for _ in range(1000):
         pit.order("ann sell 1 www/bbb 1")
     pit.settle()
-    pit.permit["rate"] = 1000
+    pit.context["rate"] = 1000
 
     call = pit.order("bob buy 1000 www/bbb 1")
 
@@ -88,7 +88,7 @@ def test_a_debt_is_forgotten_once_paid_whichever_way_the_clock_goes(step):
 def test_a_sweep_is_paid_for_by_its_trades_and_the_operator_is_not_charged():
     pit = deep_book()
     swept = pit.order("bob buy 3000 aaa/bbb 1")
-    pit.permit["rate"] = 0
+    pit.context["rate"] = 0
     unlimited = [pit.order(**SHORT_FOK) for _ in range(3)]
 
     assert [visits(pit, call) for call in (swept, *unlimited)] == [0] * 4
@@ -112,7 +112,7 @@ def judged_by(code):
     pit = Pit(funds=10**6)
     pit.create_asset("ext", extension=code)
     pit.settle()
-    pit.permit["rate"] = 5000
+    pit.context["rate"] = 5000
     return pit
 
 
@@ -122,7 +122,7 @@ def test_a_cheap_extension_takes_a_whole_batch_a_few_orders_at_a_time():
     calls = [pit.order("bob buy 1 ext/bbb 1") for _ in range(1000)]
     pit.settle(down="matcher")
 
-    assert pit.traffic["Enter"] == MAX_JUDGED_FLIGHTS
+    assert pit.traffic["Enter"] == MAX_EXTENSION_PENDING
     assert {pit.outcome(call) for call in calls} == {("open", 0, 0)}
     assert min(pit.charged[call] for call in calls) > 1
 

@@ -6,8 +6,8 @@ from itertools import count
 import pytest
 from playwright.sync_api import expect
 
-from crossbook_bus.spread import spread
-from crossbook_common.names import pair_name
+from crossbook_bus.partitioning import partition_of
+from crossbook_common.values.names import pair_name
 from testbed.api import fresh
 from testbed.stack import eventually
 from tests.page.visit import ORDERS, Market
@@ -32,11 +32,11 @@ def down(exchange, shard):
 
 def market_on(api, partition):
     markets = (Market(api) for _ in count())
-    return next(one for one in markets if spread(pair_name(*one.decimals), 2) == partition)
+    return next(one for one in markets if partition_of(pair_name(*one.decimals), 2) == partition)
 
 
 def account_on(partition):
-    return next(name for _ in count() if spread(name := fresh("trader"), 2) == partition)
+    return next(name for _ in count() if partition_of(name := fresh("trader"), 2) == partition)
 
 
 def test_other_markets_trade_on_while_a_matcher_is_down(tab, api, exchange):

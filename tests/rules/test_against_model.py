@@ -12,10 +12,10 @@ from random import Random
 from hypothesis import Phase, given, note, settings
 from hypothesis import strategies as st
 
-from crossbook_common.catalog import Feature
-from crossbook_common.order import STATUS_NAMES
+from crossbook_common.domain.catalog import Feature
+from crossbook_common.domain.order import STATUS_NAMES
+from tests.model import exchange
 from tests.rules.traffic import ACCOUNTS, ADMIN, DECIMALS, DENOMS, Traffic, worlds
-from tests.support import model
 from tests.support.cluster import Cluster
 
 EXAMPLES = int(os.environ.get("CROSSBOOK_TEST_EXAMPLES", "40"))
@@ -45,12 +45,12 @@ class Trial:
     def __init__(self, world, seed):
         self.random, self.outcomes = Random(seed), Counter()
         self.cluster = Cluster(slice_of_work=world.slice_of_work)
-        self.model = model.Model({}, now=self.cluster.now)
+        self.model = exchange.Model({}, now=self.cluster.now)
         self.traffic = Traffic(world, self.model, self.random)
-        self._unanswered = []
+        self._pending_calls = []
         for denom in DENOMS:
             listed = denom in world.whitelisted
-            self.model.assets[denom] = model.Asset(DECIMALS, admin=ADMIN, whitelisting=listed)
+            self.model.assets[denom] = exchange.Asset(DECIMALS, admin=ADMIN, whitelisting=listed)
             features = [Feature.WHITELISTING] if listed else []
             self.cluster.create_asset(denom, DECIMALS, admin=ADMIN, features=features)
         for request in self.traffic.opening():
@@ -63,10 +63,10 @@ class Trial:
         name, *arguments = request
         try:
             expected = copy(getattr(self.model, name)(*arguments))
-        except model.Refused as refusal:
+        except exchange.Refused as refusal:
             expected = refusal
         if call := getattr(self.cluster, name)(*arguments):
-            self._unanswered.append((request, call, expected))
+            self._pending_calls.append((request, call, expected))
 
     def deliver(self, most=10**6):
         """In a drawn order, with checkpoints and restores at drawn points."""
@@ -83,12 +83,12 @@ class Trial:
 
     def compare(self):
         self.deliver()
-        for request, call, expected in self._unanswered:
+        for request, call, expected in self._pending_calls:
             found, outcome = self.cluster.answer(call), "done"
-            if isinstance(expected, model.Refused):
+            if isinstance(expected, exchange.Refused):
                 assert isinstance(found, str), (request, expected.reasons)
                 assert (outcome := found) in expected.reasons, request
-            elif isinstance(expected, model.Order):
+            elif isinstance(expected, exchange.Order):
                 assert not isinstance(found, str), (request, self.cluster.replies[call].message)
                 outcome = STATUS_NAMES[found.status]
                 assert _of_engine(found) == _of_model(expected), request
@@ -97,7 +97,7 @@ class Trial:
             else:
                 assert not (isinstance(found, str) and found.isupper()), request
             self.outcomes.update((name, outcome) for name in _names(*request))
-        self._unanswered.clear()
+        self._pending_calls.clear()
         assert self.cluster.balances() == self._balances()
         assert self.cluster.audit().open_orders == len(self.model.open_orders())
         assert self.cluster.shown() == {
@@ -128,7 +128,7 @@ class Trial:
 
     def finish(self):
         self.deliver()
-        assert all(call in self.cluster.replies for _, call, _ in self._unanswered)
+        assert all(call in self.cluster.replies for _, call, _ in self._pending_calls)
         self.cluster.audit()
         for address in self.cluster.shards:
             self.cluster.restore_twin(address)

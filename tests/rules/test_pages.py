@@ -11,11 +11,11 @@ from pathlib import Path
 
 import pytest
 
-from crossbook_common.catalog import DecimalMarket, LotMarket, Params
-from crossbook_common.grid import as_plain, normalized
-from crossbook_common.price import parse_price
-from crossbook_common.units import Converter, Units
-from crossbook_gateway.views import present
+from crossbook_common.domain.catalog import DecimalMarket, LotMarket, Params
+from crossbook_common.domain.grid import as_plain, normalized
+from crossbook_common.domain.units import Converter, Units
+from crossbook_common.values.price import parse_price
+from crossbook_gateway.encoding import to_proto
 from tests.support.grids import SOL, USDC, check_order, derived, grid_of
 from tests.support.pit import Pit
 from tests.support.refusals import refusal
@@ -59,7 +59,7 @@ def test_orders(table):
 
 
 def test_parameters():
-    params = present.params(Params())
+    params = to_proto.params(Params())
     defaults = {field.name: str(value) for field, value in params.ListFields()}
     defaults["order_reserve"] = f"{params.order_reserve.amount} {params.order_reserve.denom}"
     rounding = params.DESCRIPTOR.fields_by_name["price_tick_rounding"].enum_type

@@ -9,9 +9,9 @@ from itertools import count, pairwise
 
 from hypothesis import strategies as st
 
-from crossbook_common.catalog import LotMarket
+from crossbook_common.domain.catalog import LotMarket
 from crossbook_matcher.backlog import SLICE
-from tests.support.model import LARGEST_AMOUNT, Terms
+from tests.model.exchange import LARGEST_AMOUNT, Terms
 
 ACCOUNTS = ("ann", "bob", "cat")
 ADMIN = "cat"

@@ -2,9 +2,9 @@
 
 import pytest
 
-from crossbook_common.catalog import Feature
-from crossbook_settlement.desk import MAX_ACCOUNT_FLIGHTS
-from crossbook_settlement.turns import MAX_WAITING
+from crossbook_common.domain.catalog import Feature
+from crossbook_settlement.commands.account_queue import MAX_WAITING
+from crossbook_settlement.orders.order_entry import MAX_ACCOUNT_PENDING
 from tests.support.pit import Pit
 
 OTHER_CALL = 0
@@ -144,18 +144,18 @@ def test_a_clawback_neither_reads_nor_takes_references_in_other_assets(pit):
 
 
 def test_while_a_matcher_is_down_an_accounts_requests_in_flight_are_bounded(pit):
-    for _ in range(MAX_ACCOUNT_FLIGHTS + 5):
+    for _ in range(MAX_ACCOUNT_PENDING + 5):
         pit.order("ann sell 1 aaa/bbb 5")
     first, again = (pit.cancel("ann", "o1", OTHER_CALL) for _ in range(2))
     pit.settle(down="matcher")
 
     assert pit.settlement("ann").figures() == {
-        "requests_in_flight": MAX_ACCOUNT_FLIGHTS + 1,
+        "requests_in_flight": MAX_ACCOUNT_PENDING + 1,
         "waiting_commands": 5,
         "transfers_total": 0,
     }
     assert (pit.outcome(first), pit.outcome(again)) == (("canceled", 0, 0), "OVERLOADED")
-    assert pit.audit().open_orders == MAX_ACCOUNT_FLIGHTS + 4
+    assert pit.audit().open_orders == MAX_ACCOUNT_PENDING + 4
 
 
 @pytest.mark.slow

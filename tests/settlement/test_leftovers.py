@@ -4,9 +4,9 @@ from random import Random
 
 import pytest
 
-from crossbook_common import keys
-from crossbook_common.rows import CLOSED_A_RUN, serial_of
-from crossbook_settlement.history import History
+from crossbook_common.records.rows import CLOSED_A_RUN, serial_of
+from crossbook_common.values import row_keys
+from crossbook_settlement.recent.recent_rows import RecentRows
 from tests.support.pit import Pit
 
 
@@ -27,7 +27,7 @@ def test_naming_accounts_and_pairs_leaves_no_state():
     pit.settle()
 
     left = sorted(key[0] for _, key in pit.rows() - before)
-    assert left == [keys.CLOSED_INDEX] * 2 + [keys.CLOSED_ORDER] * 5 + [keys.FORGOTTEN]
+    assert left == [row_keys.CLOSED_INDEX] * 2 + [row_keys.CLOSED_ORDER] * 5 + [row_keys.FORGOTTEN]
     known = [
         name
         for at in pit.topology.shards("settlement")
@@ -73,7 +73,7 @@ def test_an_update_that_changes_nothing_is_sent_to_no_shard():
 @pytest.mark.parametrize("widest", [1, 2, 9])
 @pytest.mark.parametrize("seed", range(20))
 def test_a_full_history_drops_the_oldest_row_of_the_account_with_the_most(seed, widest):
-    random, history, kept = Random(seed), History(of_updates=widest > 1), {}
+    random, history, kept = Random(seed), RecentRows(of_updates=widest > 1), {}
     accounts = [f"a{number}" for number in range(random.choice([2, 5, 40]))]
     weights = [random.random() ** 4 for _ in accounts]
     history.limit = 20

@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import pytest
 
-from crossbook_common.rows import NANOSECONDS as SECOND
+from crossbook_common.records.rows import NANOSECONDS as SECOND
 from tests.support.pit import Pit
 
 REQUESTS = {
@@ -35,17 +35,17 @@ def state(pit):
 @pytest.mark.parametrize("request_", REQUESTS)
 def test_a_request_is_void_from_the_end_of_its_lifetime(pit, request_):
     before = state(pit)
-    pit.permit["until"] = pit.now - 1
+    pit.context["until"] = pit.now - 1
     assert pit.answer(REQUESTS[request_](pit)) == "OVERLOADED"
     assert state(pit) == before
 
-    pit.permit["until"] = pit.now
+    pit.context["until"] = pit.now
     assert pit.answer(REQUESTS[request_](pit)) != "OVERLOADED"
     assert state(pit) != before
 
 
 def test_a_deadline_holds_in_the_queue_and_at_the_matcher(pit):
-    pit.permit["deadline"] = pit.now + SECOND
+    pit.context["deadline"] = pit.now + SECOND
     calls = [pit.order("bob buy 1 aaa/bbb") for _ in range(3)]
     calls.append(pit.modify("ann", "rests", None, 5))
     pit.settle(down="settlement")
@@ -59,12 +59,12 @@ def test_a_deadline_holds_in_the_queue_and_at_the_matcher(pit):
 
 
 def test_what_outlives_its_time_in_a_queue_is_void_and_leaves_its_id_free(pit):
-    pit.permit["until"] = pit.now + SECOND
+    pit.context["until"] = pit.now + SECOND
     pit.order("bob buy 1 aaa/bbb"), pit.order("bob buy 1 aaa/bbb", order_id="x")
     deposit = pit.deposit("bob", "aaa", 1, "wire")
     pit.settle(down="matcher")
     pit.now += 2 * SECOND
-    pit.permit["until"] = pit.now
+    pit.context["until"] = pit.now
 
     assert pit.answer(pit.cancel_all("bob", [])) == 0
     assert pit.answer(deposit) == "OVERLOADED"
@@ -73,7 +73,7 @@ def test_what_outlives_its_time_in_a_queue_is_void_and_leaves_its_id_free(pit):
 
 
 def test_a_repeat_after_its_deadline_is_told_what_the_first_try_did(pit):
-    pit.permit["deadline"] = pit.now
+    pit.context["deadline"] = pit.now
     assert pit.trade("bob buy 1 aaa/bbb 5", order_id="x") == ("filled", 5, 1)
     assert pit.outcome(pit.cancel("ann", "rests"))[0] == "canceled"
 
@@ -89,9 +89,9 @@ def test_a_repeat_is_placed_only_if_its_first_try_cannot_have_been_forgotten(pit
             pit.trade("bob buy 1 aaa/bbb 1", time_in_force="IOC")
 
     def repeat(order_id, first_sent):
-        pit.permit["first_sent"] = first_sent
+        pit.context["first_sent"] = first_sent
         outcome = pit.trade("bob buy 1 aaa/bbb 5", order_id=order_id)
-        del pit.permit["first_sent"]
+        del pit.context["first_sent"]
         return outcome
 
     churn(10)

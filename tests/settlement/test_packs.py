@@ -5,15 +5,15 @@ from random import Random
 
 import pytest
 
-from crossbook_settlement.history import History
-from crossbook_settlement.locator import Locator
-from crossbook_settlement.packs import Packs, Queue
+from crossbook_settlement.recent.key_index import KeyIndex
+from crossbook_settlement.recent.packed_rows import PackedRows, RowQueue
+from crossbook_settlement.recent.recent_rows import RecentRows
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_packs_hold_what_dicts_would(seed):
-    random, packs = Random(seed), Packs(is_searched=True)
-    queues = {f"a{number}": (Queue(), {}) for number in range(random.choice([1, 3, 30]))}
+    random, packs = Random(seed), PackedRows(is_searched=True)
+    queues = {f"a{number}": (RowQueue(), {}) for number in range(random.choice([1, 3, 30]))}
     copies = []
     for step in range(3000):
         owner, (queue, rows) = random.choice(list(queues.items()))
@@ -42,7 +42,7 @@ def test_keys_that_collide_are_all_found_whichever_goes_first():
     same_table = (key for key in map(str, count()) if hash(key) % 2**30 < 2**20)
     keys = list(islice((key for key in same_table if hash(key) % 32 >= 30), 12))
     for seed in range(20):
-        locator, packs = Locator(), {key: number for number, key in enumerate(keys, 1)}
+        locator, packs = KeyIndex(), {key: number for number, key in enumerate(keys, 1)}
         for key, pack in packs.items():
             locator.add(key, pack)
         for gone in Random(seed).sample(keys, len(keys)):
@@ -54,11 +54,11 @@ def test_keys_that_collide_are_all_found_whichever_goes_first():
 @pytest.mark.parametrize(("key", "row"), [("c a\tb", "[0,[]]"), ("c a b", "[0,\n[]]")])
 def test_a_stored_row_that_would_split_is_refused(key, row):
     with pytest.raises(ValueError, match="line break"):
-        History().restore(key, row)
+        RecentRows().restore(key, row)
 
 
 def test_a_history_keeps_restored_rows_that_share_a_serial():
-    history, rows = History(), [("F ann A1", "[1,[]]"), ("F bob A1", "[1,[]]")]
+    history, rows = RecentRows(), [("F ann A1", "[1,[]]"), ("F bob A1", "[1,[]]")]
     for key, row in rows:
         history.restore(key, row)
 

@@ -4,8 +4,8 @@ from itertools import permutations
 
 import pytest
 
-from crossbook_common.catalog import Feature
-from crossbook_settlement.desk import MAX_ACCOUNT_FLIGHTS
+from crossbook_common.domain.catalog import Feature
+from crossbook_settlement.orders.order_entry import MAX_ACCOUNT_PENDING
 from tests.support.pit import Pit
 
 MOVED, REPEATED = False, True
@@ -115,11 +115,11 @@ def test_room_that_an_order_in_flight_may_not_need_is_no_reason_for_a_final_refu
 @pytest.mark.slow
 def test_while_the_payees_shard_is_down_the_transfers_in_flight_are_bounded():
     pit = Pit(funds=10**6)
-    for number in range(MAX_ACCOUNT_FLIGHTS + 5):
+    for number in range(MAX_ACCOUNT_PENDING + 5):
         pit.pay("ann", "aaa", 1, f"wire{number}", "bob")
     (from_the_gateway,) = pit.links
     while from_the_gateway in pit.links:
         pit.deliver(from_the_gateway)
 
-    assert pit.settlement("ann").figures()["requests_in_flight"] == MAX_ACCOUNT_FLIGHTS
-    assert pit.holds("bob")[0] == (10**6 + MAX_ACCOUNT_FLIGHTS + 5, 0)
+    assert pit.settlement("ann").figures()["requests_in_flight"] == MAX_ACCOUNT_PENDING
+    assert pit.holds("bob")[0] == (10**6 + MAX_ACCOUNT_PENDING + 5, 0)

@@ -6,9 +6,9 @@ from fractions import Fraction
 
 import pytest
 
-from crossbook_common import keys
-from crossbook_common.roles import matcher_of, settlement_of
-from crossbook_settlement.sleepers import Sleepers
+from crossbook_common.sharding import matcher_of, settlement_of
+from crossbook_common.values import row_keys
+from crossbook_settlement.orders.cold_orders import ColdOrders
 from tests.support.pit import Pit
 
 
@@ -52,13 +52,13 @@ def test_a_checkpoint_hears_of_an_order_that_has_gone_only_if_it_had_it(is_saved
     def dropped(take):
         pit.settle()
         changes = [change for shard in shards for change in take(shard).items()]
-        return {key[0] for key, row in changes if row is None} - {keys.BOOK}
+        return {key[0] for key, row in changes if row is None} - {row_keys.BOOK}
 
     pit.order("ann sell 10 aaa/bbb 2")
     dropped(lambda shard: shard.take_changes() if is_saved_between else shard.take_shown())
     pit.cancel("ann", "o1")
 
-    tables = {keys.OPEN_ORDER, keys.RESTING, keys.LEVEL}
+    tables = {row_keys.OPEN_ORDER, row_keys.RESTING, row_keys.LEVEL}
     assert dropped(lambda shard: shard.take_shown()) == tables
     assert dropped(lambda shard: shard.take_changes()) == (tables if is_saved_between else set())
 
@@ -68,7 +68,7 @@ def row_of(ref, version=0):
 
 
 def test_each_order_wakes_as_it_last_fell_asleep():
-    draw, sleepers, expected = random.Random(1), Sleepers(), {}
+    draw, sleepers, expected = random.Random(1), ColdOrders(), {}
     sleepers.most_loose = 40
     for version in range(5000):
         # Some refs begin with others.
@@ -84,7 +84,7 @@ def test_each_order_wakes_as_it_last_fell_asleep():
 
 
 def test_old_rows_take_less_than_their_text_and_are_let_go_when_they_wake():
-    sleepers, refs = Sleepers(), list(range(20_000))
+    sleepers, refs = ColdOrders(), list(range(20_000))
     sleepers.most_loose = 100
     tracemalloc.start()
     try:

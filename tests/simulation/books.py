@@ -5,8 +5,7 @@ from collections import Counter
 import orjson
 
 from crossbook_bus.errors import Fault
-from crossbook_common import keys
-from crossbook_common.archive import (
+from crossbook_common.history.archive import (
     OUTSIDE,
     ActionRecord,
     CandleRecord,
@@ -15,18 +14,26 @@ from crossbook_common.archive import (
     OrderRecord,
     TradeRecord,
 )
-from crossbook_common.entries import scribes
-from crossbook_common.messages import Rejection
-from crossbook_common.rows import FillRow, closed_order, open_order, serial_of, trade_row, unwrap
-from crossbook_history.digest import Digest
+from crossbook_common.history.emitter import emitting_shards
+from crossbook_common.records.messages import Rejection
+from crossbook_common.records.rows import (
+    FillRow,
+    closed_order,
+    open_order,
+    serial_of,
+    trade_row,
+    unwrap,
+)
+from crossbook_common.values import row_keys
+from crossbook_history.entry_rows import EntryRows
 from crossbook_history.tables import Position
 
 
 class Books:
     def __init__(self, cluster, answers, epoch):
-        shards = scribes(cluster.topology)
+        shards = emitting_shards(cluster.topology)
         self._answers = answers
-        self.digest = Digest(epoch, {str(one): Position(str(one), *[0] * 6) for one in shards})
+        self.digest = EntryRows(epoch, {str(one): Position(str(one), *[0] * 6) for one in shards})
         self.rows, self._faults = {}, []
         for shard in shards:
             self.rows |= cluster.cache.load(shard)[1]
@@ -54,16 +61,18 @@ class Books:
                 if str(totals[line.account, line.denom]) != line.balance:
                     yield f"{line} does not follow the line before"
         yield from (f"{event} adds up to {excess}" for event, excess in events.items() if excess)
-        held = {tuple(key): int(orjson.loads(row)[0]) for key, row in self._table(keys.BALANCE)}
+        held = {tuple(key): int(orjson.loads(row)[0]) for key, row in self._table(row_keys.BALANCE)}
         if +totals != +Counter(held):
             yield f"the changes add up to {totals}, and the balances are {held}"
 
     def _rows(self):
         orders = {row[0]: OrderRecord(*row) for row in self.digest.orders()}
-        kept = [(open_order(row), None) for _, row in self._table(keys.OPEN_ORDER)]
+        kept = [(open_order(row), None) for _, row in self._table(row_keys.OPEN_ORDER)]
         if len(kept) != sum(one.closed_serial is None for one in orders.values()):
             yield "an order that has closed is open"
-        kept += [(closed_order(row), serial_of(row)) for _, row in self._table(keys.CLOSED_ORDER)]
+        kept += [
+            (closed_order(row), serial_of(row)) for _, row in self._table(row_keys.CLOSED_ORDER)
+        ]
         for order, serial in kept:
             booked = orders.get(order.ref)
             if not booked or (booked.order().json(), booked.closed_serial) != (
@@ -74,7 +83,7 @@ class Books:
         fills = {(row[0], row[1]): FillRecord(*row).row() for row in self.digest.fills}
         if len(fills) != len(self.digest.fills):
             yield "a fill is there twice"
-        for (account, _), row in self._table(keys.FILL):
+        for (account, _), row in self._table(row_keys.FILL):
             if fills.get((account, serial_of(row))) != FillRow(*unwrap(row)):
                 yield f"{account}'s fill {row} is not there"
 
@@ -82,11 +91,11 @@ class Books:
         trades = {tuple(row[:3]): TradeRecord(*row).row() for row in self.digest.trades}
         if len(trades) != len(self.digest.trades):
             yield "a trade is there twice"
-        for (first, second, number), row in self._table(keys.TRADE):
+        for (first, second, number), row in self._table(row_keys.TRADE):
             if trades.get((first, second, int(number[1:]))) != trade_row(row):
                 yield f"the trade {row} is not there"
         candles = {row[:4]: CandleRecord(*row) for row in self.digest.totals.candles_after([])}
-        for (first, second, width, start), row in self._table(keys.CANDLE):
+        for (first, second, width, start), row in self._table(row_keys.CANDLE):
             booked = candles.get((first, second, int(width), int(start[1:])))
             if not booked or booked.candle().row() != row:
                 yield f"the candle {row} is {booked}"

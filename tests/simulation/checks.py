@@ -9,9 +9,9 @@ from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.message import Message
 from crossbook_bus.shard import Shard
 from crossbook_bus.topology import EVENTS, FEED, REPLIES, SNAPSHOTS
-from crossbook_common import keys, messages
-from crossbook_common.errors import Reason
-from crossbook_common.messages import (
+from crossbook_common.domain.order import PENDING
+from crossbook_common.records import messages
+from crossbook_common.records.messages import (
     CLAWBACK,
     DEPOSIT,
     Charge,
@@ -21,9 +21,10 @@ from crossbook_common.messages import (
     Transfer,
     parse,
 )
-from crossbook_common.order import PENDING
-from crossbook_common.roles import EXPIRY, EXPIRY_SHARD, MATCHER, SETTLEMENT
-from crossbook_common.rows import BalanceRow
+from crossbook_common.records.rows import BalanceRow
+from crossbook_common.sharding import EXPIRY, EXPIRY_SHARD, MATCHER, SETTLEMENT
+from crossbook_common.values import row_keys
+from crossbook_common.values.errors import Reason
 from tests.simulation.books import Books
 from tests.simulation.cluster import CORES, EPOCHS
 from tests.simulation.network import EPOCH
@@ -185,9 +186,9 @@ class Aftermath:
         held, kept = Counter(), Counter()
         for shard in self.cluster.topology.shards(SETTLEMENT):
             for key, row in self.cluster.cache.load(shard)[1].items():
-                if key[0] == keys.BALANCE:
+                if key[0] == row_keys.BALANCE:
                     held[*key.split(" ")[1:]] = int(BalanceRow(*orjson.loads(row)).total)
-                elif key[0] == keys.FEE_CARRY:
+                elif key[0] == row_keys.FEE_CARRY:
                     kept[*key.split(" ")[1:]] = int(row)
         if kept != carries:
             yield f"settled: the fees carried are {kept}; fills give {+carries}"
@@ -218,7 +219,7 @@ class Aftermath:
             height = shard.core.height
             shard.apply(record)
             if shard.core.height > height:
-                tracked = {int(key[2:]) for key in shard.dump() if key[0] == keys.DEADLINE}
+                tracked = {int(key[2:]) for key in shard.dump() if key[0] == row_keys.DEADLINE}
         return tracked
 
     def tally(self):

@@ -10,18 +10,18 @@ from random import Random
 from crossbook_app.audit.live import audit_exchange
 from crossbook_app.serve.embedded import every_shard
 from crossbook_bus.core import Outbox
-from crossbook_bus.envelope import Stamp, note
+from crossbook_bus.envelope import Stamp, empty_record
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.formats import FORMAT, FORMAT_1
+from crossbook_bus.runtime.checkpointer import CheckpointSettings
 from crossbook_bus.runtime.clock import AgreedClock
 from crossbook_bus.runtime.delivery import persist, publish
 from crossbook_bus.runtime.runner import Runner
-from crossbook_bus.runtime.tenure import Cadence
 from crossbook_bus.topology import Topology
-from crossbook_common.entries import opening_records, scribes
-from crossbook_common.messages import Cancel, Modify, Place, Timed
-from crossbook_common.permit import Permit
-from crossbook_common.roles import ROLES
+from crossbook_common.history.emitter import emitting_shards, opening_records
+from crossbook_common.records.messages import Cancel, Modify, Place, Timed
+from crossbook_common.records.request_context import RequestContext
+from crossbook_common.sharding import ROLES
 from crossbook_expiry.service import service as expiry
 from crossbook_matcher.core import Matcher
 from crossbook_matcher.service import SERVICE
@@ -82,7 +82,9 @@ class Cluster:
         self.requests = {}
         self.audits = []
         self._faults, self._loop = faults, asyncio.get_running_loop()
-        self._cadence = Cadence(rng.choice([0.2, 0.5]), rng.choice([2048, 4096, 8192]), 20)
+        self._cadence = CheckpointSettings(
+            rng.choice([0.2, 0.5]), rng.choice([2048, 4096, 8192]), 20
+        )
         # How far each machine's clock is ahead.
         self._skews = []
         self._gateways = [_Gateway(name, self) for name in ("gateway-a", "gateway-b")]
@@ -177,12 +179,12 @@ class Cluster:
             )
             self._workload.is_upgraded = self.version == FORMAT
             for _ in range(burst):
-                for shard, make, *permit in self._workload.trading(clock(), int(height)):
-                    gateway.send(shard, make, *permit or [self._workload.permit(clock())])
+                for shard, make, *context in self._workload.trading(clock(), int(height)):
+                    gateway.send(shard, make, *context or [self._workload.context(clock())])
             if rng.random() < 0.5:
                 # As Sync does.
                 shard = rng.choice(self.topology.shards())
-                self.broker.append(*note(shard, Stamp(0, FORMAT_1)))
+                self.broker.append(*empty_record(shard, Stamp(0, FORMAT_1)))
 
     async def _upgrade_after(self, seconds):
         """Cut off halfway."""
@@ -190,13 +192,13 @@ class Cluster:
         self.version = FORMAT
         self.upgraded.set()
         for shard in self.rng.sample(self.topology.shards(), 3):
-            self.broker.append(*note(shard, Stamp(0)))
+            self.broker.append(*empty_record(shard, Stamp(0)))
 
     async def _open_books(self):
         """Twice, as for two databases, and shard by shard while money is on its way."""
         await self.upgraded.wait()
         for epoch in EPOCHS:
-            shards = scribes(self.topology)
+            shards = emitting_shards(self.topology)
             for record in opening_records(self.rng.sample(shards, len(shards)), epoch):
                 await asyncio.sleep(self.rng.uniform(0, _STORM_SECONDS / 2 / len(shards)))
                 self.broker.append(*record)
@@ -284,14 +286,16 @@ class _Gateway:
         self._clock = cluster.clock(self._link)
         self._calls, self._queued = count(1), asyncio.Event()
 
-    def send(self, shard, make, permit=PATIENT):
+    def send(self, shard, make, context=PATIENT):
         call, cluster = next(self._calls), self._cluster
         request = cluster.requests[self._name, call] = make(call, self._name)
         if not isinstance(request, Place | Modify | Cancel):
-            permit = Permit(permit.until, permit.rate, permit.deadline, permit.first_sent)
-            permit.signer = f"{self._name}-{call} "
+            context = RequestContext(
+                context.until, context.rate, context.deadline, context.first_sent
+            )
+            context.signer = f"{self._name}-{call} "
         self._outbox.to(shard).append(
-            request if cluster.version == FORMAT_1 else Timed(permit, request)
+            request if cluster.version == FORMAT_1 else Timed(context, request)
         )
         self.busy = True
         self._queued.set()

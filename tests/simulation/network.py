@@ -9,9 +9,9 @@ from collections import Counter
 
 from crossbook_bus.envelope import ANONYMOUS, seal, unseal
 from crossbook_bus.errors import Unavailable
-from crossbook_bus.runtime.ports import Checkpoint, Reading
+from crossbook_bus.runtime.ports import Checkpoint, StoreResult
 from crossbook_bus.topology import FEED, SNAPSHOTS
-from crossbook_common.messages import parse
+from crossbook_common.records.messages import parse
 from tests.simulation.servers import LEASE_SECONDS
 from tests.simulation.workload import SECOND
 
@@ -192,7 +192,7 @@ class Link:
         def read():
             offset, rows = self._cache.load(shard)
             found = {key: rows[key] for key in wanted if key in rows}
-            return Reading(offset, found, [scanned(rows, scan) for scan in scans])
+            return StoreResult(offset, found, [scanned(rows, scan) for scan in scans])
 
         return await self.call("read", read)
 

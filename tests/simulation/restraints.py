@@ -9,12 +9,12 @@ import orjson
 from crossbook_bus.envelope import Envelope, unseal
 from crossbook_bus.shard import Shard
 from crossbook_bus.topology import EVENTS
-from crossbook_common import keys
-from crossbook_common.catalog import MarketState
-from crossbook_common.messages import CatalogRow, UpdatePair, parse
-from crossbook_common.roles import MATCHER
+from crossbook_common.domain.catalog import MarketState
+from crossbook_common.records.messages import CatalogRow, UpdatePair, parse
+from crossbook_common.sharding import MATCHER
+from crossbook_common.values import row_keys
+from tests.model.exchange import turned
 from tests.simulation.cluster import CORES
-from tests.support.model import turned
 
 
 @dataclass
@@ -45,7 +45,7 @@ class Restraints:
                             yield from self._judge(unseal(record).rows)
 
     def _note(self, message):
-        if isinstance(message, CatalogRow) and message.key == keys.PARAMS:
+        if isinstance(message, CatalogRow) and message.key == row_keys.PARAMS:
             self._halted = orjson.loads(message.content).get("halted", False)
         elif isinstance(message, UpdatePair):
             pair = self._pairs[frozenset((message.base, message.quote))]

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 
-from crossbook_bus.runtime.ports import NO_CHECKPOINT, Entry
+from crossbook_bus.runtime.ports import NO_CHECKPOINT, LogEntry
 
 LEASE_SECONDS = 0.8
 
@@ -28,9 +28,9 @@ class Broker:
 
     def fetch(self, address, offset, most):
         if not self.starts[address] <= offset <= self.end(address):
-            return [Entry(address, offset, None)]
+            return [LogEntry(address, offset, None)]
         records = self.records[address][offset : offset + most]
-        return [Entry(address, at, record) for at, record in enumerate(records, offset)]
+        return [LogEntry(address, at, record) for at, record in enumerate(records, offset)]
 
 
 class Cache:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from fractions import Fraction
 
 from crossbook_bus.shard import Shard
-from crossbook_common.roles import MATCHER, SETTLEMENT, matcher_of
+from crossbook_common.sharding import MATCHER, SETTLEMENT, matcher_of
 from tests.simulation.cluster import CORES
 from tests.simulation.network import scanned
 

@@ -8,11 +8,11 @@ import pytest
 
 from crossbook_bus.envelope import ANONYMOUS, unseal
 from crossbook_bus.feed.window import Window
-from crossbook_bus.runtime.tenure import Tenure
+from crossbook_bus.runtime.checkpointer import Checkpointer
 from crossbook_bus.topology import REPLIES
-from crossbook_common import keys
-from crossbook_common.roles import EXPIRY, MATCHER, REGISTRY, SETTLEMENT, settlement_of
-from crossbook_gateway.views.feeds import Feed
+from crossbook_common.sharding import EXPIRY, MATCHER, REGISTRY, SETTLEMENT, settlement_of
+from crossbook_common.values import row_keys
+from crossbook_gateway.replica.feeds import Feed
 from tests.simulation.checks import Aftermath
 from tests.simulation.network import resealed
 from tests.simulation.run import play, simulate
@@ -67,8 +67,10 @@ def test_it_fails_with_the_checkpoint_condition_off(fault):
 
 
 def test_it_fails_when_a_checkpoint_does_not_wait_for_its_output(monkeypatch):
-    serve = Tenure.serve
-    monkeypatch.setattr(Tenure, "serve", lambda self, _: serve(self, lambda: asyncio.sleep(0)))
+    serve = Checkpointer.serve
+    monkeypatch.setattr(
+        Checkpointer, "serve", lambda self, _: serve(self, lambda: asyncio.sleep(0))
+    )
 
     assert first_failing_seed(faults=["crash"]) is not None
 
@@ -106,7 +108,7 @@ def test_the_switches_do_no_harm_where_nothing_goes_wrong():
 
 def move_an_atom(cluster):
     _, rows = cluster.cache.load(settlement_of(cluster.topology, "ann"))
-    key = next(key for key in rows if key.startswith(keys.of_account(keys.BALANCE, "ann")))
+    key = next(key for key in rows if key.startswith(row_keys.of_account(row_keys.BALANCE, "ann")))
     total, *rest = orjson.loads(rows[key])
     rows[key] = orjson.dumps([str(int(total) + 1), *rest]).decode()
 

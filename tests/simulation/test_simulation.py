@@ -8,7 +8,7 @@ from typing import get_args
 import pytest
 
 from crossbook import LineKind
-from crossbook_common import keys
+from crossbook_common.values import row_keys
 from tests.simulation.checks import MESSAGE_KINDS
 from tests.simulation.cluster import FAULTS
 from tests.simulation.network import POINTS, TRAPS
@@ -17,15 +17,22 @@ from tests.simulation.run import simulate, simulate_all
 # The seeds take 40 s alone, and many times that beside other tests' servers.
 pytestmark = pytest.mark.timeout(1200)
 SEEDS = range(200)
-EVICTED = (keys.CLOSED_ORDER, keys.FILL, keys.JOURNAL, keys.CLOSED_INDEX, keys.TRADE, keys.CANDLE)
+EVICTED = (
+    row_keys.CLOSED_ORDER,
+    row_keys.FILL,
+    row_keys.JOURNAL,
+    row_keys.CLOSED_INDEX,
+    row_keys.TRADE,
+    row_keys.CANDLE,
+)
 PASSING = (
-    keys.WAITING,
-    keys.WAITING_CLAWBACK,
-    keys.MASS_CANCEL,
-    keys.DEBT,
-    keys.STOP,
-    keys.BACKLOG,
-    keys.HELD,
+    row_keys.WAITING,
+    row_keys.WAITING_CLAWBACK,
+    row_keys.MASS_CANCEL,
+    row_keys.DEBT,
+    row_keys.STOP,
+    row_keys.BACKLOG,
+    row_keys.HELD,
 )
 
 

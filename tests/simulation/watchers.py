@@ -8,20 +8,20 @@ from zlib import crc32
 
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.runtime.ports import Scan
-from crossbook_common import keys
-from crossbook_common.errors import Refusal
-from crossbook_common.roles import MATCHER, SETTLEMENT
+from crossbook_common.sharding import MATCHER, SETTLEMENT
 from crossbook_common.v1 import market_data_pb2 as api
+from crossbook_common.values import row_keys
+from crossbook_common.values.errors import Refusal
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
+from crossbook_gateway.market_data.books import BookViews
+from crossbook_gateway.market_data.live_books import LiveBooks
+from crossbook_gateway.market_data.trades import TradeViews
+from crossbook_gateway.replica.catalog_cache import CatalogCache
+from crossbook_gateway.replica.feed_sync import FeedSync
+from crossbook_gateway.replica.state import State
 from crossbook_gateway.settings import Limits
-from crossbook_gateway.views.books import BookViews
-from crossbook_gateway.views.directory import Directory
-from crossbook_gateway.views.live_books import LiveBooks
-from crossbook_gateway.views.pace import Pace
-from crossbook_gateway.views.progress import Progress
-from crossbook_gateway.views.state import State
-from crossbook_gateway.views.trades import TradeViews
+from crossbook_gateway.streaming.pacing import Pacer
 from tests.simulation.network import Link
 
 
@@ -93,10 +93,10 @@ class Watchers:
 
     async def _gateway(self):
         cluster, link = self._cluster, Link(self._cluster.network)
-        progress = Progress(link, link, cluster.topology, patience=2)
+        progress = FeedSync(link, link, cluster.topology, patience=2)
         progress.has_feeds = cluster.upgraded
         state = State(progress, link, Budgets(Limits()))
-        directory, pace = Directory(state), Pace(lambda: 0, lambda: 0)
+        directory, pace = CatalogCache(state), Pacer(lambda: 0, lambda: 0)
         views = (
             BookViews(state, directory, LiveBooks(state, directory), pace),
             TradeViews(state, directory, pace, None, None),
@@ -117,8 +117,14 @@ class Watchers:
     async def _query(self, state):
         cluster, rng = self._cluster, self._cluster.rng
         tables = {
-            MATCHER: (keys.RESTING, keys.LEVEL, keys.TRADE, keys.CANDLE, keys.BOOK),
-            SETTLEMENT: (keys.BALANCE, keys.OPEN_ORDER, keys.FILL, keys.JOURNAL),
+            MATCHER: (
+                row_keys.RESTING,
+                row_keys.LEVEL,
+                row_keys.TRADE,
+                row_keys.CANDLE,
+                row_keys.BOOK,
+            ),
+            SETTLEMENT: (row_keys.BALANCE, row_keys.OPEN_ORDER, row_keys.FILL, row_keys.JOURNAL),
         }
         while True:
             await asyncio.sleep(rng.uniform(0, 0.2))

@@ -9,12 +9,12 @@ from functools import cache
 
 import wasmtime
 
-from crossbook_common import messages as bus
-from crossbook_common.catalog import Asset, DecimalMarket, Feature, LotMarket, MarketState
-from crossbook_common.order import ALO, FOK, GTC, IOC, SelfTrade, Terms, check_kind
-from crossbook_common.permit import Permit
-from crossbook_common.price import NO_PRICE, Price, parse_price
-from crossbook_common.roles import EXPIRY_SHARD, REGISTRY_SHARD, settlement_of
+from crossbook_common.domain.catalog import Asset, DecimalMarket, Feature, LotMarket, MarketState
+from crossbook_common.domain.order import ALO, FOK, GTC, IOC, SelfTrade, Terms, check_kind
+from crossbook_common.records import messages as bus
+from crossbook_common.records.request_context import RequestContext
+from crossbook_common.sharding import EXPIRY_SHARD, REGISTRY_SHARD, settlement_of
+from crossbook_common.values.price import NO_PRICE, Price, parse_price
 
 ADMIN, COLLECTOR = "mint", "fees"
 TRADERS = ("ann", "bob", "dee", "eve", "kim", ADMIN)
@@ -26,7 +26,7 @@ PAIRS = (
 )  # fmt: skip
 PRICES = ("375e-3", "8e-1", "1", "1", "125e-2", "2", "3")
 SECOND = 10**9
-PATIENT = Permit(2**62, 0)
+PATIENT = RequestContext(2**62, 0)
 HOSTILE = "eve"
 # Sets off long cascades, on a market where only it sells.
 WHALE, QUARRY = "max", ("tin", "ucore")
@@ -88,13 +88,13 @@ class Workload:
             for denom in DENOMS:
                 yield self._transfer(bus.DEPOSIT, account, denom, self._rng.choice([100, 500, 900]))
 
-    def permit(self, now):
+    def context(self, now):
         """Some are short enough to run out in a queue, or on their way to the log."""
         rng = self._rng
         until = now + rng.choice([SECOND // 2, *[60 * SECOND] * 9])
         deadline = now + rng.randrange(SECOND // 4) if rng.random() < 0.05 else 0
         first_sent = now - SECOND if rng.random() < 0.05 else 0
-        return Permit(until, rng.choice([0, 50, 5000]), deadline, first_sent)
+        return RequestContext(until, rng.choice([0, 50, 5000]), deadline, first_sent)
 
     def trading(self, now, height):
         chance = self._rng.random()
@@ -123,16 +123,16 @@ class Workload:
         requests += [(*order(WHALE, True, FOK, 2000, stop_price=price), PATIENT) for _ in range(13)]
         firing = [order(account, True, GTC, 2) for account in (WHALE, *rng.sample(TRADERS, 2))]
         firing += [self._cancel(), self._modify()]
-        brake = self._to(WHALE, bus.CancelAll, WHALE, [])
-        self._sequels += [firing, [brake]]
-        firing += rng.choice([0, 0, 2]) * [brake] + [self._operate(QUARRY)]
+        priority = self._to(WHALE, bus.CancelAll, WHALE, [])
+        self._sequels += [firing, [priority]]
+        firing += rng.choice([0, 0, 2]) * [priority] + [self._operate(QUARRY)]
         return requests
 
     def _operate(self, pair):
         rng = self._rng
 
-        def update(regime, reference="", market=None):
-            return self._change(bus.UpdateMarket, *pair, regime, reference, market or {})
+        def update(market_status, reference="", market=None):
+            return self._change(bus.UpdateMarket, *pair, market_status, reference, market or {})
 
         match rng.choice(["halt", "state", "state", "band", "band", "grid"]):
             case "halt":

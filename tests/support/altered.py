@@ -40,8 +40,8 @@ def _poison(owner, method, how):
 
 def _alter_the_cores():
     """These are the two uncompiled methods that the matcher and settlement call for an order."""
-    from crossbook_common.catalog import Catalog  # noqa: PLC0415
-    from crossbook_common.extension import Extension  # noqa: PLC0415
+    from crossbook_common.domain.catalog import Catalog  # noqa: PLC0415
+    from crossbook_common.extensions.sandbox import Extension  # noqa: PLC0415
 
     how = Path("poison").read_text()
     _poison(Extension, "judge", how)

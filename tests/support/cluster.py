@@ -12,23 +12,24 @@ from itertools import count
 import orjson
 
 from crossbook_app.audit.checks import check
-from crossbook_bus.envelope import ANONYMOUS, Stamp, note, received, seal, unseal
+from crossbook_bus.envelope import ANONYMOUS, Stamp, empty_record, received, seal, unseal
 from crossbook_bus.formats import FORMAT, FORMAT_1
-from crossbook_bus.keys import HEAD
+from crossbook_bus.row_keys import HEAD
 from crossbook_bus.shard import Shard, parse_head
 from crossbook_bus.topology import EVENTS, REPLIES, Topology
-from crossbook_common import catalog, messages, order
-from crossbook_common.errors import Reason
-from crossbook_common.grid import normalized
-from crossbook_common.permit import Permit
-from crossbook_common.price import parse_price
-from crossbook_common.roles import EXPIRY_SHARD, REGISTRY_SHARD, ROLES, settlement_of
+from crossbook_common.domain import catalog, order
+from crossbook_common.domain.grid import normalized
+from crossbook_common.records import messages
+from crossbook_common.records.request_context import RequestContext
+from crossbook_common.sharding import EXPIRY_SHARD, REGISTRY_SHARD, ROLES, settlement_of
+from crossbook_common.values.errors import Reason
+from crossbook_common.values.price import parse_price
 from crossbook_expiry.core import Expiry
 from crossbook_matcher.backlog import SLICE
 from crossbook_matcher.core import Matcher
 from crossbook_settlement.core import Settlement
-from crossbook_settlement.ledger import Account
-from crossbook_settlement.registry import Registry
+from crossbook_settlement.ledger.balances import Account
+from crossbook_settlement.registry.core import Registry
 
 CORES = {"registry": Registry, "expiry": Expiry, "settlement": Settlement, "matcher": Matcher}
 GATEWAY = "gateway-test"
@@ -41,7 +42,7 @@ class Cluster:
         self.topology = Topology("test", partitions, ROLES, version, version)
         self.shards = {address: self._new_shard(address) for address in self.topology.shards()}
         # What the gateway writes, and the fields of the Permit that it sends requests with.
-        self.version, self.permit = version, {"until": 2**62, "rate": 0}
+        self.version, self.context = version, {"until": 2**62, "rate": 0}
         # The messages that shards have sent each other, by kind, and the commands charged by call.
         self.traffic, self.charged = Counter(), Counter()
         self.now = 1
@@ -68,14 +69,16 @@ class Cluster:
         call = next(self._calls)
         request = make(call)
         if self.version != FORMAT_1:
-            request = messages.Timed(Permit(**self.permit), request)
+            request = messages.Timed(RequestContext(**self.context), request)
         self._queue(GATEWAY, address, next(self._numbers[address]), request, self.version)
         return call
 
     def upgrade(self):
         self.version = FORMAT
         for address in self.shards:
-            self.links.setdefault((ANONYMOUS, address), deque()).append(note(address, Stamp(0))[1])
+            self.links.setdefault((ANONYMOUS, address), deque()).append(
+                empty_record(address, Stamp(0))[1]
+            )
 
     def _queue(self, sender, address, number, message, version):
         """One message a record, so that anything can come between any two. Each sets the time."""
@@ -228,8 +231,8 @@ class Cluster:
         return self._change(messages.OpenMarket, asdict(market))
 
     def update_market(self, base, quote, state=None, band_bps=None, reference=None, lots=None):
-        regime = {"state": state and catalog.MarketState[state], "band_bps": band_bps}
-        changes = {name: value for name, value in regime.items() if value is not None}
+        market_status = {"state": state and catalog.MarketState[state], "band_bps": band_bps}
+        changes = {name: value for name, value in market_status.items() if value is not None}
         fields = (changes, _price(reference).text, asdict(lots) if lots else {})
         return self._change(messages.UpdateMarket, base, quote, *fields)
 

@@ -1,20 +1,20 @@
 """Grids made straight from a catalog, with no exchange around them."""
 
 from crossbook_bus.core import encode
-from crossbook_common import keys
-from crossbook_common.catalog import Asset, Catalog, Params
-from crossbook_common.grid import Grid, check_opening
-from crossbook_common.units import Converter
+from crossbook_common.domain.catalog import Asset, Catalog, Params
+from crossbook_common.domain.grid import Grid, check_opening
+from crossbook_common.domain.units import Converter
+from crossbook_common.values import row_keys
 
 SOL, USDC = Asset("sol", 9), Asset("usdc", 6, quote_min_atoms="10000000")
 
 
 def grid_of(base, quote, market=None, **params):
-    rows = {keys.asset(asset.denom): encode(asset) for asset in (base, quote)}
-    rows[keys.PARAMS] = encode(Params(**params))
+    rows = {row_keys.asset(asset.denom): encode(asset) for asset in (base, quote)}
+    rows[row_keys.PARAMS] = encode(Params(**params))
     if market:
         check_opening(market, base, quote)
-        rows[keys.market(market.base, market.quote)] = encode(market)
+        rows[row_keys.market(market.base, market.quote)] = encode(market)
     return Grid(Catalog(rows), base.denom, quote.denom)
 
 

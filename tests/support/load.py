@@ -10,9 +10,9 @@ from math import ceil
 
 import grpc
 
-from crossbook_bus.spread import spread
-from crossbook_common.names import pair_name
+from crossbook_bus.partitioning import partition_of
 from crossbook_common.v1 import types_pb2 as types
+from crossbook_common.values.names import pair_name
 from testbed.api import UNKNOWN_OUTCOME, Api, Book, fresh
 from testbed.stack import eventually
 
@@ -29,7 +29,7 @@ def _one_for_each_shard(stem, shard_key=lambda name: name):
     names = {}
     while len(names) < PARTITIONS:
         name = fresh(stem)
-        names[spread(shard_key(name), PARTITIONS)] = name
+        names[partition_of(shard_key(name), PARTITIONS)] = name
     return list(names.values())
 
 

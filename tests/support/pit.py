@@ -4,15 +4,15 @@ from fractions import Fraction
 from itertools import count
 
 from crossbook_bus.formats import FORMAT
-from crossbook_common import keys
-from crossbook_common.catalog import LotMarket
-from crossbook_common.messages import OrderReply
-from crossbook_common.order import STATUS_NAMES
-from crossbook_common.roles import matcher_of
-from crossbook_common.rows import closed_entries, serial_of
+from crossbook_common.domain.catalog import LotMarket
+from crossbook_common.domain.order import STATUS_NAMES
+from crossbook_common.records.messages import OrderReply
+from crossbook_common.records.rows import closed_entries, serial_of
+from crossbook_common.sharding import matcher_of
+from crossbook_common.values import row_keys
 from crossbook_matcher.backlog import SLICE
+from tests.model.exchange import Terms
 from tests.support.cluster import Cluster
-from tests.support.model import Terms
 
 
 def lots(tick):
@@ -64,7 +64,7 @@ class Pit(Cluster):
         """The ids that the index names and the history still has, oldest first."""
         orders, prefix = (
             self.settlement(account).orders,
-            keys.of_account(keys.CLOSED_INDEX, account),
+            row_keys.of_account(row_keys.CLOSED_INDEX, account),
         )
         runs = sorted(
             run for run in orders.closed_index.table.rows.items() if run[0].startswith(prefix)
@@ -74,7 +74,7 @@ class Pit(Cluster):
             name
             for _, run in runs
             for serial, name in closed_entries(run)
-            if (serial, keys.of_account(keys.CLOSED_ORDER, account, name)) in kept
+            if (serial, row_keys.of_account(row_keys.CLOSED_ORDER, account, name)) in kept
         ]
 
     def matcher(self, one="aaa", other="bbb"):

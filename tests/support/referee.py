@@ -6,7 +6,7 @@ from random import Random
 
 from crossbook_common.v1 import types_pb2 as types
 from testbed.api import Book, fresh
-from tests.support import model
+from tests.model import exchange
 from tests.support.load import FUNDS, RESERVE, RESERVE_DENOM
 
 PRICES = {"5e-1": Fraction(1, 2), "8e-1": Fraction(4, 5), "1": 1, "125e-2": Fraction(5, 4), "2": 2}
@@ -18,8 +18,8 @@ class Referee:
     def __init__(self, load):
         self._load, self._book, self._random = load, Book(load.api), Random(0)
         self._denoms = (self._book.base, self._book.quote, RESERVE_DENOM)
-        assets = {denom: model.Asset(6) for denom in self._denoms}
-        self._model = model.Model(assets, (RESERVE_DENOM, RESERVE), max_orders=10**6)
+        assets = {denom: exchange.Asset(6) for denom in self._denoms}
+        self._model = exchange.Model(assets, (RESERVE_DENOM, RESERVE), max_orders=10**6)
         self._accounts = [fresh("player") for _ in range(4)]
         for account in self._accounts:
             for denom in self._denoms:
@@ -65,7 +65,9 @@ class Referee:
         quantity = pick.randint(10, 999)
         fields = book.order(account, side, quantity, price)
         names = (account, fields["order_id"], book.base, book.quote)
-        expected = self._model.place(model.Terms(*names, side, quantity, Fraction(PRICES[price])))
+        expected = self._model.place(
+            exchange.Terms(*names, side, quantity, Fraction(PRICES[price]))
+        )
         self._compare(lambda api: api.PlaceOrder(**fields), expected)
 
     def _cancel(self, terms):

@@ -2,8 +2,8 @@ from contextlib import contextmanager
 
 import pytest
 
-from crossbook_common import figures
-from crossbook_common.errors import Refusal
+from crossbook_common.domain import placeholders
+from crossbook_common.values.errors import Refusal
 
 
 @contextmanager
@@ -14,5 +14,5 @@ def refusal(reason, saying="", assets=()):
     assert caught.value.reason.name == reason, caught.value.message
     message, by_denom = caught.value.message, {asset.denom: asset for asset in assets}
     assert saying in (
-        figures.in_whole_units(message, by_denom) if assets else figures.in_atoms(message)
+        placeholders.in_whole_units(message, by_denom) if assets else placeholders.in_atoms(message)
     )

@@ -2,9 +2,17 @@
 
 from hypothesis import strategies as st
 
-from crossbook_common.money import MAX_AMOUNT
-from crossbook_common.order import UNFILLED, Order, SelfTrade, Shortfall, Status, Terms, TimeInForce
-from crossbook_common.price import parse_price
+from crossbook_common.domain.order import (
+    UNFILLED,
+    Order,
+    SelfTrade,
+    Shortfall,
+    Status,
+    Terms,
+    TimeInForce,
+)
+from crossbook_common.values.money import MAX_AMOUNT
+from crossbook_common.values.price import parse_price
 
 names = st.text("aZ9@:._-", min_size=1, max_size=5) | st.just("n" * 128)
 amounts = st.integers(0, 300) | st.integers(0, MAX_AMOUNT)

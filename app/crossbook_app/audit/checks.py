@@ -8,20 +8,20 @@ import orjson
 
 from crossbook_bus.core import Core
 from crossbook_bus.formats import FORMAT_1
-from crossbook_common import keys
-from crossbook_common.catalog import Catalog, MarketState, Regime, parse_market
-from crossbook_common.grid import normalized, tick_and_step
-from crossbook_common.messages import DEPOSIT, WITHDRAWAL
-from crossbook_common.money import BASIS_POINTS
-from crossbook_common.order import WAITING, is_live, receives, spends
-from crossbook_common.roles import matcher_of
-from crossbook_common.rows import ReferenceRow
+from crossbook_common.domain.catalog import Catalog, MarketState, MarketStatus, parse_market
+from crossbook_common.domain.grid import normalized, tick_and_step
+from crossbook_common.domain.order import WAITING, is_live, receives, spends
+from crossbook_common.records.messages import DEPOSIT, WITHDRAWAL
+from crossbook_common.records.rows import ReferenceRow
+from crossbook_common.sharding import matcher_of
+from crossbook_common.values import row_keys
+from crossbook_common.values.money import BASIS_POINTS
 from crossbook_expiry.core import Expiry
 from crossbook_matcher.book import Resting
 from crossbook_matcher.controls import Controls
 from crossbook_matcher.core import Matcher
 from crossbook_settlement.core import Settlement
-from crossbook_settlement.registry import Registry
+from crossbook_settlement.registry.core import Registry
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def _supply(held: Counter[str], settlements: list[Settlement], registry: Registr
             moved = ReferenceRow(*orjson.loads(row))
             if moved.kind in (DEPOSIT, WITHDRAWAL):
                 net[moved.denom] += int(moved.amount) * (1 if moved.kind == DEPOSIT else -1)
-    counted = {key[2:] for key in registry.table.rows if key[0] == keys.SUPPLY}
+    counted = {key[2:] for key in registry.table.rows if key[0] == row_keys.SUPPLY}
     for denom in sorted(held.keys() | net.keys() | counted):
         expected = f"deposits less withdrawals are {net[denom]}"
         if held[denom] != net[denom]:
@@ -136,7 +136,7 @@ def _orders(settlements: list[Settlement], matchers: list[Matcher]) -> Iterator[
 
 
 def _deadlines(matchers: list[Matcher], expiry: Expiry) -> Iterator[str]:
-    tracked = {int(key[2:]) for key in expiry.table.rows if key[0] == keys.DEADLINE}
+    tracked = {int(key[2:]) for key in expiry.table.rows if key[0] == row_keys.DEADLINE}
     for ref, order in _all_orders(matchers).items():
         if order.has_deadline() and ref not in tracked:
             yield f"{order.account}'s order {order.order_id} has a good_til that is not tracked"
@@ -156,11 +156,14 @@ def _leftovers(shard: Settlement) -> Iterator[str]:
 
 def _controls(matchers: list[Matcher], registry: Registry) -> Iterator[str]:
     catalog = Catalog(registry.table.rows)
-    set_for = {key[2:] for key in registry.table.rows if key[0] == keys.REGIME}
+    set_for = {key[2:] for key in registry.table.rows if key[0] == row_keys.MARKET_STATUS}
     set_for |= {key[2:].strip() for matcher in matchers for key in matcher.books.controls.rows}
     for first, second in sorted(map(str.split, set_for)):
         controls = _controls_of(matchers, first, second)
-        theirs, ours = Regime(controls.state, controls.band_bps), catalog.regime(first, second)
+        theirs, ours = (
+            MarketStatus(controls.state, controls.band_bps),
+            catalog.market_status(first, second),
+        )
         if theirs != ours:
             yield f"{first}/{second}: the registry has {ours}, but the matcher has {theirs}"
     for order in _all_orders(matchers).values():
@@ -173,12 +176,12 @@ def _grids(matchers: list[Matcher], registry: Registry) -> Iterator[str]:
     """Matchers learn them at the switch to format 2."""
     catalog = Catalog(registry.table.rows)
     for key, row in registry.table.rows.items():
-        if key[0] == keys.MARKET and registry.version != FORMAT_1:
+        if key[0] == row_keys.MARKET and registry.version != FORMAT_1:
             market = parse_market(row)
             base, quote = market.base, market.quote
             tick, step = tick_and_step(market, catalog.asset(base), catalog.asset(quote))
-            lattice = _controls_of(matchers, base, quote).lattice
-            if lattice is None or lattice.row() != [base, normalized(tick), str(step)]:
+            tick_grid = _controls_of(matchers, base, quote).tick_grid
+            if tick_grid is None or tick_grid.row() != [base, normalized(tick), str(step)]:
                 yield f"{base}/{quote}: the matcher's grid is not the registry's"
 
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from tenacity import AsyncRetrying, retry_if_exception_type, stop_after_attempt, wait_fixed
 
-from crossbook_app.audit.books import are_open, check_books
 from crossbook_app.audit.checks import Report, check
 from crossbook_app.audit.cut import Cut, take_cut
+from crossbook_app.audit.ledger import are_open, check_books
 from crossbook_app.audit.replay import compare_with_log
 from crossbook_bus.core import MakeCore
 from crossbook_bus.errors import Fault, Unavailable

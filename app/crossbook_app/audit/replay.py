@@ -10,7 +10,7 @@ from crossbook_bus.runtime.delivery import Trimmed, read_range
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Log, Store
 from crossbook_bus.runtime.recovery import load_checkpoint, require_log, restore
 from crossbook_bus.topology import Address, Topology
-from crossbook_common.errors import quoted
+from crossbook_common.values.errors import quoted
 
 _ROWS_NAMED = 20
 _ROW_WIDTH = 400

@@ -13,22 +13,22 @@ from crossbook.errors import CrossbookError, InvalidInput, Refused, Unavailable
 
 # Loaded in turn until one has the command, so that trading does not wait for a server's imports.
 _MODULES = (
-    "trading",
-    "market_data",
-    "books",
-    "halt",
-    "funds",
-    "assets",
-    "markets",
-    "params",
-    "keys",
-    "apply",
-    "submit",
-    "serve",
-    "demo",
-    "audit",
-    "repair",
-    "migrate",
+    "trader.trading",
+    "trader.market_data",
+    "trader.history",
+    "admin.halt",
+    "admin.funds",
+    "admin.assets",
+    "admin.markets",
+    "admin.params",
+    "admin.keys",
+    "admin.apply",
+    "trader.submit",
+    "operations.serve",
+    "demo.command",
+    "operations.audit",
+    "operations.repair",
+    "operations.migrate",
 )
 # What an install for a trader goes without. Windows has no fcntl.
 _SERVER_ONLY = ("aiokafka", "fcntl", "sqlalchemy", "uvloop", "wasmtime")

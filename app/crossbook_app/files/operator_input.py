@@ -8,7 +8,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, cast, get_args
 
-from crossbook.admin_requests import SWITCHES, ParamChanges
+from crossbook.calls.admin_requests import SWITCHES, ParamChanges
 from crossbook.errors import InvalidInput
 from crossbook.records import DecimalGrid, LotGrid, MarketState
 from crossbook.values import spelled

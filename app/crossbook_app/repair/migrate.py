@@ -22,25 +22,25 @@ from crossbook_app.audit.checks import Report
 from crossbook_app.audit.live import audit_exchange
 from crossbook_app.repair.move_history import copy_history, rebase, restart_positions
 from crossbook_app.serve.embedded import MOVED_FILE, every_shard, has_history, prepare
-from crossbook_bus import keys
+from crossbook_bus import row_keys
 from crossbook_bus.adapters.kafka import KafkaLog
 from crossbook_bus.adapters.redis import RedisStore
 from crossbook_bus.adapters.sqlite import Sqlite
-from crossbook_bus.envelope import Stamp, note
+from crossbook_bus.envelope import Stamp, empty_record
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.formats import FORMAT
 from crossbook_bus.runtime import genesis, snapshots
+from crossbook_bus.runtime.checkpointer import CheckpointSettings
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Log, Store
 from crossbook_bus.runtime.process import first_cause
 from crossbook_bus.runtime.runner import Runner
-from crossbook_bus.runtime.tenure import Cadence
 from crossbook_bus.shard import parse_head
 from crossbook_bus.topology import GENESIS, Address, Topology
-from crossbook_common.roles import ROLES
+from crossbook_common.sharding import ROLES
 from crossbook_history import writer
 from crossbook_history.database import Database, file_url
-from crossbook_history.reader import Reader
+from crossbook_history.reader import SqlArchive
 from crossbook_history.recorder import NO_CRC, BooksMissing, Margin, Recorder
 from crossbook_history.writer import Standing
 
@@ -129,7 +129,7 @@ async def _check_unused(store: RedisStore, topology: Topology) -> None:
     if len(await store.vote("migrate", time.time_ns())) > _OWN_VOTES:
         raise Fault("a service is running on the target; stop it, and run this again")
     for shard in topology.shards():
-        head = (await store.read(shard, [keys.HEAD], [])).rows.get(keys.HEAD)
+        head = (await store.read(shard, [row_keys.HEAD], [])).rows.get(row_keys.HEAD)
         if head is not None and topology.exchange_id not in head:
             raise Fault(f"Redis has another exchange's checkpoint of {shard}; check --redis")
 
@@ -160,7 +160,7 @@ async def _find_history(
                 "to go on without it"
             )
         return None if file.is_yet_to_be_made() else file
-    found = await Reader(target, topology.exchange_id).standing()
+    found = await SqlArchive(target, topology.exchange_id).standing()
     if found is not None and file.is_yet_to_be_made():
         # `up` has been writing to the target's database all along.
         return target
@@ -181,7 +181,7 @@ async def _finish_history(
         await _finish_work(source, topology)
         return None
     # An earlier attempt finished both, and may have given the database its new positions.
-    if is_closed and (found := await Reader(kept, topology.exchange_id).standing()):
+    if is_closed and (found := await SqlArchive(kept, topology.exchange_id).standing()):
         return found
     recorder = Recorder(source, topology, kept, Margin(math.inf))
     try:
@@ -195,12 +195,12 @@ async def _finish_history(
 
 async def _finish_work(source: Sqlite, topology: Topology) -> None:
     """Runs the shards, with no gateway and no blocks, until no message is on its way."""
-    shards, cadence = topology.shards(), Cadence(checkpoint_seconds=_LOOK_SECONDS)
+    shards, cadence = topology.shards(), CheckpointSettings(checkpoint_seconds=_LOOK_SECONDS)
     runner = Runner("migrate", source, source, topology, every_shard().cores, cadence, Clock())
     try:
         async with asyncio.TaskGroup() as group:
             group.create_task(runner.run())
-            while len(runner.tenures) < len(shards) or (
+            while len(runner.checkpointers) < len(shards) or (
                 await source.offsets(shards) != await source.ends(shards)
             ):
                 await asyncio.sleep(_LOOK_SECONDS)
@@ -242,17 +242,17 @@ async def _copy(
 ) -> None:
     """The inbox starts past 0, so that a shard that lost its snapshot would stop, and not take
     itself for new. It also starts past whatever an earlier attempt wrote."""
-    _, record = first = note(shard, Stamp(0))
+    _, record = first = empty_record(shard, Stamp(0))
     await log.append([first])
     ends = await log.ends([shard, topology.snapshots(shard)])
     for address, end in ends.items():
         await log.trim(address, end)
-    head = parse_head(rows[keys.HEAD], shard, topology)
+    head = parse_head(rows[row_keys.HEAD], shard, topology)
     # A broker that crashes can forget a trim, and the shard then looks at the record before it.
     head.offset, head.last_crc = ends[shard], crc32(record)
     rebase(rows, head, topology.history(shard), with_history)
-    rows[keys.HEAD] = head.row()
-    point = snapshots.Point(FORMAT, head.offset, head.consumed)
+    rows[row_keys.HEAD] = head.row()
+    point = snapshots.SnapshotPosition(FORMAT, head.offset, head.consumed)
     await snapshots.write(log, topology, shard, point, [orjson.dumps(rows)])
     if not await store.replace(shard, (await store.offsets([shard]))[shard], head.offset, rows):
         raise Unavailable(f"something else is writing the checkpoint of {shard}; stop it")

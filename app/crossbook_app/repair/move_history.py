@@ -5,12 +5,12 @@ from functools import partial
 import sqlalchemy as sa
 
 from crossbook_bus.core import encode
-from crossbook_bus.envelope import Stamp, note
+from crossbook_bus.envelope import Stamp, empty_record
 from crossbook_bus.runtime.ports import Log
 from crossbook_bus.shard import Head
 from crossbook_bus.topology import Address, Topology
-from crossbook_common import keys
-from crossbook_common.entries import FIRST_EPOCH, scribes
+from crossbook_common.history.emitter import FIRST_EPOCH, emitting_shards
+from crossbook_common.values import row_keys
 from crossbook_history import bulk, schema, writer
 from crossbook_history.database import Database
 from crossbook_history.recorder import NO_CRC
@@ -22,9 +22,9 @@ _ROWS_AT_A_TIME = 5000
 
 async def restart_positions(standing: Standing, log: Log, topology: Topology) -> Standing:
     """Return the standing on the new log of a history that has every entry of the old one."""
-    addresses = [topology.history(shard) for shard in scribes(topology)]
+    addresses = [topology.history(shard) for shard in emitting_shards(topology)]
     # Past 0, so that an empty database does not take the log for a whole one.
-    await log.append([note(address, Stamp(0)) for address in addresses])
+    await log.append([empty_record(address, Stamp(0)) for address in addresses])
     ends = await log.ends(addresses)
     for address, end in ends.items():
         await log.trim(address, end)
@@ -32,7 +32,7 @@ async def restart_positions(standing: Standing, log: Log, topology: Topology) ->
         name: standing.positions[name]._replace(
             next_offset=ends[address], last_crc=NO_CRC, mark_offset=0, bytes_since_mark=0
         )
-        for address, name in zip(addresses, map(str, scribes(topology)), strict=True)
+        for address, name in zip(addresses, map(str, emitting_shards(topology)), strict=True)
     }
     return Standing(standing.books._replace(epoch=FIRST_EPOCH), positions)
 
@@ -56,10 +56,10 @@ async def copy_history(source: Database, target: Database, moved: Standing) -> N
 
 def rebase(rows: dict[str, str], head: Head, history: Address, has_moved: bool) -> None:
     """Puts a checkpoint's books in the first epoch, or closes them if the history stays behind."""
-    for key in [key for key in rows if key[0] == keys.SCRIBE]:
+    for key in [key for key in rows if key[0] == row_keys.EMITTER]:
         if not has_moved:
             del rows[key]
-        elif key == keys.SCRIBE:
+        elif key == row_keys.EMITTER:
             rows[key] = encode([FIRST_EPOCH, head.sent[str(history)]])
         elif rows[key].isdigit():
             rows[key] = str(FIRST_EPOCH)

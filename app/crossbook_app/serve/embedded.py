@@ -20,22 +20,22 @@ from crossbook_bus.adapters.sqlite.database import FILE_NAME
 from crossbook_bus.errors import Fault
 from crossbook_bus.formats import FORMAT, FORMAT_1
 from crossbook_bus.runtime import genesis
+from crossbook_bus.runtime.checkpointer import CheckpointSettings
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.health import Health
 from crossbook_bus.runtime.process import Process
 from crossbook_bus.runtime.recovery import require_log
 from crossbook_bus.runtime.runner import Runner
 from crossbook_bus.runtime.service import Service, run_shards
-from crossbook_bus.runtime.tenure import Cadence
 from crossbook_bus.topology import Topology
-from crossbook_common.roles import ROLES
+from crossbook_common.sharding import ROLES
 from crossbook_expiry.service import service as expiry
 from crossbook_gateway.service import run_gateway
 from crossbook_gateway.settings import GatewaySettings
 from crossbook_history.database import FILE_NAME as HISTORY_FILE
 from crossbook_history.database import Database
 from crossbook_history.helper import HelpedDatabase
-from crossbook_history.reader import Reader
+from crossbook_history.reader import SqlArchive
 from crossbook_history.recorder import Margin
 from crossbook_history.service import run_history
 from crossbook_matcher.service import SERVICE as MATCHER
@@ -62,7 +62,7 @@ class Embedded:
     database: URL | None
     partitions: int | None = None
     block_interval: float = 1
-    cadence: Cadence = field(default_factory=Cadence)
+    cadence: CheckpointSettings = field(default_factory=CheckpointSettings)
 
 
 async def run_embedded(
@@ -103,7 +103,7 @@ async def run_embedded(
             if settings.database is not None:
                 history = HelpedDatabase(settings.database)
                 margin = Margin(math.inf, settings.cadence.snapshot_bytes)
-                archive_of = partial(Reader, history)
+                archive_of = partial(SqlArchive, history)
                 beside.append(group.create_task(_keep_history(database, history, margin, loaded)))
             await run_gateway(process, gateway, database, database, clock, archive_of, on_serving)
             drained.set()

@@ -1,15 +1,17 @@
 """The Python client of a Crossbook exchange: `AsyncClient`, and its blocking twin `Client`."""
 
-from crossbook.asynchronous import AsyncClient
-from crossbook.blocking import (
+from crossbook.async_client import AsyncClient
+from crossbook.blocking_client import (
     BlockingListing,
     BlockingLocalBook,
     BlockingStream,
     BlockingUpdates,
     Client,
 )
-from crossbook.commands import Cancel, Command, Modify, Place
-from crossbook.directory import Pair
+from crossbook.calls.history import Listing
+from crossbook.calls.local_book import LocalBook
+from crossbook.calls.trading import AccountUpdate
+from crossbook.conversion.commands import Cancel, Command, Modify, Place
 from crossbook.errors import (
     AlreadyExists,
     CrossbookError,
@@ -44,8 +46,6 @@ from crossbook.errors import (
     WouldTake,
     WouldTrigger,
 )
-from crossbook.history import Listing
-from crossbook.local_book import LocalBook
 from crossbook.records import (
     Action,
     ApiKey,
@@ -82,8 +82,8 @@ from crossbook.records import (
     TimeInForce,
     Trade,
 )
-from crossbook.streams import Stream, Updates
-from crossbook.trading import AccountUpdate
+from crossbook.transport.asset_directory import Pair
+from crossbook.transport.streams import Stream, Updates
 from crossbook.values import Number
 
 __all__ = [

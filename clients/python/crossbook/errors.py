@@ -3,7 +3,7 @@
 import re
 from datetime import datetime
 
-from crossbook_common.errors import Refusal, upgrade_needed
+from crossbook_common.values.errors import Refusal, upgrade_needed
 
 
 class CrossbookError(Exception):

@@ -10,8 +10,8 @@ from google.protobuf.timestamp_pb2 import Timestamp
 
 from crossbook import records
 from crossbook.errors import InvalidInput, checking
-from crossbook_common.money import check_decimal
 from crossbook_common.v1 import admin_pb2, history_pb2, market_data_pb2, types_pb2
+from crossbook_common.values.money import check_decimal
 
 Number = Decimal | int | str
 Word = TypeVar("Word", bound=str)

@@ -97,7 +97,7 @@ def seal_notices(
     return records
 
 
-def note(shard: Address, stamp: Stamp) -> Record:
+def empty_record(shard: Address, stamp: Stamp) -> Record:
     """A record with no messages. From format 2 it may tell the time; if not, it asks for a
     checkpoint."""
     return shard, seal(str(shard), ANONYMOUS, 0, stamp, [])[0]

@@ -7,7 +7,7 @@ from zlib import crc32
 
 import orjson
 
-from crossbook_bus import keys
+from crossbook_bus import row_keys
 from crossbook_bus.core import Changes, Core
 from crossbook_bus.envelope import ANONYMOUS, Envelope, Record, Stamp, received, seal, unseal
 from crossbook_bus.errors import Fault
@@ -169,16 +169,16 @@ class Shard:
         changes.update(self.core.take_changes())
         self._new.clear()
         self.core.new_keys.clear()
-        changes[keys.HEAD] = self._head_row()
+        changes[row_keys.HEAD] = self._head_row()
         return changes
 
     def live_rows(self) -> Iterator[tuple[str, str]]:
         """The checkpoint but for the core's tables. Apply nothing until the last has been taken."""
-        yield keys.HEAD, self._head_row()
+        yield row_keys.HEAD, self._head_row()
         yield from self.core.live_rows()
 
     def dump(self) -> dict[str, str]:
-        return {keys.HEAD: self._head_row()} | dict(self.core.rows())
+        return {row_keys.HEAD: self._head_row()} | dict(self.core.rows())
 
     def _head_row(self) -> str:
         if self._last_record is not None:

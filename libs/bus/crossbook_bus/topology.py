@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Final, NamedTuple
 
 from crossbook_bus.formats import FORMAT
-from crossbook_bus.spread import spread
+from crossbook_bus.partitioning import partition_of
 
 # Not inboxes: events for downstream readers, answers and changed rows for gateways, entries for the
 # history, and shards' snapshots.
@@ -79,7 +79,7 @@ class Topology:
         return dict.fromkeys(self.roles.single, 1) | split
 
     def replies(self, gateway: str) -> Address:
-        return Address(REPLIES, spread(gateway, self.partitions))
+        return Address(REPLIES, partition_of(gateway, self.partitions))
 
     def snapshots(self, shard: Address) -> Address:
         return Address(SNAPSHOTS, self.shards().index(shard))

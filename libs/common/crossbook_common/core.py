@@ -8,9 +8,9 @@ from crossbook_bus.core import Changes, Core, StoredRows, Table
 from crossbook_bus.message import Message, Row
 from crossbook_bus.shard import GATEWAY_PREFIX
 from crossbook_bus.topology import Topology
-from crossbook_common import messages
-from crossbook_common.errors import voided
-from crossbook_common.messages import Timed, call_of, rejection
+from crossbook_common.records import messages
+from crossbook_common.records.messages import Timed, call_of, rejection
+from crossbook_common.values.errors import voided
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
@@ -24,10 +24,12 @@ class ExchangeCore(Core):
         return messages.parse(row)
 
     def unless_late(self, timed: Timed, gateway: str, now: int) -> None:
-        if timed.permit.has_ended(now):
-            self.outbox.reply(gateway, rejection(call_of(timed.request), timed.permit.refusal(now)))
+        if timed.context.has_ended(now):
+            self.outbox.reply(
+                gateway, rejection(call_of(timed.request), timed.context.refusal(now))
+            )
         else:
-            self.signer = timed.permit.signer
+            self.signer = timed.context.signer
             self.handle(timed.request, gateway, now)
             self.signer = ""
 

@@ -13,9 +13,8 @@ from crossbook_bus.errors import Fault
 from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.message import Message
 from crossbook_bus.topology import Topology
-from crossbook_common import keys
 from crossbook_common.core import TableCore
-from crossbook_common.messages import (
+from crossbook_common.records.messages import (
     ArmSwitch,
     Block,
     CancelAll,
@@ -27,8 +26,9 @@ from crossbook_common.messages import (
     Untrack,
     ValueReply,
 )
-from crossbook_common.roles import MATCHER, settlement_of
-from crossbook_common.rows import BlockRow
+from crossbook_common.records.rows import BlockRow
+from crossbook_common.sharding import MATCHER, settlement_of
+from crossbook_common.values import row_keys
 from crossbook_expiry.deadlines import Deadlines
 from crossbook_expiry.switches import Switches
 
@@ -77,7 +77,7 @@ class Expiry(TableCore):
     def handle(self, message: Message, sender: str, now: int) -> None:
         if isinstance(message, Track):
             row = [message.matcher, message.good_til_height, message.good_til_time]
-            self.table.put(f"{keys.DEADLINE} {message.ref}", encode(row))
+            self.table.put(f"{row_keys.DEADLINE} {message.ref}", encode(row))
             lane = self._lanes[message.matcher]
             lane.schedule(message.ref, message.good_til_height, int(message.good_til_time))
         elif isinstance(message, Untrack):
@@ -105,15 +105,15 @@ class Expiry(TableCore):
         a rise cannot be told from time that has passed."""
         step = min(0, now - self.block_time)
         if isinstance(tick, TimedTick):
-            clock, steady = orjson.loads(self.table.rows.get(keys.TIMEKEEPER, '["", 0]'))
-            self.table.put(keys.TIMEKEEPER, encode([tick.clock, tick.steady]))
+            clock, steady = orjson.loads(self.table.rows.get(row_keys.TIMEKEEPER, '["", 0]'))
+            self.table.put(row_keys.TIMEKEEPER, encode([tick.clock, tick.steady]))
             if clock == tick.clock:
                 step = now - self.block_time - (tick.steady - steady)
         return step if abs(step) >= _LEAST_STEP else 0
 
     def _open_block(self, now: int, step: int) -> None:
         self.height, self.block_time = self.height + 1, now
-        self.table.put(keys.COUNTERS, encode([self.height, now]))
+        self.table.put(row_keys.COUNTERS, encode([self.height, now]))
         for matcher, lane in enumerate(self._lanes):
             lane.outbox.append(Block(self.height))
             self._expire_overdue(matcher)
@@ -122,7 +122,7 @@ class Expiry(TableCore):
             self._fired += 1
 
     def _untrack(self, ref: int) -> None:
-        key = f"{keys.DEADLINE} {ref}"
+        key = f"{row_keys.DEADLINE} {ref}"
         deadline = _DeadlineRow(*orjson.loads(self.table.rows[key]))
         self.table.drop(key)
         self._lanes[deadline.matcher].schedule(ref, 0, 0)
@@ -141,21 +141,23 @@ class Expiry(TableCore):
             lane.schedule(ref, 0, 0)
             lane.outstanding += 1
             lane.outbox.append(Expire(ref))
-            self.table.put(f"{keys.DEADLINE} {ref}", encode([matcher, 0, "0"]))
+            self.table.put(f"{row_keys.DEADLINE} {ref}", encode([matcher, 0, "0"]))
 
     def take_shown(self) -> Changes:
-        return {keys.COUNTERS: self.table.rows.get(keys.COUNTERS)}
+        return {row_keys.COUNTERS: self.table.rows.get(row_keys.COUNTERS)}
 
     def restored(self) -> None:
-        if keys.COUNTERS in self.table.rows:
-            self.height, self.block_time = BlockRow(*orjson.loads(self.table.rows[keys.COUNTERS]))
+        if row_keys.COUNTERS in self.table.rows:
+            self.height, self.block_time = BlockRow(
+                *orjson.loads(self.table.rows[row_keys.COUNTERS])
+            )
         for key, row in self.table.rows.items():
-            if key[0] == keys.DEADLINE:
+            if key[0] == row_keys.DEADLINE:
                 deadline = _DeadlineRow(*orjson.loads(row))
                 lane = self._lanes[deadline.matcher]
                 lane.schedule(int(key[2:]), deadline.good_til_height, int(deadline.good_til_time))
                 lane.outstanding += deadline.was_sent()
-            elif key[0] == keys.SWITCH:
+            elif key[0] == row_keys.SWITCH:
                 self._switches.restore(key, row, self.height)
 
     def figures(self) -> dict[str, int]:

@@ -8,8 +8,8 @@ from crossbook_bus.errors import Unavailable
 from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.runtime.runner import Runner
 from crossbook_bus.runtime.service import Service
-from crossbook_common.messages import Tick, TimedTick
-from crossbook_common.roles import EXPIRY, EXPIRY_SHARD, ROLES
+from crossbook_common.records.messages import Tick, TimedTick
+from crossbook_common.sharding import EXPIRY, EXPIRY_SHARD, ROLES
 from crossbook_expiry.core import Expiry
 
 _FIGURES = {

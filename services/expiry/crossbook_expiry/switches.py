@@ -5,7 +5,7 @@ from typing import Final, NamedTuple, final
 import orjson
 
 from crossbook_bus.core import Table, encode
-from crossbook_common import keys
+from crossbook_common.values import row_keys
 from crossbook_expiry.deadlines import Deadlines
 
 
@@ -33,7 +33,10 @@ class Switches:
 
     def arm(self, account: str, trigger: int, timeout: int = 0, height: int = -1) -> None:
         """A trigger of 0 turns it off."""
-        key, switch = keys.of_account(keys.SWITCH, account), _SwitchRow(trigger, timeout, height)
+        key, switch = (
+            row_keys.of_account(row_keys.SWITCH, account),
+            _SwitchRow(trigger, timeout, height),
+        )
         if trigger:
             self._table.put(key, encode(list(switch) if timeout else trigger))
             self._index(account, switch, is_new=timeout > 0)

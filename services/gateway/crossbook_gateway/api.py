@@ -15,38 +15,38 @@ from google.protobuf.message_factory import GetMessageClass
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.ports import Log, Store
 from crossbook_bus.topology import Topology
-from crossbook_common.archive import Archive
+from crossbook_common.history.archive import Archive
 from crossbook_common.v1 import admin_pb2, history_pb2, market_data_pb2, trading_pb2
 from crossbook_gateway import metrics
+from crossbook_gateway.access.admission import Admission
 from crossbook_gateway.access.api_keys import Keys
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
-from crossbook_gateway.access.gate import Gate
 from crossbook_gateway.access.origin import Origin
 from crossbook_gateway.access.streams import Response, Sink, Stream, Transport, parsed
+from crossbook_gateway.accounts.holdings import HoldingViews
+from crossbook_gateway.accounts.order_search import OrderSearch
+from crossbook_gateway.accounts.queries import AccountViews
+from crossbook_gateway.accounts.trade_search import TradeSearch
 from crossbook_gateway.commands.api_keys import KeyCommands
 from crossbook_gateway.commands.catalog import CatalogCommands
 from crossbook_gateway.commands.dispatcher import Dispatcher
 from crossbook_gateway.commands.funds import FundsCommands
-from crossbook_gateway.commands.registrar import Registrar
+from crossbook_gateway.commands.registry_client import RegistryClient
 from crossbook_gateway.commands.trading import TradingCommands
+from crossbook_gateway.history.reader import HistoryReader
+from crossbook_gateway.history.reports import ReportViews
+from crossbook_gateway.market_data.books import BookViews
+from crossbook_gateway.market_data.catalog import CatalogViews
+from crossbook_gateway.market_data.live_books import LiveBooks
+from crossbook_gateway.market_data.tickers import TickerViews
+from crossbook_gateway.market_data.trades import TradeViews
+from crossbook_gateway.replica.catalog_cache import CatalogCache
+from crossbook_gateway.replica.feed_sync import FeedSync
+from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.sync_barrier import SyncBarrier
 from crossbook_gateway.settings import GatewaySettings
-from crossbook_gateway.views.accounts import AccountViews
-from crossbook_gateway.views.books import BookViews
-from crossbook_gateway.views.catalog import CatalogViews
-from crossbook_gateway.views.directory import Directory
-from crossbook_gateway.views.holdings import HoldingViews
-from crossbook_gateway.views.live_books import LiveBooks
-from crossbook_gateway.views.order_search import OrderSearch
-from crossbook_gateway.views.pace import Pace
-from crossbook_gateway.views.past import Past
-from crossbook_gateway.views.progress import Progress
-from crossbook_gateway.views.reports import ReportViews
-from crossbook_gateway.views.settling import Settling
-from crossbook_gateway.views.state import State
-from crossbook_gateway.views.tickers import TickerViews
-from crossbook_gateway.views.trade_search import TradeSearch
-from crossbook_gateway.views.trades import TradeViews
+from crossbook_gateway.streaming.pacing import Pacer
 
 SERVICES = [
     service
@@ -74,20 +74,20 @@ class Api:
     ) -> None:
         limits = self.limits = settings.limits
         budgets = self.budgets = Budgets(limits)
-        self.progress = Progress(log, store, topology, limits.answer_seconds)
+        self.progress = FeedSync(log, store, topology, limits.answer_seconds)
         state = self.state = State(self.progress, store, budgets)
-        directory = self.directory = Directory(state)
+        directory = self.directory = CatalogCache(state)
         keys = Keys(directory.api_key, settings, clock.now)
-        self.gate, self.now = Gate(limits, keys, budgets), clock.now
+        self.gate, self.now = Admission(limits, keys, budgets), clock.now
         dispatcher = self.dispatcher = Dispatcher(log, clock, topology, limits, budgets)
         books = self.books = LiveBooks(state, directory)
-        pace = self.pace = Pace(lambda: dispatcher.unanswered.next_call)
+        pace = self.pace = Pacer(lambda: dispatcher.pending_calls.next_call)
         trading = TradingCommands(dispatcher, state, directory, budgets, limits)
-        settling = Settling(state)
-        past = Past(state, archive, dispatcher.is_format_1)
+        settling = SyncBarrier(state)
+        past = HistoryReader(state, archive, dispatcher.is_format_1)
         self.orders, self.trades = OrderSearch(state, past), TradeSearch(state, past)
         self.check_order = trading.check_order
-        registrar = Registrar(dispatcher, state)
+        registrar = RegistryClient(dispatcher, state)
         self._methods = _methods_of(
             settling,
             trading,
@@ -110,7 +110,7 @@ class Api:
             ReportViews(past, directory),
             TickerViews(state, directory, books, pace, clock),
         )
-        metrics.UNANSWERED.set_function(lambda: len(dispatcher.unanswered.batches))
+        metrics.UNANSWERED.set_function(lambda: len(dispatcher.pending_calls.batches))
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:

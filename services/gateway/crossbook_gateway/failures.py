@@ -5,7 +5,7 @@ from typing import NamedTuple
 import structlog
 
 from crossbook_bus.errors import Fault, Unavailable
-from crossbook_common.errors import Reason, Refusal
+from crossbook_common.values.errors import Reason, Refusal
 from crossbook_gateway import metrics
 
 # Any other refusal is FAILED_PRECONDITION: right as a request, wrong for the state that it met.

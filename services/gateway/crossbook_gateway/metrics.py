@@ -6,7 +6,7 @@ from prometheus_client import Counter, Gauge, Histogram
 
 from crossbook_bus.runtime.metrics import BUCKETS, SHARD_LABELS
 from crossbook_bus.topology import Address
-from crossbook_common.errors import Reason
+from crossbook_common.values.errors import Reason
 
 COMMANDS = Counter(
     "crossbook_commands", "Places, cancels and modifies answered.", ["kind", "outcome"]

@@ -11,19 +11,19 @@ from crossbook_bus.formats import FORMAT
 from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.delivery import persist
-from crossbook_bus.runtime.health import Health, Progress
+from crossbook_bus.runtime.health import Health, StallDetector
 from crossbook_bus.runtime.ports import Log, Store
 from crossbook_bus.runtime.process import Process
 from crossbook_bus.runtime.service import await_exchange
 from crossbook_bus.topology import GENESIS_LOG, Topology
-from crossbook_common.archive import Archive
-from crossbook_common.entries import FIRST_EPOCH, opening_records, scribes
-from crossbook_common.keys import SCRIBE
-from crossbook_common.roles import REGISTRY_SHARD, ROLES
+from crossbook_common.history.archive import Archive
+from crossbook_common.history.emitter import FIRST_EPOCH, emitting_shards, opening_records
+from crossbook_common.sharding import REGISTRY_SHARD, ROLES
+from crossbook_common.values.row_keys import EMITTER
 from crossbook_gateway.api import Api
 from crossbook_gateway.commands.dispatcher import Dispatcher
-from crossbook_gateway.grpc.server import GrpcDoor
-from crossbook_gateway.http.server import HttpDoor
+from crossbook_gateway.grpc.server import GrpcListener
+from crossbook_gateway.http.server import HttpListener
 from crossbook_gateway.settings import GatewaySettings
 
 _GRACE_SECONDS = 10
@@ -53,13 +53,13 @@ async def run_gateway(
     if settings.http is not None and not settings.signing_key:
         reason = "signed requests are refused until CROSSBOOK_SIGNING_KEY is set"
         _logger.warning("no signing key", reason=reason)
-    door = GrpcDoor(settings, connected)
+    door = GrpcListener(settings, connected)
     await door.open()
-    doors: list[GrpcDoor | HttpDoor] = [door]
+    doors: list[GrpcListener | HttpListener] = [door]
     try:
         addresses = {"address": door.address}
         if settings.http is not None:
-            doors.append(http := HttpDoor(settings, settings.http, connected))
+            doors.append(http := HttpListener(settings, settings.http, connected))
             addresses["http"] = http.url
         topology = await await_exchange(process, log, clock, ROLES)
         archive = archive_of(topology.exchange_id) if archive_of else None
@@ -85,29 +85,29 @@ async def run_gateway(
 
 async def _open_books(log: Log, store: Store, topology: Topology) -> None:
     """Ahead of its first command, so that the books miss none while the history is late."""
-    unopened = scribes(topology)
+    unopened = emitting_shards(topology)
     with suppress(Unavailable):
-        unopened = [one for one in unopened if not (await store.read(one, [SCRIBE], [])).rows]
+        unopened = [one for one in unopened if not (await store.read(one, [EMITTER], [])).rows]
     if unopened:
         await persist(lambda: log.append(opening_records(unopened, FIRST_EPOCH)))
 
 
 async def _await_upgrade(api: Api, log: Log) -> None:
     dispatcher, decisions = api.dispatcher, 0
-    while dispatcher.unanswered.version < FORMAT:
+    while dispatcher.pending_calls.version < FORMAT:
         await asyncio.sleep(UPGRADE_LOOK_SECONDS)
         with suppress(Unavailable):
             end = (await log.ends([GENESIS_LOG]))[GENESIS_LOG]
             if end != decisions:
-                dispatcher.unanswered.version = (await genesis.discover(log, ROLES)).version
+                dispatcher.pending_calls.version = (await genesis.discover(log, ROLES)).version
                 decisions = end
     api.progress.has_feeds.set()
 
 
 async def _watch_health(
-    health: Health, door: GrpcDoor, dispatcher: Dispatcher, log: Log, store: Store
+    health: Health, door: GrpcListener, dispatcher: Dispatcher, log: Log, store: Store
 ) -> None:
-    progress, replies = Progress(health.stuck_seconds), dispatcher.replies
+    progress, replies = StallDetector(health.stuck_seconds), dispatcher.replies
     while True:
         try:
             await log.check()

@@ -12,20 +12,20 @@ import orjson
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
-from crossbook_history.tables import Table
+from crossbook_history.tables import SqlTable
 
 
-def insert(connection: sa.Connection, table: Table, rows: Collection[Any]) -> None:
+def insert(connection: sa.Connection, table: SqlTable, rows: Collection[Any]) -> None:
     if rows:
         connection.execute(_insert(connection.dialect.name, table, False), _bound(rows))
 
 
-def upsert(connection: sa.Connection, table: Table, rows: Collection[Any]) -> None:
+def upsert(connection: sa.Connection, table: SqlTable, rows: Collection[Any]) -> None:
     if rows:
         connection.execute(_insert(connection.dialect.name, table, True), _bound(rows))
 
 
-def stored(connection: sa.Connection, table: Table, keys: Collection[Any]) -> list[Any]:
+def stored(connection: sa.Connection, table: SqlTable, keys: Collection[Any]) -> list[Any]:
     """The records under those of the keys that exist."""
     if not keys:
         return []
@@ -37,7 +37,7 @@ def _bound(rows: Collection[Any]) -> dict[str, str]:
     return {"rows": orjson.dumps(list(rows), default=tuple).decode()}
 
 
-def _fields(dialect: str, table: Table) -> tuple[Any, list[Any]]:
+def _fields(dialect: str, table: SqlTable) -> tuple[Any, list[Any]]:
     """The array as a table, and an expression for each column."""
     rows = sa.bindparam("rows", type_=sa.Text)
     if dialect == "sqlite":
@@ -54,7 +54,7 @@ def _fields(dialect: str, table: Table) -> tuple[Any, list[Any]]:
 
 
 @cache
-def _insert(dialect: str, table: Table, replaces: bool) -> Any:
+def _insert(dialect: str, table: SqlTable, replaces: bool) -> Any:
     each, fields = _fields(dialect, table)
     into = sqlite.insert(table.sql) if dialect == "sqlite" else postgresql.insert(table.sql)
     # With no WHERE, SQLite would read the ON of ON CONFLICT as a join's.
@@ -67,7 +67,7 @@ def _insert(dialect: str, table: Table, replaces: bool) -> Any:
 
 
 @cache
-def _select(dialect: str, table: Table) -> Any:
+def _select(dialect: str, table: SqlTable) -> Any:
     each, fields = _fields(dialect, table)
     same = [table.sql.c[name] == field for name, field in zip(table.key, fields, strict=False)]
     return table.select().select_from(each.join(table.sql, sa.and_(*same)))

@@ -7,7 +7,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import array
 
-from crossbook_common.archive import Key, Record, Search, TradeFeesRecord
+from crossbook_common.history.archive import Key, Record, Search, TradeFeesRecord
 from crossbook_history.tables import FILLS, TABLES, TRADES
 
 _INDEX_SCANS_ONLY = "SELECT " + ", ".join(

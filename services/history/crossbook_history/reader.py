@@ -6,12 +6,12 @@ import sqlalchemy as sa
 
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.topology import Address
-from crossbook_common.archive import Record, Search
+from crossbook_common.history.archive import Record, Search
 from crossbook_history import queries, schema, writer
 from crossbook_history.database import Database
 
 
-class Reader:
+class SqlArchive:
     def __init__(self, database: Database, exchange_id: str) -> None:
         self._database, self._exchange_id = database, exchange_id
 

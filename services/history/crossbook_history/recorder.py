@@ -13,15 +13,15 @@ import structlog
 from crossbook_bus.envelope import Record
 from crossbook_bus.errors import Fault, Outage, Unavailable
 from crossbook_bus.runtime.delivery import read_range
-from crossbook_bus.runtime.ports import Entry, Log, Reader
+from crossbook_bus.runtime.ports import Log, LogEntry, LogReader
 from crossbook_bus.runtime.recovery import require_log
 from crossbook_bus.topology import Address, Topology
-from crossbook_common.entries import FIRST_EPOCH, opening_records, scribes
-from crossbook_common.rows import NANOSECONDS
+from crossbook_common.history.emitter import FIRST_EPOCH, emitting_shards, opening_records
+from crossbook_common.records.rows import NANOSECONDS
 from crossbook_history import schema, writer
 from crossbook_history.database import Database
-from crossbook_history.digest import Digest
-from crossbook_history.reader import Reader as HistoryReader
+from crossbook_history.entry_rows import EntryRows
+from crossbook_history.reader import SqlArchive
 from crossbook_history.tables import Books, Position
 from crossbook_history.writer import Standing
 
@@ -60,7 +60,7 @@ class Recorder:
     def __init__(self, log: Log, topology: Topology, database: Database, margin: Margin) -> None:
         self._log, self._topology, self._database, self._margin = log, topology, database, margin
         # By their partitions of the history's topic.
-        self.shards = {topology.history(shard): shard for shard in scribes(topology)}
+        self.shards = {topology.history(shard): shard for shard in emitting_shards(topology)}
         self.offsets: dict[Address, int] = {}
 
     async def begin(self, anew: bool = False) -> Standing:
@@ -79,7 +79,7 @@ class Recorder:
         new = Standing(Books(self._topology.exchange_id, epoch, ""), positions)
         if anew or epoch == FIRST_EPOCH:
             return await self._database.write(partial(writer.begin, if_empty=new))
-        if await HistoryReader(self._database, self._topology.exchange_id).standing() is None:
+        if await SqlArchive(self._database, self._topology.exchange_id).standing() is None:
             raise BooksMissing
         return await self._database.write(partial(_resume, self._topology.exchange_id))
 
@@ -153,9 +153,9 @@ class Recorder:
             trimming.cancel()
             await reader.close()
 
-    async def _gather(self, reader: Reader) -> list[Entry]:
+    async def _gather(self, reader: LogReader) -> list[LogEntry]:
         """Waits a while for anything, and then takes all that there is, up to a batch."""
-        entries: list[Entry] = []
+        entries: list[LogEntry] = []
         give_up = time.monotonic() + _IDLE_SECONDS
         while not entries and (left := give_up - time.monotonic()) > 0:
             entries = await reader.poll(left)
@@ -169,7 +169,7 @@ class Recorder:
             entries += more
         return entries
 
-    async def _record(self, before: Standing, entries: list[Entry]) -> Standing | None:
+    async def _record(self, before: Standing, entries: list[LogEntry]) -> Standing | None:
         records = [(self.shards[address], content or b"") for address, _, content in entries]
         # With nothing to write, it still finds out whether the database has been restored.
         work = partial(_write, before, records, self._margin)
@@ -204,7 +204,7 @@ def _resume(exchange_id: str, connection: sa.Connection) -> Standing:
 def _write(
     before: Standing, records: list[Record], margin: Margin, connection: sa.Connection
 ) -> Standing | None:
-    digest = Digest(before.books.epoch, before.positions)
+    digest = EntryRows(before.books.epoch, before.positions)
     for shard, content in records:
         digest.take(shard, content)
     digest.positions = {name: _marked(at, margin) for name, at in digest.positions.items()}
@@ -220,5 +220,5 @@ def _marked(at: Position, margin: Margin) -> Position:
     return at._replace(mark_offset=at.next_offset, mark_time=now, bytes_since_mark=0)
 
 
-def _size(entries: list[Entry]) -> int:
+def _size(entries: list[LogEntry]) -> int:
     return sum(len(entry.record or b"") for entry in entries)

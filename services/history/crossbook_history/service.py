@@ -12,8 +12,8 @@ from crossbook_bus.errors import Unavailable
 from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.ports import Log
-from crossbook_common.errors import upgrade_needed
-from crossbook_common.roles import ROLES
+from crossbook_common.sharding import ROLES
+from crossbook_common.values.errors import upgrade_needed
 from crossbook_history.database import Database
 from crossbook_history.recorder import Margin, Recorder
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple, get_type_hints
 
 import sqlalchemy as sa
 
-from crossbook_common import archive
-from crossbook_common.archive import Amount
+from crossbook_common.history import archive
+from crossbook_common.history.archive import Amount
 
 
 class Books(NamedTuple):
@@ -32,7 +32,7 @@ class Position(NamedTuple):
     bytes_since_mark: int
 
 
-class Table:
+class SqlTable:
     def __init__(self, name: str, kind: Any, key: int, fixed: int = 0) -> None:
         """The first `key` columns name a row, and the first `fixed` never change."""
         hints = get_type_hints(kind, include_extras=True)
@@ -57,16 +57,16 @@ def _type_of(hint: object) -> Any:
     return sa.Boolean() if hint is bool else sa.Text()
 
 
-BOOKS = Table("books", Books, 1)
-POSITIONS = Table("positions", Position, 1)
-ASSETS = Table("assets", archive.AssetRecord, 1)
-MOVEMENTS = Table("movements", archive.MovementRecord, 2)
-ORDERS = Table("orders", archive.OrderRecord, 1, archive.OrderRecord._fields.index("updated"))
-FILLS = Table("fills", archive.FillRecord, 2)
-TRADES = Table("trades", archive.TradeRecord, 3)
-CANDLES = Table("candles", archive.CandleRecord, 4)
-DAYS = Table("days", archive.DayRecord, 3)
-ACTIONS = Table("actions", archive.ActionRecord, 3)
+BOOKS = SqlTable("books", Books, 1)
+POSITIONS = SqlTable("positions", Position, 1)
+ASSETS = SqlTable("assets", archive.AssetRecord, 1)
+MOVEMENTS = SqlTable("movements", archive.MovementRecord, 2)
+ORDERS = SqlTable("orders", archive.OrderRecord, 1, archive.OrderRecord._fields.index("updated"))
+FILLS = SqlTable("fills", archive.FillRecord, 2)
+TRADES = SqlTable("trades", archive.TradeRecord, 3)
+CANDLES = SqlTable("candles", archive.CandleRecord, 4)
+DAYS = SqlTable("days", archive.DayRecord, 3)
+ACTIONS = SqlTable("actions", archive.ActionRecord, 3)
 TABLES = {
     table.kind: table
     for table in (

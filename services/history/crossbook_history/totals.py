@@ -4,8 +4,8 @@ the stored rows are read and added to here."""
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from crossbook_common.archive import CandleRecord, DayRecord
-from crossbook_common.rows import CANDLE_WIDTHS, DAY, NANOSECONDS, Candle, FillRow, TradeRow
+from crossbook_common.history.archive import CandleRecord, DayRecord
+from crossbook_common.records.rows import CANDLE_WIDTHS, DAY, NANOSECONDS, Candle, FillRow, TradeRow
 
 
 @dataclass

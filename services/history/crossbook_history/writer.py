@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from crossbook_bus.errors import Fault
 from crossbook_history import bulk, schema, tables
-from crossbook_history.digest import Digest
+from crossbook_history.entry_rows import EntryRows
 from crossbook_history.tables import Books, Position
 
 Positions = Mapping[str, Position]
@@ -54,7 +54,7 @@ def note_fault(connection: sa.Connection, fault: str) -> None:
     connection.execute(sa.update(tables.BOOKS.sql).values(fault=fault))
 
 
-def advance(connection: sa.Connection, before: Standing, digest: Digest) -> bool:
+def advance(connection: sa.Connection, before: Standing, digest: EntryRows) -> bool:
     """False, with nothing written, if another replica or a restore has moved the positions."""
     if standing(connection, before.books.exchange_id) != before:
         return False

@@ -12,16 +12,16 @@ import orjson
 
 from crossbook_bus.core import Table, encode
 from crossbook_bus.message import Message
-from crossbook_common import keys
-from crossbook_common.errors import voided
-from crossbook_common.messages import FENCE, Amend, Done, Enter, Remove, Resume, parse
-from crossbook_common.order import CANCELED
-from crossbook_common.rows import BacklogRow
+from crossbook_common.domain.order import CANCELED
+from crossbook_common.records.messages import FENCE, Amend, Done, Enter, Remove, Resume, parse
+from crossbook_common.records.rows import BacklogRow
+from crossbook_common.values import row_keys
+from crossbook_common.values.errors import voided
 from crossbook_matcher.book import Pair
-from crossbook_matcher.books import Books
+from crossbook_matcher.book_store import BookStore
 from crossbook_matcher.committer import Committer
-from crossbook_matcher.controls import Lattice
-from crossbook_matcher.floor import Floor
+from crossbook_matcher.controls import TickGrid
+from crossbook_matcher.order_handler import OrderHandler
 from crossbook_matcher.stops import Stops
 from crossbook_matcher.sweep import Sweep
 
@@ -62,7 +62,9 @@ class _Backlog:
 class Backlogs:
     """Between two messages, each backlog has exactly one Resume on its way."""
 
-    def __init__(self, books: Books, stops: Stops, floor: Floor, committer: Committer) -> None:
+    def __init__(
+        self, books: BookStore, stops: Stops, handler: OrderHandler, committer: Committer
+    ) -> None:
         self.table: Final = Table()
         self.held: Final = Table()
         self.orders_swept = 0
@@ -70,7 +72,7 @@ class Backlogs:
         self.slice = SLICE
         self._books: Final = books
         self._stops: Final = stops
-        self._floor: Final = floor
+        self._handler: Final = handler
         self._committer: Final = committer
         self._busy: Final[dict[Pair, _Backlog]] = {}
         # By the ref that held requests name: where they are, whose, and how many.
@@ -80,7 +82,7 @@ class Backlogs:
         """An Enter, an Amend or a Remove."""
         if self._busy and self._hold(request):
             return
-        taker = self._floor.serve(request)
+        taker = self._handler.serve(request)
         if taker is not None:
             backlog = self._busy[taker.ladder.pair] = _Backlog(taker.ladder.pair)
             backlog.ticket, backlog.account = _ticket_of(request), taker.account
@@ -88,16 +90,16 @@ class Backlogs:
 
     def expire(self, ref: int) -> None:
         self._step_past(ref)
-        self._floor.expire(ref)
+        self._handler.expire(ref)
 
-    def sweep(self, pair: Pair, lattice: Lattice | None, closes: bool, at_once: bool) -> None:
+    def sweep(self, pair: Pair, tick_grid: TickGrid | None, closes: bool, at_once: bool) -> None:
         """Cancels what is off the lattice, or with `closes` everything."""
         is_busy = pair in self._busy
         backlog = self._busy.setdefault(pair, _Backlog(pair))
-        lattices, earlier = [] if lattice is None else [lattice], backlog.sweep
+        tick_grids, earlier = [] if tick_grid is None else [tick_grid], backlog.sweep
         if earlier is not None:
-            lattices, closes = earlier.lattices + lattices, earlier.closes or closes
-        backlog.sweep = Sweep(pair, [] if closes else lattices, closes)
+            tick_grids, closes = earlier.tick_grids + tick_grids, earlier.closes or closes
+        backlog.sweep = Sweep(pair, [] if closes else tick_grids, closes)
         if is_busy:
             self._save(backlog)
         elif at_once:
@@ -108,7 +110,7 @@ class Backlogs:
     def wake(self, pair: Pair) -> None:
         """Stops that had fired when trading was stopped enter first when it starts again."""
         stop = self._stops.first_fired(pair)
-        if stop is not None and pair not in self._busy and self._floor.is_trading(pair):
+        if stop is not None and pair not in self._busy and self._handler.is_trading(pair):
             self._pause(self._busy.setdefault(pair, _Backlog(pair)), stop.order.ref)
 
     def resume(self, note: Resume) -> None:
@@ -129,14 +131,14 @@ class Backlogs:
             if keeps_cancels and isinstance(request, Remove):
                 self._join(backlog, account, request)
             else:
-                self._floor.decline(_ticket_of(request), voided())
+                self._handler.decline(_ticket_of(request), voided())
         self._pause(backlog, 0)
 
     def _work(self, backlog: _Backlog) -> None:
-        pair, floor, work, last_ref = backlog.pair, self._floor, 0, 0
+        pair, handler, work, last_ref = backlog.pair, self._handler, 0, 0
         budget = self.slice + min(_ORDER_COST * len(backlog.held), _MOST_CATCHING_UP)
         while work < budget:
-            floor.decider.work = 0
+            handler.planner.work = 0
             if backlog.sweep is not None:
                 order, stays = backlog.sweep.take(self._stops)
                 if order is None:
@@ -147,12 +149,12 @@ class Backlogs:
                 else:
                     self._committer.evict(order, CANCELED)
                     self.orders_swept, last_ref = self.orders_swept + 1, order.ref
-            elif floor.is_trading(pair) and (stop := self._stops.first_fired(pair)) is not None:
-                floor.enter_fired(stop)
+            elif handler.is_trading(pair) and (stop := self._stops.first_fired(pair)) is not None:
+                handler.enter_fired(stop)
                 last_ref = stop.order.ref
             elif not self._serve_held(backlog):
                 return
-            work += _ORDER_COST + floor.decider.work
+            work += _ORDER_COST + handler.planner.work
         # By way of a shard that has just been sent work, so a slow one sets the pace.
         self._pause(backlog, last_ref)
 
@@ -174,7 +176,7 @@ class Backlogs:
         behind = self._with_held_removes(backlog) if _ref_of(request) == FENCE else None
         if behind is not None:
             self._join(behind, "", request)
-        elif (taker := self._floor.serve(request)) is not None:
+        elif (taker := self._handler.serve(request)) is not None:
             backlog.ticket, backlog.account = _ticket_of(request), taker.account
         return True
 
@@ -186,9 +188,9 @@ class Backlogs:
             backlog, account, _ = self._named[ref]
         elif isinstance(request, Enter):
             side = self._books.ladder(request.terms.base, request.terms.quote, request.terms.buy)
-            backlog = None if self._floor.restriction(side) else self._busy.get(side.pair)
+            backlog = None if self._handler.restriction(side) else self._busy.get(side.pair)
             account = request.terms.account
-        elif (order := self._floor.find(ref)) is not None:
+        elif (order := self._handler.find(ref)) is not None:
             backlog, account = self._busy.get(order.ladder.pair), order.account
             if backlog is not None and _passes(request, account, backlog):
                 self._step_past(ref)
@@ -213,8 +215,10 @@ class Backlogs:
             self._save(backlog)
 
     def _join(self, backlog: _Backlog, account: str, request: Message) -> None:
-        serial = keys.count_of(backlog.held[-1].key) + 1 if backlog.held else 0
-        key = keys.of_pair(keys.HELD, backlog.pair.first, backlog.pair.second, keys.counted(serial))
+        serial = row_keys.count_of(backlog.held[-1].key) + 1 if backlog.held else 0
+        key = row_keys.of_pair(
+            row_keys.HELD, backlog.pair.first, backlog.pair.second, row_keys.counted(serial)
+        )
         self.held.put(key, f'["{account}",{request.json()}]')
         backlog.held.append(_Held(key, account, request))
         self._count(backlog, backlog.held[-1], 1)
@@ -259,11 +263,11 @@ def _passes(request: Message, account: str, backlog: _Backlog) -> bool:
     """An earlier order of the same stream could meet this one, or fire a stop that does."""
     if not isinstance(request, Remove):
         return False
-    return request.brake or (account != backlog.account and account not in backlog.held_takers)
+    return request.priority or (account != backlog.account and account not in backlog.held_takers)
 
 
 def _key(pair: Pair) -> str:
-    return keys.of_pair(keys.BACKLOG, pair.first, pair.second)
+    return row_keys.of_pair(row_keys.BACKLOG, pair.first, pair.second)
 
 
 def _ticket_of(request: Message) -> int:

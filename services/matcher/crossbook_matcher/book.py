@@ -8,9 +8,9 @@ from typing import Final, final
 
 from mypy_extensions import i64, mypyc_attr
 
-from crossbook_common import keys
-from crossbook_common.order import ALLOW, GTC, SelfTrade, Terms, TimeInForce
-from crossbook_common.price import Price
+from crossbook_common.domain.order import ALLOW, GTC, SelfTrade, Terms, TimeInForce
+from crossbook_common.values import row_keys
+from crossbook_common.values.price import Price
 from crossbook_matcher.controls import Controls
 from crossbook_matcher.tape import Tape
 
@@ -130,8 +130,8 @@ class Ladder:
         self.quote: Final = quote
         self.buy: Final = buy
         self.base_is_first: Final = base < quote
-        self.level_prefix: Final = keys.of_side(keys.LEVEL, base, quote, buy)
-        self.order_prefix: Final = keys.of_side(keys.RESTING, base, quote, buy)
+        self.level_prefix: Final = row_keys.of_side(row_keys.LEVEL, base, quote, buy)
+        self.order_prefix: Final = row_keys.of_side(row_keys.RESTING, base, quote, buy)
         # As events have them.
         self.json_fields: Final = f'"{base}","{quote}","{"buy" if buy else "sell"}"'
         self.best: Level | None = None

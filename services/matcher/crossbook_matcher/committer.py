@@ -5,10 +5,7 @@ from typing import Final, final
 from crossbook_bus.core import Outbox
 from crossbook_bus.message import Message
 from crossbook_bus.topology import EVENTS, Address, Topology
-from crossbook_common import keys
-from crossbook_common.entries import Scribe
-from crossbook_common.messages import Closed, Filled, OpenBooks, Track, Untrack
-from crossbook_common.order import (
+from crossbook_common.domain.order import (
     BAND,
     EXPIRED,
     OPEN,
@@ -17,9 +14,12 @@ from crossbook_common.order import (
     UNFILLED,
     Status,
 )
-from crossbook_common.roles import EXPIRY_SHARD, MATCHER, SETTLEMENT
+from crossbook_common.history.emitter import HistoryEmitter
+from crossbook_common.records.messages import Closed, Filled, OpenBooks, Track, Untrack
+from crossbook_common.sharding import EXPIRY_SHARD, MATCHER, SETTLEMENT
+from crossbook_common.values import row_keys
 from crossbook_matcher.book import Ladder, Resting
-from crossbook_matcher.books import Books
+from crossbook_matcher.book_store import BookStore
 from crossbook_matcher.events import Event
 from crossbook_matcher.plan import Match, Plan
 from crossbook_matcher.stops import Stop, Stops
@@ -29,7 +29,7 @@ from crossbook_matcher.tape import Legs, Trade, row_of, seen_from
 @final
 class Committer:
     def __init__(
-        self, topology: Topology, index: int, outbox: Outbox, books: Books, stops: Stops
+        self, topology: Topology, index: int, outbox: Outbox, books: BookStore, stops: Stops
     ) -> None:
         self.keep_trades = 0
         self.keep_candles = 0
@@ -37,7 +37,7 @@ class Committer:
         self.trades = 0
         self.expiries = 0
         self.stopped_by_bands = 0
-        self.scribe: Final = Scribe(topology, Address(MATCHER, index), outbox)
+        self.emitter: Final = HistoryEmitter(topology, Address(MATCHER, index), outbox)
         self._index: Final = index
         self._outbox: Final = outbox
         self._books: Final = books
@@ -89,7 +89,7 @@ class Committer:
         trade = (got, paid, True, now) if bought_first else (paid, got, False, now)
         trade_id = side.pair.tape.record(trade, self.keep_trades, self.keep_candles)
         self.trades += 1
-        if self.scribe.epoch:
+        if self.emitter.epoch:
             self._book(taker, maker, trade_id, trade)
 
         self.tell(taker.ref, Filled(taker.ref, PENDING, paid, got, trade_id, now))
@@ -105,18 +105,18 @@ class Committer:
 
     def _book(self, taker: Resting, maker: Resting, trade_id: int, trade: Trade) -> None:
         pair = taker.ladder.pair
-        self.scribe.write_json(
+        self.emitter.write_json(
             f'["trade","{pair.first}","{pair.second}",{trade_id},{row_of(trade)},'
             f'"{taker.ladder.base}","{taker.account}",{taker.ref},"{maker.account}",{maker.ref}]'
         )
         if pair.tape.lost_a_candle:
-            self.scribe.note_loss(keys.CANDLE, f"{pair.first} {pair.second}")
+            self.emitter.note_loss(row_keys.CANDLE, f"{pair.first} {pair.second}")
 
     def open_books(self, message: OpenBooks, sender: str) -> None:
-        if self.scribe.open(message, sender):
+        if self.emitter.open(message, sender):
             for pair in self._books.pairs():
                 for entry in pair.tape.entries(pair.first, pair.second):
-                    self.scribe.keep(entry)
+                    self.emitter.keep(entry)
 
     def shrink(self, order: Resting, quantity: int) -> Status:
         self._books.shrink(order, quantity)

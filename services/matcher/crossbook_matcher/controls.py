@@ -6,13 +6,13 @@ from typing import Any, Final, final
 import orjson
 
 from crossbook_bus.core import encode
-from crossbook_common import figures
-from crossbook_common.catalog import MarketState
-from crossbook_common.errors import Reason, Refusal, restricted
-from crossbook_common.grid import one_way
-from crossbook_common.messages import UpdatePair
-from crossbook_common.money import BASIS_POINTS
-from crossbook_common.price import Price, parse_price
+from crossbook_common.domain import placeholders
+from crossbook_common.domain.catalog import MarketState
+from crossbook_common.domain.grid import one_way
+from crossbook_common.records.messages import UpdatePair
+from crossbook_common.values.errors import Reason, Refusal, restricted
+from crossbook_common.values.money import BASIS_POINTS
+from crossbook_common.values.price import Price, parse_price
 from crossbook_matcher.tape import Legs, Tape, seen_from
 
 TRADING: Final = int(MarketState.TRADING)
@@ -21,7 +21,7 @@ CLOSED: Final = int(MarketState.CLOSED)
 
 
 @final
-class Lattice:
+class TickGrid:
     """An opened market's direction, tick and step, in atoms."""
 
     def __init__(self, base: str, tick: str, step: str) -> None:
@@ -43,18 +43,18 @@ class Lattice:
         if base != self.base:
             raise restricted(one_way(quote, base))
         if not self.has_price(price):
-            shown = figures.price(price.text, base, quote)
+            shown = placeholders.price(price.text, base, quote)
             raise Refusal(Reason.PRICE_TICK, f"the tick is being changed, and {shown} is off it")
         if not self.has_size(base_atoms):
-            shown = figures.amount(base_atoms, base)
+            shown = placeholders.amount(base_atoms, base)
             raise Refusal(Reason.QUANTITY_STEP, f"the step is being changed, and {shown} is off it")
 
     def row(self) -> list[str]:
         return [self.base, self._tick, str(self.step)]
 
     @staticmethod
-    def parse(row: list[Any]) -> "Lattice":
-        return Lattice(row[0], row[1], row[2])
+    def parse(row: list[Any]) -> "TickGrid":
+        return TickGrid(row[0], row[1], row[2])
 
 
 @final
@@ -62,7 +62,7 @@ class Controls:
     def __init__(self) -> None:
         self.state = TRADING
         self.band_bps = 0
-        self.lattice: Lattice | None = None
+        self.tick_grid: TickGrid | None = None
         # The operator's reference price, which holds while the pair's count of trades is this.
         self._reference: Legs = (0, 0)
         self._reference_at = -1
@@ -70,7 +70,7 @@ class Controls:
     def update(self, change: UpdatePair, tape: Tape) -> None:
         self.state, self.band_bps = change.state, change.band_bps
         if change.tick:
-            self.lattice = Lattice(change.base, change.tick, change.step)
+            self.tick_grid = TickGrid(change.base, change.tick, change.step)
         if change.reference_price:
             price = parse_price(change.reference_price)
             legs = (price.denominator, price.numerator)
@@ -85,15 +85,15 @@ class Controls:
         return (base * BASIS_POINTS, quote * wide) if buy else (base * wide, quote * BASIS_POINTS)
 
     def row(self) -> str:
-        lattice = None if self.lattice is None else self.lattice.row()
+        tick_grid = None if self.tick_grid is None else self.tick_grid.row()
         reference = [str(self._reference[0]), str(self._reference[1]), self._reference_at]
-        return encode([self.state, self.band_bps, lattice, reference])
+        return encode([self.state, self.band_bps, tick_grid, reference])
 
     @staticmethod
     def parse(row: str) -> "Controls":
         controls = Controls()
-        controls.state, controls.band_bps, lattice, reference = orjson.loads(row)
-        controls.lattice = None if lattice is None else Lattice.parse(lattice)
+        controls.state, controls.band_bps, tick_grid, reference = orjson.loads(row)
+        controls.tick_grid = None if tick_grid is None else TickGrid.parse(tick_grid)
         controls._reference = (int(reference[0]), int(reference[1]))
         controls._reference_at = reference[2]
         return controls

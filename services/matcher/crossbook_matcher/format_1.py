@@ -8,19 +8,19 @@ keeps its pair, none is told why it fell short, and only the native stack bounds
 from typing import final
 
 from crossbook_bus.core import Table
-from crossbook_common.messages import Grant
-from crossbook_common.order import NO_SHORTFALL
+from crossbook_common.domain.order import NO_SHORTFALL
+from crossbook_common.records.messages import Grant
 from crossbook_matcher.book import Resting
-from crossbook_matcher.decider import Decider
-from crossbook_matcher.meter import Meter
 from crossbook_matcher.plan import Plan, no_trade, walk
-from crossbook_matcher.verdict import Judge
+from crossbook_matcher.planner import Planner
+from crossbook_matcher.pre_trade_checks import PreTradeChecks
+from crossbook_matcher.work_meter import WorkMeter
 
 
 @final
-class Format1Decider(Decider):
-    def __init__(self, catalog_rows: Table, meter: Meter) -> None:
-        super().__init__(Judge(catalog_rows, format_1=True), meter)
+class Format1Planner(Planner):
+    def __init__(self, catalog_rows: Table, meter: WorkMeter) -> None:
+        super().__init__(PreTradeChecks(catalog_rows, format_1=True), meter)
 
     def decide(
         self,

@@ -5,7 +5,7 @@ from typing import Final, final
 
 from mypy_extensions import mypyc_attr
 
-from crossbook_common.order import (
+from crossbook_common.domain.order import (
     ALLOW,
     ALO,
     BAND,
@@ -22,7 +22,7 @@ from crossbook_common.order import (
     Shortfall,
     Status,
 )
-from crossbook_common.price import Price
+from crossbook_common.values.price import Price
 from crossbook_matcher.book import Resting
 
 # As a bound: there is none.

@@ -1,7 +1,7 @@
 """What a matcher replica runs."""
 
 from crossbook_bus.runtime.service import Service
-from crossbook_common.roles import MATCHER, ROLES
+from crossbook_common.sharding import MATCHER, ROLES
 from crossbook_matcher.core import Matcher
 
 SERVICE = Service(

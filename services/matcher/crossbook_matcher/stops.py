@@ -6,11 +6,11 @@ import orjson
 from sortedcontainers import SortedDict, SortedList
 
 from crossbook_bus.core import Table
-from crossbook_common import keys
-from crossbook_common.order import Terms
-from crossbook_common.price import Price
+from crossbook_common.domain.order import Terms
+from crossbook_common.values import row_keys
+from crossbook_common.values.price import Price
 from crossbook_matcher.book import Ladder, Pair, Resting, taker_for
-from crossbook_matcher.books import Books
+from crossbook_matcher.book_store import BookStore
 from crossbook_matcher.tape import Legs, seen_from
 
 
@@ -38,7 +38,7 @@ class _PairStops:
 
 @final
 class Stops:
-    def __init__(self, books: Books) -> None:
+    def __init__(self, books: BookStore) -> None:
         self.table: Final = Table()
         self.by_ref: Final[dict[int, Stop]] = {}
         self._books: Final = books
@@ -61,7 +61,7 @@ class Stops:
             stops.waiting[ladder].remove(_place_of(stop))
         if not stops.by_age:
             del self._pairs[ladder.pair]
-        self.table.drop(f"{keys.STOP} {stop.order.ref}")
+        self.table.drop(f"{row_keys.STOP} {stop.order.ref}")
 
     def fire(self, pair: Pair, one: Legs, other: Legs) -> bool:
         """After a taker, with its first and last trades. True if any has fired."""
@@ -119,7 +119,7 @@ class Stops:
 
     def _save(self, stop: Stop) -> None:
         row = f"[{stop.terms.json()},{stop.rate},{stop.serial},{stop.turn}]"
-        self.table.put(f"{keys.STOP} {stop.order.ref}", row)
+        self.table.put(f"{row_keys.STOP} {stop.order.ref}", row)
 
 
 def reaches(trade: Legs, ladder: Ladder, stop_price: Price) -> bool:

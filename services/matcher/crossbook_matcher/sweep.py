@@ -2,10 +2,10 @@
 
 from typing import Any, Final, final
 
-from crossbook_common.price import NO_PRICE, Price
+from crossbook_common.values.price import NO_PRICE, Price
 from crossbook_matcher.book import Pair, Resting
-from crossbook_matcher.books import Books
-from crossbook_matcher.controls import Lattice
+from crossbook_matcher.book_store import BookStore
+from crossbook_matcher.controls import TickGrid
 from crossbook_matcher.stops import Stops
 
 
@@ -13,9 +13,9 @@ from crossbook_matcher.stops import Stops
 class Sweep:
     """It goes through the ladders and then the stops. Nothing joins either meanwhile."""
 
-    def __init__(self, pair: Pair, lattices: list[Lattice], closes: bool) -> None:
+    def __init__(self, pair: Pair, tick_grids: list[TickGrid], closes: bool) -> None:
         # An order must fit every grid that the market has had since the sweep began.
-        self.lattices: Final = lattices
+        self.tick_grids: Final = tick_grids
         self.closes: Final = closes
         self.upcoming = _first_from(pair, 0)
         self._pair: Final = pair
@@ -39,7 +39,7 @@ class Sweep:
         self.upcoming = ladder.after(order) or _first_from(pair, pair.ladders.index(ladder) + 1)
 
     def _spares(self, order: Resting, stop_price: Price) -> bool:
-        for grid in self.lattices:
+        for grid in self.tick_grids:
             if not (
                 order.ladder.base == grid.base
                 and grid.has_price(order.price)
@@ -54,12 +54,12 @@ class Sweep:
 
     def row(self) -> list[object]:
         ref = 0 if self.upcoming is None else self.upcoming.ref
-        return [[grid.row() for grid in self.lattices], self.closes, ref, self._last_stop]
+        return [[grid.row() for grid in self.tick_grids], self.closes, ref, self._last_stop]
 
     @staticmethod
-    def parse(row: list[Any], pair: Pair, books: Books) -> "Sweep":
-        lattices, closes, ref, last_stop = row
-        sweep = Sweep(pair, [Lattice.parse(one) for one in lattices], closes)
+    def parse(row: list[Any], pair: Pair, books: BookStore) -> "Sweep":
+        tick_grids, closes, ref, last_stop = row
+        sweep = Sweep(pair, [TickGrid.parse(one) for one in tick_grids], closes)
         sweep.upcoming, sweep._last_stop = books.orders[ref] if ref else None, last_stop
         return sweep
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import Final, final
 
 from crossbook_bus.core import Changes, encode
-from crossbook_common import keys
-from crossbook_common.plain_json import boolean
-from crossbook_common.rows import CANDLE_WIDTHS, DAY, HOUR, NANOSECONDS, Candle
+from crossbook_common.records.rows import CANDLE_WIDTHS, DAY, HOUR, NANOSECONDS, Candle
+from crossbook_common.values import row_keys
+from crossbook_common.values.json_text import boolean
 
 # (first atoms, second atoms, taker bought first, time), as in a TradeRow.
 Trade = tuple[int, int, bool, int]
@@ -80,12 +80,12 @@ class Tape:
         self.count = 0
         # Whether the newest trade pushed a candle out.
         self.lost_a_candle = False
-        self._prefix: Final = keys.of_pair(keys.TRADE, first, second)
+        self._prefix: Final = row_keys.of_pair(row_keys.TRADE, first, second)
         self._trades: Final[deque[Trade]] = deque()
         # The store holds the trades after the first of these ids, through the second.
         self._saved_after = 0
         self._saved_through = 0
-        candles = keys.of_pair(keys.CANDLE, first, second)
+        candles = row_keys.of_pair(row_keys.CANDLE, first, second)
         self._series: Final = [_Series(candles, width) for width in CANDLE_WIDTHS]
 
     def record(self, trade: Trade, keep_trades: int, keep_candles: int) -> int:
@@ -110,19 +110,19 @@ class Tape:
         kept_after = self.count - len(self._trades)
         # With the first that came and went unseen, since streams are waiting for news of that row.
         for dropped in range(self._saved_after, min(kept_after, self._saved_through + 1)):
-            changes[self._prefix + keys.counted(dropped + 1)] = None
+            changes[self._prefix + row_keys.counted(dropped + 1)] = None
         changes.update(self._rows_after(max(kept_after, self._saved_through)))
         self._saved_after, self._saved_through = kept_after, self.count
         for series in self._series:
             for start, candle in series.changed.items():
-                changes[series.prefix + keys.counted(start)] = candle.row() if candle else None
+                changes[series.prefix + row_keys.counted(start)] = candle.row() if candle else None
             series.changed.clear()
 
     def rows(self) -> Iterator[tuple[str, str]]:
         yield from self._rows_after(self.count - len(self._trades)).items()
         for series in self._series:
             for candle in series.candles:
-                yield series.prefix + keys.counted(candle.start), candle.row()
+                yield series.prefix + row_keys.counted(candle.start), candle.row()
 
     def entries(self, first: str, second: str) -> Iterator[str]:
         """All that it has, for the history."""
@@ -138,7 +138,7 @@ class Tape:
         for trade in reversed(self._trades):
             if trade_id == after:
                 break
-            rows[self._prefix + keys.counted(trade_id)] = row_of(trade)
+            rows[self._prefix + row_keys.counted(trade_id)] = row_of(trade)
             trade_id -= 1
         return rows
 

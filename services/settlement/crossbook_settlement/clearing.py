@@ -5,8 +5,18 @@ from typing import Final, final
 from crossbook_bus.core import Outbox
 from crossbook_bus.errors import Fault
 from crossbook_bus.topology import Topology
-from crossbook_common import keys
-from crossbook_common.messages import (
+from crossbook_common.domain.order import (
+    CANCELED,
+    PENDING,
+    SHORTFALLS,
+    STATUSES,
+    Order,
+    Status,
+    is_live,
+    receives,
+    spends,
+)
+from crossbook_common.records.messages import (
     Charge,
     Closed,
     Credit,
@@ -18,30 +28,28 @@ from crossbook_common.messages import (
     Rejection,
     rejection,
 )
-from crossbook_common.order import (
-    CANCELED,
-    PENDING,
-    SHORTFALLS,
-    STATUSES,
-    Order,
-    Status,
-    is_live,
-    receives,
-    spends,
+from crossbook_common.records.rows import FILL_UPDATE, ORDER_UPDATE
+from crossbook_common.sharding import settlement_of
+from crossbook_common.values import row_keys
+from crossbook_common.values.json_text import boolean, numeral
+from crossbook_settlement.history_entries import HistoryEntries
+from crossbook_settlement.ledger.balances import Account, Ledger
+from crossbook_settlement.ledger.fees import Fees
+from crossbook_settlement.ledger.pair_configs import PairConfigs
+from crossbook_settlement.orders.grant import Hold
+from crossbook_settlement.orders.mass_cancels import MassCancels
+from crossbook_settlement.orders.order_entry import not_found
+from crossbook_settlement.orders.order_store import (
+    AMEND,
+    ENTER,
+    PAY,
+    REMOVE,
+    LiveOrder,
+    OrderStore,
+    PendingRequest,
 )
-from crossbook_common.plain_json import boolean, numeral
-from crossbook_common.roles import settlement_of
-from crossbook_common.rows import FILL_UPDATE, ORDER_UPDATE
-from crossbook_settlement.bookkeeping import Bookkeeping
-from crossbook_settlement.desk import not_found
-from crossbook_settlement.fees import Fees
-from crossbook_settlement.grant import Hold
-from crossbook_settlement.history import History
-from crossbook_settlement.ledger import Account, Ledger
-from crossbook_settlement.listings import Listings
-from crossbook_settlement.mass_cancels import MassCancels
-from crossbook_settlement.orders import AMEND, ENTER, PAY, REMOVE, Flight, Live, Orders
-from crossbook_settlement.payments import Payments
+from crossbook_settlement.payments.account_transfers import AccountTransfers
+from crossbook_settlement.recent.recent_rows import RecentRows
 
 
 @final
@@ -51,13 +59,13 @@ class Clearing:
         topology: Topology,
         outbox: Outbox,
         ledger: Ledger,
-        orders: Orders,
-        listings: Listings,
+        orders: OrderStore,
+        listings: PairConfigs,
         mass_cancels: MassCancels,
-        payments: Payments,
-        books: Bookkeeping,
+        payments: AccountTransfers,
+        books: HistoryEntries,
     ) -> None:
-        self.fills: Final = History(books.scribe)
+        self.fills: Final = RecentRows(books.emitter)
         self._books: Final = books
         self.fees: Final = Fees()
         self._topology: Final = topology
@@ -95,7 +103,9 @@ class Clearing:
             credit = Credit(collector, live.gained.denom, fee, "", 0)
             credit.event = fee_event
             self._outbox.to(settlement_of(self._topology, collector)).append(credit)
-        key = keys.of_account(keys.FILL, account.name, keys.counted(self.fills.next_serial))
+        key = row_keys.of_account(
+            row_keys.FILL, account.name, row_keys.counted(self.fills.next_serial)
+        )
         self.fills.add(account.name, key, fill_row)
         self._ledger.report(account, FILL_UPDATE, fill_row)
         self._orders.note(live)
@@ -111,76 +121,76 @@ class Clearing:
         self._settle(live, STATUSES[ended.status], None)
 
     def done(self, done: Done) -> Account:
-        flight = self._land(done.ticket)
+        pending = self._land(done.ticket)
         if done.fired:
-            self._orders.stay_in_flight(done.ticket, flight)
-        if flight.kind is PAY:
-            self._payments.complete(flight)
+            self._orders.stay_in_flight(done.ticket, pending)
+        if pending.kind is PAY:
+            self._payments.complete(pending)
         elif done.status is None:
-            if flight.hold is not None:
-                flight.hold.release(self._ledger)
-            self._answer_gone(flight)
+            if pending.hold is not None:
+                pending.hold.release(self._ledger)
+            self._answer_gone(pending)
         else:
-            live = self._orders.live(flight.ref)
+            live = self._orders.live(pending.ref)
             order = live.order
             order.sequence, order.shortfall = done.sequence, done.shortfall
-            if flight.kind is AMEND:
-                order.price = flight.price if flight.price.numerator else order.price
-                order.quantity = flight.quantity or order.quantity
-            settled = self._settle(live, done.status, flight.hold)
-            self._outbox.reply(flight.gateway, OrderReply(flight.call, settled))
-        if flight.part_of:
-            self._mass_cancels.count(flight.part_of, done.status is CANCELED)
-        return flight.account
+            if pending.kind is AMEND:
+                order.price = pending.price if pending.price.numerator else order.price
+                order.quantity = pending.quantity or order.quantity
+            settled = self._settle(live, done.status, pending.hold)
+            self._outbox.reply(pending.gateway, OrderReply(pending.call, settled))
+        if pending.part_of:
+            self._mass_cancels.count(pending.part_of, done.status is CANCELED)
+        return pending.account
 
     def declined(self, declined: Declined) -> Account:
-        flight = self._land(declined.ticket)
-        if flight.hold is not None:
-            flight.hold.release(self._ledger)
-        if flight.kind is ENTER:
-            self._orders.discard(self._orders.live(flight.ref))
-        elif flight.kind is PAY:
-            self._payments.abandon(flight)
-        elif flight.kind is REMOVE and self._orders.has(flight.ref):
-            self._orders.count_removal(self._orders.live(flight.ref), -1)
-        if flight.part_of:
-            self._mass_cancels.count(flight.part_of, False)
+        pending = self._land(declined.ticket)
+        if pending.hold is not None:
+            pending.hold.release(self._ledger)
+        if pending.kind is ENTER:
+            self._orders.discard(self._orders.live(pending.ref))
+        elif pending.kind is PAY:
+            self._payments.abandon(pending)
+        elif pending.kind is REMOVE and self._orders.has(pending.ref):
+            self._orders.count_removal(self._orders.live(pending.ref), -1)
+        if pending.part_of:
+            self._mass_cancels.count(pending.part_of, False)
         self._outbox.reply(
-            flight.gateway, Rejection(flight.call, declined.reason, declined.message)
+            pending.gateway, Rejection(pending.call, declined.reason, declined.message)
         )
-        return flight.account
+        return pending.account
 
     def charged(self, charge: Charge) -> None:
-        flight = self._flight(charge.call)
-        self._outbox.reply(flight.gateway, Charge(flight.call, charge.commands))
+        pending = self._flight(charge.call)
+        self._outbox.reply(pending.gateway, Charge(pending.call, charge.commands))
 
-    def _flight(self, ticket: int) -> Flight:
-        flight = self._orders.flights.get(ticket)
-        if flight is None:
+    def _flight(self, ticket: int) -> PendingRequest:
+        pending = self._orders.pending.get(ticket)
+        if pending is None:
             raise Fault(f"a matcher answered ticket {ticket}, which is not in flight")
-        return flight
+        return pending
 
-    def _land(self, ticket: int) -> Flight:
-        flight = self._flight(ticket)
-        del self._orders.flights[ticket]
-        flight.account.in_flight -= 1
-        if flight.kind is AMEND:
-            live = self._orders.get(flight.ref)
-            if live is not None and live.amending is flight:
+    def _land(self, ticket: int) -> PendingRequest:
+        pending = self._flight(ticket)
+        del self._orders.pending[ticket]
+        pending.account.in_flight -= 1
+        if pending.kind is AMEND:
+            live = self._orders.get(pending.ref)
+            if live is not None and live.amending is pending:
                 live.amending = None
-        return flight
+        return pending
 
-    def _answer_gone(self, flight: Flight) -> None:
+    def _answer_gone(self, pending: PendingRequest) -> None:
         """The order closed first, or was refused. Its id may be another order's by now."""
-        closed = self._orders.find_closed(flight.account, flight.order_id)
-        if flight.kind is REMOVE and closed is not None and closed.ref == flight.ref:
-            self._outbox.reply(flight.gateway, OrderReply(flight.call, closed))
+        closed = self._orders.find_closed(pending.account, pending.order_id)
+        if pending.kind is REMOVE and closed is not None and closed.ref == pending.ref:
+            self._outbox.reply(pending.gateway, OrderReply(pending.call, closed))
         else:
-            what = "order" if flight.kind is REMOVE else "open order"
-            refusal = not_found(flight.account.name, flight.order_id, what)
-            self._outbox.reply(flight.gateway, rejection(flight.call, refusal))
+            what = "order" if pending.kind is REMOVE else "open order"
+            refusal = not_found(pending.account.name, pending.order_id, what)
+            self._outbox.reply(pending.gateway, rejection(pending.call, refusal))
 
-    def _settle(self, live: Live, status: Status, hold: Hold | None) -> Order:
+    def _settle(self, live: LiveOrder, status: Status, hold: Hold | None) -> Order:
         """Gives the order its status and just the lock, reserve and slot that go with it."""
         order, ledger, rests = live.order, self._ledger, is_live(status)
         buy, left = order.terms.buy, order.remaining()
@@ -214,7 +224,7 @@ class Clearing:
         ledger.report(live.spent.account, ORDER_UPDATE, settled.json())
         return settled
 
-    def _occupy(self, live: Live, sign: int) -> None:
+    def _occupy(self, live: LiveOrder, sign: int) -> None:
         live.spent.orders += sign
         live.gained.orders += sign
         if live.reserve:

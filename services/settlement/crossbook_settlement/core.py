@@ -9,11 +9,9 @@ from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.message import Message, Row
 from crossbook_bus.shard import GATEWAY_PREFIX
 from crossbook_bus.topology import Address, Topology
-from crossbook_common import keys
 from crossbook_common.core import ExchangeCore
-from crossbook_common.entries import Scribe
-from crossbook_common.errors import voided
-from crossbook_common.messages import (
+from crossbook_common.history.emitter import HistoryEmitter
+from crossbook_common.records.messages import (
     CatalogRow,
     Charge,
     Closed,
@@ -31,19 +29,21 @@ from crossbook_common.messages import (
     ValueReply,
     Watch,
 )
-from crossbook_common.permit import UNLIMITED, Permit
-from crossbook_common.roles import EXPIRY_SHARD, SETTLEMENT, matcher_of
-from crossbook_settlement import format_1
-from crossbook_settlement.bookkeeping import Bookkeeping
+from crossbook_common.records.request_context import UNLIMITED, RequestContext
+from crossbook_common.sharding import EXPIRY_SHARD, SETTLEMENT, matcher_of
+from crossbook_common.values import row_keys
+from crossbook_common.values.errors import voided
 from crossbook_settlement.clearing import Clearing
-from crossbook_settlement.desk import Desk
-from crossbook_settlement.ledger import Account, Ledger
-from crossbook_settlement.listings import Listings
-from crossbook_settlement.mass_cancels import MassCancels
-from crossbook_settlement.orders import Orders
-from crossbook_settlement.transfers import Transfers
-from crossbook_settlement.turns import Turns
-from crossbook_settlement.waiting import Turn, Waiting
+from crossbook_settlement.commands import format_1
+from crossbook_settlement.commands.account_queue import AccountQueues
+from crossbook_settlement.commands.waiting import QueuedCommand, WaitingCommands
+from crossbook_settlement.history_entries import HistoryEntries
+from crossbook_settlement.ledger.balances import Account, Ledger
+from crossbook_settlement.ledger.pair_configs import PairConfigs
+from crossbook_settlement.orders.mass_cancels import MassCancels
+from crossbook_settlement.orders.order_entry import OrderEntry
+from crossbook_settlement.orders.order_store import OrderStore
+from crossbook_settlement.payments.transfers import Transfers
 
 _EXPIRY_NAME: Final = str(EXPIRY_SHARD)
 
@@ -53,60 +53,67 @@ class Settlement(ExchangeCore):
     def __init__(self, topology: Topology, index: int) -> None:
         super().__init__(topology, index)
         outbox = self.outbox
-        ledger, listings, mass_cancels = Ledger(), Listings(topology), MassCancels(outbox)
-        scribe = Scribe(topology, Address(SETTLEMENT, index), outbox)
-        orders, books = Orders(ledger, scribe), Bookkeeping(scribe, ledger)
-        self.scribe: Final = scribe
+        ledger, listings, mass_cancels = Ledger(), PairConfigs(topology), MassCancels(outbox)
+        emitter = HistoryEmitter(topology, Address(SETTLEMENT, index), outbox)
+        orders, books = OrderStore(ledger, emitter), HistoryEntries(emitter, ledger)
+        self.emitter: Final = emitter
         self._books: Final = books
         self.ledger: Final = ledger
         self.orders: Final = orders
-        desk = Desk(topology, index, outbox, ledger, orders, listings, mass_cancels)
-        self.transfers: Final = Transfers(topology, outbox, ledger, listings.catalog, desk, books)
-        self.waiting: Final = Waiting(keys.WAITING)
-        self._clawbacks: Final = Waiting(keys.WAITING_CLAWBACK)
+        order_entry = OrderEntry(topology, index, outbox, ledger, orders, listings, mass_cancels)
+        self.transfers: Final = Transfers(
+            topology, outbox, ledger, listings.catalog, order_entry, books
+        )
+        self.waiting: Final = WaitingCommands(row_keys.WAITING)
+        self._clawbacks: Final = WaitingCommands(row_keys.WAITING_CLAWBACK)
         self._listings: Final = listings
-        self._desk: Final = desk
+        self._order_entry: Final = order_entry
         self._clearing: Final = Clearing(
             topology, outbox, ledger, orders, listings, mass_cancels, self.transfers.payments, books
         )
         self.fees: Final = self._clearing.fees
-        self._catalog_tables: Final = (keys.PARAMS, keys.ASSET, keys.MARKET, keys.FEES)
+        self._catalog_tables: Final = (
+            row_keys.PARAMS,
+            row_keys.ASSET,
+            row_keys.MARKET,
+            row_keys.FEES,
+        )
         self._shown_tables: Final = [
-            keys.CLOSED_ORDER, keys.CLOSED_INDEX, keys.FILL, keys.JOURNAL, keys.JOURNAL_END,
-            keys.REFERENCE,
+            row_keys.CLOSED_ORDER, row_keys.CLOSED_INDEX, row_keys.FILL, row_keys.JOURNAL, row_keys.JOURNAL_END,
+            row_keys.REFERENCE,
         ]  # fmt: skip
         self._tables: Final[dict[str, StoredRows]] = {
-            keys.PARAMS: listings.table,
-            keys.CLOSED_ORDER: orders.closed,
-            keys.CLOSED_INDEX: orders.closed_index.table,
-            keys.FEE_CARRY: self.fees.carries,
-            keys.FORGOTTEN: orders.closed.forgotten,
-            keys.FILL: self._clearing.fills,
-            keys.JOURNAL: ledger.journal.history,
-            keys.JOURNAL_END: ledger.journal.ends,
-            keys.REFERENCE: self.transfers.references,
-            keys.WAITING: self.waiting.table,
-            keys.WAITING_CLAWBACK: self._clawbacks.table,
-            keys.MASS_CANCEL: mass_cancels.table,
+            row_keys.PARAMS: listings.table,
+            row_keys.CLOSED_ORDER: orders.closed,
+            row_keys.CLOSED_INDEX: orders.closed_index.table,
+            row_keys.FEE_CARRY: self.fees.carries,
+            row_keys.FORGOTTEN: orders.closed.forgotten,
+            row_keys.FILL: self._clearing.fills,
+            row_keys.JOURNAL: ledger.journal.history,
+            row_keys.JOURNAL_END: ledger.journal.ends,
+            row_keys.REFERENCE: self.transfers.references,
+            row_keys.WAITING: self.waiting.table,
+            row_keys.WAITING_CLAWBACK: self._clawbacks.table,
+            row_keys.MASS_CANCEL: mass_cancels.table,
         }
         self._turns = self._follow_format()
         listings.refresh()
         self._read_params()
 
-    def _follow_format(self) -> Turns:
+    def _follow_format(self) -> AccountQueues:
         old, orders = self.version == FORMAT_1, self.orders
         histories = [orders.closed, self._clearing.fills, self.ledger.journal.history]
-        format_1.keep_to(old, self._desk, self.transfers, orders, self.fees, histories)
+        format_1.keep_to(old, self._order_entry, self.transfers, orders, self.fees, histories)
         parts = (
             self.outbox,
             self.ledger,
             orders,
-            self._desk,
+            self._order_entry,
             self.transfers,
             self.waiting,
             self._clawbacks,
         )
-        return format_1.Format1Turns(*parts) if old else Turns(*parts)
+        return format_1.Format1AccountQueues(*parts) if old else AccountQueues(*parts)
 
     def upgraded(self) -> None:
         format_1.move_clawbacks_apart(self.transfers.references)
@@ -120,7 +127,7 @@ class Settlement(ExchangeCore):
         elif isinstance(message, Timed):
             request = message.request
             if isinstance(request, Command):
-                self._admit(sender, request, message.permit)
+                self._admit(sender, request, message.context)
             else:
                 self.unless_late(message, sender, now)
         elif isinstance(message, Command):
@@ -151,7 +158,7 @@ class Settlement(ExchangeCore):
             self.ledger.watch(self.ledger.account(message.account))
             self.outbox.reply(sender, ValueReply(message.call))
         elif isinstance(message, OpenBooks):
-            if self.scribe.open(message, sender):
+            if self.emitter.open(message, sender):
                 self._books.open(self.orders, self._clearing.fills)
         else:
             raise Fault(f"settlement got {type(message).__name__} from {sender}")
@@ -171,16 +178,16 @@ class Settlement(ExchangeCore):
             self._turns.void_waiting(account)
             self._resume(account)
         elif isinstance(message, Command):
-            self._turns.refuse(Turn("", message, UNLIMITED), voided())
+            self._turns.refuse(QueuedCommand("", message, UNLIMITED), voided())
         elif isinstance(message, Offer):
             self.transfers.payments.decline(message.ticket, voided())
         else:
             super().void(row, sender, now)
         self.ledger.end_reports()
 
-    def _admit(self, gateway: str, command: Command, permit: Permit) -> None:
+    def _admit(self, gateway: str, command: Command, context: RequestContext) -> None:
         account = self.ledger.account(command.account)
-        self._turns.admit(Turn(gateway, command, permit), account)
+        self._turns.admit(QueuedCommand(gateway, command, context), account)
         self.ledger.forget_if_blank(account)
 
     def _resume(self, account: Account) -> None:
@@ -197,7 +204,7 @@ class Settlement(ExchangeCore):
         self.ledger.forget_if_blank(balance.account)
         name = "SetFrozen" if control.freeze else "SetWhitelistLimit"
         details: dict[str, object] = {"account": control.account, "denom": control.denom}
-        self.scribe.act(self.ledger.now, self.signer, name, details | {"amount": control.amount})
+        self.emitter.act(self.ledger.now, self.signer, name, details | {"amount": control.amount})
 
     def _read_params(self) -> None:
         params = self._listings.params
@@ -206,10 +213,10 @@ class Settlement(ExchangeCore):
         self.ledger.journal.history.limit = params.account_update_history
 
     def awaits_answers(self) -> bool:
-        return bool(self.orders.flights)
+        return bool(self.orders.pending)
 
     def take_shown(self) -> Changes:
-        changes = self.scribe.take_changes()
+        changes = self.emitter.take_changes()
         for key in self._shown_tables:
             changes.update(self._tables[key].take_changes())
         self.ledger.take_changes(changes)
@@ -218,7 +225,7 @@ class Settlement(ExchangeCore):
 
     def take_changes(self) -> Changes:
         changes = self.take_shown()
-        changes[keys.COUNTERS] = str(self._desk.last_ticket)
+        changes[row_keys.COUNTERS] = str(self._order_entry.last_ticket)
         for table in self._tables.values():
             changes.update(table.take_changes())
         self.orders.take_in_flight(changes)
@@ -228,25 +235,25 @@ class Settlement(ExchangeCore):
         return list(self._tables.values())
 
     def live_rows(self) -> Iterator[tuple[str, str]]:
-        yield keys.COUNTERS, str(self._desk.last_ticket)
-        yield from self.scribe.rows()
+        yield row_keys.COUNTERS, str(self._order_entry.last_ticket)
+        yield from self.emitter.rows()
         yield from self.ledger.rows()
         yield from self.orders.rows()
 
     def restore(self, key: str, row: str) -> None:
         table = key[0]
-        if table == keys.OPEN_ORDER or table == keys.PENDING_ORDER:
+        if table == row_keys.OPEN_ORDER or table == row_keys.PENDING_ORDER:
             self.orders.restore_order(row)
         elif table in self._tables:
             self._tables[table].restore(key, row)
-        elif table == keys.BALANCE:
+        elif table == row_keys.BALANCE:
             self.ledger.restore_balance(key, row)
-        elif table == keys.FLIGHT:
+        elif table == row_keys.PENDING_REQUEST:
             self.orders.restore_flight(key, row)
-        elif table == keys.SCRIBE:
-            self.scribe.restore(key, row)
-        elif table == keys.COUNTERS:
-            self._desk.last_ticket = int(row)
+        elif table == row_keys.EMITTER:
+            self.emitter.restore(key, row)
+        elif table == row_keys.COUNTERS:
+            self._order_entry.last_ticket = int(row)
         elif table in self._catalog_tables:
             self._listings.table.rows[key] = row
         else:
@@ -263,7 +270,7 @@ class Settlement(ExchangeCore):
 
     def figures(self) -> dict[str, int]:
         return {
-            "requests_in_flight": len(self.orders.flights),
+            "requests_in_flight": len(self.orders.pending),
             "waiting_commands": len(self.waiting.table.rows) + len(self._clawbacks.table.rows),
             "transfers_total": self.transfers.payments.made,
         }

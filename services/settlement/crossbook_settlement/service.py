@@ -1,9 +1,9 @@
 """What a settlement replica runs. The registry is one more shard among them."""
 
 from crossbook_bus.runtime.service import Service
-from crossbook_common.roles import REGISTRY, ROLES, SETTLEMENT
+from crossbook_common.sharding import REGISTRY, ROLES, SETTLEMENT
 from crossbook_settlement.core import Settlement
-from crossbook_settlement.registry import Registry
+from crossbook_settlement.registry.core import Registry
 
 SERVICE = Service(
     ROLES,

@@ -6,10 +6,10 @@ import orjson
 import pytest
 
 from crossbook_app.audit.checks import check
-from crossbook_common import keys
-from crossbook_common.messages import UpdatePair
-from crossbook_common.order import Terms
-from crossbook_common.price import parse_price
+from crossbook_common.domain.order import Terms
+from crossbook_common.records.messages import UpdatePair
+from crossbook_common.values import row_keys
+from crossbook_common.values.price import parse_price
 from crossbook_matcher.stops import Stop
 from tests.support.pit import Pit, lots
 
@@ -34,7 +34,9 @@ def hide_more(pit):
 
 
 def carry_a_whole_atom(pit):
-    pit.settlement("ann").fees.carries.put(keys.of_account(keys.FEE_CARRY, "ann", "bbb"), "10000")
+    pit.settlement("ann").fees.carries.put(
+        row_keys.of_account(row_keys.FEE_CARRY, "ann", "bbb"), "10000"
+    )
 
 
 def lose_an_offer(pit):

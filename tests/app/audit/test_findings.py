@@ -6,9 +6,9 @@ from contextlib import contextmanager
 import orjson
 import pytest
 
-from crossbook_common import keys
-from crossbook_common.order import Order
-from crossbook_common.rows import BalanceRow, RestingRow
+from crossbook_common.domain.order import Order
+from crossbook_common.records.rows import BalanceRow, RestingRow
+from crossbook_common.values import row_keys
 from testbed.api import Api, Book
 from testbed.stack import KINDS, Stack
 from testbed.storage import checkpoints, put_row, wipe_store
@@ -63,9 +63,9 @@ def discrepancies(stack):
     return result.stdout
 
 
-ANNS_BALANCE = keys.of_account(keys.BALANCE, "ann", "base")
-ANNS_ORDER = keys.of_account(keys.OPEN_ORDER, "ann", "ask")
-THE_ASK = keys.of_side(keys.RESTING, "base", "quote", buy=False)
+ANNS_BALANCE = row_keys.of_account(row_keys.BALANCE, "ann", "base")
+ANNS_ORDER = row_keys.of_account(row_keys.OPEN_ORDER, "ann", "ask")
+THE_ASK = row_keys.of_side(row_keys.RESTING, "base", "quote", buy=False)
 CORRUPTIONS = {
     "a balance": (
         ANNS_BALANCE,
@@ -103,7 +103,7 @@ def test_it_names_what_is_corrupted_and_exits_1(stack, corruption):
 
 
 def test_it_names_both_accounts_when_an_atom_moves_and_the_supply_is_right(stack):
-    bobs_balance = keys.of_account(keys.BALANCE, "bob", "base")
+    bobs_balance = row_keys.of_account(row_keys.BALANCE, "bob", "base")
     with (
         corrupted(stack, ANNS_BALANCE, with_fields(BalanceRow, total="999")),
         corrupted(stack, bobs_balance, with_fields(BalanceRow, total="1001")),

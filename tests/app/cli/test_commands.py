@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from crossbook_app.cli.exchange import Exchange
+from crossbook_app.cli.flags.exchange import Exchange
 from testbed.api import Book, fresh
 from testbed.stack import CROSSBOOK, eventually
 from tests.client.forgetting import forget_closed_orders

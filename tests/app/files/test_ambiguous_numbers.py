@@ -5,10 +5,10 @@ from decimal import Decimal as D
 
 import pytest
 
-from crossbook.directory import Names
-from crossbook_app.files.order_file import Reading, read_orders
-from crossbook_app.files.order_names import Pairs, named
-from crossbook_app.files.table import Findings
+from crossbook.transport.asset_directory import Names
+from crossbook_app.files.orders.order_file import FileOptions, read_orders
+from crossbook_app.files.orders.order_names import Pairs, named
+from crossbook_app.files.sheets.table import Findings
 
 SYMBOLS = [
     *("BTC", "USDT", "USDT0", "USD", "USD1", "USDC", "INCH", "1INCH", "SATS", "1000SATS", "3CRV"),
@@ -24,7 +24,7 @@ def read(tmp_path):
     def run(text, **how):
         findings, file = Findings(), tmp_path / "orders.csv"
         file.write_text(text)
-        reading = Reading(ignored=["total"], **how)
+        reading = FileOptions(ignored=["total"], **how)
         rows = read_orders(file, reading, findings, lambda _, items, __: items)
         rows = list(named(rows, Pairs(ASSETS, bool), "ann", "", False, findings))
         problems = "\n".join(f"line {line}: {problem}" for line, problem in findings.problems)

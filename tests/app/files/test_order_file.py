@@ -5,13 +5,14 @@ from pathlib import Path
 
 import pytest
 
-from crossbook.directory import Names
 from crossbook.errors import Refused
-from crossbook_app.files import csv_sheet, text_file
-from crossbook_app.files.numbers import Numbers
-from crossbook_app.files.order_file import KINDS, Reading, read_orders
-from crossbook_app.files.order_names import Pairs, named
-from crossbook_app.files.table import Findings
+from crossbook.transport.asset_directory import Names
+from crossbook_app.files import text_file
+from crossbook_app.files.orders.order_file import KINDS, FileOptions, read_orders
+from crossbook_app.files.orders.order_names import Pairs, named
+from crossbook_app.files.sheets import csv_sheet
+from crossbook_app.files.sheets.numbers import Numbers
+from crossbook_app.files.sheets.table import Findings
 
 CLEAN = "pair,side,quantity,price,time_in_force\nA/B,buy,0.5,1234.5,alo\nA/B,sell,2,70,\n"
 ORDERS = [("A/B", "buy", "0.5", "1234.5", "alo"), ("A/B", "sell", "2", "70", None)]
@@ -280,7 +281,7 @@ def test_a_pair_is_found_however_it_is_divided(written, tradable, found):
 def rows_of(tmp_path, text, names, account="ann"):
     findings, file = Findings(), tmp_path / "orders.csv"
     file.write_text(text)
-    rows = read_orders(file, Reading(), findings, lambda _, items, __: items)
+    rows = read_orders(file, FileOptions(), findings, lambda _, items, __: items)
     return list(named(rows, Pairs(names, bool), account, "", False, findings)), findings.problems
 
 

@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 from openpyxl.styles import Font
 
-from crossbook_app.files import workbook
+from crossbook_app.files.sheets import workbook
 
 
 @pytest.fixture

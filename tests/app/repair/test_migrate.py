@@ -14,11 +14,11 @@ from crossbook_bus.adapters.kafka import KafkaLog, KafkaSettings
 from crossbook_bus.adapters.redis import RedisSettings, RedisStore
 from crossbook_bus.adapters.sqlite import Sqlite
 from crossbook_bus.errors import Unavailable
-from crossbook_bus.keys import HEAD
+from crossbook_bus.row_keys import HEAD
 from crossbook_bus.runtime import genesis
 from crossbook_bus.topology import Address
-from crossbook_common import keys
-from crossbook_common.roles import ROLES
+from crossbook_common.sharding import ROLES
+from crossbook_common.values import row_keys
 from crossbook_history.database import Database, parse_url
 from testbed.api import Api, Book, fresh
 from testbed.stack import SERVICES, Stack, eventually
@@ -82,7 +82,7 @@ def totals(stack):
 def state(stack):
     """Without the books, which close if the history stays behind."""
     return {
-        shard: {key: row for key, row in rows.items() if key[0] not in (HEAD, keys.SCRIBE)}
+        shard: {key: row for key, row in rows.items() if key[0] not in (HEAD, row_keys.EMITTER)}
         for shard, rows in checkpoints(stack).items()
     }
 

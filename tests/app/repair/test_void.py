@@ -8,8 +8,8 @@ import pytest
 
 from crossbook_bus.envelope import Stamp, seal
 from crossbook_bus.formats import FORMAT
-from crossbook_common.messages import Credit, ReleaseSupply
-from crossbook_common.roles import REGISTRY_SHARD
+from crossbook_common.records.messages import Credit, ReleaseSupply
+from crossbook_common.sharding import REGISTRY_SHARD
 from crossbook_common.v1 import types_pb2 as types
 from testbed.api import Api, Book
 from testbed.stack import CROSSBOOK, Stack

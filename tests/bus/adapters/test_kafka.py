@@ -14,7 +14,7 @@ from crossbook_bus.adapters.kafka.metadata import Describe, ResponseV7
 from crossbook_bus.envelope import MAX_RECORD_BYTES
 from crossbook_bus.errors import Fault, Outage, Unavailable
 from crossbook_bus.runtime.delivery import publish, read_range
-from crossbook_bus.runtime.ports import Entry
+from crossbook_bus.runtime.ports import LogEntry
 from crossbook_bus.runtime.recovery import require_log
 from crossbook_bus.topology import Address
 from testbed.stack import OUTSIDE_KAFKA
@@ -132,7 +132,7 @@ async def test_what_is_followed_does_not_wait_behind_a_fetch_that_is_held(front,
 
     reader.follow(ONE, 0)
 
-    assert await reader.poll(4) == [Entry(ONE, 0, b"a")]
+    assert await reader.poll(4) == [LogEntry(ONE, 0, b"a")]
     await reader.close()
 
 
@@ -149,7 +149,7 @@ async def test_the_fetch_that_replaces_a_held_one_asks_for_its_partitions_too(br
 
         reader.follow(OTHER, 0)
 
-        assert await reader.poll(3) == [Entry(ONE, 0, b"a")]
+        assert await reader.poll(3) == [LogEntry(ONE, 0, b"a")]
         await log.close()
 
 

@@ -8,9 +8,9 @@ import pytest
 from crossbook_bus.envelope import MAX_RECORD_BYTES
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.runtime.delivery import publish, read_range
-from crossbook_bus.runtime.ports import Entry
+from crossbook_bus.runtime.ports import LogEntry
 from crossbook_bus.topology import Address, Topology
-from crossbook_common.roles import MATCHER, ROLES
+from crossbook_common.sharding import MATCHER, ROLES
 
 ONE, OTHER = Address(MATCHER, 0), Address(MATCHER, 1)
 
@@ -20,7 +20,7 @@ async def write(log, address, count):
 
 
 def written(address, offsets):
-    return [Entry(address, n, b"%d" % n) for n in offsets]
+    return [LogEntry(address, n, b"%d" % n) for n in offsets]
 
 
 async def take(reader, count):
@@ -114,6 +114,6 @@ async def test_a_reader_out_of_range_is_told_once_and_reads_the_rest(log, reader
     reader.follow(ONE, offset)
     reader.follow(OTHER, 0)
 
-    assert sorted(await take(reader, 3)) == [Entry(ONE, offset, None), *written(OTHER, [0, 1])]
+    assert sorted(await take(reader, 3)) == [LogEntry(ONE, offset, None), *written(OTHER, [0, 1])]
     await write(log, ONE, 6)
     assert await reader.poll(0.3) == []

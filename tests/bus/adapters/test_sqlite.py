@@ -12,7 +12,7 @@ from crossbook_bus.adapters.sqlite import FILE_NAME, Sqlite
 from crossbook_bus.adapters.sqlite import reader as sqlite_reader
 from crossbook_bus.adapters.sqlite import store as sqlite_store
 from crossbook_bus.errors import Fault, Unavailable
-from crossbook_bus.runtime.ports import NO_CHECKPOINT, Entry, Reading, Scan
+from crossbook_bus.runtime.ports import NO_CHECKPOINT, LogEntry, Scan, StoreResult
 from crossbook_bus.topology import EVENTS, HISTORY, REPLIES, Address
 from tests.bus.adapters.test_log import ONE, take
 
@@ -42,7 +42,7 @@ async def test_sqlite_shows_a_reply_only_once_its_cause_is_on_disk(database, tmp
         assert await disk.ends([ONE]) == {ONE: 0}
     assert await database.ends([replies]) == {replies: 0}
 
-    assert await take(reader, 1) == [Entry(replies, 0, b"answer")]
+    assert await take(reader, 1) == [LogEntry(replies, 0, b"answer")]
     with closing(Sqlite(tmp_path, writer=False)) as disk:
         assert await disk.ends([ONE]) == {ONE: 1}
 
@@ -87,7 +87,7 @@ async def test_only_shards_are_made_to_rest(database, monkeypatch):
     for offset in range(20):
         await database.append([(ANSWERS, b"answer")])
         await database.commit()
-        assert await reader.poll(0) == [Entry(ANSWERS, offset, b"answer")]
+        assert await reader.poll(0) == [LogEntry(ANSWERS, offset, b"answer")]
 
 
 async def test_a_commit_that_fails_in_the_thread_answers_nobody_and_stops_all(database, tmp_path):
@@ -118,7 +118,7 @@ async def test_the_history_gets_each_record_once_and_only_from_the_disk(tmp_path
             read += await reader.poll(1)
             assert query(tmp_path, "SELECT count(*) FROM log")[0][0] >= len(read)
         await writing
-    assert read == [Entry(entries, *each) for each in enumerate(records)]
+    assert read == [LogEntry(entries, *each) for each in enumerate(records)]
 
 
 async def test_a_trim_that_is_cut_off_leaves_the_log_whole_from_its_start(database, tmp_path):
@@ -155,7 +155,7 @@ async def test_rows_read_the_same_at_every_step_of_a_merge(database, tmp_path, m
             between = [row for row in rows.items() if low < row[0] < high]
             scanned = sorted(between, reverse=scan.backwards)[: scan.limit]
             named = {key: rows[key] for key in changes if key in rows}
-            assert await database.read(ONE, list(changes), [scan]) == Reading(
+            assert await database.read(ONE, list(changes), [scan]) == StoreResult(
                 offset, named, [scanned]
             )
             # As a restart would find it.

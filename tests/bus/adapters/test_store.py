@@ -7,9 +7,9 @@ from random import Random
 import pytest
 from redis import Redis
 
-from crossbook_bus.runtime.ports import NO_CHECKPOINT, Reading, Scan
+from crossbook_bus.runtime.ports import NO_CHECKPOINT, Scan, StoreResult
 from crossbook_bus.topology import Address, Topology
-from crossbook_common.roles import EXPIRY, MATCHER, ROLES
+from crossbook_common.sharding import EXPIRY, MATCHER, ROLES
 
 SHARD, OTHER = Address(MATCHER, 0), Address(MATCHER, 1)
 MATCHERS = Topology("test", 8, ROLES).shards(MATCHER)
@@ -20,7 +20,7 @@ on_each_server = pytest.mark.parametrize("server", ["valkey", "redis"])
 async def test_a_new_shard_has_no_checkpoint(store):
     assert await store.offsets([SHARD]) == {SHARD: NO_CHECKPOINT}
     assert await store.load(SHARD) == (NO_CHECKPOINT, {}, None)
-    assert await store.read(SHARD, ["n"], [EVERY_BALANCE]) == Reading(NO_CHECKPOINT, {}, [[]])
+    assert await store.read(SHARD, ["n"], [EVERY_BALANCE]) == StoreResult(NO_CHECKPOINT, {}, [[]])
 
 
 async def test_a_save_puts_and_deletes_rows_of_its_own_shard(store):
@@ -29,7 +29,7 @@ async def test_a_save_puts_and_deletes_rows_of_its_own_shard(store):
 
     assert await store.offsets([SHARD, OTHER]) == {SHARD: 5, OTHER: NO_CHECKPOINT}
     assert await store.load(SHARD) == (5, {"B bob": "4", "n": "3"}, True)
-    assert await store.read(SHARD, ["n", "B ann"], [EVERY_BALANCE]) == Reading(
+    assert await store.read(SHARD, ["n", "B ann"], [EVERY_BALANCE]) == StoreResult(
         5, {"n": "3"}, [[("B bob", "4")]]
     )
 
@@ -80,7 +80,7 @@ async def test_offsets_and_rows_are_kept_to_the_last_character(store):
     assert not await store.save(SHARD, 2**53 + 1, 2**53 + 2, {})
     assert await store.save(SHARD, 2**53, 2**53 + 1, {})
     assert await store.load(SHARD) == (2**53 + 1, rows, True)
-    assert await store.read(SHARD, list(rows), []) == Reading(2**53 + 1, rows, [])
+    assert await store.read(SHARD, list(rows), []) == StoreResult(2**53 + 1, rows, [])
 
 
 async def test_25_000_rows_go_in_one_write_and_one_read(store):
@@ -90,7 +90,7 @@ async def test_25_000_rows_go_in_one_write_and_one_read(store):
     assert await store.read(SHARD, list(rows), [EVERY_BALANCE]) == (1, rows, [list(rows.items())])
 
     assert await store.save(SHARD, 1, 2, dict.fromkeys(list(rows)[1:]))
-    assert await store.read(SHARD, [], [Scan.of("B ", 2, backwards=True)]) == Reading(
+    assert await store.read(SHARD, [], [Scan.of("B ", 2, backwards=True)]) == StoreResult(
         2, {}, [[("B 00000", "0")]]
     )
 
@@ -177,7 +177,7 @@ async def test_half_a_checkpoint_counts_as_none(connect, redis_urls, server, suf
 
     assert await store.offsets([SHARD]) == {SHARD: NO_CHECKPOINT}
     assert await store.load(SHARD) == (NO_CHECKPOINT, {}, None)
-    assert await store.read(SHARD, ["n"], [EVERY_BALANCE]) == Reading(NO_CHECKPOINT, {}, [[]])
+    assert await store.read(SHARD, ["n"], [EVERY_BALANCE]) == StoreResult(NO_CHECKPOINT, {}, [[]])
     assert not await store.save(SHARD, 5, 6, {})
     assert await store.save(SHARD, NO_CHECKPOINT, 2, {"B bob": "new"})
     assert await store.read(SHARD, ["n"], [Scan.of("B ", 1)]) == (2, {}, [[("B bob", "new")]])

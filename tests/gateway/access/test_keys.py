@@ -5,7 +5,7 @@ import pytest
 import redis
 
 from crossbook_bus.topology import DEFAULT_PARTITIONS, Topology
-from crossbook_common.roles import ROLES
+from crossbook_common.sharding import ROLES
 from crossbook_common.v1 import trading_pb2
 from testbed.api import Api, reason_of
 from testbed.stack import free_port

@@ -9,8 +9,8 @@ from types import SimpleNamespace
 import grpc
 import pytest
 
-from crossbook_common.errors import Refusal
 from crossbook_common.v1 import types_pb2 as types
+from crossbook_common.values.errors import Refusal
 from crossbook_gateway.access import rate_limit
 from testbed.api import reason_of
 from testbed.stack import KINDS, eventually

@@ -12,7 +12,7 @@ from http.client import HTTPResponse
 import pytest
 
 from crossbook_bus.errors import Unavailable
-from crossbook_common.catalog import ApiKey
+from crossbook_common.domain.catalog import ApiKey
 from crossbook_gateway.access import api_keys
 from crossbook_gateway.settings import GatewaySettings, Limits
 from testbed.api import METHODS, Api, Book

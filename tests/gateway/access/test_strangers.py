@@ -7,9 +7,9 @@ import grpc
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from crossbook_common.errors import Refusal
 from crossbook_common.v1 import market_data_pb2, market_data_pb2_grpc
 from crossbook_common.v1 import types_pb2 as types
+from crossbook_common.values.errors import Refusal
 from crossbook_gateway.access.origin import Origin, address_of
 from crossbook_gateway.access.pool import Pool
 from crossbook_gateway.access.rate_limit import RateLimit

@@ -4,31 +4,30 @@ import orjson
 from hypothesis import given
 from hypothesis import strategies as st
 
-from crossbook_common import keys
-from crossbook_common.catalog import Catalog
-from crossbook_common.errors import Reason
-from crossbook_common.grid import Grid
-from crossbook_common.messages import OrderReply, Rejection
-from crossbook_common.order import (
+from crossbook_common.domain.catalog import Catalog
+from crossbook_common.domain.grid import Grid
+from crossbook_common.domain.order import (
     GTC,
     UNFILLED,
     Order,
     Terms,
 )
-from crossbook_common.price import parse_price
-from crossbook_common.rows import BalanceRow, FillRow
-from crossbook_common.units import Converter, Units
+from crossbook_common.domain.units import Converter, Units
+from crossbook_common.records.messages import OrderReply, Rejection
+from crossbook_common.records.rows import BalanceRow, FillRow
 from crossbook_common.v1 import trading_pb2, types_pb2
-from crossbook_gateway.commands import result_bytes
-from crossbook_gateway.views import present
-from crossbook_gateway.views.update_bytes import UpdateWriter
+from crossbook_common.values import row_keys
+from crossbook_common.values.errors import Reason
+from crossbook_common.values.price import parse_price
+from crossbook_gateway.encoding import result_bytes, to_proto
+from crossbook_gateway.encoding.update_bytes import UpdateWriter
 from tests.support.strategies import amounts, heights, orders
 
 
 @given(orders(), st.sampled_from(Reason), st.text(max_size=300), st.integers(0, 2**63))
 def test_results_read_back_as_the_library_would_have_built_them(order, reason, message, time):
     replies = [OrderReply(1, order, time % 2 == 1), Rejection(2, int(reason), message)]
-    expected = present.order(order, None)
+    expected = to_proto.order(order, None)
 
     batch = trading_pb2.SubmitResponse.FromString(result_bytes.submit_response(replies, time))
     single = trading_pb2.PlaceOrderResponse.FromString(result_bytes.order_response(replies[0]))
@@ -68,7 +67,7 @@ def test_account_updates_read_back_as_the_library_would_have_built_them(
 ):
     order.terms.base, order.terms.quote, decimals = "bb", "qq", {"bb": base, "qq": quote}
     rows = {
-        keys.asset(denom): orjson.dumps({"denom": denom, "decimals": places}).decode()
+        row_keys.asset(denom): orjson.dumps({"denom": denom, "decimals": places}).decode()
         for denom, places in decimals.items()
     }
     units = Converter(Grid(Catalog(rows), "bb", "qq"), Units.DISPLAY if display else Units.ATOMS)
@@ -77,7 +76,7 @@ def test_account_updates_read_back_as_the_library_would_have_built_them(
         FillRow("o", "bb", "qq", True, 1, True, "7", "3", "0", 1),
     )
     writer = UpdateWriter(
-        display, decimals.get, lambda row: present.fill(row, units).SerializeToString()
+        display, decimals.get, lambda row: to_proto.fill(row, units).SerializeToString()
     )
     entries = [
         ["order", orjson.Fragment(order.json())],
@@ -92,9 +91,9 @@ def test_account_updates_read_back_as_the_library_would_have_built_them(
         b"".join(written)
     ) == trading_pb2.StreamAccountResponse(
         updates=[
-            {"cursor": cursor - 2, "order": present.order(order, units)},
-            {"cursor": cursor - 1, "fill": present.fill(fill, units)},
-            {"cursor": cursor, "balance": present.balance("bb", balance, base * display)},
+            {"cursor": cursor - 2, "order": to_proto.order(order, units)},
+            {"cursor": cursor - 1, "fill": to_proto.fill(fill, units)},
+            {"cursor": cursor, "balance": to_proto.balance("bb", balance, base * display)},
         ],
         cursor=cursor,
         marks=[2**63] * 3,

@@ -5,8 +5,8 @@ import os
 
 import pytest
 
-from crossbook_common.errors import Reason
 from crossbook_common.v1 import types_pb2 as types
+from crossbook_common.values.errors import Reason
 from crossbook_gateway.failures import status_code
 from testbed.api import METHODS
 from testbed.stack import BIN, KINDS, Stack, eventually

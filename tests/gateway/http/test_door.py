@@ -11,7 +11,7 @@ import aiohttp
 import pytest
 import trustme
 
-from crossbook_gateway.http.intake import Intake, parsing_time
+from crossbook_gateway.http.read_throttle import ReadThrottle, parsing_time
 from testbed.api import Api
 from testbed.stack import Stack, eventually, free_port
 from testbed.web import Market, Web
@@ -208,11 +208,11 @@ async def test_dear_input_is_parsed_in_slices_and_in_its_addresss_share():
             asyncio.Protocol, sock=ours
         )
         budget = parsing_time()
-        Intake(transport, parse, budget, "greedy").receive(bytes(100_000))
+        ReadThrottle(transport, parse, budget, "greedy").receive(bytes(100_000))
         for _ in range(10):
             await asyncio.sleep(0)
         assert parsed == [2048] and not transport.is_reading()
-        Intake(transport, parse, budget, "modest").receive(bytes(5))
+        ReadThrottle(transport, parse, budget, "modest").receive(bytes(5))
         assert parsed == [2048, 5]
         transport.close()
 

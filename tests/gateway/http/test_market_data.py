@@ -6,11 +6,11 @@ from datetime import UTC, datetime
 import pytest
 from google.protobuf.timestamp_pb2 import Timestamp
 
-from crossbook_common.catalog import Asset
+from crossbook_common.domain.catalog import Asset
 from crossbook_common.v1 import market_data_pb2
-from crossbook_gateway.http.binance import klines
+from crossbook_gateway.http.binance.endpoints import klines
 from crossbook_gateway.http.binance.symbols import coins_of
-from crossbook_gateway.views.candles import WIDTHS
+from crossbook_gateway.market_data.candles import WIDTHS
 from testbed.api import Book, fresh
 from testbed.web import Web, now
 from tests.support.web import part, refusal

@@ -12,26 +12,26 @@ from crossbook_bus.envelope import Stamp
 from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.topology import HISTORY
-from crossbook_common import keys
-from crossbook_common.messages import CatalogRow, Enter, Grant, OpenBooks
-from crossbook_common.order import GTC, Terms
-from crossbook_common.price import parse_price
-from crossbook_common.roles import REGISTRY_SHARD, ROLES, matcher_of
-from crossbook_common.rows import DAY, HOUR, MINUTE, NANOSECONDS
+from crossbook_common.domain.order import GTC, Terms
+from crossbook_common.records.messages import CatalogRow, Enter, Grant, OpenBooks
+from crossbook_common.records.rows import DAY, HOUR, MINUTE, NANOSECONDS
+from crossbook_common.sharding import REGISTRY_SHARD, ROLES, matcher_of
 from crossbook_common.v1 import market_data_pb2 as api
+from crossbook_common.values import row_keys
+from crossbook_common.values.price import parse_price
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
+from crossbook_gateway.history.reader import HistoryReader
+from crossbook_gateway.market_data.live_books import LiveBooks
+from crossbook_gateway.market_data.tickers import TickerViews
+from crossbook_gateway.market_data.trades import TradeViews
+from crossbook_gateway.replica.catalog_cache import CatalogCache
+from crossbook_gateway.replica.feed_sync import FeedSync
+from crossbook_gateway.replica.state import State
 from crossbook_gateway.settings import Limits
-from crossbook_gateway.views.directory import Directory
-from crossbook_gateway.views.live_books import LiveBooks
-from crossbook_gateway.views.pace import Pace
-from crossbook_gateway.views.past import Past
-from crossbook_gateway.views.progress import Progress
-from crossbook_gateway.views.state import State
-from crossbook_gateway.views.tickers import TickerViews
-from crossbook_gateway.views.trades import TradeViews
+from crossbook_gateway.streaming.pacing import Pacer
 from crossbook_history.database import Database, file_url
-from crossbook_history.reader import Reader
+from crossbook_history.reader import SqlArchive
 from crossbook_history.recorder import Margin, Recorder
 from crossbook_matcher.core import Matcher
 
@@ -50,19 +50,19 @@ class Market:
         self._core, self._ticket = Matcher(topology, 0), 0
         # (Unix seconds, gold, cash)
         self.trades = []
-        state = State(Progress(database, database, topology, 10), database, Budgets(Limits()))
-        directory, pace = Directory(state), Pace(lambda: 0)
+        state = State(FeedSync(database, database, topology, 10), database, Budgets(Limits()))
+        directory, pace = CatalogCache(state), Pacer(lambda: 0)
         self.second = MIDNIGHT + 10_000 * DAY
         clock = Clock(lambda: self.second * NANOSECONDS)
         self._history = history
-        archive = history and Reader(history, topology.exchange_id)
+        archive = history and SqlArchive(history, topology.exchange_id)
         self.service = TradeViews(
-            state, directory, pace, Past(state, archive, lambda: False), clock
+            state, directory, pace, HistoryReader(state, archive, lambda: False), clock
         )
         self.tickers = TickerViews(state, directory, LiveBooks(state, directory), pace, clock)
 
     def keep_candles(self, count):
-        self._core.handle(CatalogRow(keys.PARAMS, f'{{"candle_history":{count}}}'), "", 0)
+        self._core.handle(CatalogRow(row_keys.PARAMS, f'{{"candle_history":{count}}}'), "", 0)
 
     def trade(self, second, price, gold=1, nanos=0):
         for buy in (False, True):
@@ -122,7 +122,7 @@ async def market(request, tmp_path):
     database = Sqlite(tmp_path)
     topology = await genesis.create(database, ROLES, 1)
     assets = {
-        keys.asset(denom): orjson.dumps({"denom": denom, "decimals": 0}).decode()
+        row_keys.asset(denom): orjson.dumps({"denom": denom, "decimals": 0}).decode()
         for denom in DIRECT.values()
     }
     await database.save(REGISTRY_SHARD, -1, 0, assets)

@@ -8,11 +8,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from crossbook_common.rows import PairRow
-from crossbook_gateway.views.broadcast import Broadcasts
-from crossbook_gateway.views.deltas import send_deltas
-from crossbook_gateway.views.depth import Level, Side
-from crossbook_gateway.views.pace import Pace
+from crossbook_common.records.rows import PairRow
+from crossbook_gateway.market_data.deltas import send_deltas
+from crossbook_gateway.market_data.depth import Level, Side
+from crossbook_gateway.streaming.broadcast import Broadcasts
+from crossbook_gateway.streaming.pacing import Pacer
 from tests.simulation.virtual_time import run_virtually
 
 
@@ -36,7 +36,7 @@ def test_each_view_holds_the_books_best_levels_at_its_sequence(seed):
                 assert seen[depth] == history[delta._sequence][:depth]
 
     async def main():
-        broadcasts, pace = Broadcasts(), Pace(lambda: 0, lambda: 0)
+        broadcasts, pace = Broadcasts(), Pacer(lambda: 0, lambda: 0)
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(watch(broadcasts, pace, n)) for n in range(1, 400, 7)]
             for version in range(1, 60):

@@ -7,8 +7,8 @@ import pytest
 
 from crossbook_bus.feed.update import Update
 from crossbook_bus.topology import Address, Topology
-from crossbook_common.roles import MATCHER, ROLES
-from crossbook_gateway.views.progress import Progress
+from crossbook_common.sharding import MATCHER, ROLES
+from crossbook_gateway.replica.feed_sync import FeedSync
 from tests.simulation.network import Link, Network
 from tests.simulation.servers import Broker, Cache
 from tests.simulation.virtual_time import run_virtually
@@ -20,7 +20,7 @@ async def gaps_seen(stall_seconds, feed_seconds):
     """The shard stalls, and then saves a checkpoint. Its update arrives `feed_seconds` later."""
     topology, broker, cache = Topology("test", 1, ROLES), Broker(), Cache()
     link = Link(Network(Random(0), topology, broker, cache))
-    sync, heard = Progress(link, link, topology, patience=10), []
+    sync, heard = FeedSync(link, link, topology, patience=10), []
     feed, later = sync.feeds[SHARD], asyncio.get_running_loop().call_later
     feed.restart(0)
     feed.observers.append(heard.append)

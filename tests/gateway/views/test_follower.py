@@ -9,9 +9,9 @@ from crossbook_bus.adapters.sqlite import Sqlite
 from crossbook_bus.feed.update import Update
 from crossbook_bus.runtime import genesis
 from crossbook_bus.topology import Address
-from crossbook_common.roles import REGISTRY_SHARD, ROLES, SETTLEMENT
-from crossbook_gateway.views import follower
-from crossbook_gateway.views.feeds import Feed
+from crossbook_common.sharding import REGISTRY_SHARD, ROLES, SETTLEMENT
+from crossbook_gateway.replica import follower
+from crossbook_gateway.replica.feeds import Feed
 
 ACCOUNTS = Address(SETTLEMENT, 0)
 pytestmark = pytest.mark.timeout(30)

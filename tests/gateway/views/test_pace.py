@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from crossbook_gateway.views.pace import Lane, Pace
+from crossbook_gateway.streaming.pacing import Lane, Pacer
 from tests.simulation.virtual_time import run_virtually
 
 LANES = {"book": Lane.BOOKS, "trades": Lane.CURSORS}
@@ -21,7 +21,7 @@ def turns_in_a_second(commands_a_second, streams):
             turns[caller] += 1
 
     async def main():
-        pace = Pace(lambda: int(asyncio.get_running_loop().time() * commands_a_second))
+        pace = Pacer(lambda: int(asyncio.get_running_loop().time() * commands_a_second))
         tasks = [asyncio.create_task(stream(pace, name)) for name in Counter(streams).elements()]
         await asyncio.wait(tasks, timeout=3)
         turns.clear()

@@ -1,7 +1,7 @@
 import pytest
 
-from crossbook_common import keys
-from crossbook_gateway.views.tails import Tails
+from crossbook_common.values import row_keys
+from crossbook_gateway.replica.stream_buffer import StreamBuffers
 
 
 class Reader:
@@ -10,7 +10,7 @@ class Reader:
 
 @pytest.mark.parametrize("width", [1, 5])
 async def test_entries_are_encoded_once_kept_until_sent_and_never_served_across_a_gap(width):
-    tails, slow, brisk, encoded = Tails(), Reader(), Reader(), []
+    tails, slow, brisk, encoded = StreamBuffers(), Reader(), Reader(), []
     tail = tails.join(slow, "T ", len, 1)
     assert tails.join(brisk, "T ", len, 1) is tail is not tails.join(brisk, "T ", len, 2)
 
@@ -20,7 +20,7 @@ async def test_entries_are_encoded_once_kept_until_sent_and_never_served_across_
 
     async def feed(after, last):
         ends = range(after + width, last + 1, width)
-        rows = {f"T {keys.counted(end)}": range(end - width + 1, end + 1) for end in ends}
+        rows = {f"T {row_keys.counted(end)}": range(end - width + 1, end + 1) for end in ends}
         await tail.extend(last, rows, encode)
 
     await feed(0, 200)

@@ -8,7 +8,7 @@ from zlib import crc32
 
 import orjson
 
-from crossbook_bus import keys
+from crossbook_bus import row_keys
 from crossbook_bus.core import Changes
 from crossbook_bus.envelope import MAX_RECORD_BYTES
 from crossbook_bus.formats import FORMAT
@@ -46,7 +46,7 @@ class Update:
 
     def keys_under(self, prefix: str) -> list[str]:
         ordered = self._keys
-        return ordered[bisect_left(ordered, prefix) : bisect_left(ordered, prefix + keys.LAST)]
+        return ordered[bisect_left(ordered, prefix) : bisect_left(ordered, prefix + row_keys.LAST)]
 
     def records(self, exchange_id: str) -> list[bytes]:
         content, size = self.content, MAX_RECORD_BYTES

@@ -7,7 +7,7 @@ from itertools import groupby, islice, takewhile
 
 from sortedcontainers import SortedList
 
-from crossbook_bus import keys
+from crossbook_bus import row_keys
 from crossbook_bus.core import Changes
 from crossbook_bus.feed.update import Update
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Rows, Scan
@@ -93,6 +93,6 @@ class Window:
 
     def _between(self, after: str, before: str, backwards: bool) -> Iterator[str]:
         new = islice(reversed(self._merged), len(self._merged) - self._indexed)
-        self._index.update(filter(keys.is_ordered, new))
+        self._index.update(filter(row_keys.is_ordered, new))
         self._indexed = len(self._merged)
         return self._index.irange(after, before, (False, False), backwards)

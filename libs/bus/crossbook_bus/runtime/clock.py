@@ -12,7 +12,7 @@ import structlog
 
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.runtime import metrics
-from crossbook_bus.runtime.ports import Ballot
+from crossbook_bus.runtime.ports import ClockRegister
 
 _SECOND = 10**9
 _ROUND_SECONDS = 0.5
@@ -61,7 +61,7 @@ class AgreedClock(Clock):
 
     def __init__(
         self,
-        ballot: Ballot,
+        ballot: ClockRegister,
         wall: Callable[[], int] | None = None,
         steady: Callable[[], int] = time.monotonic_ns,
     ) -> None:

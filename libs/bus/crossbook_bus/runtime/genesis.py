@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from crossbook_bus.envelope import Stamp, note
+from crossbook_bus.envelope import Stamp, empty_record
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.formats import FORMAT, FORMAT_1, check_format
 from crossbook_bus.runtime.delivery import read_range
@@ -97,7 +97,7 @@ async def upgrade(log: Log, topology: Topology) -> None:
     await add_topics(log, topology)
     if topology.version < FORMAT:
         await _write(log)
-    await log.append([note(shard, Stamp(0)) for shard in topology.shards()])
+    await log.append([empty_record(shard, Stamp(0)) for shard in topology.shards()])
 
 
 async def record_void(log: Log, void: Void, **account: object) -> None:

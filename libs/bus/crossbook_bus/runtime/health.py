@@ -59,7 +59,7 @@ class Health:
             await asyncio.sleep(min(1, self.stuck_seconds / 4))
 
 
-class Progress:
+class StallDetector:
     """Finds a reader that is alive but has stopped taking the records that wait for it."""
 
     def __init__(self, stuck_seconds: float) -> None:

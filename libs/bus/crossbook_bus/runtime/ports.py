@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from crossbook_bus import keys
+from crossbook_bus import row_keys
 from crossbook_bus.core import Changes
 from crossbook_bus.envelope import Record
 from crossbook_bus.topology import Address
@@ -15,19 +15,19 @@ Rows = list[tuple[str, str]]
 NO_CHECKPOINT = -1
 
 
-class Entry(NamedTuple):
+class LogEntry(NamedTuple):
     address: Address
     offset: int
     # None: the partition does not hold this offset, and the reader has stopped following it.
     record: bytes | None
 
 
-class Reader(Protocol):
+class LogReader(Protocol):
     def follow(self, address: Address, offset: int) -> None: ...
 
     def drop(self, address: Address) -> None: ...
 
-    async def poll(self, seconds: float) -> list[Entry]:
+    async def poll(self, seconds: float) -> list[LogEntry]:
         """The next records of the followed partitions, or none after waiting this long."""
 
     async def close(self) -> None: ...
@@ -51,7 +51,7 @@ class Log(Protocol):
 
     async def trim(self, address: Address, before: int) -> None: ...
 
-    def reader(self) -> Reader: ...
+    def reader(self) -> LogReader: ...
 
     def is_awaited(self, feed: Address) -> bool:
         """False only if no reader is waiting for it. When one begins to, every poll ends early."""
@@ -73,11 +73,11 @@ class Scan:
     def of(prefix: str, limit: int, past: str = "", backwards: bool = False) -> "Scan":
         """The rows under a prefix, starting beyond the key that ends in `past`."""
         if backwards:
-            return Scan(prefix, prefix + (past or keys.LAST), limit, True)
-        return Scan(prefix + past, prefix + keys.LAST, limit)
+            return Scan(prefix, prefix + (past or row_keys.LAST), limit, True)
+        return Scan(prefix + past, prefix + row_keys.LAST, limit)
 
 
-class Reading(NamedTuple):
+class StoreResult(NamedTuple):
     """All from one checkpoint."""
 
     offset: int
@@ -100,7 +100,7 @@ class Store(Protocol):
 
     async def read(
         self, shard: Address, wanted: Sequence[str], scans: Sequence[Scan]
-    ) -> Reading: ...
+    ) -> StoreResult: ...
 
     async def load(self, shard: Address) -> Checkpoint: ...
 
@@ -118,6 +118,6 @@ class Store(Protocol):
     async def resign(self, replica: str, shards: Sequence[Address]) -> None: ...
 
 
-class Ballot(Protocol):
+class ClockRegister(Protocol):
     async def vote(self, voter: str, time: int) -> list[int]:
         """Takes one clock's reading. Returns what each voter's clock says now, and its own."""

@@ -7,7 +7,7 @@ from zlib import crc32
 import orjson
 import structlog
 
-from crossbook_bus import keys
+from crossbook_bus import row_keys
 from crossbook_bus.core import MakeCore
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.formats import FORMAT_1, check_format
@@ -73,10 +73,10 @@ def is_sound(checkpoint: Checkpoint, address: Address, topology: Topology) -> bo
     try:
         if checkpoint.intact is False:
             # A newer release may seal its rows in another way, and they must be left alone.
-            version = orjson.loads(checkpoint.rows[keys.HEAD])["format"]
+            version = orjson.loads(checkpoint.rows[row_keys.HEAD])["format"]
             check_format(f"the checkpoint of {address}", version)
             return False
-        head = parse_head(checkpoint.rows[keys.HEAD], address, topology)
+        head = parse_head(checkpoint.rows[row_keys.HEAD], address, topology)
     except _MALFORMED:
         return False
     trusted = checkpoint.intact or head.format == FORMAT_1
@@ -133,7 +133,7 @@ async def restore(
         return Shard(address, core)
     shard = Shard(address, core, _head_of(rows, address, topology))
     for count, key in enumerate(sorted(rows), 1):
-        if key != keys.HEAD:
+        if key != row_keys.HEAD:
             try:
                 core.restore(key, rows[key])
             except _MALFORMED as error:
@@ -149,9 +149,9 @@ async def restore(
 
 def _head_of(rows: dict[str, str], address: Address, topology: Topology) -> Head:
     try:
-        return parse_head(rows[keys.HEAD], address, topology)
+        return parse_head(rows[row_keys.HEAD], address, topology)
     except _MALFORMED as error:
-        cause = error if keys.HEAD in rows else "it is missing"
+        cause = error if row_keys.HEAD in rows else "it is missing"
         raise _damaged(address, "its head row", cause) from None
 
 

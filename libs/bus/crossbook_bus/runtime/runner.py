@@ -9,16 +9,16 @@ from functools import partial
 import structlog
 
 from crossbook_bus.core import MakeCore
-from crossbook_bus.envelope import Record, Stamp, note
+from crossbook_bus.envelope import Record, Stamp, empty_record
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.runtime import metrics
+from crossbook_bus.runtime.checkpointer import Checkpointer, CheckpointSettings
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.delivery import persist, publish
-from crossbook_bus.runtime.feeder import Feeder
-from crossbook_bus.runtime.ports import Entry, Log, Store
+from crossbook_bus.runtime.feed_scheduler import FeedScheduler
+from crossbook_bus.runtime.ports import Log, LogEntry, Store
 from crossbook_bus.runtime.recovery import recover, require_log
-from crossbook_bus.runtime.tenure import Cadence, Tenure
 from crossbook_bus.shard import Shard
 from crossbook_bus.topology import Address, Topology
 
@@ -39,12 +39,12 @@ class Runner:
         store: Store,
         topology: Topology,
         cores: Mapping[str, MakeCore],
-        cadence: Cadence,
+        cadence: CheckpointSettings,
         clock: Clock,
     ) -> None:
         self.log, self.store, self.topology, self.clock = log, store, topology, clock
         # The shards that are loaded, and those that this replica's lease covers.
-        self.tenures: dict[Address, Tenure] = {}
+        self.checkpointers: dict[Address, Checkpointer] = {}
         self.leased: list[Address] | None = None
         # Set from outside while the runner is stuck or cut off, so that another replica takes over.
         self.withhold_lease = False
@@ -52,14 +52,14 @@ class Runner:
         self._offered = topology.shards(*cores)
         self._owners: dict[Address, asyncio.Task[None]] = {}
         self._reader = log.reader()
-        self._feeder = Feeder(log)
+        self._feeder = FeedScheduler(log)
         self._published = asyncio.Event()
         self._published.set()
         self._stop = asyncio.Event()
 
     def shard(self, address: Address) -> Shard | None:
-        tenure = self.tenures.get(address)
-        return None if tenure is None else tenure.shard
+        checkpointer = self.checkpointers.get(address)
+        return None if checkpointer is None else checkpointer.shard
 
     def stamp_for(self, shard: Shard) -> Stamp:
         """For a record from a shard's owner, which alone may set its time back."""
@@ -74,8 +74,8 @@ class Runner:
             await asyncio.sleep(_TELL_TIME_SECONDS)
             now = self.clock.now()
             notes = [
-                note(shard.address, self.stamp_for(shard))
-                for shard in (tenure.shard for tenure in self.tenures.values())
+                empty_record(shard.address, self.stamp_for(shard))
+                for shard in (checkpointer.shard for checkpointer in self.checkpointers.values())
                 if shard.head.format != FORMAT_1
                 and not -_MOST_BEHIND <= shard.head.now - now <= _MOST_AHEAD
             ]
@@ -118,8 +118,8 @@ class Runner:
         for address, owner in self._owners.items():
             if address in leased:
                 continue
-            if address in self.tenures:
-                self.tenures[address].end()
+            if address in self.checkpointers:
+                self.checkpointers[address].end()
             else:
                 owner.cancel()
         for address in leased:
@@ -132,18 +132,20 @@ class Runner:
             recovered = await persist(
                 lambda: recover(self.log, self.store, self.topology, address, make_core)
             )
-            tenure = Tenure(self.log, self.store, self._reader, self._cadence, recovered)
-            self.tenures[address] = tenure
-            self._reader.follow(address, tenure.shard.head.offset)
+            checkpointer = Checkpointer(
+                self.log, self.store, self._reader, self._cadence, recovered
+            )
+            self.checkpointers[address] = checkpointer
+            self._reader.follow(address, checkpointer.shard.head.offset)
             try:
                 # What a checkpoint covers must have been sent, or a restart would never send it.
-                if await tenure.serve(self._published.wait):
+                if await checkpointer.serve(self._published.wait):
                     return
             finally:
-                del self.tenures[address]
-                self._feeder.forget(tenure)
+                del self.checkpointers[address]
+                self._feeder.forget(checkpointer)
                 self._reader.drop(address)
-            position = tenure.shard.head.offset
+            position = checkpointer.shard.head.offset
             await persist(partial(require_log, self.log, address, position, "owner's position"))
             metrics.RELOADS.labels(*address).inc()
             _logger.warning("reloading: the store or the log moved under it", shard=str(address))
@@ -158,30 +160,37 @@ class Runner:
                 await publish(self.log, *outputs, now=self.clock.now)
                 self._published.set()
 
-    def _apply(self, entries: list[Entry]) -> list[list[Record]]:
+    def _apply(self, entries: list[LogEntry]) -> list[list[Record]]:
         began = time.perf_counter()
-        touched: dict[Address, Tenure] = {}
+        touched: dict[Address, Checkpointer] = {}
         for address, offset, record in entries:
-            tenure = self.tenures.get(address)
+            checkpointer = self.checkpointers.get(address)
             # Read for an earlier tenure, from another position, or to be read again after a pause.
-            if tenure is None or tenure.paused or offset < tenure.shard.head.offset:
+            if (
+                checkpointer is None
+                or checkpointer.paused
+                or offset < checkpointer.shard.head.offset
+            ):
                 continue
-            if record is None or offset > tenure.shard.head.offset:
-                tenure.lose()
+            if record is None or offset > checkpointer.shard.head.offset:
+                checkpointer.lose()
                 continue
-            touched[address] = tenure
+            touched[address] = checkpointer
             try:
-                if tenure.shard.apply(record):
-                    tenure.want_checkpoint()
+                if checkpointer.shard.apply(record):
+                    checkpointer.want_checkpoint()
             except Exception as error:
                 # The shard is half-changed, and must never reach a checkpoint.
-                for other in self.tenures.values():
+                for other in self.checkpointers.values():
                     other.lose()
                 if isinstance(error, Fault):
                     raise Fault(f"{address} stopped at offset {offset}: {error}") from None
                 raise RuntimeError(f"{address} stopped at offset {offset}: {error!r}") from error
         now = self.clock.now()
-        outputs = [tenure.shard.take_output(now, self.clock.is_sole) for tenure in touched.values()]
+        outputs = [
+            checkpointer.shard.take_output(now, self.clock.is_sole)
+            for checkpointer in touched.values()
+        ]
         self._feeder.note(touched.values())
         metrics.BATCH_SECONDS.observe(time.perf_counter() - began)
         return outputs

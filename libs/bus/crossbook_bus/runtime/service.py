@@ -11,11 +11,11 @@ from crossbook_bus.core import MakeCore
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.formats import FORMAT
 from crossbook_bus.runtime import genesis
+from crossbook_bus.runtime.checkpointer import CheckpointSettings
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.ports import Log, Store
 from crossbook_bus.runtime.process import Process
 from crossbook_bus.runtime.runner import Runner
-from crossbook_bus.runtime.tenure import Cadence
 from crossbook_bus.runtime.watchdog import Watchdog
 from crossbook_bus.topology import Roles, Topology
 
@@ -56,7 +56,7 @@ async def run_shards(
     log: Log,
     store: Store,
     clock: Clock,
-    cadence: Cadence,
+    cadence: CheckpointSettings,
     until: asyncio.Event,
 ) -> None:
     topology = await await_exchange(process, log, clock, service.roles)

@@ -19,7 +19,7 @@ import structlog
 
 from crossbook_bus.envelope import MAX_RECORD_BYTES
 from crossbook_bus.formats import check_format
-from crossbook_bus.runtime import packer
+from crossbook_bus.runtime import snapshot_encoding
 from crossbook_bus.runtime.delivery import each_record, persist, publish, read_range
 from crossbook_bus.runtime.ports import Log
 from crossbook_bus.topology import Address, Topology
@@ -30,7 +30,7 @@ _SECONDS_BETWEEN_TRIMS = 10
 _logger = structlog.get_logger()
 
 
-class Point(NamedTuple):
+class SnapshotPosition(NamedTuple):
     """Of a shard's head, when its state was copied."""
 
     format: int
@@ -86,7 +86,7 @@ async def _whole(found: Iterable[Snapshot]) -> list[Snapshot]:
     return sorted([one for one in found if await one.is_whole()], key=lambda one: one.offset)
 
 
-class Keeper:
+class SnapshotManager:
     """Writes a shard's snapshots and reads them back. Then deletes the log that came before the
     second newest, so that there are always two ways to rebuild."""
 
@@ -113,11 +113,11 @@ class Keeper:
                 return int(opened[0].get("consumed", 0))
         return 0
 
-    async def add(self, point: Point, pieces: Iterable[bytes]) -> int:
+    async def add(self, point: SnapshotPosition, pieces: Iterable[bytes]) -> int:
         """One at a time. Gives their size."""
         log, topology, shard = self._log, self._topology, self._shard
         self._owed.append(self._now())
-        size = await write(log, topology, shard, point, pieces, packer.REST_SECONDS)
+        size = await write(log, topology, shard, point, pieces, snapshot_encoding.REST_SECONDS)
         found = await persist(lambda: verified(log, topology, shard, self._starts[1]))
         if older := [snapshot.offset for snapshot in found if snapshot.offset < found[-1].offset]:
             self._starts = older[-1], min(one.position for one in found if one.offset >= older[-1])
@@ -143,12 +143,12 @@ async def write(
     log: Log,
     topology: Topology,
     shard: Address,
-    point: Point,
+    point: SnapshotPosition,
     pieces: Iterable[bytes],
     rest: float = 0,
 ) -> int:
     """The pieces make one JSON object. Gives its size."""
-    packed, size = await packer.pack(pieces, rest)
+    packed, size = await snapshot_encoding.pack(pieces, rest)
     address = topology.snapshots(shard)
     label = {"format": point.format, "offset": point.offset, "sha256": sha256(packed).hexdigest()}
     for part, at in enumerate(range(0, len(packed), MAX_RECORD_BYTES)):

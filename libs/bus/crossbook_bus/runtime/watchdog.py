@@ -9,10 +9,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from crossbook_bus.errors import Outage, Unavailable
-from crossbook_bus.runtime.health import Health, Progress
+from crossbook_bus.runtime.checkpointer import Checkpointer
+from crossbook_bus.runtime.health import Health, StallDetector
 from crossbook_bus.runtime.metrics import RELOADS, SHARD_LABELS, SHARDS
 from crossbook_bus.runtime.runner import Runner
-from crossbook_bus.runtime.tenure import Tenure
 from crossbook_bus.topology import Address
 
 _HELP = {
@@ -37,8 +37,8 @@ class Watchdog(Collector):
         self._runner, self._health = runner, health
         self._checkpoint_patience = checkpoint_seconds + health.stuck_seconds
         self._figures: dict[Address, dict[str, float]] = {}
-        self._progress = Progress(health.stuck_seconds)
-        self._known_tenures: WeakSet[Tenure] = WeakSet()
+        self._progress = StallDetector(health.stuck_seconds)
+        self._known_tenures: WeakSet[Checkpointer] = WeakSet()
         # Of every role, so that a role with no replica left is still missed.
         for role, count in Counter(shard.topic for shard in runner.topology.shards()).items():
             SHARDS.labels(role).set(count)
@@ -66,16 +66,18 @@ class Watchdog(Collector):
         await runner.log.check()
         ends = await runner.log.ends(shards)
         positions = {
-            address: tenure.shard.head.offset
-            for address, tenure in runner.tenures.items()
+            address: checkpointer.shard.head.offset
+            for address, checkpointer in runner.checkpointers.items()
             if address in ends
         }
         for address, offset in positions.items():
             self._figures.setdefault(address, {})["shard_lag_records"] = max(
                 0, ends[address] - offset
             )
-        reloaded = [one for one in positions if runner.tenures[one] not in self._known_tenures]
-        self._known_tenures = WeakSet(runner.tenures.values())
+        reloaded = [
+            one for one in positions if runner.checkpointers[one] not in self._known_tenures
+        ]
+        self._known_tenures = WeakSet(runner.checkpointers.values())
         stuck = self._progress.why_stuck(positions, ends, reloaded)
         runner.withhold_lease = bool(stuck)
         self._health.report("runner", self._why_unready(), stuck)
@@ -85,30 +87,30 @@ class Watchdog(Collector):
         if runner.leased is None:
             return "starting"
         for shard in runner.leased:
-            if shard not in runner.tenures:
+            if shard not in runner.checkpointers:
                 return f"loading {shard}"
             # A server that is full, or short of replicas, still answers questions.
-            if now - runner.tenures[shard].saved_at > self._checkpoint_patience:
+            if now - runner.checkpointers[shard].saved_at > self._checkpoint_patience:
                 return f"{shard} cannot write its checkpoint; the log says why"
         return ""
 
     def _note_figures(self) -> None:
         """Copied here, since scrapes come on another thread."""
         now = asyncio.get_running_loop().time()
-        for address in self._runner.tenures:
+        for address in self._runner.checkpointers:
             # From 0, or Prometheus would miss the first reload.
             RELOADS.labels(*address)
         self._figures = {
             address: {
                 **self._figures.get(address, {}),
-                **tenure.shard.core.figures(),
-                "checkpoint_age_seconds": now - tenure.saved_at,
-                "messages_total": tenure.shard.applied,
-                "duplicates_dropped_total": tenure.shard.duplicates,
-                "snapshots_total": tenure.snapshots.count,
-                "snapshot_overdue_seconds": tenure.snapshots.overdue_seconds(),
+                **checkpointer.shard.core.figures(),
+                "checkpoint_age_seconds": now - checkpointer.saved_at,
+                "messages_total": checkpointer.shard.applied,
+                "duplicates_dropped_total": checkpointer.shard.duplicates,
+                "snapshots_total": checkpointer.snapshots.count,
+                "snapshot_overdue_seconds": checkpointer.snapshots.overdue_seconds(),
             }
-            for address, tenure in self._runner.tenures.items()
+            for address, checkpointer in self._runner.checkpointers.items()
         }
 
     def collect(self) -> Iterator[Metric]:

@@ -10,10 +10,10 @@ from hashlib import sha256
 from weakref import WeakValueDictionary
 
 from crossbook_bus.errors import Unavailable
-from crossbook_common import names
-from crossbook_common.catalog import ApiKey
-from crossbook_common.errors import Reason, Refusal, invalid
+from crossbook_common.domain.catalog import ApiKey
 from crossbook_common.v1 import admin_pb2
+from crossbook_common.values import names
+from crossbook_common.values.errors import Reason, Refusal, invalid
 from crossbook_gateway.access.origin import Origin, Signature
 from crossbook_gateway.settings import GatewaySettings
 

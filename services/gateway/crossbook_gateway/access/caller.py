@@ -3,9 +3,9 @@
 from collections.abc import Awaitable, Callable
 from typing import Final, final
 
-from crossbook_common import names
-from crossbook_common.catalog import Scope
-from crossbook_common.errors import Reason, Refusal, quoted
+from crossbook_common.domain.catalog import Scope
+from crossbook_common.values import names
+from crossbook_common.values.errors import Reason, Refusal, quoted
 
 
 async def _never_ends() -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import Any, NamedTuple, TypeVar
 
-from crossbook_common.catalog import Scope
+from crossbook_common.domain.catalog import Scope
 from crossbook_gateway.access.caller import Caller, denied
 
 Handler = TypeVar("Handler", bound=Callable[..., Any])
@@ -20,7 +20,7 @@ class Who(Enum):
 class Permission(NamedTuple):
     who: Who
     # A brake can only stop things, so it gets through when its caller is otherwise at a limit.
-    brake: bool = False
+    priority: bool = False
     needs: tuple[Scope, ...] = ()
 
     def check(self, caller: Caller) -> None:
@@ -32,11 +32,11 @@ class Permission(NamedTuple):
             caller.need(scope)
 
 
-def rpc(who: Who, *needs: Scope, brake: bool = False) -> Callable[[Handler], Handler]:
+def rpc(who: Who, *needs: Scope, priority: bool = False) -> Callable[[Handler], Handler]:
     """Marks the method that serves the RPC of its name. A gateway with one unmarked won't start."""
 
     def mark(handler: Handler) -> Handler:
-        vars(handler).update(permission=Permission(who, brake, needs))
+        vars(handler).update(permission=Permission(who, priority, needs))
         return handler
 
     return mark

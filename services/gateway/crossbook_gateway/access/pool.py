@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from crossbook_common.errors import overloaded
+from crossbook_common.values.errors import overloaded
 
 
 @dataclass(eq=False, slots=True)

@@ -2,7 +2,7 @@
 
 import time
 
-from crossbook_common.errors import overloaded
+from crossbook_common.values.errors import overloaded
 
 _FIRST_SWEEP = 1024
 

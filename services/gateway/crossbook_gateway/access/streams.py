@@ -8,7 +8,7 @@ from typing import Any, Protocol
 from google.protobuf.message import Message
 
 from crossbook_bus.errors import Unavailable
-from crossbook_common.errors import Reason, Refusal
+from crossbook_common.values.errors import Reason, Refusal
 from crossbook_gateway.access.api_keys import TRUST_SECONDS
 from crossbook_gateway.access.caller import Caller
 

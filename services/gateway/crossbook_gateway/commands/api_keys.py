@@ -3,23 +3,24 @@
 import asyncio
 from typing import Any
 
-from crossbook_common import messages, names
-from crossbook_common.catalog import Scope
-from crossbook_common.errors import invalid, quoted
+from crossbook_common.domain.catalog import Scope
+from crossbook_common.records import messages
 from crossbook_common.v1 import admin_pb2 as api
+from crossbook_common.values import names
+from crossbook_common.values.errors import invalid, quoted
 from crossbook_gateway import fields
 from crossbook_gateway.access import api_keys
 from crossbook_gateway.access.caller import Caller, denied
 from crossbook_gateway.access.permissions import Who, rpc
 from crossbook_gateway.commands.catalog_input import in_range
-from crossbook_gateway.commands.registrar import Registrar
+from crossbook_gateway.commands.registry_client import RegistryClient
 
 _EVERY_SCOPE = (Scope.TRADE, Scope.FUNDS, Scope.MARKETS)
 _LONGEST_LABEL = 100
 
 
 class KeyCommands:
-    def __init__(self, registrar: Registrar, keys: api_keys.Keys) -> None:
+    def __init__(self, registrar: RegistryClient, keys: api_keys.Keys) -> None:
         self._signing_secret = keys.signing_secret
         self._change, self._dispatcher = registrar.change, registrar.dispatcher
 
@@ -62,7 +63,7 @@ class KeyCommands:
             )
         return {"label": label, "expires": expires, "scopes": scopes}
 
-    @rpc(Who.OPERATOR, *_EVERY_SCOPE, brake=True)
+    @rpc(Who.OPERATOR, *_EVERY_SCOPE, priority=True)
     async def revoke_api_key(
         self, request: api.RevokeApiKeyRequest, caller: Caller
     ) -> api.RevokeApiKeyResponse:

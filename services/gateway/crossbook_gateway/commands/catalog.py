@@ -7,37 +7,42 @@ from typing import Any
 
 import orjson
 
-from crossbook_common import messages, names
-from crossbook_common.catalog import Feature, MarketState, Params, Scope
-from crossbook_common.money import BASIS_POINTS
-from crossbook_common.roles import (
+from crossbook_common.domain.catalog import Feature, MarketState, Params, Scope
+from crossbook_common.domain.units import amount_from_display
+from crossbook_common.records import messages
+from crossbook_common.sharding import (
     MATCHER,
     matcher_of,
 )
-from crossbook_common.units import amount_from_display
 from crossbook_common.v1 import admin_pb2 as api
+from crossbook_common.values import names
+from crossbook_common.values.money import BASIS_POINTS
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller, denied
 from crossbook_gateway.access.permissions import Who, rpc
 from crossbook_gateway.commands import catalog_input
 from crossbook_gateway.commands.catalog_input import in_range, require
-from crossbook_gateway.commands.registrar import Registrar
-from crossbook_gateway.views import present
-from crossbook_gateway.views.directory import LOTS_TRUST_SECONDS, Directory
-from crossbook_gateway.views.settling import Settling
+from crossbook_gateway.commands.registry_client import RegistryClient
+from crossbook_gateway.encoding import to_proto
+from crossbook_gateway.replica.catalog_cache import LOTS_TRUST_SECONDS, CatalogCache
+from crossbook_gateway.replica.sync_barrier import SyncBarrier
 
 _ROW_COMMANDS, _LONG_ROW_COMMANDS = 5, 130
 
 
 class CatalogCommands:
     def __init__(
-        self, registrar: Registrar, directory: Directory, settling: Settling, budgets: Budgets
+        self,
+        registrar: RegistryClient,
+        directory: CatalogCache,
+        settling: SyncBarrier,
+        budgets: Budgets,
     ) -> None:
         self._change, self._dispatcher = registrar.change, registrar.dispatcher
         self._directory, self._settling, self._budgets = directory, settling, budgets
         self._topology = registrar.dispatcher.topology
 
-    @rpc(Who.OPERATOR, Scope.MARKETS, brake=True)
+    @rpc(Who.OPERATOR, Scope.MARKETS, priority=True)
     async def update_params(
         self, request: api.UpdateParamsRequest, caller: Caller
     ) -> api.UpdateParamsResponse:
@@ -52,7 +57,7 @@ class CatalogCommands:
         row = await self._change(caller, lambda call: messages.UpdateParams(call, changes))
         if changes.get("halted"):
             await self._settling.applied(self._topology.shards(MATCHER))
-        return api.UpdateParamsResponse(params=present.params(Params(**orjson.loads(row))))
+        return api.UpdateParamsResponse(params=to_proto.params(Params(**orjson.loads(row))))
 
     @rpc(Who.OPERATOR, Scope.MARKETS)
     async def create_asset(
@@ -106,22 +111,26 @@ class CatalogCommands:
             return api.OpenMarketResponse()
         return api.OpenMarketResponse(cancelling=await self._is_cancelling(request, caller))
 
-    @rpc(Who.OPERATOR, Scope.MARKETS, brake=True)
+    @rpc(Who.OPERATOR, Scope.MARKETS, priority=True)
     async def update_market(
         self, request: api.UpdateMarketRequest, caller: Caller
     ) -> api.UpdateMarketResponse:
         self._dispatcher.need_format_2("UpdateMarket")
         base, quote = request.base_denom, request.quote_denom
         names.check_pair(base, quote)
-        regime, reference = catalog_input.regime_changes(request), catalog_input.reference(request)
+        market_status, reference = (
+            catalog_input.status_changes(request),
+            catalog_input.reference(request),
+        )
         market = asdict(catalog_input.new_market(request)) if request.WhichOneof("grid") else {}
         await self._change(
-            caller, lambda call: messages.UpdateMarket(call, base, quote, regime, reference, market)
+            caller,
+            lambda call: messages.UpdateMarket(call, base, quote, market_status, reference, market),
         )
         await self._settling.applied([matcher_of(self._topology, base, quote)])
         if market:
             await asyncio.sleep(LOTS_TRUST_SECONDS)
-        sweeps = bool(market) or regime.get("state") == MarketState.CLOSED
+        sweeps = bool(market) or market_status.get("state") == MarketState.CLOSED
         return api.UpdateMarketResponse(
             cancelling=sweeps and await self._is_cancelling(request, caller)
         )
@@ -144,6 +153,6 @@ class CatalogCommands:
 
 def _check_module(code: bytes) -> None:
     # Loading wasmtime takes time and memory, which an exchange with no extension is spared.
-    from crossbook_common.extension import check_module  # noqa: PLC0415
+    from crossbook_common.extensions.sandbox import check_module  # noqa: PLC0415
 
     check_module(code)

@@ -3,12 +3,19 @@
 from hashlib import sha256
 from typing import Any
 
-from crossbook_common import names
-from crossbook_common.catalog import Asset, DecimalMarket, Feature, LotMarket, Market, MarketState
-from crossbook_common.errors import invalid
-from crossbook_common.money import parse_amount, parse_positive_decimal
-from crossbook_common.price import MAX_EXPONENT, parse_price
+from crossbook_common.domain.catalog import (
+    Asset,
+    DecimalMarket,
+    Feature,
+    LotMarket,
+    Market,
+    MarketState,
+)
 from crossbook_common.v1 import admin_pb2 as api
+from crossbook_common.values import names
+from crossbook_common.values.errors import invalid
+from crossbook_common.values.money import parse_amount, parse_positive_decimal
+from crossbook_common.values.price import MAX_EXPONENT, parse_price
 from crossbook_gateway import fields
 from crossbook_gateway.access.caller import denied
 
@@ -91,7 +98,7 @@ def new_asset(request: api.CreateAssetRequest) -> Asset:
     return asset
 
 
-def regime_changes(request: api.UpdateMarketRequest) -> dict[str, int]:
+def status_changes(request: api.UpdateMarketRequest) -> dict[str, int]:
     changes: dict[str, int] = {}
     if state := fields.choice("state", request.state, MarketState.CLOSED, 0):
         changes["state"] = state

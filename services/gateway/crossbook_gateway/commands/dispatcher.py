@@ -13,18 +13,18 @@ from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.message import Message
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.delivery import persist, publish
-from crossbook_bus.runtime.ports import Log, Reader
+from crossbook_bus.runtime.ports import Log, LogReader
 from crossbook_bus.shard import GATEWAY_PREFIX
 from crossbook_bus.topology import Address, Topology
-from crossbook_common.errors import Reason, Refusal, overloaded, upgrade_needed
-from crossbook_common.messages import Rejection, Reply, ValueReply
-from crossbook_common.permit import Permit
-from crossbook_common.rows import NANOSECONDS
+from crossbook_common.records.messages import Rejection, Reply, ValueReply
+from crossbook_common.records.request_context import RequestContext
+from crossbook_common.records.rows import NANOSECONDS
+from crossbook_common.values.errors import Reason, Refusal, overloaded, upgrade_needed
+from crossbook_gateway.access.admission import GAVE_WAY
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
-from crossbook_gateway.access.gate import GAVE_WAY
 from crossbook_gateway.access.pool import Pool
-from crossbook_gateway.commands.unanswered import Batch, Unanswered
+from crossbook_gateway.commands.pending_calls import Batch, PendingCalls
 from crossbook_gateway.settings import Limits
 
 _SWEEP_SECONDS = 0.25
@@ -36,7 +36,7 @@ class Dispatcher:
         self, log: Log, clock: Clock, topology: Topology, limits: Limits, budgets: Budgets
     ) -> None:
         self.name = GATEWAY_PREFIX + secrets.token_hex(6)
-        self.unanswered = Unanswered(self.name, topology, budgets.debit)
+        self.pending_calls = PendingCalls(self.name, topology, budgets.debit)
         self.topology, self.clock, self._log, self._limits = topology, clock, log, limits
         self._pool = Pool("unanswered commands", limits.unanswered_commands)
         self.replies = topology.replies(self.name)
@@ -52,7 +52,7 @@ class Dispatcher:
             why = f"no answer in {self._limits.answer_seconds:g} s"
             while True:
                 await asyncio.sleep(_SWEEP_SECONDS)
-                self.unanswered.give_up_overdue(self._loop.time(), why)
+                self.pending_calls.give_up_overdue(self._loop.time(), why)
 
     async def _publish(self) -> None:
         await self.listening.wait()
@@ -60,7 +60,7 @@ class Dispatcher:
             await self._queued.wait()
             await self._take_in_backlog()
             self._queued.clear()
-            records = self.unanswered.take_output(self.clock.now(), self.clock.is_sole)
+            records = self.pending_calls.take_output(self.clock.now(), self.clock.is_sole)
             await publish(self._log, records, now=self.clock.now)
 
     async def _take_in_backlog(self) -> None:
@@ -68,8 +68,8 @@ class Dispatcher:
         Publishing each by itself would double the cost of a command, so after a large batch this
         looks for more until a look finds none."""
         seen = _LARGE_BATCH - 1
-        while seen < self.unanswered.unsealed < _ENOUGH_COMMANDS:
-            seen = self.unanswered.unsealed
+        while seen < self.pending_calls.unsealed < _ENOUGH_COMMANDS:
+            seen = self.pending_calls.unsealed
             await asyncio.sleep(_LOOK_SECONDS)
 
     async def _read_replies(self) -> None:
@@ -84,44 +84,44 @@ class Dispatcher:
                         # Replies have aged out unread. Their calls have timed out long since.
                         await self._skip_to_end(reader)
                     elif is_for(self.name, record):
-                        self.unanswered.receive(record)
+                        self.pending_calls.receive(record)
         finally:
             await reader.close()
 
-    async def _skip_to_end(self, reader: Reader) -> None:
+    async def _skip_to_end(self, reader: LogReader) -> None:
         self.next_reply = (await persist(lambda: self._log.ends([self.replies])))[self.replies]
         reader.follow(self.replies, self.next_reply)
 
     def make_room(self, caller: Caller, count: int) -> None:
         self._pool.make_room(caller.holder(), count)
         # Requests that were given up on still wait here while the log is out of reach.
-        backlog = self.unanswered.unsealed
+        backlog = self.pending_calls.unsealed
         if backlog + count > self._limits.unanswered_commands:
             raise overloaded(
                 f"this gateway has {backlog} commands to publish; nothing was done, so try again"
             )
 
     def is_format_1(self) -> bool:
-        return self.unanswered.version == FORMAT_1
+        return self.pending_calls.version == FORMAT_1
 
     def need_format_2(self, what: str) -> None:
         if self.is_format_1():
             raise upgrade_needed(what)
 
-    def permit(self, caller: Caller) -> Permit:
+    def context(self, caller: Caller) -> RequestContext:
         """For what the caller has just asked."""
-        return Permit(self.clock.now() + int(caller.patience * NANOSECONDS), caller.rate)
+        return RequestContext(self.clock.now() + int(caller.patience * NANOSECONDS), caller.rate)
 
-    def begin(self, caller: Caller, permit: Permit) -> Batch:
-        """Fill the batch through `unanswered`, and `send` it, before the next await."""
+    def begin(self, caller: Caller, context: RequestContext) -> Batch:
+        """Fill the batch through `pending_calls`, and `send` it, before the next await."""
         deadline = self._loop.time() + self._limits.answer_seconds
-        first = self.unanswered.next_call
-        return Batch(first, caller, permit, self._loop.create_future(), deadline)
+        first = self.pending_calls.next_call
+        return Batch(first, caller, context, self._loop.create_future(), deadline)
 
     def send(self, batch: Batch) -> None:
         if batch.missing:
             batch.caller.has_sent = True
-            evict = partial(self.unanswered.give_up, batch, GAVE_WAY)
+            evict = partial(self.pending_calls.give_up, batch, GAVE_WAY)
             seat = self._pool.take(batch.caller.holder(), batch.missing, evict)
             batch.answered.add_done_callback(lambda _: self._pool.leave(seat))
             self._queued.set()
@@ -138,10 +138,10 @@ class Dispatcher:
         is `signed` and takes effect, it enters the operator's trail."""
         await caller.check_key()
         self.make_room(caller, 1)
-        request = make(self.unanswered.next_call)
-        batch = self.begin(caller, self.permit(caller))
-        batch.permit.signer = caller.signer() if signed else ""
-        self.unanswered.send(batch, self.unanswered.outbox.to(shard), request, batch.permit)
+        request = make(self.pending_calls.next_call)
+        batch = self.begin(caller, self.context(caller))
+        batch.context.signer = caller.signer() if signed else ""
+        self.pending_calls.send(batch, self.pending_calls.outbox.to(shard), request, batch.context)
         self.send(batch)
         await self.finish(batch)
         reply = accepted(batch.replies[0])

@@ -2,28 +2,29 @@
 
 from typing import Any
 
-from crossbook_common import messages, names
-from crossbook_common.catalog import Feature, Scope
-from crossbook_common.errors import invalid
-from crossbook_common.money import parse_amount
-from crossbook_common.roles import (
+from crossbook_common.domain.catalog import Feature, Scope
+from crossbook_common.records import messages
+from crossbook_common.records.rows import BalanceRow
+from crossbook_common.sharding import (
     REGISTRY_SHARD,
     settlement_of,
 )
-from crossbook_common.rows import BalanceRow
 from crossbook_common.v1 import admin_pb2 as api
+from crossbook_common.values import names
+from crossbook_common.values.errors import invalid
+from crossbook_common.values.money import parse_amount
 from crossbook_gateway.access.caller import Caller, denied
 from crossbook_gateway.access.permissions import Who, rpc
 from crossbook_gateway.commands.catalog_input import require
 from crossbook_gateway.commands.dispatcher import Dispatcher
-from crossbook_gateway.views import present
-from crossbook_gateway.views.directory import Directory
+from crossbook_gateway.encoding import to_proto
+from crossbook_gateway.replica.catalog_cache import CatalogCache
 
 _Movement = api.DepositRequest | api.WithdrawRequest | api.ClawbackRequest | api.TransferRequest
 
 
 class FundsCommands:
-    def __init__(self, dispatcher: Dispatcher, directory: Directory) -> None:
+    def __init__(self, dispatcher: Dispatcher, directory: CatalogCache) -> None:
         self._dispatcher, self._directory = dispatcher, directory
         self._topology = dispatcher.topology
 
@@ -44,7 +45,7 @@ class FundsCommands:
         repeated = await self._transfer(caller, messages.PAYMENT, request, payee)
         return api.TransferResponse(repeated=repeated)
 
-    @rpc(Who.KEY_HOLDER, Scope.FUNDS, brake=True)
+    @rpc(Who.KEY_HOLDER, Scope.FUNDS, priority=True)
     async def clawback(self, request: api.ClawbackRequest, caller: Caller) -> api.ClawbackResponse:
         asset = await self._directory.administered(request.coin.denom, caller)
         require(asset, Feature.CLAWBACK)
@@ -61,14 +62,14 @@ class FundsCommands:
         await self._set_control(request, caller, Feature.WHITELISTING)
         return api.SetWhitelistLimitResponse()
 
-    @rpc(Who.KEY_HOLDER, Scope.FUNDS, brake=True)
+    @rpc(Who.KEY_HOLDER, Scope.FUNDS, priority=True)
     async def set_frozen(
         self, request: api.SetFrozenRequest, caller: Caller
     ) -> api.SetFrozenResponse:
         await self._set_control(request, caller, Feature.FREEZING)
         return api.SetFrozenResponse()
 
-    @rpc(Who.KEY_HOLDER, Scope.TRADE, brake=True)
+    @rpc(Who.KEY_HOLDER, Scope.TRADE, priority=True)
     async def cancel_orders_by_denom(
         self, request: api.CancelOrdersByDenomRequest, caller: Caller
     ) -> api.CancelOrdersByDenomResponse:
@@ -87,7 +88,7 @@ class FundsCommands:
     async def _move(self, caller: Caller, kind: str, request: _Movement) -> dict[str, Any]:
         """A repeat's answer has one entry after the balance's."""
         answer, size = await self._transfer(caller, kind, request), len(BalanceRow._fields)
-        balance = present.balance(request.coin.denom, BalanceRow(*answer[:size]))
+        balance = to_proto.balance(request.coin.denom, BalanceRow(*answer[:size]))
         return {"balance": balance, "repeated": len(answer) > size}
 
     async def _transfer(

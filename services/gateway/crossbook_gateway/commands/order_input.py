@@ -4,12 +4,8 @@ from collections.abc import Callable
 from typing import Any, Final, final
 
 from crossbook_bus.formats import FORMAT_1
-from crossbook_bus.spread import spread
-from crossbook_common import names
-from crossbook_common.errors import Reason, Refusal, invalid, upgrade_needed
-from crossbook_common.messages import Cancel, Command, Modify, Place
-from crossbook_common.money import parse_amount
-from crossbook_common.order import (
+from crossbook_bus.partitioning import partition_of
+from crossbook_common.domain.order import (
     ALO,
     GTC,
     IOC,
@@ -19,13 +15,17 @@ from crossbook_common.order import (
     Terms,
     check_kind,
 )
-from crossbook_common.permit import Permit
-from crossbook_common.price import parse_price
-from crossbook_common.units import Converter, Units
+from crossbook_common.domain.units import Converter, Units
+from crossbook_common.records.messages import Cancel, Command, Modify, Place
+from crossbook_common.records.request_context import RequestContext
 from crossbook_common.v1 import trading_pb2 as api
+from crossbook_common.values import names
+from crossbook_common.values.errors import Reason, Refusal, invalid, upgrade_needed
+from crossbook_common.values.money import parse_amount
+from crossbook_common.values.price import parse_price
 from crossbook_gateway import fields
 from crossbook_gateway.access.caller import Caller
-from crossbook_gateway.commands.unanswered import Batch, Unanswered
+from crossbook_gateway.commands.pending_calls import Batch, PendingCalls
 from crossbook_gateway.fields import LIMIT, MARKET
 
 KINDS: Final = ("none", "place", "cancel", "modify")
@@ -46,7 +46,7 @@ class OrderInput:
 
     def __init__(
         self,
-        unanswered: Unanswered,
+        pending_calls: PendingCalls,
         caller: Caller,
         stream: int,
         commands: list[api.Command],
@@ -58,14 +58,14 @@ class OrderInput:
         self.books: Final[dict[tuple[str, str, int], Converter | Refusal]] = {}
         # Of the commands read so far, as indexes into KINDS.
         self.kinds: Final[list[int]] = []
-        self._unanswered: Final = unanswered
+        self._pending_calls: Final = pending_calls
         self._caller: Final = caller
         self._stream: Final = stream
         self._known_converter: Final = known_converter
 
     def read_into(self, batch: Batch) -> bool:
         """True when the last command has been read."""
-        unanswered = self._unanswered
+        pending_calls = self._pending_calls
         for index in range(len(self.kinds), len(self.commands)):
             request, kind = self.commands[index], _NONE
             command: Command | None
@@ -85,29 +85,29 @@ class OrderInput:
                     raise invalid("the command is empty; set one of place, cancel and modify")
                 if command is None:
                     return False
-                shard = spread(command.account, len(unanswered.settlements))
-                permit = self._permit(batch.permit, content, kind == _PLACE)
-                unanswered.send(batch, unanswered.settlements[shard], command, permit)
+                shard = partition_of(command.account, len(pending_calls.settlements))
+                context = self._context(batch.context, content, kind == _PLACE)
+                pending_calls.send(batch, pending_calls.settlements[shard], command, context)
             except Refusal as refusal:
-                unanswered.refuse(batch, refusal)
+                pending_calls.refuse(batch, refusal)
             self.kinds.append(kind)
         return True
 
     def refuse_all(self, batch: Batch, refusal: Refusal) -> None:
         for command in self.commands[len(self.kinds) :]:
             self.kinds.append(KINDS.index(command.WhichOneof("kind") or "none"))
-            self._unanswered.refuse(batch, refusal)
+            self._pending_calls.refuse(batch, refusal)
 
-    def _permit(self, usual: Permit, request: Any, is_place: bool) -> Permit:
+    def _context(self, usual: RequestContext, request: Any, is_place: bool) -> RequestContext:
         has_deadline: bool = request.HasField("deadline")
         is_repeat: bool = is_place and request.HasField("first_sent")
         if not has_deadline and not is_repeat:
             return usual
-        if self._unanswered.version == FORMAT_1:
+        if self._pending_calls.version == FORMAT_1:
             raise upgrade_needed("deadline" if has_deadline else "first_sent")
         deadline = _moment("deadline", request.deadline) if has_deadline else 0
         first_sent = _moment("first_sent", request.first_sent) if is_repeat else 0
-        return Permit(usual.until, usual.rate, deadline, first_sent)
+        return RequestContext(usual.until, usual.rate, deadline, first_sent)
 
     def place(self, request: api.PlaceOrderRequest) -> Place | None:
         account = self._caller.act_for(request.account)
@@ -142,16 +142,16 @@ class OrderInput:
         if request.HasField("good_til"):
             _read_good_til(request, terms)
         if request.stop_price or request.display_quantity or request.quote_quantity:
-            if self._unanswered.version == FORMAT_1:
+            if self._pending_calls.version == FORMAT_1:
                 raise upgrade_needed("a stop_price, display_quantity or quote_quantity")
             _read_kind(request, terms, converter)
         check_kind(terms)
-        return Place(self._unanswered.next_call, self._stream, terms)
+        return Place(self._pending_calls.next_call, self._stream, terms)
 
     def _cancel(self, request: api.CancelOrderRequest) -> Cancel:
         account = self._caller.act_for(request.account)
         order_id = names.ORDER_ID.check("order_id", request.order_id)
-        return Cancel(self._unanswered.next_call, self._stream, account, order_id)
+        return Cancel(self._pending_calls.next_call, self._stream, account, order_id)
 
     def _modify(self, index: int, request: api.ModifyOrderRequest) -> Modify | None:
         account = self._caller.act_for(request.account)
@@ -170,7 +170,9 @@ class OrderInput:
                 return None
             price = converter.read_price(new_price)
             quantity = converter.read_quantity(new_quantity) if new_quantity else 0
-        return Modify(self._unanswered.next_call, self._stream, account, order_id, price, quantity)
+        return Modify(
+            self._pending_calls.next_call, self._stream, account, order_id, price, quantity
+        )
 
 
 def _found(found: Converter | Refusal | None) -> Converter | None:

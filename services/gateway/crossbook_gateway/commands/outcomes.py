@@ -2,8 +2,8 @@
 
 from typing import Final
 
-from crossbook_common.errors import Reason
-from crossbook_common.messages import Rejection, Reply
+from crossbook_common.records.messages import Rejection, Reply
+from crossbook_common.values.errors import Reason
 from crossbook_gateway import metrics
 from crossbook_gateway.commands.order_input import KINDS
 

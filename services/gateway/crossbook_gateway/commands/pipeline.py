@@ -6,22 +6,23 @@ from dataclasses import dataclass
 from itertools import count
 
 from crossbook_bus.errors import Unavailable
-from crossbook_common import figures, keys
-from crossbook_common.errors import Reason, Refusal
-from crossbook_common.messages import Rejection, Reply
-from crossbook_common.roles import settlement_of
-from crossbook_common.rows import open_order
-from crossbook_common.units import Converter, Units
+from crossbook_common.domain import placeholders
+from crossbook_common.domain.units import Converter, Units
+from crossbook_common.records.messages import Rejection, Reply
+from crossbook_common.records.rows import open_order
+from crossbook_common.sharding import settlement_of
 from crossbook_common.v1 import trading_pb2 as api
+from crossbook_common.values import row_keys
+from crossbook_common.values.errors import Reason, Refusal
 from crossbook_gateway import fields
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.commands.dispatcher import Dispatcher
 from crossbook_gateway.commands.order_input import OrderInput
 from crossbook_gateway.commands.outcomes import count_outcomes
-from crossbook_gateway.commands.unanswered import Batch
-from crossbook_gateway.views.directory import Directory
-from crossbook_gateway.views.state import State
+from crossbook_gateway.commands.pending_calls import Batch
+from crossbook_gateway.replica.catalog_cache import CatalogCache
+from crossbook_gateway.replica.state import State
 
 _stream_numbers = count(1)
 # In commands. A request's first look at the store is free.
@@ -43,7 +44,7 @@ class Pipeline:
     def __init__(
         self,
         dispatcher: Dispatcher,
-        directory: Directory,
+        directory: CatalogCache,
         state: State,
         budgets: Budgets,
         is_stream: bool,
@@ -59,9 +60,13 @@ class Pipeline:
         """A `refusal` answers every command."""
         dispatcher, outstanding = self._dispatcher, self._outstanding
         reader = OrderInput(
-            dispatcher.unanswered, caller, self._stream, commands, self._directory.known_converter
+            dispatcher.pending_calls,
+            caller,
+            self._stream,
+            commands,
+            self._directory.known_converter,
         )
-        sent, permit = Sent(commands, reader.kinds, []), dispatcher.permit(caller)
+        sent, context = Sent(commands, reader.kinds, []), dispatcher.context(caller)
         while outstanding and not outstanding[0].missing:
             outstanding.popleft()
         while True:
@@ -71,7 +76,7 @@ class Pipeline:
                     dispatcher.make_room(caller, len(commands) - len(reader.kinds))
             except Refusal as overload:
                 refusal = overload
-            batch = dispatcher.begin(caller, permit)
+            batch = dispatcher.begin(caller, context)
             sent.batches.append(batch)
             outstanding.append(batch)
             if refusal is not None:
@@ -113,10 +118,10 @@ class Pipeline:
         # A refusal is a sure answer, which a store that is away must not turn into none.
         with suppress(Unavailable):
             if whole:
-                denoms = figures.denoms_in(message)
+                denoms = placeholders.denoms_in(message)
                 assets = {denom: await self._directory.asset(denom) for denom in denoms}
-                return figures.in_whole_units(message, assets)
-        return figures.in_atoms(message)
+                return placeholders.in_whole_units(message, assets)
+        return placeholders.in_atoms(message)
 
     async def _look_up(self, caller: Caller, reader: OrderInput) -> None:
         first = len(reader.kinds)
@@ -146,7 +151,7 @@ class Pipeline:
             elif modify.order_id in placed:
                 break
             elif modify.units > Units.ATOMS and modify.account == named:
-                wanted[index] = keys.of_account(keys.OPEN_ORDER, account, modify.order_id)
+                wanted[index] = row_keys.of_account(row_keys.OPEN_ORDER, account, modify.order_id)
         shard = settlement_of(self._state.topology, account)
         rows = (await self._state.read(shard, list(wanted.values()))).rows
         for index, key in wanted.items():

@@ -6,14 +6,14 @@ from collections import deque
 from collections.abc import Callable
 
 from crossbook_bus.errors import Unavailable
-from crossbook_common.errors import Refusal, invalid
 from crossbook_common.v1 import trading_pb2 as api
+from crossbook_common.values.errors import Refusal, invalid
 from crossbook_gateway import metrics
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.streams import Stream
-from crossbook_gateway.commands import result_bytes
 from crossbook_gateway.commands.outcomes import count_refusals
 from crossbook_gateway.commands.pipeline import Pipeline, Sent
+from crossbook_gateway.encoding import result_bytes
 
 MAX_BATCH = 1000
 _SECONDS = metrics.REQUEST_SECONDS.labels("Submit")
@@ -32,7 +32,7 @@ class SubmitStream:
         self._pipeline, self._budgets, self._now = pipeline, budgets, now
         self._window, self._stream = window, stream
         # Each batch with the time that it was read.
-        self._unanswered: deque[tuple[Sent, float]] = deque()
+        self._pending_calls: deque[tuple[Sent, float]] = deque()
         self._outstanding = 0
         self._more, self._room = asyncio.Event(), asyncio.Event()
 
@@ -41,8 +41,8 @@ class SubmitStream:
         reading.add_done_callback(lambda _: self._more.set())
         try:
             # What was sent before an error is still answered.
-            while self._unanswered or not reading.done():
-                if self._unanswered:
+            while self._pending_calls or not reading.done():
+                if self._pending_calls:
                     await self._answer()
                 else:
                     self._more.clear()
@@ -59,7 +59,7 @@ class SubmitStream:
             while (request := await stream.read()) is not None:
                 began = time.perf_counter()
                 sent = await self._send(request)
-                self._unanswered.append((sent, began))
+                self._pending_calls.append((sent, began))
                 self._outstanding += _weight(sent)
                 self._more.set()
                 while self._outstanding >= window:
@@ -85,9 +85,9 @@ class SubmitStream:
         return await self._pipeline.send(caller, commands, refusal)
 
     async def _answer(self) -> None:
-        sent, began = self._unanswered[0]
+        sent, began = self._pending_calls[0]
         replies = await self._pipeline.replies(sent)
-        self._unanswered.popleft()
+        self._pending_calls.popleft()
         await self._stream.write(result_bytes.submit_response(replies, self._now()))
         self._outstanding -= _weight(sent)
         self._room.set()

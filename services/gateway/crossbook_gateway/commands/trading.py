@@ -4,31 +4,30 @@ from functools import partial
 
 from google.protobuf.duration_pb2 import Duration
 
-from crossbook_common import figures
-from crossbook_common.catalog import Scope
-from crossbook_common.errors import Refusal, invalid
-from crossbook_common.messages import ArmSwitch, CancelAll, Watch
-from crossbook_common.roles import EXPIRY_SHARD, settlement_of
-from crossbook_common.rows import (
+from crossbook_common.domain import placeholders
+from crossbook_common.domain.catalog import Scope
+from crossbook_common.domain.units import Units
+from crossbook_common.records.messages import ArmSwitch, CancelAll, Watch
+from crossbook_common.records.rows import (
     DAY,
     NANOSECONDS,
 )
-from crossbook_common.units import Units
+from crossbook_common.sharding import EXPIRY_SHARD, settlement_of
 from crossbook_common.v1 import trading_pb2 as api
+from crossbook_common.values.errors import Refusal, invalid
 from crossbook_gateway import fields
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.permissions import Who, rpc
 from crossbook_gateway.access.streams import Stream
-from crossbook_gateway.commands import result_bytes
 from crossbook_gateway.commands.dispatcher import Dispatcher, accepted
 from crossbook_gateway.commands.order_input import OrderInput
 from crossbook_gateway.commands.pipeline import Pipeline
 from crossbook_gateway.commands.submit import SubmitStream
+from crossbook_gateway.encoding import result_bytes, to_proto
+from crossbook_gateway.replica.catalog_cache import CatalogCache
+from crossbook_gateway.replica.state import State
 from crossbook_gateway.settings import Limits
-from crossbook_gateway.views import present
-from crossbook_gateway.views.directory import Directory
-from crossbook_gateway.views.state import State
 
 
 class TradingCommands:
@@ -36,7 +35,7 @@ class TradingCommands:
         self,
         dispatcher: Dispatcher,
         state: State,
-        directory: Directory,
+        directory: CatalogCache,
         budgets: Budgets,
         limits: Limits,
     ) -> None:
@@ -48,7 +47,7 @@ class TradingCommands:
     async def place_order(self, request: api.PlaceOrderRequest, caller: Caller) -> bytes:
         return await self._one(api.Command(place=request), caller)
 
-    @rpc(Who.KEY_HOLDER, Scope.TRADE, brake=True)
+    @rpc(Who.KEY_HOLDER, Scope.TRADE, priority=True)
     async def cancel_order(self, request: api.CancelOrderRequest, caller: Caller) -> bytes:
         return await self._one(api.Command(cancel=request), caller)
 
@@ -60,14 +59,14 @@ class TradingCommands:
         """Refuses what PlaceOrder would for its terms and its market's grid, and places nothing."""
         book = (request.base_denom, request.quote_denom)
         converter = await self._directory.converter(*book, fields.units(request.units))
-        reader = OrderInput(self._dispatcher.unanswered, caller, 0, [], lambda *_: converter)
+        reader = OrderInput(self._dispatcher.pending_calls, caller, 0, [], lambda *_: converter)
         grid = await self._directory.grid(*book)
         try:
             if (place := reader.place(request)) is not None:
                 grid.check_order(place.terms)
         except Refusal as refusal:
             assets = {asset.denom: asset for asset in (grid.base, grid.quote)}
-            message = figures.in_whole_units(refusal.message, assets)
+            message = placeholders.in_whole_units(refusal.message, assets)
             raise Refusal(refusal.reason, message) from None
 
     async def _one(self, command: api.Command, caller: Caller) -> bytes:
@@ -88,14 +87,14 @@ class TradingCommands:
         return api.GetIdentityResponse(
             account=caller.account,
             exchange_id=self._topology.exchange_id,
-            time=present.timestamp(time) if time else None,
+            time=to_proto.timestamp(time) if time else None,
         )
 
     def _time_for_repeats(self) -> int:
         dispatcher = self._dispatcher
         return 0 if dispatcher.is_format_1() else dispatcher.clock.now()
 
-    @rpc(Who.KEY_HOLDER, Scope.TRADE, brake=True)
+    @rpc(Who.KEY_HOLDER, Scope.TRADE, priority=True)
     async def cancel_all(
         self, request: api.CancelAllRequest, caller: Caller
     ) -> api.CancelAllResponse:
@@ -111,7 +110,7 @@ class TradingCommands:
         )
         return api.CancelAllResponse(canceled=canceled)
 
-    @rpc(Who.KEY_HOLDER, Scope.TRADE, brake=True)
+    @rpc(Who.KEY_HOLDER, Scope.TRADE, priority=True)
     async def cancel_all_after(
         self, request: api.CancelAllAfterRequest, caller: Caller
     ) -> api.CancelAllAfterResponse:
@@ -120,7 +119,7 @@ class TradingCommands:
             caller, EXPIRY_SHARD, lambda call: ArmSwitch(call, account, timeout)
         )
         return api.CancelAllAfterResponse(
-            trigger_time=present.timestamp(trigger) if trigger else None
+            trigger_time=to_proto.timestamp(trigger) if trigger else None
         )
 
     async def start_journal(self, caller: Caller, account: str) -> None:

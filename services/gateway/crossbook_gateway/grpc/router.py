@@ -12,7 +12,7 @@ from google.protobuf.descriptor import MethodDescriptor
 from google.protobuf.message import DecodeError, Message
 from google.protobuf.message_factory import GetMessageClass
 
-from crossbook_common.errors import invalid
+from crossbook_common.values.errors import invalid
 from crossbook_gateway import failures, metrics
 from crossbook_gateway.access.origin import Origin
 from crossbook_gateway.access.streams import Response, Transport

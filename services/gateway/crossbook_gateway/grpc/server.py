@@ -16,7 +16,7 @@ from crossbook_gateway.settings import GatewaySettings
 _NAMES = [service.full_name for service in SERVICES]
 
 
-class GrpcDoor:
+class GrpcListener:
     def __init__(self, settings: GatewaySettings, api: Callable[[], Api]) -> None:
         logging.getLogger("grpc._cython.cygrpc").addFilter(_is_worth_logging)
         self._server, self._health = _make_server(settings, api), Health(api)

@@ -9,7 +9,7 @@ from grpc_health.v1.health import aio as health_aio
 from grpc_reflection.v1alpha import reflection
 
 from crossbook_bus.errors import Unavailable
-from crossbook_common.errors import Refusal
+from crossbook_common.values.errors import Refusal
 from crossbook_gateway.access.permissions import Permission, Who
 from crossbook_gateway.api import Api
 from crossbook_gateway.grpc.router import GrpcTransport, fail, origin_of

@@ -11,7 +11,7 @@ from google.protobuf.descriptor import FieldDescriptor, MethodDescriptor
 from google.protobuf.message import Message
 
 from crossbook_bus.errors import Unavailable
-from crossbook_common.errors import invalid, quoted
+from crossbook_common.values.errors import invalid, quoted
 from crossbook_gateway import failures, metrics
 from crossbook_gateway.api import SERVICES, Api
 from crossbook_gateway.http import proto_json
@@ -25,7 +25,7 @@ from crossbook_gateway.http.messages import (
     origin_of,
     read_body,
 )
-from crossbook_gateway.views.slices import mapped
+from crossbook_gateway.replica.slices import mapped
 
 PREFIX = "/crossbook.v1."
 _METHODS = {

@@ -9,12 +9,12 @@ from typing import cast
 
 from aiohttp import web
 
-from crossbook_common.errors import Refusal
+from crossbook_common.values.errors import Refusal
 from crossbook_gateway import metrics
 from crossbook_gateway.access.origin import Origin, address_of
 from crossbook_gateway.access.pool import Pool
 from crossbook_gateway.access.rate_limit import RateLimit
-from crossbook_gateway.http.intake import Intake, parsing_time
+from crossbook_gateway.http.read_throttle import ReadThrottle, parsing_time
 from crossbook_gateway.settings import Limits
 
 # Longer than the minute for which load balancers keep an idle connection.
@@ -59,13 +59,13 @@ class Connection(web.RequestHandler):
         self._reading, self._writing = _Deadline(self), _Deadline(self)
         self._is_idle = False
         # aiohttp forgets its transport as soon as it starts to close it.
-        self._wire: Intake | None = None
+        self._wire: ReadThrottle | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.writable.set()
         self._reading.set(self.limits.slow_sender_seconds)
         wire, parse = cast(asyncio.Transport, transport), super().data_received
-        self._wire = Intake(wire, parse, self._budget, self._address)
+        self._wire = ReadThrottle(wire, parse, self._budget, self._address)
         super().connection_made(cast(asyncio.Transport, self._wire))
 
     def data_received(self, data: bytes) -> None:

@@ -3,7 +3,7 @@
 import json
 from typing import Any, NoReturn
 
-from crossbook_common.errors import quoted
+from crossbook_common.values.errors import quoted
 
 # No request needs more than four levels. The bound keeps later recursion from overflowing.
 _DEEPEST = 8

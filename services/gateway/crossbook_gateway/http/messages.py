@@ -9,7 +9,7 @@ import orjson
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from crossbook_common.errors import Reason, Refusal
+from crossbook_common.values.errors import Reason, Refusal
 from crossbook_gateway.access.origin import Origin
 from crossbook_gateway.http.connections import Connection
 

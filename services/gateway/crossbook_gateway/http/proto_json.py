@@ -15,7 +15,7 @@ from google.protobuf.descriptor import Descriptor, FieldDescriptor
 from google.protobuf.message import Message
 from google.protobuf.message_factory import GetMessageClass
 
-from crossbook_common.errors import invalid, quoted
+from crossbook_common.values.errors import invalid, quoted
 from crossbook_gateway.http import json_text
 
 _FRACTION = r"(\.[0-9]{1,9})?"

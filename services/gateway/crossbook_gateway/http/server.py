@@ -13,8 +13,8 @@ from crossbook_bus.errors import Fault
 from crossbook_gateway.api import Api
 from crossbook_gateway.http import connect
 from crossbook_gateway.http.binance import market_socket, request_socket, rest
-from crossbook_gateway.http.binance.topics import Topics
-from crossbook_gateway.http.binance.venue import Venue
+from crossbook_gateway.http.binance.context import BinanceContext
+from crossbook_gateway.http.binance.streams.topics import Topics
 from crossbook_gateway.http.connections import Connections
 from crossbook_gateway.http.messages import connection_of
 from crossbook_gateway.http.page_files import page_files
@@ -23,7 +23,7 @@ from crossbook_gateway.settings import GatewaySettings
 _BACKLOG = 1024
 
 
-class HttpDoor:
+class HttpListener:
     def __init__(
         self, settings: GatewaySettings, listen: tuple[str, int], api: Callable[[], Api]
     ) -> None:
@@ -31,7 +31,7 @@ class HttpDoor:
         # It would log each malformed request, with the stranger's text.
         logging.getLogger("aiohttp").setLevel(logging.CRITICAL)
         self._api, self._files = api, page_files()
-        self._venue = cache(lambda: Venue(api()))
+        self._venue = cache(lambda: BinanceContext(api()))
         self._topics = cache(lambda: Topics(self._venue()))
         self._server, tls = web.Server(self._handle), _tls(settings)
         self._connections = Connections(self._server, tls, settings.limits)

@@ -9,14 +9,14 @@ from http import HTTPStatus
 import orjson
 from aiohttp import WSCloseCode, WSMsgType, web
 
-from crossbook_common.errors import Reason, Refusal, invalid
+from crossbook_common.values.errors import Reason, Refusal, invalid
 from crossbook_gateway import failures, metrics
 from crossbook_gateway.access.permissions import Permission, Who
 from crossbook_gateway.access.streams import Response, Stream, Transport
 from crossbook_gateway.api import Api
 from crossbook_gateway.http.frames import framed
 from crossbook_gateway.http.messages import BadHttp, connection_of, origin_of
-from crossbook_gateway.views.pace import Lane
+from crossbook_gateway.streaming.pacing import Lane
 
 MOST_MESSAGE_BYTES = 64 * 1024
 _MOST_BACKLOG_BYTES, _BYTES_A_TURN = 8 * 1024 * 1024, 64 * 1024

@@ -8,8 +8,8 @@ from contextlib import suppress
 from typing import Any, TypeVar
 from weakref import WeakSet
 
+from crossbook_bus.adapters.kafka.connections import BrokerConnections
 from crossbook_bus.adapters.kafka.failures import NO_LEADER, UNKNOWN_TOPIC, refused
-from crossbook_bus.adapters.kafka.line import Line
 from crossbook_bus.adapters.kafka.metadata import Describe, Description, Partition, parse
 from crossbook_bus.adapters.kafka.settings import KafkaSettings
 from crossbook_bus.errors import Fault, Unavailable
@@ -35,7 +35,7 @@ class Cluster:
         self.silent: dict[str, Unavailable] = {}
         self._errors: dict[str, int] = {}
         self._confirmed: dict[str, float] = {}
-        self._lines = WeakSet[Line]()
+        self._lines = WeakSet[BrokerConnections]()
         self.quick = self.line()
         # For each broker: the look that has yet to be sent, with its topics, and whose turn it is.
         self._next_looks: dict[str, tuple[asyncio.Task[bool], set[str]]] = {}
@@ -44,8 +44,8 @@ class Cluster:
         self._watch: asyncio.Task[None] | None = None
         self._tasks: set[asyncio.Task[Any]] = set()
 
-    def line(self) -> Line:
-        line = Line(self._options)
+    def line(self) -> BrokerConnections:
+        line = BrokerConnections(self._options)
         self._lines.add(line)
         return line
 

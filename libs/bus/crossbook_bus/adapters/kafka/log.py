@@ -13,8 +13,9 @@ from aiokafka.record.default_records import DefaultRecordBatchBuilder
 
 from crossbook_bus.adapters.kafka import topics
 from crossbook_bus.adapters.kafka.cluster import Cluster
-from crossbook_bus.adapters.kafka.line import DEADLINE_SECONDS
+from crossbook_bus.adapters.kafka.connections import DEADLINE_SECONDS
 from crossbook_bus.adapters.kafka.metadata import Partition
+from crossbook_bus.adapters.kafka.partition_health import PartitionHealth
 from crossbook_bus.adapters.kafka.reader import KafkaReader
 from crossbook_bus.adapters.kafka.routing import (
     PAUSE_SECONDS,
@@ -25,7 +26,6 @@ from crossbook_bus.adapters.kafka.routing import (
     first_of,
 )
 from crossbook_bus.adapters.kafka.settings import KafkaSettings
-from crossbook_bus.adapters.kafka.troubles import Troubles
 from crossbook_bus.envelope import Record
 from crossbook_bus.errors import Outage, Unavailable
 from crossbook_bus.topology import Address
@@ -46,7 +46,7 @@ class KafkaLog:
         self._writes, self._trims, self._troubles = (
             cluster.line(),
             cluster.line(),
-            Troubles(cluster),
+            PartitionHealth(cluster),
         )
 
     async def close(self) -> None:

@@ -15,8 +15,9 @@ from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.record import MemoryRecords
 
 from crossbook_bus.adapters.kafka.cluster import Cluster
+from crossbook_bus.adapters.kafka.connections import BrokerConnections
 from crossbook_bus.adapters.kafka.failures import refused
-from crossbook_bus.adapters.kafka.line import Line
+from crossbook_bus.adapters.kafka.partition_health import PartitionHealth
 from crossbook_bus.adapters.kafka.routing import (
     PAUSE_SECONDS,
     RETRY_SECONDS,
@@ -26,9 +27,8 @@ from crossbook_bus.adapters.kafka.routing import (
     by_leader,
     first_of,
 )
-from crossbook_bus.adapters.kafka.troubles import Troubles
 from crossbook_bus.errors import Fault, Outage, Unavailable
-from crossbook_bus.runtime.ports import Entry
+from crossbook_bus.runtime.ports import LogEntry
 from crossbook_bus.topology import Address
 
 _LONG_POLL_SECONDS = 0.2
@@ -46,11 +46,11 @@ class _Fetch(NamedTuple):
 
 
 class KafkaReader:
-    def __init__(self, cluster: Cluster, troubles: Troubles) -> None:
+    def __init__(self, cluster: Cluster, troubles: PartitionHealth) -> None:
         self._cluster, self._troubles = cluster, troubles
         self._lines = (cluster.line(), cluster.line())
         self._positions: dict[Address, int] = {}
-        self._fetches: dict[tuple[str, Line], _Fetch] = {}
+        self._fetches: dict[tuple[str, BrokerConnections], _Fetch] = {}
         self._news = asyncio.Event()
         # Why a partition cannot be read, and since when.
         self._failures: dict[Address, Unavailable] = {}
@@ -67,7 +67,7 @@ class KafkaReader:
         self._positions.pop(address, None)
         self._failing_since.pop(address, None)
 
-    async def poll(self, seconds: float) -> list[Entry]:
+    async def poll(self, seconds: float) -> list[LogEntry]:
         deadline = self._now() + seconds
         while True:
             self._news.clear()
@@ -114,7 +114,9 @@ class KafkaReader:
         task = self._cluster.spawn(self._fetch(broker, free[0], asked))
         fetches[broker, free[0]] = _Fetch(wanted, task)
 
-    async def _fetch(self, broker: str, line: Line, asked: Mapping[Address, Row]) -> _Outcomes:
+    async def _fetch(
+        self, broker: str, line: BrokerConnections, asked: Mapping[Address, Row]
+    ) -> _Outcomes:
         began = self._now()
         outcomes = await ask_one(self._cluster, line, broker, _FETCH, asked)
         rows = [row for row in outcomes.values() if not isinstance(row, Unavailable)]
@@ -126,7 +128,7 @@ class KafkaReader:
         self._news.set()
         return outcomes
 
-    def _take_fetched(self) -> Iterator[Entry]:
+    def _take_fetched(self) -> Iterator[LogEntry]:
         for done in [key for key, fetch in self._fetches.items() if fetch.task.done()]:
             wanted, task = self._fetches.pop(done)
             for address, row in task.result().items():
@@ -137,13 +139,13 @@ class KafkaReader:
                     self._fail(address, row)
                 elif row[1] == OffsetOutOfRangeError.errno:
                     self.drop(address)
-                    yield Entry(address, offset, None)
+                    yield LogEntry(address, offset, None)
                 elif row[1]:
                     self._refuse(address, refused(self._topic(address), row[1], _FETCH.operation))
                 else:
                     yield from self._entries(address, row[-1])
 
-    def _entries(self, address: Address, content: bytes | None) -> Iterator[Entry]:
+    def _entries(self, address: Address, content: bytes | None) -> Iterator[LogEntry]:
         batches = MemoryRecords(content or b"")
         try:
             while batches.has_next():
@@ -159,7 +161,7 @@ class KafkaReader:
                     # A batch comes whole, with any records from before the offset asked for.
                     if record.offset == self._positions[address]:
                         self._positions[address] += 1
-                        yield Entry(address, record.offset, record.value or b"")
+                        yield LogEntry(address, record.offset, record.value or b"")
         except CorruptRecordException:
             why = f"cannot use Kafka: a record in {self._topic(address)} fails its CRC"
             self._refuse(address, Unavailable(why, Outage.KAFKA_REFUSES))

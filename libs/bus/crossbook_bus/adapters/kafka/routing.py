@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from crossbook_bus.adapters.kafka.cluster import Cluster
+from crossbook_bus.adapters.kafka.connections import BrokerConnections
 from crossbook_bus.adapters.kafka.failures import refused
-from crossbook_bus.adapters.kafka.line import Line
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.topology import Address
 
@@ -42,7 +42,11 @@ def by_leader(
 
 
 async def ask_one(
-    cluster: Cluster, line: Line, broker: str, question: Question, values: Mapping[Address, Row]
+    cluster: Cluster,
+    line: BrokerConnections,
+    broker: str,
+    question: Question,
+    values: Mapping[Address, Row],
 ) -> dict[Address, Row | Unavailable]:
     """Each partition's row of the response, whatever its error code."""
     topics: dict[str, list[Row]] = {}
@@ -63,7 +67,7 @@ def _rows(cluster: Cluster, response: Any) -> Iterator[tuple[Address, Row]]:
 
 
 async def ask_leaders(
-    cluster: Cluster, line: Line, question: Question, values: Mapping[Address, Row]
+    cluster: Cluster, line: BrokerConnections, question: Question, values: Mapping[Address, Row]
 ) -> tuple[dict[Address, Row], dict[Address, Unavailable]]:
     """The rows of the partitions that answered well, and why the others did not."""
     await cluster.meet(values)

@@ -4,7 +4,7 @@ from hashlib import sha1
 
 import orjson
 
-from crossbook_bus import keys
+from crossbook_bus import row_keys
 from crossbook_bus.core import Changes
 
 
@@ -29,8 +29,8 @@ def pack(changes: Changes) -> bytes:
         else:
             put.append(key)
             put.append(row)
-            if keys.is_ordered(key):
+            if row_keys.is_ordered(key):
                 index.append("0")
                 index.append(key)
-    unindex = [key for key in drop if keys.is_ordered(key)]
+    unindex = [key for key in drop if row_keys.is_ordered(key)]
     return orjson.dumps({"put": put, "drop": drop, "index": index, "unindex": unindex})

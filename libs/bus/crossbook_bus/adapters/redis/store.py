@@ -18,12 +18,12 @@ from redis.asyncio import BlockingConnectionPool, Redis
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
-from crossbook_bus import keys
+from crossbook_bus import row_keys
 from crossbook_bus.adapters.redis import scripts
 from crossbook_bus.adapters.redis.packing import checksum, pack
 from crossbook_bus.core import Changes
 from crossbook_bus.errors import Fault, Outage, Unavailable
-from crossbook_bus.runtime.ports import NO_CHECKPOINT, Checkpoint, Reading, Scan
+from crossbook_bus.runtime.ports import NO_CHECKPOINT, Checkpoint, Scan, StoreResult
 from crossbook_bus.topology import Address
 
 LEASE_SECONDS = 3
@@ -125,7 +125,9 @@ class RedisStore:
         )
         return dict(zip(shards, map(int, offsets), strict=True))
 
-    async def read(self, shard: Address, wanted: Sequence[str], scans: Sequence[Scan]) -> Reading:
+    async def read(
+        self, shard: Address, wanted: Sequence[str], scans: Sequence[Scan]
+    ) -> StoreResult:
         ranges = [
             ("ZREVRANGEBYLEX", f"({scan.before}", f"({scan.after}", str(scan.limit))
             if scan.backwards
@@ -136,7 +138,7 @@ class RedisStore:
         found, *scanned = orjson.loads(await self._run(scripts.READ, self._keys(shard), request))
         rows = dict(found)
         offset = int(rows.pop(OFFSET, NO_CHECKPOINT))
-        return Reading(offset, rows, [list(map(tuple, scan)) for scan in scanned])
+        return StoreResult(offset, rows, [list(map(tuple, scan)) for scan in scanned])
 
     async def load(self, shard: Address) -> Checkpoint:
         name, index, seal_key = self._sealed_keys(shard)
@@ -151,7 +153,7 @@ class RedisStore:
         sealed_at, _, sealed = (seal or "").partition(" ")
         if sealed_at != str(offset):
             return Checkpoint(offset, rows, None)
-        all_indexed = indexed == sum(map(keys.is_ordered, rows)) + len([OFFSET])
+        all_indexed = indexed == sum(map(row_keys.is_ordered, rows)) + len([OFFSET])
         return Checkpoint(offset, rows, all_indexed and sealed == str(await _checksum(rows)))
 
     async def save(self, shard: Address, before: int, offset: int, changes: Changes) -> bool:
@@ -166,7 +168,13 @@ class RedisStore:
         remaining = iter(rows.items())
         while batch := Changes(islice(remaining, _STAGED_ROWS)):
             await self._run(scripts.STAGE, staged, pack(batch))
-        values = (before, offset, len(rows), sum(map(keys.is_ordered, rows)), await _checksum(rows))
+        values = (
+            before,
+            offset,
+            len(rows),
+            sum(map(row_keys.is_ordered, rows)),
+            await _checksum(rows),
+        )
         return bool(await self._run(scripts.SWAP_IN, self._sealed_keys(shard) + staged, *values))
 
     async def lease(self, replica: str, shards: Sequence[Address]) -> list[Address]:

@@ -13,7 +13,7 @@ from crossbook_bus.adapters.sqlite.reader import FLEETING, SqliteReader
 from crossbook_bus.adapters.sqlite.writer import Appended, Writer
 from crossbook_bus.envelope import Record
 from crossbook_bus.formats import FORMAT
-from crossbook_bus.runtime.ports import Entry
+from crossbook_bus.runtime.ports import LogEntry
 from crossbook_bus.topology import EVENTS, Address
 
 # What is read at a time.
@@ -76,7 +76,7 @@ class SqliteLog(Writer):
         offset = self._ends[address]
         self._ends[address] = offset + 1
         for reader in self.followers[address]:
-            reader.offer(Entry(address, offset, record))
+            reader.offer(LogEntry(address, offset, record))
         return offset
 
     def is_awaited(self, feed: Address) -> bool:
@@ -162,15 +162,15 @@ class SqliteLog(Writer):
     def reader(self) -> SqliteReader:
         return SqliteReader(self)
 
-    def stored_from(self, address: Address, offset: int) -> list[Entry]:
+    def stored_from(self, address: Address, offset: int) -> list[LogEntry]:
         """The next few committed records, for a reader that is behind."""
-        entries, size = list[Entry](), 0
+        entries, size = list[LogEntry](), 0
         start = (self._ids[address], offset, _SLICE_RECORDS)
         with self._guarded(), closing(self._view.execute(_FROM_OFFSET, start)) as found:
             for its_offset, record in found:
                 if its_offset != offset + len(entries) or size > _SLICE_BYTES:
                     break
-                entries.append(Entry(address, its_offset, record))
+                entries.append(LogEntry(address, its_offset, record))
                 size += len(record)
         return entries
 

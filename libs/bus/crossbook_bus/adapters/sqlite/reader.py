@@ -7,7 +7,7 @@ from collections import defaultdict
 from contextlib import suppress
 from typing import Protocol
 
-from crossbook_bus.runtime.ports import Entry
+from crossbook_bus.runtime.ports import LogEntry
 from crossbook_bus.topology import FEED, HISTORY, REPLIES, Address
 
 # For gateways, and of no use after a restart. They are never written, only held until the commit.
@@ -25,7 +25,7 @@ class Source(Protocol):
 
     def end(self, address: Address) -> int: ...
 
-    def stored_from(self, address: Address, offset: int) -> list[Entry]: ...
+    def stored_from(self, address: Address, offset: int) -> list[LogEntry]: ...
 
     def start_commit(self) -> None: ...
 
@@ -40,7 +40,7 @@ class SqliteReader:
         # The next offset to put in `_ready`, for each partition.
         self._positions: dict[Address, int] = {}
         self._behind: set[Address] = set()
-        self._ready: list[Entry] = []
+        self._ready: list[LogEntry] = []
         self._arrival: asyncio.Future[None] | None = None
         self._busy_polls, self._busy_since = 0, 0.0
         log.readers.append(self)
@@ -61,7 +61,7 @@ class SqliteReader:
         self._stop_following(address)
         self._ready = [entry for entry in self._ready if entry.address != address]
 
-    def offer(self, entry: Entry) -> None:
+    def offer(self, entry: LogEntry) -> None:
         if self._positions[entry.address] != entry.offset:
             return
         if entry.address.topic == HISTORY:
@@ -80,7 +80,7 @@ class SqliteReader:
         if self._arrival is not None and not self._arrival.done():
             self._arrival.set_result(None)
 
-    async def poll(self, seconds: float) -> list[Entry]:
+    async def poll(self, seconds: float) -> list[LogEntry]:
         if self._behind:
             # A long replay must let others run.
             await asyncio.sleep(0)
@@ -133,7 +133,7 @@ class SqliteReader:
                 self._positions[address] += len(entries)
                 await asyncio.sleep(0)
             else:
-                self._ready.append(Entry(address, offset, None))
+                self._ready.append(LogEntry(address, offset, None))
                 self._stop_following(address)
 
     async def close(self) -> None:

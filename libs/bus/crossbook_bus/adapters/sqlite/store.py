@@ -16,7 +16,7 @@ from crossbook_bus.adapters.sqlite.overlay import Overlay
 from crossbook_bus.adapters.sqlite.writer import Writer
 from crossbook_bus.core import Changes
 from crossbook_bus.errors import Unavailable
-from crossbook_bus.runtime.ports import NO_CHECKPOINT, Checkpoint, Reading, Rows, Scan
+from crossbook_bus.runtime.ports import NO_CHECKPOINT, Checkpoint, Rows, Scan, StoreResult
 from crossbook_bus.topology import Address
 
 # Of a shard's deltas: they are merged from the first on, and past the second a save waits for that.
@@ -70,7 +70,9 @@ class SqliteStore(Writer):
                 raise Unavailable(why) from None
         return overlay
 
-    async def read(self, shard: Address, wanted: Sequence[str], scans: Sequence[Scan]) -> Reading:
+    async def read(
+        self, shard: Address, wanted: Sequence[str], scans: Sequence[Scan]
+    ) -> StoreResult:
         with self._one_moment(), self._guarded():
             overlay, rows = self._overlay(shard), dict[str, str]()
             for key in wanted:
@@ -79,7 +81,7 @@ class SqliteStore(Writer):
                 elif (row := overlay.changes[key]) is not None:
                     rows[key] = row
             scanned = [self._scanned(shard, scan, overlay) for scan in scans]
-            return Reading(self._offset(shard), rows, scanned)
+            return StoreResult(self._offset(shard), rows, scanned)
 
     def _scanned(self, shard: Address, scan: Scan, overlay: Overlay) -> Rows:
         order = "DESC" if scan.backwards else "ASC"

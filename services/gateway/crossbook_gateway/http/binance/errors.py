@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from aiohttp import web
 
 from crossbook_bus.errors import Unavailable
-from crossbook_common.errors import Reason, Refusal
+from crossbook_common.values.errors import Reason, Refusal
 from crossbook_gateway import failures
 from crossbook_gateway.access.api_keys import BadSignature
 from crossbook_gateway.http.messages import BadHttp, error_response

@@ -7,13 +7,13 @@ from typing import Any
 from aiohttp import web
 
 from crossbook_bus.errors import Unavailable
-from crossbook_common.errors import Reason, Refusal, quoted
+from crossbook_common.values.errors import Reason, Refusal, quoted
 from crossbook_gateway.http.binance import errors
 from crossbook_gateway.http.binance.errors import Code, Rejected
 from crossbook_gateway.http.binance.params import Params, is_names, parse_json, request_id
 from crossbook_gateway.http.binance.rest import query_of
-from crossbook_gateway.http.binance.sources import source_of
-from crossbook_gateway.http.binance.topics import Topic, Topics
+from crossbook_gateway.http.binance.streams.sources import source_of
+from crossbook_gateway.http.binance.streams.topics import Topic, Topics
 from crossbook_gateway.http.sockets import Socket
 
 # The first wraps each event with its stream's name.

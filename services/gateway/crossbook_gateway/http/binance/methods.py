@@ -7,19 +7,19 @@ from crossbook_bus.errors import Unavailable
 from crossbook_gateway import metrics
 from crossbook_gateway.access.caller import Caller, denied
 from crossbook_gateway.access.origin import Origin
-from crossbook_gateway.http.binance import (
+from crossbook_gateway.http.binance import signing
+from crossbook_gateway.http.binance.context import BinanceContext, Call
+from crossbook_gateway.http.binance.endpoints import (
     account,
     exchange_info,
     klines,
     market_data,
-    order_terms,
-    signing,
+    order_params,
     tickers,
     trading,
 )
 from crossbook_gateway.http.binance.errors import OutcomeUnknown
 from crossbook_gateway.http.binance.params import Params
-from crossbook_gateway.http.binance.venue import Call, Venue
 
 
 class Method(NamedTuple):
@@ -50,7 +50,7 @@ def _signed(
 
 
 _SYMBOLS, _PERIOD = ("symbol", "symbols"), ("symbol", "startTime", "endTime", "limit")
-_ORDER, _NEW = ("symbol", "orderId", "origClientOrderId"), order_terms.PARAMETERS
+_ORDER, _NEW = ("symbol", "orderId", "origClientOrderId"), order_params.PARAMETERS
 _INFO = (*_SYMBOLS, "permissions", "showPermissionSets", "symbolStatus")
 _REPLACE = (
     "cancelReplaceMode",
@@ -98,7 +98,7 @@ METHODS = (
 
 
 async def perform(
-    venue: Venue, method: Method, params: Params, origin: Origin, size: int
+    venue: BinanceContext, method: Method, params: Params, origin: Origin, size: int
 ) -> object:
     caller = None
     try:
@@ -118,7 +118,7 @@ async def perform(
 _ALWAYS = signing.Window(0, 0)
 
 
-def check_signer(venue: Venue, caller: Caller, params: Params) -> signing.Window:
+def check_signer(venue: BinanceContext, caller: Caller, params: Params) -> signing.Window:
     if caller.operator:
         raise denied("this API acts for the key's own account, and an operator's key has none")
     return signing.window_of(params, venue.api.now())

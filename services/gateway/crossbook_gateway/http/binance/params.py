@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeVar
 from urllib.parse import parse_qsl
 
-from crossbook_common.archive import LARGEST
-from crossbook_common.errors import quoted
+from crossbook_common.history.archive import LARGEST
+from crossbook_common.values.errors import quoted
 from crossbook_gateway.http import json_text
 from crossbook_gateway.http.binance.errors import Code, Rejected
 

@@ -11,20 +11,20 @@ import orjson
 from aiohttp import web
 
 from crossbook_bus.errors import Unavailable
-from crossbook_common.errors import Reason, Refusal, quoted
 from crossbook_common.v1.trading_pb2 import StreamAccountRequest, StreamAccountResponse
+from crossbook_common.values.errors import Reason, Refusal, quoted
 from crossbook_gateway import failures
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.origin import Origin
 from crossbook_gateway.access.streams import Sink
 from crossbook_gateway.http.binance import errors, signing
+from crossbook_gateway.http.binance.context import BinanceContext, Json
 from crossbook_gateway.http.binance.errors import Code, Rejected
 from crossbook_gateway.http.binance.methods import METHODS, check_signer, perform
 from crossbook_gateway.http.binance.params import Params, parse_json, request_id
 from crossbook_gateway.http.binance.rest import query_of
-from crossbook_gateway.http.binance.topics import paced
-from crossbook_gateway.http.binance.user_data import UserEvents, is_listed
-from crossbook_gateway.http.binance.venue import Json, Venue
+from crossbook_gateway.http.binance.streams.topics import paced
+from crossbook_gateway.http.binance.streams.user_data import UserEvents, is_listed
 from crossbook_gateway.http.frames import framed
 from crossbook_gateway.http.sockets import Socket
 
@@ -36,7 +36,9 @@ _REFUSAL_COST = 40
 _METHODS = {method.name: method for method in METHODS}
 
 
-async def serve(venue: Callable[[], Venue], request: web.BaseRequest) -> web.StreamResponse:
+async def serve(
+    venue: Callable[[], BinanceContext], request: web.BaseRequest
+) -> web.StreamResponse:
     with ExitStack() as held:
         try:
             params = Params.of_forms(query_of(request))
@@ -52,7 +54,7 @@ async def serve(venue: Callable[[], Venue], request: web.BaseRequest) -> web.Str
 
 
 class _Session:
-    def __init__(self, venue: Venue, socket: Socket, shows_limits: bool) -> None:
+    def __init__(self, venue: BinanceContext, socket: Socket, shows_limits: bool) -> None:
         self._venue, self._socket, self._shows_limits = venue, socket, shows_limits
         self._numbers = count()
         # By their numbers: whose they are, and what sends their events.

@@ -5,18 +5,18 @@ from http import HTTPStatus
 
 from aiohttp import web
 
-from crossbook_common.errors import quoted
+from crossbook_common.values.errors import quoted
 from crossbook_gateway.http.binance import errors, signing
+from crossbook_gateway.http.binance.context import BinanceContext
 from crossbook_gateway.http.binance.methods import METHODS, perform
 from crossbook_gateway.http.binance.params import Params
-from crossbook_gateway.http.binance.venue import Venue
 from crossbook_gateway.http.messages import BadHttp, header, json_response, origin_of, read_body
 
 _MOST_BODY_BYTES = 16 * 1024
 _ROUTES = {method.route.replace(" ", " /api/v3/"): method for method in METHODS}
 
 
-async def serve(venue: Callable[[], Venue], request: web.BaseRequest) -> web.Response:
+async def serve(venue: Callable[[], BinanceContext], request: web.BaseRequest) -> web.Response:
     route = f"{request.method} {request.path}"
     if (method := _ROUTES.get(route)) is None:
         missing = BadHttp(HTTPStatus.NOT_FOUND, f"{quoted(route)} is not supported here")

@@ -7,12 +7,12 @@ from functools import cached_property, lru_cache
 from hashlib import sha256
 from typing import Any, NamedTuple
 
-from crossbook_common.catalog import Asset, Catalog
-from crossbook_common.grid import Grid, as_plain
-from crossbook_common.money import plain
-from crossbook_common.units import Converter, Units, to_significant_digits
-from crossbook_gateway.views.listing import Pair
-from crossbook_gateway.views.slices import mapped
+from crossbook_common.domain.catalog import Asset, Catalog
+from crossbook_common.domain.grid import Grid, as_plain
+from crossbook_common.domain.units import Converter, Units, to_significant_digits
+from crossbook_common.values.money import plain
+from crossbook_gateway.replica.market_list import Pair
+from crossbook_gateway.replica.slices import mapped
 
 PLACES = 8
 

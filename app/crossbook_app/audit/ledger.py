@@ -1,0 +1,160 @@
+"""Holds the history's movements against a cut of the exchange.
+
+The database may be ahead of the cut or behind it. So its lines count up to each checkpoint, what it
+lacks of those is read from the log, and the cut gives the rest.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+
+import sqlalchemy as sa
+
+from crossbook_app.audit.cut import Cut
+from crossbook_bus.envelope import unseal
+from crossbook_bus.errors import Unavailable
+from crossbook_bus.runtime.delivery import Trimmed, each_record
+from crossbook_bus.runtime.ports import Log
+from crossbook_bus.topology import Topology
+from crossbook_common.history.archive import OUTSIDE, MovementRecord
+from crossbook_common.history.emitter import emitting_shards
+from crossbook_common.sharding import SETTLEMENT
+from crossbook_common.values.errors import quoted
+from crossbook_history.database import Database
+from crossbook_history.entry_rows import LINES_AN_ENTRY, EntryRows
+from crossbook_history.reader import SqlArchive
+from crossbook_history.tables import MOVEMENTS
+from crossbook_history.writer import Standing
+from crossbook_settlement.core import Settlement
+
+_MOST_NAMED = 20
+_ROWS_AT_A_TIME = 10_000
+
+
+def are_open(cut: Cut) -> bool:
+    return any(cut.written.values())
+
+
+async def check_books(
+    log: Log, topology: Topology, cut: Cut, database: Database
+) -> tuple[int | None, list[str]]:
+    """Return the number of movements, or None if none were checked, and what is wrong.
+
+    Raise Unavailable if the exchange has books that cannot be checked.
+    """
+    # Before the positions are read, since the history may write and trim meanwhile.
+    writers = {
+        topology.history(shard): shard for shard in emitting_shards(topology) if are_open(cut)
+    }
+    starts = await log.starts(list(writers)) if writers else {}
+    standing = await SqlArchive(database, topology.exchange_id).standing()
+    shards = [core for core in cut.cores if isinstance(core, Settlement)]
+    if standing is None:
+        if not are_open(cut):
+            return None, []
+        if any(starts.values()):
+            return None, ["books: the database has none, and the log no longer has their beginning"]
+        raise Unavailable("the database has none; check --database, or let the history fill it")
+    if standing.books.fault:
+        return None, [f"books: {standing.books.fault}"]
+    for address, shard in writers.items():
+        if (offset := standing.positions[str(shard)].next_offset) < starts[address]:
+            raise Trimmed(address, offset)
+    if any(core.emitter.epoch < standing.books.epoch for core in shards):
+        raise Unavailable("the shards have yet to open the database's books; let them run")
+    limits, later = await _beyond_the_database(log, topology, cut, standing)
+    totals = {
+        (account.name, denom): balance.total
+        for core in shards
+        for account in core.ledger.accounts.values()
+        for denom, balance in account.balances.items()
+    }
+
+    def check(connection: sa.Connection) -> tuple[int, list[str]]:
+        if connection.dialect.name == "sqlite":
+            # No index is by event, so the sort must be able to spill to a temporary file.
+            connection.exec_driver_sql("PRAGMA temp_store = FILE")
+
+        def stored(*order: "sa.ColumnElement[object]") -> Iterator[MovementRecord]:
+            query = MOVEMENTS.select().order_by(*order)
+            rows = connection.execution_options(yield_per=_ROWS_AT_A_TIME).execute(query)
+            lines = (MovementRecord._make(row) for row in rows)
+            return (one for one in lines if one.position < limits.get(one.shard, one.position + 1))
+
+        count, columns = Counter[str](), MOVEMENTS.sql.c
+        found = _few(
+            _accounts(chain(stored(columns.shard, columns.position), later), totals, count)
+        )
+        return count["lines"], found + _few(_events(stored(columns.event), later))
+
+    return await database.read(check)
+
+
+async def _beyond_the_database(
+    log: Log, topology: Topology, cut: Cut, standing: Standing
+) -> tuple[dict[int, int], list[MovementRecord]]:
+    """By settlement shard, the position below which stored lines count; and the other lines."""
+    digest, limits = EntryRows(standing.books.epoch, standing.positions), {}
+    for shard in topology.shards(SETTLEMENT):
+        at, written, address = (
+            standing.positions[str(shard)],
+            cut.written[shard],
+            topology.history(shard),
+        )
+        done = min(at.entries, written)
+        limits[shard.partition] = done * LINES_AN_ENTRY
+        if done < written:
+            end = (await log.ends([address]))[address]
+            async for _, _, record in each_record(log, {address: (at.next_offset, end)}):
+                if (envelope := unseal(record)).number < written:
+                    entries = envelope.rows[: written - envelope.number]
+                    done = digest.take_entries(shard, done, envelope.number, entries)
+        digest.take_entries(shard, done, written, cut.entries[shard])
+    return limits, [MovementRecord(*row) for row in digest.movements]
+
+
+def _accounts(
+    lines: Iterable[MovementRecord], totals: dict[tuple[str, str], int], count: Counter[str]
+) -> Iterator[str]:
+    sums, astray = Counter[tuple[str, str]](), set[tuple[str, str]]()
+    for line in lines:
+        count["lines"] += 1
+        if line.account != OUTSIDE:
+            sums[key := (line.account, line.denom)] += _number(line.change)
+            if str(sums[key]) != line.balance and key not in astray:
+                astray.add(key)
+                yield (
+                    f"{quoted(line.account)}'s changes of {quoted(line.denom)} add up to "
+                    f"{sums[key]} at {quoted(line.event)}, not to {quoted(str(line.balance))}"
+                )
+    for account, denom in sorted(sums.keys() | totals.keys()):
+        if sums[account, denom] != (total := totals.get((account, denom), 0)):
+            yield (
+                f"{quoted(account)} has {total} {quoted(denom)}, but its changes add up to "
+                f"{sums[account, denom]}"
+            )
+
+
+def _events(by_event: Iterable[MovementRecord], later: list[MovementRecord]) -> Iterator[str]:
+    """Only events that are not yet at zero take up memory."""
+    sums = Counter[tuple[str, str]]()
+    for line in chain(by_event, later):
+        sums[key := (line.event, line.denom)] += _number(line.change)
+        if not sums[key]:
+            del sums[key]
+    for (event, denom), excess in sums.items():
+        yield f"the lines of {quoted(event)} add up to {excess} {quoted(denom)}, not to zero"
+
+
+def _number(text: str) -> int:
+    """A damaged amount counts as nothing, and so shows in the sums."""
+    try:
+        return int(text)
+    except ValueError:
+        return 0
+
+
+def _few(findings: Iterator[str]) -> list[str]:
+    named = [f"books: {finding}" for finding in islice(findings, _MOST_NAMED)]
+    more = sum(1 for _ in findings)
+    return named + ([f"books: and {more} more like those"] if more else [])

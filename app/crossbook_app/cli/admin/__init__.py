@@ -1,0 +1,1 @@
+"""The commands with which an operator or an asset's admin manages a running exchange."""

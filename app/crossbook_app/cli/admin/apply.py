@@ -1,0 +1,106 @@
+"""`crossbook apply`."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich.text import Text
+
+from crossbook.errors import CrossbookError
+from crossbook.records import Market
+from crossbook_app.cli.flags.exchange import OPERATE, AsJson, DryRun, Exchange, File, one_off
+from crossbook_app.cli.flags.options import fail, grouped
+from crossbook_app.cli.terminal import tables
+from crossbook_app.cli.terminal.output import counted, print_json, say
+
+if TYPE_CHECKING:
+    from crossbook_app.files.declarations.change import Change
+
+app = typer.Typer()
+
+
+@app.command(rich_help_panel=OPERATE)
+@grouped
+def apply(
+    file: File,
+    exchange: Exchange,
+    resume: Annotated[
+        bool, one_off("resume", "Let the file lift a halt, a pair's state or a global freeze.")
+    ] = False,
+    dry_run: DryRun = False,
+    as_json: AsJson = False,
+) -> None:
+    """Make the parameters, assets and markets match a TOML file. Safe to repeat."""
+    from crossbook_app.files.declarations.declaration import read_declaration, within
+    from crossbook_app.files.declarations.plan import plan
+
+    if exchange.atoms:
+        fail("apply reads whole units only; drop --atoms", 2)
+    declared = read_declaration(file)
+    with exchange.public() if dry_run else exchange.signed_in() as client:
+        with within(file):
+            changes = plan(client, declared)
+        if not resume:
+            _check_nothing_resumes(changes, dry_run)
+        if changes and not as_json:
+            say(*(line for change in changes for line in _described(change)), "")
+        answers = [] if dry_run else _make(changes)
+    if any(isinstance(answer, Market) and answer.cancelling for answer in answers):
+        typer.echo(tables.STILL_CANCELLING, err=True)
+    if as_json:
+        print_json({"applied": not dry_run, "changes": [*map(_change_as_json, changes)]})
+    elif changes:
+        say(f"{counted(len(changes), 'change')} {'to make' if dry_run else 'made'}")
+    else:
+        say("nothing to change")
+
+
+def _check_nothing_resumes(changes: list["Change"], dry_run: bool) -> None:
+    """A file that is applied routinely must not undo a stop that an operator made since."""
+    lifts = [
+        f"{change.subject}: {change.resumes} {' -> '.join(map(str, change.values[change.resumes]))}"
+        for change in changes
+        if change.resumes
+    ]
+    if not lifts:
+        return
+    message = (
+        f"the file would lift a stop of trading ({'; '.join(lifts)}); give --resume to allow "
+        "that, or take those keys out of the file"
+    )
+    if not dry_run:
+        fail(f"{message}. Nothing was changed", 2)
+    typer.echo(f"note: {message}", err=True)
+
+
+def _make(changes: list["Change"]) -> list[object]:
+    answers: list[object] = []
+    for done, change in enumerate(changes):
+        try:
+            answers += [step() for step in change.steps]
+        except CrossbookError:
+            made = "; ".join(f"{one.subject} ({', '.join(one.values)})" for one in changes[:done])
+            typer.echo(
+                f"stopped at {change.subject}; made before it: {made or 'nothing'}", err=True
+            )
+            raise
+    return answers
+
+
+def _described(change: "Change") -> Iterator[Text]:
+    mark, colour = ("+", "green") if change.action == "create" else ("~", "yellow")
+    yield Text(f"{mark} {change.subject}", colour)
+    for key, (before, after) in change.values.items():
+        yield Text(f"    {key}: {after}" if before is None else f"    {key}: {before} -> {after}")
+    for warning in change.warnings:
+        yield Text(f"    ! {warning}", "red")
+
+
+def _change_as_json(change: "Change") -> dict[str, object]:
+    values = {key: {"from": before, "to": after} for key, (before, after) in change.values.items()}
+    return {
+        "action": change.action,
+        "subject": change.subject,
+        "values": values,
+        "warnings": change.warnings,
+    }

@@ -1,0 +1,92 @@
+"""`crossbook keys`."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Annotated, Any, get_args
+
+import typer
+from rich.text import Text
+
+from crossbook.records import (
+    Scope,
+)
+from crossbook_app.cli.flags.exchange import (
+    OPERATE,
+    AsJson,
+    Exchange,
+    one_off,
+)
+from crossbook_app.cli.flags.options import fail, grouped
+from crossbook_app.cli.terminal import tables
+from crossbook_app.cli.terminal.output import show
+from crossbook_app.files import operator_input
+
+app, keys = typer.Typer(), typer.Typer()
+app.add_typer(keys, name="keys", help="Create, list and revoke keys.", rich_help_panel=OPERATE)
+_Scope = StrEnum("_Scope", get_args(Scope))  # type: ignore[misc]
+
+
+@dataclass(frozen=True)
+class _Holder:
+    account: Annotated[str, typer.Argument(metavar="[ACCOUNT]", show_default=False)] = ""
+    operator: Annotated[bool, one_off("operator", "An operator, in place of an account.")] = False
+
+    def __post_init__(self) -> None:
+        if bool(self.account) == self.operator:
+            fail("give either an account or --operator", 2)
+
+
+@keys.command("create")
+@grouped
+def create_key(
+    holder: _Holder,
+    exchange: Exchange,
+    label: Annotated[str, one_off("label", "For people to tell keys apart.")] = "",
+    scope: Annotated[
+        list[_Scope] | None, one_off("scope", "May be repeated. With none, it has every right.")
+    ] = None,
+    expire_time: Annotated[
+        str | None, one_off("expire-time", "Its end, such as 2030-01-31T17:00Z.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Print a new key for an account or an operator. It is shown this once."""
+    scopes: list[Any] = [word.value for word in scope or ()]
+    end = None if expire_time is None else operator_input.moment("--expire-time", expire_time)
+    with exchange.signed_in() as client:
+        new = client.create_key(
+            holder.account,
+            operator=holder.operator,
+            label=label,
+            scopes=scopes or None,
+            expire_time=end,
+        )
+    # Standard output gets the key alone, for `> alice.key`.
+    show(new, as_json, lambda _: Text(new.key))
+    if not as_json:
+        whom = holder.account or "an operator"
+        typer.echo(f"key {new.key_id} acts for {whom}; it cannot be shown again", err=True)
+        if new.signing_secret and holder.account:
+            pair = f"the API key is {new.key_id} and the secret {new.signing_secret}"
+            typer.echo(f"for a Binance client, {pair}", err=True)
+
+
+@keys.command("list")
+@grouped
+def list_keys(holder: _Holder, exchange: Exchange, as_json: AsJson = False) -> None:
+    """List an account's keys, or the operators'."""
+    with exchange.signed_in() as client:
+        show(client.keys(holder.account, operator=holder.operator), as_json, tables.keys)
+
+
+@keys.command("revoke")
+@grouped
+def revoke_key(
+    key_id: Annotated[str, typer.Argument(metavar="KEY_ID")],
+    exchange: Exchange,
+    as_json: AsJson = False,
+) -> None:
+    """Revoke a key, for open streams too."""
+    with exchange.signed_in() as client:
+        client.revoke_key(key_id)
+    show({"revoked": key_id}, as_json, lambda _: f"key {key_id} is revoked")

@@ -1,0 +1,145 @@
+"""`crossbook markets` and `crossbook fees`."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import typer
+
+from crossbook.records import (
+    Market,
+    MarketState,
+)
+from crossbook_app.cli.flags.exchange import (
+    OPERATE,
+    AsJson,
+    Exchange,
+    ListsByDefault,
+    PairName,
+    one_off,
+)
+from crossbook_app.cli.flags.options import fail, grouped
+from crossbook_app.cli.terminal import tables
+from crossbook_app.cli.terminal.output import show
+from crossbook_app.files import operator_input
+
+app, markets = typer.Typer(), typer.Typer()
+app.add_typer(
+    markets,
+    name="markets",
+    help="List, open and control markets.",
+    cls=ListsByDefault,
+    rich_help_panel=OPERATE,
+)
+
+
+@markets.command("list")
+@grouped
+def list_markets(exchange: Exchange, as_json: AsJson = False) -> None:
+    """List the opened markets, and the other pairs that hold orders."""
+    with exchange.public() as client:
+        listed = list(dict.fromkeys([*client.markets(), *client.books()]))
+    show(listed, as_json, tables.markets)
+
+
+def print_market(market: Market, as_json: bool) -> None:
+    show(market, as_json, lambda one: tables.markets([one]))
+    if market.cancelling and not as_json:
+        typer.echo(tables.STILL_CANCELLING, err=True)
+
+
+@markets.command("show")
+@grouped
+def show_market(pair: PairName, exchange: Exchange, as_json: AsJson = False) -> None:
+    """Show the tick, step, fees and state of any pair."""
+    with exchange.public() as client:
+        print_market(client.market(pair), as_json)
+
+
+def _grid_flag(name: str, text: str, panel: str) -> Any:
+    return one_off(name, text, rich_help_panel=f"A {panel} market")
+
+
+@dataclass(frozen=True)
+class _Grid:
+    price_decimals: Annotated[
+        int | None, _grid_flag("price-decimals", "Places of a price.", "decimal")
+    ] = None
+    base_quantity_decimals: Annotated[
+        int | None, _grid_flag("base-quantity-decimals", "Places of a quantity.", "decimal")
+    ] = None
+    max_price_sig_figs: Annotated[
+        int | None,
+        _grid_flag("max-price-sig-figs", "Figures of a price with a fraction.", "decimal"),
+    ] = None
+    base_lot_size: Annotated[int | None, _grid_flag("base-lot-size", "In atoms.", "lot")] = None
+    quote_lot_size: Annotated[int | None, _grid_flag("quote-lot-size", "In atoms.", "lot")] = None
+    tick_size: Annotated[
+        int | None, _grid_flag("tick-size", "In quote lots per whole base.", "lot")
+    ] = None
+
+    def given(self) -> dict[str, int]:
+        return {name: size for name, size in vars(self).items() if size is not None}
+
+
+@markets.command("open")
+@grouped
+def open_market(pair: PairName, sizes: _Grid, exchange: Exchange, as_json: AsJson = False) -> None:
+    """Open a pair on a grid of its own, for good. Give the three flags of one kind.
+
+    Orders that do not fit the grid are canceled."""
+    grid = operator_input.grid(sizes.given())
+    with exchange.signed_in() as client:
+        print_market(client.open_market(pair, grid), as_json)
+
+
+@markets.command("update")
+@grouped
+def update_market(
+    pair: PairName,
+    sizes: _Grid,
+    exchange: Exchange,
+    state: Annotated[
+        MarketState | None, one_off("state", "closed cancels every order.", case_sensitive=False)
+    ] = None,
+    price_band_bps: Annotated[
+        int | None,
+        one_off("price-band-bps", "How far from the last trade a taker may go; 0 is off."),
+    ] = None,
+    reference_price: Annotated[
+        str | None, one_off("reference-price", "Centres the band until the next trade.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Change a pair's state or price band, or an opened market's grid.
+
+    A new grid takes the three flags of one kind, and cancels the orders that do not fit it."""
+    grid = operator_input.grid(sizes.given()) if sizes.given() else None
+    if all(change is None for change in (state, price_band_bps, reference_price, grid)):
+        fail("give --state, --price-band-bps, --reference-price or a grid", 2)
+    with exchange.signed_in() as client:
+        market = client.update_market(
+            pair,
+            state=state,
+            price_band_bps=price_band_bps,
+            reference_price=reference_price,
+            grid=grid,
+        )
+    print_market(market, as_json)
+
+
+@app.command(rich_help_panel=OPERATE)
+@grouped
+def fees(
+    pair: PairName,
+    exchange: Exchange,
+    maker_bps: Annotated[int | None, one_off("maker-bps", "The maker's new rate.")] = None,
+    taker_bps: Annotated[int | None, one_off("taker-bps", "The taker's new rate.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show or set a pair's fees, in basis points. A rate that is not given keeps its value."""
+    if maker_bps is None and taker_bps is None:
+        with exchange.public() as client:
+            return print_market(client.market(pair), as_json)
+    with exchange.signed_in() as client:
+        market = client.set_fees(pair, maker_bps=maker_bps, taker_bps=taker_bps)
+    return print_market(market, as_json)

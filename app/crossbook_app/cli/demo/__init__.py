@@ -1,0 +1,1 @@
+"""`crossbook demo` starts an example exchange and trades on it."""

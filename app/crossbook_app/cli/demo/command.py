@@ -1,0 +1,170 @@
+"""`crossbook demo`."""
+
+import asyncio
+import os
+import secrets
+import shlex
+import shutil
+import socket
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.text import Text
+
+from crossbook.async_client import AsyncClient
+from crossbook.transport.connection import DEFAULT_ADDRESS
+from crossbook_app.cli.demo import story, traffic
+from crossbook_app.cli.flags import demo_key
+from crossbook_app.cli.flags.exchange import one_off
+from crossbook_app.cli.flags.options import fail, flag
+from crossbook_app.cli.flags.server_options import AllowPlaintext, host_and_port
+from crossbook_app.cli.operations.serve import PANEL
+from crossbook_app.cli.terminal.output import say
+from crossbook_bus.errors import Fault
+from crossbook_bus.runtime.process import Process, ProcessSettings, run
+from crossbook_gateway.settings import GatewaySettings
+
+app = typer.Typer()
+_VISITOR = "bob"
+
+
+@dataclass(frozen=True)
+class _Plan:
+    serve: bool
+    lively: bool
+    http: tuple[str, int] | None
+
+
+@app.command(rich_help_panel=PANEL)
+def demo(
+    serve: Annotated[bool, one_off("serve", "Then go on serving until Ctrl-C.")] = False,
+    listen: Annotated[str, flag("listen", "With --serve: HOST:PORT for gRPC.")] = DEFAULT_ADDRESS,
+    http_listen: Annotated[
+        str | None, flag("http-listen", "With --serve: HOST:PORT for the page and HTTP.")
+    ] = None,
+    lively: Annotated[bool, one_off("lively", "With --serve: keep three markets moving.")] = False,
+    allow_plaintext: AllowPlaintext = False,
+) -> None:
+    """Show some trading on a throwaway exchange."""
+    from crossbook_app.serve.embedded import Embedded, run_embedded
+    from crossbook_history.database import file_url
+
+    host, port = host_and_port("listen", listen) if serve else ("127.0.0.1", 0)
+    if port and _is_taken(host, port):
+        say(Text(f"{listen} is taken, so this demo uses a free port.", "yellow"), "")
+        port = 0
+    plan = _Plan(serve, lively, _http_address(http_listen) if serve and http_listen else None)
+    key = secrets.token_hex(24)
+    try:
+        gateway = GatewaySettings(host, port, key, http=plan.http, allow_plaintext=allow_plaintext)
+    except Fault as fault:
+        fail(str(fault), 2)
+
+    async def main(process: Process) -> None:
+        serving = asyncio.get_running_loop().create_future()
+        settings = Embedded(Path(folder), gateway, file_url(Path(folder)))
+        async with asyncio.TaskGroup() as group:
+            guide = group.create_task(_guide(process, serving, key, plan))
+            await run_embedded(process, settings, serving.set_result)
+            guide.cancel()
+
+    with tempfile.TemporaryDirectory(prefix="crossbook-demo-") as folder:
+        status = run("demo", ProcessSettings(log_level="error"), main)
+    if serve and not status:
+        say("", "Stopped. The example exchange is gone; `crossbook up` runs one that lasts.")
+    raise typer.Exit(status)
+
+
+async def _guide(process: Process, serving: "asyncio.Future[str]", key: str, plan: _Plan) -> None:
+    host, _, port = (await serving).rpartition(":")
+    address = _reachable(host.strip("[]"), int(port))
+    async with AsyncClient(address, key) as client:
+        await story.tell(client)
+        if not plan.serve:
+            say(f"To trade on it yourself: {_this_command()} demo --serve")
+            process.stopping.set()
+            return
+        crowds = await traffic.open_markets(client) if plan.lively else []
+        invitation = await _invitation(client, plan.http) if plan.http else []
+        with _announced(address, key, invitation):
+            await traffic.keep_moving(crowds, process.stopping)
+
+
+async def _invitation(client: AsyncClient, http: tuple[str, int]) -> list[Text]:
+    key = (await client.create_key(_VISITOR, label="demo page")).key
+    return [
+        Text(),
+        Text(f"Or open the page, and paste {_VISITOR}'s key there to trade:"),
+        Text(),
+        Text(f"  http://{_reachable(*http)}/", "bold cyan"),
+        Text(f"  {key}", "cyan"),
+    ]
+
+
+@contextmanager
+def _announced(address: str, key: str, invitation: list[Text]) -> Iterator[None]:
+    with ExitStack() as stack:
+        # The other terminal may have CROSSBOOK_ADDRESS set, if this one has.
+        usual = address == DEFAULT_ADDRESS and "CROSSBOOK_ADDRESS" not in os.environ
+        flags = "" if usual else f" --address {address}"
+        try:
+            stack.enter_context(demo_key.shared(address, key))
+        except OSError:
+            flags += f" --key {key}"
+        story.heading(f"Serving on {address} until Ctrl-C")
+        say("Try these in another terminal, in this folder:", "")
+        say(*(Text(f"  {_this_command()} {words}{flags}", "cyan") for words in story.NEXT))
+        if invitation:
+            say(*invitation)
+        yield
+
+
+def _reachable(host: str, port: int) -> str:
+    host = "127.0.0.1" if host in ("0.0.0.0", "::") else host
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def _http_address(listen: str) -> tuple[str, int]:
+    """Never port 0: the gateway does not tell which port its HTTP server was given."""
+    host, port = host_and_port("http-listen", listen)
+    if port and not _is_taken(host, port):
+        return host, port
+    try:
+        with _bound(host, 0) as probe:
+            free: int = probe.getsockname()[1]
+    except OSError as error:
+        fail(f"cannot listen on {listen}: {error.strerror}")
+    if port:
+        say(Text(f"{listen} is taken, so the page uses a free port.", "yellow"), "")
+    return host, free
+
+
+def _bound(host: str, port: int) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    return socket.create_server((host, port), family=family)
+
+
+def _is_taken(host: str, port: int) -> bool:
+    try:
+        _bound(host, port).close()
+    except OSError:
+        return True
+    return False
+
+
+def _this_command() -> str:
+    """How to run this very installation from a new shell in the same folder."""
+    program = Path(sys.argv[0]).absolute()
+    if program.name == "__main__.py":
+        return f"{shlex.quote(sys.executable)} -m crossbook"
+    if program.is_relative_to(Path.cwd()) and program.parent != Path.cwd():
+        return shlex.quote(str(program.relative_to(Path.cwd())))
+    # An activated environment is on this shell's path only.
+    on_path = shutil.which(program.name) == str(program) and "VIRTUAL_ENV" not in os.environ
+    return program.name if on_path else shlex.quote(str(program))

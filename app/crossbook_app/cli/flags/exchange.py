@@ -1,0 +1,105 @@
+"""The flags that say which exchange a command talks to, and with which key."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperGroup
+
+from crossbook.blocking_client import Client
+from crossbook.errors import InvalidInput, Unauthenticated
+from crossbook.transport.connection import DEFAULT_ADDRESS, is_loopback
+from crossbook_app.cli.flags import demo_key
+from crossbook_app.cli.flags.options import fail, flag, secret
+
+_PANEL = "Connection"
+# Where --help lists the operator's commands.
+OPERATE = "Operate"
+AsJson = Annotated[bool, flag("json", "Print JSON.")]
+File = Annotated[Path, typer.Argument(metavar="FILE", help="- is standard input.")]
+DryRun = Annotated[bool, flag("dry-run", "Only show what would be done.")]
+PairName = Annotated[str, typer.Argument(metavar="PAIR", help="Such as BTC/USDT.")]
+AccountName = Annotated[str, typer.Argument(metavar="ACCOUNT")]
+AssetName = Annotated[str, typer.Argument(metavar="ASSET", help="A symbol or a denom.")]
+Limit = Annotated[int, flag("limit", "The most rows to show.", min=1)]
+Account = Annotated[str, flag("account", "Whom the operator's key acts for.")]
+
+
+def one_off(name: str, text: str, **more: Any) -> Any:
+    """A flag with no variable: one left set in a shell would change later orders unseen."""
+    return typer.Option(f"--{name}", help=text, **more)
+
+
+class ListsByDefault(TyperGroup):
+    """`crossbook assets` is `crossbook assets list`."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        named = bool(args) and (args[0] == "--help" or not args[0].startswith("-"))
+        return super().parse_args(ctx, args if named else ["list", *args])
+
+
+@dataclass(frozen=True, repr=False)
+class Exchange:
+    address: Annotated[str, flag("address", "The gateway's HOST:PORT.", _PANEL)] = DEFAULT_ADDRESS
+    key: Annotated[str | None, flag("key", "An account's key, or the operator's.", _PANEL)] = None
+    key_file: Annotated[Path | None, flag("key-file", "A file that holds it.", _PANEL)] = None
+    data_dir: Annotated[
+        Path, flag("data-dir", "With no key, use operator.key in this folder.", _PANEL)
+    ] = Path("crossbook-data")
+    tls: Annotated[bool, flag("tls", "Use TLS with the usual roots.", _PANEL)] = False
+    tls_ca: Annotated[Path | None, flag("tls-ca", "Use TLS with these PEM roots.", _PANEL)] = None
+    timeout: Annotated[
+        float, flag("timeout", "Seconds to keep repeating a request.", _PANEL, min=0.1)
+    ] = 30
+    atoms: Annotated[bool, one_off("atoms", "Count in atoms.", rich_help_panel=_PANEL)] = False
+
+    def public(self, key: str | None = None, account: str = "") -> Client:
+        return Client(
+            self.address,
+            key,
+            account=account,
+            units="atoms" if self.atoms else "display",
+            tls=self.tls,
+            tls_ca=self.tls_ca,
+            timeout=self.timeout,
+        )
+
+    @contextmanager
+    def signed_in(self, account: str = "") -> Iterator[Client]:
+        key, source = self._find_key()
+        with self.public(key, account) as client:
+            if key is None:
+                # A missing exchange is the likelier cause, and the better thing to be told.
+                client.params()
+                fail("no key is set; give --key-file, or set CROSSBOOK_KEY", 2)
+            try:
+                yield client
+            except Unauthenticated as error:
+                raise Unauthenticated(f"the key from {source} was refused: {error}") from None
+            except InvalidInput as error:
+                if str(error).startswith("account '' "):
+                    fail("the operator's key needs an account to act for; add --account NAME", 2)
+                raise
+
+    def has_key(self) -> bool:
+        return self._find_key()[0] is not None
+
+    def _find_key(self) -> tuple[str | None, str]:
+        """A key that was found lying in a folder is never sent off this machine."""
+        if given := secret("key", self.key, self.key_file):
+            return given, str(self.key_file or "--key or CROSSBOOK_KEY")
+        local = is_loopback(self.address)
+        if local and (of_demo := demo_key.find(self.address)):
+            return of_demo, "the running demo"
+        file = os.environ.get("CROSSBOOK_OPERATOR_KEY_FILE")
+        value = os.environ.get("CROSSBOOK_OPERATOR_KEY")
+        if operators := secret("operator-key", value, Path(file) if file else None):
+            return operators, file or "CROSSBOOK_OPERATOR_KEY"
+        stored = self.data_dir / "operator.key"
+        if local and os.access(stored, os.F_OK):
+            return secret("key", None, stored), str(stored)
+        return None, ""

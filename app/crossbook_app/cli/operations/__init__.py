@@ -1,0 +1,1 @@
+"""The commands that run, audit, repair and move an exchange's servers."""

@@ -1,0 +1,104 @@
+"""`crossbook migrate` and `crossbook open-books`, which give an exchange new servers."""
+
+import asyncio
+import math
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from crossbook_app.cli.flags.options import fail, flag, grouped
+from crossbook_app.cli.flags.server_options import (
+    DEFAULT_DATA_DIR,
+    DatabaseOptions,
+    KafkaOptions,
+    RedisOptions,
+    Replication,
+    Unsynced,
+)
+from crossbook_app.cli.flags.storage import Stored
+from crossbook_app.cli.operations.serve import PANEL
+from crossbook_bus.errors import Fault, Unavailable
+from crossbook_bus.formats import FORMAT_1
+from crossbook_bus.runtime.ports import Log, Store
+from crossbook_bus.runtime.process import configure_logs
+from crossbook_bus.topology import Topology
+from crossbook_common.values.errors import upgrade_needed
+
+app = typer.Typer()
+
+
+@app.command(rich_help_panel=PANEL)
+@grouped
+def migrate(
+    kafka: KafkaOptions,
+    redis: RedisOptions,
+    history: DatabaseOptions,
+    data_dir: Annotated[
+        Path, flag("data-dir", "The folder that holds the exchange.")
+    ] = DEFAULT_DATA_DIR,
+    replication: Replication = None,
+    unsynced: Unsynced = False,
+    leave_history: Annotated[
+        bool, flag("leave-history", "Move an exchange without its history.", "History")
+    ] = False,
+) -> None:
+    """Move a stopped embedded exchange to Kafka and Redis. Safe to interrupt and repeat."""
+    from crossbook_app.repair.migrate import migrate
+    from crossbook_app.serve.distributed import connected
+    from crossbook_app.serve.embedded import KEY_FILE, SIGNING_FILE
+    from crossbook_bus.adapters.sqlite import Sqlite
+    from crossbook_history.database import Database
+
+    servers = (kafka.settings(replication, unsynced), redis.settings(kafka.namespace))
+    database = None if (url := history.url()) is None else Database(url)
+    if database is not None and leave_history:
+        fail("--database moves the history, and --leave-history does not; keep one", 2)
+
+    async def move() -> bool:
+        # A writer would make a new exchange where there is none.
+        Sqlite(data_dir, writer=False).close()
+        with closing(Sqlite(data_dir)) as source:
+            async with connected(*servers) as (log, store, _):
+                return await migrate(
+                    data_dir, source, log, store, database, typer.echo, leave_history
+                )
+
+    configure_logs("warning")
+    try:
+        moved = asyncio.run(move())
+    except Fault as error:
+        fail(str(error))
+    except Unavailable as error:
+        fail(f"{error}; run this again to finish", 3)
+    typer.echo(f"the exchange {'is now' if moved else 'was already'} in {kafka.namespace}.*")
+    if moved and leave_history:
+        typer.echo("its history stays behind, and statements on Kafka will not show it")
+    if (key := data_dir / KEY_FILE).exists():
+        typer.echo(f"start the services, and give the gateways the operator's key from {key}")
+    if (key := data_dir / SIGNING_FILE).exists():
+        typer.echo(f"give them the signing key from {key}, so that signing secrets stay the same")
+
+
+@app.command(rich_help_panel=PANEL)
+@grouped
+def open_books(stored: Stored, history: DatabaseOptions) -> None:
+    """Start the history again in an empty database, without what the log no longer has."""
+    from crossbook_history.database import Database
+    from crossbook_history.reader import SqlArchive
+    from crossbook_history.recorder import Margin, Recorder
+
+    if (url := history.url(stored.folder())) is None:
+        fail("no database is set; give --database or CROSSBOOK_DATABASE", 2)
+
+    async def begin(log: Log, _: Store, topology: Topology) -> None:
+        if topology.version == FORMAT_1:
+            raise Fault(upgrade_needed("the history").message)
+        with closing(Database(url)) as database:
+            if await SqlArchive(database, topology.exchange_id).standing() is not None:
+                raise Fault("the database already has books; new ones need an empty database")
+            await Recorder(log, topology, database, Margin(math.inf)).begin(anew=True)
+
+    stored.run(begin)
+    typer.echo("the database has new books, which the history will now fill")

@@ -1,0 +1,170 @@
+"""`crossbook upgrade`, `diagnose` and `void`."""
+
+import asyncio
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from crossbook_app.cli.flags.options import fail, flag, grouped
+from crossbook_app.cli.flags.server_options import KafkaOptions, RedisOptions, Replication, Unsynced
+from crossbook_app.cli.flags.storage import Stored
+from crossbook_app.cli.operations.serve import PANEL
+from crossbook_bus.errors import Fault, Unavailable
+from crossbook_bus.formats import FORMAT
+from crossbook_bus.runtime import genesis
+from crossbook_bus.runtime.ports import Log, Store
+from crossbook_bus.runtime.process import configure_logs
+from crossbook_bus.topology import Topology
+from crossbook_common.sharding import ROLES
+
+if TYPE_CHECKING:
+    from crossbook_app.repair.poison_messages import PoisonMessage, Replay
+
+app = typer.Typer()
+Patience = Annotated[
+    float, flag("patience", "Seconds after which one message counts as a hang.", min=0.1)
+]
+
+
+@app.command(rich_help_panel=PANEL)
+@grouped
+def upgrade(
+    kafka: KafkaOptions,
+    redis: RedisOptions,
+    wait: Annotated[float, flag("wait", "Seconds to wait for older replicas to go.", min=0)] = 10,
+    replication: Replication = None,
+    unsynced: Unsynced = False,
+) -> None:
+    """Switch an exchange on Kafka to the newest format. Safe to repeat."""
+    from crossbook_app.repair import upgrade
+    from crossbook_app.serve.distributed import connected
+
+    if not kafka.kafka:
+        fail(
+            "no broker is set; give --kafka or CROSSBOOK_KAFKA. `crossbook up` upgrades by itself",
+            2,
+        )
+
+    async def switch() -> Topology:
+        servers = kafka.settings(replication, unsynced), redis.settings(kafka.namespace)
+        async with connected(*servers) as (log, store, _):
+            topology = await genesis.discover(log, ROLES)
+            await genesis.add_topics(log, topology)
+            await log.review(topology.topics())
+            await upgrade.upgrade(log, store, topology, wait)
+            return topology
+
+    configure_logs("error")
+    try:
+        before = asyncio.run(switch())
+    except (Fault, Unavailable) as error:
+        fail(str(error))
+    state = "was already" if before.version == FORMAT else "is now"
+    typer.echo(f"exchange {before.exchange_id} {state} on format {FORMAT}")
+
+
+@app.command(rich_help_panel=PANEL)
+@grouped
+def diagnose(
+    stored: Stored,
+    shard: Annotated[str | None, typer.Argument(help="Such as matcher-3; all if unset.")] = None,
+    patience: Patience = 30,
+) -> None:
+    """Show the message that stops a shard. Exits 1 if there is one, and 2 if it cannot tell."""
+
+    async def decisions(log: Log, _: Store, __: Topology) -> list[dict[str, Any]]:
+        return await genesis.records(log)
+
+    for decision in stored.run(decisions):
+        if "void" in decision and shard in (None, decision["void"][0]):
+            typer.echo(
+                f"voided at {decision['time']}: {decision['void'][0]} offset "
+                f"{decision['offset']}, because {decision['reason']!a}"
+            )
+    stopped = False
+    for replay in _replays(stored, shard):
+        if (stop := replay.find_stop(patience)) is not None:
+            stopped = True
+            _show(stop)
+            if stop.objection:
+                typer.echo(f"  it cannot be voided: {stop.objection}")
+            else:
+                command = f"crossbook void {stop.void.shard} --offset {stop.offset}"
+                typer.echo(f'  to void it: {command} --reason "..."')
+    if stopped:
+        raise typer.Exit(1)
+    typer.echo(f"{shard or 'every shard'} replays to the end of its log")
+
+
+@app.command(rich_help_panel=PANEL)
+@grouped
+def void(
+    stored: Stored,
+    shard: Annotated[str, typer.Argument(help="Such as matcher-3.")],
+    offset: Annotated[int, typer.Option(help="As `crossbook diagnose` shows it.", min=0)],
+    reason: Annotated[str, typer.Option(help="Kept in the log with the decision.")],
+    patience: Patience = 30,
+) -> None:
+    """Void the message that stops a shard, for good, and release what was held for it."""
+    from crossbook_app.repair.poison_messages import heard_from
+
+    if not reason.strip() or len(reason) > 1000:
+        fail("--reason needs 1 to 1000 characters", 2)
+    (replay,) = _replays(stored, shard)
+    stop = replay.find_stop(patience)
+    if stop is None or stop.offset != offset:
+        where = "replays to the end of its log" if stop is None else f"stops at {stop.offset}"
+        fail(f"offset {offset} does not stop {shard}, which {where}; nothing was voided")
+    _show(stop)
+    if stop.objection:
+        fail(f"{stop.objection}; nothing was voided")
+    after = replay.find_stop(patience, stop.void)
+    if after is not None and after.void == stop.void:
+        fail(f"the shard cannot go on without it, so nothing was voided: {after.cause}")
+
+    sent = replay.sent_before(stop)
+
+    async def decide(log: Log, store: Store, topology: Topology) -> None:
+        if topology.version < FORMAT:
+            raise Fault(
+                f"voiding needs format {FORMAT}; run `crossbook upgrade` or `crossbook up` first"
+            )
+        for receiver, heard in (await heard_from(log, store, topology, shard)).items():
+            if heard > sent.get(receiver, 0):
+                fail(f"{receiver} already has what came of it; nothing was voided")
+        time = datetime.now(UTC).isoformat(timespec="seconds")
+        await genesis.record_void(
+            log,
+            stop.void,
+            offset=offset,
+            content=stop.content,
+            cause=stop.cause,
+            reason=reason,
+            time=time,
+        )
+
+    stored.run(decide, writes=True)
+    typer.echo("voided; restart the shard's service, and then run `crossbook audit`")
+    if after is not None:
+        typer.echo(f"{shard} will stop again at offset {after.offset}; run `crossbook diagnose`")
+
+
+def _replays(stored: Stored, name: str | None) -> "list[Replay]":
+    from crossbook_app.repair.poison_messages import prepare_replay
+    from crossbook_app.serve.embedded import every_shard
+
+    async def prepare(log: Log, store: Store, topology: Topology) -> "list[Replay]":
+        shards = [address for address in topology.shards() if name in (None, str(address))]
+        if not shards:
+            raise Fault(f"there is no shard {name!a}; name one such as {topology.shards()[-1]}")
+        cores = every_shard().cores
+        return [await prepare_replay(log, store, topology, address, cores) for address in shards]
+
+    return stored.run(prepare)
+
+
+def _show(stop: "PoisonMessage") -> None:
+    sender = f", message {stop.void.number} from {stop.void.sender!a}" if stop.void.sender else ""
+    typer.echo(f"{stop.void.shard} stops at offset {stop.offset}{sender}")
+    typer.echo(f"  content: {stop.content}\n  cause: {stop.cause}")

@@ -1,0 +1,215 @@
+"""The commands that run an exchange.
+
+Each imports its service when it is called, so that the other commands start quickly.
+"""
+
+import asyncio
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from crossbook_app.cli.flags.options import fail, flag, grouped
+from crossbook_app.cli.flags.server_options import (
+    DEFAULT_DATA_DIR,
+    BlockInterval,
+    DatabaseOptions,
+    GatewayOptions,
+    KafkaOptions,
+    Partitions,
+    ProcessOptions,
+    RedisOptions,
+    Replication,
+    ShardOptions,
+    Unsynced,
+)
+from crossbook_bus.errors import Fault, Unavailable
+from crossbook_bus.runtime import genesis
+from crossbook_bus.runtime.process import Process, configure_logs, run
+from crossbook_bus.runtime.service import Service, run_shards
+from crossbook_bus.topology import Topology
+from crossbook_common.sharding import ROLES
+
+app = typer.Typer()
+PANEL = "Run an exchange"
+
+
+@app.command(rich_help_panel=PANEL)
+@grouped
+def up(
+    gateway: GatewayOptions,
+    shards: ShardOptions,
+    process: ProcessOptions,
+    history: DatabaseOptions,
+    data_dir: Annotated[
+        Path, flag("data-dir", "The folder that holds the exchange.")
+    ] = DEFAULT_DATA_DIR,
+    partitions: Partitions = None,
+    block_interval: BlockInterval = 1,
+) -> None:
+    """Run a whole exchange in this process, on SQLite."""
+    from crossbook_app.serve.embedded import Embedded, run_embedded
+
+    settings = Embedded(
+        data_dir,
+        gateway.settings(),
+        history.url(data_dir),
+        partitions,
+        block_interval,
+        shards.cadence(),
+    )
+    raise typer.Exit(run("up", process.settings(), lambda this: run_embedded(this, settings)))
+
+
+@app.command(rich_help_panel=PANEL)
+@grouped
+def init(
+    kafka: KafkaOptions,
+    partitions: Partitions = None,
+    replication: Replication = None,
+    wait: Annotated[float, flag("wait", "Seconds to keep trying to reach the broker.", min=0)] = 5,
+    unsynced: Unsynced = False,
+) -> None:
+    """Create the exchange's Kafka topics, and fail if any is not durable. Safe to repeat."""
+    from crossbook_bus.adapters.kafka import KafkaLog
+
+    settings = kafka.settings(replication, unsynced)
+
+    async def create() -> Topology:
+        log, loop = KafkaLog(settings), asyncio.get_running_loop()
+        deadline = loop.time() + wait
+        try:
+            while True:
+                try:
+                    topology = await genesis.create(log, ROLES, partitions)
+                    for warning in await log.review(topology.topics()):
+                        typer.echo(f"warning: {warning}", err=True)
+                    return topology
+                except Unavailable:
+                    if loop.time() >= deadline:
+                        raise
+                    await asyncio.sleep(0.25)
+        finally:
+            await log.close()
+
+    configure_logs("error")
+    try:
+        topology = asyncio.run(create())
+    except (Fault, Unavailable) as error:
+        fail(str(error))
+    typer.echo(f"exchange {topology.exchange_id} is ready, with {topology.partitions} partitions")
+
+
+@app.command(rich_help_panel=PANEL)
+@grouped
+def gateway(
+    options: GatewayOptions,
+    kafka: KafkaOptions,
+    redis: RedisOptions,
+    history: DatabaseOptions,
+    process: ProcessOptions,
+) -> None:
+    """Run a gateway: the API, over gRPC and HTTP."""
+    from crossbook_app.serve.distributed import connected
+    from crossbook_gateway.service import run_gateway
+
+    settings = options.settings()
+    if not settings.operator_key:
+        fail(
+            "a gateway needs the operator's key; set CROSSBOOK_OPERATOR_KEY or --operator-key-file",
+            2,
+        )
+    servers = (kafka.settings(), redis.settings(kafka.namespace))
+    archive_of = None
+    if (url := history.url()) is not None:
+        from crossbook_history.database import Database
+        from crossbook_history.reader import SqlArchive
+
+        archive_of = partial(SqlArchive, Database(url))
+
+    async def main(this: Process) -> None:
+        async with connected(*servers) as (log, store, clock):
+            await run_gateway(this, settings, log, store, clock, archive_of)
+
+    raise typer.Exit(run("gateway", process.settings(), main))
+
+
+@dataclass(frozen=True)
+class _Replica:
+    kafka: KafkaOptions
+    redis: RedisOptions
+    shards: ShardOptions
+    process: ProcessOptions
+
+    def run(self, name: str, service: Service) -> None:
+        from crossbook_app.serve.distributed import connected
+
+        servers = (self.kafka.settings(), self.redis.settings(self.kafka.namespace))
+
+        async def main(this: Process) -> None:
+            async with connected(*servers) as (log, store, clock):
+                await run_shards(
+                    this, service, log, store, clock, self.shards.cadence(), this.stopping
+                )
+
+        raise typer.Exit(run(name, self.process.settings(), main))
+
+
+@app.command(rich_help_panel=PANEL)
+@grouped
+def settlement(replica: _Replica) -> None:
+    """Run a settlement replica: balances, locks and the registry."""
+    from crossbook_settlement.service import SERVICE
+
+    replica.run("settlement", SERVICE)
+
+
+@app.command(rich_help_panel=PANEL)
+@grouped
+def matcher(replica: _Replica) -> None:
+    """Run a matcher replica: the order books."""
+    from crossbook_matcher.service import SERVICE
+
+    replica.run("matcher", SERVICE)
+
+
+@app.command(rich_help_panel=PANEL)
+@grouped
+def expiry(replica: _Replica, block_interval: BlockInterval = 1) -> None:
+    """Run an expiry replica: blocks, good_til and dead man's switches."""
+    from crossbook_expiry.service import service
+
+    replica.run("expiry", service(block_interval))
+
+
+@app.command(rich_help_panel=PANEL)
+@grouped
+def history(
+    kafka: KafkaOptions,
+    options: DatabaseOptions,
+    process: ProcessOptions,
+    keep_hours: Annotated[
+        float,
+        flag(
+            "keep-hours",
+            "How long the log keeps what has been written, for a restored database.",
+            "History",
+            min=0,
+        ),
+    ] = 168,
+) -> None:
+    """Run the history: every order, trade, movement and operator action, into SQL."""
+    from crossbook_app.serve.history import run_alone
+    from crossbook_history.recorder import Margin
+
+    settings, url, margin = kafka.settings(), options.url(), Margin(keep_hours * 3600)
+    if url is None:
+        fail(
+            "no database is set; give --database postgresql://USER@HOST/NAME or CROSSBOOK_DATABASE",
+            2,
+        )
+    raise typer.Exit(
+        run("history", process.settings(), lambda this: run_alone(this, settings, url, margin))
+    )

@@ -1,0 +1,1 @@
+"""How the commands print tables, lists, order books and progress."""

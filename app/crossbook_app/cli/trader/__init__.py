@@ -1,0 +1,1 @@
+"""The commands that trade, and that read market data and the history."""

@@ -1,0 +1,90 @@
+"""Works out what would make one pair match its declaration."""
+
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from functools import partial
+
+from crossbook.blocking_client import Client
+from crossbook.calls import admin_requests
+from crossbook.errors import InvalidInput
+from crossbook.transport.asset_directory import Book
+from crossbook.values import whole
+from crossbook_app.files import operator_input
+from crossbook_app.files.declarations.change import Change, differences
+from crossbook_app.files.declarations.declaration import Entry
+from crossbook_common.domain.catalog import Asset
+from crossbook_common.domain.grid import check_opening
+from crossbook_common.values.money import BASIS_POINTS
+from crossbook_gateway.commands import catalog_input
+
+_FEES = ("maker_fee_bps", "taker_fee_bps")
+# Each state allows less than the one before it.
+_EFFECTS = {
+    "trading": "lets the pair trade again",
+    "post_only": "takes orders that rest, and lets none trade",
+    "cancel_only": "stops the pair's trading",
+    "closed": "cancels every order of the pair, in both directions",
+}
+_STATES = tuple(_EFFECTS)
+_UNTOUCHED: Entry = {
+    "maker_fee_bps": 0,
+    "taker_fee_bps": 0,
+    "state": "trading",
+    "price_band_bps": 0,
+}
+
+
+def market_change(
+    client: Client, book: Book, base: Asset, quote: Asset, entry: Entry, exists: bool
+) -> Change:
+    """The assets are as they will be by then. `exists` says whether both are there already."""
+    pair = (base.denom, quote.denom)
+    market = client.market(pair) if exists else None
+    opened = market.grid if market else None
+    now: Entry = {key: getattr(market, key, default) for key, default in _UNTOUCHED.items()}
+    values = differences(now | (asdict(opened) if opened else {}), entry)
+    # Only what differs is sent, so a state that the file leaves out is never touched.
+    update: Entry = {key: entry[key] for key in ("state", "price_band_bps") if key in values}
+    whole("price_band_bps", update.get("price_band_bps", 0))
+    steps: list[Callable[[], object]] = []
+    warnings = []
+
+    if sizes := {key: size for key, size in entry.items() if key not in _UNTOUCHED}:
+        grid = operator_input.grid(sizes)
+        if grid != opened:
+            if exists and client.market((quote.denom, base.denom)).grid is not None:
+                raise InvalidInput(
+                    f"the pair is open as {book.quote.name}/{book.base.name}, for good"
+                )
+            # The check uses a denom only to name its asset, so it is given the user's name.
+            check_opening(
+                catalog_input.new_market(admin_requests.new_market(book, grid)),
+                replace(base, denom=book.base.name),
+                replace(quote, denom=book.quote.name),
+            )
+            if opened:
+                update["grid"] = grid
+            else:
+                steps.append(partial(client.open_market, pair, grid))
+            if exists:
+                warnings.append("cancels the orders that do not fit the new grid")
+    opens = bool(steps)
+
+    if update:
+        # A pair is stopped before it opens, and set trading only once it is on its grid.
+        last = update.get("state") == "trading"
+        steps.insert(len(steps) if last else 0, partial(client.update_market, pair, **update))
+    if exists and "state" in update:
+        warnings.append(_EFFECTS[update["state"]])
+
+    rates = {
+        key.replace("_fee", ""): whole(key, entry[key], 0, BASIS_POINTS)
+        for key in _FEES
+        if key in values
+    }
+    if rates:
+        # First, so that no order gets in on the new grid at the old rates.
+        steps.insert(0, partial(client.set_fees, pair, **rates))
+    is_looser = _STATES.index(update.get("state", now["state"])) < _STATES.index(now["state"])
+    subject, resumes = f"market {book.name}", "state" if is_looser else ""
+    return Change("create" if opens else "update", subject, values, steps, warnings, resumes)

@@ -1,0 +1,1 @@
+"""`crossbook submit` turns a table into orders here, and places each of them once."""

@@ -1,0 +1,118 @@
+"""Divides a cell into its number and its unit, and checks that unit against the row's pair.
+
+A symbol is any run of letters and digits, such as 1INCH, C98, 42 or K, so a cell can divide in more
+than one way. `without_unit` needs no exchange and picks one of them. `unit_problem` then refuses
+the cell if that unit is not the pair's, or if the exchange's symbols allow a second reading.
+"""
+
+import re
+from typing import NamedTuple
+
+from crossbook.transport.asset_directory import Book, Coin, Names
+from crossbook_app.files.sheets.numbers import GAPS, PRICES, Exact, readings
+from crossbook_common.values.errors import quoted
+
+# What a symbol must hold to go by each sign.
+SIGNS = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY|CNY|CNH", "₿": "BTC|XBT"}
+# After a number, these can mean a thousand, a million, a billion or a trillion.
+_MULTIPLIERS = ("k", "m", "mm", "mn", "mil", "mln", "mio", "b", "bn", "t", "tn")
+_LONGEST_CELL = 300
+# Each pattern is one way to divide a cell. The first that yields a number is taken.
+_DIVISIONS = (
+    re.compile(r"(?P<before>[A-Za-z]\S*)\s+(?P<number>.+)"),
+    re.compile(
+        rf"(?P<before>[^0-9.,+-]*)(?P<number>\+?[0-9.,][0-9.,{GAPS}]*+(?:[eE][-+]?[0-9]+)?+)"
+        r"(?P<after>(?![:+-])\S*)"
+    ),
+    re.compile(r"(?P<number>.+)\s(?P<after>[0-9]\w*|[eE][0-9]\S*)"),
+    re.compile(r"(?P<before>[0-9]\w*)\s(?P<number>.+)"),
+)
+
+
+class Unit(NamedTuple):
+    """What a cell or its column's title says that a number counts."""
+
+    column: str
+    # Empty for a cell such as 1 420, whose last digits could be a symbol.
+    name: str
+    # The whole cell, or empty if the unit is in the title.
+    cell: str = ""
+
+
+def without_unit(text: str) -> tuple[str, str]:
+    """Return the number in a cell such as $60,000 or 5 1INCH, and its unit or sign.
+
+    A cell that holds no number is returned whole, with no unit.
+    """
+    if isinstance(text, Exact):
+        number, _, unit = text.partition(" ")
+        return Exact(number), unit
+    if len(text) <= _LONGEST_CELL and not readings(text):
+        for division in _DIVISIONS:
+            if (match := division.fullmatch(text)) and readings(number := match["number"].strip()):
+                before, after = (match.groupdict().get(side) or "" for side in ("before", "after"))
+                if not (before and after):
+                    return number, (before or after).strip()
+    return text, ""
+
+
+def unit_problem(unit: Unit, book: Book, names: Names, atoms: bool) -> str:
+    """Return why the number cannot be read in this unit, or nothing if it can."""
+    of_base = unit.column in ("quantity", "display_quantity")
+    coin, other = (book.base, book.quote) if of_base else (book.quote, book.base)
+    if doubt := _second_reading(unit, coin, names):
+        return f"{unit.column} {quoted(unit.cell)} is ambiguous: {doubt}"
+    name = coin.denom if atoms else coin.name
+    given = f"'{unit.name}'" if unit.name in SIGNS else quoted(unit.name)
+    is_others = _is_unit_of(unit.name, other, atoms)
+    if of_base and is_others and unit.name in SIGNS and _is_unit_of(unit.name, coin, atoms):
+        return (
+            f"the {unit.column} is given in {given}, which fits both of {book.name}; write {name}"
+        )
+    is_role = unit.name.lower() == ("base" if of_base else "quote") and not is_others
+    if not unit.name or is_role or _is_unit_of(unit.name, coin, atoms):
+        return ""
+    if unit.column in PRICES and _is_rate(unit.name, book, atoms):
+        return ""
+    is_amount = unit.column == "quantity" and is_others
+    advice = "; an amount of the quote goes in a quote_quantity column" if is_amount else ""
+    return f"the {unit.column} is given in {given}, but on {book.name} it counts {name}{advice}"
+
+
+def _second_reading(unit: Unit, coin: Coin, names: Names) -> str:
+    """Describe another way to read the cell, and the fix. Return nothing if there is none."""
+    cell = unit.cell
+    # Only the exact symbol, set apart from the number, is clearly not a multiplier.
+    is_apart = cell.split()[-1:] == [coin.name]
+    is_multiplier = unit.name.lower() in _MULTIPLIERS and cell.endswith(unit.name)
+    if is_multiplier and unit.name.lower() == coin.name.lower() and not is_apart:
+        return f"is {unit.name} the asset or a multiplier? Write the number in full, with no unit"
+    for cut in range(1, len(cell)):
+        left, right = cell[:cut], cell[cut:]
+        for number, symbol in ((left.strip(), right.strip()), (right.strip(), left.strip())):
+            found = names.matches(symbol)
+            if not unit.name:
+                # A plain number stays one, even if its digits end in a symbol such as 42.
+                found = [coin] if coin in found and right[0] not in "0123456789.," else []
+            if found and len(symbol) > len(unit.name) and readings(number):
+                return f"is it {number} of {symbol}? Write the number alone, with no unit or space"
+    return ""
+
+
+def _is_rate(unit: str, book: Book, atoms: bool) -> bool:
+    """Return whether the unit is the quote per the base, as in USDT/BTC."""
+    counted, *per = re.split(r"\s*/\s*|\s+per\s+", unit, maxsplit=1)
+    return (
+        bool(per)
+        and _is_unit_of(counted, book.quote, atoms)
+        and _is_unit_of(per[0], book.base, atoms)
+    )
+
+
+def _is_unit_of(unit: str, coin: Coin, atoms: bool) -> bool:
+    """A denom names an atom, and a symbol a whole unit."""
+    if atoms:
+        return unit == coin.denom
+    if unit in SIGNS:
+        return re.search(SIGNS[unit], coin.name.upper()) is not None
+    return unit.lower() == coin.name.lower() or (unit == coin.denom and not coin.decimals)

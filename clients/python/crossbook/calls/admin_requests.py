@@ -1,0 +1,123 @@
+"""Builds the requests that change parameters, assets and markets."""
+
+from collections.abc import Iterable
+from typing import Any, TypedDict
+
+from crossbook.records import DecimalGrid, Feature, LotGrid, MarketState, TickRounding
+from crossbook.transport.asset_directory import Book, Coin
+from crossbook.values import FEATURE, MARKET_STATE, TICK_ROUNDING, Number, spelled, whole
+from crossbook_common.v1 import admin_pb2 as api
+
+SWITCHES = ("halted", "opened_markets_only")
+_RANGES = {
+    "price_tick_exponent": (-100, 100),
+    "quantity_step_exponent": (-100, 100),
+    "max_orders_per_denom": (0, 2**64 - 1),
+}
+
+
+class ParamChanges(TypedDict, total=False):
+    default_unified_ref_amount: Number
+    price_tick_exponent: int
+    price_tick_rounding: TickRounding
+    quantity_step_exponent: int
+    max_orders_per_denom: int
+    # An amount and its asset.
+    order_reserve: tuple[Number, str]
+    fee_account: str
+    closed_order_history: int
+    fill_history: int
+    account_update_history: int
+    trade_history: int
+    candle_history: int
+    halted: bool
+    opened_markets_only: bool
+
+
+class AssetOptions(TypedDict, total=False):
+    symbol: str
+    # Atoms worth one US dollar, from which ticks and steps are derived.
+    unified_ref_amount: Number | None
+    admin: str
+    features: Iterable[Feature]
+    # Denoms, not symbols: the assets need not exist yet.
+    denoms_to_trade_with: Iterable[str]
+    # A WebAssembly module.
+    extension: bytes
+
+
+def params(changes: ParamChanges, reserve: Coin | None) -> api.Params:
+    """`reserve` is the asset that the new `order_reserve` names, if there is one."""
+    fields: dict[str, Any] = dict(changes)
+    for name, value in fields.items():
+        if name not in ParamChanges.__annotations__:
+            raise TypeError(f"there is no parameter {name!r}")
+        if name == "default_unified_ref_amount":
+            fields[name] = spelled(name, value)
+        elif name == "price_tick_rounding":
+            fields[name] = TICK_ROUNDING.number(value)
+        elif name == "order_reserve" and reserve is not None:
+            fields[name] = reserve.message(value[0], name)
+        elif name in SWITCHES:
+            if not isinstance(value, bool):
+                raise TypeError(f"{name} is the {type(value).__name__} {value!r}; give a bool")
+        elif name != "fee_account":
+            whole(name, value, *_RANGES.get(name, ()))
+    return api.Params(**fields)
+
+
+def new_asset(denom: str, decimals: int, options: AssetOptions) -> api.CreateAssetRequest:
+    if unknown := options.keys() - AssetOptions.__annotations__.keys():
+        raise TypeError(f"an asset has no option {min(unknown)!r}")
+    ref = options.get("unified_ref_amount")
+    return api.CreateAssetRequest(
+        denom=denom,
+        decimals=whole("decimals", decimals, 0, 18),
+        symbol=options.get("symbol", ""),
+        unified_ref_amount="" if ref is None else spelled("unified_ref_amount", ref),
+        admin=options.get("admin", ""),
+        features=sorted({FEATURE.number(feature) for feature in options.get("features", ())}),
+        denoms_to_trade_with=denoms(options.get("denoms_to_trade_with", ())),
+        extension=options.get("extension", b""),
+    )
+
+
+def denoms(listed: Iterable[str]) -> list[str]:
+    if isinstance(listed, str):
+        raise TypeError(f"denoms_to_trade_with is one string; give a list, such as [{listed!r}]")
+    return sorted(set(listed))
+
+
+def new_market(book: Book, grid: LotGrid | DecimalGrid) -> api.OpenMarketRequest:
+    request = api.OpenMarketRequest(base_denom=book.base.denom, quote_denom=book.quote.denom)
+    _set_grid(request, grid)
+    return request
+
+
+def market_update(
+    book: Book,
+    state: MarketState | None,
+    price_band_bps: int | None,
+    reference_price: Number | None,
+    grid: LotGrid | DecimalGrid | None,
+) -> api.UpdateMarketRequest:
+    request = api.UpdateMarketRequest(base_denom=book.base.denom, quote_denom=book.quote.denom)
+    if state is not None:
+        request.state = MARKET_STATE.number(state)
+    if price_band_bps is not None:
+        request.price_band_bps = whole("price_band_bps", price_band_bps)
+    if reference_price is not None:
+        request.reference_price = book.price_in_atoms("reference_price", reference_price)
+    if grid is not None:
+        _set_grid(request, grid)
+    return request
+
+
+def _set_grid(
+    request: api.OpenMarketRequest | api.UpdateMarketRequest, grid: LotGrid | DecimalGrid
+) -> None:
+    for name in grid.__match_args__:
+        if isinstance(grid, LotGrid):
+            setattr(request.lots, name, spelled(name, getattr(grid, name)))
+        else:
+            setattr(request.decimals, name, whole(name, getattr(grid, name), 0, 18))

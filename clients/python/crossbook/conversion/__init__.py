@@ -1,0 +1,1 @@
+"""These modules convert between the client's values and the API's messages."""

@@ -1,0 +1,165 @@
+"""Finds assets by denom or symbol. Their names and decimals never change, so they are kept."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from difflib import get_close_matches
+from typing import Literal
+
+from crossbook.errors import InvalidInput, UnknownAsset, checking
+from crossbook.transport.connection import Connection
+from crossbook.values import Number, spelled
+from crossbook_common.domain.grid import parts_of
+from crossbook_common.domain.units import amount_from_display, amount_to_display
+from crossbook_common.v1 import market_data_pb2 as api
+from crossbook_common.v1 import types_pb2
+from crossbook_common.values.errors import quoted
+from crossbook_common.values.money import parse_positive_decimal, plain, power_of_ten
+from crossbook_common.values.price import out_of_range, spell
+
+Units = Literal["display", "atoms"]
+# "BTC/USDT", or its two names apart.
+Pair = str | tuple[str, str]
+_ZERO = Decimal(0)
+
+
+@dataclass(frozen=True, slots=True)
+class Coin:
+    """An asset as this client counts it."""
+
+    denom: str
+    # The symbol, unless that is another asset's denom.
+    name: str
+    # 0 for a client that counts in atoms.
+    decimals: int
+
+    def amount(self, atoms: str) -> Decimal:
+        return _ZERO if atoms == "0" else Decimal(amount_to_display(int(atoms), self.decimals))
+
+    def message(self, amount: Number, field: str = "amount") -> types_pb2.Coin:
+        with checking():
+            atoms = amount_from_display(field, spelled(field, amount), self.decimals)
+        return types_pb2.Coin(denom=self.denom, amount=str(atoms))
+
+
+@dataclass(frozen=True, slots=True)
+class Book:
+    base: Coin
+    quote: Coin
+
+    @property
+    def name(self) -> str:
+        return f"{self.base.name}/{self.quote.name}"
+
+    def price(self, in_atoms: str) -> Decimal:
+        # A tick, or the inverse of a price, can lie outside the range that `parse_price` takes.
+        digits, _, exponent = in_atoms.partition("e")
+        shift = self.base.decimals - self.quote.decimals
+        return Decimal(plain(int(digits), int(exponent or 0) + shift))
+
+    def price_in_atoms(self, field: str, price: Number) -> str:
+        written = spelled(field, price)
+        with checking():
+            value = parse_positive_decimal(field, written)
+        parts = parts_of(value * power_of_ten(self.quote.decimals - self.base.decimals))
+        # The exchange would quote the price in atoms.
+        if (refusal := out_of_range(field, written, *parts)) is not None:
+            raise InvalidInput(refusal.message)
+        return spell(*parts)
+
+
+class Names:
+    """A set of assets. A denom wins over a symbol; only a symbol may be in any case."""
+
+    def __init__(self, assets: Iterable[tuple[str, str, int]]) -> None:
+        """Each is a denom, its symbol and its decimals."""
+        listed = list(assets)
+        denoms = {denom for denom, _, _ in listed}
+        self.by_denom: dict[str, Coin] = {}
+        self._by_symbol: dict[str, list[Coin]] = {}
+        for denom, symbol, decimals in listed:
+            name = denom if not symbol or symbol in denoms else symbol
+            coin = self.by_denom[denom] = Coin(denom, name, decimals)
+            self._by_symbol.setdefault(name.lower(), []).append(coin)
+
+    def matches(self, name: str) -> list[Coin]:
+        if name in self.by_denom:
+            return [self.by_denom[name]]
+        alike = self._by_symbol.get(name.lower(), [])
+        return [coin for coin in alike if coin.name == name] or alike
+
+    def coin(self, name: str) -> Coin:
+        matches = self.matches(name)
+        if len(matches) > 1:
+            denoms = " or ".join(coin.denom for coin in matches)
+            raise InvalidInput(f"asset {quoted(name)} is ambiguous; write {denoms}")
+        if not matches:
+            close = get_close_matches(name.lower()[:128], self._by_symbol, 1)
+            hint = f"; did you mean {self._by_symbol[close[0]][0].name}?" if close else ""
+            raise UnknownAsset(f"no asset has the symbol or denom {quoted(name)}{hint}")
+        return matches[0]
+
+    def book(self, pair: Pair) -> Book:
+        base, quote = self._split(pair) if isinstance(pair, str) else pair
+        book = Book(self.coin(base), self.coin(quote))
+        if book.base == book.quote:
+            raise InvalidInput(f"the pair {book.name} has one asset twice; name two")
+        return book
+
+    def _split(self, pair: str) -> tuple[str, str]:
+        """A denom may hold slashes, so each is tried as the divide, unless spaces mark it."""
+        words = pair.split()
+        if len(words) == 3 and words[1] == "/":
+            return words[0], words[2]
+        splits = [(pair[:at], pair[at + 1 :]) for at, mark in enumerate(pair[:257]) if mark == "/"]
+        if not splits:
+            raise InvalidInput(f"pair {quoted(pair)} is not BASE/QUOTE, such as BTC/USDT")
+        known = [split for split in splits if all(map(self.matches, split))]
+        if len(known) > 1:
+            readings = " or ".join(f"'{base} / {quote}'" for base, quote in known)
+            raise InvalidInput(f"pair {quoted(pair)} is ambiguous; write {readings}")
+        return max(splits, key=lambda split: sum(bool(self.matches(name)) for name in split))
+
+
+class Directory:
+    """A name is looked up in a fresh list the first time that it is used."""
+
+    def __init__(self, connection: Connection, units: Units) -> None:
+        if units not in ("display", "atoms"):
+            raise InvalidInput(f"units {units!a} is not one of display, atoms")
+        self.in_atoms = units == "atoms"
+        self.units = types_pb2.UNITS_ATOMS if self.in_atoms else types_pb2.UNITS_DISPLAY
+        self._connection = connection
+        self._names = Names([])
+        self._coins: dict[str, Coin] = {}
+        self._books: dict[Pair, Book] = {}
+
+    @property
+    def known(self) -> Mapping[str, Coin]:
+        """The assets that have been listed so far, by denom."""
+        return self._names.by_denom
+
+    async def refresh(self) -> list[api.Asset]:
+        method = self._connection.market_data.ListAssets
+        assets = await self._connection.pages(method, api.ListAssetsRequest(), "assets", None)
+        # An older list can be the last to arrive.
+        if len(assets) > len(self._names.by_denom):
+            self._names = Names(
+                (asset.denom, asset.symbol, 0 if self.in_atoms else asset.decimals)
+                for asset in assets
+            )
+            self._coins, self._books = dict(self._names.by_denom), {}
+        return assets
+
+    async def coin(self, name: str) -> Coin:
+        if name not in self._coins:
+            await self.refresh()
+            self._coins[name] = self._names.coin(name)
+        return self._coins[name]
+
+    async def book(self, pair: Pair) -> Book:
+        if pair not in self._books:
+            if isinstance(pair, str) or not self._names.by_denom.keys() >= set(pair):
+                await self.refresh()
+            self._books[pair] = self._names.book(pair)
+        return self._books[pair]

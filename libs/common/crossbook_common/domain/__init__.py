@@ -1,0 +1,1 @@
+"""The trading rules that several services share: the catalog, grids, units and order checks."""

@@ -1,0 +1,1 @@
+"""These modules check, meter and run an asset's WebAssembly extension."""

@@ -1,0 +1,1 @@
+"""The stored records. `make proto` generates this package from `proto/records`."""

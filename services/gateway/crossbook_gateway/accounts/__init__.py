@@ -1,0 +1,1 @@
+"""The queries and streams of an account's orders, balances and fills."""

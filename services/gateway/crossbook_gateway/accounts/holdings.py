@@ -1,0 +1,111 @@
+"""What an operator may ask across accounts: who holds what, and what became of a reference."""
+
+import asyncio
+from collections.abc import Callable
+
+import orjson
+
+from crossbook_bus.row_keys import LAST
+from crossbook_bus.runtime.ports import Scan
+from crossbook_common.records.rows import BalanceRow, ReferenceRow
+from crossbook_common.sharding import REGISTRY_SHARD, SETTLEMENT, settlement_of
+from crossbook_common.v1 import admin_pb2 as api
+from crossbook_common.v1 import types_pb2
+from crossbook_common.values import names, row_keys
+from crossbook_common.values.errors import Reason, Refusal
+from crossbook_gateway.access.caller import Caller
+from crossbook_gateway.access.permissions import Who, rpc
+from crossbook_gateway.encoding import to_proto
+from crossbook_gateway.replica.catalog_cache import CatalogCache
+from crossbook_gateway.replica.paging import Page
+from crossbook_gateway.replica.state import State
+
+_BALANCES = f"{row_keys.BALANCE} "
+# Balances are stored by account. A call reads this many of each shard's, this many times at most.
+_ROWS_A_READ, _MOST_READS = 1000, 10
+
+
+class HoldingViews:
+    def __init__(self, state: State, directory: CatalogCache) -> None:
+        self._state, self._directory, self._topology = state, directory, state.topology
+
+    @rpc(Who.OPERATOR)
+    async def list_accounts(
+        self, request: api.ListAccountsRequest, _: Caller
+    ) -> api.ListAccountsResponse:
+        found, token = await self._holders(Page(request, _BALANCES), lambda _: True)
+        return api.ListAccountsResponse(accounts=found, next_page_token=token)
+
+    @rpc(Who.OPERATOR)
+    async def list_holders(
+        self, request: api.ListHoldersRequest, _: Caller
+    ) -> api.ListHoldersResponse:
+        denom = (await self._directory.asset(request.denom)).denom
+        found, token = await self._holders(Page(request, _BALANCES), denom.__eq__)
+        holders = [
+            api.Holder(account=account, balance=to_proto.balance(denom, balance))
+            for account, balance in found.items()
+        ]
+        return api.ListHoldersResponse(holders=holders, next_page_token=token)
+
+    async def _holders(
+        self, page: Page, counts: Callable[[str], bool]
+    ) -> tuple[dict[str, BalanceRow], str]:
+        """Each account with its first balance in a denom that counts, and the next page's token."""
+        found: dict[str, BalanceRow] = {}
+        shards, after = self._topology.shards(SETTLEMENT), page.scan.after.removeprefix(_BALANCES)
+        for _ in range(_MOST_READS):
+            scans = [Scan.of(_BALANCES, _ROWS_A_READ, after)]
+            readings = await asyncio.gather(*(self._state.read(one, scans=scans) for one in shards))
+            parts = [reading.scans[0] for reading in readings]
+            # Past this, some shard has rows that were not read.
+            known = min((part[-1][0] for part in parts if len(part) == _ROWS_A_READ), default=LAST)
+            for key, row in sorted(one for part in parts for one in part if one[0] <= known):
+                account, denom = key.split(" ")[1:]
+                if account in found or not counts(denom):
+                    continue
+                if (balance := BalanceRow(*orjson.loads(row))).total != "0":
+                    if len(found) == page.size:
+                        return found, _past(next(reversed(found)))
+                    found[account] = balance
+            if known == LAST:
+                return found, ""
+            after = max(known.removeprefix(_BALANCES), _past(next(reversed(found), "")))
+        return found, after
+
+    @rpc(Who.OPERATOR)
+    async def get_supply(self, request: api.GetSupplyRequest, _: Caller) -> api.GetSupplyResponse:
+        denom = (await self._directory.asset(request.denom)).denom
+        # The registry hears of a withdrawal only as it is answered.
+        await self._state.flush(self._topology.shards(SETTLEMENT))
+        row = await self._state.row(REGISTRY_SHARD, row_keys.supply(denom))
+        amount = "0" if row is None else orjson.loads(row)
+        return api.GetSupplyResponse(supply=types_pb2.Coin(denom=denom, amount=amount))
+
+    @rpc(Who.OPERATOR)
+    async def get_reference(
+        self, request: api.GetReferenceRequest, _: Caller
+    ) -> api.GetReferenceResponse:
+        account = names.ACCOUNT.check("account", request.account)
+        reference = names.REFERENCE.check("reference", request.reference)
+        key = row_keys.of_account(row_keys.REFERENCE, account, reference)
+        if request.clawback_denom:
+            denom = names.DENOM.check("clawback_denom", request.clawback_denom)
+            key = row_keys.clawback(account, denom, reference)
+        # A deposit may still be on its way through the registry.
+        await self._state.flush([REGISTRY_SHARD])
+        row = await self._state.row(settlement_of(self._topology, account), key)
+        if row is None:
+            raise Refusal(Reason.NOT_FOUND, f"nothing has moved under {account}'s {reference}")
+        moved = ReferenceRow(*orjson.loads(row))
+        return api.GetReferenceResponse(
+            kind=api.MovementKind.Value(f"MOVEMENT_KIND_{moved.kind.upper()}"),
+            coin=types_pb2.Coin(denom=moved.denom, amount=moved.amount),
+            to_account=moved.payee,
+            pending=moved.pending,
+        )
+
+
+def _past(account: str) -> str:
+    """A token that sorts after all of the account's rows, and before the next account's."""
+    return f"{account}!"

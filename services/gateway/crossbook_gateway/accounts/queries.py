@@ -1,0 +1,224 @@
+"""What an account has and has done: orders, balances, fills and keys."""
+
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+import orjson
+
+from crossbook_bus.runtime.ports import Scan
+from crossbook_common.domain.catalog import ApiKey
+from crossbook_common.domain.order import Order
+from crossbook_common.domain.units import Units
+from crossbook_common.history.archive import LARGEST, FillRecord, OrderRecord, Search
+from crossbook_common.records.rows import (
+    BalanceRow,
+    FillRow,
+    count_updates,
+    open_order,
+    unwrap,
+)
+from crossbook_common.sharding import (
+    REGISTRY_SHARD,
+    settlement_of,
+)
+from crossbook_common.v1 import admin_pb2, types_pb2
+from crossbook_common.v1 import trading_pb2 as api
+from crossbook_common.values import names, row_keys
+from crossbook_common.values.errors import Reason, Refusal, invalid, quoted
+from crossbook_gateway import fields, metrics
+from crossbook_gateway.access import api_keys
+from crossbook_gateway.access.caller import Caller
+from crossbook_gateway.access.permissions import Who, rpc
+from crossbook_gateway.access.streams import Stream
+from crossbook_gateway.accounts.order_search import OrderSearch
+from crossbook_gateway.encoding import to_proto
+from crossbook_gateway.encoding.update_bytes import UpdateWriter
+from crossbook_gateway.history.reader import HistoryReader, Recent
+from crossbook_gateway.replica.catalog_cache import CatalogCache
+from crossbook_gateway.replica.paging import ALL_ROWS, Page
+from crossbook_gateway.replica.state import State
+from crossbook_gateway.streaming.cursor import Cursor, Sequenced, mark_of
+from crossbook_gateway.streaming.pacing import Pacer
+
+
+class _Unread(Exception):
+    """Something must first be read from the catalog."""
+
+    def __init__(self, read: Callable[[], Awaitable[object]]) -> None:
+        self.read = read
+
+
+class AccountViews:
+    def __init__(
+        self,
+        state: State,
+        directory: CatalogCache,
+        pace: Pacer,
+        past: HistoryReader,
+        orders: OrderSearch,
+        start_journal: Callable[[Caller, str], Awaitable[None]],
+        need_format_2: Callable[[str], None],
+    ) -> None:
+        self._need_format_2, self._past, self._orders = need_format_2, past, orders
+        self._state, self._directory, self._pace = state, directory, pace
+        self._topology, self._start_journal = state.topology, start_journal
+
+    @rpc(Who.KEY_HOLDER)
+    async def get_order(self, request: api.GetOrderRequest, caller: Caller) -> api.GetOrderResponse:
+        account, units = caller.act_for(request.account), fields.units(request.units)
+        order_id = names.ORDER_ID.check("order_id", request.order_id)
+        order = await self._orders.by_id(caller, account, order_id)
+        if order is None:
+            raise Refusal(Reason.NOT_FOUND, f"{account} has no order {order_id}")
+        return api.GetOrderResponse(order=await self._order(order, units))
+
+    @rpc(Who.KEY_HOLDER)
+    async def list_orders(
+        self, request: api.ListOrdersRequest, caller: Caller
+    ) -> api.ListOrdersResponse:
+        account, units = caller.act_for(request.account), fields.units(request.units)
+        page = Page(request, row_keys.of_account(row_keys.OPEN_ORDER, account))
+        rows, token = page.cut(
+            await self._state.scan(settlement_of(self._topology, account), page.scan, caller)
+        )
+        orders = [await self._order(open_order(row), units) for _, row in rows]
+        return api.ListOrdersResponse(orders=orders, next_page_token=token)
+
+    @rpc(Who.KEY_HOLDER)
+    async def list_closed_orders(
+        self, request: api.ListClosedOrdersRequest, caller: Caller
+    ) -> api.ListClosedOrdersResponse:
+        account, units = caller.act_for(request.account), fields.units(request.units)
+        self._need_format_2("ListClosedOrders")
+        shard = settlement_of(self._topology, account)
+        search = Search(OrderRecord, {"account": account}, ("updated", "closed_serial"), True)
+        recent = partial(self._recently_closed, request, account, caller)
+        orders, token = await self._past.newest_first(
+            request, shard, search, caller, recent, OrderRecord.order
+        )
+        return api.ListClosedOrdersResponse(
+            orders=[await self._order(order, units) for order in orders], next_page_token=token
+        )
+
+    async def _recently_closed(
+        self, request: api.ListClosedOrdersRequest, account: str, caller: Caller
+    ) -> Recent[Order]:
+        """A page token is the serial of the last order shown."""
+        size, token = fields.page_size(request.page_size), request.page_token
+        if token and not (token.isascii() and token.isdigit() and len(token) < 19):
+            raise invalid(f"page_token {quoted(token)} is not a next_page_token")
+        before = int(token or LARGEST)
+        kept, has_lost = await self._orders.closed_before(caller, account, before, size + 1)
+        return Recent(
+            [order for _, order in kept[:size]],
+            str(kept[size - 1][0]) if len(kept) > size else "",
+            (kept[-1][0] if kept else before) if has_lost else 0,
+        )
+
+    @rpc(Who.KEY_HOLDER)
+    async def get_balances(
+        self, request: api.GetBalancesRequest, caller: Caller
+    ) -> api.GetBalancesResponse:
+        account, units = caller.act_for(request.account), fields.asset_units(request.units)
+        prefix = row_keys.of_account(row_keys.BALANCE, account)
+        response = api.GetBalancesResponse()
+        for key, row in await self._state.scan(
+            settlement_of(self._topology, account), Scan.of(prefix, ALL_ROWS), caller
+        ):
+            stored = BalanceRow(*orjson.loads(row))
+            if {stored.total, stored.frozen, stored.expected} != {"0"}:
+                response.balances.append(
+                    await self._balance(key.removeprefix(prefix), stored, units)
+                )
+        return response
+
+    @rpc(Who.KEY_HOLDER)
+    async def list_fills(
+        self, request: api.ListFillsRequest, caller: Caller
+    ) -> api.ListFillsResponse:
+        account, units = caller.act_for(request.account), fields.units(request.units)
+        shard, lost = settlement_of(self._topology, account), row_keys.lost(row_keys.FILL, account)
+
+        async def recent() -> Recent[FillRow]:
+            page = Page(request, row_keys.of_account(row_keys.FILL, account), backwards=True)
+            reading = await self._state.read(shard, [lost], [page.scan], caller)
+            rows, token = page.cut(reading.scans[0])
+            oldest = page.oldest_number(rows) if lost in reading.rows else 0
+            return Recent([FillRow(*unwrap(row)) for _, row in rows], token, oldest)
+
+        search = Search(FillRecord, {"account": account}, ("time", "serial"), backwards=True)
+        rows, token = await self._past.newest_first(
+            request, shard, search, caller, recent, FillRecord.row
+        )
+        fills = [await self._fill(row, units) for row in rows]
+        return api.ListFillsResponse(fills=fills, next_page_token=token)
+
+    @rpc(Who.KEY_HOLDER)
+    async def stream_account(self, request: api.StreamAccountRequest, stream: Stream) -> None:
+        account, units = stream.caller.act_for(request.account), fields.asset_units(request.units)
+        shard, end_key = (
+            settlement_of(self._topology, account),
+            row_keys.of_account(row_keys.JOURNAL_END, account),
+        )
+        prefix = row_keys.of_account(row_keys.JOURNAL, account)
+        history = Sequenced(shard, prefix, end_key, int, count_updates, herald=lambda _: end_key)
+        encode = partial(self._encode, self._writer(units))
+        await self._start_journal(stream.caller, account)
+        with metrics.SUBSCRIPTIONS.track_inprogress():
+            journal = Cursor(self._state, self._pace, history, units, encode)
+            after = request.cursor if request.HasField("cursor") else None
+            mark = await journal.start(after, request.mark, "cursor", stream.caller)
+            await stream.write(api.StreamAccountResponse(cursor=journal.position, marks=[mark]))
+            while True:
+                updates = await journal.next(stream.caller, stream.updates_per_write)
+                await stream.caller.check_key()
+                await stream.write(updates)
+
+    @rpc(Who.OPERATOR)
+    async def list_api_keys(
+        self, request: admin_pb2.ListApiKeysRequest, caller: Caller
+    ) -> admin_pb2.ListApiKeysResponse:
+        prefix = row_keys.of_account(row_keys.ACCOUNT_KEY, api_keys.holder_in(request))
+        rows = await self._state.scan(REGISTRY_SHARD, Scan.of(prefix, ALL_ROWS), caller)
+        found = [to_proto.api_key(ApiKey.parse(row)) for _, row in rows]
+        return admin_pb2.ListApiKeysResponse(keys=found)
+
+    def _writer(self, units: Units) -> UpdateWriter:
+        directory = self._directory
+
+        def fill(row: FillRow) -> bytes:
+            converter = directory.known_converter(row.base, row.quote, units)
+            if converter is None:
+                raise _Unread(partial(directory.converter, row.base, row.quote, units))
+            return to_proto.fill(row, converter).SerializeToString()
+
+        def decimals(denom: str) -> int:
+            asset = directory.known_asset(denom)
+            if asset is None:
+                raise _Unread(partial(directory.asset, denom))
+            return asset.decimals
+
+        return UpdateWriter(units is Units.DISPLAY, decimals, fill)
+
+    async def _encode(self, writer: UpdateWriter, rows: list[tuple[int, str]]) -> list[bytes]:
+        parts: list[bytes] = []
+        done = 0
+        while done < len(rows):
+            try:
+                for cursor, row in rows[done:]:
+                    parts += writer.responses(cursor, row, mark_of(row))
+                    done += 1
+            except _Unread as unread:
+                await unread.read()
+        return parts
+
+    async def _order(self, order: Order, units: Units) -> types_pb2.Order:
+        converter = await self._directory.converter(order.terms.base, order.terms.quote, units)
+        return to_proto.order(order, converter)
+
+    async def _fill(self, row: FillRow, units: Units) -> types_pb2.Fill:
+        return to_proto.fill(row, await self._directory.converter(row.base, row.quote, units))
+
+    async def _balance(self, denom: str, row: BalanceRow, units: Units) -> types_pb2.Balance:
+        decimals = (await self._directory.asset(denom)).decimals if units is Units.DISPLAY else 0
+        return to_proto.balance(denom, row, decimals)

@@ -1,0 +1,106 @@
+"""Pairs requests with their replies, a batch at a time."""
+
+from asyncio import Future
+from collections.abc import Callable
+from typing import Final, final
+
+from crossbook_bus.core import Outbox
+from crossbook_bus.envelope import Record, Stamp, received
+from crossbook_bus.errors import Fault
+from crossbook_bus.formats import FORMAT_1
+from crossbook_bus.message import Message
+from crossbook_bus.topology import Topology
+from crossbook_common.records.messages import Charge, Reply, Timed, parse, rejection
+from crossbook_common.records.request_context import RequestContext
+from crossbook_common.sharding import SETTLEMENT
+from crossbook_common.values.errors import Refusal
+from crossbook_gateway.access.caller import Caller
+
+
+@final
+class Batch:
+    """Requests with consecutive call numbers, answered together."""
+
+    def __init__(
+        self,
+        first: int,
+        caller: Caller,
+        context: RequestContext,
+        answered: "Future[str]",
+        deadline: float,
+    ) -> None:
+        self.first: Final = first
+        self.caller: Final = caller
+        self.context: Final = context
+        # Why the gateway has stopped waiting, or "" once all are answered.
+        self.answered: Final = answered
+        self.deadline: Final = deadline
+        self.replies: Final[list[Reply | None]] = []
+        self.missing = 0
+
+
+@final
+class PendingCalls:
+    def __init__(self, name: str, topology: Topology, debit: Callable[[Caller, int], None]) -> None:
+        self.name: Final = name
+        self.version: int = topology.version
+        self._debit: Final = debit
+        self.next_call = 1
+        # By call number, so the oldest comes first.
+        self.batches: Final[dict[int, Batch]] = {}
+        self.outbox: Final = Outbox()
+        self.settlements: Final = self.outbox.to_each(topology, SETTLEMENT)
+        self.unsealed = 0
+        self._sent: Final[dict[str, int]] = {}
+
+    def send(
+        self, batch: Batch, queue: list[Message], request: Message, context: RequestContext
+    ) -> None:
+        """The request must carry `next_call`."""
+        self.batches[self.next_call] = batch
+        self.next_call += 1
+        self.unsealed += 1
+        batch.replies.append(None)
+        batch.missing += 1
+        queue.append(request if self.version == FORMAT_1 else Timed(context, request))
+
+    def refuse(self, batch: Batch, refusal: Refusal) -> None:
+        batch.replies.append(rejection(self.next_call, refusal))
+        self.next_call += 1
+
+    def take_output(self, time: int, is_sole: bool) -> list[Record]:
+        self.unsealed, stamp = 0, Stamp(time, self.version, is_sole)
+        return self.outbox.take_numbered(self.name, self._sent, stamp, is_sole)
+
+    def receive(self, record: bytes) -> None:
+        envelope = received(record)
+        for reply in envelope.messages or [parse(row) for row in envelope.rows]:
+            if not isinstance(reply, Reply):
+                raise Fault(f"a gateway got {type(reply).__name__} as a reply")
+            if isinstance(reply, Charge):
+                if reply.call in self.batches:
+                    self._debit(self.batches[reply.call].caller, reply.commands)
+                continue
+            # A replay answers again, and a late answer finds its call given up.
+            batch = self.batches.pop(reply.call, None)
+            if batch is not None:
+                batch.replies[reply.call - batch.first] = reply
+                batch.missing -= 1
+                if not batch.missing and not batch.answered.done():
+                    batch.answered.set_result("")
+
+    def give_up(self, batch: Batch, why: str) -> None:
+        for call in range(batch.first, batch.first + len(batch.replies)):
+            self.batches.pop(call, None)
+        if not batch.answered.done():
+            batch.answered.set_result(why)
+
+    def give_up_overdue(self, now: float, why: str) -> None:
+        overdue: list[Batch] = []
+        for batch in self.batches.values():
+            if batch.deadline > now:
+                break
+            if not overdue or overdue[-1] is not batch:
+                overdue.append(batch)
+        for batch in overdue:
+            self.give_up(batch, why)

@@ -1,0 +1,1 @@
+"""These modules turn stored records into the API's protobuf messages."""

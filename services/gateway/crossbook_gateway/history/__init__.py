@@ -1,0 +1,1 @@
+"""The queries that the SQL history answers."""

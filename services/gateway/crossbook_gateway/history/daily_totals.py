@@ -1,0 +1,115 @@
+"""Each pair's volume and fees for each day in UTC, exact for any range of time.
+
+The history keeps a running total for each whole day. A day that the range cuts is added up again
+from those of its trades that lie in the range. That can take longer than one call may, so the sum
+so far is kept for a while, and a repeat of the call goes on from it.
+"""
+
+import time
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+
+from crossbook_common.history.archive import (
+    LARGEST,
+    DayRecord,
+    Key,
+    Search,
+    TradeFeesRecord,
+    pair_columns,
+)
+from crossbook_common.records.rows import DAY, NANOSECONDS
+from crossbook_common.values.errors import Reason, Refusal
+from crossbook_gateway.history.page_tokens import Bookmark, Find, Found, read_page
+
+_DAY = DAY * NANOSECONDS
+_TRADES_A_SEARCH = 2000
+# A page ends early once it has added up this many trades.
+_TRADES_A_PAGE = 100_000
+_KEEP_SECONDS = 60
+
+
+@dataclass
+class _Sum:
+    # This is the sort key of the last trade that has been added.
+    after: Key
+    trades: int = 0
+    first_atoms: int = 0
+    second_atoms: int = 0
+    first_fees: int = 0
+    second_fees: int = 0
+
+    def add(self, trade: TradeFeesRecord) -> None:
+        """Each side pays its fee in the asset that it receives."""
+        taker, maker = int(trade.taker_fee or 0), int(trade.maker_fee or 0)
+        self.first_fees += taker if trade.taker_bought_first else maker
+        self.second_fees += maker if trade.taker_bought_first else taker
+        self.first_atoms += int(trade.first_atoms)
+        self.second_atoms += int(trade.second_atoms)
+        self.trades += 1
+        self.after = trade.time, trade.trade_id
+
+
+class DailyTotals:
+    def __init__(self) -> None:
+        # This counts the trades that all calls have added up, so it shows whether one got further.
+        self.progress = 0
+        # Sums whose calls were cut off are kept by pair and range, with the time at which that was.
+        self._unfinished: dict[Key, tuple[_Sum, float]] = {}
+
+    async def read(
+        self, search: Search[DayRecord], size: int, find: Find, at: Bookmark
+    ) -> Found[DayRecord]:
+        """Return a page of the totals of the trades between the bounds of `search`. Only the last
+        page can be empty, since clients take an empty page for the end."""
+        start, end = int(search.after[0]) + 1, int(search.before[0])
+        days, totals, added_up = replace(search, after=(start - _DAY,)), list[DayRecord](), 0
+        while True:
+            page = await read_page(days, size, find, at)
+            at = at._replace(last=page.last_time)
+            for day in page.rows:
+                if len(totals) == size or added_up >= _TRADES_A_PAGE:
+                    return Found(totals, at.token(), at.last)
+                at = at.after(day, days)
+                if start <= day.time and day.time + _DAY <= end:
+                    totals.append(day)
+                elif (part := await self._part_of(day, start, end, find)).trades:
+                    totals.append(part)
+                    added_up += part.trades
+            if not page.next_page_token:
+                return Found(totals, "", at.last)
+
+    async def _part_of(self, day: DayRecord, start: int, end: int, find: Find) -> DayRecord:
+        start, end = max(start, day.time), min(end, day.time + _DAY)
+        pair = pair_columns(day.first_denom, day.second_denom)
+        # The history lacks the trades that the matcher had forgotten before the books were opened.
+        oldest = await find(Search(TradeFeesRecord, pair, ("trade_id",), before=(LARGEST,)), 1)
+        if oldest and oldest[0].trade_id > 1 and oldest[0].time >= start:
+            raise _only_whole(day)
+        name: Key = (day.first_denom, day.second_denom, start, end)
+        since = time.monotonic() - _KEEP_SECONDS
+        self._unfinished = {one: kept for one, kept in self._unfinished.items() if kept[1] > since}
+        total, _ = self._unfinished.pop(name, (_Sum((start - 1,)), 0))
+        search = Search(TradeFeesRecord, pair, ("time", "trade_id"), before=(end,))
+        while True:
+            try:
+                trades = await find(replace(search, after=total.after), _TRADES_A_SEARCH)
+            except BaseException:
+                self._unfinished[name] = total, time.monotonic()
+                raise
+            for trade in trades:
+                if trade.taker_order is None:
+                    raise _only_whole(day)
+                total.add(trade)
+            self.progress += len(trades)
+            if len(trades) < _TRADES_A_SEARCH:
+                sums = (total.first_atoms, total.second_atoms, total.first_fees, total.second_fees)
+                return DayRecord(*day[:4], total.trades, *map(str, sums))
+
+
+def _only_whole(day: DayRecord) -> Refusal:
+    date = datetime.fromtimestamp(day.time // NANOSECONDS, UTC).date()
+    return Refusal(
+        Reason.NO_HISTORY,
+        f"the range cuts {date}, and of trades from before the books were opened the history has "
+        "only each day's total; ask for that whole day in UTC, or start after the opening",
+    )

@@ -1,0 +1,68 @@
+"""A part of a list whose rows have rising numbers and times."""
+
+from collections.abc import AsyncIterator
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+from crossbook_bus.runtime.ports import Rows, Scan
+from crossbook_bus.topology import Address
+from crossbook_common.history.archive import LARGEST, Record, Search
+from crossbook_gateway.access.caller import Caller
+from crossbook_gateway.history.reader import HistoryReader
+from crossbook_gateway.replica.state import State
+
+T = TypeVar("T")
+_PAGE_ROWS = 256
+
+
+@dataclass(frozen=True)
+class QueryRange:
+    limit: int
+    # Whether it is the oldest `limit` of the range, or the newest.
+    forward: bool
+    # Each range holds its first value and not its second. Times are Unix nanoseconds.
+    first: int = 0
+    beyond: int = LARGEST
+    start: int = 0
+    end: int = LARGEST
+
+    def holds(self, number: int, time: int) -> bool:
+        return self.first <= number < self.beyond and self.start <= time < self.end
+
+    def cut(self, oldest_first: list[T]) -> list[T]:
+        return oldest_first[: self.limit] if self.forward else oldest_first[-self.limit :]
+
+    async def in_numbers(
+        self, past: HistoryReader, shard: Address, by_time: Search[Any], caller: Caller
+    ) -> "QueryRange":
+        """With its times turned into numbers, by a search that is sorted by time and number."""
+
+        async def first_from(time: int) -> int:
+            search = replace(by_time, after=(time - 1,), before=(LARGEST,))
+            found = (await past.page([shard], search, 1, caller)).rows
+            return getattr(found[0], by_time.order[1]) if found else LARGEST
+
+        first = max(self.first, await first_from(self.start)) if self.start else self.first
+        beyond = await first_from(self.end) if self.end < LARGEST else LARGEST
+        return QueryRange(self.limit, self.forward, first, min(beyond, self.beyond))
+
+    def narrow(self, by_number: Search[Record]) -> Search[Record]:
+        after, before = (self.first - 1,), (self.beyond,)
+        return replace(by_number, backwards=not self.forward, after=after, before=before)
+
+
+async def walk(
+    state: State,
+    shard: Address,
+    prefix: str,
+    payer: Caller,
+    after: str = "",
+    backwards: bool = False,
+) -> AsyncIterator[Rows]:
+    """A shard's rows, a page at a time, each paid for."""
+    while True:
+        rows = await state.scan(shard, Scan.of(prefix, _PAGE_ROWS, after, backwards), payer)
+        yield rows
+        if len(rows) < _PAGE_ROWS:
+            return
+        after = rows[-1][0].removeprefix(prefix)

@@ -1,0 +1,238 @@
+"""Reads the history, never older than the moment of asking, and charges the caller for it.
+
+A shard's state says how many entries it has written, and a list waits until the history has that
+many. Its page token carries those counts, so later pages wait only for a database that has been
+restored meanwhile.
+
+A caller's queries of the history go one at a time, and have a budget apart from its other queries.
+So a slow database costs each caller one waiting query, and never delays a query of live state.
+"""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+import orjson
+from google.protobuf.timestamp_pb2 import Timestamp
+
+from crossbook_bus.errors import Unavailable
+from crossbook_bus.topology import Address
+from crossbook_common.history.archive import LARGEST, Archive, Record, Search
+from crossbook_common.history.emitter import EmitterRow
+from crossbook_common.values import row_keys
+from crossbook_common.values.errors import Reason, Refusal, invalid, upgrade_needed
+from crossbook_gateway import fields
+from crossbook_gateway.access.caller import Caller
+from crossbook_gateway.history.page_tokens import (
+    TOKEN_PREFIX,
+    Bookmark,
+    Find,
+    Found,
+    bad_token,
+    read_page,
+    read_token,
+)
+from crossbook_gateway.replica.offsets import Offsets, SharedQuestion
+from crossbook_gateway.replica.state import State
+
+T = TypeVar("T")
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 0.5
+# Of the caller's patience, so that the refusal reaches it in time.
+_WAIT_SHARE = 0.6
+# A query costs rows for each search, for each second of searching and for each second of waiting,
+# besides the rows that it finds.
+_ROWS_A_SEARCH, _ROWS_A_SECOND_SEARCHED, _ROWS_A_SECOND_WAITED = 50, 50_000, 1000
+# Every search walks an index, so a longer one is the database's fault and not its caller's.
+_LONGEST_CHARGED_SEARCH_SECONDS = 2
+
+
+class ListRequest(Protocol):
+    page_size: int
+    page_token: str
+
+    @property
+    def start_time(self) -> Timestamp: ...
+    @property
+    def end_time(self) -> Timestamp: ...
+    def HasField(self, name: Any, /) -> bool: ...
+
+
+class Recent(NamedTuple, Generic[T]):
+    """A page of what a shard still has."""
+
+    rows: list[T]
+    next_page_token: str
+    # The history may have more, numbered below this; or 0.
+    more_below: int
+
+
+def within(search: Search[Record], request: ListRequest) -> Search[Record]:
+    """For a search that is sorted by time first."""
+    start = fields.nanoseconds("start_time", request.start_time)
+    end = fields.nanoseconds("end_time", request.end_time)
+    if request.HasField("start_time") and request.HasField("end_time") and start > end:
+        raise invalid(
+            f"start_time {request.start_time.ToJsonString()} is after end_time "
+            f"{request.end_time.ToJsonString()}; swap them"
+        )
+    end = end if request.HasField("end_time") else LARGEST
+    return replace(search, after=(_clamped(start) - 1,), before=(_clamped(end),))
+
+
+def _clamped(time: int) -> int:
+    return min(max(time, 0), LARGEST)
+
+
+class HistoryReader:
+    def __init__(
+        self, state: State, archive: Archive | None, is_format_1: Callable[[], bool]
+    ) -> None:
+        self._state, self._archive, self._is_format_1 = state, archive, is_format_1
+        self._entries = SharedQuestion(lambda shards: self._need_archive().entries(shards))
+        # These searches are under way, by their payers' names. They outlive a call that is dropped.
+        self._searching: dict[str, asyncio.Task[Any]] = {}
+
+    @property
+    def is_kept(self) -> bool:
+        return self._archive is not None and not self._is_format_1()
+
+    def _need_archive(self) -> Archive:
+        if self._is_format_1():
+            raise upgrade_needed("the history")
+        if self._archive is None:
+            raise Refusal(
+                Reason.NO_HISTORY,
+                "this needs the history, and this gateway has no database for one; its operator "
+                "names one in CROSSBOOK_DATABASE",
+            )
+        return self._archive
+
+    async def page_for(
+        self,
+        request: ListRequest,
+        shards: Sequence[Address],
+        search: Search[Record],
+        caller: Caller,
+    ) -> Found[Record]:
+        size = fields.page_size(request.page_size)
+        return await self.page(shards, search, size, caller, request.page_token)
+
+    async def newest_first(
+        self,
+        request: ListRequest,
+        shard: Address,
+        by_time: Search[Record],
+        caller: Caller,
+        recent: Callable[[], Awaitable[Recent[T]]],
+        convert: Callable[[Record], T],
+    ) -> tuple[list[T], str]:
+        """A list that the shard begins and the history goes on with, so that it needs no database
+        until it gets there. A range of time is the history's alone."""
+        by_number = replace(by_time, order=by_time.order[1:])
+        rows: list[T] = []
+        if request.HasField("start_time") or request.HasField("end_time"):
+            found = await self.page_for(request, [shard], within(by_time, request), caller)
+        elif request.page_token.startswith(TOKEN_PREFIX):
+            found = await self.page_for(request, [shard], by_number, caller)
+        else:
+            rows, token, below = await recent()
+            if token or not below or not self.is_kept:
+                return rows, token
+            room = fields.page_size(request.page_size) - len(rows)
+            try:
+                found = await self.page([shard], replace(by_number, before=(below,)), room, caller)
+            except Refusal as refusal:
+                if refusal.reason is not Reason.HISTORY_UNAVAILABLE or len(rows) < 2:
+                    raise
+                advice = f"a page of up to {len(rows) - 1} would not need it"
+                raise Refusal(refusal.reason, f"{refusal.message}; {advice}") from None
+        return [*rows, *map(convert, found.rows)], found.next_page_token
+
+    async def page(
+        self,
+        shards: Sequence[Address],
+        search: Search[Record],
+        size: int,
+        caller: Caller,
+        token: str = "",
+    ) -> Found[Record]:
+        return await self.query(shards, search, caller, token, partial(read_page, search, size))
+
+    async def query(
+        self,
+        shards: Sequence[Address],
+        search: Search[Any],
+        caller: Caller,
+        token: str,
+        work: Callable[[Find, Bookmark], Awaitable[T]],
+    ) -> T:
+        """Run `work` once the history has caught up with `shards`, which write the searched rows.
+        `token` is a page token of `search`, or empty."""
+        given = read_token(token, len(shards), search) if token else None
+        self._need_archive()
+        counts = await asyncio.gather(*map(self._written_by, shards))
+        at, written = given or Bookmark(counts), dict(zip(shards, counts, strict=True))
+        wanted = dict(zip(shards, at.counts, strict=True))
+        if _is_behind(written, wanted):
+            raise bad_token(token)
+        payer, budgets = caller.with_own_budget("in the history"), self._state.budgets
+        why, pause = "this caller's earlier queries are still waiting for it", _FIRST_PAUSE
+        try:
+            async with asyncio.timeout(caller.patience * _WAIT_SHARE), budgets.turn_to_read(payer):
+                why, began = "its database does not answer", time.monotonic()
+                try:
+                    while _is_behind(has := await self._entries(shards), wanted):
+                        why = "it has yet to catch up, or has stopped"
+                        await asyncio.sleep(pause)
+                        pause = min(pause * 1.3, _LONGEST_PAUSE)
+                finally:
+                    waited = time.monotonic() - began
+                    budgets.debit_rows(payer, round(waited * _ROWS_A_SECOND_WAITED))
+                why = "its database is slow to answer"
+                await self._check_not_ahead(has, written)
+                return await work(partial(self._find, payer), at)
+        except (TimeoutError, Unavailable) as error:
+            # What the database says may name its host and user.
+            if isinstance(error, Unavailable):
+                why = str(error) if caller.operator else "its database cannot be used"
+            raise Refusal(Reason.HISTORY_UNAVAILABLE, f"the history cannot answer: {why}") from None
+
+    async def _find(self, payer: Caller, search: Search[Record], limit: int) -> list[Record]:
+        """The database finishes a search whether or not its caller stays. So one that is abandoned
+        is still paid for, and the payer's next waits for it."""
+        if not payer.rate:
+            return await self._need_archive().find(search, limit)
+        if earlier := self._searching.get(payer.name):
+            await asyncio.wait([earlier])
+        task = asyncio.create_task(self._need_archive().find(search, limit))
+        self._searching[payer.name] = task
+        task.add_done_callback(partial(self._charge_search, payer, time.monotonic()))
+        return await asyncio.shield(task)
+
+    def _charge_search(self, payer: Caller, began: float, task: "asyncio.Task[Any]") -> None:
+        del self._searching[payer.name]
+        rows = 0 if task.cancelled() or task.exception() else len(task.result())
+        seconds = min(time.monotonic() - began, _LONGEST_CHARGED_SEARCH_SECONDS)
+        cost = _ROWS_A_SEARCH + rows + round(seconds * _ROWS_A_SECOND_SEARCHED)
+        self._state.budgets.debit_rows(payer, cost)
+
+    async def _written_by(self, shard: Address) -> int:
+        """At least 1, since no history has a shard's rows until its books have opened."""
+        row = await self._state.row(shard, row_keys.EMITTER)
+        return 1 if row is None else EmitterRow(*orjson.loads(row)).entries
+
+    async def _check_not_ahead(self, has: Offsets, written: Offsets) -> None:
+        """The history finds this out too, but only once it runs."""
+        for shard, count in written.items():
+            if has[shard] > count and has[shard] > await self._written_by(shard):
+                raise Unavailable(
+                    f"its database has entries that {shard} has not written, as after the "
+                    "exchange was restored from a backup"
+                )
+
+
+def _is_behind(has: Offsets, written: Offsets) -> bool:
+    return any(has[shard] < count for shard, count in written.items())

@@ -1,0 +1,209 @@
+"""What only the history can give: statements, exports, daily totals and the operator's trail."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from crossbook_bus.errors import Unavailable
+from crossbook_bus.topology import Address
+from crossbook_common.domain.units import Converter, Units, amount_to_display
+from crossbook_common.history.archive import (
+    ActionRecord,
+    DayRecord,
+    FillRecord,
+    MovementRecord,
+    OrderRecord,
+    Record,
+    Search,
+    TradeRecord,
+)
+from crossbook_common.sharding import MATCHER, REGISTRY, SETTLEMENT, settlement_of
+from crossbook_common.v1 import history_pb2 as api
+from crossbook_common.values.errors import Reason, Refusal
+from crossbook_gateway import fields
+from crossbook_gateway.access.caller import Caller
+from crossbook_gateway.access.permissions import Who, rpc
+from crossbook_gateway.encoding import to_proto
+from crossbook_gateway.history.daily_totals import DailyTotals
+from crossbook_gateway.history.page_tokens import Found
+from crossbook_gateway.history.reader import HistoryReader, ListRequest, within
+from crossbook_gateway.replica.catalog_cache import CatalogCache
+
+_PAIR = ("first_denom", "second_denom")
+
+
+def _paging(found: Found[Any]) -> dict[str, Any]:
+    """Return the fields that every list's response has besides its rows."""
+    return {
+        "next_page_token": found.next_page_token,
+        "last_time": to_proto.timestamp(found.last_time) if found.rows else None,
+    }
+
+
+class ReportViews:
+    def __init__(self, past: HistoryReader, directory: CatalogCache) -> None:
+        self._past, self._directory, self._topology = past, directory, directory.topology
+        self._totals = DailyTotals()
+
+    @rpc(Who.KEY_HOLDER)
+    async def get_statement(
+        self, request: api.GetStatementRequest, caller: Caller
+    ) -> api.GetStatementResponse:
+        account, units = caller.act_for(request.account), fields.asset_units(request.units)
+        search = Search(MovementRecord, {"account": account}, ("time", "position"))
+        rows, paging = await self._page(request, self._home_of(account), search, caller)
+        return api.GetStatementResponse(
+            lines=[await self._line(one, units) for one in rows], **paging
+        )
+
+    @rpc(Who.KEY_HOLDER)
+    async def export_orders(
+        self, request: api.ExportOrdersRequest, caller: Caller
+    ) -> api.ExportOrdersResponse:
+        units, search = (
+            fields.asset_units(request.units),
+            Search(OrderRecord, {}, ("created", "number")),
+        )
+        shards = self._topology.shards(SETTLEMENT)
+        if request.account or not caller.operator:
+            account = caller.act_for(request.account)
+            shards, search = self._home_of(account), replace(search, given={"account": account})
+        rows, paging = await self._page(request, shards, search, caller)
+        orders = [
+            to_proto.order(one.order(), await self._directory.converter(one.base, one.quote, units))
+            for one in rows
+        ]
+        return api.ExportOrdersResponse(orders=orders, **paging)
+
+    @rpc(Who.KEY_HOLDER)
+    async def export_fills(
+        self, request: api.ExportFillsRequest, caller: Caller
+    ) -> api.ExportFillsResponse:
+        account, units = caller.act_for(request.account), fields.asset_units(request.units)
+        search = Search(FillRecord, {"account": account}, ("time", "serial"))
+        rows, paging = await self._page(request, self._home_of(account), search, caller)
+        fills = [
+            to_proto.fill(one.row(), await self._directory.converter(one.base, one.quote, units))
+            for one in rows
+        ]
+        return api.ExportFillsResponse(fills=fills, **paging)
+
+    @rpc(Who.OPERATOR)
+    async def export_trades(
+        self, request: api.ExportTradesRequest, caller: Caller
+    ) -> api.ExportTradesResponse:
+        units, search = (
+            fields.asset_units(request.units),
+            Search(TradeRecord, {}, ("time", *_PAIR, "trade_id")),
+        )
+        rows, paging = await self._page(request, self._topology.shards(MATCHER), search, caller)
+        return api.ExportTradesResponse(
+            trades=[await self._trade(one, units) for one in rows], **paging
+        )
+
+    @rpc(Who.OPERATOR)
+    async def list_daily_totals(
+        self, request: api.ListDailyTotalsRequest, caller: Caller
+    ) -> api.ListDailyTotalsResponse:
+        units, shards = (
+            fields.asset_units(request.units),
+            self._topology.shards(SETTLEMENT, MATCHER),
+        )
+        search = within(Search(DayRecord, {}, ("time", *_PAIR)), request)
+        read = partial(self._totals.read, search, fields.page_size(request.page_size))
+        progress = self._totals.progress
+        try:
+            found = await self._past.query(shards, search, caller, request.page_token, read)
+        except Refusal as refusal:
+            if (
+                refusal.reason is not Reason.HISTORY_UNAVAILABLE
+                or progress == self._totals.progress
+            ):
+                raise
+            # Clients repeat a call that fails with no reason, and the repeat goes on from here.
+            raise Unavailable("the range's trades are still being added up; ask again") from None
+        return api.ListDailyTotalsResponse(
+            totals=[await self._total(one, units) for one in found.rows], **_paging(found)
+        )
+
+    @rpc(Who.OPERATOR)
+    async def list_actions(
+        self, request: api.ListActionsRequest, caller: Caller
+    ) -> api.ListActionsResponse:
+        search = Search(ActionRecord, {}, ("time", "shard", "position"))
+        rows, paging = await self._page(
+            request, self._topology.shards(REGISTRY, SETTLEMENT), search, caller
+        )
+        actions = [
+            api.Action(
+                time=to_proto.timestamp(one.time),
+                key_id=one.key_id,
+                key_account=one.key_account,
+                name=one.action,
+                details=one.details,
+            )
+            for one in rows
+        ]
+        return api.ListActionsResponse(actions=actions, **paging)
+
+    def _home_of(self, account: str) -> list[Address]:
+        return [settlement_of(self._topology, account)]
+
+    async def _page(
+        self,
+        request: ListRequest,
+        shards: Sequence[Address],
+        search: Search[Record],
+        caller: Caller,
+    ) -> tuple[list[Record], dict[str, Any]]:
+        found = await self._past.page_for(request, shards, within(search, request), caller)
+        return found.rows, _paging(found)
+
+    async def _line(self, line: MovementRecord, units: Units) -> api.StatementLine:
+        places = (await self._directory.asset(line.denom)).decimals if units is Units.DISPLAY else 0
+        change = int(line.change)
+        return api.StatementLine(
+            time=to_proto.timestamp(line.time),
+            denom=line.denom,
+            kind=api.LineKind.Value(f"LINE_KIND_{line.kind.upper()}"),
+            change=("-" if change < 0 else "") + amount_to_display(abs(change), places),
+            balance=amount_to_display(int(line.balance or 0), places),
+            reference=line.reference,
+            event=line.event,
+        )
+
+    async def _book(self, first: str, second: str, base: str | None, units: Units) -> Converter:
+        """With no `base`, the pair is seen as it was opened, if it was."""
+        converter = await self._directory.converter(first, second, units)
+        opened = converter.grid.market
+        if (base or (opened and opened.base)) == second:
+            return await self._directory.converter(second, first, units)
+        return converter
+
+    async def _trade(self, trade: TradeRecord, units: Units) -> api.BookedTrade:
+        book = await self._book(trade.first_denom, trade.second_denom, trade.taker_base, units)
+        return api.BookedTrade(
+            base_denom=book.grid.base.denom,
+            quote_denom=book.grid.quote.denom,
+            trade=to_proto.trade(trade.trade_id, trade.row(), book),
+            taker_account=trade.taker_account or "",
+            maker_account=trade.maker_account or "",
+            taker_order=trade.taker_order or 0,
+            maker_order=trade.maker_order or 0,
+        )
+
+    async def _total(self, day: DayRecord, units: Units) -> api.DailyTotal:
+        book = await self._book(day.first_denom, day.second_denom, day.base, units)
+        sides = [(day.first_atoms, day.first_fees), (day.second_atoms, day.second_fees)]
+        of_base, of_quote = sides if book.grid.base.denom == day.first_denom else sides[::-1]
+        return api.DailyTotal(
+            day=to_proto.timestamp(day.time),
+            base_denom=book.grid.base.denom,
+            quote_denom=book.grid.quote.denom,
+            trades=day.trades,
+            volume=book.amount(int(of_base[0]), True),
+            quote_volume=book.amount(int(of_quote[0]), False),
+            base_fees=book.amount(int(of_base[1]), True),
+            quote_fees=book.amount(int(of_quote[1]), False),
+        )

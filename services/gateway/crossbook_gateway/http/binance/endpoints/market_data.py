@@ -1,0 +1,68 @@
+"""A market's book and trades."""
+
+from collections.abc import Callable
+from functools import partial
+
+from crossbook_common.v1 import market_data_pb2 as api
+from crossbook_common.v1.types_pb2 import SIDE_SELL
+from crossbook_gateway.encoding import to_proto
+from crossbook_gateway.http.binance.context import Call, Json, milliseconds
+from crossbook_gateway.http.binance.symbols import Symbol
+from crossbook_gateway.replica.slices import mapped
+
+_USUAL_LEVELS, _MOST_LEVELS = 100, 5000
+
+
+async def depth(call: Call) -> Json:
+    symbol, limit = await call.symbol(), call.params.limit(_USUAL_LEVELS, _MOST_LEVELS)
+    book = await call.ask(api.GetOrderBookRequest(**symbol.denoms, depth=limit))
+    return {
+        "lastUpdateId": book.book_sequence,
+        "bids": await mapped(partial(level, symbol), book.bids),
+        "asks": await mapped(partial(level, symbol), book.asks),
+    }
+
+
+def level(symbol: Symbol, shown: api.Level) -> tuple[str, str]:
+    return symbol.price(shown.price), symbol.base.amount(shown.quantity)
+
+
+async def trades(call: Call) -> list[Json]:
+    return await _trades(call, _trade)
+
+
+async def aggregate_trades(call: Call) -> list[Json]:
+    return await _trades(call, aggregate_trade)
+
+
+async def _trades(call: Call, spell: Callable[[Symbol, api.Trade], Json]) -> list[Json]:
+    symbol, span = await call.symbol(), call.span("fromId")
+    found = await call.api.trades.trades(call.caller, symbol.pair, span)
+    return await mapped(lambda one: spell(symbol, to_proto.trade(*one, symbol.in_atoms)), found)
+
+
+def _trade(symbol: Symbol, trade: api.Trade) -> Json:
+    return {
+        "id": trade.trade_id,
+        "price": symbol.price(trade.price.value),
+        "qty": symbol.base.amount(trade.quantity),
+        "quoteQty": symbol.quote.amount(trade.quote_quantity),
+        "time": milliseconds(trade.time),
+        "isBuyerMaker": trade.taker_side == SIDE_SELL,
+        "isBestMatch": True,
+    }
+
+
+def aggregate_trade(symbol: Symbol, trade: api.Trade) -> Json:
+    """Each trade is an aggregate of its own, so that the ids are the same everywhere."""
+    return dict.fromkeys("afl", trade.trade_id) | brief_trade(symbol, trade)
+
+
+def brief_trade(symbol: Symbol, trade: api.Trade) -> Json:
+    return {
+        "p": symbol.price(trade.price.value),
+        "q": symbol.base.amount(trade.quantity),
+        "T": milliseconds(trade.time),
+        "m": trade.taker_side == SIDE_SELL,
+        "M": True,
+    }

@@ -1,0 +1,1 @@
+"""The events of Binance's market streams and user data streams."""

@@ -1,0 +1,47 @@
+"""Candles of any offered width, merged from the widths that matchers store."""
+
+from crossbook_bus.runtime.ports import Scan
+from crossbook_common.records.rows import CANDLE_WIDTHS, DAY, HOUR, MINUTE, Candle
+from crossbook_common.values import row_keys
+from crossbook_gateway import fields
+
+# In seconds, by the API's CandleInterval.
+WIDTHS = (MINUTE, MINUTE, 5 * MINUTE, 15 * MINUTE, 30 * MINUTE, HOUR, 4 * HOUR, DAY)
+
+
+def width_of(interval: int) -> int:
+    return WIDTHS[fields.choice("interval", interval, len(WIDTHS) - 1, 0)]
+
+
+def scan(base: str, quote: str, width: int, start: int, end: int, limit: int) -> Scan:
+    """The stored candles of the newest `limit` that start in [start, end), in Unix seconds."""
+    stored = max(one for one in CANDLE_WIDTHS if width % one == 0)
+    prefix = row_keys.of_pair(row_keys.CANDLE, base, quote, f"{stored} ")
+    first, beyond = (max(0, -(-moment // width) * width) for moment in (start, end))
+    after = row_keys.counted(first - 1) if first else ""
+    return Scan(prefix + after, prefix + row_keys.counted(beyond), limit * (width // stored), True)
+
+
+def parsed(rows: list[tuple[str, str]]) -> list[Candle]:
+    return [Candle.parse(row) for _, row in rows]
+
+
+def merge(newest_first: list[Candle], width: int, origin: int = 0) -> list[Candle]:
+    """Oldest first, each starting a multiple of `width` after `origin`."""
+    merged: list[Candle] = []
+    for part in reversed(newest_first):
+        start = part.start - (part.start - origin) % width
+        if not merged or merged[-1].start != start:
+            merged.append(Candle(start, part.open))
+        merged[-1].absorb(part)
+    return merged
+
+
+def scans_of_day(base: str, quote: str, end: int) -> list[Scan]:
+    """For the day before `end`, a whole minute, newest first: by the hour where hours are whole."""
+    first_hour, last_hour = -((DAY - end) // HOUR) * HOUR, end // HOUR * HOUR
+    return [
+        scan(base, quote, MINUTE, last_hour, end, HOUR // MINUTE),
+        scan(base, quote, HOUR, first_hour, last_hour, DAY // HOUR),
+        scan(base, quote, MINUTE, end - DAY, first_hour, HOUR // MINUTE),
+    ]

@@ -1,0 +1,198 @@
+"""What has traded: trades and candles. Nothing here names an account."""
+
+from contextlib import AbstractContextManager
+from dataclasses import replace
+
+import orjson
+
+from crossbook_bus.feed.update import Update
+from crossbook_bus.runtime.clock import Clock
+from crossbook_bus.runtime.ports import Scan
+from crossbook_bus.topology import Address
+from crossbook_common.history.archive import CandleRecord, Search, TradeRecord, pair_columns
+from crossbook_common.records.rows import NANOSECONDS, Candle, PairRow, TradeRow, trade_row
+from crossbook_common.v1 import market_data_pb2 as api
+from crossbook_common.values import row_keys
+from crossbook_common.values.names import pair_name
+from crossbook_gateway import fields, metrics
+from crossbook_gateway.access.caller import Caller
+from crossbook_gateway.access.permissions import Who, rpc
+from crossbook_gateway.access.streams import Stream
+from crossbook_gateway.encoding import to_proto
+from crossbook_gateway.history.reader import HistoryReader, Recent
+from crossbook_gateway.market_data import candles
+from crossbook_gateway.market_data.pairs import PairRequest, find_pair, follow_pair, key_of
+from crossbook_gateway.replica.catalog_cache import CatalogCache
+from crossbook_gateway.replica.feeds import Listener
+from crossbook_gateway.replica.paging import Page
+from crossbook_gateway.replica.state import State
+from crossbook_gateway.streaming.cursor import Cursor, Sequenced, mark_of
+from crossbook_gateway.streaming.latest_value import Entries, LatestValue, LatestValueStreams
+from crossbook_gateway.streaming.pacing import Lane, Pacer
+
+# Another machine's clock may be a second ahead of this one's, and the present second counts.
+_SKEW_SECONDS = 2
+_MOST_CANDLES = 100
+
+
+class TradeViews:
+    def __init__(
+        self, state: State, directory: CatalogCache, pace: Pacer, past: HistoryReader, clock: Clock
+    ) -> None:
+        self._state, self._directory, self._pace, self._clock = state, directory, pace, clock
+        self._boards, self._past = LatestValueStreams(pace), past
+
+    @rpc(Who.ANYONE)
+    async def list_trades(
+        self, request: api.ListTradesRequest, caller: Caller
+    ) -> api.ListTradesResponse:
+        shard, units = await find_pair(self._directory, request)
+
+        async def recent() -> Recent[tuple[int, TradeRow]]:
+            page = Page(request, key_of(row_keys.TRADE, request), backwards=True)
+            rows, token = page.cut(await self._state.scan(shard, page.scan, caller))
+            # A pair's newest trade always stays, and its first has the id 1.
+            oldest = page.oldest_number(rows) if rows or request.page_token else 1
+            found = [(row_keys.count_of(key), trade_row(row)) for key, row in rows]
+            return Recent(found, token, oldest if oldest > 1 else 0)
+
+        search = Search(
+            TradeRecord,
+            pair_columns(request.base_denom, request.quote_denom),
+            ("time", "trade_id"),
+            backwards=True,
+        )
+        rows, token = await self._past.newest_first(
+            request, shard, search, caller, recent, lambda one: (one.trade_id, one.row())
+        )
+        trades = [to_proto.trade(trade_id, row, units) for trade_id, row in rows]
+        return api.ListTradesResponse(trades=trades, next_page_token=token)
+
+    @rpc(Who.ANYONE)
+    async def stream_trades(self, request: api.StreamTradesRequest, stream: Stream) -> None:
+        shard, units = await follow_pair(self._directory, request, stream)
+        prefix, pair_key = key_of(row_keys.TRADE, request), key_of(row_keys.PAIR, request)
+        history = Sequenced(
+            shard,
+            prefix,
+            pair_key,
+            _last_trade_id,
+            count_in=lambda _: 1,
+            # The pair's row changes with every order.
+            herald=lambda end: prefix + row_keys.counted(end + 1),
+        )
+
+        async def encode(rows: list[tuple[int, str]]) -> list[bytes]:
+            return [
+                api.StreamTradesResponse(
+                    trades=[to_proto.trade(number, trade_row(row), units)],
+                    last_trade_id=number,
+                    marks=[mark_of(row)],
+                ).SerializeToString()
+                for number, row in rows
+            ]
+
+        with metrics.SUBSCRIPTIONS.track_inprogress():
+            tape = Cursor(
+                self._state, self._pace, history, (request.base_denom, units.form), encode
+            )
+            after = request.after_trade_id if request.HasField("after_trade_id") else None
+            mark = await tape.start(after, request.mark, "after_trade_id", stream.caller)
+            await stream.write(api.StreamTradesResponse(last_trade_id=tape.position, marks=[mark]))
+            while True:
+                await stream.write(await tape.next(stream.caller))
+
+    @rpc(Who.ANYONE)
+    async def list_candles(
+        self, request: api.ListCandlesRequest, caller: Caller
+    ) -> api.ListCandlesResponse:
+        shard, units = await find_pair(self._directory, request)
+        width = candles.width_of(request.interval)
+        limit = fields.bounded("limit", request.limit, 100, 1000)
+        start, end = (
+            -(-fields.nanoseconds(name, moment) // NANOSECONDS)
+            for name, moment in (("start_time", request.start_time), ("end_time", request.end_time))
+        )
+        end = min(end, self._horizon()) if request.HasField("end_time") else self._horizon()
+        scan = candles.scan(request.base_denom, request.quote_denom, width, start, end, limit)
+        scan = replace(scan, backwards=not request.forward)
+        parts = await self._stored_candles(shard, request, scan, caller)
+        merged = (
+            candles.merge(parts[::-1], width)[:limit]
+            if request.forward
+            else candles.merge(parts, width)[-limit:]
+        )
+        return api.ListCandlesResponse(candles=[to_proto.candle(one, units) for one in merged])
+
+    async def _stored_candles(
+        self, shard: Address, request: PairRequest, scan: Scan, caller: Caller
+    ) -> list[Candle]:
+        """From the history only if the scan may reach past the shard's oldest."""
+        lost = row_keys.lost(row_keys.CANDLE, pair_name(request.base_denom, request.quote_denom))
+        prefix = scan.before[: scan.before.rindex(" ") + 1]
+        reading = await self._state.read(shard, [lost], [scan, Scan.of(prefix, 1)], caller)
+        rows, oldest = reading.scans
+        is_whole = (scan.backwards and len(rows) == scan.limit) or lost not in reading.rows
+        if is_whole or not self._past.is_kept or oldest[0][0] <= scan.after:
+            return candles.parsed(rows)
+        search = Search(
+            CandleRecord,
+            {
+                **pair_columns(request.base_denom, request.quote_denom),
+                "width": int(prefix.split()[-1]),
+            },
+            ("start",),
+            scan.backwards,
+            after=(-1 if scan.after == prefix else row_keys.count_of(scan.after),),
+            before=(row_keys.count_of(scan.before),),
+        )
+        found = await self._past.page([shard], search, scan.limit, caller)
+        return [record.candle() for record in found.rows]
+
+    @rpc(Who.ANYONE)
+    async def stream_candles(self, request: api.StreamCandlesRequest, stream: Stream) -> None:
+        shard, units = await follow_pair(self._directory, request, stream)
+        base, quote, width = (
+            request.base_denom,
+            request.quote_denom,
+            candles.width_of(request.interval),
+        )
+        # Where the newest candle that was seen starts.
+        newest: int | None = None
+
+        async def look() -> Entries:
+            """From that one on, so that none is left as it stood before its end."""
+            nonlocal newest
+            end = self._horizon()
+            start, limit = (0, 1) if newest is None or newest >= end else (newest, _MOST_CANDLES)
+            scan = candles.scan(base, quote, width, start, end, limit)
+            (rows,) = (await self._state.read(shard, scans=[scan])).scans
+            self._pace.charge_read(Lane.BOARDS, len(rows))
+            merged = candles.merge(candles.parsed(rows), width)[-limit:]
+            newest = merged[-1].start if merged else start
+            return {
+                one.start: api.StreamCandlesResponse(
+                    candles=[to_proto.candle(one, units)]
+                ).SerializeToString()
+                for one in merged
+            }
+
+        def listening(listener: Listener) -> AbstractContextManager[None]:
+            def if_traded(update: Update | None) -> None:
+                if update is None or update.keys_under(trades):
+                    listener(update)
+
+            trades = key_of(row_keys.TRADE, request)
+            return self._state.feeds[shard].listening([key_of(row_keys.PAIR, request)], if_traded)
+
+        # With no trade, a candle from a clock that was ahead may still come into view.
+        board = LatestValue(look, listening, most_seconds=30, newest_only=True)
+        await self._boards.serve((base, quote, width, units.form), board, stream)
+
+    def _horizon(self) -> int:
+        """In Unix seconds. A candle that starts from then on was made under a wrong clock."""
+        return self._clock.now() // NANOSECONDS + _SKEW_SECONDS
+
+
+def _last_trade_id(pair_row: str) -> int:
+    return PairRow(*orjson.loads(pair_row)).trades

@@ -1,0 +1,38 @@
+"""Paged lists. A page token is the end of the last key shown."""
+
+import re
+from typing import Protocol
+
+from crossbook_bus.runtime.ports import Rows, Scan
+from crossbook_common.history.archive import LARGEST
+from crossbook_common.values.errors import invalid, quoted
+from crossbook_gateway import fields
+
+_TOKEN = re.compile(r"[ -}]{0,300}")
+ALL_ROWS = 2**31 - 1
+
+
+class PagedRequest(Protocol):
+    page_size: int
+    page_token: str
+
+
+class Page:
+    def __init__(self, request: PagedRequest, prefix: str, backwards: bool = False) -> None:
+        if _TOKEN.fullmatch(request.page_token) is None:
+            raise invalid(f"page_token {quoted(request.page_token)} is not a next_page_token")
+        self.size = fields.page_size(request.page_size)
+        self._prefix, self._token = prefix, request.page_token
+        # One row more than the page tells whether there is another.
+        self.scan = Scan.of(prefix, self.size + 1, request.page_token, backwards)
+
+    def cut(self, rows: Rows) -> tuple[Rows, str]:
+        """The page's rows, and the next page's token."""
+        if len(rows) <= self.size:
+            return rows, ""
+        return rows[: self.size], rows[self.size - 1][0].removeprefix(self._prefix)
+
+    def oldest_number(self, rows: Rows) -> int:
+        """For numbered rows, newest first: the lowest number that any page has shown."""
+        digits = (rows[-1][0].removeprefix(self._prefix) if rows else self._token)[1:]
+        return int(digits) if digits.isdigit() and len(digits) < 19 else LARGEST

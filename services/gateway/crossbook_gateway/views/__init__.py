@@ -1,1 +1,0 @@
-"""The way out: the catalog, books, trades, candles and accounts."""

@@ -1,0 +1,128 @@
+"""Decides whether a planned match may go ahead: against its grant, then its assets' extensions."""
+
+from base64 import b64decode
+from typing import Any, Final, final
+
+import orjson
+
+from crossbook_bus.core import Table
+from crossbook_common.domain import placeholders
+from crossbook_common.domain.order import OPEN, receives, spends
+from crossbook_common.records.messages import Grant
+from crossbook_common.values import row_keys
+from crossbook_common.values.errors import Reason, Refusal
+from crossbook_matcher.book import Resting
+from crossbook_matcher.plan import UNCAPPED, Plan
+
+
+@final
+class PreTradeChecks:
+    def __init__(self, catalog_rows: Table, format_1: bool = False) -> None:
+        # What extensions have cost, in microseconds, since the caller last set this to 0.
+        self.work = 0
+        self._catalog_rows: Final = catalog_rows
+        self._format_1: Final = format_1
+        self._extensions: Final[dict[str, Any]] = {}
+
+    def check(
+        self, taker: Resting, market: bool, plan: Plan, grant: Grant, replaces: Resting | None
+    ) -> None:
+        side = taker.ladder
+        if plan.would_take:
+            raise Refusal(
+                Reason.WOULD_TAKE,
+                f"a post-only order at {placeholders.price(taker.price.text, side.base, side.quote)} "
+                "would trade at once; "
+                f"{'lower' if side.buy else 'raise'} its price",
+            )
+        rests = plan.status is OPEN and not plan.cut_short
+        at_least = "at least " if plan.cut_short else ""
+        if rests and grant.rest_reason:
+            raise Refusal(Reason(grant.rest_reason), grant.rest_message)
+
+        to_spend = plan.spent
+        if rests:
+            to_spend += spends(side.buy, taker.price, plan.remaining)
+        needed = to_spend + grant.reserve if rests else to_spend
+        available = may_spend(grant, replaces)
+        if needed > available:
+            denom = _spent_denom(taker)
+            message = (
+                f"the order needs {at_least}{placeholders.amount(needed, denom)}, "
+                f"and {placeholders.amount(available, denom)} is available"
+            )
+            if rests and grant.reserve:
+                message += f"; that includes {placeholders.reserve(grant.reserve, denom)}"
+            raise Refusal(Reason.INSUFFICIENT_FUNDS, message)
+
+        if grant.receive is None and grant.extensions is None:
+            return
+        to_receive, room = plan.received, may_receive(grant, replaces)
+        if rests:
+            to_receive += receives(side.buy, taker.price, plan.remaining)
+        if room != UNCAPPED and to_receive > room:
+            denom = _received_denom(taker)
+            raise Refusal(
+                Reason.WHITELIST_LIMIT,
+                f"the order would bring in {at_least}{placeholders.amount(to_receive, denom)}, "
+                f"and the whitelist limit leaves room for {placeholders.amount(room, denom)}",
+            )
+        for denom in grant.extensions or []:
+            self._ask(denom, _request(taker, market, to_spend, to_receive))
+
+    def _ask(self, denom: str, request: bytes) -> None:
+        # Loading wasmtime takes time and memory, which an exchange with no extension is spared.
+        from crossbook_common.extensions.sandbox import Extension  # noqa: PLC0415
+
+        row = self._catalog_rows.rows.get(row_keys.extension(denom))
+        if row is None:
+            raise Refusal(
+                Reason.EXTENSION, f"the extension of {placeholders.asset(denom)} is missing"
+            )
+        if denom not in self._extensions:
+            self._extensions[denom] = Extension(b64decode(orjson.loads(row)), self._format_1)
+        objection, work = self._extensions[denom].judge(request)
+        self.work += work
+        if objection:
+            raise Refusal(
+                Reason.EXTENSION, f"the extension of {placeholders.asset(denom)} {objection}"
+            )
+
+
+def may_spend(grant: Grant, replaces: Resting | None) -> int:
+    own = 0 if replaces is None else spends(replaces.ladder.buy, replaces.price, replaces.left())
+    return max(0, grant.spend + own)
+
+
+def may_receive(grant: Grant, replaces: Resting | None) -> int:
+    if grant.receive is None:
+        return UNCAPPED
+    own = 0 if replaces is None else receives(replaces.ladder.buy, replaces.price, replaces.left())
+    return max(0, grant.receive + own)
+
+
+def _spent_denom(order: Resting) -> str:
+    return order.ladder.quote if order.ladder.buy else order.ladder.base
+
+
+def _received_denom(order: Resting) -> str:
+    return order.ladder.base if order.ladder.buy else order.ladder.quote
+
+
+def _request(taker: Resting, market: bool, to_spend: int, to_receive: int) -> bytes:
+    order = {
+        "creator": taker.account,
+        "type": "ORDER_TYPE_MARKET" if market else "ORDER_TYPE_LIMIT",
+        "id": taker.order_id,
+        "base_denom": taker.ladder.base,
+        "quote_denom": taker.ladder.quote,
+        "price": taker.price.text or None,
+        "quantity": str(taker.quantity),
+        "side": "SIDE_BUY" if taker.ladder.buy else "SIDE_SELL",
+    }
+    content = {
+        "order": order,
+        "expected_to_spend": {"denom": _spent_denom(taker), "amount": str(to_spend)},
+        "expected_to_receive": {"denom": _received_denom(taker), "amount": str(to_receive)},
+    }
+    return orjson.dumps({"extension_place_order": content})

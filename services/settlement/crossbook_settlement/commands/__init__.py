@@ -1,0 +1,1 @@
+"""These modules decide when each of an account's commands runs."""

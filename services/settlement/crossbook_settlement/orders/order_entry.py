@@ -1,0 +1,345 @@
+"""Turns an account's commands into requests to matchers, holding what they could need.
+
+`place` and `modify` return False, having changed nothing, when the outcome could depend on the
+account's requests in flight. They are then called again as they finish.
+"""
+
+from typing import Final, final
+
+from crossbook_bus.core import Outbox
+from crossbook_bus.message import Message
+from crossbook_bus.topology import Topology
+from crossbook_common.domain.order import CANCELED, Order, Terms
+from crossbook_common.records.messages import (
+    FENCE,
+    Amend,
+    Cancel,
+    CancelAll,
+    Command,
+    Enter,
+    Grant,
+    Modify,
+    OrderReply,
+    Place,
+    Remove,
+)
+from crossbook_common.records.request_context import RequestContext
+from crossbook_common.records.rows import ORDER_UPDATE
+from crossbook_common.sharding import MATCHER
+from crossbook_common.values.errors import Reason, Refusal, overloaded
+from crossbook_common.values.names import pair_name
+from crossbook_settlement.ledger.balances import Account, Ledger, PairOrders
+from crossbook_settlement.ledger.pair_configs import PairConfig, PairConfigs
+from crossbook_settlement.orders.grant import grant_amendment, grant_entry, hold_for
+from crossbook_settlement.orders.mass_cancels import MassCancels
+from crossbook_settlement.orders.order_store import (
+    AMEND,
+    ENTER,
+    REMOVE,
+    LiveOrder,
+    OrderStore,
+    PendingRequest,
+)
+
+# Requests in flight pile up while a matcher is down. Past the shard's bound, each account has one.
+MAX_ACCOUNT_PENDING: Final = 20_000
+MAX_SHARD_PENDING: Final = 200_000
+# An extension's cost is known only once it has run, so few of an account's orders go on credit.
+MAX_EXTENSION_PENDING: Final = 4
+# Clocks may differ by this much, in nanoseconds.
+_CLOCK_MARGIN: Final = 2 * 10**9
+
+
+def not_found(account: str, order_id: str, what: str = "order") -> Refusal:
+    return Refusal(Reason.NOT_FOUND, f"{account} has no {what} {order_id}")
+
+
+@final
+class OrderEntry:
+    def __init__(
+        self,
+        topology: Topology,
+        index: int,
+        outbox: Outbox,
+        ledger: Ledger,
+        orders: OrderStore,
+        listings: PairConfigs,
+        mass_cancels: MassCancels,
+    ) -> None:
+        # Tickets step by the number of shards, so each is unique and names its shard.
+        self.last_ticket = index
+        self.tells_repeats = True
+        self.marks_brakes = True
+        self._stride: Final[int] = topology.partitions
+        self._matchers: Final = outbox.to_each(topology, MATCHER)
+        self._outbox: Final = outbox
+        self._ledger: Final = ledger
+        self._orders: Final = orders
+        self._listings: Final = listings
+        self.mass_cancels: Final = mass_cancels
+
+    def is_crowded(self, account: Account) -> bool:
+        return account.in_flight >= MAX_ACCOUNT_PENDING or (
+            account.in_flight > 0 and len(self._orders.pending) >= MAX_SHARD_PENDING
+        )
+
+    def is_repeat(self, command: Command, account: Account) -> bool:
+        """If so, it would only be told what has happened, and may be that after its deadline."""
+        if isinstance(command, Place):
+            return self._known(account, command.terms.order_id) is not None
+        return (
+            isinstance(command, Cancel)
+            and self._orders.find_closed(account, command.order_id) is not None
+        )
+
+    def place(
+        self, gateway: str, command: Place, context: RequestContext, account: Account
+    ) -> bool:
+        terms = command.terms
+        known = self._known(account, terms.order_id)
+        if known is not None:
+            if account.in_flight and self._orders.has(known.ref):
+                return False
+            _check_same(known, terms)
+            self._outbox.reply(
+                gateway, OrderReply(command.call, known.frozen(), self.tells_repeats)
+            )
+            return True
+        listing = self._check_new(terms, context)
+        hold = hold_for(account, listing, terms.buy)
+        grant = grant_entry(hold, terms, listing, self._listings)
+        if _must_wait(account, hold.short, grant, context):
+            return False
+
+        # One copy of each name serves all of the shard's orders.
+        terms.account, terms.base, terms.quote = (
+            account.name,
+            listing.base.denom,
+            listing.quote.denom,
+        )
+        ticket = self.next_ticket()
+        order = self._new_order(ticket, terms, listing)
+        gained = listing.base if terms.buy else listing.quote
+        self._orders.add(LiveOrder(order, hold.spent, hold.gained, gained.whitelisting))
+        pending = PendingRequest(ENTER, gateway, command.call, account, terms.order_id, ticket)
+        pending.hold = hold
+        grant.rate, grant.deadline = context.rate, context.deadline
+        self._send(ticket, pending, listing.matcher, Enter(ticket, terms, grant))
+        return True
+
+    def withdraw(
+        self, gateway: str, command: Place, context: RequestContext, account: Account
+    ) -> bool:
+        """Cancels an order that is still waiting for its turn. It is remembered like any other, so
+        that a repeat cannot bring it back. False if it was itself a repeat."""
+        terms = command.terms
+        known = self._known(account, terms.order_id)
+        if known is not None:
+            _check_same(known, terms)
+            self.cancel(gateway, command.call, account, terms.order_id, True)
+            return False
+        listing = self._check_new(terms, context)
+        order = self._new_order(self.next_ticket(), terms, listing)
+        order.status = CANCELED
+        self._orders.remember(order)
+        self._ledger.report(account, ORDER_UPDATE, order.json())
+        self._outbox.reply(gateway, OrderReply(command.call, order))
+        return True
+
+    def _new_order(self, ref: int, terms: Terms, listing: PairConfig) -> Order:
+        order = Order(ref, terms, listing.maker_fee_bps, listing.taker_fee_bps)
+        order.created = order.updated = self._orders.time()
+        return order
+
+    def _known(self, account: Account, order_id: str) -> Order | None:
+        live = self._orders.find(account, order_id)
+        return self._orders.find_closed(account, order_id) if live is None else live.order
+
+    def _check_new(self, terms: Terms, context: RequestContext) -> PairConfig:
+        # One from the future was read off a wrong clock, and could have been at any time.
+        since = context.first_sent - _CLOCK_MARGIN
+        if context.first_sent and self._orders.closed.has_forgotten_since(
+            terms.account, since if 0 < since <= self._ledger.now else 1
+        ):
+            raise Refusal(
+                Reason.FORGOTTEN,
+                f"orders that {terms.account} closed since first_sent have left the history, and "
+                f"{terms.order_id} may be one of them; it was not placed again",
+            )
+        listing = self._listings.of(terms.base, terms.quote)
+        listing.grid.check_order(terms)
+        return listing
+
+    def cancel(
+        self, gateway: str, call: int, account: Account, order_id: str, priority: bool
+    ) -> None:
+        live = self._orders.find(account, order_id)
+        if live is not None:
+            self.remove(gateway, call, live, 0, priority)
+            return
+        closed = self._orders.find_closed(account, order_id)
+        if closed is None:
+            raise not_found(account.name, order_id)
+        self._outbox.reply(gateway, OrderReply(call, closed))
+
+    def cancel_all(
+        self, gateway: str, command: CancelAll, account: Account, withdrawn: int
+    ) -> None:
+        """Sends one Remove for each order that has none yet. For those that have, it waits on one
+        fence to each of their matchers."""
+        shelves = _shelves(account, command.denoms)
+        refs = sorted([ref for shelf in shelves for ref in shelf.staying])
+        fences = sorted({self._matcher_of(shelf) for shelf in shelves if shelf.leaving})
+        if fences and not refs and not withdrawn and self.is_crowded(account):
+            raise still_cancelling(account)
+
+        ticket = self.next_ticket()
+        for ref in refs:
+            self.remove("", 0, self._orders.live(ref), ticket, True)
+        for matcher in fences:
+            self._send_remove(
+                PendingRequest(REMOVE, "", 0, account, "", FENCE), matcher, ticket, False
+            )
+        self.mass_cancels.begin(ticket, gateway, command.call, len(refs) + len(fences), withdrawn)
+
+    def _matcher_of(self, shelf: PairOrders) -> int:
+        first, second = shelf.pair.split(" ")
+        return self._listings.of(first, second).matcher
+
+    def remove(
+        self, gateway: str, call: int, live: LiveOrder, part_of: int, priority: bool
+    ) -> None:
+        order, terms = live.order, live.order.terms
+        self._orders.count_removal(live, 1)
+        pending = PendingRequest(
+            REMOVE, gateway, call, live.spent.account, terms.order_id, order.ref
+        )
+        matcher = self._listings.of(terms.base, terms.quote).matcher
+        self._send_remove(pending, matcher, part_of, priority and self.marks_brakes)
+
+    def _send_remove(
+        self, pending: PendingRequest, matcher: int, part_of: int, priority: bool
+    ) -> None:
+        ticket, pending.part_of = self.next_ticket(), part_of
+        self._send(ticket, pending, matcher, Remove(ticket, pending.ref, priority))
+
+    def modify(
+        self, gateway: str, command: Modify, context: RequestContext, account: Account
+    ) -> bool:
+        live = self._orders.find(account, command.order_id)
+        if live is None:
+            raise not_found(account.name, command.order_id, "open order")
+        order, earlier = live.order, live.amending
+        listing = self._listings.of(order.terms.base, order.terms.quote)
+        if earlier is not None and not _fits_in_any_case(command, listing):
+            return False
+        enters_again = _check_change(command, order, listing)
+
+        # An earlier modify may yet be refused, so a kept field is taken at the most it can be.
+        top_price = order.price if earlier is None else earlier.top_price
+        top_quantity = order.quantity if earlier is None else earlier.top_quantity
+        pending = PendingRequest(AMEND, gateway, command.call, account, command.order_id, order.ref)
+        pending.price, pending.quantity = command.price, command.quantity
+        rises = command.price.numerator and command.price.exceeds(top_price)
+        pending.top_price = command.price if rises else top_price
+        pending.top_quantity = max(command.quantity, top_quantity)
+        if enters_again or earlier is not None:
+            price = command.price if command.price.numerator else top_price
+            left = max(0, (command.quantity or top_quantity) - order.traded())
+            hold = pending.hold = hold_for(account, listing, order.terms.buy)
+            grant = grant_amendment(hold, order.terms, listing, price, left)
+            if hold.short and live.reserved is live.spent:
+                # If it does not rest again, it may spend its reserve.
+                grant.reserve = live.reserve
+                grant.spend += live.reserve
+            if _must_wait(account, hold.short, grant, context):
+                return False
+        else:
+            grant = Grant(0)
+
+        live.amending = pending
+        grant.rate, grant.deadline = context.rate, context.deadline
+        ticket = self.next_ticket()
+        request = Amend(ticket, order.ref, command.price, command.quantity, grant)
+        self._send(ticket, pending, listing.matcher, request)
+        return True
+
+    def next_ticket(self) -> int:
+        self.last_ticket += self._stride
+        return self.last_ticket
+
+    def _send(self, ticket: int, pending: PendingRequest, matcher: int, request: Message) -> None:
+        self.launch(ticket, pending)
+        self._matchers[matcher].append(request)
+
+    def launch(self, ticket: int, pending: PendingRequest) -> None:
+        if pending.hold is not None:
+            pending.hold.take(self._ledger)
+        pending.account.in_flight += 1
+        self._orders.pending[ticket] = pending
+
+
+def still_cancelling(account: Account) -> Refusal:
+    return overloaded(
+        f"this is being cancelled already, and {account.name} has {account.in_flight} requests "
+        "waiting for a matcher; ask again later"
+    )
+
+
+def _must_wait(account: Account, short: bool, grant: Grant, context: RequestContext) -> bool:
+    if short:
+        return account.in_flight > 0
+    return (
+        grant.extensions is not None
+        and context.rate > 0
+        and account.in_flight >= MAX_EXTENSION_PENDING
+    )
+
+
+def _check_same(known: Order, terms: Terms) -> None:
+    if known.terms.json() != terms.json():
+        raise Refusal(
+            Reason.ALREADY_EXISTS,
+            f"{terms.account} has order {terms.order_id} with other fields; use a new id",
+        )
+
+
+def _shelves(account: Account, denoms: list[str]) -> list[PairOrders]:
+    """Those whose pair has every one of the denoms."""
+    if len(denoms) == 2:
+        shelf = account.shelves.get(pair_name(denoms[0], denoms[1]))
+        return [] if shelf is None else [shelf]
+    return [
+        shelf
+        for pair, shelf in account.shelves.items()
+        if not denoms or denoms[0] in pair.split(" ")
+    ]
+
+
+def _fits_in_any_case(command: Modify, listing: PairConfig) -> bool:
+    """False if its checks need the price and quantity that an earlier modify will leave."""
+    grid = listing.grid
+    try:
+        grid.check_price(command.price)
+        grid.check_quantity(command.quantity)
+    except Refusal:
+        return False
+    return not (grid.restriction or grid.is_decimal)
+
+
+def _check_change(command: Modify, order: Order, listing: PairConfig) -> bool:
+    """True if the order would enter again. What it keeps is not judged by today's grid."""
+    grid = listing.grid
+    price = command.price if command.price.numerator else order.price
+    quantity = command.quantity or order.quantity
+    moves = price.text != order.price.text
+    if moves:
+        grid.check_price(price)
+    if quantity != order.quantity:
+        grid.check_quantity(quantity)
+    if moves or quantity != order.quantity:
+        grid.check_notional(price, quantity)
+    if moves or quantity > order.quantity:
+        grid.check_open()
+        return True
+    return False

@@ -1,0 +1,1 @@
+"""Deposits, withdrawals, clawbacks and transfers between accounts."""

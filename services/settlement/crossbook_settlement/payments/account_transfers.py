@@ -1,0 +1,120 @@
+"""Transfers between accounts. The payer's shard holds the money and offers it; the payee's takes it
+or declines; and only then does it leave the payer. So a refusal changes nothing, and neither side
+ever waits for the other's commands."""
+
+from typing import Final, final
+
+import orjson
+
+from crossbook_bus.core import Outbox, Table, encode
+from crossbook_bus.errors import Fault
+from crossbook_bus.topology import Topology
+from crossbook_common.domain.catalog import Catalog, Feature
+from crossbook_common.records.messages import PAYMENT, Declined, Done, Offer, Transfer, ValueReply
+from crossbook_common.records.rows import ReferenceRow
+from crossbook_common.sharding import SETTLEMENT, settlement_of
+from crossbook_common.values import row_keys
+from crossbook_common.values.errors import Reason, Refusal, overloaded
+from crossbook_settlement.history_entries import HistoryEntries
+from crossbook_settlement.ledger.balances import Account, Balance, Ledger
+from crossbook_settlement.orders.grant import Hold
+from crossbook_settlement.orders.order_entry import OrderEntry
+from crossbook_settlement.orders.order_store import PAY, PendingRequest
+
+
+@final
+class AccountTransfers:
+    def __init__(
+        self,
+        topology: Topology,
+        outbox: Outbox,
+        ledger: Ledger,
+        catalog: Catalog,
+        order_entry: OrderEntry,
+        books: HistoryEntries,
+        references: Table,
+    ) -> None:
+        self.made = 0
+        self._topology: Final = topology
+        self._outbox: Final = outbox
+        self._settlements: Final = outbox.to_each(topology, SETTLEMENT)
+        self._ledger: Final = ledger
+        self._catalog: Final = catalog
+        self._order_entry: Final = order_entry
+        self._books: Final = books
+        self._references: Final = references
+
+    def offer(self, transfer: Transfer, balance: Balance, signer: str) -> None:
+        """For one that the payer can afford, under a reference that is free."""
+        account, amount = balance.account, str(transfer.amount)
+        pending = PendingRequest(
+            PAY, transfer.gateway, transfer.call, account, transfer.reference, 0
+        )
+        hold = pending.hold = Hold(balance, balance)
+        hold.to_spend = transfer.amount
+        pending = [PAYMENT, transfer.denom, amount, transfer.payee, True]
+        self._references.put(_key(pending), encode(pending))
+        ticket = self._order_entry.next_ticket()
+        self._order_entry.launch(ticket, pending)
+        offer = Offer(
+            ticket, transfer.payee, transfer.denom, amount, account.name, transfer.reference, signer
+        )
+        self._outbox.to(settlement_of(self._topology, transfer.payee)).append(offer)
+
+    def receive(self, offer: Offer) -> None:
+        payee = self._ledger.account(offer.payee)
+        try:
+            self._check_room(payee, offer.denom, int(offer.amount))
+        except Refusal as refusal:
+            self.decline(offer.ticket, refusal)
+            self._ledger.forget_if_blank(payee)
+            return
+        balance, amount = payee.balance(offer.denom), int(offer.amount)
+        self._ledger.adjust(balance, amount, 0, 0)
+        self._books.begin(balance, amount, PAYMENT, offer.payer, offer.reference, offer.signer)
+        self._settlements[offer.ticket % len(self._settlements)].append(Done(offer.ticket, None, 0))
+
+    def decline(self, ticket: int, refusal: Refusal) -> None:
+        declined = Declined(ticket, int(refusal.reason), refusal.message)
+        self._settlements[ticket % len(self._settlements)].append(declined)
+
+    def _check_room(self, payee: Account, denom: str, amount: int) -> None:
+        asset = self._catalog.asset(denom)
+        if not asset.has(Feature.WHITELISTING) or payee.name == asset.admin:
+            return
+        balance = payee.balance(denom)
+        if amount <= balance.room():
+            return
+        if payee.in_flight and balance.expected and amount <= balance.room() + balance.expected:
+            raise overloaded(
+                f"the whitelist limit of {payee.name} depends on its orders in flight; nothing "
+                "was done, so try again"
+            )
+        raise no_room(balance, amount)
+
+    def complete(self, pending: PendingRequest) -> None:
+        hold, key = pending.hold, _key(pending)
+        if hold is None:
+            raise Fault(f"nothing is held for the transfer under {key}")
+        hold.release(self._ledger)
+        self._ledger.adjust(hold.spent, -hold.to_spend, 0, 0)
+        self._books.pay(hold.spent, hold.to_spend, pending.order_id)
+        made = ReferenceRow(*orjson.loads(self._references.rows[key]))
+        self._references.put(key, encode([made.kind, made.denom, made.amount, made.payee]))
+        self.made += 1
+        self._outbox.reply(pending.gateway, ValueReply(pending.call, False))
+
+    def abandon(self, pending: PendingRequest) -> None:
+        self._references.drop(_key(pending))
+
+
+def no_room(balance: Balance, amount: int) -> Refusal:
+    return Refusal(
+        Reason.WHITELIST_LIMIT,
+        f"the whitelist limit of {balance.account.name} leaves room for {max(0, balance.room())} "
+        f"{balance.denom}, not {amount} {balance.denom}; raise it with SetWhitelistLimit",
+    )
+
+
+def _key(pending: PendingRequest) -> str:
+    return row_keys.of_account(row_keys.REFERENCE, pending.account.name, pending.order_id)

@@ -1,0 +1,1 @@
+"""The bounded tables of recently closed orders, fills and account updates."""

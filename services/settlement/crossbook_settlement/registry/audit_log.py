@@ -1,0 +1,23 @@
+"""How the registry's changes read in the operator's trail. No secret gets past here."""
+
+from dataclasses import asdict
+from typing import Any
+
+from crossbook_common.domain.catalog import Feature, MarketState, Scope
+
+_NAMES = {"AddKey": "CreateApiKey", "IssueKey": "CreateApiKey", "RevokeKey": "RevokeApiKey"}
+_LEFT_OUT = ("call", "sha256", "extension_base64")
+
+
+def described(request: Any) -> tuple[str, dict[str, object]]:
+    """The RPC's name, and what it was given."""
+    details: dict[str, Any] = {}
+    for name, value in asdict(request).items():
+        details |= value if isinstance(value, dict) else {name: value}
+    if "state" in details:
+        details["state"] = MarketState(details["state"]).name.lower()
+    for name, kind in (("features", Feature), ("scopes", Scope)):
+        if name in details:
+            details[name] = [kind(number).name.lower() for number in details[name]]
+    name = type(request).__name__
+    return _NAMES.get(name, name), {k: v for k, v in details.items() if k not in _LEFT_OUT}
