@@ -59,8 +59,8 @@ lint: install
 lint-page:  ## Lint and type-check the page's JavaScript
 	cd tests/page && npm ci --silent && npm run --silent lint
 
-proto: .venv/tools  ## Regenerate the Python stubs
-	$(BIN)/python proto/generate.py
+proto: .venv/tools  ## Regenerate the Python stubs, and the readers and writers of stored records
+	$(BIN)/python -m proto.generate
 
 proto-clients: .venv/tools  ## Regenerate the other clients' stubs
 	for client in $(CLIENTS); do $(MAKE) -C clients/$$client stubs || exit; done

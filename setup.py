@@ -20,16 +20,21 @@ COMPILED = {
     ),
     # The common package has two groups, since the client loads the first and must load no bus.
     "libs/common/crossbook_common:values": (
-        "domain/grid domain/order records/request_context values/json_text values/money "
-        "values/names values/price values/row_keys"
+        "domain/grid domain/optional_terms domain/order_rules records/orders "
+        "records/request_context values/money values/names values/order_enums values/price "
+        "values/row_keys values/stored_fields values/times"
     ),
-    "libs/common/crossbook_common:messages": "core history/emitter records/messages records/rows",
+    "libs/common/crossbook_common:messages": (
+        "core history/emitter records/*_entries records/*_rows records/*_updates records/messages"
+    ),
     "services/gateway/crossbook_gateway": (
         "access/caller commands/order_input commands/outcomes commands/pending_calls "
         "encoding/result_bytes encoding/update_bytes encoding/wire fields"
     ),
     "services/matcher/crossbook_matcher": "*",
-    "services/settlement/crossbook_settlement": "* commands/* ledger/* orders/* payments/* recent/*",
+    "services/settlement/crossbook_settlement": (
+        "* commands/* ledger/* orders/* payments/* recent/*"
+    ),
 }
 NEVER_COMPILED = ("__init__.py", "service.py")
 

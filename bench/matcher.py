@@ -17,9 +17,9 @@ from bench.workloads import (
     drain,
     ticks_of,
 )
-from crossbook_common.domain.order import IOC, PENDING
 from crossbook_common.records.messages import Amend, Enter, Filled
 from crossbook_common.sharding import settlement_of
+from crossbook_common.values.order_enums import IOC, PENDING
 from crossbook_matcher.core import Matcher
 
 COMMANDS = 300_000

@@ -6,17 +6,19 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import islice
 
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.topology import Topology
-from crossbook_common.domain.order import GTC, IOC, Terms, TimeInForce
 from crossbook_common.records.messages import Amend, Enter, Grant, Remove
+from crossbook_common.records.orders import Terms
 from crossbook_common.sharding import ROLES
 from crossbook_common.v1 import trading_pb2 as api
 from crossbook_common.v1 import types_pb2
+from crossbook_common.values.order_enums import GTC, IOC, TimeInForce
 from crossbook_common.values.price import Price, parse_price, spell
 from crossbook_matcher.core import Matcher
 
 Request = Enter | Remove | Amend
-ONE_SHARD = Topology("bench", 1, ROLES)
+ONE_SHARD = Topology("bench", 1, ROLES, NEWEST, NEWEST)
 RESTING = 1000
 # Prices are whole ticks of 1e-4 around 1. A thousand orders drawn from this many ticks a side
 # stand on about 750 prices.

@@ -1,4 +1,7 @@
-"""Writes the Python stubs of the API into `crossbook_common.v1`, or into the folder given."""
+"""`python -m proto.generate [FOLDER]` writes the generated packages of `crossbook_common`.
+
+Those are `v1`, the API's stubs, and `records`. They go into FOLDER if one is given.
+"""
 
 import os
 import re
@@ -9,14 +12,16 @@ from pathlib import Path
 
 from grpc_tools import protoc
 
+from proto import generate_records
+
 PROTO = Path(__file__).resolve().parent
-PACKAGE = PROTO.parent / "libs/common/crossbook_common/v1"
+PACKAGE = PROTO.parent / "libs/common/crossbook_common"
 # protoc derives imports from the proto package, which is also the client's import name.
 IMPORT = re.compile(r"^from crossbook\.v1 import", re.MULTILINE)
 MODULE = re.compile(r"'crossbook\.v1\.(\w+_pb2)'")
 
 
-def main(target: Path) -> None:
+def generate_stubs(target: Path) -> None:
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     with tempfile.TemporaryDirectory() as out:
         includes = [f"-I{PROTO}", f"-I{resources.files('grpc_tools') / '_proto'}"]
@@ -33,4 +38,6 @@ def main(target: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]) if len(sys.argv) > 1 else PACKAGE)
+    package = Path(sys.argv[1]) if len(sys.argv) > 1 else PACKAGE
+    generate_stubs(package / "v1")
+    generate_records.generate(package / "records")

@@ -4,7 +4,7 @@ import pytest
 
 from crossbook_bus.envelope import Stamp, empty_record, unseal
 from crossbook_bus.errors import Unavailable
-from crossbook_bus.formats import FORMAT_1
+from crossbook_bus.formats import FORMAT_1, NEWEST
 from crossbook_bus.runtime.clock import AgreedClock
 from crossbook_bus.runtime.delivery import publish
 from crossbook_bus.shard import Shard
@@ -75,8 +75,17 @@ async def test_when_all_are_put_right_it_follows_within_three_rounds(step):
 
 
 def test_a_shards_time_falls_only_at_a_record_that_sets_it():
-    shard, times = Shard(REGISTRY_SHARD, Registry(Topology("test", 1, ROLES), 0)), []
-    for stamp in (Stamp(50), Stamp(40), Stamp(99, FORMAT_1), Stamp(30, sets_clock=True), Stamp(35)):
+    shard, times = (
+        Shard(REGISTRY_SHARD, Registry(Topology("test", 1, ROLES, NEWEST, NEWEST), 0)),
+        [],
+    )
+    for stamp in (
+        Stamp(50, NEWEST),
+        Stamp(40, NEWEST),
+        Stamp(99, FORMAT_1),
+        Stamp(30, NEWEST, sets_clock=True),
+        Stamp(35, NEWEST),
+    ):
         shard.apply(empty_record(REGISTRY_SHARD, stamp)[1])
         times.append(shard.head.now)
 
@@ -93,7 +102,7 @@ async def test_a_record_that_is_sent_again_says_how_late_it_is():
                 raise Unavailable("cut off")
 
     await publish(
-        FailsTwice(), [empty_record(REGISTRY_SHARD, Stamp(1))], now=lambda: 100 * len(times)
+        FailsTwice(), [empty_record(REGISTRY_SHARD, Stamp(1, NEWEST))], now=lambda: 100 * len(times)
     )
 
     assert times == [1, 100, 200]

@@ -6,6 +6,7 @@ import pytest
 from crossbook_bus.envelope import MAX_RECORD_BYTES
 from crossbook_bus.feed.update import Assembler, Update
 from crossbook_bus.feed.window import Window
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime.ports import Scan
 from tests.simulation.network import scanned
 
@@ -16,8 +17,8 @@ def update(after, changes, saved=0):
 
 def test_a_large_update_comes_in_parts_and_whole_or_not_at_all():
     changes = {f"R {n}": "x" * 1000 for n in range(1200)}
-    first, second, third = records = update(7, changes).records("ours")
-    (other,) = update(7, {"R 1": None}).records("ours")
+    first, second, third = records = update(7, changes).records("ours", NEWEST)
+    (other,) = update(7, {"R 1": None}).records("ours", NEWEST)
 
     def taken(*some):
         assembler = Assembler("ours")
@@ -27,7 +28,7 @@ def test_a_large_update_comes_in_parts_and_whole_or_not_at_all():
     assert taken(first, first, second, third) == taken(second, first, third) == [changes]
     assert taken(first, other, second, third) == [{"R 1": None}]
     assert taken(first, second, third[:-1]) == taken(b"", b"[1]\n{}", b"7") == []
-    assert taken(*update(7, {}).records("another's")) == []
+    assert taken(*update(7, {}).records("another's", NEWEST)) == []
 
 
 @pytest.mark.parametrize("seed", range(20))

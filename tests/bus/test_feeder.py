@@ -8,6 +8,7 @@ import pytest
 from crossbook_bus.adapters.sqlite import Sqlite
 from crossbook_bus.envelope import ANONYMOUS, Stamp, seal
 from crossbook_bus.feed.update import Assembler
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime import feed_scheduler
 from crossbook_bus.runtime.checkpointer import Checkpointer, CheckpointSettings
 from crossbook_bus.runtime.recovery import Recovered
@@ -18,7 +19,7 @@ from crossbook_common.sharding import REGISTRY_SHARD, ROLES, SETTLEMENT
 from crossbook_settlement.core import Settlement
 from crossbook_settlement.registry.core import Registry
 
-TOPOLOGY = Topology("test", 2, ROLES)
+TOPOLOGY = Topology("test", 2, ROLES, NEWEST, NEWEST)
 pytestmark = pytest.mark.timeout(60)
 
 
@@ -49,7 +50,7 @@ class Rig:
         for checkpointer in checkpointers:
             credit = Credit("ann", "aaa", 1, "", 0)
             checkpointer.shard.apply(
-                seal(checkpointer.shard.name, ANONYMOUS, 0, Stamp(1), [credit])[0]
+                seal(checkpointer.shard.name, ANONYMOUS, 0, Stamp(1, NEWEST), [credit])[0]
             )
         self.feeder.note(checkpointers)
         return self.taken()

@@ -10,13 +10,13 @@ import pytest
 
 from crossbook_bus.adapters.sqlite import Sqlite
 from crossbook_bus.envelope import MAX_RECORD_BYTES
-from crossbook_bus.formats import FORMAT
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime import snapshot_encoding, snapshots
 from crossbook_bus.runtime.delivery import publish, read_range
 from crossbook_bus.topology import Address, Topology
 from crossbook_common.sharding import ROLES
 
-TOPOLOGY = Topology("test", 1, ROLES)
+TOPOLOGY = Topology("test", 1, ROLES, NEWEST, NEWEST)
 SHARD = Address("matcher", 0)
 KEPT = TOPOLOGY.snapshots(SHARD)
 
@@ -34,7 +34,7 @@ def rows(offset, size=20):
 
 
 async def add(keeper, offset, size=20):
-    point = snapshots.SnapshotPosition(FORMAT, offset, 100 * offset)
+    point = snapshots.SnapshotPosition(NEWEST.version, offset, 100 * offset)
     await keeper.add(point, [orjson.dumps(rows(offset, size))])
 
 

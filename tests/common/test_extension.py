@@ -14,7 +14,7 @@ from crossbook_common.values.errors import Refusal
 from tests.support.refusals import refusal
 from tests.support.wasm import AGREE, EXHAUSTED, ORDER_CAP, module, named, times
 
-in_both_formats = pytest.mark.parametrize("format_1", [False, True], ids=["metered", "format 1"])
+in_both_formats = pytest.mark.parametrize("is_metered", [True, False], ids=["metered", "format 1"])
 
 MEMORY = '(memory (export "memory") 1)'
 UPLOADS = {
@@ -100,10 +100,10 @@ VERDICTS = {
 
 @in_both_formats
 @pytest.mark.parametrize(("code", "objection"), named(VERDICTS))
-def test_a_module_gives_the_same_verdict_every_time(code, objection, format_1):
+def test_a_module_gives_the_same_verdict_every_time(code, objection, is_metered):
     check_module(code)
-    extension = Extension(code, format_1)
-    first = Extension(code, format_1).judge(b"{}")
+    extension = Extension(code, is_metered)
+    first = Extension(code, is_metered).judge(b"{}")
     assert first.objection == objection
     assert [extension.judge(b"{}") for _ in range(3)] == [first] * 3
 
@@ -158,8 +158,8 @@ def alive():
 
 @in_both_formats
 @pytest.mark.parametrize(("code",), named(ENDINGS))
-def test_an_instance_is_freed_without_the_collector(code, format_1, no_collector):
-    extension = Extension(code, format_1)
+def test_an_instance_is_freed_without_the_collector(code, is_metered, no_collector):
+    extension = Extension(code, is_metered)
     extension.judge(b"{}")
     objects, resident = alive(), psutil.Process().memory_info().rss
     for _ in range(10):

@@ -68,7 +68,7 @@ def test_a_processor_with_larger_frames_gives_the_same_verdicts(code, depth, mon
 
 def test_format_1_is_not_counted():
     code, depth = DEPTHS["100 locals"]
-    assert Extension(code, format_1=True).judge(bytes(2 * depth)).objection == ""
+    assert Extension(code, is_metered=False).judge(bytes(2 * depth)).objection == ""
 
 
 def test_a_frame_larger_than_the_stack_never_runs():
@@ -99,13 +99,13 @@ STEPS = {
 
 @pytest.mark.parametrize(("more", "step"), named(STEPS))
 def test_a_module_has_the_same_fuel_as_without_the_meter(more, step):
-    def fails(turns, format_1):
-        return Extension(module(times(turns, step), more), format_1).judge(b"{}").objection != ""
+    def fails(turns, is_metered):
+        return Extension(module(times(turns, step), more), is_metered).judge(b"{}").objection != ""
 
-    first_failure = bisect_left(range(150_000), True, key=lambda turns: fails(turns, True))
+    first_failure = bisect_left(range(150_000), True, key=lambda turns: fails(turns, False))
     # Unmetered fuel is checked only as a turn begins, so the last turn may overdraw.
-    assert not fails(first_failure - 2, False)
-    assert fails(first_failure, False)
+    assert not fails(first_failure - 2, True)
+    assert fails(first_failure, True)
 
 
 def test_tail_calls_use_no_stack():
@@ -134,7 +134,7 @@ TOLLED = {
 
 @pytest.mark.parametrize(("code",), named(TOLLED))
 def test_work_that_fuel_does_not_show_is_bounded_and_charged(code):
-    assert Extension(code, format_1=True).judge(b"{}").objection != EXHAUSTED
+    assert Extension(code, is_metered=False).judge(b"{}").objection != EXHAUSTED
     verdict = Extension(code).judge(b"{}")
     assert verdict.objection == EXHAUSTED
     assert 25_000 < verdict.work < 100_000
@@ -156,7 +156,7 @@ def test_every_instruction_that_wasmtime_accepts_is_read_at_its_length():
         body = b"\1\1\x7f\0" + instructions + b"\x02\x40" * 10 + b"\x0b" * 10 + b"\0\x0b"
         template.sections[wasm.Section.CODE] = wasm.vector([wasm.sized(body)])
         try:
-            wasmtime.Module.validate(sandbox._format_1_engine(), template.encoded())
+            wasmtime.Module.validate(sandbox._unmetered_engine(), template.encoded())
         except wasmtime.WasmtimeError:
             return False
         return True

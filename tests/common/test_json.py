@@ -6,11 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from crossbook_bus.envelope import Stamp, received, restamped, seal, unseal
-from crossbook_common.domain.order import Shortfall, Status
+from crossbook_bus.formats import NEWEST
 from crossbook_common.records import messages
 from crossbook_common.records.request_context import RequestContext
 from crossbook_common.values import names
 from crossbook_common.values.errors import Refusal
+from crossbook_common.values.order_enums import Shortfall, Status
 from tests.support.strategies import amounts, orders, prices
 
 numbers = st.integers(0, 12) | st.integers(0, 2**63 - 1)
@@ -42,7 +43,7 @@ commands = st.one_of(
 ended = st.none() | st.sampled_from([*Status][1:])
 shareable = st.one_of(
     commands,
-    st.builds(messages.Timed, contexts, commands),
+    st.builds(messages.Timed, commands, contexts),
     st.builds(messages.Enter, numbers, terms, grants),
     st.builds(messages.Amend, numbers, numbers, prices, amounts, grants),
     st.builds(messages.Remove, numbers, numbers, booleans),
@@ -68,7 +69,7 @@ def fields(value):
 
 @given(shareable)
 def test_a_shared_message_is_what_its_row_parses_to(message):
-    (record,) = seal("to", "from", 0, Stamp(1), [message], is_local=True)
+    (record,) = seal("to", "from", 0, Stamp(1, NEWEST), [message], is_local=True)
     (row,) = unseal(record).rows
 
     assert received(record).messages == [message]
@@ -79,7 +80,7 @@ def test_a_shared_message_is_what_its_row_parses_to(message):
 
 def test_a_record_with_one_message_that_cannot_be_shared_is_parsed_whole():
     both = [messages.Remove(1, 2), messages.ValueReply(3, ("a tuple",))]
-    (record,) = seal("to", "from", 0, Stamp(1), both, is_local=True)
+    (record,) = seal("to", "from", 0, Stamp(1, NEWEST), both, is_local=True)
 
     assert received(record).rows == [["Remove", 1, 2], ["ValueReply", 3, ["a tuple"]]]
 

@@ -3,11 +3,11 @@
 import pytest
 
 from crossbook_bus.envelope import Stamp, seal
-from crossbook_bus.formats import FORMAT_1
+from crossbook_bus.formats import FORMAT_1, NEWEST
 from crossbook_common.records.messages import TimedTick
-from crossbook_common.records.rows import DAY
-from crossbook_common.records.rows import NANOSECONDS as SECOND
 from crossbook_common.sharding import EXPIRY_SHARD
+from crossbook_common.values.times import DAY
+from crossbook_common.values.times import NANOSECONDS as SECOND
 from tests.support.pit import Pit
 
 START = 20_000 * DAY
@@ -15,7 +15,7 @@ START = 20_000 * DAY
 
 def seconds_to_fire(error_at, armed_at=10, restart_at=None, upgrade_at=None):
     """Arms a switch for 10 s just after a block. `error_at` gives the clock's error by second."""
-    pit = Pit(version=FORMAT_1) if upgrade_at else Pit()
+    pit = Pit(format=FORMAT_1) if upgrade_at else Pit()
     pit.trade("ann sell 1 aaa/bbb 1")
     for second in range(60):
         if second == upgrade_at:
@@ -74,7 +74,7 @@ def test_a_step_that_another_record_shows_before_the_tick_does():
             "expiry-0",
             "",
             0,
-            Stamp((START + 2) * SECOND),
+            Stamp((START + 2) * SECOND, NEWEST),
             [TimedTick(3, "first", (START + 2) * SECOND)],
         )[0]
     )

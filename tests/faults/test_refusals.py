@@ -14,7 +14,7 @@ from aiokafka.admin.config_resource import ConfigResource
 from redis import Redis
 
 from crossbook_bus.adapters.kafka import KafkaLog, KafkaSettings
-from crossbook_bus.formats import FORMAT
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.partitioning import partition_of
 from crossbook_bus.row_keys import HEAD
 from crossbook_bus.topology import GENESIS, GENESIS_LOG, Address
@@ -25,7 +25,8 @@ from tests.support.load import PARTITIONS, Load
 
 pytestmark = pytest.mark.slow
 
-NEWER = f"has format version {FORMAT + 1}, and this release reads up to version {FORMAT}"
+VERSION = NEWEST.version
+NEWER = f"has format version {VERSION + 1}, and this release reads up to version {VERSION}"
 
 
 def trade_and_stop(stack, *names):
@@ -90,9 +91,9 @@ def test_up_refuses_another_partition_count_a_newer_file_and_a_short_log(embedde
 
     assert "created with 4 partitions, not 5" in refusal(embedded, "up", partitions=5)
 
-    sql(embedded, f"PRAGMA user_version = {FORMAT + 1}")
+    sql(embedded, f"PRAGMA user_version = {VERSION + 1}")
     assert NEWER in refusal(embedded, "up")
-    assert sql(embedded, f"PRAGMA user_version = {FORMAT}") == sound
+    assert sql(embedded, f"PRAGMA user_version = {VERSION}") == sound
 
     short = sql(
         embedded,
@@ -170,7 +171,7 @@ def test_a_newer_checkpoint_or_record_stops_its_service(cluster):
     with Redis(host="127.0.0.1", port=cluster.redis_port) as redis:
         key = f"{cluster.namespace}:{SETTLEMENT}-{partition_of(ann, PARTITIONS)}"
         head = redis.hget(key, HEAD)
-        redis.hset(key, HEAD, orjson.dumps({**orjson.loads(head), "format": FORMAT + 1}))
+        redis.hset(key, HEAD, orjson.dumps({**orjson.loads(head), "format": VERSION + 1}))
         before = redis.hgetall(key)
 
         assert NEWER in refusal(cluster, "settlement")
@@ -179,7 +180,7 @@ def test_a_newer_checkpoint_or_record_stops_its_service(cluster):
         redis.hset(key, HEAD, head)
     check_intact()
 
-    record = (Address(MATCHER, 0), orjson.dumps({"format": FORMAT + 1}))
+    record = (Address(MATCHER, 0), orjson.dumps({"format": VERSION + 1}))
     administer(cluster, lambda _, log: log.append([record]))
     status, reason = cluster.await_exit("matcher")
     assert status == 1 and NEWER in reason
@@ -190,7 +191,7 @@ def test_a_newer_checkpoint_or_record_stops_its_service(cluster):
 def test_an_exchange_that_a_newer_release_created_is_refused(cluster):
     async def create(_, log):
         await log.create({GENESIS: 1})
-        await log.append([(GENESIS_LOG, orjson.dumps({"format": FORMAT + 1}))])
+        await log.append([(GENESIS_LOG, orjson.dumps({"format": VERSION + 1}))])
 
     cluster.start_servers()
     administer(cluster, create)

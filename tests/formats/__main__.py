@@ -13,7 +13,7 @@ from pathlib import Path
 import orjson
 
 from crossbook_bus.adapters.sqlite import FILE_NAME, Sqlite
-from crossbook_bus.formats import FORMAT
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime.ports import NO_CHECKPOINT
 from crossbook_bus.runtime.snapshots import verified
 from crossbook_bus.shard import Shard
@@ -73,7 +73,10 @@ async def write_database(folder, cluster, checkpoints):
         topology = cluster.topology
         await database.create(topology.topics())
         first = {"exchange_id": topology.exchange_id, "partitions": topology.partitions}
-        for content in ({"format": topology.first_version, **first}, {"format": FORMAT}):
+        for content in (
+            {"format": topology.first_format.version, **first},
+            {"format": NEWEST.version},
+        ):
             await database.append([(GENESIS_LOG, orjson.dumps(content))])
         for address, records in sorted(cluster.broker.records.items()):
             first = cluster.broker.starts[address] if address.topic == SNAPSHOTS else 0
@@ -88,7 +91,7 @@ async def write_database(folder, cluster, checkpoints):
 
 def main():
     seed, cluster, checkpoints = a_run_with_everything()
-    topology, target = cluster.topology, HERE / f"v{FORMAT}"
+    topology, target = cluster.topology, HERE / f"v{NEWEST.version}"
     expected = {
         str(at): replay(
             Shard(at, CORES[at.topic](topology, at.partition)), cluster.broker.records[at]

@@ -10,13 +10,13 @@ from redis import Redis
 from crossbook_bus.adapters.redis import RedisSettings, RedisStore
 from crossbook_bus.adapters.sqlite import FILE_NAME
 from crossbook_bus.envelope import unseal
-from crossbook_bus.formats import FORMAT
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime import snapshots
 from crossbook_bus.runtime.delivery import read_range
 from crossbook_bus.runtime.ports import Scan
 from crossbook_bus.runtime.recovery import restore
 from crossbook_bus.topology import Address
-from crossbook_common.records.rows import BalanceRow
+from crossbook_common.records.settlement_rows import BalanceRow
 from crossbook_common.values import row_keys
 from testbed.api import Api
 from testbed.stack import Stack
@@ -57,7 +57,7 @@ def replayed(stack, origins):
 
 def test_the_current_format_has_a_fixture_with_every_message_and_table(tmp_path):
     stack = Stack("embedded", tmp_path)
-    expected = unpack(f"v{FORMAT}", tmp_path / "data")
+    expected = unpack(f"v{NEWEST.version}", tmp_path / "data")
 
     async def logged(log, _, topology):
         records = [record for shard in topology.shards() for record in await inbox(log, shard)]
@@ -102,7 +102,7 @@ def test_it_audits_clean_except_for_books_that_have_no_database(stored):
 @pytest.mark.parametrize("wiped", [False, True], ids=["as it is", "from its snapshots"])
 def test_up_serves_its_balances(stored, wiped):
     totals = {
-        tuple(key.split(" ")[1:]): int(BalanceRow(*orjson.loads(row)).total)
+        tuple(key.split(" ")[1:]): int(BalanceRow.loads(row).total)
         for shard in stored.expected.values()
         for key, row in shard["rows"].items()
         if key[0] == row_keys.BALANCE

@@ -10,7 +10,7 @@ from redis import Redis
 
 import crossbook
 from crossbook_bus.adapters.kafka import KafkaLog, KafkaSettings
-from crossbook_bus.formats import FORMAT, FORMAT_1
+from crossbook_bus.formats import FORMAT_1, NEWEST
 from crossbook_bus.topology import GENESIS_LOG, Topology
 from crossbook_common.domain.catalog import Feature, LotMarket
 from crossbook_common.sharding import ROLES
@@ -26,7 +26,7 @@ from tests.support.web import refusal
 
 
 def test_what_was_waiting_or_remembered_carries_over():
-    pit = Pit(version=FORMAT_1)
+    pit = Pit(format=FORMAT_1)
     pit.create_asset("ccc", admin="mint", features=[Feature.CLAWBACK])
     pit.answer(pit.deposit("ann", "ccc", 100, "in"))
     pit.answer(pit.clawback("ann", "ccc", 10, "claw"))
@@ -47,7 +47,7 @@ def test_what_was_waiting_or_remembered_carries_over():
 
 
 def test_fees_carry_from_the_switch_on():
-    pit = Pit(version=FORMAT_1)
+    pit = Pit(format=FORMAT_1)
     pit.answer(pit.set_fees("aaa", "bbb", 0, 2500))
     pit.trade("ann sell 100 aaa/bbb 1")
 
@@ -60,7 +60,7 @@ def test_fees_carry_from_the_switch_on():
 
 
 def test_misfits_outlive_the_switch_but_not_the_next_grid():
-    pit = Pit(version=FORMAT_1)
+    pit = Pit(format=FORMAT_1)
     pit.create_asset("ccc", decimals=1)
     pit.answer(pit.deposit("ann", "ccc", 100, "in"))
     pit.trade("ann sell 3 ccc/bbb 1", order_id="odd")
@@ -77,7 +77,7 @@ def test_misfits_outlive_the_switch_but_not_the_next_grid():
 
 
 def test_what_closed_before_the_switch_is_listed_and_has_no_times():
-    pit = Pit(version=FORMAT_1, closed_order_history=3)
+    pit = Pit(format=FORMAT_1, closed_order_history=3)
     pit.trade("ann sell 1 aaa/bbb 9", order_id="rests")
     for name in "abcd":
         pit.trade("ann sell 1 aaa/bbb", order_id=name)
@@ -103,7 +103,7 @@ def formats_in(stack, *topics):
 
 async def create_in_format_1(stack):
     log = KafkaLog(KafkaSettings(stack.env["CROSSBOOK_KAFKA"], stack.namespace))
-    await log.create(Topology("old", 1, ROLES).topics())
+    await log.create(Topology("old", 1, ROLES, NEWEST, NEWEST).topics())
     await log.append([(GENESIS_LOG, b'{"format":1,"exchange_id":"old","partitions":1}')])
     await log.close()
 
@@ -156,15 +156,17 @@ def test_new_processes_keep_to_format_1_until_the_operator_switches(tmp_path):
             eventually(renew_an_old_lease)
         early = upgrading.result()
         assert (early.returncode, "still runs matcher" in early.stderr) == (1, True)
-        assert formats_in(stack, *inboxes, "replies") == {FORMAT_1}
+        assert formats_in(stack, *inboxes, "replies") == {1}
         assert records(stack, "feed", 4) == [[]] * 4
 
-        assert stack.run("upgrade").stdout == f"exchange old is now on format {FORMAT}\n"
+        assert stack.run("upgrade").stdout == f"exchange old is now on format {NEWEST.version}\n"
         assert book.sell(ann, 1, 5, deadline=soon).locked == "1"
         assert seen.catch_up() == [[], [("5", "1000002", 3)]] and any(records(stack, "feed", 4))
-        assert stack.run("upgrade").stdout == f"exchange old was already on format {FORMAT}\n"
-        assert all(formats_in(stack, topic) == {FORMAT_1, FORMAT} for topic in inboxes)
-        assert formats_in(stack, "events") == {FORMAT_1}
+        assert (
+            stack.run("upgrade").stdout == f"exchange old was already on format {NEWEST.version}\n"
+        )
+        assert all(formats_in(stack, topic) == {1, NEWEST.version} for topic in inboxes)
+        assert formats_in(stack, "events") == {1}
         stack.audit()
 
 

@@ -7,7 +7,7 @@ from random import Random
 import pytest
 
 from crossbook_common.history.archive import DayRecord, FillRecord, Search, TradeRecord
-from crossbook_common.records.rows import DAY, NANOSECONDS, FillRow, TradeRow
+from crossbook_common.values.times import DAY, NANOSECONDS
 from crossbook_gateway.history import daily_totals
 from crossbook_gateway.history.page_tokens import Bookmark, read_token
 from crossbook_history import bulk, schema, tables
@@ -84,9 +84,9 @@ def days_of(trades):
     """Returns the totals that the history would keep if these were all the trades."""
     totals = Totals()
     for trade, fills in trades:
-        totals.add_trade("a", trade.second_denom, "a", TradeRow(*trade[3:7]))
+        totals.add_trade("a", trade.second_denom, "a", trade.row())
         for fill in fills:
-            totals.add_fee(FillRow(*fill[3:], 0))
+            totals.add_fee(fill.row())
     return sorted(totals.days_after([]))
 
 

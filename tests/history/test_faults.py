@@ -6,7 +6,7 @@ from contextlib import closing
 
 import pytest
 
-from crossbook_common.records.rows import closed_order
+from crossbook_common.records.settlement_rows import ClosedOrderRow
 from crossbook_common.v1 import history_pb2
 from crossbook_common.values import row_keys
 from testbed.api import Api, Book
@@ -260,7 +260,9 @@ def test_an_upgraded_exchange_opens_its_books_with_all_that_it_had_kept(tmp_path
         assert any(line.kind == OPENING for account in holders for line in lines(api, account))
         numbers = {one.number for one in everything(api.ExportOrders, "orders")}
         assert {
-            closed_order(row).ref for key, row in rows if key[0] == row_keys.CLOSED_ORDER
+            ClosedOrderRow.loads(row).order.ref
+            for key, row in rows
+            if key[0] == row_keys.CLOSED_ORDER
         } <= numbers
         api.ListDailyTotals()
         for table, letter in (

@@ -6,10 +6,12 @@ from fractions import Fraction
 import pytest
 
 from crossbook_bus.envelope import MAX_RECORD_BYTES, Stamp
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.topology import Topology
-from crossbook_common.domain.order import GTC, IOC, Terms
 from crossbook_common.records.messages import Enter, Entered, Grant, Resume
+from crossbook_common.records.orders import Terms
 from crossbook_common.sharding import ROLES, matcher_of
+from crossbook_common.values.order_enums import GTC, IOC
 from crossbook_common.values.price import NO_PRICE, parse_price
 from crossbook_matcher.backlog import SLICE
 from crossbook_matcher.core import Matcher
@@ -57,7 +59,7 @@ def trades(pit):
 )
 def test_a_cascade_of_100_000_stops_neither_recurses_nor_outgrows_a_record(stops, chained):
     """A chain need only be longer than Python's stack."""
-    core, tickets = Matcher(Topology("test", 1, ROLES), 0), iter(range(1, 10**6))
+    core, tickets = Matcher(Topology("test", 1, ROLES, NEWEST, NEWEST), 0), iter(range(1, 10**6))
 
     def enter(buy, force, price, stop_price=0, quantity=1):
         ticket = next(tickets)
@@ -76,14 +78,14 @@ def test_a_cascade_of_100_000_stops_neither_recurses_nor_outgrows_a_record(stops
         enter(True, IOC, n + 1, stop_price=n if chained else 1)
     for queue in core.outbox.queues.values():
         queue.clear()
-    core.outbox.take_numbered("matcher-0", {}, Stamp(1))
+    core.outbox.take_numbered("matcher-0", {}, Stamp(1, NEWEST))
     (settlement,), entered = core.outbox.to_each(core.topology, "settlement"), []
 
     enter(True, IOC, 1)
     while settlement:
         last = settlement[-1]
         entered.append(sum(isinstance(message, Entered) for message in settlement))
-        records = core.outbox.take_numbered("matcher-0", {}, Stamp(1))
+        records = core.outbox.take_numbered("matcher-0", {}, Stamp(1, NEWEST))
         assert max(len(record) for _, record in records) <= MAX_RECORD_BYTES
         if isinstance(last, Resume):
             core.handle(last, "settlement-0", 1)

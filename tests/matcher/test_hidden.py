@@ -1,9 +1,8 @@
 """A waiting stop and a hidden quantity leave no sign in what gateways show the public."""
 
-import orjson
 import pytest
 
-from crossbook_common.records.rows import RestingRow
+from crossbook_common.records.matcher_rows import RestingRow
 from crossbook_common.values import row_keys
 from tests.support.pit import Pit
 
@@ -27,10 +26,10 @@ def in_public(pit):
         row_keys.CANDLE,
         row_keys.BACKLOG,
     )
-    orders = [RestingRow(*orjson.loads(rows[key])) for key in rows if key[0] == row_keys.RESTING]
+    orders = [RestingRow.loads(rows[key]) for key in rows if key[0] == row_keys.RESTING]
     return (
         {key: row for key, row in rows.items() if key[0] in tables},
-        [(order.price, order.remaining, order.sequence) for order in orders],
+        [(order.price.text, order.remaining, order.sequence) for order in orders],
     )
 
 
@@ -47,5 +46,5 @@ def test_it_changes_nothing_in_public(secret):
     pit.audit()
 
     assert in_public(pit) == public and dict(pit.matcher().rows()) != private
-    assert public[1] == [("5", "10", 1)]
+    assert public[1] == [("5", 10, 1)]
     pit.restore_all()

@@ -3,7 +3,7 @@
 import pytest
 
 from crossbook_common.domain.catalog import Feature
-from crossbook_common.records.rows import NANOSECONDS as SECOND
+from crossbook_common.values.times import NANOSECONDS as SECOND
 from crossbook_matcher.work_meter import VISITS_A_COMMAND
 from crossbook_settlement.orders.order_entry import MAX_EXTENSION_PENDING
 from tests.support import wasm

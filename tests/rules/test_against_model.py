@@ -13,7 +13,7 @@ from hypothesis import Phase, given, note, settings
 from hypothesis import strategies as st
 
 from crossbook_common.domain.catalog import Feature
-from crossbook_common.domain.order import STATUS_NAMES
+from crossbook_common.values.order_enums import STATUS_NAMES
 from tests.model import exchange
 from tests.rules.traffic import ACCOUNTS, ADMIN, DECIMALS, DENOMS, Traffic, worlds
 from tests.support.cluster import Cluster

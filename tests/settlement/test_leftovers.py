@@ -4,7 +4,7 @@ from random import Random
 
 import pytest
 
-from crossbook_common.records.rows import CLOSED_A_RUN, serial_of
+from crossbook_common.records.settlement_rows import CLOSED_A_RUN, serial_of
 from crossbook_common.values import row_keys
 from crossbook_settlement.recent.recent_rows import RecentRows
 from tests.support.pit import Pit
@@ -85,7 +85,7 @@ def test_a_full_history_drops_the_oldest_row_of_the_account_with_the_most(seed, 
             history.share_out(by_account=True)
         (account,) = random.choices(accounts, weights)
         size = random.randint(1, widest)
-        history.add(account, f"c {account} {serial}", f"[{size}]")
+        history.add(account, f"c {account} {serial}", f"[{serial},[{size}]]")
 
         kept.setdefault(account, {})[serial] = size
         while sum(sum(rows.values()) for rows in kept.values()) > history.limit:

@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import pytest
 
-from crossbook_common.records.rows import NANOSECONDS as SECOND
+from crossbook_common.values.times import NANOSECONDS as SECOND
 from tests.support.pit import Pit
 
 REQUESTS = {

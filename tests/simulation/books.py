@@ -9,20 +9,15 @@ from crossbook_common.history.archive import (
     OUTSIDE,
     ActionRecord,
     CandleRecord,
-    FillRecord,
-    MovementRecord,
-    OrderRecord,
-    TradeRecord,
 )
 from crossbook_common.history.emitter import emitting_shards
+from crossbook_common.records.matcher_rows import TradeRow
 from crossbook_common.records.messages import Rejection
-from crossbook_common.records.rows import (
+from crossbook_common.records.settlement_rows import (
+    ClosedOrderRow,
     FillRow,
-    closed_order,
-    open_order,
+    OpenOrderRow,
     serial_of,
-    trade_row,
-    unwrap,
 )
 from crossbook_common.values import row_keys
 from crossbook_history.entry_rows import EntryRows
@@ -42,7 +37,7 @@ class Books:
                     self.digest.take(shard, record)
             except Fault as fault:
                 self._faults.append(f"books: {fault}")
-        self.lines = [MovementRecord(*row) for row in self.digest.movements]
+        self.lines = self.digest.movements
 
     def findings(self):
         yield from self._faults
@@ -66,12 +61,15 @@ class Books:
             yield f"the changes add up to {totals}, and the balances are {held}"
 
     def _rows(self):
-        orders = {row[0]: OrderRecord(*row) for row in self.digest.orders()}
-        kept = [(open_order(row), None) for _, row in self._table(row_keys.OPEN_ORDER)]
+        orders = {row.number: row for row in self.digest.orders()}
+        kept = [
+            (OpenOrderRow.loads(row).order, None) for _, row in self._table(row_keys.OPEN_ORDER)
+        ]
         if len(kept) != sum(one.closed_serial is None for one in orders.values()):
             yield "an order that has closed is open"
         kept += [
-            (closed_order(row), serial_of(row)) for _, row in self._table(row_keys.CLOSED_ORDER)
+            (ClosedOrderRow.loads(row).order, serial_of(row))
+            for _, row in self._table(row_keys.CLOSED_ORDER)
         ]
         for order, serial in kept:
             booked = orders.get(order.ref)
@@ -80,24 +78,24 @@ class Books:
                 serial,
             ):
                 yield f"{order.json()} is {booked}"
-        fills = {(row[0], row[1]): FillRecord(*row).row() for row in self.digest.fills}
+        fills = {(row[0], row[1]): row.row() for row in self.digest.fills}
         if len(fills) != len(self.digest.fills):
             yield "a fill is there twice"
         for (account, _), row in self._table(row_keys.FILL):
-            if fills.get((account, serial_of(row))) != FillRow(*unwrap(row)):
+            if fills.get((account, serial_of(row))) != FillRow.loads(row).fill:
                 yield f"{account}'s fill {row} is not there"
 
     def _trades(self):
-        trades = {tuple(row[:3]): TradeRecord(*row).row() for row in self.digest.trades}
+        trades = {tuple(row[:3]): row.row() for row in self.digest.trades}
         if len(trades) != len(self.digest.trades):
             yield "a trade is there twice"
         for (first, second, number), row in self._table(row_keys.TRADE):
-            if trades.get((first, second, int(number[1:]))) != trade_row(row):
+            if trades.get((first, second, int(number[1:]))) != TradeRow.loads(row):
                 yield f"the trade {row} is not there"
         candles = {row[:4]: CandleRecord(*row) for row in self.digest.totals.candles_after([])}
         for (first, second, width, start), row in self._table(row_keys.CANDLE):
             booked = candles.get((first, second, int(width), int(start[1:])))
-            if not booked or booked.candle().row() != row:
+            if not booked or booked.candle().json() != row:
                 yield f"the candle {row} is {booked}"
 
     def _actions(self):

@@ -9,7 +9,6 @@ from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.message import Message
 from crossbook_bus.shard import Shard
 from crossbook_bus.topology import EVENTS, FEED, REPLIES, SNAPSHOTS
-from crossbook_common.domain.order import PENDING
 from crossbook_common.records import messages
 from crossbook_common.records.messages import (
     CLAWBACK,
@@ -21,10 +20,11 @@ from crossbook_common.records.messages import (
     Transfer,
     parse,
 )
-from crossbook_common.records.rows import BalanceRow
+from crossbook_common.records.settlement_rows import BalanceRow
 from crossbook_common.sharding import EXPIRY, EXPIRY_SHARD, MATCHER, SETTLEMENT
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Reason
+from crossbook_common.values.order_enums import PENDING
 from tests.simulation.books import Books
 from tests.simulation.cluster import CORES, EPOCHS
 from tests.simulation.network import EPOCH
@@ -36,11 +36,11 @@ _CHECKPOINTS_COMPARED = 12
 # Every name that a row on the bus can start with.
 MESSAGE_KINDS = (
     *(
-        name
+        "OpenBooks" if name == "OpenLedger" else name
         for name, kind in vars(messages).items()
         if isinstance(kind, type)
         and issubclass(kind, Message)
-        and name not in ("Message", "Command", "Reply", "Shareable")
+        and name not in ("Message", "Command", "Reply", "Request", "Shareable")
     ),
     *(f"Order{what}" for what in ("Placed", "Created", "Reduced", "Resized", "Closed")),
     *("open", "kept", "action", "order", "fill", "line", "trade"),
@@ -57,7 +57,7 @@ class Transcript:
 
     def add(self, address, record):
         envelope = unseal(record)
-        if envelope.stamp.version != FORMAT_1:
+        if envelope.stamp.format != FORMAT_1:
             self._switched.add(address)
         if address.topic == EVENTS and not envelope.rows:
             content = orjson.loads(record)
@@ -187,7 +187,7 @@ class Aftermath:
         for shard in self.cluster.topology.shards(SETTLEMENT):
             for key, row in self.cluster.cache.load(shard)[1].items():
                 if key[0] == row_keys.BALANCE:
-                    held[*key.split(" ")[1:]] = int(BalanceRow(*orjson.loads(row)).total)
+                    held[*key.split(" ")[1:]] = int(BalanceRow.loads(row).total)
                 elif key[0] == row_keys.FEE_CARRY:
                     kept[*key.split(" ")[1:]] = int(row)
         if kept != carries:

@@ -12,7 +12,7 @@ from crossbook_app.serve.embedded import every_shard
 from crossbook_bus.core import Outbox
 from crossbook_bus.envelope import Stamp, empty_record
 from crossbook_bus.errors import Unavailable
-from crossbook_bus.formats import FORMAT, FORMAT_1
+from crossbook_bus.formats import FORMAT_1, NEWEST
 from crossbook_bus.runtime.checkpointer import CheckpointSettings
 from crossbook_bus.runtime.clock import AgreedClock
 from crossbook_bus.runtime.delivery import persist, publish
@@ -73,8 +73,8 @@ class Cluster:
     def __init__(self, seed, broker, cache, faults):
         self.rng = rng = Random(seed)
         # Every fourth exchange starts in format 1, and is switched over in the storm.
-        self.version = FORMAT if seed % 4 else FORMAT_1
-        self.topology = Topology(f"seed-{seed}", rng.choice([2, 3]), ROLES, self.version)
+        self.format = NEWEST if seed % 4 else FORMAT_1
+        self.topology = Topology(f"seed-{seed}", rng.choice([2, 3]), ROLES, self.format, NEWEST)
         self.broker, self.cache = broker, cache
         self.network = Network(rng, self.topology, broker, cache)
         self.hits = self.network.hits
@@ -109,7 +109,7 @@ class Cluster:
             tasks = [group.create_task(self._supervise(*slot)) for slot in enumerate(services)]
             tasks += [group.create_task(gateway.run()) for gateway in self._gateways]
             tasks.append(group.create_task(self.watchers.run()))
-            if self.version == FORMAT:
+            if self.format == NEWEST:
                 self.upgraded.set()
             for request in (*self._workload.catalog(), *self._workload.funding()):
                 self._gateways[0].send(*request)
@@ -117,7 +117,7 @@ class Cluster:
 
             storm = group.create_task(self._storm())
             audit = group.create_task(self._audit_after(self.rng.uniform(0, _STORM_SECONDS)))
-            if self.version == FORMAT_1:
+            if self.format == FORMAT_1:
                 group.create_task(self._upgrade_after(self.rng.uniform(0, _STORM_SECONDS / 2)))
             opening = group.create_task(self._open_books())
             await self._trade()
@@ -177,7 +177,7 @@ class Cluster:
                 rng.choice(self._gateways),
                 (self._loop.time() - began) / BLOCK_SECONDS,
             )
-            self._workload.is_upgraded = self.version == FORMAT
+            self._workload.is_upgraded = self.format == NEWEST
             for _ in range(burst):
                 for shard, make, *context in self._workload.trading(clock(), int(height)):
                     gateway.send(shard, make, *context or [self._workload.context(clock())])
@@ -189,17 +189,17 @@ class Cluster:
     async def _upgrade_after(self, seconds):
         """Cut off halfway."""
         await asyncio.sleep(seconds)
-        self.version = FORMAT
+        self.format = NEWEST
         self.upgraded.set()
         for shard in self.rng.sample(self.topology.shards(), 3):
-            self.broker.append(*empty_record(shard, Stamp(0)))
+            self.broker.append(*empty_record(shard, Stamp(0, NEWEST)))
 
     async def _open_books(self):
         """Twice, as for two databases, and shard by shard while money is on its way."""
         await self.upgraded.wait()
         for epoch in EPOCHS:
             shards = emitting_shards(self.topology)
-            for record in opening_records(self.rng.sample(shards, len(shards)), epoch):
+            for record in opening_records(self.rng.sample(shards, len(shards)), epoch, NEWEST):
                 await asyncio.sleep(self.rng.uniform(0, _STORM_SECONDS / 2 / len(shards)))
                 self.broker.append(*record)
 
@@ -295,7 +295,7 @@ class _Gateway:
             )
             context.signer = f"{self._name}-{call} "
         self._outbox.to(shard).append(
-            request if cluster.version == FORMAT_1 else Timed(context, request)
+            request if cluster.format == FORMAT_1 else Timed(request, context)
         )
         self.busy = True
         self._queued.set()
@@ -308,7 +308,7 @@ class _Gateway:
         while True:
             await self._queued.wait()
             self._queued.clear()
-            stamp = Stamp(self._clock.now(), self._cluster.version)
+            stamp = Stamp(self._clock.now(), self._cluster.format)
             records = self._outbox.take_numbered(self._name, self._sent, stamp)
             await publish(self._link, records, now=self._clock.now)
             self.busy = self._queued.is_set()

@@ -10,10 +10,12 @@ from functools import cache
 import wasmtime
 
 from crossbook_common.domain.catalog import Asset, DecimalMarket, Feature, LotMarket, MarketState
-from crossbook_common.domain.order import ALO, FOK, GTC, IOC, SelfTrade, Terms, check_kind
+from crossbook_common.domain.order_rules import check_kind
 from crossbook_common.records import messages as bus
+from crossbook_common.records.orders import Terms
 from crossbook_common.records.request_context import RequestContext
 from crossbook_common.sharding import EXPIRY_SHARD, REGISTRY_SHARD, settlement_of
+from crossbook_common.values.order_enums import ALO, FOK, GTC, IOC, SelfTrade
 from crossbook_common.values.price import NO_PRICE, Price, parse_price
 
 ADMIN, COLLECTOR = "mint", "fees"
@@ -268,7 +270,7 @@ class Workload:
         return EXPIRY_SHARD, lambda call, gateway: bus.ArmSwitch(call, account, wait)
 
     def _control(self, account, denom, amount):
-        fields = (account, denom, denom == "gold", str(amount * self._unit))
+        fields = (account, denom, denom == "gold", amount * self._unit)
         return self._to(account, bus.SetControl, *fields)
 
     def _transfer(self, kind, account, denom, amount, payee=""):

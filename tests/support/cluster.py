@@ -13,16 +13,19 @@ import orjson
 
 from crossbook_app.audit.checks import check
 from crossbook_bus.envelope import ANONYMOUS, Stamp, empty_record, received, seal, unseal
-from crossbook_bus.formats import FORMAT, FORMAT_1
+from crossbook_bus.formats import FORMAT_1, NEWEST
 from crossbook_bus.row_keys import HEAD
 from crossbook_bus.shard import Shard, parse_head
 from crossbook_bus.topology import EVENTS, REPLIES, Topology
-from crossbook_common.domain import catalog, order
+from crossbook_common.domain import catalog
 from crossbook_common.domain.grid import normalized
+from crossbook_common.domain.order_rules import check_kind
 from crossbook_common.records import messages
+from crossbook_common.records.orders import Terms
 from crossbook_common.records.request_context import RequestContext
 from crossbook_common.sharding import EXPIRY_SHARD, REGISTRY_SHARD, ROLES, settlement_of
 from crossbook_common.values.errors import Reason
+from crossbook_common.values.order_enums import SelfTrade, TimeInForce
 from crossbook_common.values.price import parse_price
 from crossbook_expiry.core import Expiry
 from crossbook_matcher.backlog import SLICE
@@ -37,12 +40,12 @@ STREAM = 1
 
 
 class Cluster:
-    def __init__(self, partitions=3, version=FORMAT, slice_of_work=SLICE):
+    def __init__(self, partitions=3, format=NEWEST, slice_of_work=SLICE):
         self._slice = slice_of_work
-        self.topology = Topology("test", partitions, ROLES, version, version)
+        self.topology = Topology("test", partitions, ROLES, format, format)
         self.shards = {address: self._new_shard(address) for address in self.topology.shards()}
         # What the gateway writes, and the fields of the Permit that it sends requests with.
-        self.version, self.context = version, {"until": 2**62, "rate": 0}
+        self.format, self.context = format, {"until": 2**62, "rate": 0}
         # The messages that shards have sent each other, by kind, and the commands charged by call.
         self.traffic, self.charged = Counter(), Counter()
         self.now = 1
@@ -68,21 +71,21 @@ class Cluster:
     def send(self, address, make):
         call = next(self._calls)
         request = make(call)
-        if self.version != FORMAT_1:
-            request = messages.Timed(RequestContext(**self.context), request)
-        self._queue(GATEWAY, address, next(self._numbers[address]), request, self.version)
+        if self.format != FORMAT_1:
+            request = messages.Timed(request, RequestContext(**self.context))
+        self._queue(GATEWAY, address, next(self._numbers[address]), request, self.format)
         return call
 
     def upgrade(self):
-        self.version = FORMAT
+        self.format = NEWEST
         for address in self.shards:
             self.links.setdefault((ANONYMOUS, address), deque()).append(
-                empty_record(address, Stamp(0))[1]
+                empty_record(address, Stamp(0, NEWEST))[1]
             )
 
-    def _queue(self, sender, address, number, message, version):
+    def _queue(self, sender, address, number, message, format):
         """One message a record, so that anything can come between any two. Each sets the time."""
-        stamp = Stamp(self.now, version, True)
+        stamp = Stamp(self.now, format, True)
         records = seal(str(address), sender, number, stamp, [message], is_local=True)
         self.links.setdefault((sender, address), deque()).extend(records)
 
@@ -112,7 +115,7 @@ class Cluster:
                 else:
                     self.traffic[row[0]] += 1
                     message = shared[number - envelope.number] if shared else messages.parse(row)
-                    self._queue(envelope.sender, to, number, message, envelope.stamp.version)
+                    self._queue(envelope.sender, to, number, message, envelope.stamp.format)
 
     def settle(self, down=None):
         """`down` is a role whose shards read nothing."""
@@ -242,9 +245,9 @@ class Cluster:
     def open_block(self, now, clock="first", error=0):
         self.now = now
         height = self.shards[EXPIRY_SHARD].core.height + 1
-        old = self.version == FORMAT_1
+        old = self.format == FORMAT_1
         tick = messages.Tick(height) if old else messages.TimedTick(height, clock, now - error)
-        self._queue(ANONYMOUS, EXPIRY_SHARD, 0, tick, self.version)
+        self._queue(ANONYMOUS, EXPIRY_SHARD, 0, tick, self.format)
 
     # An account's requests
 
@@ -271,14 +274,14 @@ class Cluster:
         return self._ask(account, _control(account, denom, False, amount))
 
     def place(self, terms):
-        placed = order.Terms(
+        placed = Terms(
             terms.account, terms.order_id, terms.base, terms.quote, terms.side == "buy",
-            terms.market, getattr(order, terms.time_in_force), _price(terms.price), terms.quantity,
-            terms.good_til_height, terms.good_til_time, order.SelfTrade[terms.self_trade],
+            terms.market, TimeInForce[terms.time_in_force], _price(terms.price), terms.quantity,
+            terms.good_til_height, terms.good_til_time, SelfTrade[terms.self_trade],
         )  # fmt: skip
         placed.stop_price, placed.quote_quantity = _price(terms.stop_price), terms.quote_quantity
         placed.display_quantity = terms.display_quantity
-        order.check_kind(placed)
+        check_kind(placed)
         return self._ask(terms.account, lambda call: messages.Place(call, STREAM, placed))
 
     def cancel(self, account, order_id, stream=STREAM):
@@ -300,7 +303,7 @@ def _transfer(kind, *transfer):
 
 
 def _control(account, denom, freeze, amount):
-    return lambda call: messages.SetControl(call, account, denom, freeze, str(amount))
+    return lambda call: messages.SetControl(call, account, denom, freeze, amount)
 
 
 def _price(value):

@@ -3,13 +3,13 @@
 from fractions import Fraction
 from itertools import count
 
-from crossbook_bus.formats import FORMAT
+from crossbook_bus.formats import NEWEST
 from crossbook_common.domain.catalog import LotMarket
-from crossbook_common.domain.order import STATUS_NAMES
 from crossbook_common.records.messages import OrderReply
-from crossbook_common.records.rows import closed_entries, serial_of
+from crossbook_common.records.settlement_rows import closed_entries, serial_of
 from crossbook_common.sharding import matcher_of
 from crossbook_common.values import row_keys
+from crossbook_common.values.order_enums import STATUS_NAMES
 from crossbook_matcher.backlog import SLICE
 from tests.model.exchange import Terms
 from tests.support.cluster import Cluster
@@ -22,8 +22,8 @@ def lots(tick):
 class Pit(Cluster):
     """Has the assets aaa and bbb, with a step of 1 and a tick of 1e-6, and no order reserve."""
 
-    def __init__(self, funds=1000, version=FORMAT, slice_of_work=SLICE, **params):
-        super().__init__(version=version, slice_of_work=slice_of_work)
+    def __init__(self, funds=1000, format=NEWEST, slice_of_work=SLICE, **params):
+        super().__init__(format=format, slice_of_work=slice_of_work)
         self._ids = count(1)
         for denom in ("aaa", "bbb"):
             self.create_asset(denom)

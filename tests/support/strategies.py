@@ -2,16 +2,9 @@
 
 from hypothesis import strategies as st
 
-from crossbook_common.domain.order import (
-    UNFILLED,
-    Order,
-    SelfTrade,
-    Shortfall,
-    Status,
-    Terms,
-    TimeInForce,
-)
+from crossbook_common.records.orders import Order, Terms
 from crossbook_common.values.money import MAX_AMOUNT
+from crossbook_common.values.order_enums import UNFILLED, SelfTrade, Shortfall, Status, TimeInForce
 from crossbook_common.values.price import parse_price
 
 names = st.text("aZ9@:._-", min_size=1, max_size=5) | st.just("n" * 128)
@@ -28,7 +21,8 @@ all_terms = st.builds(
 @st.composite
 def orders(draw):
     rates = st.integers(0, 10_000)
-    order = Order(draw(st.integers(1, 2**53)), draw(all_terms), draw(rates), draw(rates))
+    ref, terms = draw(st.integers(1, 2**53)), draw(all_terms)
+    order = Order(ref, terms, draw(rates), draw(rates), terms.price, terms.quantity)
     kind = draw(st.sampled_from(["", "stop_price", "display_quantity", "quote_quantity"]))
     if kind:
         setattr(order.terms, kind, draw(prices if kind == "stop_price" else amounts))

@@ -4,18 +4,17 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-import orjson
-
 from crossbook_bus.core import Core
-from crossbook_bus.formats import FORMAT_1
 from crossbook_common.domain.catalog import Catalog, MarketState, MarketStatus, parse_market
 from crossbook_common.domain.grid import normalized, tick_and_step
-from crossbook_common.domain.order import WAITING, is_live, receives, spends
+from crossbook_common.domain.order_rules import receives, spends
+from crossbook_common.records.matcher_rows import TickGridRow
 from crossbook_common.records.messages import DEPOSIT, WITHDRAWAL
-from crossbook_common.records.rows import ReferenceRow
+from crossbook_common.records.settlement_rows import ReferenceRow
 from crossbook_common.sharding import matcher_of
 from crossbook_common.values import row_keys
 from crossbook_common.values.money import BASIS_POINTS
+from crossbook_common.values.order_enums import WAITING, is_live
 from crossbook_expiry.core import Expiry
 from crossbook_matcher.book import Resting
 from crossbook_matcher.controls import Controls
@@ -68,9 +67,9 @@ def _supply(held: Counter[str], settlements: list[Settlement], registry: Registr
     net = Counter[str]()
     for shard in settlements:
         for row in shard.transfers.references.rows.values():
-            moved = ReferenceRow(*orjson.loads(row))
+            moved = ReferenceRow.loads(row)
             if moved.kind in (DEPOSIT, WITHDRAWAL):
-                net[moved.denom] += int(moved.amount) * (1 if moved.kind == DEPOSIT else -1)
+                net[moved.denom] += moved.amount * (1 if moved.kind == DEPOSIT else -1)
     counted = {key[2:] for key in registry.table.rows if key[0] == row_keys.SUPPLY}
     for denom in sorted(held.keys() | net.keys() | counted):
         expected = f"deposits less withdrawals are {net[denom]}"
@@ -147,7 +146,7 @@ def _deadlines(matchers: list[Matcher], expiry: Expiry) -> Iterator[str]:
 
 def _leftovers(shard: Settlement) -> Iterator[str]:
     for key, row in shard.transfers.references.rows.items():
-        if ReferenceRow(*orjson.loads(row)).pending:
+        if ReferenceRow.loads(row).pending:
             yield f"the transfer {key[2:]} waits for an answer that no shard owes"
     for key, carry in shard.fees.carries.rows.items():
         if not 0 < int(carry) < BASIS_POINTS:
@@ -173,15 +172,16 @@ def _controls(matchers: list[Matcher], registry: Registry) -> Iterator[str]:
 
 
 def _grids(matchers: list[Matcher], registry: Registry) -> Iterator[str]:
-    """Matchers learn them at the switch to format 2."""
+    """Yield each opened market whose matcher does not have the registry's grid."""
     catalog = Catalog(registry.table.rows)
     for key, row in registry.table.rows.items():
-        if key[0] == row_keys.MARKET and registry.version != FORMAT_1:
+        if key[0] == row_keys.MARKET and registry.format.has_market_controls:
             market = parse_market(row)
             base, quote = market.base, market.quote
             tick, step = tick_and_step(market, catalog.asset(base), catalog.asset(quote))
             tick_grid = _controls_of(matchers, base, quote).tick_grid
-            if tick_grid is None or tick_grid.row() != [base, normalized(tick), str(step)]:
+            expected = TickGridRow(base, normalized(tick), step)
+            if tick_grid is None or tick_grid.row.json() != expected.json():
                 yield f"{base}/{quote}: the matcher's grid is not the registry's"
 
 

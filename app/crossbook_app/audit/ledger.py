@@ -110,7 +110,7 @@ async def _beyond_the_database(
                     entries = envelope.rows[: written - envelope.number]
                     done = digest.take_entries(shard, done, envelope.number, entries)
         digest.take_entries(shard, done, written, cut.entries[shard])
-    return limits, [MovementRecord(*row) for row in digest.movements]
+    return limits, digest.movements
 
 
 def _accounts(

@@ -28,7 +28,6 @@ from crossbook_bus.adapters.redis import RedisStore
 from crossbook_bus.adapters.sqlite import Sqlite
 from crossbook_bus.envelope import Stamp, empty_record
 from crossbook_bus.errors import Fault, Unavailable
-from crossbook_bus.formats import FORMAT
 from crossbook_bus.runtime import genesis, snapshots
 from crossbook_bus.runtime.checkpointer import CheckpointSettings
 from crossbook_bus.runtime.clock import Clock
@@ -102,7 +101,7 @@ async def migrate(
     if moved is not None and history is not None and copy is None:
         # Only now, since `up` needs the old positions for as long as it may serve again.
         await history.write(partial(writer.place, new=moved))
-    await genesis.record_arrival(log, topology.exchange_id, is_done=True)
+    await genesis.record_arrival(log, topology, is_done=True)
     return True
 
 
@@ -142,7 +141,7 @@ def _check_ours(arrival: genesis.Arrival | None, topology: Topology) -> None:
 async def _claim(log: Log, topology: Topology) -> str:
     """Returns the id that the topics were made with."""
     await genesis.begin(log, ROLES, topology.partitions)
-    await genesis.record_arrival(log, topology.exchange_id, is_done=False)
+    await genesis.record_arrival(log, topology, is_done=False)
     found = await genesis.records(log)
     _check_ours(genesis.arrival(found), topology)
     await genesis.add_topics(log, topology)
@@ -242,7 +241,7 @@ async def _copy(
 ) -> None:
     """The inbox starts past 0, so that a shard that lost its snapshot would stop, and not take
     itself for new. It also starts past whatever an earlier attempt wrote."""
-    _, record = first = empty_record(shard, Stamp(0))
+    _, record = first = empty_record(shard, Stamp(0, topology.format))
     await log.append([first])
     ends = await log.ends([shard, topology.snapshots(shard)])
     for address, end in ends.items():
@@ -252,7 +251,7 @@ async def _copy(
     head.offset, head.last_crc = ends[shard], crc32(record)
     rebase(rows, head, topology.history(shard), with_history)
     rows[row_keys.HEAD] = head.row()
-    point = snapshots.SnapshotPosition(FORMAT, head.offset, head.consumed)
+    point = snapshots.SnapshotPosition(head.format, head.offset, head.consumed)
     await snapshots.write(log, topology, shard, point, [orjson.dumps(rows)])
     if not await store.replace(shard, (await store.offsets([shard]))[shard], head.offset, rows):
         raise Unavailable(f"something else is writing the checkpoint of {shard}; stop it")

@@ -9,7 +9,8 @@ from crossbook_bus.envelope import Stamp, empty_record
 from crossbook_bus.runtime.ports import Log
 from crossbook_bus.shard import Head
 from crossbook_bus.topology import Address, Topology
-from crossbook_common.history.emitter import FIRST_EPOCH, emitting_shards
+from crossbook_common.history.emitter import emitting_shards
+from crossbook_common.records.history_entries import FIRST_EPOCH
 from crossbook_common.values import row_keys
 from crossbook_history import bulk, schema, writer
 from crossbook_history.database import Database
@@ -24,7 +25,7 @@ async def restart_positions(standing: Standing, log: Log, topology: Topology) ->
     """Return the standing on the new log of a history that has every entry of the old one."""
     addresses = [topology.history(shard) for shard in emitting_shards(topology)]
     # Past 0, so that an empty database does not take the log for a whole one.
-    await log.append([empty_record(address, Stamp(0)) for address in addresses])
+    await log.append([empty_record(address, Stamp(0, topology.format)) for address in addresses])
     ends = await log.ends(addresses)
     for address, end in ends.items():
         await log.trim(address, end)

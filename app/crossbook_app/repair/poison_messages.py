@@ -16,7 +16,7 @@ import orjson
 from crossbook_bus.core import MakeCore
 from crossbook_bus.envelope import ANONYMOUS, Envelope, unseal
 from crossbook_bus.errors import Fault
-from crossbook_bus.formats import FORMAT
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.row_keys import HEAD
 from crossbook_bus.runtime.delivery import read_range
 from crossbook_bus.runtime.ports import Log, Store
@@ -165,7 +165,7 @@ def _await_cause(report: Connection, position: Any, patience: float) -> str | No
 def _is_foreign(record: bytes) -> bool:
     """As against a record after a gap, or one that a newer release wrote."""
     try:
-        if orjson.loads(record)["format"] > FORMAT:
+        if orjson.loads(record)["format"] > NEWEST.version:
             return False
     except (ValueError, LookupError, TypeError):
         return True

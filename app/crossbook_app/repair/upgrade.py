@@ -4,7 +4,7 @@ import asyncio
 
 from crossbook_bus.adapters.redis import RedisStore
 from crossbook_bus.errors import Unavailable
-from crossbook_bus.formats import FORMAT
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.ports import Log
 from crossbook_bus.runtime.runner import LEASE_RENEWAL_SECONDS
@@ -19,7 +19,7 @@ _CLEAR_LOOKS = 3
 async def upgrade(log: Log, store: RedisStore, topology: Topology, wait: float) -> None:
     loop = asyncio.get_running_loop()
     deadline, clear_looks = loop.time() + wait, 0
-    while topology.version < FORMAT and clear_looks < _CLEAR_LOOKS:
+    while topology.format is not NEWEST and clear_looks < _CLEAR_LOOKS:
         old = await _roles_with_an_old_replica(store, topology)
         if old and loop.time() >= deadline:
             raise Unavailable(
@@ -29,7 +29,7 @@ async def upgrade(log: Log, store: RedisStore, topology: Topology, wait: float) 
         clear_looks = 0 if old else clear_looks + 1
         await asyncio.sleep(LEASE_RENEWAL_SECONDS)
     await genesis.upgrade(log, topology)
-    if topology.version < FORMAT:
+    if topology.format is not NEWEST:
         await asyncio.sleep(3 * UPGRADE_LOOK_SECONDS)
 
 

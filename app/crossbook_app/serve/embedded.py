@@ -18,7 +18,7 @@ from sqlalchemy import URL
 from crossbook_bus.adapters.sqlite import Sqlite
 from crossbook_bus.adapters.sqlite.database import FILE_NAME
 from crossbook_bus.errors import Fault
-from crossbook_bus.formats import FORMAT, FORMAT_1
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.checkpointer import CheckpointSettings
 from crossbook_bus.runtime.clock import Clock
@@ -182,7 +182,7 @@ async def _keep_history(
 
 async def has_history(log: Sqlite, topology: Topology) -> bool:
     """Return whether any shard has written an entry for the history."""
-    if topology.version == FORMAT_1:
+    if not topology.format.has_history:
         return False
     return any((await log.ends([*map(topology.history, topology.shards())])).values())
 
@@ -193,11 +193,11 @@ async def prepare(database: Sqlite, partitions: int | None = None) -> Topology:
     # Before any shard runs, since one that wrote to a short log would hide the loss.
     for shard, saved in (await database.offsets(topology.shards())).items():
         await require_log(database, shard, saved, "checkpoint")
-    if topology.version < FORMAT:
+    if topology.format is not NEWEST:
         await database.mark_upgraded()
         await genesis.upgrade(database, topology)
         await database.commit()
-        _logger.info("upgraded", format=FORMAT)
+        _logger.info("upgraded", format=NEWEST.version)
         topology = await genesis.discover(database, ROLES)
     return topology
 

@@ -168,7 +168,7 @@ def refusal(reason: str, message: str) -> Refused:
 
 
 def too_old(what: str) -> UpgradeNeeded:
-    return UpgradeNeeded(upgrade_needed(what).message)
+    return UpgradeNeeded(upgrade_needed(what, 1).message)
 
 
 class checking:

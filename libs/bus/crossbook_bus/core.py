@@ -13,7 +13,7 @@ from mypy_extensions import mypyc_attr
 
 from crossbook_bus.envelope import Record, Stamp, seal, seal_notices
 from crossbook_bus.errors import Fault
-from crossbook_bus.formats import FORMAT_1
+from crossbook_bus.formats import OLDEST, Format
 from crossbook_bus.message import Message, Row
 from crossbook_bus.topology import EVENTS, Address, Topology
 
@@ -56,7 +56,7 @@ class Outbox:
                 number = sent.get(to, 0)
                 sent[to] = number + len(messages)
                 # Events are read by programs that know nothing of an upgrade.
-                its = Stamp(stamp.time, FORMAT_1) if address[0] == EVENTS else stamp
+                its = Stamp(stamp.time, OLDEST) if address[0] == EVENTS else stamp
                 for record in seal(to, sender, number, its, messages, is_local):
                     records.append((address, record))
                 messages.clear()
@@ -136,8 +136,8 @@ class Core:
         self.topology: Final = topology
         self.index: Final = index
         self.outbox: Final = Outbox()
-        # The format whose rules it follows. Its shard sets this, before any `restore`.
-        self.version: int = topology.first_version
+        # If a checkpoint is in a later format, the core is told to `follow` that first.
+        self.format: Format = topology.first_format
         # `take_shown` may name here the keys that had no row when it was last called. If one has
         # gone again by the next checkpoint, the store never hears of it.
         self.new_keys: Final[list[str]] = []
@@ -155,8 +155,16 @@ class Core:
         waits for it. A Fault if the exchange cannot do without the message."""
         raise Fault(f"a {row[0]} from {sender} cannot be voided: other shards have acted on it")
 
-    def upgraded(self) -> None:
-        """Called when `version` has risen."""
+    def follow(self, format: Format) -> None:
+        """Follow this format's rules from now on. A core passes it on to its parts."""
+        self.format = format
+
+    def migrations(self) -> dict[int, Callable[[], None]]:
+        """Return, by version, what converts the core's state from the format before that one.
+
+        The shard runs each migration once, and then tells the core to `follow` its format.
+        """
+        return {}
 
     def awaits_answers(self) -> bool:
         """If so, its rows are about to change again, and are best shown then."""

@@ -6,7 +6,7 @@ import orjson
 from mypy_extensions import mypyc_attr
 
 from crossbook_bus.errors import Fault
-from crossbook_bus.formats import FORMAT, FORMAT_1, check_format
+from crossbook_bus.formats import OLDEST, Format, format_of
 from crossbook_bus.message import Message, Row
 from crossbook_bus.topology import Address
 
@@ -24,12 +24,12 @@ Record = tuple[Address, bytes]
 class Stamp:
     """When a record was written, and in which format."""
 
-    def __init__(self, time: int, version: int = FORMAT, sets_clock: bool = False) -> None:
+    def __init__(self, time: int, format: Format, sets_clock: bool = False) -> None:
         # In Unix nanoseconds: the only way that time reaches a core.
         self.time: Final = time
-        self.version: Final = version
+        self.format: Final = format
         # A shard's time only rises, except at a record that sets it.
-        self.sets_clock: Final = sets_clock and version != FORMAT_1
+        self.sets_clock: Final = sets_clock and format.has_clock_records
 
 
 @final
@@ -62,7 +62,7 @@ def seal(
     if len(messages) <= _MAX_RECORD_MESSAGES:
         rows = ",".join([message.json() for message in messages])
         content: dict[str, object] = {
-            "format": stamp.version,
+            "format": stamp.format.version,
             "to": to,
             "from": sender,
             "number": number,
@@ -86,8 +86,8 @@ def seal(
 def seal_notices(
     to: str, sender: str, number: int, time: int, first: int, notices: list[Row]
 ) -> list[bytes]:
-    """To a reader that knows nothing of notices, these are records of format 1 with no messages."""
-    (empty,) = seal(to, sender, number, Stamp(time, FORMAT_1), [])
+    """To a reader that knows nothing of notices, these are records with no messages."""
+    (empty,) = seal(to, sender, number, Stamp(time, OLDEST), [])
     content: dict[str, object] = orjson.loads(empty)
     records: list[bytes] = []
     for start in range(0, len(notices), _MAX_RECORD_NOTICES):
@@ -98,7 +98,7 @@ def seal_notices(
 
 
 def empty_record(shard: Address, stamp: Stamp) -> Record:
-    """A record with no messages. From format 2 it may tell the time; if not, it asks for a
+    """A record with no messages. It tells the time if its format allows, or else asks for a
     checkpoint."""
     return shard, seal(str(shard), ANONYMOUS, 0, stamp, [])[0]
 
@@ -122,8 +122,8 @@ def received(record: bytes) -> Envelope:
 def unseal(record: bytes) -> Envelope:
     try:
         content: dict[str, Any] = orjson.loads(memoryview(record))
-        version = check_format("a log record", content["format"])
-        stamp = Stamp(content["time"], version, "sets_clock" in content)
+        format = format_of("a log record", content["format"])
+        stamp = Stamp(content["time"], format, "sets_clock" in content)
         return Envelope(content["from"], content["number"], stamp, content["messages"])
     except (orjson.JSONDecodeError, KeyError, TypeError):
         raise Fault(f"a log record is not Crossbook's: it starts with {record[:60]!r}") from None

@@ -1,10 +1,11 @@
 """What travels between shards. The bus needs only its row: a name, and then its fields."""
 
-from dataclasses import fields
 from typing import Any
 
 import orjson
 from mypy_extensions import mypyc_attr
+
+from crossbook_bus.errors import Fault
 
 Row = list[Any]
 
@@ -12,10 +13,8 @@ Row = list[Any]
 @mypyc_attr(acyclic=True)
 class Message:
     def json(self) -> str:
-        """Of its row."""
-        record: Any = self
-        row = [type(self).__name__, *[getattr(self, field.name) for field in fields(record)]]
-        return orjson.dumps(row).decode()
+        """Return the message's row as JSON text."""
+        raise NotImplementedError
 
     def row(self) -> Row:
         row: Row = orjson.loads(self.json())
@@ -25,3 +24,7 @@ class Message:
         """If so, a reader in the sender's process may take this very object. It must be just what
         its row parses to, and the sender must never change it."""
         return False
+
+
+def unknown_tag(tag: object) -> Fault:
+    return Fault(f"the log holds a message {tag!r} that this release does not know; upgrade")

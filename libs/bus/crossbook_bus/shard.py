@@ -11,7 +11,7 @@ from crossbook_bus import row_keys
 from crossbook_bus.core import Changes, Core
 from crossbook_bus.envelope import ANONYMOUS, Envelope, Record, Stamp, received, seal, unseal
 from crossbook_bus.errors import Fault
-from crossbook_bus.formats import FORMAT_1, check_format
+from crossbook_bus.formats import Format, format_of, steps
 from crossbook_bus.topology import Address, Topology
 
 GATEWAY_PREFIX: Final = "gateway-"
@@ -46,7 +46,7 @@ _HEAD_FIELDS: Final = [one.name for one in fields(Head)]
 
 def parse_head(row: str, shard: Address, topology: Topology) -> Head:
     content = orjson.loads(row)
-    check_format(f"the checkpoint of {shard}", content.get("format"))
+    format_of(f"the checkpoint of {shard}", content.get("format"))
     head = Head(**content)
     if head.exchange_id != topology.exchange_id:
         raise Fault(
@@ -62,8 +62,8 @@ class Shard:
         self.address: Final = address
         self.name: Final = str(address)
         self.core: Final = core
-        self.head: Final = head or Head(core.version, core.topology.exchange_id)
-        core.version = self.head.format
+        self.head: Final = head or Head(core.format.version, core.topology.exchange_id)
+        core.follow(format_of(f"the checkpoint of {address}", self.head.format))
         self.voided: Final = {
             (void.sender, void.number) for void in core.topology.voided if void.shard == self.name
         }
@@ -82,7 +82,7 @@ class Shard:
             envelope = unseal(record) if self.voided else received(record)
             self.deliver(envelope)
             stamp = envelope.stamp
-            asks = not envelope.count() and (stamp.version == FORMAT_1 or not stamp.time)
+            asks = not envelope.count() and not (stamp.format.has_clock_records and stamp.time)
         self._last_record = record
         self.head.offset += 1
         self.head.consumed += len(record)
@@ -91,12 +91,11 @@ class Shard:
     def deliver(self, envelope: Envelope) -> None:
         sender, rows, stamp = envelope.sender, envelope.rows, envelope.stamp
         head, core, count = self.head, self.core, envelope.count()
-        if stamp.version > head.format:
-            core.version = head.format = stamp.version
-            core.upgraded()
+        if stamp.format.version > head.format:
+            self._upgrade(stamp.format)
         seen = 0 if sender == ANONYMOUS else self._count(envelope)
         self.duplicates += seen
-        if seen == count and (seen or stamp.version == FORMAT_1):
+        if seen == count and (seen or not stamp.format.has_clock_records):
             return
         self.applied += count - seen
         now: int = stamp.time if stamp.sets_clock else max(head.now, stamp.time)
@@ -109,6 +108,14 @@ class Shard:
                 core.void(rows[index], sender, now)
             else:
                 core.handle(core.parse(rows[index]), sender, now)
+
+    def _upgrade(self, target: Format) -> None:
+        for format in steps(self.core.format, target):
+            migration = self.core.migrations().get(format.version)
+            if migration is not None:
+                migration()
+            self.core.follow(format)
+            self.head.format = format.version
 
     def _count(self, envelope: Envelope) -> int:
         """Notes the envelope's numbers, and tells how many of its messages came before."""
@@ -135,7 +142,7 @@ class Shard:
 
     def take_output(self, time: int, is_sole: bool = False) -> list[Record]:
         """`is_sole` if the whole exchange is this one process, with its one clock."""
-        outbox, stamp = self.core.outbox, Stamp(time, self.head.format, is_sole)
+        outbox, stamp = self.core.outbox, Stamp(time, self.core.format, is_sole)
         records = outbox.take_numbered(self.name, self.head.sent, stamp, is_sole)
         # A gateway takes the first reply to each call, so replies need no numbers.
         for gateway, replies in outbox.replies.items():

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Final, NamedTuple
 
-from crossbook_bus.formats import FORMAT
+from crossbook_bus.formats import Format
 from crossbook_bus.partitioning import partition_of
 
 # Not inboxes: events for downstream readers, answers and changed rows for gateways, entries for the
@@ -59,8 +59,8 @@ class Topology:
     partitions: int
     roles: Roles
     # The format that a replay starts in, and the one that the exchange has been switched to.
-    first_version: int = FORMAT
-    version: int = FORMAT
+    first_format: Format
+    format: Format
     voided: frozenset[Void] = frozenset()
 
     def shards(self, *roles: str) -> list[Address]:

@@ -9,7 +9,7 @@ from crossbook_bus.message import Message, Row
 from crossbook_bus.shard import GATEWAY_PREFIX
 from crossbook_bus.topology import Topology
 from crossbook_common.records import messages
-from crossbook_common.records.messages import Timed, call_of, rejection
+from crossbook_common.records.messages import Timed, rejection
 from crossbook_common.values.errors import voided
 
 
@@ -25,9 +25,7 @@ class ExchangeCore(Core):
 
     def unless_late(self, timed: Timed, gateway: str, now: int) -> None:
         if timed.context.has_ended(now):
-            self.outbox.reply(
-                gateway, rejection(call_of(timed.request), timed.context.refusal(now))
-            )
+            self.outbox.reply(gateway, rejection(timed.request.call, timed.context.refusal(now)))
         else:
             self.signer = timed.context.signer
             self.handle(timed.request, gateway, now)

@@ -4,16 +4,14 @@ A matcher never trades an overdue order, whatever happens here. This takes such 
 books, so that their funds come back.
 """
 
-from typing import Final, NamedTuple, final
+from typing import Final, final
 
-import orjson
-
-from crossbook_bus.core import Changes, encode
+from crossbook_bus.core import Changes
 from crossbook_bus.errors import Fault
-from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.message import Message
 from crossbook_bus.topology import Topology
 from crossbook_common.core import TableCore
+from crossbook_common.records.expiry_rows import BlockRow, ClockRow, DeadlineRow
 from crossbook_common.records.messages import (
     ArmSwitch,
     Block,
@@ -26,7 +24,6 @@ from crossbook_common.records.messages import (
     Untrack,
     ValueReply,
 )
-from crossbook_common.records.rows import BlockRow
 from crossbook_common.sharding import MATCHER, settlement_of
 from crossbook_common.values import row_keys
 from crossbook_expiry.deadlines import Deadlines
@@ -36,17 +33,6 @@ from crossbook_expiry.switches import Switches
 PACE: Final = 500
 # Less than this, in nanoseconds, is a clock's drift and no step.
 _LEAST_STEP: Final = 5 * 10**8
-
-
-class _DeadlineRow(NamedTuple):
-    """Both limits are 0 once the order's Expire has been sent."""
-
-    matcher: int
-    good_til_height: int
-    good_til_time: str
-
-    def was_sent(self) -> bool:
-        return not self.good_til_height and self.good_til_time == "0"
 
 
 @final
@@ -76,10 +62,10 @@ class Expiry(TableCore):
 
     def handle(self, message: Message, sender: str, now: int) -> None:
         if isinstance(message, Track):
-            row = [message.matcher, message.good_til_height, message.good_til_time]
-            self.table.put(f"{row_keys.DEADLINE} {message.ref}", encode(row))
+            row = DeadlineRow(message.matcher, message.good_til_height, message.good_til_time)
+            self.table.put(f"{row_keys.DEADLINE} {message.ref}", row.json())
             lane = self._lanes[message.matcher]
-            lane.schedule(message.ref, message.good_til_height, int(message.good_til_time))
+            lane.schedule(message.ref, message.good_til_height, message.good_til_time)
         elif isinstance(message, Untrack):
             self._untrack(message.ref)
         elif isinstance(message, Tick | TimedTick):
@@ -94,10 +80,10 @@ class Expiry(TableCore):
 
     def _arm(self, request: ArmSwitch, now: int) -> int:
         trigger = now + request.nanoseconds if request.nanoseconds else 0
-        if self.version == FORMAT_1:
-            self._switches.arm(request.account, trigger)
-        else:
+        if self.format.survives_clock_steps:
             self._switches.arm(request.account, trigger, request.nanoseconds, self.height)
+        else:
+            self._switches.arm(request.account, trigger)
         return trigger
 
     def _step_before(self, tick: Tick | TimedTick, now: int) -> int:
@@ -105,15 +91,16 @@ class Expiry(TableCore):
         a rise cannot be told from time that has passed."""
         step = min(0, now - self.block_time)
         if isinstance(tick, TimedTick):
-            clock, steady = orjson.loads(self.table.rows.get(row_keys.TIMEKEEPER, '["", 0]'))
-            self.table.put(row_keys.TIMEKEEPER, encode([tick.clock, tick.steady]))
-            if clock == tick.clock:
-                step = now - self.block_time - (tick.steady - steady)
+            last = self.table.rows.get(row_keys.TIMEKEEPER)
+            self.table.put(row_keys.TIMEKEEPER, ClockRow(tick.clock, tick.steady).json())
+            before = ClockRow("", 0) if last is None else ClockRow.loads(last)
+            if before.clock == tick.clock:
+                step = now - self.block_time - (tick.steady - before.steady)
         return step if abs(step) >= _LEAST_STEP else 0
 
     def _open_block(self, now: int, step: int) -> None:
         self.height, self.block_time = self.height + 1, now
-        self.table.put(row_keys.COUNTERS, encode([self.height, now]))
+        self.table.put(row_keys.COUNTERS, BlockRow(self.height, now).json())
         for matcher, lane in enumerate(self._lanes):
             lane.outbox.append(Block(self.height))
             self._expire_overdue(matcher)
@@ -123,7 +110,7 @@ class Expiry(TableCore):
 
     def _untrack(self, ref: int) -> None:
         key = f"{row_keys.DEADLINE} {ref}"
-        deadline = _DeadlineRow(*orjson.loads(self.table.rows[key]))
+        deadline = DeadlineRow.loads(self.table.rows[key])
         self.table.drop(key)
         self._lanes[deadline.matcher].schedule(ref, 0, 0)
         if deadline.was_sent():
@@ -141,21 +128,20 @@ class Expiry(TableCore):
             lane.schedule(ref, 0, 0)
             lane.outstanding += 1
             lane.outbox.append(Expire(ref))
-            self.table.put(f"{row_keys.DEADLINE} {ref}", encode([matcher, 0, "0"]))
+            self.table.put(f"{row_keys.DEADLINE} {ref}", DeadlineRow(matcher, 0, 0).json())
 
     def take_shown(self) -> Changes:
         return {row_keys.COUNTERS: self.table.rows.get(row_keys.COUNTERS)}
 
     def restored(self) -> None:
         if row_keys.COUNTERS in self.table.rows:
-            self.height, self.block_time = BlockRow(
-                *orjson.loads(self.table.rows[row_keys.COUNTERS])
-            )
+            block = BlockRow.loads(self.table.rows[row_keys.COUNTERS])
+            self.height, self.block_time = block.height, block.time
         for key, row in self.table.rows.items():
             if key[0] == row_keys.DEADLINE:
-                deadline = _DeadlineRow(*orjson.loads(row))
+                deadline = DeadlineRow.loads(row)
                 lane = self._lanes[deadline.matcher]
-                lane.schedule(int(key[2:]), deadline.good_til_height, int(deadline.good_til_time))
+                lane.schedule(int(key[2:]), deadline.good_til_height, deadline.good_til_time)
                 lane.outstanding += deadline.was_sent()
             elif key[0] == row_keys.SWITCH:
                 self._switches.restore(key, row, self.height)

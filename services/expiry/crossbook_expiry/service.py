@@ -5,7 +5,6 @@ from contextlib import suppress
 
 from crossbook_bus.envelope import ANONYMOUS, seal
 from crossbook_bus.errors import Unavailable
-from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.runtime.runner import Runner
 from crossbook_bus.runtime.service import Service
 from crossbook_common.records.messages import Tick, TimedTick
@@ -36,9 +35,9 @@ async def _keep_time(runner: Runner, interval: float) -> None:
             continue
         height, clock, stamp = shard.core.height + 1, runner.clock, runner.stamp_for(shard)
         tick = (
-            Tick(height)
-            if stamp.version == FORMAT_1
-            else TimedTick(height, clock.name, clock.steady())
+            TimedTick(height, clock.name, clock.steady())
+            if stamp.format.survives_clock_steps
+            else Tick(height)
         )
         (record,) = seal(shard.name, ANONYMOUS, 0, stamp, [tick])
         with suppress(Unavailable):

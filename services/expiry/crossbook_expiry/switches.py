@@ -1,44 +1,27 @@
 """Dead man's switches. Each counts a length of time, which a step of the clock must not change."""
 
-from typing import Final, NamedTuple, final
+from typing import Final, final
 
-import orjson
-
-from crossbook_bus.core import Table, encode
+from crossbook_bus.core import Table
+from crossbook_common.records.expiry_rows import SwitchRow
 from crossbook_common.values import row_keys
 from crossbook_expiry.deadlines import Deadlines
-
-
-class _SwitchRow(NamedTuple):
-    """Format 1 stores the bare trigger."""
-
-    trigger: int
-    timeout: int = 0
-    # The newest block when it was armed.
-    height: int = -1
-
-    @staticmethod
-    def parse(row: str) -> "_SwitchRow":
-        content = orjson.loads(row)
-        return _SwitchRow(content) if isinstance(content, int) else _SwitchRow(*content)
 
 
 @final
 class Switches:
     def __init__(self, table: Table) -> None:
         self._table: Final = table
-        self._armed: Final[dict[str, _SwitchRow]] = {}
+        self._armed: Final[dict[str, SwitchRow]] = {}
         self._since_last_block: Final[dict[str, None]] = {}
         self._triggers: Final = Deadlines[str]()
 
     def arm(self, account: str, trigger: int, timeout: int = 0, height: int = -1) -> None:
         """A trigger of 0 turns it off."""
-        key, switch = (
-            row_keys.of_account(row_keys.SWITCH, account),
-            _SwitchRow(trigger, timeout, height),
-        )
+        key = row_keys.of_account(row_keys.SWITCH, account)
+        switch = SwitchRow(trigger, timeout, height)
         if trigger:
-            self._table.put(key, encode(list(switch) if timeout else trigger))
+            self._table.put(key, switch.stored())
             self._index(account, switch, is_new=timeout > 0)
         elif self._armed.pop(account, None):
             self._table.drop(key)
@@ -46,10 +29,10 @@ class Switches:
             self._since_last_block.pop(account, None)
 
     def restore(self, key: str, row: str, height: int) -> None:
-        switch = _SwitchRow.parse(row)
+        switch = SwitchRow.from_stored(row)
         self._index(key.split(" ")[1], switch, is_new=switch.height == height)
 
-    def _index(self, account: str, switch: _SwitchRow, is_new: bool) -> None:
+    def _index(self, account: str, switch: SwitchRow, is_new: bool) -> None:
         self._armed[account] = switch
         self._triggers.set(account, switch.trigger)
         if is_new:
@@ -58,7 +41,8 @@ class Switches:
     def fire(self, now: int, step: int) -> list[str]:
         """At each block. `step` is how far the clock has jumped since the one before."""
         for account in list(self._armed if step else self._since_last_block):
-            trigger, timeout, height = self._armed[account]
+            switch = self._armed[account]
+            trigger, timeout, height = switch.trigger, switch.timeout, switch.height
             if account not in self._since_last_block:
                 self.arm(account, max(1, trigger + step), timeout, height)
             elif step or trigger > now + timeout:

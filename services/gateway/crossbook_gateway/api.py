@@ -84,7 +84,7 @@ class Api:
         pace = self.pace = Pacer(lambda: dispatcher.pending_calls.next_call)
         trading = TradingCommands(dispatcher, state, directory, budgets, limits)
         settling = SyncBarrier(state)
-        past = HistoryReader(state, archive, dispatcher.is_format_1)
+        past = HistoryReader(state, archive, dispatcher.format)
         self.orders, self.trades = OrderSearch(state, past), TradeSearch(state, past)
         self.check_order = trading.check_order
         registrar = RegistryClient(dispatcher, state)
@@ -102,7 +102,7 @@ class Api:
                 past,
                 self.orders,
                 trading.start_journal,
-                dispatcher.need_format_2,
+                dispatcher.format,
             ),
             CatalogViews(state, directory),
             BookViews(state, directory, books, pace),

@@ -5,8 +5,8 @@ from typing import Final
 from google.protobuf.timestamp_pb2 import Timestamp
 
 from crossbook_common.domain.units import Units
-from crossbook_common.records.rows import NANOSECONDS
 from crossbook_common.values.errors import invalid
+from crossbook_common.values.times import NANOSECONDS
 
 # The API's numbers for a side, and for an order's type.
 BUY: Final = 1

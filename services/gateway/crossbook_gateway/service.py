@@ -7,7 +7,7 @@ from contextlib import suppress
 import structlog
 
 from crossbook_bus.errors import Unavailable
-from crossbook_bus.formats import FORMAT
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.delivery import persist
@@ -17,7 +17,8 @@ from crossbook_bus.runtime.process import Process
 from crossbook_bus.runtime.service import await_exchange
 from crossbook_bus.topology import GENESIS_LOG, Topology
 from crossbook_common.history.archive import Archive
-from crossbook_common.history.emitter import FIRST_EPOCH, emitting_shards, opening_records
+from crossbook_common.history.emitter import emitting_shards, opening_records
+from crossbook_common.records.history_entries import FIRST_EPOCH
 from crossbook_common.sharding import REGISTRY_SHARD, ROLES
 from crossbook_common.values.row_keys import EMITTER
 from crossbook_gateway.api import Api
@@ -63,7 +64,7 @@ async def run_gateway(
             addresses["http"] = http.url
         topology = await await_exchange(process, log, clock, ROLES)
         archive = archive_of(topology.exchange_id) if archive_of else None
-        if archive is not None and topology.version == FORMAT:
+        if archive is not None and topology.format.has_history:
             await _open_books(log, store, topology)
         api = Api(settings, log, store, clock, topology, archive)
         async with asyncio.TaskGroup() as group:
@@ -89,19 +90,18 @@ async def _open_books(log: Log, store: Store, topology: Topology) -> None:
     with suppress(Unavailable):
         unopened = [one for one in unopened if not (await store.read(one, [EMITTER], [])).rows]
     if unopened:
-        await persist(lambda: log.append(opening_records(unopened, FIRST_EPOCH)))
+        await persist(lambda: log.append(opening_records(unopened, FIRST_EPOCH, topology.format)))
 
 
 async def _await_upgrade(api: Api, log: Log) -> None:
-    dispatcher, decisions = api.dispatcher, 0
-    while dispatcher.pending_calls.version < FORMAT:
+    calls, decisions = api.dispatcher.pending_calls, 0
+    while calls.format is not NEWEST:
         await asyncio.sleep(UPGRADE_LOOK_SECONDS)
         with suppress(Unavailable):
             end = (await log.ends([GENESIS_LOG]))[GENESIS_LOG]
             if end != decisions:
-                dispatcher.pending_calls.version = (await genesis.discover(log, ROLES)).version
-                decisions = end
-    api.progress.has_feeds.set()
+                calls.format, decisions = (await genesis.discover(log, ROLES)).format, end
+                api.progress.follow(calls.format)
 
 
 async def _watch_health(

@@ -1,44 +1,57 @@
 """Turns shards' entries into rows, each once. It has no I/O."""
 
 from collections.abc import Mapping
-from typing import Any
 from zlib import crc32
 
 from crossbook_bus.envelope import unseal
 from crossbook_bus.errors import Fault
-from crossbook_bus.message import Row
+from crossbook_bus.message import Message, Row
 from crossbook_bus.topology import Address
-from crossbook_common.domain.order import SelfTrade, Shortfall, Status, TimeInForce
-from crossbook_common.history.archive import OUTSIDE
-from crossbook_common.history.emitter import OPENING
+from crossbook_common.history.archive import (
+    OUTSIDE,
+    ActionRecord,
+    AssetRecord,
+    FillRecord,
+    MovementRecord,
+    OrderRecord,
+    TradeRecord,
+)
+from crossbook_common.records.history_entries import (
+    OPENING,
+    AssetCreated,
+    CandleMade,
+    CarriedOver,
+    LedgerLine,
+    LedgerOpened,
+    OperatorAction,
+    OrderChanged,
+    OrderFilled,
+    TradeMade,
+    parse,
+)
+from crossbook_common.records.matcher_rows import Candle
 from crossbook_common.records.messages import DEPOSIT, WITHDRAWAL
-from crossbook_common.records.rows import Candle, FillRow, TradeRow
 from crossbook_history.tables import Position
 from crossbook_history.totals import Totals
 
 # A movement's position is twice its entry's number, and one more for the outside's side of it.
 LINES_AN_ENTRY = 2
-_FORCES, _SELF_TRADES, _STATUSES, _SHORTFALLS = (
-    {one.value: one.name.lower() for one in kind}
-    for kind in (TimeInForce, SelfTrade, Status, Shortfall)
-)
-_PLAIN = ("", "0", "0")
 
 
 class EntryRows:
-    """Its rows are in the order of their records' fields."""
+    """The rows that a run of entries adds to each table, and the positions that it leads to."""
 
     def __init__(self, epoch: int, positions: Mapping[str, Position]) -> None:
         self.positions = dict(positions)
-        self.assets: list[Row] = []
-        self.movements: list[Row] = []
-        self.fills: list[Row] = []
-        self.trades: list[Row] = []
-        self.actions: list[Row] = []
+        self.assets: list[AssetRecord] = []
+        self.movements: list[MovementRecord] = []
+        self.fills: list[FillRecord] = []
+        self.trades: list[TradeRecord] = []
+        self.actions: list[ActionRecord] = []
         self.totals = Totals()
         self._epoch = epoch
         # Each order's last entry, by its number.
-        self._orders: dict[int, Row] = {}
+        self._orders: dict[int, OrderChanged] = {}
 
     def take(self, shard: Address, record: bytes) -> None:
         """The next record of the shard's partition."""
@@ -60,81 +73,63 @@ class EntryRows:
                 f"the history expected entry {done} from {shard} and got {first}: "
                 "the log has lost records"
             )
-        orders = self._orders
-        for number, entry in enumerate(entries[done - first :], done):
-            if entry[0] == "order":
-                orders[entry[1][0]] = entry
-            else:
-                self._take_entry(shard, number, entry)
+        for number, row in enumerate(entries[done - first :], done):
+            self._take_entry(shard, number, parse(row))
         return max(done, first + len(entries))
 
     def _opening_in(self, shard: Address, first: int, entries: list[Row]) -> int:
         """The count of entries up to where these books open, or 0."""
-        for count, entry in enumerate(entries, first + 1):
-            if entry[0] == "open" and entry[1] == self._epoch:
+        for count, entry in enumerate(map(parse, entries), first + 1):
+            if isinstance(entry, LedgerOpened) and entry.epoch == self._epoch:
                 return count
-            if entry[0] == "open" and entry[1] > self._epoch:
+            if isinstance(entry, LedgerOpened) and entry.epoch > self._epoch:
                 raise Fault(f"another database opened its books at {shard} before this one could")
         return 0
 
-    def _take_entry(self, shard: Address, number: int, entry: Row) -> None:
-        match entry:
-            case ["line", *fields]:
-                self._take_line(shard.partition, number * LINES_AN_ENTRY, *fields)
-            case ["fill", account, serial, row]:
-                fill = FillRow(*row)
-                self.fills.append([account, serial, fill.order_number or None, *fill[:-1]])
-                self.totals.add_fee(fill)
-            case ["trade", first, second, trade_id, trade]:
-                # A kept one, which the kept candles have counted.
-                self.trades.append([first, second, trade_id, *trade, *[None] * 5])
-            case ["trade", first, second, trade_id, trade, base, *parties]:
-                self.trades.append([first, second, trade_id, *trade, base, *parties])
-                self.totals.add_trade(first, second, base, TradeRow(*trade))
-            case ["kept", epoch, kept]:
-                if epoch == self._epoch:
-                    self._take_entry(shard, number, kept)
-            case ["order", order, _]:
-                self._orders[order[0]] = entry
-            case ["candle", first, second, width, candle]:
-                self.totals.add_candle(first, second, None, width, Candle.parse(candle))
-            case ["action", time, signer, *action]:
-                self.actions.append([time, str(shard), number, *signer.split(" "), *action])
-            case ["asset", *fields]:
-                self.assets.append(fields)
-            case ["open", _]:
-                pass
-            case _:
-                raise Fault(f"{shard} wrote an entry {entry[0]!r} that this release does not know")
+    def _take_entry(self, shard: Address, number: int, entry: Message) -> None:
+        if isinstance(entry, OrderChanged):
+            self._orders[entry.order.ref] = entry
+        elif isinstance(entry, LedgerLine):
+            self._take_line(shard.partition, number * LINES_AN_ENTRY, entry)
+        elif isinstance(entry, OrderFilled):
+            self.fills.append(FillRecord.of(entry))
+            self.totals.add_fee(entry.fill)
+        elif isinstance(entry, TradeMade):
+            self.trades.append(TradeRecord.of(entry))
+            # A trade with no parties was carried over, and so were the candles that count it.
+            if entry.taker_base:
+                self.totals.add_trade(entry.first, entry.second, entry.taker_base, entry.trade)
+        elif isinstance(entry, CarriedOver):
+            if entry.epoch == self._epoch:
+                self._take_entry(shard, number, entry.entry)
+        elif isinstance(entry, CandleMade):
+            candle = Candle.loads(entry.candle_json)
+            self.totals.add_candle(entry.first, entry.second, None, entry.width, candle)
+        elif isinstance(entry, OperatorAction):
+            key_id, account = entry.signer.split(" ")
+            action = (key_id, account, entry.name, entry.details_json)
+            self.actions.append(ActionRecord(entry.time, str(shard), number, *action))
+        elif isinstance(entry, AssetCreated):
+            self.assets.append(AssetRecord(entry.denom, entry.symbol, entry.decimals))
+        elif not isinstance(entry, LedgerOpened):
+            raise Fault(f"the history has no table for the {type(entry).__name__} from {shard}")
 
-    def _take_line(self, shard: int, position: int, *fields: Any) -> None:
-        epoch, time, account, denom, change, balance, event, reference = fields
-        if epoch < self._epoch:
-            event, reference = f"{OPENING} {account} {denom}", ""
+    def _take_line(self, shard: int, position: int, line: LedgerLine) -> None:
+        event, reference = line.event, line.reference
+        if line.epoch < self._epoch:
+            event, reference = f"{OPENING} {line.account} {line.denom}", ""
         kind = event.partition(" ")[0]
-        line = [shard, position, time, account, denom, kind, change, balance, event, reference]
-        self.movements.append(line)
+        movement = MovementRecord(
+            shard, position, line.time, line.account, line.denom, kind, str(line.change),
+            str(line.balance), event, reference,
+        )  # fmt: skip
+        self.movements.append(movement)
         if kind in (DEPOSIT, WITHDRAWAL, OPENING):
-            other = [OUTSIDE, denom, kind, str(-int(change)), None, event, reference]
-            self.movements.append([shard, position + 1, time, *other])
+            self.movements.append(
+                movement._replace(
+                    position=position + 1, account=OUTSIDE, change=str(-line.change), balance=None
+                )
+            )
 
-    def orders(self) -> list[tuple[Any, ...]]:
-        return [_order_record(order, serial) for _, order, serial in self._orders.values()]
-
-
-def _order_record(order: Row, closed_serial: int | None) -> tuple[Any, ...]:
-    """From an Order's row. Parsing that first would double what the history costs."""
-    if len(order) < 15:
-        order = [*order, 0, 0, 0]
-    number, terms, maker_bps, taker_bps, price, quantity, status, sequence, *rest = order
-    locked, sent, received, fee, shortfall, created, updated = rest[:7]
-    account, name, base, quote, buy, market, force, first_price, first_quantity, *rest = terms
-    height, time, self_trade, *kind = rest
-    stop_price, display_quantity, quote_quantity = kind or _PLAIN
-    return (
-        number, account, name, base, quote, "buy" if buy else "sell",
-        "market" if market else "limit", _FORCES[force], _SELF_TRADES[self_trade], first_price,
-        first_quantity, stop_price, display_quantity, quote_quantity, str(height), time, maker_bps,
-        taker_bps, created, updated, price, quantity, _STATUSES[status], _SHORTFALLS[shortfall],
-        sequence, locked, sent, received, fee, closed_serial,
-    )  # fmt: skip
+    def orders(self) -> list[OrderRecord]:
+        return [OrderRecord.of(one.order, one.closed_serial) for one in self._orders.values()]

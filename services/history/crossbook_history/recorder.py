@@ -16,8 +16,9 @@ from crossbook_bus.runtime.delivery import read_range
 from crossbook_bus.runtime.ports import Log, LogEntry, LogReader
 from crossbook_bus.runtime.recovery import require_log
 from crossbook_bus.topology import Address, Topology
-from crossbook_common.history.emitter import FIRST_EPOCH, emitting_shards, opening_records
-from crossbook_common.records.rows import NANOSECONDS
+from crossbook_common.history.emitter import emitting_shards, opening_records
+from crossbook_common.records.history_entries import FIRST_EPOCH
+from crossbook_common.values.times import NANOSECONDS
 from crossbook_history import schema, writer
 from crossbook_history.database import Database
 from crossbook_history.entry_rows import EntryRows
@@ -97,7 +98,7 @@ class Recorder:
         if books.fault:
             await self._database.write(partial(writer.note_fault, fault=""))
         if unopened := [one for one in self.shards.values() if not stored[str(one)].entries]:
-            await self._log.append(opening_records(unopened, books.epoch))
+            await self._log.append(opening_records(unopened, books.epoch, self._topology.format))
         return Standing(books._replace(fault=""), stored)
 
     async def _check(self, address: Address, start: int, at: Position) -> None:

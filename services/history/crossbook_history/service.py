@@ -9,7 +9,6 @@ from functools import partial
 from prometheus_client import Gauge
 
 from crossbook_bus.errors import Unavailable
-from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.ports import Log
 from crossbook_common.sharding import ROLES
@@ -36,9 +35,9 @@ async def run_history(
     while True:
         try:
             topology = await genesis.discover(log, ROLES)
-            if topology.version != FORMAT_1:
+            if topology.format.has_history:
                 break
-            report(upgrade_needed("the history").message)
+            report(upgrade_needed("the history", topology.format.version).message)
         except Unavailable as error:
             report(error)
         await asyncio.sleep(_RETRY_SECONDS)

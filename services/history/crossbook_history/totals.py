@@ -5,7 +5,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from crossbook_common.history.archive import CandleRecord, DayRecord
-from crossbook_common.records.rows import CANDLE_WIDTHS, DAY, NANOSECONDS, Candle, FillRow, TradeRow
+from crossbook_common.records.matcher_rows import CANDLE_WIDTHS, Candle, TradeRow
+from crossbook_common.records.settlement_rows import Fill
+from crossbook_common.values.times import DAY, NANOSECONDS
 
 
 @dataclass
@@ -25,9 +27,7 @@ class Totals:
         self.days: dict[tuple[int, str, str], _Day] = {}
 
     def add_trade(self, first: str, second: str, base: str, trade: TradeRow) -> None:
-        first_atoms, second_atoms = int(trade.first_atoms), int(trade.second_atoms)
-        single = Candle(trade.time // NANOSECONDS, (second_atoms, first_atoms))
-        single.first_atoms, single.second_atoms, single.trades = first_atoms, second_atoms, 1
+        single = Candle.of(trade)
         for width in CANDLE_WIDTHS:
             self.add_candle(first, second, base, width, single)
 
@@ -36,7 +36,7 @@ class Totals:
     ) -> None:
         start = part.start - part.start % width
         if (key := (first, second, width, start)) not in self.candles:
-            self.candles[key] = Candle(start, part.open)
+            self.candles[key] = Candle.empty(start, part.open)
         self.candles[key].absorb(part)
         if width == DAY:
             day = self._day(start * NANOSECONDS, first, second, base)
@@ -44,14 +44,14 @@ class Totals:
             day.first_atoms += part.first_atoms
             day.second_atoms += part.second_atoms
 
-    def add_fee(self, fill: FillRow) -> None:
-        if fill.fee != "0":
+    def add_fee(self, fill: Fill) -> None:
+        if fill.fee:
             first, second = sorted((fill.base, fill.quote))
             day = self._day(fill.time, first, second, fill.base)
             if fill.buy == (fill.base == first):
-                day.first_fees += int(fill.fee)
+                day.first_fees += fill.fee
             else:
-                day.second_fees += int(fill.fee)
+                day.second_fees += fill.fee
 
     def _day(self, time: int, first: str, second: str, base: str | None) -> _Day:
         if (key := (time - time % (DAY * NANOSECONDS), first, second)) not in self.days:

@@ -8,15 +8,13 @@ its own order's request or, as a part of a stream, any order of its account.
 from collections import deque
 from typing import Final, final
 
-import orjson
-
-from crossbook_bus.core import Table, encode
+from crossbook_bus.core import Table
 from crossbook_bus.message import Message
-from crossbook_common.domain.order import CANCELED
-from crossbook_common.records.messages import FENCE, Amend, Done, Enter, Remove, Resume, parse
-from crossbook_common.records.rows import BacklogRow
+from crossbook_common.records.matcher_rows import BacklogRow, HeldRow
+from crossbook_common.records.messages import FENCE, Amend, Done, Enter, Remove, Resume
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import voided
+from crossbook_common.values.order_enums import CANCELED
 from crossbook_matcher.book import Pair
 from crossbook_matcher.book_store import BookStore
 from crossbook_matcher.committer import Committer
@@ -219,7 +217,7 @@ class Backlogs:
         key = row_keys.of_pair(
             row_keys.HELD, backlog.pair.first, backlog.pair.second, row_keys.counted(serial)
         )
-        self.held.put(key, f'["{account}",{request.json()}]')
+        self.held.put(key, HeldRow(account, request).json())
         backlog.held.append(_Held(key, account, request))
         self._count(backlog, backlog.held[-1], 1)
 
@@ -242,20 +240,20 @@ class Backlogs:
 
     def _save(self, backlog: _Backlog) -> None:
         sweep = None if backlog.sweep is None else backlog.sweep.row()
-        row = encode([backlog.since, backlog.ticket, backlog.account, sweep])
+        row = BacklogRow(backlog.since, backlog.ticket, backlog.account, sweep).json()
         self.table.put(_key(backlog.pair), row)
 
     def restored(self) -> None:
         for key, row in self.table.rows.items():
-            stored, pair = BacklogRow(*orjson.loads(row)), self._books.pair_in(key)
+            stored, pair = BacklogRow.loads(row), self._books.pair_in(key)
             backlog = self._busy[pair] = _Backlog(pair)
             backlog.since, backlog.ticket = stored.since, stored.ticket
             backlog.account = stored.account
             if stored.sweep is not None:
-                backlog.sweep = Sweep.parse(stored.sweep, pair, self._books)
+                backlog.sweep = Sweep.restored(stored.sweep, pair, self._books)
         for key, row in self.held.rows.items():
-            backlog, (account, request) = self._busy[self._books.pair_in(key)], orjson.loads(row)
-            backlog.held.append(_Held(key, account, parse(request)))
+            backlog, held = self._busy[self._books.pair_in(key)], HeldRow.loads(row)
+            backlog.held.append(_Held(key, held.account, held.request))
             self._count(backlog, backlog.held[-1], 1)
 
 

@@ -8,8 +8,9 @@ from typing import Final, final
 
 from mypy_extensions import i64, mypyc_attr
 
-from crossbook_common.domain.order import ALLOW, GTC, SelfTrade, Terms, TimeInForce
+from crossbook_common.records.orders import Terms
 from crossbook_common.values import row_keys
+from crossbook_common.values.order_enums import ALLOW, GTC, SelfTrade, TimeInForce
 from crossbook_common.values.price import Price
 from crossbook_matcher.controls import Controls
 from crossbook_matcher.tape import Tape

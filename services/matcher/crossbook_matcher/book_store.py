@@ -4,26 +4,27 @@ import sys
 from collections.abc import Iterator
 from typing import Final, final
 
-import orjson
-
 from crossbook_bus.core import Changes, Table
 from crossbook_bus.errors import Fault
-from crossbook_bus.formats import FORMAT_1
-from crossbook_common.domain.order import SELF_TRADES, TIMES_IN_FORCE
+from crossbook_bus.formats import Format
+from crossbook_common.records.matcher_rows import (
+    Candle,
+    ControlsRow,
+    LevelRow,
+    PairRow,
+    RestingRow,
+    TradeRow,
+)
 from crossbook_common.records.messages import UpdatePair
-from crossbook_common.records.rows import Candle, PairRow, RestingRow, TradeRow
 from crossbook_common.values import row_keys
-from crossbook_common.values.json_text import numeral
-from crossbook_common.values.money import read_amount
-from crossbook_common.values.price import parse_price
 from crossbook_matcher.book import SAVED, Ladder, Level, Pair, Resting
 from crossbook_matcher.controls import Controls
 
 
 @final
 class BookStore:
-    def __init__(self, version: int) -> None:
-        self.stores_dust = version != FORMAT_1
+    def __init__(self, format: Format) -> None:
+        self.format = format
         self.orders: Final[dict[int, Resting]] = {}
         # By first denom, then second. A pair is kept once it has had an order, or controls.
         self._pairs: Final[dict[str, dict[str, Pair]]] = {}
@@ -41,8 +42,7 @@ class BookStore:
                 for ladder in pair.ladders:
                     ladder.dismantle()
 
-    def store_dust_from_now(self) -> None:
-        self.stores_dust = True
+    def rewrite_levels_with_dust(self) -> None:
         for order in self.orders.values():
             level = _level_of(order)
             if level.dust:
@@ -77,7 +77,7 @@ class BookStore:
         controls = pair.controls = pair.controls or Controls()
         controls.update(change, pair.tape)
         self.controls.put(
-            row_keys.of_pair(row_keys.CONTROLS, pair.first, pair.second), controls.row()
+            row_keys.of_pair(row_keys.CONTROLS, pair.first, pair.second), controls.row().json()
         )
         return pair
 
@@ -171,7 +171,7 @@ class BookStore:
             key = _level_key(level)
             if not level.stored and key not in changes:
                 new_keys.append(key)
-            changes[key] = _level_row(level, self.stores_dust)
+            changes[key] = _level_row(level, self.format.stores_dust)
             level.unsaved_at, level.stored = SAVED, True
         for pair in self._changed_pairs:
             pair.changed = False
@@ -193,7 +193,7 @@ class BookStore:
                 yield from pair.tape.rows()
                 for ladder in pair.ladders:
                     for level in ladder.levels():
-                        yield _level_key(level), _level_row(level, self.stores_dust)
+                        yield _level_key(level), _level_row(level, self.format.stores_dust)
 
     def pairs(self) -> list[Pair]:
         pairs = self._pairs
@@ -205,22 +205,15 @@ class BookStore:
         if table == row_keys.RESTING:
             self._restore_order(key, row)
         elif table == row_keys.PAIR:
-            counts, pair = PairRow(*orjson.loads(row)), self.pair_in(key)
+            counts, pair = PairRow.loads(row), self.pair_in(key)
             pair.sequence, pair.version = counts.sequence, counts.version
         elif table == row_keys.CONTROLS:
             self.controls.rows[key] = row
-            self.pair_in(key).controls = Controls.parse(row)
+            self.pair_in(key).controls = Controls.restored(ControlsRow.loads(row))
         elif table == row_keys.TRADE:
-            made = TradeRow(*orjson.loads(row))
-            trade = (
-                int(made.first_atoms),
-                int(made.second_atoms),
-                made.taker_bought_first,
-                made.time,
-            )
-            self.pair_in(key).tape.restore_trade(row_keys.count_of(key), trade)
+            self.pair_in(key).tape.restore_trade(row_keys.count_of(key), TradeRow.loads(row))
         elif table == row_keys.CANDLE:
-            self.pair_in(key).tape.restore_candle(int(key.split(" ")[3]), Candle.parse(row))
+            self.pair_in(key).tape.restore_candle(int(key.split(" ")[3]), Candle.loads(row))
 
     def pair_in(self, key: str) -> Pair:
         one, other = key.split(" ")[1:3]
@@ -231,15 +224,13 @@ class BookStore:
         if ladder is None or not key.startswith(ladder.order_prefix):
             base, quote, side = key.split(" ")[1:4]
             ladder = self._restoring = self.pair_in(key).ladder(base < quote, side == "b")
-        stored = RestingRow(*orjson.loads(row))
-        price, quantity = parse_price(stored.price), read_amount(stored.quantity)
+        stored = RestingRow.loads(row)
+        price, quantity = stored.price, stored.quantity
         order = Resting(stored.ref, stored.account, stored.order_id, ladder, price, quantity)
-        order.remaining, order.sequence = read_amount(stored.remaining), stored.sequence
-        order.time_in_force = TIMES_IN_FORCE[stored.time_in_force]
-        order.self_trade = SELF_TRADES[stored.self_trade]
-        order.good_til_height = stored.good_til_height
-        order.good_til_time = read_amount(stored.good_til_time)
-        order.display, order.hidden = read_amount(stored.display), read_amount(stored.hidden)
+        order.remaining, order.sequence = stored.remaining, stored.sequence
+        order.time_in_force, order.self_trade = stored.time_in_force, stored.self_trade
+        order.good_til_height, order.good_til_time = stored.good_til_height, stored.good_til_time
+        order.display, order.hidden = stored.display, stored.hidden
         order.first_sequence = stored.first_sequence
         order.stored = ladder.add(order).stored = True
         _share_parts(order)
@@ -264,16 +255,11 @@ def _order_key(order: Resting) -> str:
 
 
 def _order_row(order: Resting) -> str:
-    """A RestingRow."""
-    force: int = order.time_in_force
-    self_trade: int = order.self_trade
-    parts = f',"{order.display}","{order.hidden}",{order.first_sequence}' if order.display else ""
-    return (
-        f'[{order.ref},"{order.account}","{order.order_id}","{order.price.text}",'
-        f'"{order.quantity}","{order.remaining}",{order.sequence},{numeral(force)},'
-        f"{numeral(self_trade)},{numeral(order.good_til_height)},"
-        f'"{numeral(order.good_til_time)}"{parts}]'
-    )
+    return RestingRow(
+        order.ref, order.account, order.order_id, order.price, order.quantity, order.remaining,
+        order.sequence, order.time_in_force, order.self_trade, order.good_til_height,
+        order.good_til_time, order.display, order.hidden, order.first_sequence,
+    ).json()  # fmt: skip
 
 
 def _level_key(level: Level) -> str:
@@ -281,14 +267,13 @@ def _level_key(level: Level) -> str:
 
 
 def _level_row(level: Level, with_dust: bool) -> str:
-    """A LevelRow."""
-    dust = f',"{level.dust}"' if level.dust and with_dust else ""
-    return f'["{level.price.text}","{level.quantity}",{numeral(level.orders)}{dust}]'
+    dust = level.dust if with_dust else 0
+    return LevelRow(level.price, level.quantity, level.orders, dust).json()
 
 
 def _pair_rows(pair: Pair) -> Changes:
     """Its PairRow, and an entry in the index for each of its books that holds an order."""
-    counts = f"[{pair.sequence},{pair.tape.count},{pair.version}]"
+    counts = PairRow(pair.sequence, pair.tape.count, pair.version).json()
     rows: Changes = {row_keys.of_pair(row_keys.PAIR, pair.first, pair.second): counts}
     for base_is_first in (True, False):
         bids, asks = pair.ladder(base_is_first, True), pair.ladder(base_is_first, False)

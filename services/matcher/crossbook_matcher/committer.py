@@ -5,7 +5,13 @@ from typing import Final, final
 from crossbook_bus.core import Outbox
 from crossbook_bus.message import Message
 from crossbook_bus.topology import EVENTS, Address, Topology
-from crossbook_common.domain.order import (
+from crossbook_common.history.emitter import HistoryEmitter
+from crossbook_common.records.history_entries import TradeMade
+from crossbook_common.records.matcher_rows import TradeRow
+from crossbook_common.records.messages import Closed, Filled, OpenLedger, Track, Untrack
+from crossbook_common.sharding import EXPIRY_SHARD, MATCHER, SETTLEMENT
+from crossbook_common.values import row_keys
+from crossbook_common.values.order_enums import (
     BAND,
     EXPIRED,
     OPEN,
@@ -14,16 +20,12 @@ from crossbook_common.domain.order import (
     UNFILLED,
     Status,
 )
-from crossbook_common.history.emitter import HistoryEmitter
-from crossbook_common.records.messages import Closed, Filled, OpenBooks, Track, Untrack
-from crossbook_common.sharding import EXPIRY_SHARD, MATCHER, SETTLEMENT
-from crossbook_common.values import row_keys
 from crossbook_matcher.book import Ladder, Resting
 from crossbook_matcher.book_store import BookStore
 from crossbook_matcher.events import Event
 from crossbook_matcher.plan import Match, Plan
 from crossbook_matcher.stops import Stop, Stops
-from crossbook_matcher.tape import Legs, Trade, row_of, seen_from
+from crossbook_matcher.tape import Legs, seen_from
 
 
 @final
@@ -33,7 +35,6 @@ class Committer:
     ) -> None:
         self.keep_trades = 0
         self.keep_candles = 0
-        self.keeps_every_pair = False
         self.trades = 0
         self.expiries = 0
         self.stopped_by_bands = 0
@@ -51,7 +52,7 @@ class Committer:
         """True if it has fired stops."""
         pair = taker.ladder.pair
         # A pair is not kept for an order that finds nothing there and leaves nothing.
-        if pair.sequence or plan.status is OPEN or self.keeps_every_pair:
+        if pair.sequence or plan.status is OPEN or not self._books.format.forgets_unused_pairs:
             taker.sequence = self._books.next_sequence(pair)
         self._announce("OrderPlaced", taker)
         for match in plan.matches:
@@ -86,7 +87,7 @@ class Committer:
         paid = match.quote_atoms if side.buy else match.base_atoms
         got = match.base_atoms if side.buy else match.quote_atoms
         bought_first = side.buy == side.base_is_first
-        trade = (got, paid, True, now) if bought_first else (paid, got, False, now)
+        trade = TradeRow(got, paid, True, now) if bought_first else TradeRow(paid, got, False, now)
         trade_id = side.pair.tape.record(trade, self.keep_trades, self.keep_candles)
         self.trades += 1
         if self.emitter.epoch:
@@ -103,16 +104,18 @@ class Committer:
             self._books.refill(maker)
             self._notify_part(maker)
 
-    def _book(self, taker: Resting, maker: Resting, trade_id: int, trade: Trade) -> None:
+    def _book(self, taker: Resting, maker: Resting, trade_id: int, trade: TradeRow) -> None:
         pair = taker.ladder.pair
-        self.emitter.write_json(
-            f'["trade","{pair.first}","{pair.second}",{trade_id},{row_of(trade)},'
-            f'"{taker.ladder.base}","{taker.account}",{taker.ref},"{maker.account}",{maker.ref}]'
-        )
+        self.emitter.write(
+            TradeMade(
+                pair.first, pair.second, trade_id, trade, taker.ladder.base, taker.account,
+                taker.ref, maker.account, maker.ref,
+            )
+        )  # fmt: skip
         if pair.tape.lost_a_candle:
             self.emitter.note_loss(row_keys.CANDLE, f"{pair.first} {pair.second}")
 
-    def open_books(self, message: OpenBooks, sender: str) -> None:
+    def open_books(self, message: OpenLedger, sender: str) -> None:
         if self.emitter.open(message, sender):
             for pair in self._books.pairs():
                 for entry in pair.tape.entries(pair.first, pair.second):
@@ -168,7 +171,7 @@ class Committer:
 
     def _track(self, order: Resting) -> None:
         if order.has_deadline():
-            time = str(order.good_til_time)
+            time = order.good_til_time
             self._expiry.append(Track(order.ref, self._index, order.good_til_height, time))
 
     def _announce(self, kind: str, order: Resting) -> Event:

@@ -1,14 +1,12 @@
 """What the operator has set for a pair: its state, its price band and its market's grid."""
 
 from fractions import Fraction
-from typing import Any, Final, final
+from typing import Final, final
 
-import orjson
-
-from crossbook_bus.core import encode
 from crossbook_common.domain import placeholders
 from crossbook_common.domain.catalog import MarketState
 from crossbook_common.domain.grid import one_way
+from crossbook_common.records.matcher_rows import ControlsRow, ReferencePrice, TickGridRow
 from crossbook_common.records.messages import UpdatePair
 from crossbook_common.values.errors import Reason, Refusal, restricted
 from crossbook_common.values.money import BASIS_POINTS
@@ -24,12 +22,12 @@ CLOSED: Final = int(MarketState.CLOSED)
 class TickGrid:
     """An opened market's direction, tick and step, in atoms."""
 
-    def __init__(self, base: str, tick: str, step: str) -> None:
-        self.base: Final = base
-        self.step: Final = int(step)
-        self._tick: Final = tick
-        self._tick_numerator: Final[int] = Fraction(tick).numerator
-        self._tick_denominator: Final[int] = Fraction(tick).denominator
+    def __init__(self, row: TickGridRow) -> None:
+        self.row: Final = row
+        self.base: Final = row.base
+        self.step: Final = row.step
+        self._tick_numerator: Final[int] = Fraction(row.tick).numerator
+        self._tick_denominator: Final[int] = Fraction(row.tick).denominator
 
     def has_price(self, price: Price) -> bool:
         ticks = price.numerator * self._tick_denominator
@@ -49,12 +47,11 @@ class TickGrid:
             shown = placeholders.amount(base_atoms, base)
             raise Refusal(Reason.QUANTITY_STEP, f"the step is being changed, and {shown} is off it")
 
-    def row(self) -> list[str]:
-        return [self.base, self._tick, str(self.step)]
 
-    @staticmethod
-    def parse(row: list[Any]) -> "TickGrid":
-        return TickGrid(row[0], row[1], row[2])
+def tick_grid_in(change: UpdatePair) -> TickGrid | None:
+    if not change.tick:
+        return None
+    return TickGrid(TickGridRow(change.base, change.tick, int(change.step)))
 
 
 @final
@@ -69,8 +66,7 @@ class Controls:
 
     def update(self, change: UpdatePair, tape: Tape) -> None:
         self.state, self.band_bps = change.state, change.band_bps
-        if change.tick:
-            self.tick_grid = TickGrid(change.base, change.tick, change.step)
+        self.tick_grid = tick_grid_in(change) or self.tick_grid
         if change.reference_price:
             price = parse_price(change.reference_price)
             legs = (price.denominator, price.numerator)
@@ -84,16 +80,16 @@ class Controls:
         wide = BASIS_POINTS + self.band_bps
         return (base * BASIS_POINTS, quote * wide) if buy else (base * wide, quote * BASIS_POINTS)
 
-    def row(self) -> str:
-        tick_grid = None if self.tick_grid is None else self.tick_grid.row()
-        reference = [str(self._reference[0]), str(self._reference[1]), self._reference_at]
-        return encode([self.state, self.band_bps, tick_grid, reference])
+    def row(self) -> ControlsRow:
+        grid = None if self.tick_grid is None else self.tick_grid.row
+        reference = ReferencePrice(self._reference[0], self._reference[1], self._reference_at)
+        return ControlsRow(self.state, self.band_bps, grid, reference)
 
     @staticmethod
-    def parse(row: str) -> "Controls":
+    def restored(row: ControlsRow) -> "Controls":
         controls = Controls()
-        controls.state, controls.band_bps, tick_grid, reference = orjson.loads(row)
-        controls.tick_grid = None if tick_grid is None else TickGrid.parse(tick_grid)
-        controls._reference = (int(reference[0]), int(reference[1]))
-        controls._reference_at = reference[2]
+        controls.state, controls.band_bps = row.state, row.band_bps
+        controls.tick_grid = None if row.tick_grid is None else TickGrid(row.tick_grid)
+        controls._reference = (row.reference.first_atoms, row.reference.second_atoms)
+        controls._reference_at = row.reference.trades
         return controls

@@ -1,11 +1,11 @@
 """The matcher's core: wires up its parts, and hands each message to the one that serves it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Final, final
 
 from crossbook_bus.core import Changes, StoredRows, Table
 from crossbook_bus.errors import Fault
-from crossbook_bus.formats import FORMAT_1
+from crossbook_bus.formats import Format
 from crossbook_bus.message import Message, Row
 from crossbook_bus.topology import Topology
 from crossbook_common.core import ExchangeCore
@@ -16,7 +16,7 @@ from crossbook_common.records.messages import (
     CatalogRow,
     Enter,
     Expire,
-    OpenBooks,
+    OpenLedger,
     Remove,
     Resume,
     UpdatePair,
@@ -26,12 +26,12 @@ from crossbook_common.values.errors import voided
 from crossbook_matcher.backlog import Backlogs
 from crossbook_matcher.book_store import BookStore
 from crossbook_matcher.committer import Committer
-from crossbook_matcher.controls import CLOSED, TickGrid
-from crossbook_matcher.format_1 import Format1Planner
+from crossbook_matcher.controls import CLOSED, tick_grid_in
 from crossbook_matcher.order_handler import OrderHandler
 from crossbook_matcher.planner import Planner
 from crossbook_matcher.pre_trade_checks import PreTradeChecks
 from crossbook_matcher.stops import Stops
+from crossbook_matcher.unbounded_planner import UnboundedPlanner
 from crossbook_matcher.work_meter import WorkMeter
 
 
@@ -39,10 +39,10 @@ from crossbook_matcher.work_meter import WorkMeter
 class Matcher(ExchangeCore):
     def __init__(self, topology: Topology, index: int) -> None:
         super().__init__(topology, index)
-        books, table, meter = BookStore(self.version), Table(), WorkMeter()
+        books, table, meter = BookStore(self.format), Table(), WorkMeter()
         stops = Stops(books)
         committer = Committer(topology, index, self.outbox, books, stops)
-        handler = OrderHandler(books, stops, committer, Planner(PreTradeChecks(table), meter))
+        handler = OrderHandler(books, stops, committer, Planner(PreTradeChecks(table, True), meter))
         backlogs = Backlogs(books, stops, handler, committer)
         self.books: Final = books
         self.stops: Final = stops
@@ -59,7 +59,7 @@ class Matcher(ExchangeCore):
             row_keys.BACKLOG: backlogs.table,
             row_keys.HELD: backlogs.held,
         }
-        self._follow_format()
+        self.follow(self.format)
         self._read_table()
 
     def handle(self, message: Message, sender: str, now: int) -> None:
@@ -78,7 +78,7 @@ class Matcher(ExchangeCore):
             self._update_catalog(message)
         elif isinstance(message, UpdatePair):
             self._update_pair(message, at_once=True)
-        elif isinstance(message, OpenBooks):
+        elif isinstance(message, OpenLedger):
             self._committer.open_books(message, sender)
         else:
             raise Fault(f"a matcher got {type(message).__name__} from {sender}")
@@ -89,24 +89,25 @@ class Matcher(ExchangeCore):
                 self._handler.decline(ticket, voided())
             case ["Resume", str(first), str(second)]:
                 self.backlogs.void(Resume(first, second))
-            case ["UpdatePair", *fields]:
+            case ["UpdatePair", *_]:
                 # The registry has acted on it, so it stands. Its sweep is left to a Resume.
-                self._update_pair(UpdatePair(*fields), at_once=False)
+                self._update_pair(UpdatePair.parse(row), at_once=False)
             case ["Block" | "Expire", *_]:
                 pass
             case _:
                 super().void(row, sender, now)
 
-    def upgraded(self) -> None:
-        self._follow_format()
-        self.books.store_dust_from_now()
+    def migrations(self) -> dict[int, Callable[[], None]]:
+        return {2: self.books.rewrite_levels_with_dust}
 
-    def _follow_format(self) -> None:
-        old, table, meter = self.version == FORMAT_1, self._table, self._meter
+    def follow(self, format: Format) -> None:
+        self.format = self.books.format = format
+        checks = PreTradeChecks(self._table, format.meters_extensions)
         self._handler.planner = (
-            Format1Planner(table, meter) if old else Planner(PreTradeChecks(table), meter)
+            Planner(checks, self._meter)
+            if format.bounds_matching_work
+            else UnboundedPlanner(checks, self._meter)
         )
-        self._committer.keeps_every_pair, self.books.stores_dust = old, not old
 
     def _update_catalog(self, row: CatalogRow) -> None:
         was_halted = self._handler.halted
@@ -126,7 +127,7 @@ class Matcher(ExchangeCore):
             change.band_bps, change.reference_price, change.tick, change.step,
         ])  # fmt: skip
         if closes or change.cancels_off_grid:
-            grid = TickGrid(change.base, change.tick, change.step) if change.tick else None
+            grid = tick_grid_in(change)
             self.backlogs.sweep(pair, grid, closes, at_once)
         else:
             self.backlogs.wake(pair)
@@ -168,7 +169,6 @@ class Matcher(ExchangeCore):
             self.books.restore(key, row)
 
     def restored(self) -> None:
-        self._follow_format()
         self._read_table()
         self.stops.restored()
         self.backlogs.restored()

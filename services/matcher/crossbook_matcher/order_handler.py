@@ -5,21 +5,7 @@ from typing import Final, final
 from crossbook_bus.message import Message
 from crossbook_common.domain import placeholders
 from crossbook_common.domain.grid import icebergs_need_a_market, state_restriction
-from crossbook_common.domain.order import (
-    ALO,
-    BAND,
-    CANCELED,
-    EXPIRED,
-    FOK,
-    IOC,
-    NO_SHORTFALL,
-    UNFILLED,
-    WAITING,
-    Shortfall,
-    Terms,
-    check_parts,
-    spends,
-)
+from crossbook_common.domain.order_rules import check_parts, spends
 from crossbook_common.records.messages import (
     Amend,
     Charge,
@@ -30,9 +16,21 @@ from crossbook_common.records.messages import (
     Grant,
     Remove,
 )
-from crossbook_common.records.request_context import deadline_passed
-from crossbook_common.values.errors import Reason, Refusal, invalid, restricted
+from crossbook_common.records.orders import Terms
+from crossbook_common.values.errors import Reason, Refusal, deadline_passed, invalid, restricted
 from crossbook_common.values.money import MAX_AMOUNT
+from crossbook_common.values.order_enums import (
+    ALO,
+    BAND,
+    CANCELED,
+    EXPIRED,
+    FOK,
+    IOC,
+    NO_SHORTFALL,
+    UNFILLED,
+    WAITING,
+    Shortfall,
+)
 from crossbook_common.values.price import NO_PRICE
 from crossbook_matcher.book import Ladder, Pair, Resting, successor, taker_for
 from crossbook_matcher.book_store import BookStore
@@ -151,7 +149,7 @@ class OrderHandler:
         committer.close(taker, "fired")
         committer.commit(taker, plan, self.now)
         self.stops_entered += 1
-        ended = Entered(taker.ref, int(plan.status), taker.sequence, int(_shortfall(taker, plan)))
+        ended = Entered(taker.ref, plan.status, taker.sequence, _shortfall(taker, plan))
         committer.tell(taker.ref, ended)
 
     def _amend(self, request: Amend) -> Resting | None:
@@ -168,8 +166,8 @@ class OrderHandler:
         traded = order.quantity - order.left()
         if quantity <= traded:
             raise invalid(
-                f"quantity {placeholders.amount(quantity, side.base)} is the new total; it must be "
-                f"above the {placeholders.amount(traded, side.base)} traded"
+                f"quantity {placeholders.amount(quantity, side.base)} is the new total; it must "
+                f"be above the {placeholders.amount(traded, side.base)} traded"
             )
         moves, controls = price.text != order.price.text, side.pair.controls
         enters_again = moves or quantity > order.quantity
@@ -270,7 +268,7 @@ def _check_fit(side: Ladder, terms: Terms) -> None:
     tick_grid = None if controls is None else controls.tick_grid
     if tick_grid is not None:
         tick_grid.check(side.base, side.quote, terms.price, terms.quantity)
-        if not terms.is_plain():
+        if terms.has_optional_fields():
             tick_grid.check(side.base, side.quote, terms.stop_price, terms.display_quantity)
     elif terms.display_quantity:
         raise icebergs_need_a_market(_name(side))

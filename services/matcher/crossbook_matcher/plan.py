@@ -5,7 +5,7 @@ from typing import Final, final
 
 from mypy_extensions import mypyc_attr
 
-from crossbook_common.domain.order import (
+from crossbook_common.values.order_enums import (
     ALLOW,
     ALO,
     BAND,

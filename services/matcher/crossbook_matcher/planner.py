@@ -2,8 +2,8 @@
 
 from typing import Final
 
-from crossbook_common.domain.order import EXPIRED, FOK
 from crossbook_common.records.messages import Grant
+from crossbook_common.values.order_enums import EXPIRED, FOK
 from crossbook_matcher.book import Resting
 from crossbook_matcher.plan import Plan, no_trade, walk
 from crossbook_matcher.pre_trade_checks import PreTradeChecks, may_receive, may_spend

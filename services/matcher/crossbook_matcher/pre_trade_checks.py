@@ -7,21 +7,22 @@ import orjson
 
 from crossbook_bus.core import Table
 from crossbook_common.domain import placeholders
-from crossbook_common.domain.order import OPEN, receives, spends
+from crossbook_common.domain.order_rules import receives, spends
 from crossbook_common.records.messages import Grant
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Reason, Refusal
+from crossbook_common.values.order_enums import OPEN
 from crossbook_matcher.book import Resting
 from crossbook_matcher.plan import UNCAPPED, Plan
 
 
 @final
 class PreTradeChecks:
-    def __init__(self, catalog_rows: Table, format_1: bool = False) -> None:
+    def __init__(self, catalog_rows: Table, meters_extensions: bool) -> None:
         # What extensions have cost, in microseconds, since the caller last set this to 0.
         self.work = 0
         self._catalog_rows: Final = catalog_rows
-        self._format_1: Final = format_1
+        self._meters_extensions: Final = meters_extensions
         self._extensions: Final[dict[str, Any]] = {}
 
     def check(
@@ -29,9 +30,10 @@ class PreTradeChecks:
     ) -> None:
         side = taker.ladder
         if plan.would_take:
+            price = placeholders.price(taker.price.text, side.base, side.quote)
             raise Refusal(
                 Reason.WOULD_TAKE,
-                f"a post-only order at {placeholders.price(taker.price.text, side.base, side.quote)} "
+                f"a post-only order at {price} "
                 "would trade at once; "
                 f"{'lower' if side.buy else 'raise'} its price",
             )
@@ -80,7 +82,8 @@ class PreTradeChecks:
                 Reason.EXTENSION, f"the extension of {placeholders.asset(denom)} is missing"
             )
         if denom not in self._extensions:
-            self._extensions[denom] = Extension(b64decode(orjson.loads(row)), self._format_1)
+            code = b64decode(orjson.loads(row))
+            self._extensions[denom] = Extension(code, self._meters_extensions)
         objection, work = self._extensions[denom].judge(request)
         self.work += work
         if objection:

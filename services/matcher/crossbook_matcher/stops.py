@@ -2,11 +2,11 @@
 
 from typing import Final, final
 
-import orjson
 from sortedcontainers import SortedDict, SortedList
 
 from crossbook_bus.core import Table
-from crossbook_common.domain.order import Terms
+from crossbook_common.records.matcher_rows import StopRow
+from crossbook_common.records.orders import Terms
 from crossbook_common.values import row_keys
 from crossbook_common.values.price import Price
 from crossbook_matcher.book import Ladder, Pair, Resting, taker_for
@@ -24,7 +24,7 @@ class Stop:
         self.rate: Final = rate
         # Its place among the pair's stops by age and, once fired, in their queue.
         self.serial = 0
-        self.turn = 0
+        self.fired_serial = 0
 
 
 @final
@@ -55,8 +55,8 @@ class Stops:
         ladder = stop.order.ladder
         stops = self._pairs[ladder.pair]
         del self.by_ref[stop.order.ref], stops.by_age[stop.serial]
-        if stop.turn:
-            del stops.fired[stop.turn]
+        if stop.fired_serial:
+            del stops.fired[stop.fired_serial]
         else:
             stops.waiting[ladder].remove(_place_of(stop))
         if not stops.by_age:
@@ -78,7 +78,7 @@ class Stops:
         turn = _next_in(stops.fired)
         for serial in sorted(serials):
             stop = stops.fired[turn] = stops.by_age[serial]
-            stop.turn, turn = turn, turn + 1
+            stop.fired_serial, turn = turn, turn + 1
             self._save(stop)
         return bool(serials)
 
@@ -97,11 +97,11 @@ class Stops:
 
     def restored(self) -> None:
         for key, row in self.table.rows.items():
-            placed, rate, serial, turn = orjson.loads(row)
-            terms = Terms.parse(placed)
+            stored = StopRow.loads(row)
+            terms = stored.terms
             ladder = self._books.ladder(terms.base, terms.quote, terms.buy)
-            stop = Stop(int(key[2:]), terms, ladder, rate)
-            stop.serial, stop.turn = serial, turn
+            stop = Stop(int(key[2:]), terms, ladder, stored.rate)
+            stop.serial, stop.fired_serial = stored.serial, stored.fired_serial
             self._index(stop)
 
     def _index(self, stop: Stop) -> None:
@@ -110,15 +110,15 @@ class Stops:
             self._pairs[ladder.pair] = _PairStops()
         stops = self._pairs[ladder.pair]
         self.by_ref[stop.order.ref] = stops.by_age[stop.serial] = stop
-        if stop.turn:
-            stops.fired[stop.turn] = stop
+        if stop.fired_serial:
+            stops.fired[stop.fired_serial] = stop
         elif ladder in stops.waiting:
             stops.waiting[ladder].add(_place_of(stop))
         else:
             stops.waiting[ladder] = SortedList([_place_of(stop)])
 
     def _save(self, stop: Stop) -> None:
-        row = f"[{stop.terms.json()},{stop.rate},{stop.serial},{stop.turn}]"
+        row = StopRow(stop.terms, stop.rate, stop.serial, stop.fired_serial).json()
         self.table.put(f"{row_keys.STOP} {stop.order.ref}", row)
 
 

@@ -1,7 +1,8 @@
 """Finds, one at a time, the orders that a closing or a new grid cancels."""
 
-from typing import Any, Final, final
+from typing import Final, final
 
+from crossbook_common.records.matcher_rows import SweepRow
 from crossbook_common.values.price import NO_PRICE, Price
 from crossbook_matcher.book import Pair, Resting
 from crossbook_matcher.book_store import BookStore
@@ -52,15 +53,15 @@ class Sweep:
                 return False
         return not self.closes
 
-    def row(self) -> list[object]:
+    def row(self) -> SweepRow:
         ref = 0 if self.upcoming is None else self.upcoming.ref
-        return [[grid.row() for grid in self.tick_grids], self.closes, ref, self._last_stop]
+        return SweepRow([grid.row for grid in self.tick_grids], self.closes, ref, self._last_stop)
 
     @staticmethod
-    def parse(row: list[Any], pair: Pair, books: BookStore) -> "Sweep":
-        tick_grids, closes, ref, last_stop = row
-        sweep = Sweep(pair, [TickGrid.parse(one) for one in tick_grids], closes)
-        sweep.upcoming, sweep._last_stop = books.orders[ref] if ref else None, last_stop
+    def restored(row: SweepRow, pair: Pair, books: BookStore) -> "Sweep":
+        sweep = Sweep(pair, [TickGrid(one) for one in row.tick_grids], row.closes)
+        sweep.upcoming = books.orders[row.upcoming_ref] if row.upcoming_ref else None
+        sweep._last_stop = row.last_stop
         return sweep
 
 

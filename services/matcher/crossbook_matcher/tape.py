@@ -5,13 +5,12 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Final, final
 
-from crossbook_bus.core import Changes, encode
-from crossbook_common.records.rows import CANDLE_WIDTHS, DAY, HOUR, NANOSECONDS, Candle
+from crossbook_bus.core import Changes
+from crossbook_common.records.history_entries import CandleMade, HistoryEntry, TradeMade
+from crossbook_common.records.matcher_rows import CANDLE_WIDTHS, Candle, TradeRow
 from crossbook_common.values import row_keys
-from crossbook_common.values.json_text import boolean
+from crossbook_common.values.times import DAY, HOUR
 
-# (first atoms, second atoms, taker bought first, time), as in a TradeRow.
-Trade = tuple[int, int, bool, int]
 # A price, as the two legs of a trade at it: (first atoms, second atoms), or (base, quote).
 Legs = tuple[int, int]
 
@@ -19,11 +18,6 @@ Legs = tuple[int, int]
 def seen_from(base_is_first: bool, legs: Legs) -> Legs:
     """Turns either form into the other."""
     return legs if base_is_first else (legs[1], legs[0])
-
-
-def row_of(trade: Trade) -> str:
-    """A TradeRow."""
-    return f'["{trade[0]}","{trade[1]}",{boolean(trade[2])},{trade[3]}]'
 
 
 @final
@@ -55,7 +49,7 @@ class _Series:
         if at < len(candles) and candles[at].start == start:
             self.current = candles[at]
             return candles[at]
-        candle = self.current = Candle(start, trade.open)
+        candle = self.current = Candle.empty(start, trade.open)
         candles.insert(at, candle)
         if len(candles) > keep:
             # Minutes leave by the hour and hours by the day, so no merged candle lacks a part.
@@ -81,22 +75,20 @@ class Tape:
         # Whether the newest trade pushed a candle out.
         self.lost_a_candle = False
         self._prefix: Final = row_keys.of_pair(row_keys.TRADE, first, second)
-        self._trades: Final[deque[Trade]] = deque()
+        self._trades: Final[deque[TradeRow]] = deque()
         # The store holds the trades after the first of these ids, through the second.
         self._saved_after = 0
         self._saved_through = 0
         candles = row_keys.of_pair(row_keys.CANDLE, first, second)
         self._series: Final = [_Series(candles, width) for width in CANDLE_WIDTHS]
 
-    def record(self, trade: Trade, keep_trades: int, keep_candles: int) -> int:
+    def record(self, trade: TradeRow, keep_trades: int, keep_candles: int) -> int:
         """Returns the trade's id."""
-        first_atoms, second_atoms, _, time = trade
         self.count += 1
         self._trades.append(trade)
         while len(self._trades) > keep_trades:
             self._trades.popleft()
-        single = Candle(time // NANOSECONDS, (second_atoms, first_atoms))
-        single.first_atoms, single.second_atoms, single.trades = first_atoms, second_atoms, 1
+        single = Candle.of(trade)
         self.lost_a_candle = False
         for series in self._series:
             self.lost_a_candle |= series.add(single, keep_candles)
@@ -104,7 +96,9 @@ class Tape:
 
     def last_legs(self) -> Legs:
         """Zeros if the pair has never traded."""
-        return (self._trades[-1][0], self._trades[-1][1]) if self._trades else (0, 0)
+        if not self._trades:
+            return (0, 0)
+        return (self._trades[-1].first_atoms, self._trades[-1].second_atoms)
 
     def take_changes(self, changes: Changes) -> None:
         kept_after = self.count - len(self._trades)
@@ -115,22 +109,22 @@ class Tape:
         self._saved_after, self._saved_through = kept_after, self.count
         for series in self._series:
             for start, candle in series.changed.items():
-                changes[series.prefix + row_keys.counted(start)] = candle.row() if candle else None
+                changes[series.prefix + row_keys.counted(start)] = candle.json() if candle else None
             series.changed.clear()
 
     def rows(self) -> Iterator[tuple[str, str]]:
         yield from self._rows_after(self.count - len(self._trades)).items()
         for series in self._series:
             for candle in series.candles:
-                yield series.prefix + row_keys.counted(candle.start), candle.row()
+                yield series.prefix + row_keys.counted(candle.start), candle.json()
 
-    def entries(self, first: str, second: str) -> Iterator[str]:
+    def entries(self, first: str, second: str) -> Iterator[HistoryEntry]:
         """All that it has, for the history."""
         for trade_id, trade in enumerate(self._trades, self.count - len(self._trades) + 1):
-            yield f'["trade","{first}","{second}",{trade_id},{row_of(trade)}]'
+            yield TradeMade(first, second, trade_id, trade)
         for series in self._series:
             for candle in series.candles:
-                yield encode(["candle", first, second, series.width, candle.row()])
+                yield CandleMade(first, second, series.width, candle.json())
 
     def _rows_after(self, after: int) -> dict[str, str]:
         rows: dict[str, str] = {}
@@ -138,11 +132,11 @@ class Tape:
         for trade in reversed(self._trades):
             if trade_id == after:
                 break
-            rows[self._prefix + row_keys.counted(trade_id)] = row_of(trade)
+            rows[self._prefix + row_keys.counted(trade_id)] = trade.json()
             trade_id -= 1
         return rows
 
-    def restore_trade(self, trade_id: int, trade: Trade) -> None:
+    def restore_trade(self, trade_id: int, trade: TradeRow) -> None:
         self._trades.append(trade)
         self.count = self._saved_through = trade_id
         self._saved_after = trade_id - len(self._trades)

@@ -6,12 +6,11 @@ than an allowance here gets no dear work done until the time has paid that off.
 
 from typing import Final, final
 
-import orjson
-
-from crossbook_bus.core import Table, encode
-from crossbook_common.records.rows import NANOSECONDS
+from crossbook_bus.core import Table
+from crossbook_common.records.matcher_rows import DebtRow
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Refusal, overloaded
+from crossbook_common.values.times import NANOSECONDS
 
 # What takes about as long as an ordinary command does on its whole path. These decide refusals,
 # so they are part of the stored format.
@@ -47,7 +46,7 @@ class WorkMeter:
         counted = walking + (judging if judging > _LIGHT_EXTENSION_COMMANDS else 0)
         if counted:
             owed = self._owed(_key(account), now) + counted * NANOSECONDS // rate
-            self.table.put(_key(account), encode([owed, now]))
+            self.table.put(_key(account), DebtRow(owed, now).json())
         return walking + judging
 
     def forget_the_paid(self, now: int) -> None:
@@ -58,11 +57,9 @@ class WorkMeter:
         row = self.table.rows.get(key)
         if row is None:
             return 0
-        owed: int
-        since: int
-        owed, since = orjson.loads(row)
+        debt = DebtRow.loads(row)
         # A clock that is set back must not prolong a debt.
-        return max(0, owed - abs(now - since))
+        return max(0, debt.owed - abs(now - debt.since))
 
 
 def _key(account: str) -> str:

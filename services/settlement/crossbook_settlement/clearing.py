@@ -5,17 +5,8 @@ from typing import Final, final
 from crossbook_bus.core import Outbox
 from crossbook_bus.errors import Fault
 from crossbook_bus.topology import Topology
-from crossbook_common.domain.order import (
-    CANCELED,
-    PENDING,
-    SHORTFALLS,
-    STATUSES,
-    Order,
-    Status,
-    is_live,
-    receives,
-    spends,
-)
+from crossbook_common.domain.order_rules import receives, spends
+from crossbook_common.records.account_updates import FillUpdate, OrderUpdate
 from crossbook_common.records.messages import (
     Charge,
     Closed,
@@ -28,10 +19,16 @@ from crossbook_common.records.messages import (
     Rejection,
     rejection,
 )
-from crossbook_common.records.rows import FILL_UPDATE, ORDER_UPDATE
+from crossbook_common.records.orders import Order
+from crossbook_common.records.settlement_rows import Fill, FillRow
 from crossbook_common.sharding import settlement_of
 from crossbook_common.values import row_keys
-from crossbook_common.values.json_text import boolean, numeral
+from crossbook_common.values.order_enums import (
+    CANCELED,
+    PENDING,
+    Status,
+    is_live,
+)
 from crossbook_settlement.history_entries import HistoryEntries
 from crossbook_settlement.ledger.balances import Account, Ledger
 from crossbook_settlement.ledger.fees import Fees
@@ -67,7 +64,7 @@ class Clearing:
     ) -> None:
         self.fills: Final = RecentRows(books.emitter)
         self._books: Final = books
-        self.fees: Final = Fees()
+        self.fees: Final = Fees(ledger)
         self._topology: Final = topology
         self._outbox: Final = outbox
         self._ledger: Final = ledger
@@ -91,23 +88,19 @@ class Clearing:
         self._ledger.adjust(live.spent, -fill.sent, -fill.sent, 0)
         self._ledger.adjust(live.gained, fill.received - fee, 0, 0)
 
-        terms, number = order.terms, f",{fill.ref}" if self._orders.keeps_times else ""
-        fill_row = (
-            f'["{terms.order_id}","{terms.base}","{terms.quote}",{boolean(terms.buy)},'
-            f'{fill.trade_id},{boolean(maker)},"{fill.sent}","{fill.received}","{numeral(fee)}",'
-            f"{fill.time}{number}]"
-        )
-        fee_event = self._books.fill(live, fill, fee, self.fills.next_serial, fill_row)
+        terms, serial = order.terms, self.fills.next_serial
+        made = Fill(
+            terms.order_id, terms.base, terms.quote, terms.buy, fill.trade_id, maker, fill.sent,
+            fill.received, fee, fill.time, fill.ref if self._ledger.format.has_order_details else 0,
+        )  # fmt: skip
+        fee_event = self._books.fill(live, made, serial)
         if fee:
             collector = self._listings.params.fee_account
-            credit = Credit(collector, live.gained.denom, fee, "", 0)
-            credit.event = fee_event
+            credit = Credit(collector, live.gained.denom, fee, "", 0, fee_event)
             self._outbox.to(settlement_of(self._topology, collector)).append(credit)
-        key = row_keys.of_account(
-            row_keys.FILL, account.name, row_keys.counted(self.fills.next_serial)
-        )
-        self.fills.add(account.name, key, fill_row)
-        self._ledger.report(account, FILL_UPDATE, fill_row)
+        key = row_keys.of_account(row_keys.FILL, account.name, row_keys.counted(serial))
+        self.fills.add(account.name, key, FillRow(serial, made).json())
+        self._ledger.report(account, FillUpdate(made))
         self._orders.note(live)
         if maker:
             self._settle(live, fill.status, None)
@@ -117,8 +110,8 @@ class Clearing:
 
     def entered(self, ended: Entered) -> None:
         live = self._orders.live(ended.ref)
-        live.order.sequence, live.order.shortfall = ended.sequence, SHORTFALLS[ended.shortfall]
-        self._settle(live, STATUSES[ended.status], None)
+        live.order.sequence, live.order.shortfall = ended.sequence, ended.shortfall
+        self._settle(live, ended.status, None)
 
     def done(self, done: Done) -> Account:
         pending = self._land(done.ticket)
@@ -221,7 +214,7 @@ class Clearing:
             self._orders.rest(live, settled)
         else:
             self._orders.archive(live, settled)
-        ledger.report(live.spent.account, ORDER_UPDATE, settled.json())
+        ledger.report(live.spent.account, OrderUpdate(settled))
         return settled
 
     def _occupy(self, live: LiveOrder, sign: int) -> None:

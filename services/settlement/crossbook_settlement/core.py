@@ -1,11 +1,11 @@
 """Settlement's core: wires up hold, match and release."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Final, final
 
 from crossbook_bus.core import Changes, StoredRows
 from crossbook_bus.errors import Fault
-from crossbook_bus.formats import FORMAT_1
+from crossbook_bus.formats import Format
 from crossbook_bus.message import Message, Row
 from crossbook_bus.shard import GATEWAY_PREFIX
 from crossbook_bus.topology import Address, Topology
@@ -22,7 +22,7 @@ from crossbook_common.records.messages import (
     Entered,
     Filled,
     Offer,
-    OpenBooks,
+    OpenLedger,
     Resume,
     SetControl,
     Timed,
@@ -33,9 +33,10 @@ from crossbook_common.records.request_context import UNLIMITED, RequestContext
 from crossbook_common.sharding import EXPIRY_SHARD, SETTLEMENT, matcher_of
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import voided
+from crossbook_settlement import migrations
 from crossbook_settlement.clearing import Clearing
-from crossbook_settlement.commands import format_1
 from crossbook_settlement.commands.account_queue import AccountQueues
+from crossbook_settlement.commands.plain_queue import PlainAccountQueues
 from crossbook_settlement.commands.waiting import QueuedCommand, WaitingCommands
 from crossbook_settlement.history_entries import HistoryEntries
 from crossbook_settlement.ledger.balances import Account, Ledger
@@ -53,7 +54,11 @@ class Settlement(ExchangeCore):
     def __init__(self, topology: Topology, index: int) -> None:
         super().__init__(topology, index)
         outbox = self.outbox
-        ledger, listings, mass_cancels = Ledger(), PairConfigs(topology), MassCancels(outbox)
+        ledger, listings, mass_cancels = (
+            Ledger(self.format),
+            PairConfigs(topology),
+            MassCancels(outbox),
+        )
         emitter = HistoryEmitter(topology, Address(SETTLEMENT, index), outbox)
         orders, books = OrderStore(ledger, emitter), HistoryEntries(emitter, ledger)
         self.emitter: Final = emitter
@@ -79,9 +84,13 @@ class Settlement(ExchangeCore):
             row_keys.FEES,
         )
         self._shown_tables: Final = [
-            row_keys.CLOSED_ORDER, row_keys.CLOSED_INDEX, row_keys.FILL, row_keys.JOURNAL, row_keys.JOURNAL_END,
+            row_keys.CLOSED_ORDER,
+            row_keys.CLOSED_INDEX,
+            row_keys.FILL,
+            row_keys.JOURNAL,
+            row_keys.JOURNAL_END,
             row_keys.REFERENCE,
-        ]  # fmt: skip
+        ]
         self._tables: Final[dict[str, StoredRows]] = {
             row_keys.PARAMS: listings.table,
             row_keys.CLOSED_ORDER: orders.closed,
@@ -96,29 +105,27 @@ class Settlement(ExchangeCore):
             row_keys.WAITING_CLAWBACK: self._clawbacks.table,
             row_keys.MASS_CANCEL: mass_cancels.table,
         }
-        self._turns = self._follow_format()
+        self.follow(self.format)
         listings.refresh()
         self._read_params()
 
-    def _follow_format(self) -> AccountQueues:
-        old, orders = self.version == FORMAT_1, self.orders
-        histories = [orders.closed, self._clearing.fills, self.ledger.journal.history]
-        format_1.keep_to(old, self._order_entry, self.transfers, orders, self.fees, histories)
-        parts = (
+    def migrations(self) -> dict[int, Callable[[], None]]:
+        return {2: lambda: migrations.to_format_2(self.transfers.references, self.orders)}
+
+    def follow(self, format: Format) -> None:
+        self.format = self.ledger.format = format
+        for recent in (self.orders.closed, self._clearing.fills, self.ledger.journal.history):
+            recent.share_out(format.evicts_by_account)
+        queues = AccountQueues if format.has_priority_commands else PlainAccountQueues
+        self._turns: AccountQueues = queues(
             self.outbox,
             self.ledger,
-            orders,
+            self.orders,
             self._order_entry,
             self.transfers,
             self.waiting,
             self._clawbacks,
         )
-        return format_1.Format1AccountQueues(*parts) if old else AccountQueues(*parts)
-
-    def upgraded(self) -> None:
-        format_1.move_clawbacks_apart(self.transfers.references)
-        format_1.index_closed_orders(self.orders)
-        self._turns = self._follow_format()
 
     def handle(self, message: Message, sender: str, now: int) -> None:
         self.ledger.now, self._books.sender = now, sender
@@ -157,7 +164,7 @@ class Settlement(ExchangeCore):
         elif isinstance(message, Watch):
             self.ledger.watch(self.ledger.account(message.account))
             self.outbox.reply(sender, ValueReply(message.call))
-        elif isinstance(message, OpenBooks):
+        elif isinstance(message, OpenLedger):
             if self.emitter.open(message, sender):
                 self._books.open(self.orders, self._clearing.fills)
         else:
@@ -197,14 +204,16 @@ class Settlement(ExchangeCore):
     def _set_control(self, control: SetControl) -> None:
         balance = self.ledger.account(control.account).balance(control.denom)
         if control.freeze:
-            balance.frozen = int(control.amount)
+            balance.frozen = control.amount
         else:
-            balance.whitelist_limit = int(control.amount)
+            balance.whitelist_limit = control.amount
         self.ledger.note(balance)
         self.ledger.forget_if_blank(balance.account)
         name = "SetFrozen" if control.freeze else "SetWhitelistLimit"
         details: dict[str, object] = {"account": control.account, "denom": control.denom}
-        self.emitter.act(self.ledger.now, self.signer, name, details | {"amount": control.amount})
+        self.emitter.act(
+            self.ledger.now, self.signer, name, details | {"amount": str(control.amount)}
+        )
 
     def _read_params(self) -> None:
         params = self._listings.params
@@ -249,7 +258,7 @@ class Settlement(ExchangeCore):
         elif table == row_keys.BALANCE:
             self.ledger.restore_balance(key, row)
         elif table == row_keys.PENDING_REQUEST:
-            self.orders.restore_flight(key, row)
+            self.orders.restore_pending(key, row)
         elif table == row_keys.EMITTER:
             self.emitter.restore(key, row)
         elif table == row_keys.COUNTERS:
@@ -260,7 +269,7 @@ class Settlement(ExchangeCore):
             raise Fault(f"a settlement checkpoint holds the unknown row {key!r}")
 
     def restored(self) -> None:
-        self._turns = self._follow_format()
+        self.follow(self.format)
         self.ledger.restored()
         self.orders.closed_index.restored()
         self.waiting.restored()

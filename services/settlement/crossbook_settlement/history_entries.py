@@ -2,13 +2,19 @@
 
 from typing import Final, final
 
-import orjson
-
-from crossbook_bus.core import encode
-from crossbook_common.domain.order import PENDING
-from crossbook_common.history.emitter import FEE, OPENING, TRADE, HistoryEmitter, order_entry
-from crossbook_common.records.messages import CLAWBACK, DEPOSIT, PAYMENT, WITHDRAWAL, Credit, Filled
+from crossbook_common.history.emitter import HistoryEmitter
+from crossbook_common.records.history_entries import (
+    FEE,
+    OPENING,
+    TRADE,
+    LedgerLine,
+    OrderChanged,
+    OrderFilled,
+)
+from crossbook_common.records.messages import CLAWBACK, DEPOSIT, PAYMENT, WITHDRAWAL, Credit
+from crossbook_common.records.settlement_rows import ClosedOrderRow, Fill, FillRow
 from crossbook_common.values.names import pair_name
+from crossbook_common.values.order_enums import PENDING
 from crossbook_settlement.ledger.balances import Balance, Ledger
 from crossbook_settlement.orders.order_store import LiveOrder, OrderStore
 from crossbook_settlement.recent.recent_rows import RecentRows
@@ -40,30 +46,28 @@ class HistoryEntries:
                     emitter.keep(self._line(emitter.epoch, balance, balance.total, 0, event, ""))
         for live in orders.each():
             if live.order.status is not PENDING:
-                emitter.keep(order_entry(live.order.json()))
+                emitter.keep(OrderChanged(live.order))
         for _, row in sorted(orders.closed.copy()):
-            stored = orjson.loads(row)
-            emitter.keep(order_entry(encode(stored[1]), stored[0]))
+            closed = ClosedOrderRow.loads(row)
+            emitter.keep(OrderChanged(closed.order, closed.serial))
         for key, row in sorted(fills.copy()):
-            stored = orjson.loads(row)
-            emitter.keep(encode(["fill", key.split(" ")[1], stored[0], stored[1]]))
+            stored = FillRow.loads(row)
+            emitter.keep(OrderFilled(key.split(" ")[1], stored.serial, stored.fill))
 
-    def fill(self, live: LiveOrder, fill: Filled, fee: int, serial: int, row: str) -> str:
+    def fill(self, live: LiveOrder, fill: Fill, serial: int) -> str:
         """Gives the fee's event."""
-        emitter, terms = self.emitter, live.order.terms
+        emitter, terms, fee = self.emitter, live.order.terms, fill.fee
         if not emitter.epoch:
             return ""
-        emitter.write_json(f'["fill","{terms.account}",{serial},{row}]')
+        emitter.write(OrderFilled(terms.account, serial, fill))
         trade = f"{pair_name(terms.base, terms.quote)} {fill.trade_id}"
         epoch, event = emitter.epoch_of(self.sender), f"{TRADE} {trade}"
-        emitter.write_json(self._line(epoch, live.spent, -fill.sent, 0, event, terms.order_id))
-        emitter.write_json(
-            self._line(epoch, live.gained, fill.received, fee, event, terms.order_id)
-        )
+        emitter.write(self._line(epoch, live.spent, -fill.sent, 0, event, terms.order_id))
+        emitter.write(self._line(epoch, live.gained, fill.received, fee, event, terms.order_id))
         if not fee:
             return ""
-        event = f"{FEE} {trade} {'taker' if fill.status is PENDING else 'maker'}"
-        emitter.write_json(self._line(emitter.epoch, live.gained, -fee, 0, event, terms.order_id))
+        event = f"{FEE} {trade} {'maker' if fill.maker else 'taker'}"
+        emitter.write(self._line(emitter.epoch, live.gained, -fee, 0, event, terms.order_id))
         return event
 
     def begin(
@@ -76,7 +80,7 @@ class HistoryEntries:
         # A clawback's references are kept apart for each denom.
         scope = f"{owner} {balance.denom}" if kind == CLAWBACK else owner
         event = f"{kind} {scope} {reference}"
-        emitter.write_json(self._line(emitter.epoch, balance, change, 0, event, reference))
+        emitter.write(self._line(emitter.epoch, balance, change, 0, event, reference))
         details: dict[str, object] = {"account": owner, "reference": reference}
         details.update(denom=balance.denom, amount=str(abs(change)))
         if name != owner:
@@ -88,19 +92,19 @@ class HistoryEntries:
         """The payer's line follows the payee's."""
         event = f"{PAYMENT} {balance.account.name} {reference}"
         epoch = self.emitter.epoch_of(self.sender)
-        self.emitter.write_json(self._line(epoch, balance, -amount, 0, event, reference))
+        self.emitter.write(self._line(epoch, balance, -amount, 0, event, reference))
 
     def credit(self, balance: Balance, credit: Credit) -> None:
         if self.emitter.epoch and credit.amount:
             epoch, event = self.emitter.epoch_of(self.sender), credit.event
             reference = event.split(" ")[-1] if event.startswith(CLAWBACK) else ""
-            self.emitter.write_json(self._line(epoch, balance, credit.amount, 0, event, reference))
+            self.emitter.write(self._line(epoch, balance, credit.amount, 0, event, reference))
 
     def _line(
         self, epoch: int, balance: Balance, change: int, fee: int, event: str, reference: str
-    ) -> str:
+    ) -> LedgerLine:
         """`fee` has left the balance already, and has a line of its own to come."""
-        return (
-            f'["line",{epoch},{self._ledger.now},"{balance.account.name}","{balance.denom}",'
-            f'"{change}","{balance.total + fee}","{event}","{reference}"]'
+        name, after = balance.account.name, balance.total + fee
+        return LedgerLine(
+            epoch, self._ledger.now, name, balance.denom, change, after, event, reference
         )

@@ -6,8 +6,8 @@ import orjson
 import pytest
 
 from crossbook_app.audit.checks import check
-from crossbook_common.domain.order import Terms
 from crossbook_common.records.messages import UpdatePair
+from crossbook_common.records.orders import Terms
 from crossbook_common.values import row_keys
 from crossbook_common.values.price import parse_price
 from crossbook_matcher.stops import Stop

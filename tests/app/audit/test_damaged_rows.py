@@ -6,7 +6,7 @@ import pytest
 
 from crossbook_app.audit.live import audit_exchange
 from crossbook_bus.errors import Fault
-from crossbook_bus.formats import FORMAT
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime.recovery import restore
 from testbed.stack import Stack
 from testbed.storage import checkpoints, look, put_row
@@ -25,7 +25,7 @@ DAMAGE = {
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_a_damaged_row_of_any_table_is_named(damage, tmp_path):
     stack = Stack("embedded", tmp_path)
-    unpack(f"v{FORMAT}", tmp_path / "data")
+    unpack(f"v{NEWEST.version}", tmp_path / "data")
     # Rows are damaged in `state`, which a delta would cover.
     look(stack, lambda _, store, topology: store.resign("", topology.shards()), writer=True)
     stored = checkpoints(stack).items()

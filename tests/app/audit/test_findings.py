@@ -6,8 +6,9 @@ from contextlib import contextmanager
 import orjson
 import pytest
 
-from crossbook_common.domain.order import Order
-from crossbook_common.records.rows import BalanceRow, RestingRow
+from crossbook_common.records.matcher_rows import RestingRow
+from crossbook_common.records.orders import Order
+from crossbook_common.records.settlement_rows import BalanceRow
 from crossbook_common.values import row_keys
 from testbed.api import Api, Book
 from testbed.stack import KINDS, Stack
@@ -46,7 +47,13 @@ def corrupted(stack, prefix, change):
 
 
 def with_fields(kind, **fields):
-    return lambda row: orjson.dumps([*kind(*orjson.loads(row))._replace(**fields)]).decode()
+    def alter(row):
+        record = kind.loads(row)
+        for name, value in fields.items():
+            setattr(record, name, int(value))
+        return record.json()
+
+    return alter
 
 
 def locking_less(row):

@@ -189,10 +189,10 @@ def test_a_history_that_is_already_in_the_targets_database_goes_on_there(
     assert "both the database and" in move(source, target).stderr
     (folder / "history.db").unlink()
 
-    async def cut_off_last(log, exchange_id, is_done):
+    async def cut_off_last(log, topology, is_done):
         if is_done:
             raise InterruptedError
-        await record_arrival(log, exchange_id, is_done)
+        await record_arrival(log, topology, is_done)
 
     record_arrival = genesis.record_arrival
     monkeypatch.setattr(genesis, "record_arrival", cut_off_last)

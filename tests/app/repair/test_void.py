@@ -7,7 +7,7 @@ import grpc
 import pytest
 
 from crossbook_bus.envelope import Stamp, seal
-from crossbook_bus.formats import FORMAT
+from crossbook_bus.formats import NEWEST
 from crossbook_common.records.messages import Credit, ReleaseSupply
 from crossbook_common.sharding import REGISTRY_SHARD
 from crossbook_common.v1 import types_pb2 as types
@@ -108,7 +108,7 @@ def test_an_order_that_stops_settlement_is_voided(tmp_path, waits):
 
 
 def from_settlement(number, message):
-    return seal("registry-0", "settlement-0", number, Stamp(1), [message])[0]
+    return seal("registry-0", "settlement-0", number, Stamp(1, NEWEST), [message])[0]
 
 
 @slow
@@ -116,9 +116,9 @@ def from_settlement(number, message):
     ("record", "refusal"),
     [
         (b"\x1b[2J not ours", None),
-        (b'{"format":%d}' % (FORMAT + 1), "would hide the cause"),
+        (b'{"format":%d}' % (NEWEST.version + 1), "would hide the cause"),
         (from_settlement(7, Credit("ann", "ucore", 1, "", 0)), "would hide the cause"),
-        (from_settlement(0, ReleaseSupply("ucore", "1")), "other shards have acted on it"),
+        (from_settlement(0, ReleaseSupply("ucore", 1)), "other shards have acted on it"),
     ],
     ids=["foreign", "newer", "after a gap", "money"],
 )

@@ -7,11 +7,12 @@ import pytest
 from crossbook_bus.adapters.kafka import KafkaLog, KafkaSettings
 from crossbook_bus.adapters.redis import RedisSettings, RedisStore
 from crossbook_bus.adapters.sqlite import Sqlite
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.topology import Topology
 from crossbook_common.sharding import ROLES
 from testbed.stack import Stack, valkey_server
 
-TOPICS = Topology("test", 2, ROLES).topics()
+TOPICS = Topology("test", 2, ROLES, NEWEST, NEWEST).topics()
 
 
 @pytest.fixture(scope="module")

@@ -7,6 +7,7 @@ import pytest
 
 from crossbook_bus.envelope import MAX_RECORD_BYTES
 from crossbook_bus.errors import Unavailable
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime.delivery import publish, read_range
 from crossbook_bus.runtime.ports import LogEntry
 from crossbook_bus.topology import Address, Topology
@@ -39,7 +40,7 @@ async def reader(log):
 
 
 async def test_new_topics_are_listed_and_empty(log):
-    assert await log.partitions() == Topology("test", 2, ROLES).topics()
+    assert await log.partitions() == Topology("test", 2, ROLES, NEWEST, NEWEST).topics()
     assert await log.starts([ONE, OTHER]) == await log.ends([ONE, OTHER]) == {ONE: 0, OTHER: 0}
 
 

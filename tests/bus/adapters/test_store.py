@@ -7,12 +7,13 @@ from random import Random
 import pytest
 from redis import Redis
 
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Scan, StoreResult
 from crossbook_bus.topology import Address, Topology
 from crossbook_common.sharding import EXPIRY, MATCHER, ROLES
 
 SHARD, OTHER = Address(MATCHER, 0), Address(MATCHER, 1)
-MATCHERS = Topology("test", 8, ROLES).shards(MATCHER)
+MATCHERS = Topology("test", 8, ROLES, NEWEST, NEWEST).shards(MATCHER)
 EVERY_BALANCE = Scan.of("B ", 100_000)
 on_each_server = pytest.mark.parametrize("server", ["valkey", "redis"])
 

@@ -4,6 +4,7 @@ import grpc
 import pytest
 import redis
 
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.topology import DEFAULT_PARTITIONS, Topology
 from crossbook_common.sharding import ROLES
 from crossbook_common.v1 import trading_pb2
@@ -119,7 +120,7 @@ def test_no_key_reaches_the_bus_the_store_a_log_or_a_metric(exchange, api, book)
 
     bus = b"".join(
         record
-        for topic, count in Topology("", DEFAULT_PARTITIONS, ROLES).topics().items()
+        for topic, count in Topology("", DEFAULT_PARTITIONS, ROLES, NEWEST, NEWEST).topics().items()
         for partition in records(exchange, topic, count)
         for record in partition
     )

@@ -6,18 +6,14 @@ from hypothesis import strategies as st
 
 from crossbook_common.domain.catalog import Catalog
 from crossbook_common.domain.grid import Grid
-from crossbook_common.domain.order import (
-    GTC,
-    UNFILLED,
-    Order,
-    Terms,
-)
 from crossbook_common.domain.units import Converter, Units
 from crossbook_common.records.messages import OrderReply, Rejection
-from crossbook_common.records.rows import BalanceRow, FillRow
+from crossbook_common.records.orders import Order, Terms
+from crossbook_common.records.settlement_rows import BalanceRow, Fill
 from crossbook_common.v1 import trading_pb2, types_pb2
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Reason
+from crossbook_common.values.order_enums import GTC, UNFILLED
 from crossbook_common.values.price import parse_price
 from crossbook_gateway.encoding import result_bytes, to_proto
 from crossbook_gateway.encoding.update_bytes import UpdateWriter
@@ -42,7 +38,8 @@ def test_results_read_back_as_the_library_would_have_built_them(order, reason, m
 
 def test_every_field_of_an_order_is_written():
     """Fails when the API gains a field, which both writers then need."""
-    order = Order(1, Terms("a", "o", "bb", "qq", True, False, GTC, parse_price("2"), 5, 7), 1, 2)
+    terms = Terms("a", "o", "bb", "qq", True, False, GTC, parse_price("2"), 5, 7)
+    order = Order(1, terms, 1, 2, terms.price, terms.quantity)
     order.status, order.sequence, order.created, order.updated = UNFILLED, 1, 2, 3
     row, written = orjson.loads(order.json()), set()
 
@@ -72,16 +69,16 @@ def test_account_updates_read_back_as_the_library_would_have_built_them(
     }
     units = Converter(Grid(Catalog(rows), "bb", "qq"), Units.DISPLAY if display else Units.ATOMS)
     balance, fill = (
-        BalanceRow(*map(str, figures)),
-        FillRow("o", "bb", "qq", True, 1, True, "7", "3", "0", 1),
+        BalanceRow(*figures),
+        Fill("o", "bb", "qq", True, 1, True, 7, 3, 0, 1),
     )
     writer = UpdateWriter(
         display, decimals.get, lambda row: to_proto.fill(row, units).SerializeToString()
     )
     entries = [
         ["order", orjson.Fragment(order.json())],
-        ["fill", [*fill]],
-        ["balance", ["bb", *balance]],
+        ["fill", orjson.Fragment(fill.json())],
+        ["balance", ["bb", *map(str, figures)]],
     ]
 
     cursor = cursor // 2 + 3

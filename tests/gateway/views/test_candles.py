@@ -9,16 +9,18 @@ import pytest
 
 from crossbook_bus.adapters.sqlite import Sqlite
 from crossbook_bus.envelope import Stamp
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.topology import HISTORY
-from crossbook_common.domain.order import GTC, Terms
-from crossbook_common.records.messages import CatalogRow, Enter, Grant, OpenBooks
-from crossbook_common.records.rows import DAY, HOUR, MINUTE, NANOSECONDS
+from crossbook_common.records.messages import CatalogRow, Enter, Grant, OpenLedger
+from crossbook_common.records.orders import Terms
 from crossbook_common.sharding import REGISTRY_SHARD, ROLES, matcher_of
 from crossbook_common.v1 import market_data_pb2 as api
 from crossbook_common.values import row_keys
+from crossbook_common.values.order_enums import GTC
 from crossbook_common.values.price import parse_price
+from crossbook_common.values.times import DAY, HOUR, MINUTE, NANOSECONDS
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.history.reader import HistoryReader
@@ -78,10 +80,10 @@ class Market:
         self._offset += 1
 
     def open_books(self):
-        self._core.handle(OpenBooks(1), "", 0)
+        self._core.handle(OpenLedger(1), "", 0)
 
     async def record(self):
-        records = self._core.outbox.take_numbered(str(self._shard), {}, Stamp(0))
+        records = self._core.outbox.take_numbered(str(self._shard), {}, Stamp(0, NEWEST))
         await self._database.append([one for one in records if one[0].topic == HISTORY])
         recorder = Recorder(self._database, self._topology, self._history, Margin(1))
         await recorder.follow(await recorder.open(), until_idle=True)

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from crossbook_common.records.rows import PairRow
+from crossbook_common.records.matcher_rows import PairRow
 from crossbook_gateway.market_data.deltas import send_deltas
 from crossbook_gateway.market_data.depth import Level, Side
 from crossbook_gateway.streaming.broadcast import Broadcasts

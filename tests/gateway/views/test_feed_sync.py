@@ -6,6 +6,7 @@ from random import Random
 import pytest
 
 from crossbook_bus.feed.update import Update
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.topology import Address, Topology
 from crossbook_common.sharding import MATCHER, ROLES
 from crossbook_gateway.replica.feed_sync import FeedSync
@@ -18,13 +19,13 @@ SHARD = Address(MATCHER, 0)
 
 async def gaps_seen(stall_seconds, feed_seconds):
     """The shard stalls, and then saves a checkpoint. Its update arrives `feed_seconds` later."""
-    topology, broker, cache = Topology("test", 1, ROLES), Broker(), Cache()
+    topology, broker, cache = Topology("test", 1, ROLES, NEWEST, NEWEST), Broker(), Cache()
     link = Link(Network(Random(0), topology, broker, cache))
     sync, heard = FeedSync(link, link, topology, patience=10), []
     feed, later = sync.feeds[SHARD], asyncio.get_running_loop().call_later
     feed.restart(0)
     feed.observers.append(heard.append)
-    (update,) = Update(0, 1, 0, b"{}").records(topology.exchange_id)
+    (update,) = Update(0, 1, 0, b"{}").records(topology.exchange_id, NEWEST)
     broker.append(SHARD, b"")
     later(stall_seconds, cache.checkpoints.update, {SHARD: (1, {})})
     later(stall_seconds + feed_seconds, feed.take, update)

@@ -7,6 +7,7 @@ import pytest
 
 from crossbook_bus.adapters.sqlite import Sqlite
 from crossbook_bus.feed.update import Update
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime import genesis
 from crossbook_bus.topology import Address
 from crossbook_common.sharding import REGISTRY_SHARD, ROLES, SETTLEMENT
@@ -26,7 +27,9 @@ class Gateway:
         self.follower = follower.Follower(log, topology, self.feeds)
 
     async def publish(self, shard, through):
-        (record,) = Update(through - 1, through, 0, b"{}").records(self.topology.exchange_id)
+        (record,) = Update(through - 1, through, 0, b"{}").records(
+            self.topology.exchange_id, NEWEST
+        )
         await self.log.append([(self.topology.feed(shard), record)])
         await self.log.commit()
 

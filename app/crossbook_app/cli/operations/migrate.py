@@ -20,7 +20,6 @@ from crossbook_app.cli.flags.server_options import (
 from crossbook_app.cli.flags.storage import Stored
 from crossbook_app.cli.operations.serve import PANEL
 from crossbook_bus.errors import Fault, Unavailable
-from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.runtime.ports import Log, Store
 from crossbook_bus.runtime.process import configure_logs
 from crossbook_bus.topology import Topology
@@ -93,8 +92,8 @@ def open_books(stored: Stored, history: DatabaseOptions) -> None:
         fail("no database is set; give --database or CROSSBOOK_DATABASE", 2)
 
     async def begin(log: Log, _: Store, topology: Topology) -> None:
-        if topology.version == FORMAT_1:
-            raise Fault(upgrade_needed("the history").message)
+        if not topology.format.has_history:
+            raise Fault(upgrade_needed("the history", topology.format.version).message)
         with closing(Database(url)) as database:
             if await SqlArchive(database, topology.exchange_id).standing() is not None:
                 raise Fault("the database already has books; new ones need an empty database")

@@ -11,7 +11,7 @@ from crossbook_app.cli.flags.server_options import KafkaOptions, RedisOptions, R
 from crossbook_app.cli.flags.storage import Stored
 from crossbook_app.cli.operations.serve import PANEL
 from crossbook_bus.errors import Fault, Unavailable
-from crossbook_bus.formats import FORMAT
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.ports import Log, Store
 from crossbook_bus.runtime.process import configure_logs
@@ -60,8 +60,8 @@ def upgrade(
         before = asyncio.run(switch())
     except (Fault, Unavailable) as error:
         fail(str(error))
-    state = "was already" if before.version == FORMAT else "is now"
-    typer.echo(f"exchange {before.exchange_id} {state} on format {FORMAT}")
+    state = "was already" if before.format is NEWEST else "is now"
+    typer.echo(f"exchange {before.exchange_id} {state} on format {NEWEST.version}")
 
 
 @app.command(rich_help_panel=PANEL)
@@ -126,9 +126,9 @@ def void(
     sent = replay.sent_before(stop)
 
     async def decide(log: Log, store: Store, topology: Topology) -> None:
-        if topology.version < FORMAT:
+        if not topology.format.has_voids:
             raise Fault(
-                f"voiding needs format {FORMAT}; run `crossbook upgrade` or `crossbook up` first"
+                "voiding needs a newer format; run `crossbook upgrade` or `crossbook up` first"
             )
         for receiver, heard in (await heard_from(log, store, topology, shard)).items():
             if heard > sent.get(receiver, 0):
@@ -136,6 +136,7 @@ def void(
         time = datetime.now(UTC).isoformat(timespec="seconds")
         await genesis.record_void(
             log,
+            topology.format,
             stop.void,
             offset=offset,
             content=stop.content,

@@ -9,14 +9,15 @@ from crossbook.blocking_client import Client
 from crossbook.errors import Refused, refusal
 from crossbook_app.files.orders.order_file import OrderRow
 from crossbook_bus.core import encode
-from crossbook_common.domain import catalog, placeholders
+from crossbook_common.domain import catalog, optional_terms, placeholders
 from crossbook_common.domain.grid import Grid, state_restriction
-from crossbook_common.domain.order import Terms, TimeInForce, check_kind
+from crossbook_common.domain.order_rules import check_kind
 from crossbook_common.domain.units import Converter, amount_from_display
 from crossbook_common.domain.units import Units as Spelling
+from crossbook_common.records.orders import Terms
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Reason, Refusal, invalid, restricted
-from crossbook_common.values.money import parse_amount
+from crossbook_common.values.order_enums import TimeInForce
 
 
 class DryRunChecks:
@@ -91,13 +92,7 @@ def _terms(row: OrderRow, converter: Converter) -> Terms:
     quantity = converter.read_quantity(row.quantity) if row.quantity else 0
     buy = row.side == "buy"
     terms = Terms(row.account, row.order_id, base, quote, buy, row.market, force, price, quantity)
-    terms.stop_price = converter.read_price(row.stop_price or "", "stop_price")
-    if row.display_quantity:
-        terms.display_quantity = converter.read_quantity(row.display_quantity, "display_quantity")
-    if row.quote_quantity and converter.units is Spelling.ATOMS:
-        terms.quote_quantity = parse_amount("quote_quantity", row.quote_quantity, 1)
-    elif row.quote_quantity:
-        terms.quote_quantity = converter.read_quote_amount(row.quote_quantity, "quote_quantity")
+    optional_terms.read(row, terms, converter)
     return terms
 
 

@@ -11,7 +11,9 @@ import orjson
 from crossbook_bus import row_keys
 from crossbook_bus.core import Changes
 from crossbook_bus.envelope import MAX_RECORD_BYTES
-from crossbook_bus.formats import FORMAT
+from crossbook_bus.formats import FORMATS, Format
+
+_VERSIONS = [one.version for one in FORMATS if one.has_feed]
 
 
 class _Label(NamedTuple):
@@ -48,10 +50,10 @@ class Update:
         ordered = self._keys
         return ordered[bisect_left(ordered, prefix) : bisect_left(ordered, prefix + row_keys.LAST)]
 
-    def records(self, exchange_id: str) -> list[bytes]:
+    def records(self, exchange_id: str, format: Format) -> list[bytes]:
         content, size = self.content, MAX_RECORD_BYTES
         starts = range(0, len(content), size)
-        label = (FORMAT, exchange_id, self.after, self.through, self.saved, crc32(content))
+        label = (format.version, exchange_id, self.after, self.through, self.saved, crc32(content))
         return [
             b"%b\n%b" % (orjson.dumps((*label, len(starts), part)), content[start : start + size])
             for part, start in enumerate(starts)
@@ -73,7 +75,7 @@ class Assembler:
             label = _Label(*orjson.loads(line))
         except (ValueError, TypeError):
             return None
-        if (label.format, label.exchange_id) != (FORMAT, self._exchange_id):
+        if label.format not in _VERSIONS or label.exchange_id != self._exchange_id:
             return None
         if label.crc != self._crc:
             self._crc, self._parts = label.crc, {}

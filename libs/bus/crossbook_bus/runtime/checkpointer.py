@@ -11,7 +11,6 @@ import orjson
 
 from crossbook_bus.envelope import Record
 from crossbook_bus.feed.update import Update
-from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.runtime import snapshot_encoding, snapshots
 from crossbook_bus.runtime.delivery import persist
 from crossbook_bus.runtime.ports import Log, LogReader, Store
@@ -65,7 +64,7 @@ class Checkpointer:
         self._ending = False
 
     def take_feed(self) -> list[Record]:
-        """In format 1 there may be no topic for it."""
+        """Return the records of the next feed update, or none in a format that has no feed."""
         self._feed_taken.set()
         head, after = self.shard.head, self._fed
         self._fed, content = head.offset, orjson.dumps(self.shard.take_shown())
@@ -73,7 +72,8 @@ class Checkpointer:
             self._wanted.set()
             self._hurried.set()
         update = Update(after, head.offset, self.saved, content)
-        records = [] if head.format == FORMAT_1 else update.records(head.exchange_id)
+        format = self.shard.core.format
+        records = update.records(head.exchange_id, format) if format.has_feed else []
         return [(self.feed, record) for record in records]
 
     def wants_checkpoint(self) -> bool:

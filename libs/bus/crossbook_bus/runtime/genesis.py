@@ -8,7 +8,7 @@ import orjson
 
 from crossbook_bus.envelope import Stamp, empty_record
 from crossbook_bus.errors import Fault, Unavailable
-from crossbook_bus.formats import FORMAT, FORMAT_1, check_format
+from crossbook_bus.formats import NEWEST, Format, format_of
 from crossbook_bus.runtime.delivery import read_range
 from crossbook_bus.runtime.ports import Log
 from crossbook_bus.topology import (
@@ -42,7 +42,7 @@ async def begin(log: Log, roles: Roles, partitions: int | None) -> Topology:
         await log.create({GENESIS: 1})
     while not (found := await records(log)):
         size = partitions or DEFAULT_PARTITIONS
-        await _write(log, exchange_id=secrets.token_hex(8), partitions=size)
+        await _write(log, NEWEST, exchange_id=secrets.token_hex(8), partitions=size)
     topology = _topology(found, roles)
     if partitions not in (None, topology.partitions):
         raise Fault(
@@ -65,11 +65,15 @@ async def discover(log: Log, roles: Roles) -> Topology:
     if (arriving := arrival(found)) and not arriving.is_done:
         raise Unavailable("an exchange is being moved here; let `crossbook migrate` finish")
     topology = _topology(found, roles) if found else None
-    unused = {FEED, HISTORY} if topology and topology.version == FORMAT_1 else set()
-    if topology is None or not topology.topics().keys() - unused <= existing.keys():
+    if topology is None or not _topics_in_use(topology) <= existing.keys():
         raise Unavailable("the exchange's topics do not exist yet; run `crossbook init`")
     check_counts(topology, existing)
     return topology
+
+
+def _topics_in_use(topology: Topology) -> set[str]:
+    is_used = {FEED: topology.format.has_feed, HISTORY: topology.format.has_history}
+    return {topic for topic in topology.topics() if is_used.get(topic, True)}
 
 
 def check_counts(topology: Topology, existing: Mapping[str, int]) -> None:
@@ -87,34 +91,40 @@ def arrival(found: list[dict[str, Any]]) -> Arrival | None:
     return Arrival(claims[0], any("arrived" in content for content in found)) if claims else None
 
 
-async def record_arrival(log: Log, exchange_id: str, is_done: bool) -> None:
-    await _write(log, **{"arrived" if is_done else "arriving": exchange_id})
+async def record_arrival(log: Log, topology: Topology, is_done: bool) -> None:
+    await _write(
+        log, topology.format, **{"arrived" if is_done else "arriving": topology.exchange_id}
+    )
 
 
 async def upgrade(log: Log, topology: Topology) -> None:
     """Switches the gateways and each shard to the newest format. Safe to repeat, and to cut off:
     a shard that is left out switches when it first hears from one that has."""
     await add_topics(log, topology)
-    if topology.version < FORMAT:
-        await _write(log)
-    await log.append([empty_record(shard, Stamp(0)) for shard in topology.shards()])
+    if topology.format is not NEWEST:
+        await _write(log, NEWEST)
+    await log.append([empty_record(shard, Stamp(0, NEWEST)) for shard in topology.shards()])
 
 
-async def record_void(log: Log, void: Void, **account: object) -> None:
+async def record_void(log: Log, format: Format, void: Void, **account: object) -> None:
     """`account` is for whoever reads the decision later."""
-    await _write(log, void=list(void), **account)
+    await _write(log, format, void=list(void), **account)
 
 
 async def records(log: Log) -> list[dict[str, Any]]:
     end = (await log.ends([GENESIS_LOG]))[GENESIS_LOG]
     found = [orjson.loads(record) for _, record in await read_range(log, GENESIS_LOG, 0, end)]
     for content in found:
-        check_format("the exchange's log", content["format"])
+        _format_in(content)
     return found
 
 
-async def _write(log: Log, **content: object) -> None:
-    await log.append([(GENESIS_LOG, orjson.dumps({"format": FORMAT, **content}))])
+def _format_in(content: dict[str, Any]) -> Format:
+    return format_of("the exchange's log", content["format"])
+
+
+async def _write(log: Log, format: Format, **content: object) -> None:
+    await log.append([(GENESIS_LOG, orjson.dumps({"format": format.version, **content}))])
 
 
 def _topology(found: list[dict[str, Any]], roles: Roles) -> Topology:
@@ -125,7 +135,7 @@ def _topology(found: list[dict[str, Any]], roles: Roles) -> Topology:
         moved_in.exchange_id if moved_in else first["exchange_id"],
         first["partitions"],
         roles,
-        first["format"],
-        max(content["format"] for content in (first, *decisions)),
+        _format_in(first),
+        _format_in(max([first, *decisions], key=lambda content: content["format"])),
         frozenset(Void(*content["void"]) for content in decisions if "void" in content),
     )

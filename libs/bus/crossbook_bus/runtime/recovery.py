@@ -10,7 +10,7 @@ import structlog
 from crossbook_bus import row_keys
 from crossbook_bus.core import MakeCore
 from crossbook_bus.errors import Fault, Unavailable
-from crossbook_bus.formats import FORMAT_1, check_format
+from crossbook_bus.formats import format_of
 from crossbook_bus.runtime import metrics, snapshots
 from crossbook_bus.runtime.delivery import read_range
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Checkpoint, Log, Store
@@ -67,19 +67,19 @@ async def recover(
 
 def is_sound(checkpoint: Checkpoint, address: Address, topology: Topology) -> bool:
     """Whether a shard may start from it. A wrong row would reach the log, in messages and in
-    snapshots. A checkpoint of format 1 may have no checksum, and is then taken on trust."""
+    snapshots. A checkpoint in a format with no checksums is taken on trust."""
     if checkpoint.offset == NO_CHECKPOINT and not checkpoint.rows:
         return True
     try:
         if checkpoint.intact is False:
             # A newer release may seal its rows in another way, and they must be left alone.
             version = orjson.loads(checkpoint.rows[row_keys.HEAD])["format"]
-            check_format(f"the checkpoint of {address}", version)
+            format_of(f"the checkpoint of {address}", version)
             return False
         head = parse_head(checkpoint.rows[row_keys.HEAD], address, topology)
     except _MALFORMED:
         return False
-    trusted = checkpoint.intact or head.format == FORMAT_1
+    trusted = checkpoint.intact or not format_of("a checkpoint", head.format).has_checksums
     return trusted and head.offset == checkpoint.offset
 
 

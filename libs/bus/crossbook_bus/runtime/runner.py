@@ -11,7 +11,6 @@ import structlog
 from crossbook_bus.core import MakeCore
 from crossbook_bus.envelope import Record, Stamp, empty_record
 from crossbook_bus.errors import Fault, Unavailable
-from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.runtime import metrics
 from crossbook_bus.runtime.checkpointer import Checkpointer, CheckpointSettings
 from crossbook_bus.runtime.clock import Clock
@@ -65,7 +64,7 @@ class Runner:
         """For a record from a shard's owner, which alone may set its time back."""
         now = self.clock.now()
         return Stamp(
-            now, shard.head.format, self.clock.is_sole or shard.head.now - now > _MOST_AHEAD
+            now, shard.core.format, self.clock.is_sole or shard.head.now - now > _MOST_AHEAD
         )
 
     async def tell_time(self) -> None:
@@ -76,7 +75,7 @@ class Runner:
             notes = [
                 empty_record(shard.address, self.stamp_for(shard))
                 for shard in (checkpointer.shard for checkpointer in self.checkpointers.values())
-                if shard.head.format != FORMAT_1
+                if shard.core.format.has_clock_records
                 and not -_MOST_BEHIND <= shard.head.now - now <= _MOST_AHEAD
             ]
             if notes:

@@ -9,7 +9,7 @@ from prometheus_client import REGISTRY
 
 from crossbook_bus.core import MakeCore
 from crossbook_bus.errors import Unavailable
-from crossbook_bus.formats import FORMAT
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.checkpointer import CheckpointSettings
 from crossbook_bus.runtime.clock import Clock
@@ -21,7 +21,7 @@ from crossbook_bus.topology import Roles, Topology
 
 Companion = Callable[[Runner], Coroutine[None, None, None]]
 # Ends a replica's name in its lease, so that an upgrade can tell those that it would stop.
-READS_NEWEST_FORMAT = f"-format-{FORMAT}"
+READS_NEWEST_FORMAT = f"-format-{NEWEST.version}"
 
 
 @dataclass(frozen=True)

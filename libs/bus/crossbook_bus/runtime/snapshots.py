@@ -18,7 +18,7 @@ import orjson
 import structlog
 
 from crossbook_bus.envelope import MAX_RECORD_BYTES
-from crossbook_bus.formats import check_format
+from crossbook_bus.formats import format_of
 from crossbook_bus.runtime import snapshot_encoding
 from crossbook_bus.runtime.delivery import each_record, persist, publish, read_range
 from crossbook_bus.runtime.ports import Log
@@ -72,7 +72,7 @@ async def verified(log: Log, topology: Topology, shard: Address, since: int = 0)
             _logger.warning("snapshot record damaged", shard=str(shard), position=position)
             continue
         label, part = opened
-        check_format(f"a snapshot of {shard}", label["format"])
+        format_of(f"a snapshot of {shard}", label["format"])
         name = (label["offset"], label["sha256"])
         if name not in found and len(found) >= _HELD_AT_ONCE:
             whole = await _whole(found.values())

@@ -42,15 +42,15 @@ class Scope(IntEnum):
     MARKETS = 4
 
 
-# Marks a field that format 1 lacks. A row has it only when it is set.
-_LATER: Final = {"later": True}
+# This marks a field that was added to a released record. A row has it only while it is set.
+_SINCE_2: Final = {"since": 2}
 
 
 def row_of(entry: Any) -> str:
     content = {
         one.name: value
         for one in fields(entry)
-        if (value := getattr(entry, one.name)) or one.metadata != _LATER
+        if (value := getattr(entry, one.name)) or "since" not in one.metadata
     }
     return orjson.dumps(content).decode()
 
@@ -72,8 +72,8 @@ class Params:
     account_update_history: int = 100_000
     trade_history: int = 10_000
     candle_history: int = 10_080
-    halted: bool = field(default=False, metadata=_LATER)
-    opened_markets_only: bool = field(default=False, metadata=_LATER)
+    halted: bool = field(default=False, metadata=_SINCE_2)
+    opened_markets_only: bool = field(default=False, metadata=_SINCE_2)
 
 
 @dataclass(frozen=True)
@@ -134,11 +134,11 @@ class ApiKey:
     account: str
     sha256: str
     revoked: bool = False
-    label: str = field(default="", metadata=_LATER)
-    created: int = field(default=0, metadata=_LATER)
-    expires: int = field(default=0, metadata=_LATER)
+    label: str = field(default="", metadata=_SINCE_2)
+    created: int = field(default=0, metadata=_SINCE_2)
+    expires: int = field(default=0, metadata=_SINCE_2)
     # With none, it has all of its holder's rights.
-    scopes: list[int] = field(default_factory=list, metadata=_LATER)
+    scopes: list[int] = field(default_factory=list, metadata=_SINCE_2)
 
     @staticmethod
     def parse(row: str) -> "ApiKey":
@@ -200,6 +200,11 @@ class Catalog:
     def keys_for(base: str, quote: str) -> list[str]:
         """The rows that decide how base/quote trades."""
         return [
-            row_keys.PARAMS, row_keys.asset(base), row_keys.asset(quote), row_keys.fees(base, quote),
-            row_keys.market_status(base, quote), row_keys.market(base, quote), row_keys.market(quote, base),
-        ]  # fmt: skip
+            row_keys.PARAMS,
+            row_keys.asset(base),
+            row_keys.asset(quote),
+            row_keys.fees(base, quote),
+            row_keys.market_status(base, quote),
+            row_keys.market(base, quote),
+            row_keys.market(quote, base),
+        ]

@@ -13,7 +13,7 @@ from crossbook_common.domain.catalog import (
     Market,
     MarketState,
 )
-from crossbook_common.domain.order import Terms
+from crossbook_common.records.orders import Terms
 from crossbook_common.values.errors import Reason, Refusal, invalid, restricted
 from crossbook_common.values.money import (
     ceil_log10,
@@ -135,10 +135,12 @@ class Grid:
 
     def off_tick(self, price: Fraction, field: str) -> Refusal:
         base, quote = self.base.denom, self.quote.denom
+        shown, tick = (
+            placeholders.price(normalized(one), base, quote) for one in (price, self.tick)
+        )
         return Refusal(
             Reason.PRICE_TICK,
-            f"{field} {placeholders.price(normalized(price), base, quote)} is off the tick of "
-            f"{self.name}; use a multiple of {placeholders.price(normalized(self.tick), base, quote)}",
+            f"{field} {shown} is off the tick of {self.name}; use a multiple of {tick}",
         )
 
     def off_step(self, base_atoms: Fraction, field: str) -> Refusal:

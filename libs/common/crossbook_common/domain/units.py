@@ -130,8 +130,9 @@ class Converter:
             return plain(price.digits, price.exponent + grid.base.decimals - grid.quote.decimals)
         parts = decimal_parts(price.fraction() / self._price_unit)
         if parts is None:
+            name = placeholders.in_atoms(self.grid.name)
             raise invalid(
-                f"an order at {price.text} predates the grid of {placeholders.in_atoms(self.grid.name)} "
+                f"an order at {price.text} predates the grid of {name} "
                 "and cannot be spelled in its ticks; use DISPLAY or ATOMS"
             )
         return plain(*parts)

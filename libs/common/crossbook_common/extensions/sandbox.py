@@ -24,7 +24,7 @@ _MAX_COMPILE_MICROSECONDS: Final = 5_000_000
 FUEL: Final = 1_000_000
 MEMORY_BYTES: Final = 4 * 1024 * 1024
 _TABLE_ELEMENTS: Final = 10_000
-_FORMAT_1_STACK_BYTES: Final = 256 * 1024
+_UNMETERED_STACK_BYTES: Final = 256 * 1024
 # Room for the meter's own fuel, so that few orders need a second run.
 _SPARE_FUEL: Final = FUEL // 4
 # More than filling any memory and table can burn. That is charged by size, not as fuel.
@@ -78,8 +78,8 @@ def _config(stack_bytes: int) -> wasmtime.Config:
 
 
 @cache
-def _format_1_engine() -> wasmtime.Engine:
-    return wasmtime.Engine(_config(_FORMAT_1_STACK_BYTES))
+def _unmetered_engine() -> wasmtime.Engine:
+    return wasmtime.Engine(_config(_UNMETERED_STACK_BYTES))
 
 
 @cache
@@ -99,26 +99,26 @@ def _engine(stack_bytes: int, interpreted: bool = False) -> wasmtime.Engine:
 class Extension:
     """A module that passed `check_module`, compiled once.
 
-    With `format_1` it runs as that format's logs need: unmetered, and as deep as the processor's
-    frames allow.
+    Unless it `is_metered`, it runs as the replay of an older format needs: with no count of its
+    stack, and as deep as the processor's frames allow.
     """
 
-    def __init__(self, code: bytes, format_1: bool = False) -> None:
-        self._format_1: Final = format_1
+    def __init__(self, code: bytes, is_metered: bool = True) -> None:
+        self._is_metered: Final = is_metered
         self._setup_bytes = len(code)
-        if not format_1:
+        if is_metered:
             # An invalid module could name the counters.
             wasmtime.Module.validate(_engine(_NATIVE_STACK_BYTES), code)
             code, self._setup_bytes, _ = meter.metered(code, _EXPORTS)
-        engine = _format_1_engine() if format_1 else _engine(_NATIVE_STACK_BYTES)
+        engine = _engine(_NATIVE_STACK_BYTES) if is_metered else _unmetered_engine()
         self._code: Final = code
         self._compiled: Final = {engine: wasmtime.Module(engine, code)}
 
     def judge(self, request: bytes) -> Verdict:
-        return self._judge_format_1(request) if self._format_1 else self._judge(request)
+        return self._judge(request) if self._is_metered else self._judge_unmetered(request)
 
-    def _judge_format_1(self, request: bytes) -> Verdict:
-        run = self._run(_format_1_engine(), request, FUEL)
+    def _judge_unmetered(self, request: bytes) -> Verdict:
+        run = self._run(_unmetered_engine(), request, FUEL)
         work = self._nanoseconds(run, FUEL, _UNMETERED_FUEL_NS)
         return Verdict(run.objection, work // 1000)
 
@@ -157,9 +157,9 @@ class Extension:
             store.set_limits(memory_size=MEMORY_BYTES, table_elements=_TABLE_ELEMENTS, tables=1)
             instance, code = None, None
             try:
-                store.set_fuel(fuel if self._format_1 else _SETUP_FUEL)
+                store.set_fuel(_SETUP_FUEL if self._is_metered else fuel)
                 instance = wasmtime.Instance(store, self._compiled[engine], [])
-                if not self._format_1:
+                if self._is_metered:
                     store.set_fuel(fuel)
                     if start := _find(store, instance, meter.START, wasmtime.Func):
                         start(store)
@@ -173,7 +173,7 @@ class Extension:
             if instance is None:
                 return _Run(objection, code, 0, MEMORY_BYTES, meter.Usage())
             memory = _find(store, instance, "memory", wasmtime.Memory)
-            counted = meter.Usage() if self._format_1 else _read_meter(store, instance)
+            counted = _read_meter(store, instance) if self._is_metered else meter.Usage()
             size = memory.data_len(store) if memory else 0
             return _Run(objection, code, store.get_fuel(), size, counted)
 

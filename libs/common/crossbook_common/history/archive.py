@@ -8,8 +8,11 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Final, Generic, NamedTuple, Protocol, TypeVar
 
 from crossbook_bus.topology import Address
-from crossbook_common.domain.order import Order, SelfTrade, Shortfall, Status, Terms, TimeInForce
-from crossbook_common.records.rows import Candle, FillRow, TradeRow
+from crossbook_common.records.history_entries import OrderFilled, TradeMade
+from crossbook_common.records.matcher_rows import Candle, TradeRow
+from crossbook_common.records.orders import Order, Terms
+from crossbook_common.records.settlement_rows import Fill
+from crossbook_common.values.order_enums import SelfTrade, Shortfall, Status, TimeInForce
 from crossbook_common.values.price import parse_price
 
 # A whole number of any size, in digits.
@@ -18,6 +21,10 @@ Amount = Annotated[str, "amount"]
 OUTSIDE: Final = "(outside)"
 # Of a time, a serial or an id.
 LARGEST: Final = 2**63 - 1
+_TIMES_IN_FORCE, _SELF_TRADES, _STATUSES, _SHORTFALLS = (
+    {one.value: one.name.lower() for one in kind}
+    for kind in (TimeInForce, SelfTrade, Status, Shortfall)
+)
 
 
 class AssetRecord(NamedTuple):
@@ -72,24 +79,35 @@ class OrderRecord(NamedTuple):
     fee: Amount
     closed_serial: int | None
 
+    @staticmethod
+    def of(order: Order, closed_serial: int | None) -> "OrderRecord":
+        terms = order.terms
+        return OrderRecord(
+            order.ref, terms.account, terms.order_id, terms.base, terms.quote,
+            "buy" if terms.buy else "sell", "market" if terms.market else "limit",
+            _TIMES_IN_FORCE[terms.time_in_force], _SELF_TRADES[terms.self_trade],
+            terms.price.text, str(terms.quantity), terms.stop_price.text,
+            str(terms.display_quantity), str(terms.quote_quantity), str(terms.good_til_height),
+            str(terms.good_til_time), order.maker_fee_bps, order.taker_fee_bps, order.created,
+            order.updated, order.price.text, str(order.quantity), _STATUSES[order.status],
+            _SHORTFALLS[order.shortfall], order.sequence, str(order.locked), str(order.sent),
+            str(order.received), str(order.fee), closed_serial,
+        )  # fmt: skip
+
     def order(self) -> Order:
         terms = Terms(
             self.account, self.order_id, self.base, self.quote, self.side == "buy",
             self.type == "market", TimeInForce[self.time_in_force.upper()],
             parse_price(self.placed_price), int(self.placed_quantity), int(self.good_til_height),
             int(self.good_til_time), SelfTrade[self.self_trade.upper()],
+            parse_price(self.stop_price), int(self.display_quantity), int(self.quote_quantity),
         )  # fmt: skip
-        terms.stop_price = parse_price(self.stop_price)
-        terms.display_quantity = int(self.display_quantity)
-        terms.quote_quantity = int(self.quote_quantity)
-        order = Order(self.number, terms, self.maker_fee_bps, self.taker_fee_bps)
-        order.price, order.quantity = parse_price(self.price), int(self.quantity)
-        order.status, order.sequence = Status[self.status.upper()], self.sequence
-        order.locked, order.sent = int(self.locked), int(self.sent)
-        order.received, order.fee = int(self.received), int(self.fee)
-        order.shortfall = Shortfall[self.shortfall.upper()]
-        order.created, order.updated = self.created, self.updated
-        return order
+        return Order(
+            self.number, terms, self.maker_fee_bps, self.taker_fee_bps, parse_price(self.price),
+            int(self.quantity), Status[self.status.upper()], self.sequence, int(self.locked),
+            int(self.sent), int(self.received), int(self.fee), Shortfall[self.shortfall.upper()],
+            self.created, self.updated,
+        )  # fmt: skip
 
 
 class FillRecord(NamedTuple):
@@ -107,8 +125,20 @@ class FillRecord(NamedTuple):
     fee: Amount
     time: int
 
-    def row(self) -> FillRow:
-        return FillRow(*self[3:], self.order_number or 0)
+    @staticmethod
+    def of(entry: OrderFilled) -> "FillRecord":
+        fill = entry.fill
+        return FillRecord(
+            entry.account, entry.serial, fill.order_number or None, fill.order_id, fill.base,
+            fill.quote, fill.buy, fill.trade_id, fill.maker, str(fill.sent), str(fill.received),
+            str(fill.fee), fill.time,
+        )  # fmt: skip
+
+    def row(self) -> Fill:
+        return Fill(
+            self.order_id, self.base, self.quote, self.buy, self.trade_id, self.maker,
+            int(self.sent), int(self.received), int(self.fee), self.time, self.order_number or 0,
+        )  # fmt: skip
 
 
 def pair_columns(one: str, other: str) -> dict[str, str]:
@@ -129,8 +159,19 @@ class TradeRecord(NamedTuple):
     maker_account: str | None
     maker_order: int | None
 
+    @staticmethod
+    def of(entry: TradeMade) -> "TradeRecord":
+        trade = entry.trade
+        return TradeRecord(
+            entry.first, entry.second, entry.trade_id, str(trade.first_atoms),
+            str(trade.second_atoms), trade.taker_bought_first, trade.time,
+            entry.taker_base or None, entry.taker_account or None, entry.taker_order or None,
+            entry.maker_account or None, entry.maker_order or None,
+        )  # fmt: skip
+
     def row(self) -> TradeRow:
-        return TradeRow(*self[3:7])
+        first, second = int(self.first_atoms), int(self.second_atoms)
+        return TradeRow(first, second, self.taker_bought_first, self.time)
 
 
 class TradeFeesRecord(NamedTuple):
@@ -168,10 +209,8 @@ class CandleRecord(NamedTuple):
     def candle(self) -> Candle:
         legs = [int(leg) for leg in self[4:12]]
         opening, high, low, close = zip(legs[::2], legs[1::2], strict=True)
-        candle = Candle(self.start, opening)
-        candle.high, candle.low, candle.close, candle.trades = high, low, close, self.trades
-        candle.first_atoms, candle.second_atoms = int(self.first_atoms), int(self.second_atoms)
-        return candle
+        volumes = int(self.first_atoms), int(self.second_atoms)
+        return Candle(self.start, opening, high, low, close, *volumes, self.trades)
 
 
 class DayRecord(NamedTuple):

@@ -1,1 +1,1 @@
-"""The stored records. `make proto` generates this package from `proto/records`."""
+"""Generated from proto/records by `make proto`."""

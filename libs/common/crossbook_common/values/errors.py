@@ -62,12 +62,17 @@ def restricted(message: str) -> Refusal:
     return Refusal(Reason.TRADING_RESTRICTED, message)
 
 
-def upgrade_needed(what: str) -> Refusal:
+def upgrade_needed(what: str, version: int) -> Refusal:
     return Refusal(
         Reason.UPGRADE_NEEDED,
-        f"{what} needs format 2, and this exchange is still on format 1; its operator switches it "
-        "with `crossbook upgrade`",
+        f"{what} needs a newer format, and this exchange is still on format {version}; its "
+        "operator switches it with `crossbook upgrade`",
     )
+
+
+def deadline_passed(deadline: int, now: int) -> Refusal:
+    message = f"the command's deadline passed {(now - deadline) // 10**6} ms before its turn came"
+    return Refusal(Reason.DEADLINE_PASSED, message)
 
 
 def voided() -> Refusal:

@@ -87,8 +87,3 @@ def plain(digits: int, exponent: int) -> str:
         return str(digits * 10**exponent)
     written = str(digits).rjust(1 - exponent, "0")
     return f"{written[:exponent]}.{written[exponent:]}".rstrip("0").removesuffix(".")
-
-
-def read_amount(text: str) -> int:
-    """Amounts are stored and sent as text, since JSON readers turn long integers into floats."""
-    return 0 if text == "0" else int(text)

@@ -7,8 +7,8 @@ from functools import partial
 
 from crossbook_bus.errors import Unavailable
 from crossbook_common.domain.catalog import ApiKey
-from crossbook_common.records.rows import DAY
 from crossbook_common.values.errors import Refusal, overloaded
+from crossbook_common.values.times import DAY
 from crossbook_gateway import metrics
 from crossbook_gateway.access.api_keys import Keys
 from crossbook_gateway.access.budgets import Budgets

@@ -7,7 +7,7 @@ import orjson
 
 from crossbook_bus.row_keys import LAST
 from crossbook_bus.runtime.ports import Scan
-from crossbook_common.records.rows import BalanceRow, ReferenceRow
+from crossbook_common.records.settlement_rows import BalanceRow, ReferenceRow
 from crossbook_common.sharding import REGISTRY_SHARD, SETTLEMENT, settlement_of
 from crossbook_common.v1 import admin_pb2 as api
 from crossbook_common.v1 import types_pb2
@@ -64,7 +64,7 @@ class HoldingViews:
                 account, denom = key.split(" ")[1:]
                 if account in found or not counts(denom):
                     continue
-                if (balance := BalanceRow(*orjson.loads(row))).total != "0":
+                if (balance := BalanceRow.loads(row)).total:
                     if len(found) == page.size:
                         return found, _past(next(reversed(found)))
                     found[account] = balance
@@ -97,10 +97,10 @@ class HoldingViews:
         row = await self._state.row(settlement_of(self._topology, account), key)
         if row is None:
             raise Refusal(Reason.NOT_FOUND, f"nothing has moved under {account}'s {reference}")
-        moved = ReferenceRow(*orjson.loads(row))
+        moved = ReferenceRow.loads(row)
         return api.GetReferenceResponse(
             kind=api.MovementKind.Value(f"MOVEMENT_KIND_{moved.kind.upper()}"),
-            coin=types_pb2.Coin(denom=moved.denom, amount=moved.amount),
+            coin=types_pb2.Coin(denom=moved.denom, amount=str(moved.amount)),
             to_account=moved.payee,
             pending=moved.pending,
         )

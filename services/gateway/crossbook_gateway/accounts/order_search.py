@@ -4,13 +4,13 @@ from collections.abc import AsyncGenerator
 
 from crossbook_bus.runtime.ports import Scan
 from crossbook_bus.topology import Address
-from crossbook_common.domain.order import Order
 from crossbook_common.history.archive import LARGEST, OrderRecord, Search
-from crossbook_common.records.rows import (
+from crossbook_common.records.orders import Order
+from crossbook_common.records.settlement_rows import (
     CLOSED_A_RUN,
+    ClosedOrderRow,
+    OpenOrderRow,
     closed_entries,
-    closed_order,
-    open_order,
     serial_of,
 )
 from crossbook_common.sharding import settlement_of
@@ -51,9 +51,9 @@ class OrderSearch:
         lost = row_keys.lost(row_keys.CLOSED_ORDER, account)
         rows = (await self._state.read(shard, [is_open, is_closed, lost])).rows
         if is_open in rows:
-            return open_order(rows[is_open])
+            return OpenOrderRow.loads(rows[is_open]).order
         if is_closed in rows:
-            return closed_order(rows[is_closed])
+            return ClosedOrderRow.loads(rows[is_closed]).order
         if only_open or lost not in rows or not self._past.is_kept:
             return None
         given = {"account": account, "order_id": order_id}
@@ -90,7 +90,9 @@ class OrderSearch:
         async for rows in walk(
             self._state, shard, row_keys.of_account(row_keys.OPEN_ORDER, account), caller
         ):
-            orders += await mapped(open_order, (row for _, row in rows))
+            orders += await mapped(
+                lambda row: OpenOrderRow.loads(row).order, (row for _, row in rows)
+            )
         for order in orders:
             self.note(order.ref, order.terms.order_id)
         return sorted(orders, key=_number)
@@ -121,7 +123,7 @@ class OrderSearch:
         lost = row_keys.lost(row_keys.CLOSED_ORDER, account)
         rows = (await self._state.read(shard, [*wanted.values(), lost], payer=caller)).rows
         kept = [at for at, key in wanted.items() if key in rows and serial_of(rows[key]) == at]
-        return [(at, closed_order(rows[wanted[at]])) for at in kept], lost in rows
+        return [(at, ClosedOrderRow.loads(rows[wanted[at]]).order) for at in kept], lost in rows
 
     async def of_market(self, caller: Caller, pair: Pair, span: QueryRange) -> list[Order]:
         """Open and closed, by number. Their times are those of their placing."""

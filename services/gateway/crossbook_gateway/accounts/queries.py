@@ -3,20 +3,14 @@
 from collections.abc import Awaitable, Callable
 from functools import partial
 
-import orjson
-
+from crossbook_bus.formats import Format
 from crossbook_bus.runtime.ports import Scan
 from crossbook_common.domain.catalog import ApiKey
-from crossbook_common.domain.order import Order
 from crossbook_common.domain.units import Units
 from crossbook_common.history.archive import LARGEST, FillRecord, OrderRecord, Search
-from crossbook_common.records.rows import (
-    BalanceRow,
-    FillRow,
-    count_updates,
-    open_order,
-    unwrap,
-)
+from crossbook_common.records.account_updates import count_updates
+from crossbook_common.records.orders import Order
+from crossbook_common.records.settlement_rows import BalanceRow, Fill, FillRow, OpenOrderRow
 from crossbook_common.sharding import (
     REGISTRY_SHARD,
     settlement_of,
@@ -24,7 +18,7 @@ from crossbook_common.sharding import (
 from crossbook_common.v1 import admin_pb2, types_pb2
 from crossbook_common.v1 import trading_pb2 as api
 from crossbook_common.values import names, row_keys
-from crossbook_common.values.errors import Reason, Refusal, invalid, quoted
+from crossbook_common.values.errors import Reason, Refusal, invalid, quoted, upgrade_needed
 from crossbook_gateway import fields, metrics
 from crossbook_gateway.access import api_keys
 from crossbook_gateway.access.caller import Caller
@@ -57,9 +51,9 @@ class AccountViews:
         past: HistoryReader,
         orders: OrderSearch,
         start_journal: Callable[[Caller, str], Awaitable[None]],
-        need_format_2: Callable[[str], None],
+        format: Callable[[], Format],
     ) -> None:
-        self._need_format_2, self._past, self._orders = need_format_2, past, orders
+        self._format, self._past, self._orders = format, past, orders
         self._state, self._directory, self._pace = state, directory, pace
         self._topology, self._start_journal = state.topology, start_journal
 
@@ -81,7 +75,7 @@ class AccountViews:
         rows, token = page.cut(
             await self._state.scan(settlement_of(self._topology, account), page.scan, caller)
         )
-        orders = [await self._order(open_order(row), units) for _, row in rows]
+        orders = [await self._order(OpenOrderRow.loads(row).order, units) for _, row in rows]
         return api.ListOrdersResponse(orders=orders, next_page_token=token)
 
     @rpc(Who.KEY_HOLDER)
@@ -89,7 +83,8 @@ class AccountViews:
         self, request: api.ListClosedOrdersRequest, caller: Caller
     ) -> api.ListClosedOrdersResponse:
         account, units = caller.act_for(request.account), fields.units(request.units)
-        self._need_format_2("ListClosedOrders")
+        if not self._format().has_order_details:
+            raise upgrade_needed("ListClosedOrders", self._format().version)
         shard = settlement_of(self._topology, account)
         search = Search(OrderRecord, {"account": account}, ("updated", "closed_serial"), True)
         recent = partial(self._recently_closed, request, account, caller)
@@ -125,8 +120,8 @@ class AccountViews:
         for key, row in await self._state.scan(
             settlement_of(self._topology, account), Scan.of(prefix, ALL_ROWS), caller
         ):
-            stored = BalanceRow(*orjson.loads(row))
-            if {stored.total, stored.frozen, stored.expected} != {"0"}:
+            stored = BalanceRow.loads(row)
+            if stored.total or stored.frozen or stored.expected:
                 response.balances.append(
                     await self._balance(key.removeprefix(prefix), stored, units)
                 )
@@ -139,12 +134,12 @@ class AccountViews:
         account, units = caller.act_for(request.account), fields.units(request.units)
         shard, lost = settlement_of(self._topology, account), row_keys.lost(row_keys.FILL, account)
 
-        async def recent() -> Recent[FillRow]:
+        async def recent() -> Recent[Fill]:
             page = Page(request, row_keys.of_account(row_keys.FILL, account), backwards=True)
             reading = await self._state.read(shard, [lost], [page.scan], caller)
             rows, token = page.cut(reading.scans[0])
             oldest = page.oldest_number(rows) if lost in reading.rows else 0
-            return Recent([FillRow(*unwrap(row)) for _, row in rows], token, oldest)
+            return Recent([FillRow.loads(row).fill for _, row in rows], token, oldest)
 
         search = Search(FillRecord, {"account": account}, ("time", "serial"), backwards=True)
         rows, token = await self._past.newest_first(
@@ -186,7 +181,7 @@ class AccountViews:
     def _writer(self, units: Units) -> UpdateWriter:
         directory = self._directory
 
-        def fill(row: FillRow) -> bytes:
+        def fill(row: Fill) -> bytes:
             converter = directory.known_converter(row.base, row.quote, units)
             if converter is None:
                 raise _Unread(partial(directory.converter, row.base, row.quote, units))
@@ -216,7 +211,7 @@ class AccountViews:
         converter = await self._directory.converter(order.terms.base, order.terms.quote, units)
         return to_proto.order(order, converter)
 
-    async def _fill(self, row: FillRow, units: Units) -> types_pb2.Fill:
+    async def _fill(self, row: Fill, units: Units) -> types_pb2.Fill:
         return to_proto.fill(row, await self._directory.converter(row.base, row.quote, units))
 
     async def _balance(self, denom: str, row: BalanceRow, units: Units) -> types_pb2.Balance:

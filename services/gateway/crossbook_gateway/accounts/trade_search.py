@@ -2,14 +2,8 @@
 
 from crossbook_bus.runtime.ports import Scan
 from crossbook_common.history.archive import FillRecord, Search, TradeRecord, pair_columns
-from crossbook_common.records.rows import (
-    FillRow,
-    TradeRow,
-    closed_order,
-    open_order,
-    trade_row,
-    unwrap,
-)
+from crossbook_common.records.matcher_rows import TradeRow
+from crossbook_common.records.settlement_rows import ClosedOrderRow, Fill, FillRow, OpenOrderRow
 from crossbook_common.sharding import matcher_of, settlement_of
 from crossbook_common.values import row_keys
 from crossbook_gateway.access.caller import Caller
@@ -36,7 +30,7 @@ class TradeSearch:
         after = row_keys.counted(max(0, span.first - 1) if span.forward else span.beyond)
         found: list[tuple[int, TradeRow]] = []
         async for rows in walk(self._state, shard, prefix, caller, after, not span.forward):
-            page = [(row_keys.count_of(key), trade_row(row)) for key, row in rows]
+            page = [(row_keys.count_of(key), TradeRow.loads(row)) for key, row in rows]
             found += [one for one in page if span.holds(one[0], one[1].time)]
             if len(found) >= span.limit or (page and not span.first <= page[-1][0] < span.beyond):
                 break
@@ -57,7 +51,7 @@ class TradeSearch:
         by_time = Search(TradeRecord, pair_columns(*pair), ("time", "trade_id"))
         return await span.in_numbers(self._past, matcher_of(self._topology, *pair), by_time, caller)
 
-    async def fills(self, caller: Caller, pair: Pair, span: QueryRange) -> list[FillRow]:
+    async def fills(self, caller: Caller, pair: Pair, span: QueryRange) -> list[Fill]:
         """The span's numbers are trade ids."""
         account = caller.act_for("")
         shard = settlement_of(self._topology, account)
@@ -67,10 +61,10 @@ class TradeSearch:
             search = span.narrow(Search(FillRecord, given, ("trade_id", "serial")))
             kept = (await self._past.page([shard], search, span.limit, caller)).rows
             return [one.row() for one in (kept if span.forward else kept[::-1])]
-        found: list[FillRow] = []
+        found: list[Fill] = []
         prefix = row_keys.of_account(row_keys.FILL, account)
         async for rows in walk(self._state, shard, prefix, caller, backwards=True):
-            fills = [FillRow(*unwrap(row)) for _, row in rows]
+            fills = [FillRow.loads(row).fill for _, row in rows]
             fills = [one for one in fills if (one.base, one.quote) == pair]
             found += [one for one in fills if span.holds(one.trade_id, one.time)]
             is_past = any(one.trade_id < span.first or one.time < span.start for one in fills)
@@ -80,7 +74,7 @@ class TradeSearch:
 
     async def recent_fills_of(
         self, caller: Caller, number: int, order_id: str
-    ) -> list[FillRow] | None:
+    ) -> list[Fill] | None:
         """All of an order's, if its shard still has them. It needs no history."""
         account = caller.act_for("")
         shard, prefix = (
@@ -96,22 +90,24 @@ class TradeSearch:
         if not stored:
             return None
         order = (
-            open_order(stored[is_open]) if is_open in stored else closed_order(stored[is_closed])
+            OpenOrderRow.loads(stored[is_open]).order
+            if is_open in stored
+            else ClosedOrderRow.loads(stored[is_closed]).order
         )
         after = rows[-1][0].removeprefix(prefix) if rows else ""
         pages, found = walk(self._state, shard, prefix, caller, after, backwards=True), []
         missing = order.sent
         while rows and order.ref == number:
-            fills = [FillRow(*unwrap(row)) for _, row in rows]
+            fills = [FillRow.loads(row).fill for _, row in rows]
             found += (own := [one for one in fills if one.order_number == number])
             missing -= sum(int(one.sent) for one in own)
             rows = await anext(pages, []) if missing else []
         return None if missing or order.ref != number else found[::-1]
 
-    async def fills_of(self, caller: Caller, number: int, span: QueryRange) -> list[FillRow]:
+    async def fills_of(self, caller: Caller, number: int, span: QueryRange) -> list[Fill]:
         """The first of an order's, from the span's first trade id on."""
         account = caller.act_for("")
-        shard, found = settlement_of(self._topology, account), list[FillRow]()
+        shard, found = settlement_of(self._topology, account), list[Fill]()
         if self._past.is_kept:
             search = span.narrow(Search(FillRecord, {"order_number": number}, ("trade_id",)))
             kept = (await self._past.page([shard], search, span.limit, caller)).rows
@@ -119,6 +115,6 @@ class TradeSearch:
         async for rows in walk(
             self._state, shard, row_keys.of_account(row_keys.FILL, account), caller
         ):
-            fills = [FillRow(*unwrap(row)) for _, row in rows]
+            fills = [FillRow.loads(row).fill for _, row in rows]
             found += [one for one in fills if one.order_number == number]
         return span.cut([one for one in found if span.holds(one.trade_id, one.time)])

@@ -35,10 +35,11 @@ class KeyCommands:
             )
         key, key_id = api_keys.new_key()
         sha256 = api_keys.digest(key)
-        if self._dispatcher.is_format_1() and account and not any(details.values()):
+        has_details = self._dispatcher.format().has_key_details
+        if not has_details and account and not any(details.values()):
             await self._change(caller, lambda call: messages.AddKey(call, key_id, account, sha256))
         else:
-            self._dispatcher.need_format_2("an operator's key, a label, an end or a scope")
+            self._dispatcher.require(has_details, "an operator's key, a label, an end or a scope")
             details.update(key_id=key_id, account=account, sha256=sha256)
             await self._change(caller, lambda call: messages.IssueKey(call, details))
         return api.CreateApiKeyResponse(

@@ -47,11 +47,9 @@ class CatalogCommands:
         self, request: api.UpdateParamsRequest, caller: Caller
     ) -> api.UpdateParamsResponse:
         changes = catalog_input.param_changes(request.params)
-        for name in catalog_input.SWITCHES:
-            if changes.get(name):
-                self._dispatcher.need_format_2(name)
-            elif self._dispatcher.is_format_1():
-                changes.pop(name, None)
+        if not self._dispatcher.format().has_market_controls:
+            for name in catalog_input.SWITCHES:
+                self._dispatcher.require(not changes.pop(name, False), name)
         if "fee_account" in changes:
             caller.need(Scope.FUNDS)
         row = await self._change(caller, lambda call: messages.UpdateParams(call, changes))
@@ -107,7 +105,7 @@ class CatalogCommands:
     ) -> api.OpenMarketResponse:
         market = catalog_input.new_market(request)
         await self._change(caller, lambda call: messages.OpenMarket(call, asdict(market)))
-        if self._dispatcher.is_format_1():
+        if not self._dispatcher.format().has_market_controls:
             return api.OpenMarketResponse()
         return api.OpenMarketResponse(cancelling=await self._is_cancelling(request, caller))
 
@@ -115,7 +113,7 @@ class CatalogCommands:
     async def update_market(
         self, request: api.UpdateMarketRequest, caller: Caller
     ) -> api.UpdateMarketResponse:
-        self._dispatcher.need_format_2("UpdateMarket")
+        self._dispatcher.require(self._dispatcher.format().has_market_controls, "UpdateMarket")
         base, quote = request.base_denom, request.quote_denom
         names.check_pair(base, quote)
         market_status, reference = (

@@ -9,17 +9,16 @@ from typing import Any
 
 from crossbook_bus.envelope import is_for
 from crossbook_bus.errors import Unavailable
-from crossbook_bus.formats import FORMAT_1
-from crossbook_bus.message import Message
+from crossbook_bus.formats import Format
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.delivery import persist, publish
 from crossbook_bus.runtime.ports import Log, LogReader
 from crossbook_bus.shard import GATEWAY_PREFIX
 from crossbook_bus.topology import Address, Topology
-from crossbook_common.records.messages import Rejection, Reply, ValueReply
+from crossbook_common.records.messages import Rejection, Reply, Request, ValueReply
 from crossbook_common.records.request_context import RequestContext
-from crossbook_common.records.rows import NANOSECONDS
 from crossbook_common.values.errors import Reason, Refusal, overloaded, upgrade_needed
+from crossbook_common.values.times import NANOSECONDS
 from crossbook_gateway.access.admission import GAVE_WAY
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
@@ -101,12 +100,14 @@ class Dispatcher:
                 f"this gateway has {backlog} commands to publish; nothing was done, so try again"
             )
 
-    def is_format_1(self) -> bool:
-        return self.pending_calls.version == FORMAT_1
+    def format(self) -> Format:
+        """Return the format that the exchange is on. An upgrade can change it at any await."""
+        return self.pending_calls.format
 
-    def need_format_2(self, what: str) -> None:
-        if self.is_format_1():
-            raise upgrade_needed(what)
+    def require(self, is_supported: bool, what: str) -> None:
+        """Refuse `what` unless the flag of the exchange's format that it needs is set."""
+        if not is_supported:
+            raise upgrade_needed(what, self.format().version)
 
     def context(self, caller: Caller) -> RequestContext:
         """For what the caller has just asked."""
@@ -132,7 +133,7 @@ class Dispatcher:
             raise Unavailable(f"{why}, so the outcome is unknown; repeating the request is safe")
 
     async def ask(
-        self, caller: Caller, shard: Address, make: Callable[[int], Message], signed: bool = False
+        self, caller: Caller, shard: Address, make: Callable[[int], Request], signed: bool = False
     ) -> Any:
         """Sends one request, made from its call number, and returns its ValueReply's value. If it
         is `signed` and takes effect, it enters the operator's trail."""

@@ -4,7 +4,7 @@ from typing import Any
 
 from crossbook_common.domain.catalog import Feature, Scope
 from crossbook_common.records import messages
-from crossbook_common.records.rows import BalanceRow
+from crossbook_common.records.settlement_rows import MovementResult
 from crossbook_common.sharding import (
     REGISTRY_SHARD,
     settlement_of,
@@ -38,7 +38,7 @@ class FundsCommands:
 
     @rpc(Who.OPERATOR, Scope.FUNDS)
     async def transfer(self, request: api.TransferRequest, caller: Caller) -> api.TransferResponse:
-        self._dispatcher.need_format_2("Transfer")
+        self._dispatcher.require(self._dispatcher.format().has_account_transfers, "Transfer")
         payee = names.ACCOUNT.check("to_account", request.to_account)
         if payee == request.account:
             raise invalid(f"to_account is {payee}, the payer; a transfer needs two accounts")
@@ -86,10 +86,9 @@ class FundsCommands:
         return api.CancelOrdersByDenomResponse(canceled=canceled)
 
     async def _move(self, caller: Caller, kind: str, request: _Movement) -> dict[str, Any]:
-        """A repeat's answer has one entry after the balance's."""
-        answer, size = await self._transfer(caller, kind, request), len(BalanceRow._fields)
-        balance = to_proto.balance(request.coin.denom, BalanceRow(*answer[:size]))
-        return {"balance": balance, "repeated": len(answer) > size}
+        result = MovementResult.parse(await self._transfer(caller, kind, request))
+        balance = to_proto.balance(request.coin.denom, result.balance)
+        return {"balance": balance, "repeated": result.repeated}
 
     async def _transfer(
         self, caller: Caller, kind: str, request: _Movement, payee: str = ""
@@ -117,10 +116,8 @@ class FundsCommands:
         asset = await self._directory.administered(request.coin.denom, caller)
         require(asset, feature)
         account = names.ACCOUNT.check("account", request.account)
-        amount, freeze = (
-            str(parse_amount("coin.amount", request.coin.amount)),
-            feature is Feature.FREEZING,
-        )
+        amount = parse_amount("coin.amount", request.coin.amount)
+        freeze = feature is Feature.FREEZING
         await self._dispatcher.ask(
             caller,
             settlement_of(self._topology, account),

@@ -3,25 +3,25 @@
 from collections.abc import Callable
 from typing import Any, Final, final
 
-from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.partitioning import partition_of
-from crossbook_common.domain.order import (
+from crossbook_common.domain import optional_terms
+from crossbook_common.domain.order_rules import check_kind
+from crossbook_common.domain.units import Converter, Units
+from crossbook_common.records.messages import Cancel, Command, Modify, Place
+from crossbook_common.records.orders import Terms
+from crossbook_common.records.request_context import RequestContext
+from crossbook_common.v1 import trading_pb2 as api
+from crossbook_common.values import names
+from crossbook_common.values.errors import Reason, Refusal, invalid, upgrade_needed
+from crossbook_common.values.money import parse_amount
+from crossbook_common.values.order_enums import (
     ALO,
     GTC,
     IOC,
     SELF_TRADES,
     TIMES_IN_FORCE,
     SelfTrade,
-    Terms,
-    check_kind,
 )
-from crossbook_common.domain.units import Converter, Units
-from crossbook_common.records.messages import Cancel, Command, Modify, Place
-from crossbook_common.records.request_context import RequestContext
-from crossbook_common.v1 import trading_pb2 as api
-from crossbook_common.values import names
-from crossbook_common.values.errors import Reason, Refusal, invalid, upgrade_needed
-from crossbook_common.values.money import parse_amount
 from crossbook_common.values.price import parse_price
 from crossbook_gateway import fields
 from crossbook_gateway.access.caller import Caller
@@ -103,8 +103,9 @@ class OrderInput:
         is_repeat: bool = is_place and request.HasField("first_sent")
         if not has_deadline and not is_repeat:
             return usual
-        if self._pending_calls.version == FORMAT_1:
-            raise upgrade_needed("deadline" if has_deadline else "first_sent")
+        format = self._pending_calls.format
+        if not format.has_request_context:
+            raise upgrade_needed("deadline" if has_deadline else "first_sent", format.version)
         deadline = _moment("deadline", request.deadline) if has_deadline else 0
         first_sent = _moment("first_sent", request.first_sent) if is_repeat else 0
         return RequestContext(usual.until, usual.rate, deadline, first_sent)
@@ -141,10 +142,9 @@ class OrderInput:
         terms.self_trade = self_trade
         if request.HasField("good_til"):
             _read_good_til(request, terms)
-        if request.stop_price or request.display_quantity or request.quote_quantity:
-            if self._pending_calls.version == FORMAT_1:
-                raise upgrade_needed("a stop_price, display_quantity or quote_quantity")
-            _read_kind(request, terms, converter)
+        if optional_terms.has_any(request):
+            optional_terms.check_format(request, self._pending_calls.format.version)
+            optional_terms.read(request, terms, converter)
         check_kind(terms)
         return Place(self._pending_calls.next_call, self._stream, terms)
 
@@ -184,21 +184,6 @@ def _found(found: Converter | Refusal | None) -> Converter | None:
 def _moment(field: str, time: Any) -> int:
     """Any time before 1970, or after 2262, has the same effect as those."""
     return min(max(1, fields.nanoseconds(field, time)), 2**63 - 1)
-
-
-def _read_kind(request: api.PlaceOrderRequest, terms: Terms, converter: Converter | None) -> None:
-    """With no converter, they are in atoms."""
-    stop, shown, amount = request.stop_price, request.display_quantity, request.quote_quantity
-    if converter is None:
-        terms.stop_price = parse_price(stop, "stop_price")
-        terms.display_quantity = parse_amount("display_quantity", shown, 1) if shown else 0
-        terms.quote_quantity = parse_amount("quote_quantity", amount, 1) if amount else 0
-    else:
-        terms.stop_price = converter.read_price(stop, "stop_price")
-        terms.display_quantity = converter.read_quantity(shown, "display_quantity") if shown else 0
-        terms.quote_quantity = (
-            converter.read_quote_amount(amount, "quote_quantity") if amount else 0
-        )
 
 
 def _read_good_til(request: api.PlaceOrderRequest, terms: Terms) -> None:

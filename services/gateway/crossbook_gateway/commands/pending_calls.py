@@ -7,10 +7,10 @@ from typing import Final, final
 from crossbook_bus.core import Outbox
 from crossbook_bus.envelope import Record, Stamp, received
 from crossbook_bus.errors import Fault
-from crossbook_bus.formats import FORMAT_1
+from crossbook_bus.formats import Format
 from crossbook_bus.message import Message
 from crossbook_bus.topology import Topology
-from crossbook_common.records.messages import Charge, Reply, Timed, parse, rejection
+from crossbook_common.records.messages import Charge, Reply, Request, Timed, parse, rejection
 from crossbook_common.records.request_context import RequestContext
 from crossbook_common.sharding import SETTLEMENT
 from crossbook_common.values.errors import Refusal
@@ -43,7 +43,7 @@ class Batch:
 class PendingCalls:
     def __init__(self, name: str, topology: Topology, debit: Callable[[Caller, int], None]) -> None:
         self.name: Final = name
-        self.version: int = topology.version
+        self.format: Format = topology.format
         self._debit: Final = debit
         self.next_call = 1
         # By call number, so the oldest comes first.
@@ -54,7 +54,7 @@ class PendingCalls:
         self._sent: Final[dict[str, int]] = {}
 
     def send(
-        self, batch: Batch, queue: list[Message], request: Message, context: RequestContext
+        self, batch: Batch, queue: list[Message], request: Request, context: RequestContext
     ) -> None:
         """The request must carry `next_call`."""
         self.batches[self.next_call] = batch
@@ -62,14 +62,14 @@ class PendingCalls:
         self.unsealed += 1
         batch.replies.append(None)
         batch.missing += 1
-        queue.append(request if self.version == FORMAT_1 else Timed(context, request))
+        queue.append(Timed(request, context) if self.format.has_request_context else request)
 
     def refuse(self, batch: Batch, refusal: Refusal) -> None:
         batch.replies.append(rejection(self.next_call, refusal))
         self.next_call += 1
 
     def take_output(self, time: int, is_sole: bool) -> list[Record]:
-        self.unsealed, stamp = 0, Stamp(time, self.version, is_sole)
+        self.unsealed, stamp = 0, Stamp(time, self.format, is_sole)
         return self.outbox.take_numbered(self.name, self._sent, stamp, is_sole)
 
     def receive(self, record: bytes) -> None:

@@ -9,7 +9,7 @@ from crossbook_bus.errors import Unavailable
 from crossbook_common.domain import placeholders
 from crossbook_common.domain.units import Converter, Units
 from crossbook_common.records.messages import Rejection, Reply
-from crossbook_common.records.rows import open_order
+from crossbook_common.records.settlement_rows import OpenOrderRow
 from crossbook_common.sharding import settlement_of
 from crossbook_common.v1 import trading_pb2 as api
 from crossbook_common.values import row_keys
@@ -157,7 +157,7 @@ class Pipeline:
         for index, key in wanted.items():
             modify = reader.commands[index].modify
             if key in rows:
-                terms = open_order(rows[key]).terms
+                terms = OpenOrderRow.loads(rows[key]).order.terms
                 reader.lookups[index] = await self._converter(terms.base, terms.quote, modify.units)
             else:
                 message = f"{account} has no open order {modify.order_id}"

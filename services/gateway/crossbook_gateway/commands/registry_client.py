@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from crossbook_bus.message import Message
+from crossbook_common.records.messages import Request
 from crossbook_common.sharding import REGISTRY_SHARD
 from crossbook_common.values.errors import Reason, Refusal
 from crossbook_gateway.access.caller import Caller
@@ -15,7 +15,7 @@ class RegistryClient:
     def __init__(self, dispatcher: Dispatcher, state: State) -> None:
         self.dispatcher, self._state = dispatcher, state
 
-    async def change(self, caller: Caller, make: Callable[[int], Message]) -> Any:
+    async def change(self, caller: Caller, make: Callable[[int], Request]) -> Any:
         """Returns once the change is in every shard's inbox, ahead of any later command. A refusal
         waits too: it may be the answer to a repeat whose first try is still on its way."""
         try:

@@ -8,13 +8,10 @@ from crossbook_common.domain import placeholders
 from crossbook_common.domain.catalog import Scope
 from crossbook_common.domain.units import Units
 from crossbook_common.records.messages import ArmSwitch, CancelAll, Watch
-from crossbook_common.records.rows import (
-    DAY,
-    NANOSECONDS,
-)
 from crossbook_common.sharding import EXPIRY_SHARD, settlement_of
 from crossbook_common.v1 import trading_pb2 as api
 from crossbook_common.values.errors import Refusal, invalid
+from crossbook_common.values.times import DAY, NANOSECONDS
 from crossbook_gateway import fields
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
@@ -92,7 +89,7 @@ class TradingCommands:
 
     def _time_for_repeats(self) -> int:
         dispatcher = self._dispatcher
-        return 0 if dispatcher.is_format_1() else dispatcher.clock.now()
+        return dispatcher.clock.now() if dispatcher.format().has_request_context else 0
 
     @rpc(Who.KEY_HOLDER, Scope.TRADE, priority=True)
     async def cancel_all(

@@ -6,14 +6,17 @@ from typing import Any
 
 from google.protobuf.timestamp_pb2 import Timestamp
 
-from crossbook_common.domain import placeholders
+from crossbook_common.domain import optional_terms, placeholders
 from crossbook_common.domain.catalog import ApiKey, Asset, Catalog, DecimalMarket, LotMarket, Params
 from crossbook_common.domain.grid import Grid, as_plain, normalized, state_restriction
-from crossbook_common.domain.order import Order
 from crossbook_common.domain.units import Converter, amount_to_display
-from crossbook_common.records.rows import NANOSECONDS, BalanceRow, Candle, FillRow, TradeRow
+from crossbook_common.records.matcher_rows import Candle, TradeRow
+from crossbook_common.records.orders import Order
+from crossbook_common.records.settlement_rows import BalanceRow, Fill
 from crossbook_common.v1 import admin_pb2, market_data_pb2, types_pb2
 from crossbook_common.values.money import power_of_ten
+from crossbook_common.values.price import Price
+from crossbook_common.values.times import NANOSECONDS
 
 
 def timestamp(nanoseconds: int) -> Timestamp:
@@ -38,6 +41,9 @@ def order(state: Order, units: Converter | None) -> types_pb2.Order:
     def amount(atoms: int, of_base: bool) -> str:
         return str(atoms) if units is None else units.amount(atoms, of_base)
 
+    def price(value: Price) -> str:
+        return value.text if units is None else units.price(value)
+
     quantity = str if units is None else units.quantity
     message = types_pb2.Order(
         account=terms.account,
@@ -46,7 +52,7 @@ def order(state: Order, units: Converter | None) -> types_pb2.Order:
         quote_denom=terms.quote,
         side=_side(terms.buy),
         type=types_pb2.ORDER_TYPE_MARKET if terms.market else types_pb2.ORDER_TYPE_LIMIT,
-        price=state.price.text if units is None else units.price(state.price),
+        price=price(state.price),
         quantity=quantity(state.quantity),
         sequence=state.sequence,
         remaining_quantity=quantity(state.remaining()),
@@ -59,9 +65,7 @@ def order(state: Order, units: Converter | None) -> types_pb2.Order:
         number=state.ref,
         create_time=timestamp(state.created) if state.created else None,
         update_time=timestamp(state.updated) if state.updated else None,
-        stop_price=terms.stop_price.text if units is None else units.price(terms.stop_price),
-        display_quantity=quantity(terms.display_quantity) if terms.display_quantity else "",
-        quote_quantity=amount(terms.quote_quantity, False) if terms.quote_quantity else "",
+        **optional_terms.spelled(terms, price, quantity, lambda atoms: amount(atoms, False)),
         **choices,
     )
     if terms.good_til_height:
@@ -73,14 +77,14 @@ def order(state: Order, units: Converter | None) -> types_pb2.Order:
 
 def balance(denom: str, row: BalanceRow, decimals: int = 0) -> types_pb2.Balance:
     """0 decimals gives atoms."""
-    total, locked, frozen = int(row.total), int(row.locked), int(row.frozen)
+    total, locked, frozen = row.total, row.locked, row.frozen
     return types_pb2.Balance(
         denom=denom,
         total=amount_to_display(total, decimals),
         locked=amount_to_display(locked, decimals),
         frozen=amount_to_display(frozen, decimals),
         available=amount_to_display(max(0, total - locked - frozen), decimals),
-        expected_to_receive=amount_to_display(int(row.expected), decimals),
+        expected_to_receive=amount_to_display(row.expected, decimals),
     )
 
 
@@ -97,10 +101,8 @@ def _reduced_price(base_atoms: int, quote_atoms: int, units: Converter) -> types
     )
 
 
-def fill(row: FillRow, units: Converter) -> types_pb2.Fill:
-    base_atoms, quote_atoms = map(
-        int, (row.received, row.sent) if row.buy else (row.sent, row.received)
-    )
+def fill(row: Fill, units: Converter) -> types_pb2.Fill:
+    base_atoms, quote_atoms = (row.received, row.sent) if row.buy else (row.sent, row.received)
     return types_pb2.Fill(
         order_id=row.order_id,
         base_denom=row.base,
@@ -111,7 +113,7 @@ def fill(row: FillRow, units: Converter) -> types_pb2.Fill:
         price=_exact_price(base_atoms, quote_atoms, units),
         quantity=units.quantity(base_atoms),
         quote_quantity=units.amount(quote_atoms, False),
-        fee=units.amount(int(row.fee), row.buy),
+        fee=units.amount(row.fee, row.buy),
         time=timestamp(row.time),
         order_number=row.order_number,
     )
@@ -127,7 +129,7 @@ def _base_is_first(units: Converter) -> bool:
 
 
 def trade(trade_id: int, row: TradeRow, units: Converter) -> market_data_pb2.Trade:
-    base_atoms, quote_atoms = _as_seen(int(row.first_atoms), int(row.second_atoms), units)
+    base_atoms, quote_atoms = _as_seen(row.first_atoms, row.second_atoms, units)
     return market_data_pb2.Trade(
         trade_id=trade_id,
         price=_exact_price(base_atoms, quote_atoms, units),

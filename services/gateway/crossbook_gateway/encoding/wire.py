@@ -7,10 +7,13 @@ text with one character for each byte, since every field is ASCII. Tests hold it
 
 from typing import Final
 
-from crossbook_common.domain.order import UNFILLED, Order, Terms
-from crossbook_common.records.rows import NANOSECONDS
+from crossbook_common.domain import optional_terms
+from crossbook_common.records.orders import Order, Terms
+from crossbook_common.v1 import types_pb2
 from crossbook_common.values.money import plain
+from crossbook_common.values.order_enums import UNFILLED
 from crossbook_common.values.price import Price
+from crossbook_common.values.times import NANOSECONDS
 from crossbook_gateway.fields import BUY, LIMIT, MARKET, SELL
 
 _CHARACTERS: Final = [chr(byte) for byte in range(256)]
@@ -26,7 +29,7 @@ def order_fields(order: Order, display: bool, base: int, quote: int) -> str:
     shortfall = f"\x80\x02{varint(order.why_short())}" if order.status is UNFILLED else ""
     good_til = _good_til(terms.good_til_height, terms.good_til_time)
     price = _price(order.price, display, base - quote)
-    kind_fields = "" if terms.is_plain() else _kind_fields(terms, display, base, quote)
+    optional = _optional_fields(terms, display, base, quote) if terms.has_optional_fields() else ""
     created = f"\x92\x02{_sized_timestamp(order.created)}" if order.created else ""
     updated = f"\x9a\x02{_sized_timestamp(order.updated)}" if order.updated else ""
     return (
@@ -41,16 +44,19 @@ def order_fields(order: Order, display: bool, base: int, quote: int) -> str:
         f"\x82\x01{amount(order.received, gained)}"
         f"\x88\x01{varint(terms.self_trade)}\x92\x01{amount(order.fee, gained)}"
         f"\x98\x01{varint(order.maker_fee_bps)}\xa0\x01{varint(order.taker_fee_bps)}"
-        f"{kind_fields}{shortfall}\x88\x02{varint(order.ref)}{created}{updated}"
+        f"{optional}{shortfall}\x88\x02{varint(order.ref)}{created}{updated}"
     )
 
 
-def _kind_fields(terms: Terms, display: bool, base: int, quote: int) -> str:
-    if terms.display_quantity:
-        return f"\xb2\x01{amount(terms.display_quantity, base)}"
-    if terms.quote_quantity:
-        return f"\xba\x01{amount(terms.quote_quantity, quote)}"
-    return f"\xaa\x01{sized(_price(terms.stop_price, display, base - quote))}"
+def _optional_fields(terms: Terms, display: bool, base: int, quote: int) -> str:
+    """Few orders have any, so the protobuf library writes these."""
+    fields = optional_terms.spelled(
+        terms,
+        lambda price: _price(price, display, base - quote),
+        lambda atoms: plain(atoms, -base),
+        lambda atoms: plain(atoms, -quote),
+    )
+    return types_pb2.Order(**fields).SerializeToString().decode("latin-1")
 
 
 def _price(price: Price, display: bool, shift: int) -> str:

@@ -17,8 +17,8 @@ from crossbook_common.history.archive import (
     TradeFeesRecord,
     pair_columns,
 )
-from crossbook_common.records.rows import DAY, NANOSECONDS
 from crossbook_common.values.errors import Reason, Refusal
+from crossbook_common.values.times import DAY, NANOSECONDS
 from crossbook_gateway.history.page_tokens import Bookmark, Find, Found, read_page
 
 _DAY = DAY * NANOSECONDS

@@ -15,13 +15,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
-import orjson
 from google.protobuf.timestamp_pb2 import Timestamp
 
 from crossbook_bus.errors import Unavailable
+from crossbook_bus.formats import Format
 from crossbook_bus.topology import Address
 from crossbook_common.history.archive import LARGEST, Archive, Record, Search
-from crossbook_common.history.emitter import EmitterRow
+from crossbook_common.records.history_entries import EmitterRow
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Reason, Refusal, invalid, upgrade_needed
 from crossbook_gateway import fields
@@ -87,21 +87,19 @@ def _clamped(time: int) -> int:
 
 
 class HistoryReader:
-    def __init__(
-        self, state: State, archive: Archive | None, is_format_1: Callable[[], bool]
-    ) -> None:
-        self._state, self._archive, self._is_format_1 = state, archive, is_format_1
+    def __init__(self, state: State, archive: Archive | None, format: Callable[[], Format]) -> None:
+        self._state, self._archive, self._format = state, archive, format
         self._entries = SharedQuestion(lambda shards: self._need_archive().entries(shards))
         # These searches are under way, by their payers' names. They outlive a call that is dropped.
         self._searching: dict[str, asyncio.Task[Any]] = {}
 
     @property
     def is_kept(self) -> bool:
-        return self._archive is not None and not self._is_format_1()
+        return self._archive is not None and self._format().has_history
 
     def _need_archive(self) -> Archive:
-        if self._is_format_1():
-            raise upgrade_needed("the history")
+        if not self._format().has_history:
+            raise upgrade_needed("the history", self._format().version)
         if self._archive is None:
             raise Refusal(
                 Reason.NO_HISTORY,
@@ -222,7 +220,7 @@ class HistoryReader:
     async def _written_by(self, shard: Address) -> int:
         """At least 1, since no history has a shard's rows until its books have opened."""
         row = await self._state.row(shard, row_keys.EMITTER)
-        return 1 if row is None else EmitterRow(*orjson.loads(row)).entries
+        return 1 if row is None else EmitterRow.loads(row).entries
 
     async def _check_not_ahead(self, has: Offsets, written: Offsets) -> None:
         """The history finds this out too, but only once it runs."""

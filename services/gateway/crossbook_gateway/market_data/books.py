@@ -2,12 +2,9 @@
 
 from functools import partial
 
-import orjson
-
-from crossbook_common.records.rows import RestingRow
+from crossbook_common.records.matcher_rows import RestingRow
 from crossbook_common.v1 import market_data_pb2 as api
 from crossbook_common.values import row_keys
-from crossbook_common.values.price import parse_price
 from crossbook_gateway import fields
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.permissions import Who, rpc
@@ -81,10 +78,10 @@ class BookViews:
         orders = [
             api.BookOrder(
                 sequence=order.sequence,
-                price=units.price(parse_price(order.price)),
-                remaining_quantity=units.quantity(int(order.remaining)),
+                price=units.price(order.price),
+                remaining_quantity=units.quantity(order.remaining),
             )
-            for order in (RestingRow(*orjson.loads(row)) for _, row in rows)
+            for order in (RestingRow.loads(row) for _, row in rows)
         ]
         return api.ListBookOrdersResponse(orders=orders, next_page_token=token)
 

@@ -1,8 +1,9 @@
 """Candles of any offered width, merged from the widths that matchers store."""
 
 from crossbook_bus.runtime.ports import Scan
-from crossbook_common.records.rows import CANDLE_WIDTHS, DAY, HOUR, MINUTE, Candle
+from crossbook_common.records.matcher_rows import CANDLE_WIDTHS, Candle
 from crossbook_common.values import row_keys
+from crossbook_common.values.times import DAY, HOUR, MINUTE
 from crossbook_gateway import fields
 
 # In seconds, by the API's CandleInterval.
@@ -23,7 +24,7 @@ def scan(base: str, quote: str, width: int, start: int, end: int, limit: int) ->
 
 
 def parsed(rows: list[tuple[str, str]]) -> list[Candle]:
-    return [Candle.parse(row) for _, row in rows]
+    return [Candle.loads(row) for _, row in rows]
 
 
 def merge(newest_first: list[Candle], width: int, origin: int = 0) -> list[Candle]:
@@ -32,7 +33,7 @@ def merge(newest_first: list[Candle], width: int, origin: int = 0) -> list[Candl
     for part in reversed(newest_first):
         start = part.start - (part.start - origin) % width
         if not merged or merged[-1].start != start:
-            merged.append(Candle(start, part.open))
+            merged.append(Candle.empty(start, part.open))
         merged[-1].absorb(part)
     return merged
 

@@ -8,7 +8,7 @@ from crossbook_bus.errors import Unavailable
 from crossbook_bus.runtime.ports import Rows
 from crossbook_common.domain.catalog import CORE, Catalog, parse_asset
 from crossbook_common.domain.grid import Grid, normalized
-from crossbook_common.records.rows import BlockRow
+from crossbook_common.records.expiry_rows import BlockRow
 from crossbook_common.sharding import EXPIRY_SHARD, MATCHER, REGISTRY_SHARD
 from crossbook_common.v1 import market_data_pb2 as api
 from crossbook_common.values import names, row_keys
@@ -105,5 +105,6 @@ class CatalogViews:
         row = reading.rows.get(row_keys.COUNTERS)
         if row is None:
             raise Unavailable("no block is known yet; is the expiry worker running?")
-        block = self._newest_block = max(self._newest_block, BlockRow(*orjson.loads(row)))
+        seen = (self._newest_block, BlockRow.loads(row))
+        block = self._newest_block = max(seen, key=lambda one: (one.height, one.time))
         return api.GetBlockResponse(height=block.height, time=to_proto.timestamp(block.time))

@@ -8,14 +8,13 @@ from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
-import orjson
 from sortedcontainers import SortedDict
 
 from crossbook_common.domain.units import Converter, to_significant_digits
-from crossbook_common.records.rows import LevelRow
+from crossbook_common.records.matcher_rows import LevelRow
 from crossbook_common.v1 import market_data_pb2 as api
 from crossbook_common.values.money import decimal_parts
-from crossbook_common.values.price import MAX_DIGITS, MAX_EXPONENT, Price, parse_price
+from crossbook_common.values.price import MAX_DIGITS, MAX_EXPONENT, Price
 
 # A level's rank is lower the better it is. A view's edge is the worst rank that it shows.
 SHOWS_NONE, _SHOWS_ALL = -(10**30), 10**30
@@ -43,24 +42,24 @@ def spelled(level: Level, units: Converter) -> api.Level:
 
 
 def as_placed(row: str, bids: bool) -> Part:
-    stored = LevelRow(*orjson.loads(row))
-    return _part(parse_price(stored.price), int(stored.quantity), stored.orders, bids)
+    stored = LevelRow.loads(row)
+    return _part(stored.price, stored.quantity, stored.orders, bids)
 
 
 def as_met(row: str, bids: bool) -> Part:
     """Only what a taker can get."""
-    stored = LevelRow(*orjson.loads(row))
-    quantity = int(stored.quantity) - int(stored.dust)
-    return _part(parse_price(stored.price), quantity, stored.orders, bids)
+    stored = LevelRow.loads(row)
+    quantity = stored.quantity - stored.dust
+    return _part(stored.price, quantity, stored.orders, bids)
 
 
 def folded(row: str, bids: bool, tick: Fraction) -> Part | None:
     """A level of the inverse book. It is rounded against the viewer, who then never finds less, or
     at a worse price, than was shown."""
-    stored = LevelRow(*orjson.loads(row))
-    price = parse_price(stored.price)
+    stored = LevelRow.loads(row)
+    price = stored.price
     shown = _inverted(price, bids, tick)
-    units = (int(stored.quantity) - int(stored.dust)) // price.denominator
+    units = (stored.quantity - stored.dust) // price.denominator
     return None if shown is None else _part(shown, units * price.numerator, stored.orders, bids)
 
 

@@ -7,12 +7,10 @@ from fractions import Fraction
 from functools import partial
 from typing import NamedTuple
 
-import orjson
-
 from crossbook_bus.feed.update import Update
 from crossbook_bus.runtime.ports import Scan
 from crossbook_common.domain.catalog import Catalog
-from crossbook_common.records.rows import PairRow
+from crossbook_common.records.matcher_rows import PairRow
 from crossbook_common.sharding import REGISTRY_SHARD, matcher_of
 from crossbook_common.values import row_keys
 from crossbook_gateway.access.caller import Caller
@@ -177,7 +175,7 @@ class LiveBook:
 
 
 def _counts(row: str | None) -> PairRow:
-    return _NEVER_USED if row is None else PairRow(*orjson.loads(row))
+    return _NEVER_USED if row is None else PairRow.loads(row)
 
 
 class LiveBooks:

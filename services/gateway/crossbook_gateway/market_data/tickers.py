@@ -9,10 +9,11 @@ from weakref import WeakKeyDictionary
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.ports import Rows, Scan
 from crossbook_common.domain.units import Converter, Units
-from crossbook_common.records.rows import DAY, MINUTE, NANOSECONDS, Candle, trade_row
+from crossbook_common.records.matcher_rows import Candle, TradeRow
 from crossbook_common.sharding import REGISTRY_SHARD, matcher_of
 from crossbook_common.v1 import market_data_pb2 as api
 from crossbook_common.values import row_keys
+from crossbook_common.values.times import DAY, MINUTE, NANOSECONDS
 from crossbook_gateway import fields
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.permissions import Who, rpc
@@ -139,7 +140,7 @@ class TickerViews:
             day=traded.day and to_proto.candle(traded.day, units),
             last_trade=next(
                 (
-                    to_proto.trade(row_keys.count_of(key), trade_row(row), units)
+                    to_proto.trade(row_keys.count_of(key), TradeRow.loads(row), units)
                     for key, row in traded.last
                 ),
                 None,

@@ -3,17 +3,16 @@
 from contextlib import AbstractContextManager
 from dataclasses import replace
 
-import orjson
-
 from crossbook_bus.feed.update import Update
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.ports import Scan
 from crossbook_bus.topology import Address
 from crossbook_common.history.archive import CandleRecord, Search, TradeRecord, pair_columns
-from crossbook_common.records.rows import NANOSECONDS, Candle, PairRow, TradeRow, trade_row
+from crossbook_common.records.matcher_rows import Candle, PairRow, TradeRow
 from crossbook_common.v1 import market_data_pb2 as api
 from crossbook_common.values import row_keys
 from crossbook_common.values.names import pair_name
+from crossbook_common.values.times import NANOSECONDS
 from crossbook_gateway import fields, metrics
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.permissions import Who, rpc
@@ -53,7 +52,7 @@ class TradeViews:
             rows, token = page.cut(await self._state.scan(shard, page.scan, caller))
             # A pair's newest trade always stays, and its first has the id 1.
             oldest = page.oldest_number(rows) if rows or request.page_token else 1
-            found = [(row_keys.count_of(key), trade_row(row)) for key, row in rows]
+            found = [(row_keys.count_of(key), TradeRow.loads(row)) for key, row in rows]
             return Recent(found, token, oldest if oldest > 1 else 0)
 
         search = Search(
@@ -85,7 +84,7 @@ class TradeViews:
         async def encode(rows: list[tuple[int, str]]) -> list[bytes]:
             return [
                 api.StreamTradesResponse(
-                    trades=[to_proto.trade(number, trade_row(row), units)],
+                    trades=[to_proto.trade(number, TradeRow.loads(row), units)],
                     last_trade_id=number,
                     marks=[mark_of(row)],
                 ).SerializeToString()
@@ -195,4 +194,4 @@ class TradeViews:
 
 
 def _last_trade_id(pair_row: str) -> int:
-    return PairRow(*orjson.loads(pair_row)).trades
+    return PairRow.loads(pair_row).trades

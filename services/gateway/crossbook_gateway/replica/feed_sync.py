@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager, suppress
 
 from crossbook_bus.envelope import Stamp, empty_record
 from crossbook_bus.errors import Unavailable
-from crossbook_bus.formats import FORMAT_1
+from crossbook_bus.formats import OLDEST, Format
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Log, Store
 from crossbook_bus.topology import Address, Topology
 from crossbook_gateway import metrics
@@ -17,10 +17,10 @@ from crossbook_gateway.replica.offsets import Offsets, SharedQuestion
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.001, 0.05
 # A feed that has not caught up in this many seconds is passed over for a checkpoint that has.
 _FEED_PATIENCE = 1.0
-# Between two looks at whether the feeds are keeping up. In format 1, streams hear of nothing else.
-_LOOK_SECONDS, _FORMAT_1_LOOK_SECONDS = 0.5, 0.025
+# Between two looks at whether the feeds are keeping up. With no feeds, streams hear nothing else.
+_LOOK_SECONDS, _NO_FEED_LOOK_SECONDS = 0.5, 0.025
 # A request for a checkpoint tells no time, and a shard of any format reads it.
-_NUDGE = Stamp(0, FORMAT_1)
+_NUDGE = Stamp(0, OLDEST)
 
 
 class FeedSync:
@@ -28,14 +28,17 @@ class FeedSync:
         self.topology = topology
         self.feeds = {shard: Feed(topology.exchange_id) for shard in topology.shards()}
         self._follower = Follower(log, topology, self.feeds)
-        # Shards of format 1 have no feed. Until this is set, they are asked for checkpoints.
+        # Until this is set, the shards have no feeds, and are asked for checkpoints instead.
         self.has_feeds = asyncio.Event()
-        if topology.version != FORMAT_1:
-            self.has_feeds.set()
+        self.follow(topology.format)
         self._ends, self._saved = SharedQuestion(log.ends), SharedQuestion(store.offsets)
         self._log, self._patience, self._now = log, patience, asyncio.get_running_loop().time
         # The offset that each shard was last asked to checkpoint.
         self._nudged: Offsets = {}
+
+    def follow(self, format: Format) -> None:
+        if format.has_feed:
+            self.has_feeds.set()
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
@@ -48,7 +51,7 @@ class FeedSync:
         """A silent feed may be a broken one, and streams must not take the silence for news."""
         feed, lag, confirmed = self.feeds[shard], metrics.FeedLag(shard), self._now()
         while True:
-            every = _LOOK_SECONDS if self.has_feeds.is_set() else _FORMAT_1_LOOK_SECONDS
+            every = _LOOK_SECONDS if self.has_feeds.is_set() else _NO_FEED_LOOK_SECONDS
             # All shards at the same moment, so that they share one question.
             await asyncio.sleep(1.5 * every - (self._now() + every / 2) % every)
             try:

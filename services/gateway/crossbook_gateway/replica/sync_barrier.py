@@ -3,12 +3,10 @@
 import asyncio
 from collections.abc import Sequence
 
-import orjson
-
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.runtime.ports import Scan
 from crossbook_bus.topology import Address
-from crossbook_common.records.rows import BacklogRow
+from crossbook_common.records.matcher_rows import BacklogRow
 from crossbook_common.sharding import MATCHER, REGISTRY, SETTLEMENT, matcher_of
 from crossbook_common.v1 import admin_pb2 as api
 from crossbook_common.values import row_keys
@@ -66,4 +64,4 @@ class SyncBarrier:
 
 
 def _since(row: str) -> int:
-    return BacklogRow(*orjson.loads(row)).since
+    return BacklogRow.loads(row).since

@@ -4,13 +4,13 @@ from collections import OrderedDict
 from heapq import heapify, heapreplace
 from typing import Final, final
 
-import orjson
 from mypy_extensions import mypyc_attr
 
-from crossbook_bus.core import Table, encode
+from crossbook_bus.core import Table
 from crossbook_bus.errors import Fault
-from crossbook_common.records.messages import Command, Place, Timed, parse
+from crossbook_common.records.messages import Command, Place, Timed
 from crossbook_common.records.request_context import UNLIMITED, RequestContext
+from crossbook_common.records.settlement_rows import WaitingRow
 from crossbook_common.values import row_keys
 
 
@@ -74,8 +74,8 @@ class WaitingCommands:
         queue = self._queue(turn.command.account)
         turn.serial = queue.last().serial + 1 if queue.turns else 0
         queue.add(turn)
-        message = turn.command if turn.context is UNLIMITED else Timed(turn.context, turn.command)
-        self.table.put(self._key(turn), f"[{encode(turn.gateway)},{message.json()}]")
+        message = turn.command if turn.context is UNLIMITED else Timed(turn.command, turn.context)
+        self.table.put(self._key(turn), WaitingRow(turn.gateway, message).json())
 
     def leave(self, turn: QueuedCommand) -> None:
         queue = self.queues[turn.command.account]
@@ -98,13 +98,13 @@ class WaitingCommands:
 
     def restored(self) -> None:
         for key, row in self.table.rows.items():
-            gateway, stored = orjson.loads(row)
-            message, context = parse(stored), UNLIMITED
+            stored = WaitingRow.loads(row)
+            message, context = stored.message, UNLIMITED
             if isinstance(message, Timed):
                 context, message = message.context, message.request
             if not isinstance(message, Command):
                 raise Fault(f"the checkpoint row {key} holds no command")
-            turn = QueuedCommand(gateway, message, context)
+            turn = QueuedCommand(stored.gateway, message, context)
             turn.serial = row_keys.count_of(key)
             self._queue(message.account).add(turn)
 

@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from typing import Final, final
 
-import orjson
-
 from crossbook_bus.core import Changes
 from crossbook_bus.errors import Fault
-from crossbook_common.records.rows import BALANCE_UPDATE, BalanceRow
+from crossbook_bus.formats import Format
+from crossbook_common.records.account_updates import AccountUpdate, BalanceUpdate, DenomBalance
+from crossbook_common.records.settlement_rows import BalanceRow
 from crossbook_common.values import row_keys
-from crossbook_common.values.json_text import numeral
 from crossbook_settlement.recent.account_updates import AccountStream, AccountUpdates
 
 
@@ -74,21 +73,18 @@ class Balance:
     def is_empty(self) -> bool:
         return not (self.total or self.frozen or self.expected or self.whitelist_limit)
 
-    def json(self) -> str:
-        """A BalanceRow."""
-        return (
-            f'["{self.total}","{self.locked}","{numeral(self.frozen)}","{numeral(self.expected)}",'
-            f'"{numeral(self.whitelist_limit)}"]'
-        )
+    def row(self) -> BalanceRow:
+        return BalanceRow(self.total, self.locked, self.frozen, self.expected, self.whitelist_limit)
 
 
 @final
 class Ledger:
-    def __init__(self) -> None:
+    def __init__(self, format: Format) -> None:
         self.accounts: Final[dict[str, Account]] = {}
         self.journal: Final = AccountUpdates()
-        # The shard's time.
+        # The shard's core keeps these two current, for all of its parts.
         self.now = 0
+        self.format = format
         self._changed: Final[list[Balance]] = []
         self._unreported: Final[list[Balance]] = []
 
@@ -134,37 +130,37 @@ class Ledger:
         if account.stream is None:
             account.stream = self.journal.begin(account.name)
 
-    def report(self, account: Account, kind: str, row: str) -> None:
+    def report(self, account: Account, update: AccountUpdate) -> None:
         if account.stream is not None:
-            self.journal.add(account.stream, kind, row, self.now)
+            self.journal.add(account.stream, update, self.now, self.format.groups_account_updates)
 
     def end_reports(self) -> None:
         """Called after each message. Balances wait for it, so that no half-made change is shown."""
         if self._unreported:
             for balance in self._unreported:
-                row = f'["{balance.denom}",{balance.json()[1:]}'
-                self.report(balance.account, BALANCE_UPDATE, row)
+                update = BalanceUpdate(DenomBalance(balance.denom, balance.row()))
+                self.report(balance.account, update)
             self._unreported.clear()
         self.journal.end_rows(self.now)
 
     def take_changes(self, changes: Changes) -> None:
         for balance in self._changed:
             balance.changed = False
-            changes[balance.key] = None if balance.is_empty() else balance.json()
+            changes[balance.key] = None if balance.is_empty() else balance.row().json()
         self._changed.clear()
 
     def rows(self) -> Iterator[tuple[str, str]]:
         for account in self.accounts.values():
             for balance in account.balances.values():
                 if not balance.is_empty():
-                    yield balance.key, balance.json()
+                    yield balance.key, balance.row().json()
 
     def restore_balance(self, key: str, row: str) -> None:
         _, account, denom = key.split(" ")
-        balance, stored = self.account(account).balance(denom), BalanceRow(*orjson.loads(row))
-        balance.total, balance.locked = int(stored.total), int(stored.locked)
-        balance.frozen, balance.expected = int(stored.frozen), int(stored.expected)
-        balance.whitelist_limit = int(stored.whitelist_limit)
+        balance, stored = self.account(account).balance(denom), BalanceRow.loads(row)
+        balance.total, balance.locked = stored.total, stored.locked
+        balance.frozen, balance.expected = stored.frozen, stored.expected
+        balance.whitelist_limit = stored.whitelist_limit
 
     def restored(self) -> None:
         for key, cursor in self.journal.ends.rows.items():

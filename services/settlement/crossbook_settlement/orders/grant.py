@@ -10,9 +10,11 @@ from typing import Final, final
 from mypy_extensions import mypyc_attr
 
 from crossbook_common.domain import placeholders
-from crossbook_common.domain.order import ALO, Terms, receives, spends
+from crossbook_common.domain.order_rules import receives, spends
 from crossbook_common.records.messages import Grant
+from crossbook_common.records.orders import Terms
 from crossbook_common.values.errors import Reason
+from crossbook_common.values.order_enums import ALO
 from crossbook_common.values.price import Price
 from crossbook_settlement.ledger.balances import Account, Balance, Ledger
 from crossbook_settlement.ledger.pair_configs import PairConfig, PairConfigs

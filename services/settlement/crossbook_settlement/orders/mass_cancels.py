@@ -2,10 +2,9 @@
 
 from typing import Final, final
 
-import orjson
-
-from crossbook_bus.core import Outbox, Table, encode
+from crossbook_bus.core import Outbox, Table
 from crossbook_common.records.messages import ValueReply
+from crossbook_common.records.settlement_rows import MassCancelRow
 from crossbook_common.values import row_keys
 
 
@@ -17,16 +16,17 @@ class MassCancels:
 
     def begin(self, ticket: int, gateway: str, call: int, removals: int, canceled: int) -> None:
         if removals:
-            row = encode([gateway, call, removals, canceled])
+            row = MassCancelRow(gateway, call, removals, canceled).json()
             self.table.put(f"{row_keys.MASS_CANCEL} {ticket}", row)
         else:
             self._outbox.reply(gateway, ValueReply(call, canceled))
 
     def count(self, ticket: int, was_canceled: bool) -> None:
         key = f"{row_keys.MASS_CANCEL} {ticket}"
-        gateway, call, left, canceled = orjson.loads(self.table.rows[key])
-        if left > 1:
-            self.table.put(key, encode([gateway, call, left - 1, canceled + was_canceled]))
+        row = MassCancelRow.loads(self.table.rows[key])
+        row.left, row.canceled = row.left - 1, row.canceled + was_canceled
+        if row.left:
+            self.table.put(key, row.json())
         else:
             self.table.drop(key)
-            self._outbox.reply(gateway, ValueReply(call, canceled + was_canceled))
+            self._outbox.reply(row.gateway, ValueReply(row.call, row.canceled))

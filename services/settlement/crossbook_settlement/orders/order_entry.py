@@ -9,7 +9,7 @@ from typing import Final, final
 from crossbook_bus.core import Outbox
 from crossbook_bus.message import Message
 from crossbook_bus.topology import Topology
-from crossbook_common.domain.order import CANCELED, Order, Terms
+from crossbook_common.records.account_updates import OrderUpdate
 from crossbook_common.records.messages import (
     FENCE,
     Amend,
@@ -23,11 +23,12 @@ from crossbook_common.records.messages import (
     Place,
     Remove,
 )
+from crossbook_common.records.orders import Order, Terms
 from crossbook_common.records.request_context import RequestContext
-from crossbook_common.records.rows import ORDER_UPDATE
 from crossbook_common.sharding import MATCHER
 from crossbook_common.values.errors import Reason, Refusal, overloaded
 from crossbook_common.values.names import pair_name
+from crossbook_common.values.order_enums import CANCELED
 from crossbook_settlement.ledger.balances import Account, Ledger, PairOrders
 from crossbook_settlement.ledger.pair_configs import PairConfig, PairConfigs
 from crossbook_settlement.orders.grant import grant_amendment, grant_entry, hold_for
@@ -68,8 +69,6 @@ class OrderEntry:
     ) -> None:
         # Tickets step by the number of shards, so each is unique and names its shard.
         self.last_ticket = index
-        self.tells_repeats = True
-        self.marks_brakes = True
         self._stride: Final[int] = topology.partitions
         self._matchers: Final = outbox.to_each(topology, MATCHER)
         self._outbox: Final = outbox
@@ -102,7 +101,8 @@ class OrderEntry:
                 return False
             _check_same(known, terms)
             self._outbox.reply(
-                gateway, OrderReply(command.call, known.frozen(), self.tells_repeats)
+                gateway,
+                OrderReply(command.call, known.frozen(), self._ledger.format.reports_repeats),
             )
             return True
         listing = self._check_new(terms, context)
@@ -142,12 +142,14 @@ class OrderEntry:
         order = self._new_order(self.next_ticket(), terms, listing)
         order.status = CANCELED
         self._orders.remember(order)
-        self._ledger.report(account, ORDER_UPDATE, order.json())
+        self._ledger.report(account, OrderUpdate(order))
         self._outbox.reply(gateway, OrderReply(command.call, order))
         return True
 
     def _new_order(self, ref: int, terms: Terms, listing: PairConfig) -> Order:
-        order = Order(ref, terms, listing.maker_fee_bps, listing.taker_fee_bps)
+        order = Order(
+            ref, terms, listing.maker_fee_bps, listing.taker_fee_bps, terms.price, terms.quantity
+        )
         order.created = order.updated = self._orders.time()
         return order
 
@@ -215,7 +217,9 @@ class OrderEntry:
             REMOVE, gateway, call, live.spent.account, terms.order_id, order.ref
         )
         matcher = self._listings.of(terms.base, terms.quote).matcher
-        self._send_remove(pending, matcher, part_of, priority and self.marks_brakes)
+        self._send_remove(
+            pending, matcher, part_of, priority and self._ledger.format.has_priority_commands
+        )
 
     def _send_remove(
         self, pending: PendingRequest, matcher: int, part_of: int, priority: bool

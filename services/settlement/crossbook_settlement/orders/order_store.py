@@ -4,20 +4,27 @@ from collections.abc import Iterator
 from enum import IntEnum
 from typing import Any, Final, final
 
-import orjson
 from mypy_extensions import mypyc_attr
 
-from crossbook_bus.core import Changes, encode
+from crossbook_bus.core import Changes
 from crossbook_bus.errors import Fault
-from crossbook_common.domain.order import PENDING, Order, is_live
-from crossbook_common.history.emitter import HistoryEmitter, order_entry
+from crossbook_common.history.emitter import HistoryEmitter
+from crossbook_common.records.history_entries import OrderChanged
 from crossbook_common.records.messages import FENCE
-from crossbook_common.records.rows import LiveRow, closed_order
+from crossbook_common.records.orders import Order
+from crossbook_common.records.settlement_rows import (
+    Amendment,
+    ClosedOrderRow,
+    HoldAmounts,
+    HoldDenoms,
+    HoldRow,
+    OpenOrderRow,
+    PendingRequestRow,
+)
 from crossbook_common.values import row_keys
-from crossbook_common.values.json_text import boolean, numeral
-from crossbook_common.values.money import read_amount
 from crossbook_common.values.names import pair_name
-from crossbook_common.values.price import NO_PRICE, parse_price
+from crossbook_common.values.order_enums import PENDING, is_live
+from crossbook_common.values.price import NO_PRICE
 from crossbook_settlement.ledger.balances import Account, Balance, Ledger, PairOrders
 from crossbook_settlement.orders.cold_orders import ColdOrders
 from crossbook_settlement.orders.grant import Hold
@@ -52,8 +59,8 @@ class LiveOrder:
         # Of the received asset: only then is `expected` kept.
         self.whitelisting: Final = whitelisting
         self.changed = False
-        # The order's JSON, from when it has come to rest until it next changes or is saved.
-        self.json = ""
+        # This frozen copy is kept from when the order comes to rest until it changes or is saved.
+        self.settled: Order | None = None
         self.expected = 0
         self.reserved = spent
         self.reserve = 0
@@ -103,14 +110,13 @@ class OrderStore:
         self.pending: Final[dict[int, PendingRequest]] = {}
         self.closed_index: Final = ClosedIndex()
         self.closed: Final = RecentRows(emitter, self.closed_index)
-        self.keeps_times = True
         self._ledger: Final = ledger
         self._emitter: Final = emitter
         self._changed: Final[list[LiveOrder]] = []
         self._saved_tickets: list[int] = []
 
     def time(self) -> int:
-        return self._ledger.now if self.keeps_times else 0
+        return self._ledger.now if self._ledger.format.has_order_details else 0
 
     def stay_in_flight(self, ticket: int, landed: PendingRequest) -> None:
         """As a fence, so that its account's commands that depend on the outcome go on waiting."""
@@ -143,7 +149,7 @@ class OrderStore:
 
     def find_closed(self, account: Account, order_id: str) -> Order | None:
         row = self.closed.find(row_keys.of_account(row_keys.CLOSED_ORDER, account.name, order_id))
-        return None if row is None else closed_order(row)
+        return None if row is None else ClosedOrderRow.loads(row).order
 
     def add(self, live: LiveOrder) -> None:
         self._index(live)
@@ -175,23 +181,23 @@ class OrderStore:
 
     def rest(self, live: LiveOrder, settled: Order) -> None:
         self.note(live)
-        live.json = settled.json()
+        live.settled = settled
         if self._emitter.epoch:
-            self._emitter.write_json(order_entry(live.json))
+            self._emitter.write(OrderChanged(settled))
 
     def archive(self, live: LiveOrder, settled: Order) -> None:
         self.discard(live)
         self.remember(settled)
 
     def remember(self, order: Order) -> None:
-        account, row = order.terms.account, order.json()
+        account, serial = order.terms.account, self.closed.next_serial
         key = row_keys.of_account(row_keys.CLOSED_ORDER, account, order.terms.order_id)
         if self._emitter.epoch:
-            self._emitter.write_json(order_entry(row, self.closed.next_serial))
-        self.closed.add(account, key, row, self._ledger.now)
+            self._emitter.write(OrderChanged(order, serial))
+        self.closed.add(account, key, ClosedOrderRow(serial, order, self.time()).json())
 
     def note(self, live: LiveOrder) -> None:
-        live.json = ""
+        live.settled = None
         if not live.changed:
             live.changed = True
             self._changed.append(live)
@@ -210,7 +216,7 @@ class OrderStore:
                 row = _live_row(live)
                 changes[key], live.saved_in = row, table
                 self._let_sleep(live, row)
-            live.changed, live.json = False, ""
+            live.changed, live.settled = False, None
         self._changed.clear()
 
     def _let_sleep(self, live: LiveOrder, row: str) -> None:
@@ -229,11 +235,11 @@ class OrderStore:
                 changes[_key(live.saved_in, live)] = _live_row(live)
         for ticket in self._saved_tickets:
             if ticket not in self.pending:
-                changes[_flight_key(ticket)] = None
+                changes[_pending_key(ticket)] = None
         for ticket, pending in self.pending.items():
             if not pending.saved:
                 pending.saved = True
-                changes[_flight_key(ticket)] = _flight_row(pending)
+                changes[_pending_key(ticket)] = _pending_row(pending)
         self._saved_tickets = list(self.pending)
 
     def rows(self) -> Iterator[tuple[str, str]]:
@@ -245,7 +251,7 @@ class OrderStore:
             _, account, _, order_id, _ = row.split('"', 4)
             yield row_keys.of_account(row_keys.OPEN_ORDER, account, order_id), row
         for ticket, pending in self.pending.items():
-            yield _flight_key(ticket), _flight_row(pending)
+            yield _pending_key(ticket), _pending_row(pending)
 
     def restore_order(self, row: str) -> None:
         live = self._parse(row)
@@ -256,8 +262,8 @@ class OrderStore:
             self._let_sleep(live, row)
 
     def _parse(self, row: str) -> LiveOrder:
-        stored = LiveRow._make(orjson.loads(row))
-        order = Order.parse(stored.order)
+        stored = OpenOrderRow.loads(row)
+        order = stored.order
         terms = order.terms
         account = self._ledger.account(terms.account)
         base, quote = account.balance(terms.base), account.balance(terms.quote)
@@ -265,24 +271,23 @@ class OrderStore:
         live = LiveOrder(
             order, quote if terms.buy else base, base if terms.buy else quote, stored.whitelisting
         )
-        live.expected = read_amount(stored.expected)
-        live.reserved, live.reserve = (
-            account.balance(stored.reserve_denom),
-            read_amount(stored.reserve),
-        )
+        live.expected = stored.expected
+        live.reserved, live.reserve = account.balance(stored.reserve_denom), stored.reserve
         live.saved_in = _table(live)
         return live
 
-    def restore_flight(self, key: str, row: str) -> None:
+    def restore_pending(self, key: str, row: str) -> None:
         """Orders come before flights in key order, and flights oldest first."""
-        kind, gateway, call, name, order_id, ref, part_of, amendment, hold = orjson.loads(row)
-        account = self._ledger.account(name)
-        pending = PendingRequest(RequestKind(kind), gateway, call, account, order_id, ref)
-        pending.part_of, pending.saved = part_of, True
-        price, quantity, top_price, top_quantity = amendment
-        pending.price, pending.quantity = parse_price(price), read_amount(quantity)
-        pending.top_price, pending.top_quantity = parse_price(top_price), read_amount(top_quantity)
-        pending.hold = None if hold is None else _restore_hold(account, hold)
+        stored = PendingRequestRow.loads(row)
+        account, kind = self._ledger.account(stored.account), RequestKind(stored.kind)
+        pending = PendingRequest(
+            kind, stored.gateway, stored.call, account, stored.order_id, stored.ref
+        )
+        pending.part_of, pending.saved = stored.part_of, True
+        asked = stored.amendment
+        pending.price, pending.quantity = asked.price, asked.quantity
+        pending.top_price, pending.top_quantity = asked.top_price, asked.top_quantity
+        pending.hold = None if stored.hold is None else _restore_hold(account, stored.hold)
         if pending.kind is AMEND and self.has(pending.ref):
             self.live(pending.ref).amending = pending
         elif pending.kind is REMOVE and self.has(pending.ref):
@@ -315,39 +320,34 @@ def _key(table: str, live: LiveOrder) -> str:
 
 
 def _live_row(live: LiveOrder) -> str:
-    """A LiveRow."""
-    return (
-        f"[{live.json or live.order.json()},{boolean(live.whitelisting)},"
-        f'"{numeral(live.expected)}","{live.reserved.denom}","{live.reserve}"]'
-    )
+    order = live.settled or live.order
+    return OpenOrderRow(
+        order, live.whitelisting, live.expected, live.reserved.denom, live.reserve
+    ).json()
 
 
-def _flight_key(ticket: int) -> str:
+def _pending_key(ticket: int) -> str:
     return f"{row_keys.PENDING_REQUEST} {row_keys.counted(ticket)}"
 
 
-def _flight_row(pending: PendingRequest) -> str:
-    amendment = [
-        pending.price.text, str(pending.quantity),
-        pending.top_price.text, str(pending.top_quantity),
-    ]  # fmt: skip
-    return encode([
-        pending.kind, pending.gateway, pending.call, pending.account.name, pending.order_id, pending.ref,
-        pending.part_of, amendment, None if pending.hold is None else _hold_row(pending.hold),
-    ])  # fmt: skip
+def _pending_row(pending: PendingRequest) -> str:
+    asked = Amendment(pending.price, pending.quantity, pending.top_price, pending.top_quantity)
+    return PendingRequestRow(
+        int(pending.kind), pending.gateway, pending.call, pending.account.name, pending.order_id,
+        pending.ref, pending.part_of, asked, _hold_row(pending.hold) if pending.hold else None,
+    ).json()  # fmt: skip
 
 
-def _hold_row(hold: Hold) -> list[object]:
-    amounts = [hold.to_spend, hold.to_receive, hold.reserve, hold.reserve_held]
-    denoms = [hold.spent.denom, hold.gained.denom, hold.reserved.denom]
-    return [denoms, [str(amount) for amount in amounts], hold.slot]
+def _hold_row(hold: Hold) -> HoldRow:
+    denoms = HoldDenoms(hold.spent.denom, hold.gained.denom, hold.reserved.denom)
+    amounts = HoldAmounts(hold.to_spend, hold.to_receive, hold.reserve, hold.reserve_held)
+    return HoldRow(denoms, amounts, hold.slot)
 
 
-def _restore_hold(account: Account, row: list[Any]) -> Hold:
-    denoms, amounts, slot = row
-    spent, gained, reserved = [account.balance(denom) for denom in denoms]
-    hold = Hold(spent, gained)
-    hold.to_spend, hold.to_receive, hold.reserve, hold.reserve_held = [int(a) for a in amounts]
-    hold.reserved, hold.slot = reserved, slot
+def _restore_hold(account: Account, row: HoldRow) -> Hold:
+    hold = Hold(account.balance(row.denoms.spent), account.balance(row.denoms.gained))
+    hold.reserved, hold.slot = account.balance(row.denoms.reserved), row.slot
+    hold.to_spend, hold.to_receive = row.amounts.to_spend, row.amounts.to_receive
+    hold.reserve, hold.reserve_held = row.amounts.reserve, row.amounts.reserve_held
     hold.count(1)
     return hold

@@ -4,14 +4,12 @@ ever waits for the other's commands."""
 
 from typing import Final, final
 
-import orjson
-
-from crossbook_bus.core import Outbox, Table, encode
+from crossbook_bus.core import Outbox, Table
 from crossbook_bus.errors import Fault
 from crossbook_bus.topology import Topology
 from crossbook_common.domain.catalog import Catalog, Feature
 from crossbook_common.records.messages import PAYMENT, Declined, Done, Offer, Transfer, ValueReply
-from crossbook_common.records.rows import ReferenceRow
+from crossbook_common.records.settlement_rows import ReferenceRow
 from crossbook_common.sharding import SETTLEMENT, settlement_of
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Reason, Refusal, overloaded
@@ -46,14 +44,14 @@ class AccountTransfers:
 
     def offer(self, transfer: Transfer, balance: Balance, signer: str) -> None:
         """For one that the payer can afford, under a reference that is free."""
-        account, amount = balance.account, str(transfer.amount)
+        account, amount = balance.account, transfer.amount
         pending = PendingRequest(
             PAY, transfer.gateway, transfer.call, account, transfer.reference, 0
         )
         hold = pending.hold = Hold(balance, balance)
         hold.to_spend = transfer.amount
-        pending = [PAYMENT, transfer.denom, amount, transfer.payee, True]
-        self._references.put(_key(pending), encode(pending))
+        row = ReferenceRow(PAYMENT, transfer.denom, amount, transfer.payee, pending=True)
+        self._references.put(_key(pending), row.json())
         ticket = self._order_entry.next_ticket()
         self._order_entry.launch(ticket, pending)
         offer = Offer(
@@ -64,12 +62,12 @@ class AccountTransfers:
     def receive(self, offer: Offer) -> None:
         payee = self._ledger.account(offer.payee)
         try:
-            self._check_room(payee, offer.denom, int(offer.amount))
+            self._check_room(payee, offer.denom, offer.amount)
         except Refusal as refusal:
             self.decline(offer.ticket, refusal)
             self._ledger.forget_if_blank(payee)
             return
-        balance, amount = payee.balance(offer.denom), int(offer.amount)
+        balance, amount = payee.balance(offer.denom), offer.amount
         self._ledger.adjust(balance, amount, 0, 0)
         self._books.begin(balance, amount, PAYMENT, offer.payer, offer.reference, offer.signer)
         self._settlements[offer.ticket % len(self._settlements)].append(Done(offer.ticket, None, 0))
@@ -99,8 +97,9 @@ class AccountTransfers:
         hold.release(self._ledger)
         self._ledger.adjust(hold.spent, -hold.to_spend, 0, 0)
         self._books.pay(hold.spent, hold.to_spend, pending.order_id)
-        made = ReferenceRow(*orjson.loads(self._references.rows[key]))
-        self._references.put(key, encode([made.kind, made.denom, made.amount, made.payee]))
+        made = ReferenceRow.loads(self._references.rows[key])
+        made.pending = False
+        self._references.put(key, made.json())
         self.made += 1
         self._outbox.reply(pending.gateway, ValueReply(pending.call, False))
 

@@ -4,7 +4,7 @@ from typing import Final, final
 
 import orjson
 
-from crossbook_bus.core import Outbox, Table, encode
+from crossbook_bus.core import Outbox, Table
 from crossbook_bus.topology import Topology
 from crossbook_common.domain.catalog import Asset, Catalog, Feature
 from crossbook_common.records.messages import (
@@ -16,7 +16,7 @@ from crossbook_common.records.messages import (
     ValueReply,
     rejection,
 )
-from crossbook_common.records.rows import ReferenceRow
+from crossbook_common.records.settlement_rows import MovementResult, ReferenceRow
 from crossbook_common.sharding import REGISTRY_SHARD, settlement_of
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Reason, Refusal, invalid
@@ -43,8 +43,6 @@ class Transfers:
             topology, outbox, ledger, catalog, order_entry, books, self.references
         )
         self.books: Final = books
-        self.clawbacks_apart = True
-        self.tells_repeats = True
         self._topology: Final = topology
         self._outbox: Final = outbox
         self._ledger: Final = ledger
@@ -58,21 +56,20 @@ class Transfers:
         """False if it must wait for the account's requests in flight."""
         asset = self._catalog.asset(transfer.denom)
         balance = account.balance(asset.denom)
-        apart = transfer.kind == CLAWBACK and self.clawbacks_apart
+        apart = transfer.kind == CLAWBACK and self._ledger.format.separates_clawbacks
         key = (
             row_keys.clawback(account.name, asset.denom, transfer.reference)
             if apart
             else row_keys.of_account(row_keys.REFERENCE, account.name, transfer.reference)
         )
-        payee = [transfer.payee] if transfer.payee else []
-        row = encode([transfer.kind, transfer.denom, str(transfer.amount), *payee])
+        row = ReferenceRow(transfer.kind, transfer.denom, transfer.amount, transfer.payee).json()
         earlier = self.references.rows.get(key)
         if earlier == row:
             self._uncount(transfer)
             self._finish(transfer, asset, balance, 0, "")
             return True
         if earlier is not None:
-            was = ReferenceRow(*orjson.loads(earlier))
+            was = ReferenceRow.loads(earlier)
             if was.pending:
                 return False
             raise Refusal(
@@ -105,8 +102,7 @@ class Transfers:
     ) -> None:
         if transfer.kind == CLAWBACK:
             # A repeat takes the same road with nothing, so it is answered after the first arrives.
-            credit = Credit(asset.admin, asset.denom, moved, transfer.gateway, transfer.call)
-            credit.event = event
+            credit = Credit(asset.admin, asset.denom, moved, transfer.gateway, transfer.call, event)
             self._outbox.to(settlement_of(self._topology, asset.admin)).append(credit)
             return
         if transfer.payee:
@@ -114,22 +110,21 @@ class Transfers:
             return
         if moved and transfer.kind != DEPOSIT:
             self._release_supply(transfer)
-        repeated = [True] if self.tells_repeats and not moved else []
-        row: list[object] = orjson.loads(balance.json())
-        self._outbox.reply(transfer.gateway, ValueReply(transfer.call, [*row, *repeated]))
+        result = MovementResult(balance.row(), self._ledger.format.reports_repeats and not moved)
+        self._outbox.reply(transfer.gateway, ValueReply(transfer.call, orjson.loads(result.json())))
 
     def _uncount(self, transfer: Transfer) -> None:
         if transfer.in_supply:
             self._release_supply(transfer)
 
     def _release_supply(self, transfer: Transfer) -> None:
-        self._outbox.to(REGISTRY_SHARD).append(ReleaseSupply(transfer.denom, str(transfer.amount)))
+        self._outbox.to(REGISTRY_SHARD).append(ReleaseSupply(transfer.denom, transfer.amount))
 
     def credit(self, credit: Credit) -> None:
         balance = self._ledger.account(credit.account).balance(credit.denom)
         self._ledger.adjust(balance, credit.amount, 0, 0)
         self.books.credit(balance, credit)
-        repeated = True if self.tells_repeats and not credit.amount else None
+        repeated = True if self._ledger.format.reports_repeats and not credit.amount else None
         self._outbox.reply(credit.gateway, ValueReply(credit.call, repeated))
 
 

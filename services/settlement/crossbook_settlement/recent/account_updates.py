@@ -3,7 +3,12 @@
 from typing import Final, final
 
 from crossbook_bus.core import Table
-from crossbook_common.records.rows import MOST_UPDATES_A_ROW
+from crossbook_common.records.account_updates import (
+    MOST_UPDATES_A_ROW,
+    AccountUpdate,
+    row_of_one_update,
+    row_of_updates,
+)
 from crossbook_common.values import row_keys
 from crossbook_settlement.recent.recent_rows import RecentRows
 
@@ -35,14 +40,13 @@ class AccountUpdates:
         self.ends.put(stream.end_key, "0")
         return stream
 
-    def add(self, stream: AccountStream, kind: str, row: str, now: int) -> None:
-        update = f'["{kind}",{row}]'
-        if not self.history.by_account:
-            self._write(stream, 1, update)
+    def add(self, stream: AccountStream, update: AccountUpdate, now: int, in_groups: bool) -> None:
+        if not in_groups:
+            self._write(stream, 1, row_of_one_update(self.history.next_serial, update.json()))
             return
         if not stream.unwritten:
             self._begun.append(stream)
-        stream.unwritten.append(update)
+        stream.unwritten.append(update.json())
         if len(stream.unwritten) == MOST_UPDATES_A_ROW:
             self._end_row(stream, now)
 
@@ -54,12 +58,11 @@ class AccountUpdates:
             self._begun.clear()
 
     def _end_row(self, stream: AccountStream, now: int) -> None:
-        count = len(stream.unwritten)
-        # The time tells it from a like row in another history, as after a restore.
-        self._write(stream, count, f"[{count},{now},{','.join(stream.unwritten)}]")
+        row = row_of_updates(self.history.next_serial, now, stream.unwritten)
+        self._write(stream, len(stream.unwritten), row)
         stream.unwritten.clear()
 
-    def _write(self, stream: AccountStream, count: int, content: str) -> None:
+    def _write(self, stream: AccountStream, count: int, row: str) -> None:
         stream.end += count
         self.ends.put(stream.end_key, str(stream.end))
-        self.history.add(stream.account, stream.prefix + row_keys.counted(stream.end), content)
+        self.history.add(stream.account, stream.prefix + row_keys.counted(stream.end), row)

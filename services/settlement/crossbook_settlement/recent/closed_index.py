@@ -8,7 +8,7 @@ from collections import deque
 from typing import Final, final
 
 from crossbook_bus.core import Table
-from crossbook_common.records.rows import CLOSED_A_RUN, closed_entries
+from crossbook_common.records.settlement_rows import CLOSED_A_RUN, closed_entries, with_closed_entry
 from crossbook_common.values import row_keys
 
 
@@ -33,11 +33,11 @@ class ClosedIndex:
             runs = self._runs[account] = deque()
         if runs and runs[-1].count < CLOSED_A_RUN:
             run: _Run = runs[-1]
-            run.row = f"{run.row},{serial} {order_id}"
+            run.row = with_closed_entry(run.row, serial, order_id)
             run.count, run.last_serial = run.count + 1, serial
         else:
             key = row_keys.of_account(row_keys.CLOSED_INDEX, account, row_keys.counted(serial))
-            run = _Run(key, f"{serial} {order_id}", 1, serial)
+            run = _Run(key, with_closed_entry("", serial, order_id), 1, serial)
             runs.append(run)
         self.table.put(run.key, run.row)
 

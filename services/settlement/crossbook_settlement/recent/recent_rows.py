@@ -7,7 +7,8 @@ from typing import Final, final
 
 from crossbook_bus.core import StoredRows, Table
 from crossbook_common.history.emitter import HistoryEmitter
-from crossbook_common.records.rows import MOST_UPDATES_A_ROW, count_updates, serial_of
+from crossbook_common.records.account_updates import MOST_UPDATES_A_ROW, count_updates
+from crossbook_common.records.settlement_rows import closing_time_of, serial_of
 from crossbook_common.values import row_keys
 from crossbook_settlement.recent.closed_index import ClosedIndex
 from crossbook_settlement.recent.packed_rows import PackedRows, RowQueue
@@ -52,18 +53,15 @@ class RecentRows(StoredRows):
         self.forgotten: Final = Table()
         self.next_serial = 0
         self.limit = 0
-        # Format 1 has one share for all accounts, and no times.
+        # If this is false, all accounts have one share.
         self.by_account = True
         self._shares: Final[dict[str, _Share]] = {}
         # A heap of (-size, oldest serial, account), kept only while the history is full. An entry
         # may put its share too far forward, and is then mended when it comes up.
         self._ranking: Final[list[tuple[int, int, str]]] = []
 
-    def add(self, account: str, key: str, content: str, time: int = 0) -> None:
-        if time and self.by_account:
-            row = f"[{self.next_serial},{content},{time}]"
-        else:
-            row = f"[{self.next_serial},{content}]"
+    def add(self, account: str, key: str, row: str) -> None:
+        """Add a row whose serial is `next_serial`."""
         self._changes[key] = row
         if self._index is not None and self.by_account:
             self._index.add(account, self.next_serial, key[len(account) + 3 :])
@@ -143,8 +141,7 @@ class RecentRows(StoredRows):
             share.loss_is_noted = True
         if self._index is not None and self.by_account:
             self._index.forget(owner, serial_of(row))
-            # The content is a list, so only a row with a time ends otherwise.
-            time = "1" if row.endswith("]]") else row[row.rindex(",") + 1 : -1]
+            time = str(closing_time_of(row) or 1)
             self.forgotten.put(row_keys.of_account(row_keys.FORGOTTEN, owner), time)
         if not share.rows.oldest:
             del self._shares[owner]

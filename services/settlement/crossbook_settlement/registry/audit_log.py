@@ -1,6 +1,5 @@
 """How the registry's changes read in the operator's trail. No secret gets past here."""
 
-from dataclasses import asdict
 from typing import Any
 
 from crossbook_common.domain.catalog import Feature, MarketState, Scope
@@ -12,7 +11,8 @@ _LEFT_OUT = ("call", "sha256", "extension_base64")
 def described(request: Any) -> tuple[str, dict[str, object]]:
     """The RPC's name, and what it was given."""
     details: dict[str, Any] = {}
-    for name, value in asdict(request).items():
+    for name in request.FIELDS:
+        value = getattr(request, name)
         details |= value if isinstance(value, dict) else {name: value}
     if "state" in details:
         details["state"] = MarketState(details["state"]).name.lower()

@@ -1,6 +1,6 @@
 """The one writer of parameters, assets, markets, fees, keys and each asset's supply."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import final
 
@@ -8,8 +8,7 @@ import orjson
 
 from crossbook_bus.core import Changes, encode
 from crossbook_bus.errors import Fault
-from crossbook_bus.formats import FORMAT_1
-from crossbook_bus.message import Message, Row
+from crossbook_bus.message import Message
 from crossbook_bus.topology import Topology
 from crossbook_common.core import TableCore
 from crossbook_common.domain.catalog import (
@@ -24,12 +23,13 @@ from crossbook_common.domain.catalog import (
 )
 from crossbook_common.domain.grid import check_opening, normalized, tick_and_step
 from crossbook_common.history.emitter import HistoryEmitter
+from crossbook_common.records.history_entries import AssetCreated
 from crossbook_common.records.messages import (
     AddKey,
     CatalogRow,
     CreateAsset,
     IssueKey,
-    OpenBooks,
+    OpenLedger,
     OpenMarket,
     ReleaseSupply,
     RevokeKey,
@@ -78,18 +78,18 @@ class Registry(TableCore):
         elif isinstance(message, Timed):
             self.unless_late(message, sender, now)
         elif isinstance(message, ReleaseSupply):
-            self._set_supply(message.denom, self.supply(message.denom) - int(message.amount))
+            self._set_supply(message.denom, self.supply(message.denom) - message.amount)
         elif isinstance(message, _Request):
             try:
                 self.outbox.reply(sender, ValueReply(message.call, self._change(message, now)))
                 self._emitter.act(now, self.signer, *described(message))
             except Refusal as refusal:
                 self.outbox.reply(sender, rejection(message.call, refusal))
-        elif isinstance(message, OpenBooks):
+        elif isinstance(message, OpenLedger):
             if self._emitter.open(message, sender):
                 denoms = {key[2:] for key in self.table.rows if key[0] == row_keys.ASSET}
                 for denom in sorted({CORE.denom, *denoms}):
-                    self._emitter.keep(encode(_entry(self._catalog.asset(denom))))
+                    self._emitter.keep(_entry(self._catalog.asset(denom)))
         else:
             raise Fault(f"the registry got {type(message).__name__} from {sender}")
 
@@ -105,8 +105,11 @@ class Registry(TableCore):
         else:
             super().restore(key, row)
 
-    def upgraded(self) -> None:
-        """Matchers learn the grids. The orders that already rest on those markets stay."""
+    def migrations(self) -> dict[int, Callable[[], None]]:
+        return {2: self._send_every_grid}
+
+    def _send_every_grid(self) -> None:
+        """Tell the matchers the grids. The orders that already rest on those markets stay."""
         for key in sorted(key for key in self.table.rows if key[0] == row_keys.MARKET):
             market = parse_market(self.table.rows[key])
             self._tell_matcher(market.base, market.quote, "", market, cancels_off_grid=False)
@@ -185,7 +188,7 @@ class Registry(TableCore):
         check_opening(market, base, quote)
 
         self._publish(row_keys.market(market.base, market.quote), market, SETTLEMENT)
-        if self.version != FORMAT_1:
+        if self.format.has_market_controls:
             self._tell_matcher(market.base, market.quote, "", market, cancels_off_grid=True)
 
     def _update_market(self, request: UpdateMarket) -> None:
@@ -235,8 +238,7 @@ class Registry(TableCore):
 
     def _publish(self, key: str, entry: object, *roles: str) -> str:
         row = encode(entry) if isinstance(entry, str) else row_of(entry)
-        # Format 1 tells every shard even when nothing has changed.
-        if self.table.rows.get(key) == row and self.version != FORMAT_1:
+        if self.table.rows.get(key) == row and self.format.skips_unchanged_rows:
             return row
         self.table.put(key, row)
         for shard in self.topology.shards(*roles) if roles else ():
@@ -244,5 +246,5 @@ class Registry(TableCore):
         return row
 
 
-def _entry(asset: Asset) -> Row:
-    return ["asset", asset.denom, asset.symbol or asset.denom, asset.decimals]
+def _entry(asset: Asset) -> AssetCreated:
+    return AssetCreated(asset.denom, asset.symbol or asset.denom, asset.decimals)

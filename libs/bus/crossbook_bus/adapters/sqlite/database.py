@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from crossbook_bus.errors import Fault
-from crossbook_bus.formats import FORMAT, check_format
+from crossbook_bus.formats import NEWEST, format_of
 from crossbook_bus.runtime.ports import NO_CHECKPOINT
 from crossbook_bus.topology import Address
 
@@ -26,7 +26,7 @@ CREATE TABLE state (
     partition_id INTEGER NOT NULL, key TEXT NOT NULL, row TEXT NOT NULL,
     PRIMARY KEY (partition_id, key)
 ) WITHOUT ROWID;
-PRAGMA user_version = {FORMAT};
+PRAGMA user_version = {NEWEST.version};
 COMMIT;
 """
 # A file of format 1 lacks these until it is first opened for writing.
@@ -95,7 +95,7 @@ class Database:
         db = self._db
         (version,) = db.execute("PRAGMA user_version").fetchone()
         if version or not self._writer:
-            check_format(str(self._path), version)
+            format_of(str(self._path), version)
         if not self._writer:
             db.execute("BEGIN")
             return

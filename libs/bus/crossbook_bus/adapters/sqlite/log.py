@@ -12,7 +12,7 @@ from pathlib import Path
 from crossbook_bus.adapters.sqlite.reader import FLEETING, SqliteReader
 from crossbook_bus.adapters.sqlite.writer import Appended, Writer
 from crossbook_bus.envelope import Record
-from crossbook_bus.formats import FORMAT
+from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime.ports import LogEntry
 from crossbook_bus.topology import EVENTS, Address
 
@@ -62,7 +62,7 @@ class SqliteLog(Writer):
 
     async def mark_upgraded(self) -> None:
         """From here on, an older release refuses the file."""
-        await self.commit(lambda db: db.execute(f"PRAGMA user_version = {FORMAT}").close())
+        await self.commit(lambda db: db.execute(f"PRAGMA user_version = {NEWEST.version}").close())
 
     def _release(self, fleeting: list[Record]) -> None:
         for address, record in fleeting:

@@ -4,8 +4,8 @@ import re
 from fractions import Fraction
 from typing import NamedTuple
 
-from crossbook_common.records.rows import NANOSECONDS
 from crossbook_common.values.errors import Reason
+from crossbook_common.values.times import NANOSECONDS
 from crossbook_gateway.access.origin import Origin, Signature
 from crossbook_gateway.http.binance.errors import Code, Rejected
 from crossbook_gateway.http.binance.params import MILLISECOND, Params

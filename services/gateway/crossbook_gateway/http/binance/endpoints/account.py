@@ -4,7 +4,7 @@ from dataclasses import replace
 from hashlib import sha256
 
 from crossbook_common.domain.catalog import Fees, Scope
-from crossbook_common.domain.order import Order
+from crossbook_common.records.orders import Order
 from crossbook_common.v1 import types_pb2
 from crossbook_common.v1.trading_pb2 import GetBalancesRequest
 from crossbook_common.values import names

@@ -5,7 +5,7 @@ from functools import partial
 
 from crossbook_common.domain.catalog import MarketState
 from crossbook_common.domain.grid import NOTIONAL_LIMIT, as_plain
-from crossbook_common.domain.order import MOST_PARTS
+from crossbook_common.domain.order_rules import MOST_PARTS
 from crossbook_gateway.http.binance.context import Call, Json
 from crossbook_gateway.http.binance.endpoints.order_params import SELF_TRADES, TYPES
 from crossbook_gateway.http.binance.symbols import PLACES, Symbol, Symbols, padded

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 from google.protobuf.message import Message
 from google.protobuf.timestamp_pb2 import Timestamp
 
-from crossbook_common.records.rows import DAY, HOUR, MINUTE, NANOSECONDS
 from crossbook_common.v1 import market_data_pb2 as api
+from crossbook_common.values.times import DAY, HOUR, MINUTE, NANOSECONDS
 from crossbook_gateway.http.binance.context import MOST_ROWS, USUAL_ROWS, Call
 from crossbook_gateway.http.binance.errors import Code
 from crossbook_gateway.http.binance.symbols import ZERO, Symbol

@@ -2,9 +2,9 @@
 
 from fractions import Fraction
 
-from crossbook_common.records.rows import DAY, MINUTE
 from crossbook_common.v1 import market_data_pb2 as api
 from crossbook_common.values.money import plain
+from crossbook_common.values.times import DAY, MINUTE
 from crossbook_gateway.http.binance.context import MOST_ROWS, Call, Json
 from crossbook_gateway.http.binance.endpoints.market_data import level
 from crossbook_gateway.http.binance.symbols import Symbol, spelled

@@ -4,12 +4,12 @@ from collections.abc import Awaitable
 from contextlib import aclosing, suppress
 
 from crossbook_bus.errors import Unavailable
-from crossbook_common.domain.order import CANCELED, is_live
-from crossbook_common.records.rows import NANOSECONDS
 from crossbook_common.v1 import trading_pb2 as api
 from crossbook_common.v1 import types_pb2 as types
 from crossbook_common.values import names
 from crossbook_common.values.errors import Reason, Refusal
+from crossbook_common.values.order_enums import CANCELED, is_live
+from crossbook_common.values.times import NANOSECONDS
 from crossbook_gateway.encoding import to_proto
 from crossbook_gateway.http.binance.context import MOST_ROWS, Call, Json
 from crossbook_gateway.http.binance.endpoints import order_json

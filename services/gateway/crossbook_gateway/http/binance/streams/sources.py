@@ -7,9 +7,9 @@ from functools import partial
 
 import orjson
 
-from crossbook_common.records.rows import NANOSECONDS
 from crossbook_common.v1 import market_data_pb2 as api
 from crossbook_common.values.errors import quoted
+from crossbook_common.values.times import NANOSECONDS
 from crossbook_gateway.http.binance.context import MOST_ROWS, BinanceContext, Json
 from crossbook_gateway.http.binance.endpoints import klines, market_data, tickers
 from crossbook_gateway.http.binance.errors import Code, Rejected

@@ -1,0 +1,1 @@
+"""The API's contract, the declarations of stored records, and the generators of their code."""

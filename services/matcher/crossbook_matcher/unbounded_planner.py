@@ -1,0 +1,33 @@
+"""Plans matches in a format without `bounds_matching_work`. Replays need it, so it must not change.
+
+Every walk goes to its end, overdue makers stay if the order does not trade, and no order is told
+why it fell short.
+"""
+
+from typing import final
+
+from crossbook_common.records.messages import Grant
+from crossbook_common.values.order_enums import NO_SHORTFALL
+from crossbook_matcher.book import Resting
+from crossbook_matcher.plan import Plan, no_trade, walk
+from crossbook_matcher.planner import Planner
+
+
+@final
+class UnboundedPlanner(Planner):
+    def decide(
+        self,
+        plan: Plan,
+        taker: Resting,
+        market: bool,
+        grant: Grant,
+        replaces: Resting | None,
+        height: int,
+        now: int,
+    ) -> Plan:
+        walk(plan, taker, height, now)
+        if plan.falls_short(taker):
+            plan = no_trade(taker, plan)
+        plan.shortfall = NO_SHORTFALL
+        self._judge.check(taker, market, plan, grant, replaces)
+        return plan
