@@ -8,7 +8,7 @@ from playwright.sync_api import expect, sync_playwright
 from testbed.api import Api
 from testbed.stack import Stack, free_port
 from tests.deploy.containers import require
-from tests.page.visit import Market, Tab
+from tests.page.helpers import Market, Tab
 from tests.support import altered
 
 BROWSERS = os.environ.get("CROSSBOOK_TEST_BROWSERS", "chromium firefox").split()
@@ -71,4 +71,4 @@ def tab(browser, exchange, device):
     with browser.new_context(**options) as context:
         tab = Tab(context.new_page(), exchange.env["CROSSBOOK_HTTP_LISTEN"])
         yield tab
-        tab.check_conduct()
+        tab.check_console_and_requests()

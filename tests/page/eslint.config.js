@@ -3,8 +3,10 @@
 import js from "@eslint/js";
 import globals from "globals";
 
-const FLOAT = "Amounts never pass through a float; use decimal.js.";
-const MARKUP = "Text stays text; use dom.js.";
+const FLOAT = "Amounts never pass through a float; use lib/decimal.js.";
+const MARKUP = "Text stays text; use lib/dom.js.";
+// A folder of the page imports only from those before it.
+const LAYERS = ["lib", "market", "account", "orders"];
 
 export default [
   js.configs.recommended,
@@ -32,4 +34,13 @@ export default [
       ],
     },
   },
+  ...LAYERS.map((layer, at) => {
+    const allowed = LAYERS.slice(0, at).map((lower) => `${lower}/`);
+    const regex = at ? `^\\.\\./(?!${allowed.join("|")})` : "^\\.\\./";
+    const message = `The order of the folders is ${LAYERS.join(", ")}; import from an earlier one.`;
+    return {
+      files: [`**/page/${layer}/*.js`],
+      rules: { "no-restricted-imports": ["error", { patterns: [{ regex, message }] }] },
+    };
+  }),
 ];

@@ -3,7 +3,7 @@
 import pytest
 from playwright.sync_api import expect
 
-from tests.page.visit import ORDERS, PHONE, Market, rpc
+from tests.page.helpers import ORDERS, PHONE, Market, rpc
 
 pytestmark = pytest.mark.slow
 CANCEL = "#orders button"
@@ -29,7 +29,7 @@ def account(tab, market):
     tab.open(market)
     tab.sign_in(market.api, account)
     expect(tab(f"{ORDERS} td:nth-child(4)")).to_have_text(["93.00", "92.00", "91.00"])
-    tab.look()
+    tab.pause_to_react()
     return account
 
 
@@ -133,7 +133,7 @@ def test_a_row_that_came_under_a_resting_pointer_takes_only_a_second_click(
     tab.page.mouse.move(*tab.centre_of(f"{ORDERS}:nth-child(3) button"))
     api.UpdateMarket(**market.pair, state="MARKET_STATE_POST_ONLY")
     expect(tab("#notices")).to_contain_text("Post only")
-    tab.look()
+    tab.pause_to_react()
 
     # The banner's height depends on the fonts, so this presses the row that it has moved down.
     tab(CANCEL).nth(1).dispatch_event("click", {"detail": 1})
@@ -152,13 +152,13 @@ def test_an_impatient_second_click_on_a_slow_link_cancels_no_more(tab, market, a
 
     release()
     expect(tab("[data-tab=orders]")).to_have_text("Open orders (2)")
-    tab.look()
+    tab.pause_to_react()
     tab.page.mouse.click(*place)
 
     assert (tab.calls("CancelOrder"), left(market, account)) == (1, ["91", "92"])
 
 
-def test_a_failed_cancel_and_a_partial_fill_are_both_told(tab, market, account):
+def test_a_failed_cancel_and_a_partial_fill_are_both_reported(tab, market, account):
     tab.expects_failed_requests = True
     market.place("sell", "0.9", "93")
     tab.page.route(rpc("CancelOrder"), lambda route: route.abort(), times=1)

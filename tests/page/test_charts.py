@@ -1,4 +1,4 @@
-"""The charts and the tickers, with the exchange's clock under the test's control."""
+"""These tests cover the charts and the tickers, and control the exchange's clock."""
 
 import re
 import time
@@ -103,7 +103,7 @@ def test_short_candles_are_made_from_trades(tab, market, times, expected):
 
     candles = tab.page.evaluate(
         """async (trades) => {
-          const [{ addTrade }, candles] = [await import("/page/candles.js"), []];
+          const [{ addTrade }, candles] = [await import("/page/market/candles.js"), []];
           for (const trade of trades) addTrade(candles, trade);
           return candles;
         }""",

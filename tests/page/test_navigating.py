@@ -3,7 +3,7 @@
 import pytest
 from playwright.sync_api import expect
 
-from tests.page.visit import PHONE, Market, rpc, short_name
+from tests.page.helpers import PHONE, Market, rpc, short_name
 
 pytestmark = pytest.mark.slow
 INTERVAL = "#intervals [aria-pressed=true]"

@@ -1,4 +1,4 @@
-"""The page in front of the Kafka stack, while one of its shards is down."""
+"""These tests use the page on the Kafka stack, while one shard is down."""
 
 from contextlib import contextmanager
 from itertools import count
@@ -10,7 +10,7 @@ from crossbook_bus.partitioning import partition_of
 from crossbook_common.values.names import pair_name
 from testbed.api import fresh
 from testbed.stack import eventually
-from tests.page.visit import ORDERS, Market
+from tests.page.helpers import ORDERS, Market
 
 pytestmark = pytest.mark.slow
 

@@ -1,4 +1,4 @@
-"""The page with a key."""
+"""These tests use the page with a key."""
 
 import json
 import re
@@ -6,7 +6,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.page.visit import BALANCES, FILLS, ORDERS, PHONE, Market, rpc
+from tests.page.helpers import BALANCES, FILLS, ORDERS, PHONE, Market, rpc
 
 pytestmark = pytest.mark.slow
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -150,7 +150,7 @@ def test_a_halt_is_shown_until_trading_resumes(tab, api, market):
     try:
         expect(tab("#notices")).to_contain_text("Trading is halted: the exchange is halted")
         expect(tab("#send")).to_be_disabled()
-        tab.look()
+        tab.pause_to_react()
         tab("#orders").get_by_role("button", name="Cancel").click()
         expect(tab("#orders")).to_have_text("No open orders")
         api.UpdateMarket(**market.pair, state="MARKET_STATE_POST_ONLY")

@@ -1,4 +1,4 @@
-"""The page with no key."""
+"""These tests use the page with no key."""
 
 import re
 import signal
@@ -8,13 +8,13 @@ from itertools import product
 import pytest
 from playwright.sync_api import expect
 
-from tests.page.visit import Market
+from tests.page.helpers import Market
 
 pytestmark = pytest.mark.slow
 
 
 def test_an_empty_exchange_says_so_until_a_market_opens(tab, api):
-    """It comes first, as the later tests open markets."""
+    """This test must come first, since the later tests open markets."""
     response = tab.page.goto(f"http://{tab.origin}/")
     assert "default-src 'none'" in response.headers["content-security-policy"]
     expect(tab("#notices")).to_contain_text("No markets yet")
@@ -113,7 +113,7 @@ def test_its_arithmetic_is_exact(tab, market):
 
     results = tab.page.evaluate(
         """async (pairs) => {
-          const { add, subtract, multiply, divide, less } = await import("/page/decimal.js");
+          const { add, subtract, multiply, divide, less } = await import("/page/lib/decimal.js");
           return pairs.map(([a, b]) =>
             [add(a, b), subtract(a, b), multiply(a, b), divide(a, b, 4), less(a, b)]);
         }""",

@@ -1,12 +1,19 @@
-"""Serves the page's files, from memory."""
+"""This module serves the static files of the trading page from memory."""
 
+from collections.abc import Iterator
 from hashlib import sha256
 from http import HTTPStatus
 from importlib.resources import files
+from importlib.resources.abc import Traversable
 
 from aiohttp import web
 
-_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+_CONTENT_TYPES = {
+    "html": "text/html",
+    "css": "text/css",
+    "js": "text/javascript",
+    "svg": "image/svg+xml",
+}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
     "img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; "
@@ -19,22 +26,30 @@ _HEADERS = {
 
 
 class PageFile:
-    def __init__(self, kind: str, content: bytes) -> None:
-        self._content, self._tag = content, f'"{sha256(content).hexdigest()[:20]}"'
-        self._headers = {**_HEADERS, "Content-Type": f"{kind}; charset=utf-8", "ETag": self._tag}
+    def __init__(self, content_type: str, content: bytes) -> None:
+        self._content, self._etag = content, f'"{sha256(content).hexdigest()[:20]}"'
+        self._headers = {
+            **_HEADERS,
+            "Content-Type": f"{content_type}; charset=utf-8",
+            "ETag": self._etag,
+        }
 
     def response(self, request: web.BaseRequest) -> web.Response:
-        if request.headers.get("If-None-Match") == self._tag:
+        if request.headers.get("If-None-Match") == self._etag:
             return web.Response(status=HTTPStatus.NOT_MODIFIED, headers=self._headers)
         return web.Response(body=self._content, headers=self._headers)
 
 
 def page_files() -> dict[str, PageFile]:
-    """By the path that each is served at."""
-    return {
-        "/" if file.name == "index.html" else f"/page/{file.name}": PageFile(
-            kind, file.read_bytes()
-        )
-        for file in (files(__package__) / "page").iterdir()
-        if (kind := _TYPES.get(file.name.rpartition(".")[2]))
-    }
+    """Read the page's files, and return them by URL path."""
+    found = dict(_read_folder(files(__package__) / "page", "/page"))
+    found["/"] = found.pop("/page/index.html")
+    return found
+
+
+def _read_folder(folder: Traversable, path: str) -> Iterator[tuple[str, PageFile]]:
+    for entry in folder.iterdir():
+        if entry.is_dir():
+            yield from _read_folder(entry, f"{path}/{entry.name}")
+        elif content_type := _CONTENT_TYPES.get(entry.name.rpartition(".")[2]):
+            yield f"{path}/{entry.name}", PageFile(content_type, entry.read_bytes())

@@ -1,20 +1,22 @@
 // This module wires the page together. Whatever changes, all views are drawn in the next frame.
+//
+// A folder imports only from those before it: lib/, market/, account/, orders/.
 
-import { accountTables } from "./account_tables.js";
-import { candleChart } from "./candle_chart.js";
-import { depthChart } from "./depth_chart.js";
-import { onClick, part } from "./dom.js";
-import { Exchange } from "./exchange.js";
-import { ignoreRepeats, keepingFocus } from "./input_guards.js";
-import { keyForm } from "./key_form.js";
-import { ladder } from "./ladder.js";
-import { openOrders } from "./open_orders.js";
-import { orderForm } from "./order_form.js";
-import { drawQuestion } from "./question.js";
-import { Session } from "./session.js";
+import { accountTables } from "./account/account_tables.js";
+import { keyForm } from "./account/key_form.js";
+import { Session } from "./account/session.js";
+import { drawDialog } from "./lib/confirm_dialog.js";
+import { htmlById, onClick } from "./lib/dom.js";
+import { ignoreRepeats, keepingFocus } from "./lib/input_guards.js";
+import { candleChart } from "./market/candle_chart.js";
+import { depthChart } from "./market/depth_chart.js";
+import { Exchange } from "./market/exchange.js";
+import { ladder } from "./market/ladder.js";
+import { drawMarkets, drawSummary } from "./market/tickers.js";
+import { drawTrades } from "./market/trades.js";
+import { openOrders } from "./orders/open_orders.js";
+import { orderForm } from "./orders/order_form.js";
 import { drawStatus } from "./status.js";
-import { drawMarkets, drawSummary } from "./tickers.js";
-import { drawTrades } from "./trades.js";
 
 let frame = 0;
 
@@ -34,12 +36,12 @@ const views = [
   () => drawStatus(exchange, session.account),
   () => drawMarkets(exchange),
   () => drawSummary(exchange),
-  ladder(exchange, session),
+  ladder(exchange, () => session.account?.orders ?? []),
   () => drawTrades(exchange),
   keyForm(session),
   orderForm(exchange, session, changed),
   accountTables(exchange, session, changed),
-  drawQuestion,
+  drawDialog,
   // This comes last, since it measures how far the others have moved the list.
   openOrders(exchange, session, changed),
 ];
@@ -47,7 +49,7 @@ const views = [
 const followAddress = () => exchange.go(location.hash);
 addEventListener("hashchange", followAddress);
 followAddress();
-onClick(part("intervals"), "data-interval", (interval) =>
+onClick(htmlById("intervals"), "data-interval", (interval) =>
   location.replace(exchange.addressOf(exchange.market?.symbol ?? "", interval)),
 );
 

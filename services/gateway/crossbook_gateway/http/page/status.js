@@ -1,10 +1,10 @@
-// This module draws the connection's light, and the notices under the header.
+// This module draws the connection's status, and the notices under the header.
 
-import { html, part, show } from "./dom.js";
+import { html, htmlById, show } from "./lib/dom.js";
 
 /**
- * @import { Account } from "./account.js"
- * @import { Exchange } from "./exchange.js"
+ * @import { Account } from "./account/account.js"
+ * @import { Exchange } from "./market/exchange.js"
  */
 
 const LINKS = { loading: "Loading", live: "Live", disconnected: "Disconnected" };
@@ -44,6 +44,6 @@ function* notices(exchange, account) {
 export function drawStatus(exchange, account) {
   document.body.dataset.link = exchange.link;
   document.body.classList.toggle("account-stale", Boolean(account?.problem));
-  show(part("link"), LINKS[exchange.link]);
-  show(part("notices"), ...notices(exchange, account));
+  show(htmlById("link"), LINKS[exchange.link]);
+  show(htmlById("notices"), ...notices(exchange, account));
 }
