@@ -1,4 +1,4 @@
-"""Runs other people's clients, from their own virtualenvs and with the documented settings."""
+"""These helpers run third-party clients in their own virtualenvs, with the documented settings."""
 
 import os
 import re
@@ -15,6 +15,6 @@ def documented(client, port):
 
 
 def confined(folder, **variables):
-    """An environment in which a Python program can reach loopback only."""
+    """Return an environment in which a Python program can reach only loopback."""
     paths = {"PYTHONPATH": f"{PROGRAMS}:{folder}", "PATH": os.environ["PATH"], "HOME": str(folder)}
     return paths | variables

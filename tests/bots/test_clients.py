@@ -1,4 +1,4 @@
-"""Unmodified ccxt and python-binance. `make test-bots` installs and runs them."""
+"""These tests run unmodified ccxt and python-binance. `make test-bots` installs and runs them."""
 
 import subprocess
 
@@ -34,7 +34,7 @@ def test_a_client_trades_and_follows_its_orders(api, exchange, tmp_path, client)
     "event", ["'socket.connect', None, ('192.0.2.1', 443)", "'socket.getaddrinfo', 'a.invalid'"]
 )
 def test_a_client_could_not_leave_loopback(tmp_path, event):
-    """It raises only the event that Python would, so nothing is sent even if this fails."""
+    """The program only raises the audit event, so nothing is sent even if this test fails."""
     command = [PYTHON, "-c", f"import sys; sys.audit({event})"]
     ran = subprocess.run(command, env=confined(tmp_path), capture_output=True, text=True)
 

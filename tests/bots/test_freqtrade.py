@@ -1,4 +1,4 @@
-"""Unmodified freqtrade. `make soak` installs and runs it."""
+"""This test runs unmodified freqtrade. `make soak` installs and runs it."""
 
 import json
 import sqlite3
@@ -25,7 +25,7 @@ CONFIGURATION = {
 
 
 def test_freqtrade_buys_and_sells(tmp_path):
-    """It acts on closed candles only, so this takes up to a minute."""
+    """Freqtrade acts on closed candles only, so this takes up to a minute."""
     with Stack("embedded", tmp_path) as stack:
         api = Api(stack.with_http().start_all().target, stack.key)
         api.lift_limits()

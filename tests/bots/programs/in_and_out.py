@@ -1,4 +1,4 @@
-"""A freqtrade strategy that buys whenever it can, and sells at once."""
+"""This freqtrade strategy buys whenever it can, and sells at once."""
 
 from freqtrade.strategy import IStrategy
 

@@ -1,4 +1,5 @@
-"""Trades against the test's asks, 1 at 100 and 1 at 101. `settings` is the documented block."""
+"""This program trades against the test's asks, 1 at 100 and 1 at 101. The test writes the module
+`settings` from the block in docs/binance.md."""
 
 import asyncio
 import sys

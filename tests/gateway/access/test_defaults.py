@@ -1,4 +1,4 @@
-"""What a gateway refuses, and whom it limits, when it is given no flags."""
+"""These tests check what a gateway refuses, and whom it limits, when it is given no flags."""
 
 import pytest
 

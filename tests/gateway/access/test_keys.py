@@ -1,3 +1,5 @@
+"""These tests create, use and revoke API keys, through one gateway and through two."""
+
 from hashlib import sha256
 
 import grpc
@@ -16,8 +18,8 @@ from tests.support.streams import Pipe, await_no_streams, complaints, signed_in
 
 
 @pytest.fixture(scope="module")
-def elsewhere(exchange, api):
-    """The operator at a second gateway, on the stack that can have one."""
+def second_gateway(exchange, api):
+    """Yield the operator's client at a second gateway, if the stack can have one."""
     if exchange.kind == "embedded":
         yield api
         return
@@ -28,26 +30,28 @@ def elsewhere(exchange, api):
 
 
 @pytest.mark.both
-def test_a_new_key_works_at_once_through_any_gateway(api, elsewhere, book):
+def test_a_new_key_works_at_once_through_any_gateway(api, second_gateway, book):
     ann = book.trader(funds=7)
-    key = elsewhere.CreateApiKey(account=ann).key
+    key = second_gateway.CreateApiKey(account=ann).key
 
     assert [one.total for one in api.with_key(key).GetBalances().balances] == ["7", "7"]
 
 
 @pytest.mark.both
-def test_revoking_through_one_gateway_ends_open_streams_on_another(exchange, api, elsewhere, book):
+def test_revoking_through_one_gateway_ends_open_streams_on_another(
+    exchange, api, second_gateway, book
+):
     ann = book.trader()
-    doomed, spare = api.CreateApiKey(account=ann), signed_in(api, ann)
-    caller = api.with_key(doomed.key)
+    revoked, spare = api.CreateApiKey(account=ann), signed_in(api, ann)
+    caller = api.with_key(revoked.key)
     updates, spared = caller.StreamAccount(), spare.StreamAccount()
     with Pipe(caller) as idle, Pipe(caller) as busy:
         assert (idle.ask(), busy.ask(), next(updates).cursor, next(spared).cursor) == ([], [], 0, 0)
 
-        elsewhere.RevokeApiKey(key_id=doomed.key_id)
+        second_gateway.RevokeApiKey(key_id=revoked.key_id)
 
         busy.send({"place": book.order(ann, "sell", 10, 5)})
-        with refused("UNAUTHENTICATED", f"key {doomed.key_id} has been revoked"):
+        with refused("UNAUTHENTICATED", f"key {revoked.key_id} has been revoked"):
             caller.GetBalances()
         api.deposit(ann, book.base, 1)
         for stream in (busy.call, idle.call, updates):
@@ -60,12 +64,12 @@ def test_revoking_through_one_gateway_ends_open_streams_on_another(exchange, api
     assert complaints(exchange) == []
 
 
-def test_a_silent_stream_ends_when_its_key_is_revoked(api, elsewhere, book):
+def test_a_silent_stream_ends_when_its_key_is_revoked(api, second_gateway, book):
     made = api.CreateApiKey(account=book.trader())
     updates = api.with_key(made.key).StreamAccount()
     next(updates)
 
-    elsewhere.RevokeApiKey(key_id=made.key_id)
+    second_gateway.RevokeApiKey(key_id=made.key_id)
 
     with refused("UNAUTHENTICATED", "revoked"):
         next(updates)
@@ -88,7 +92,7 @@ def test_keys_are_listed_by_id_and_stay_revoked_after_a_restart(exchange, api, b
         api.RevokeApiKey(key_id="0" * 16)
 
 
-def test_only_the_whole_key_as_a_bearer_token_gets_in(api, book):
+def test_only_the_whole_key_as_a_bearer_token_is_accepted(api, book):
     made = api.CreateApiKey(account=book.trader())
     get_balances = api.channel.unary_unary("/crossbook.v1.Trading/GetBalances")
 
@@ -130,11 +134,11 @@ def test_no_key_reaches_the_bus_the_store_a_log_or_a_metric(exchange, api, book)
         store = repr(hashes).encode()
     else:
         store = b"".join(path.read_bytes() for path in (exchange.folder / "data").iterdir())
-    told = "".join(
+    exposed = "".join(
         exchange.log(name) + exchange.get(name, "/metrics")[1] for name in exchange.metrics_ports
     ).encode()
 
     digest = sha256(made.key.encode()).hexdigest().encode()
-    assert (digest in bus, digest in store, digest in told) == (True, True, False)
+    assert (digest in bus, digest in store, digest in exposed) == (True, True, False)
     for secret in (made.key[-48:], exchange.key):
-        assert secret.encode() not in bus + store + told
+        assert secret.encode() not in bus + store + exposed

@@ -1,4 +1,4 @@
-"""Each limit, on a gateway where it is small."""
+"""These tests reach each limit, on a gateway where the limits are small."""
 
 import signal
 import time
@@ -107,6 +107,7 @@ def test_an_account_trades_again_once_it_slows_down(api, book):
         for _ in range(10_000):
             ann.GetBalances()
 
+    # The bucket must have one more token after exactly this long.
     time.sleep(1 / LIMITS["rate_limit"])
 
     assert ann.GetBalances().balances

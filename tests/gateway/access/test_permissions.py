@@ -1,4 +1,4 @@
-"""Every RPC, called by every kind of caller."""
+"""These tests call every RPC as every kind of caller."""
 
 import grpc
 import pytest
@@ -8,7 +8,7 @@ from testbed.api import METHODS, Book, fresh, reason_of
 from tests.support.rpc import refused
 from tests.support.streams import complaints, signed_in
 
-NO_KEY = {"nobody", "stranger", "revoked"}
+NO_KEY = {"nobody", "unknown key", "revoked"}
 ANYONE = NO_KEY | {"account", "other account", "admin", "other admin", "operator"}
 OWNER = {"account", "operator"}
 ADMIN = {"admin", "operator"}
@@ -17,7 +17,7 @@ FEATURES = ["WHITELISTING", "FREEZING", "CLAWBACK", "DEX_ORDER_CANCELLATION"]
 
 
 class Scene:
-    """An account that holds an asset with an admin. Each request is one that would succeed."""
+    """This sets up an account that holds an asset with an admin, and builds valid requests."""
 
     def __init__(self, api):
         self.api, self.account, admin, other_admin = api, *map(fresh, ("ann", "admin", "rival"))
@@ -33,7 +33,7 @@ class Scene:
         api.RevokeApiKey(key_id=revoked.key_id)
         self.callers = {
             "nobody": api.with_key(""),
-            "stranger": api.with_key(f"cb_{'1' * 16}_{'2' * 48}"),
+            "unknown key": api.with_key(f"cb_{'1' * 16}_{'2' * 48}"),
             "revoked": api.with_key(revoked.key),
             "account": signed_in(api, self.account),
             "other account": signed_in(api, fresh("bob")),
@@ -150,7 +150,7 @@ def outcome(caller, name, request):
         else:
             getattr(caller, name)(**request)
     except grpc.RpcError as error:
-        # Only a caller that has been let in is told that the stack has no history.
+        # NO_HISTORY comes after the permission check, so it counts as allowed.
         return reason_of(error).replace("NO_HISTORY", "OK")
     return "OK"
 

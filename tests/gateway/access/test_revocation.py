@@ -27,7 +27,7 @@ ROWS_A_SECOND = 100
 
 @pytest.fixture(scope="module")
 def slow(tmp_path_factory):
-    """An exchange on which reading a few hundred rows makes the next read wait for seconds."""
+    """Yield an exchange on which reading a few hundred rows delays the next read by seconds."""
     folder = tmp_path_factory.mktemp("slow")
     with Stack("embedded", folder, partitions=1, row_limit=ROWS_A_SECOND) as stack:
         api = Api(stack.with_http().start_all().target, stack.key)
@@ -36,20 +36,20 @@ def slow(tmp_path_factory):
 
 
 class LateBody:
-    """A JSON call that the gateway has let in, and whose body it is waiting for."""
+    """The gateway has admitted this JSON call, and is waiting for its body."""
 
     def __init__(self, port, name, key, **fields):
-        self._body, self._link = json.dumps(fields), socket.create_connection(("127.0.0.1", port))
-        self._link.sendall(
+        self._body, self._socket = json.dumps(fields), socket.create_connection(("127.0.0.1", port))
+        self._socket.sendall(
             f"POST /{METHODS[name].containing_service.full_name}/{name} HTTP/1.1\r\nHost: x\r\n"
             f"Authorization: Bearer {key}\r\nContent-Type: application/json\r\n"
             f"Expect: 100-continue\r\nContent-Length: {len(self._body)}\r\n\r\n".encode()
         )
-        assert self._link.recv(100).startswith(b"HTTP/1.1 100")
+        assert self._socket.recv(100).startswith(b"HTTP/1.1 100")
 
     def finish(self):
-        with closing(self._link), HTTPResponse(self._link) as response:
-            self._link.sendall(self._body.encode())
+        with closing(self._socket), HTTPResponse(self._socket) as response:
+            self._socket.sendall(self._body.encode())
             response.begin()
             return response.status, json.load(response).get("message")
 
@@ -81,7 +81,7 @@ def test_a_body_that_arrives_after_the_revocation_does_nothing(slow):
     assert len(api.ListApiKeys(operator=True).keys) == keys_before
 
 
-def test_a_body_that_arrives_after_the_keys_end_does_nothing(slow):
+def test_a_body_that_arrives_after_the_key_expires_does_nothing(slow):
     api, port = slow
     ann, end = (book := Book(api)).trader(), int(time.time()) + 3
     key = api.CreateApiKey(account=ann, expire_time={"seconds": end})
@@ -113,7 +113,7 @@ def test_a_signed_command_that_waits_past_the_revocation_does_nothing(slow):
     bot, book = market.trader(), Book(market.api, *market.names.values())
     orders = [book.order(bot.account, "sell", 10**15, 1) for _ in range(2 * ROWS_A_SECOND)]
     number = market.api.submit([{"place": one} for one in orders])[0].order.number
-    # Looking for an unknown number reads every open order, so the next look has to wait.
+    # A search for an unknown number reads every open order, so the next search has to wait.
     assert binance_refusal(bot.delete, "order", symbol=market.symbol, orderId=1)[1] == -2011
     newest = market.api.PlaceOrder(**book.order(bot.account, "sell", 10**15, 1)).order
     cancel = {"symbol": market.symbol, "orderId": newest.number, "recvWindow": 60_000}
@@ -126,7 +126,7 @@ def test_a_signed_command_that_waits_past_the_revocation_does_nothing(slow):
     assert market.api.GetOrder(account=bot.account, order_id=newest.order_id).order == newest
 
 
-def test_a_key_that_revokes_itself_is_told_that_it_did(slow):
+def test_a_key_that_revokes_itself_gets_the_response(slow):
     api, _ = slow
     staff = api.CreateApiKey(operator=True)
 
@@ -138,7 +138,7 @@ def test_a_key_that_revokes_itself_is_told_that_it_did(slow):
 
 @pytest.fixture
 def keys_that_read(monkeypatch):
-    """Makes Keys whose reads give these keys in turn, each after its trust has run out."""
+    """Return a factory of authenticators whose first reads each outlast TRUST_SECONDS."""
     monkeypatch.setattr(api_keys, "TRUST_SECONDS", 0.2)
 
     def make(slow_reads, then):
@@ -154,7 +154,7 @@ def keys_that_read(monkeypatch):
     return make
 
 
-async def test_a_read_that_outlasts_a_revocation_is_not_believed(keys_that_read):
+async def test_a_read_that_outlasts_a_revocation_is_not_trusted(keys_that_read):
     good = ApiKey("1" * 16, "ann", "")
 
     with refusal("UNAUTHENTICATED", "revoked"):

@@ -1,4 +1,4 @@
-"""Keys with a scope, an end and a label, and operators' keys."""
+"""These tests cover keys with scopes, expiry times and labels, and operators' keys."""
 
 import time
 
@@ -16,7 +16,7 @@ def scoped(api, *scopes, **holder):
     return api.with_key(api.CreateApiKey(scopes=names, **holder).key)
 
 
-def test_every_rpc_needs_the_scope_that_the_page_gives(api):
+def test_every_rpc_needs_its_documented_scope(api):
     scene = Scene(api)
     needs = {
         call: scope for scope, calls in table("access.md", "Scope") for call in calls.split(", ")
@@ -56,7 +56,7 @@ def test_an_accounts_scoped_key_does_no_more_than_its_scope(api, book):
         trader.SetFrozen(account=ann, coin={"denom": denom, "amount": "1"})
 
 
-def test_an_operators_key_is_changed_with_both_alive(api):
+def test_an_operators_key_is_rotated_while_both_are_valid(api):
     label = f"{fresh('desk')} =é"
     old, new = (api.CreateApiKey(operator=True, label=label) for _ in range(2))
     stream = api.with_key(old.key).StreamAccount(account=fresh("ann"))
@@ -71,7 +71,7 @@ def test_an_operators_key_is_changed_with_both_alive(api):
     assert all(key.operator and abs(key.create_time.seconds - time.time()) < 600 for key in listed)
 
 
-def test_a_key_ends_at_its_time_with_its_streams(api):
+def test_a_key_expires_at_its_time_and_ends_its_streams(api):
     ann, end = fresh("ann"), {"seconds": int(time.time()) + 4}
     key = api.with_key(api.CreateApiKey(account=ann, expire_time=end, scopes=[2, 1, 2]).key)
 
@@ -106,7 +106,7 @@ def test_a_key_that_makes_no_sense_is_not_made(api, fields, saying):
     assert not api.ListApiKeys(account=ann).keys
 
 
-def test_a_key_with_an_end_cannot_make_an_operators_key_that_outlives_it(api):
+def test_an_expiring_key_cannot_make_an_operators_key_that_outlives_it(api):
     end = int(time.time()) + 3600
     guest = api.with_key(api.CreateApiKey(operator=True, expire_time={"seconds": end}).key)
 

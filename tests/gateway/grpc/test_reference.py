@@ -1,4 +1,4 @@
-"""docs/api.md says what the gateway does."""
+"""These tests check that docs/api.md matches what the gateway does."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""TLS, and the standard health and reflection services."""
+"""These tests cover TLS, and gRPC's standard health and reflection services."""
 
 import grpc
 import pytest

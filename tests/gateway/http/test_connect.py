@@ -1,4 +1,4 @@
-"""The gateway's own API, as JSON."""
+"""These tests call the gateway's own API as JSON, over the Connect protocol."""
 
 import json
 
@@ -78,7 +78,7 @@ def test_every_unary_call_is_served_and_only_market_data_without_a_key(web):
     ],
     ids=lambda value: str(value)[-12:],
 )
-def test_a_bad_request_is_told_its_fault(web, verb, path, body, headers, status, words):
+def test_a_bad_request_is_refused_with_its_cause(web, verb, path, body, headers, status, words):
     answer = web.send(verb, path, body, **headers)
     assert answer.status == status and words in answer.body["message"], answer
 

@@ -1,4 +1,4 @@
-"""Binance's public REST API."""
+"""These tests cover the public part of Binance's REST API."""
 
 import json
 from datetime import UTC, datetime
@@ -9,7 +9,7 @@ from google.protobuf.timestamp_pb2 import Timestamp
 from crossbook_common.domain.catalog import Asset
 from crossbook_common.v1 import market_data_pb2
 from crossbook_gateway.http.binance.endpoints import klines
-from crossbook_gateway.http.binance.symbols import coins_of
+from crossbook_gateway.http.binance.symbols import name_assets
 from crossbook_gateway.market_data.candles import WIDTHS
 from testbed.api import Book, fresh
 from testbed.web import Web, now
@@ -107,7 +107,7 @@ def test_no_two_assets_share_a_name():
         Asset("a/b", 0),
         Asset("ibc/x", 0),
     ]
-    names = [coin.name for coin in coins_of(assets).values()]
+    names = [asset.name for asset in name_assets(assets).values()]
     assert len(set(names)) == 5 and "BTC" not in names and names[-1] == "IBC-X"
 
 
@@ -143,10 +143,10 @@ def test_where_a_kline_starts_and_ends(name, start, end):
     ],
 )
 async def test_a_kline_with_no_trade_is_flat_at_the_last_close(numbers, most, expected):
-    """Over a table of candles, since an exchange would take half an hour to make them."""
+    """The candles come from a table, since an exchange would take half an hour to make them."""
     by_minute = {6: "7", 7: "9", 8: "5", 16: "6"}
 
-    async def ask(request):
+    async def rpc(request):
         assert WIDTHS[request.interval] == 60
         found = [
             market_data_pb2.Candle(
@@ -162,5 +162,5 @@ async def test_a_kline_with_no_trade_is_flat_at_the_last_close(numbers, most, ex
         return market_data_pb2.ListCandlesResponse(candles=cut)
 
     symbol = type("Symbol", (), {"denoms": {}})
-    found = await klines.read(ask, symbol, klines.INTERVALS["3m"], numbers, most)
+    found = await klines.read(rpc, symbol, klines.INTERVALS["3m"], numbers, most)
     assert " ".join(f"{k.number}:{k.open},{k.high},{k.low},{k.close}" for k in found) == expected

@@ -1,4 +1,4 @@
-"""Orders over Binance's REST API."""
+"""These tests place, cancel and query orders over Binance's REST API."""
 
 import pytest
 
@@ -104,7 +104,7 @@ def test_a_market_order_on_a_decimal_market_goes_a_tenth_past_the_best_price(api
     order = taker.ask("POST", "order", request).body
     assert part(order, "status", "executedQty", "price") == ("EXPIRED", "2.00000000", "0.00000000")
     assert taker.ask("POST", "order", request).body["orderId"] == order["orderId"]
-    # Worth the least that is taken, at the best price.
+    # A sell of 0.05 is worth exactly the minimum notional at this best price.
     market.buy(maker, "1", "100")
     assert taker.post("order", **terms, side="SELL", quantity="0.05")["status"] == "FILLED"
     assert "NOTIONAL" in refusal(taker.post, "order", **terms, side="SELL", quantity="0.049")[2]
@@ -181,7 +181,7 @@ def test_each_refusal_has_its_code_and_names_its_cause(market):
     assert len(trader.get("allOrders", symbol=market.symbol)) == 1
 
 
-def test_keys_keep_their_scopes_and_their_ends(api, market):
+def test_scopes_and_revocation_apply_to_signed_requests(api, market):
     reader, trader = market.trader(scopes=["KEY_SCOPE_READ"]), market.trader()
     assert reader.get("account")["canTrade"] is False
     assert refusal(market.buy, reader, "1", "5")[:2] == (401, -2015)

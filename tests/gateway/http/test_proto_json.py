@@ -73,7 +73,7 @@ def test_a_whole_number_is_read_exactly(written, value):
 
 
 def filled(descriptor):
-    """Returns a message with a value in every field."""
+    """Return a message with a value in every field."""
     values = {}
     for field in descriptor.fields:
         assert field.cpp_type not in (FieldDescriptor.CPPTYPE_FLOAT, FieldDescriptor.CPPTYPE_DOUBLE)

@@ -1,4 +1,4 @@
-"""Binance's market streams, and its request socket."""
+"""These tests cover Binance's market streams and its request socket."""
 
 import asyncio
 import json
@@ -127,7 +127,7 @@ async def test_subscribing_by_message(session, market):
     assert market.public.send("GET", "/ws").status == 426
 
 
-async def test_an_account_hears_of_each_step_of_its_orders(api, session, market):
+async def test_an_account_gets_an_event_for_each_step_of_its_orders(api, session, market):
     maker, taker = market.trader(), market.trader()
     async with connect(session, market, "/ws-api/v3") as socket:
         forged = {**maker.signed_params(), "apiKey": taker.key_id}

@@ -1,1 +1,1 @@
-"""Who is calling, what they may do, and their limits."""
+"""This package authenticates callers, checks their permissions and enforces their limits."""

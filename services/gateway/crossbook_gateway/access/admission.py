@@ -1,4 +1,8 @@
-"""Lets calls and streams in: by their key or address, their rate, and the room that there is."""
+"""This module decides whether to admit a call or a stream, for both gRPC and HTTP.
+
+A caller is identified by its API key, or else by its address. It is then charged against its rate
+limit, counted against the gateway's capacity, and checked for permission to call the method.
+"""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -21,7 +25,8 @@ from crossbook_gateway.settings import Limits
 
 _STOPPING = "this gateway is stopping; open the stream again"
 GAVE_WAY = "this gateway is full, and this caller had the most in it"
-# Other machines' clocks may be a little ahead, and must not end a brief call's command at once.
+# This is added to a client's deadline, so that a shard whose clock is slightly ahead does not
+# expire a short call's command at once.
 _SKEW_SECONDS = 0.5
 
 
@@ -30,7 +35,8 @@ class Admission:
         self._limits, self._keys, self._budgets = limits, keys, budgets
         self._streams: set[Stream] = set()
         self._stopping = False
-        # By whether the method is public.
+        # The pools are keyed by whether the method is public, so that public traffic cannot take
+        # the capacity that trading needs.
         self._call_pools = {public: Pool("open calls", limits.calls) for public in (True, False)}
         self._stream_pools = {one: Pool("open streams", limits.streams) for one in (True, False)}
 
@@ -38,62 +44,68 @@ class Admission:
     async def open_call(
         self, permission: Permission, origin: Origin, request_bytes: int
     ) -> AsyncIterator[Caller]:
-        """Looking a key up can take a while, so the call counts from before that."""
+        """Admit a call for the length of the block, and yield its caller.
+
+        A key lookup can be slow, so the call takes its place in the pool before that. If the pool
+        evicts the call, the block is cancelled and Unavailable is raised.
+        """
         public, priority = permission.who is Who.ANYONE, permission.priority
-        key = self._keys.first_key_in(origin) if public else self._keys.recall(origin)
-        caller, pool = self._caller(key, priority, origin), self._call_pools[public]
+        key = self._keys.configured_key_in(origin) if public else self._keys.cached_key_in(origin)
+        caller, pool = self._new_caller(key, priority, origin), self._call_pools[public]
         if key or public:
             self._budgets.charge(caller, 1, request_bytes)
         else:
-            self._budgets.check_keys_tried(caller)
+            self._budgets.check_bad_key_limit(caller)
         pool.make_room(caller.holder(), 1)
         try:
             async with asyncio.timeout(None) as eviction:
-                seat = pool.take(caller.holder(), 1, lambda: eviction.reschedule(0))
+                allocation = pool.take(caller.holder(), 1, lambda: eviction.reschedule(0))
                 try:
                     if key is None and not public:
-                        caller = await self._look_up(caller, priority, origin, request_bytes)
+                        caller = await self._authenticate(caller, priority, origin, request_bytes)
                     await caller.check_key()
                     permission.check(caller)
                     yield caller
-                    # A query may have waited past the end of its key.
+                    # The key may have expired or been revoked while a query waited.
                     if not caller.has_sent:
                         await caller.check_key()
                 finally:
-                    pool.leave(seat)
+                    pool.leave(allocation)
         except TimeoutError:
             if not eviction.expired():
                 raise
             raise Unavailable(f"{GAVE_WAY}, so the outcome is unknown; try again") from None
 
-    async def _look_up(self, stranger: Caller, priority: bool, origin: Origin, size: int) -> Caller:
+    async def _authenticate(
+        self, anonymous: Caller, priority: bool, origin: Origin, size: int
+    ) -> Caller:
         try:
-            caller = self._caller(await self._keys.identify(origin), priority, origin)
+            caller = self._new_caller(await self._keys.authenticate(origin), priority, origin)
         except Refusal:
-            self._budgets.note_bad_key(stranger)
+            self._budgets.debit_bad_key(anonymous)
             raise
         self._budgets.charge(caller, 1, size)
         return caller
 
-    def _caller(self, key: ApiKey | None, priority: bool, origin: Origin) -> Caller:
+    def _new_caller(self, key: ApiKey | None, priority: bool, origin: Origin) -> Caller:
         limits = self._limits
         if key is None:
             address, exempt = address_of(origin, limits.exempt, limits.proxies)
             caller = Caller(f"the address {address}")
             caller.rate = 0 if exempt else limits.keyless_calls_per_second
         else:
-            # No account's name holds a space.
+            # Account names have no spaces, so "the operator" cannot clash with one.
             caller = Caller(key.account or "the operator", key.account, operator=not key.account)
             caller.rate = limits.commands_per_second if key.account else 0
             caller.scopes, caller.key_id, caller.expires = key.scopes, key.key_id, key.expires
             if key.key_id:
                 caller.check_key = partial(self._keys.confirm, key.key_id)
-        left = (
+        seconds = (
             limits.answer_seconds
             if origin.seconds_left is None
             else origin.seconds_left + _SKEW_SECONDS
         )
-        caller.patience, caller.braking = min(left, limits.answer_seconds, DAY), priority
+        caller.patience, caller.braking = min(seconds, limits.answer_seconds, DAY), priority
         return caller
 
     async def open_stream(
@@ -102,40 +114,41 @@ class Admission:
         origin: Origin,
         request_bytes: int,
         transport: Transport,
-        held: ExitStack,
+        resources: ExitStack,
     ) -> Stream:
-        """The stream counts against the limits until `held` is closed."""
-        # A stream's own deadline says nothing of its commands.
+        """Admit a stream, which counts against the limits until `resources` is closed."""
+        # A stream's deadline does not apply to the commands that it carries.
         origin = origin._replace(seconds_left=None)
         async with self.open_call(permission, origin, request_bytes) as caller:
             pass
         if self._stopping:
             raise Unavailable(_STOPPING)
         stream = Stream(transport, caller, self._limits.slow_reader_seconds)
-        self.count_stream(stream, held, permission.who is Who.ANYONE)
+        self.count_stream(stream, resources, permission.who is Who.ANYONE)
         self._streams.add(stream)
-        held.callback(self._streams.remove, stream)
+        resources.callback(self._streams.remove, stream)
         return stream
 
-    def count_stream(self, stream: Stream, held: ExitStack, public: bool = True) -> None:
-        """Once more, until `held` is closed: a stream that carries several counts for each."""
+    def count_stream(self, stream: Stream, resources: ExitStack, public: bool = True) -> None:
+        """Count the stream against the limits until `resources` is closed. A WebSocket is counted
+        once more for each of its subscriptions."""
         limits, pool, caller = self._limits, self._stream_pools[public], stream.caller
-        kind, most = (
+        kind, limit = (
             ("account", limits.streams_per_account)
             if caller.account
             else ("address", limits.streams_per_address)
         )
-        if (caller.account or caller.rate) and pool.held_by(caller.name) >= most:
+        if (caller.account or caller.rate) and pool.held_by(caller.name) >= limit:
             raise overloaded(
-                f"this gateway takes {most} open streams of one {kind}; close one first"
+                f"this gateway takes {limit} open streams of one {kind}; close one first"
             )
         pool.make_room(caller.name, 1)
         evict = partial(stream.end, Unavailable(f"{GAVE_WAY}; open the stream again later"))
-        held.callback(pool.leave, pool.take(caller.name, 1, evict))
-        held.enter_context(metrics.STREAMS.track_inprogress())
+        resources.callback(pool.leave, pool.take(caller.name, 1, evict))
+        resources.enter_context(metrics.STREAMS.track_inprogress())
 
     def end_streams(self) -> None:
-        """Those that are open, and any that come."""
+        """End every open stream, and refuse new ones."""
         self._stopping = True
         for stream in self._streams:
             stream.end(Unavailable(_STOPPING))

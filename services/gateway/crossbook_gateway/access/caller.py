@@ -1,4 +1,4 @@
-"""Who is calling, and for whom they may act."""
+"""A Caller holds the identity, the rights and the limits of whoever made a request."""
 
 from collections.abc import Awaitable, Callable
 from typing import Final, final
@@ -8,38 +8,38 @@ from crossbook_common.values import names
 from crossbook_common.values.errors import Reason, Refusal, quoted
 
 
-async def _never_ends() -> None:
-    """Stand in for the check of a caller who has no key that could be revoked."""
+async def _no_key_check() -> None:
+    """Stand in for the key check of a caller that has no revocable key."""
 
 
 @final
 class Caller:
     def __init__(self, name: str, account: str = "", operator: bool = False) -> None:
-        """With no account, and not the operator: a member of the public."""
-        # What its limits are counted under.
+        """A caller that has no account and is not the operator is anonymous."""
+        # The caller's limits are counted under this name.
         self.name: Final = name
         self.account: Final = account
         self.operator: Final = operator
-        # Calls or commands a second; 0 for any number.
+        # The rate is in calls or commands a second, and 0 means unlimited.
         self.rate = 0
-        # The longest that it waits for an answer.
+        # The caller waits at most this many seconds for an answer.
         self.patience = 0.0
-        # Whether this call can only stop things. Those have room of their own in every limit.
+        # A priority call, such as a cancel, has its own allowance in every limit.
         self.braking = False
-        # With none, it has all of its holder's rights.
+        # A key with no scopes has all of its owner's rights.
         self.scopes: list[int] = []
-        # Empty for the operator's key that the gateway was started with, which cannot be revoked.
+        # The id is empty if there is no key, or if it is the one from the gateway's settings.
         self.key_id = ""
-        # When its key ends, in Unix nanoseconds; or 0.
+        # The key expires at this time in Unix nanoseconds, or never if this is 0.
         self.expires = 0
-        # This raises once the key has been revoked or has expired. Whatever acts for the caller
-        # awaits it last, since any earlier wait may have outlasted the key.
-        self.check_key: Callable[[], Awaitable[None]] = _never_ends
-        # A call that has sent a command is owed its answer, even if its key ends meanwhile.
+        # This raises once the key has been revoked or has expired. Code that acts for the caller
+        # must await it last, since the key may have become invalid during any earlier await.
+        self.check_key: Callable[[], Awaitable[None]] = _no_key_check
+        # A call that has sent a command gets its answer, even if its key is revoked meanwhile.
         self.has_sent = False
 
     def with_own_budget(self, purpose: str) -> "Caller":
-        """Return a payer whose reads are counted and queued apart from this caller's."""
+        """Return a caller whose reads are charged and queued separately from this one's."""
         payer = Caller(f"{self.name}, {purpose}", self.account)
         payer.rate, payer.patience = self.rate, self.patience
         return payer
@@ -52,13 +52,16 @@ class Caller:
             )
 
     def signer(self) -> str:
+        """Return the key id and the account that the audit log records for this caller."""
         return f"{self.key_id or 'operator'} {self.account}"
 
     def holder(self) -> str:
-        return f"{self.name}, braking" if self.braking else self.name
+        """Return the name that pools count this call under. Priority calls are counted apart."""
+        return f"{self.name}, priority" if self.braking else self.name
 
     def act_for(self, account: str) -> str:
-        """The account that a request naming this one is about."""
+        """Return the account that a request acts on, or refuse it. An account's key may leave
+        `account` empty, and the operator's may name any."""
         if self.operator:
             return names.ACCOUNT.check("account", account)
         if self.account and (not account or account == self.account):

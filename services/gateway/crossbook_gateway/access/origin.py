@@ -1,4 +1,4 @@
-"""What a door knows of a request besides its content, and the address that it counts against."""
+"""This module describes where a request came from, and finds the address that is rate-limited."""
 
 from contextlib import suppress
 from functools import lru_cache
@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 from crossbook_gateway.settings import Networks
 
-# Proxies add to the end, so the rest is only what the caller claims.
+# Proxies append to X-Forwarded-For, so only its end can be trusted.
 _FORWARDED_CHARACTERS = 1000
 
 
-class Signature(NamedTuple):
-    """Stands in for a key: an HMAC of one of `payloads` under the key's signing secret, in hex."""
+class RequestSignature(NamedTuple):
+    """A signed request proves its key with `digest`, which is the hex HMAC of one of `payloads`
+    under the key's signing secret."""
 
     key_id: str
     payloads: tuple[bytes, ...]
@@ -20,17 +21,20 @@ class Signature(NamedTuple):
 
 
 class Origin(NamedTuple):
+    """This is what the transport knows of a request besides its content."""
+
     authorization: str
-    # The connection's other end, with or without a port.
+    # The peer's address may include a port.
     peer: str
     forwarded_for: str = ""
-    # How long the caller will wait, if it has said.
+    # This is the time until the client's deadline, if it set one.
     seconds_left: float | None = None
-    signature: Signature | None = None
+    signature: RequestSignature | None = None
 
 
 def address_of(origin: Origin, exempt: Networks, proxies: Networks) -> tuple[str, bool]:
-    """Return the caller's address, and whether it is exempt."""
+    """Return the caller's address, and whether it is exempt from limits. X-Forwarded-For is
+    followed back for as long as each hop is a trusted proxy."""
     return _address_of(origin.peer, origin.forwarded_for[-_FORWARDED_CHARACTERS:], exempt, proxies)
 
 
@@ -43,9 +47,9 @@ def _address_of(peer: str, forwarded: str, exempt: Networks, proxies: Networks) 
     while hops and any(address in network for network in proxies) and (hop := _parse(hops[-1])):
         address = hop
         hops.pop()
-    # One subscriber is given a whole /64.
+    # An IPv6 customer is given a whole /64, so that counts as one address.
     name = address if address.version == 4 else IPv6Network((int(address), 64), strict=False)
-    # With hops left, the address forwards for others, and its exemption is not theirs.
+    # If hops remain, the address is forwarding for others, who do not share its exemption.
     return str(name), not hops and any(address in network for network in exempt)
 
 

@@ -1,4 +1,4 @@
-"""How a method of the API says who may call it."""
+"""A method of the API declares who may call it with this module's `rpc` decorator."""
 
 from collections.abc import Callable
 from enum import Enum, auto
@@ -12,31 +12,32 @@ Handler = TypeVar("Handler", bound=Callable[..., Any])
 
 class Who(Enum):
     ANYONE = auto()
-    # Any key gets in; the handler then checks the account or the asset that is named.
+    # Any valid key is admitted. The handler then checks the account or asset in the request.
     KEY_HOLDER = auto()
     OPERATOR = auto()
 
 
 class Permission(NamedTuple):
     who: Who
-    # A brake can only stop things, so it gets through when its caller is otherwise at a limit.
+    # A priority method can only stop activity, so it is admitted when others are at a limit.
     priority: bool = False
-    needs: tuple[Scope, ...] = ()
+    scopes: tuple[Scope, ...] = ()
 
     def check(self, caller: Caller) -> None:
         if not caller.operator and self.who is Who.OPERATOR:
             raise denied("only the operator's key may make this call")
         if not (caller.operator or caller.account or self.who is Who.ANYONE):
             raise denied("this call needs a key")
-        for scope in self.needs:
+        for scope in self.scopes:
             caller.need(scope)
 
 
-def rpc(who: Who, *needs: Scope, priority: bool = False) -> Callable[[Handler], Handler]:
-    """Marks the method that serves the RPC of its name. A gateway with one unmarked won't start."""
+def rpc(who: Who, *scopes: Scope, priority: bool = False) -> Callable[[Handler], Handler]:
+    """Mark a method as the handler of the RPC of the same name. A gateway does not start unless
+    every RPC has a marked handler."""
 
     def mark(handler: Handler) -> Handler:
-        vars(handler).update(permission=Permission(who, priority, needs))
+        vars(handler).update(permission=Permission(who, priority, scopes))
         return handler
 
     return mark

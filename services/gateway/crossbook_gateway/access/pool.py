@@ -1,4 +1,4 @@
-"""A bound that callers share. When it is reached, the one that has the most gives way."""
+"""Callers share a pool's capacity fairly: when it is full, the largest user is evicted first."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,53 +7,58 @@ from crossbook_common.values.errors import overloaded
 
 
 @dataclass(eq=False, slots=True)
-class Seat:
-    holder: str
+class Allocation:
+    owner: str
     size: int
-    # Called if the seat is taken away.
+    # The pool calls this when it evicts the allocation.
     evict: Callable[[], object]
 
 
 @dataclass(slots=True)
-class _Share:
+class _Usage:
     size: int = 0
-    seats: dict[Seat, None] = field(default_factory=dict)
+    allocations: dict[Allocation, None] = field(default_factory=dict)
 
 
 class Pool:
-    def __init__(self, what: str, most: int) -> None:
-        self._what, self._most, self._used = what, most, 0
-        self._shares: dict[str, _Share] = {}
+    def __init__(self, description: str, capacity: int) -> None:
+        self._description, self._capacity, self._used = description, capacity, 0
+        self._usage_by_owner: dict[str, _Usage] = {}
 
-    def held_by(self, holder: str) -> int:
-        return self._shares[holder].size if holder in self._shares else 0
+    def held_by(self, owner: str) -> int:
+        return self._usage_by_owner[owner].size if owner in self._usage_by_owner else 0
 
-    def make_room(self, holder: str, size: int) -> None:
-        """Takes the newest seats of those that have more than this holder would, or refuses."""
-        while self._used + size > self._most:
-            largest = max(self._shares.values(), key=lambda share: share.size, default=_Share())
-            if largest.size <= self.held_by(holder) + size:
+    def make_room(self, owner: str, size: int) -> None:
+        """Free `size` units by evicting the newest allocations of the largest users. Refuse if no
+        user holds more than `owner` then would."""
+        while self._used + size > self._capacity:
+            largest = max(
+                self._usage_by_owner.values(), key=lambda usage: usage.size, default=_Usage()
+            )
+            if largest.size <= self.held_by(owner) + size:
                 raise overloaded(
-                    f"this gateway takes {self._most} {self._what}, and nobody has more of them "
-                    "than you would; nothing was done, so try again"
+                    f"this gateway takes {self._capacity} {self._description}, and nobody has more "
+                    "of them than you would; nothing was done, so try again"
                 )
-            seat = next(reversed(largest.seats))
-            self.leave(seat)
-            seat.evict()
+            allocation = next(reversed(largest.allocations))
+            self.leave(allocation)
+            allocation.evict()
 
-    def take(self, holder: str, size: int, evict: Callable[[], object]) -> Seat:
-        """Call `make_room` first."""
-        seat, share = Seat(holder, size, evict), self._shares.setdefault(holder, _Share())
-        share.seats[seat] = None
-        share.size += size
+    def take(self, owner: str, size: int, evict: Callable[[], object]) -> Allocation:
+        """Allocate `size` units. This checks no capacity, so call `make_room` first."""
+        allocation = Allocation(owner, size, evict)
+        usage = self._usage_by_owner.setdefault(owner, _Usage())
+        usage.allocations[allocation] = None
+        usage.size += size
         self._used += size
-        return seat
+        return allocation
 
-    def leave(self, seat: Seat) -> None:
-        share = self._shares.get(seat.holder)
-        if share is not None and seat in share.seats:
-            del share.seats[seat]
-            share.size -= seat.size
-            self._used -= seat.size
-            if not share.seats:
-                del self._shares[seat.holder]
+    def leave(self, allocation: Allocation) -> None:
+        """Free the allocation, unless it has already been freed or evicted."""
+        usage = self._usage_by_owner.get(allocation.owner)
+        if usage is not None and allocation in usage.allocations:
+            del usage.allocations[allocation]
+            usage.size -= allocation.size
+            self._used -= allocation.size
+            if not usage.allocations:
+                del self._usage_by_owner[allocation.owner]

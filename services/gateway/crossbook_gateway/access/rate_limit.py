@@ -1,45 +1,46 @@
-"""How much of one thing each caller may use in a second."""
+"""This module limits rates with a token bucket for each caller."""
 
 import time
 
 from crossbook_common.values.errors import overloaded
 
-_FIRST_SWEEP = 1024
+_MIN_PRUNE_SIZE = 1024
 
 
 class RateLimit:
-    """A token bucket for each name."""
-
-    def __init__(self, per_second: float, what: str, burst_seconds: float = 2) -> None:
-        self._per_second, self._what = per_second, what
+    def __init__(self, per_second: float, action: str, burst_seconds: float = 2) -> None:
+        """`action`, such as "read {} rows", goes in the refusal. A rate of 0 is unlimited."""
+        self._per_second, self._action = per_second, action
         self._burst = per_second * burst_seconds
         self._buckets: dict[str, tuple[float, float]] = {}
-        self._sweep_at = _FIRST_SWEEP
+        self._prune_at = _MIN_PRUNE_SIZE
 
     def charge(self, name: str, cost: float) -> None:
         if seconds := self.seconds_until(name, cost):
             raise overloaded(
-                f"{name} may {self._what.format(f'{self._per_second:.10g}')} a second; "
+                f"{name} may {self._action.format(f'{self._per_second:.10g}')} a second; "
                 f"try again in {seconds:.3f} s",
                 seconds,
             )
         self.debit(name, cost)
 
     def seconds_until(self, name: str, cost: float) -> float:
-        """A cost larger than the bucket passes when that is full, and leaves a debt."""
+        """Return the time until `cost` can be paid. A cost larger than the bucket is accepted when
+        the bucket is full, and leaves a debt."""
         missing = min(cost, self._burst) - self._tokens(name, time.monotonic())
         return missing / self._per_second if missing > 0 and self._per_second else 0
 
     def debit(self, name: str, cost: float) -> None:
-        """For work that has been done. It is never refused."""
+        """Subtract the cost of finished work, even if that leaves a debt."""
         if not self._per_second:
             return
         now = time.monotonic()
         self._buckets[name] = (self._tokens(name, now) - cost, now)
-        if len(self._buckets) > self._sweep_at:
+        if len(self._buckets) > self._prune_at:
+            # A full bucket is the same as none, so dropping those bounds the memory.
             used = [one for one in self._buckets if self._tokens(one, now) < self._burst]
             self._buckets = {one: self._buckets[one] for one in used}
-            self._sweep_at = max(_FIRST_SWEEP, 2 * len(used))
+            self._prune_at = max(_MIN_PRUNE_SIZE, 2 * len(used))
 
     def _tokens(self, name: str, now: float) -> float:
         tokens, then = self._buckets.get(name, (self._burst, now))

@@ -1,4 +1,8 @@
-"""An open stream, through any door. It ends when its key is revoked or its client stops reading."""
+"""This module runs the server's side of an open stream, over any transport.
+
+A stream ends when its key is revoked or expires, when its client stops reading, or when the gateway
+evicts it or shuts down.
+"""
 
 import asyncio
 from asyncio import FIRST_COMPLETED
@@ -12,38 +16,39 @@ from crossbook_common.values.errors import Reason, Refusal
 from crossbook_gateway.access.api_keys import TRUST_SECONDS
 from crossbook_gateway.access.caller import Caller
 
-# As bytes, it is the message in protobuf's wire format.
+# A response that is bytes is already in protobuf's wire format.
 Response = Message | bytes
 
 
-def parsed(kind: type[Message], response: Response) -> Message:
-    return kind.FromString(response) if isinstance(response, bytes) else response
+def parsed(message_type: type[Message], response: Response) -> Message:
+    return message_type.FromString(response) if isinstance(response, bytes) else response
 
 
 class Transport(Protocol):
-    """A door's end of one stream."""
+    """The gRPC and HTTP APIs each implement this to carry one stream."""
 
     # This bounds the account updates in one write. With None, a write holds all that are waiting.
     updates_per_write: int | None = None
 
     async def accept(self) -> None:
-        """Called once the stream has been let in, before anything is written."""
+        """Start the stream. This is called after admission and before any write."""
 
     async def read(self) -> Any:
-        """The next request, or None when the client has finished writing."""
+        """Return the next request, or None once the client has finished writing."""
 
     async def write(self, response: Response) -> None: ...
 
 
 class Sink(Transport):
-    """A Transport that hands each response, parsed, to a function."""
+    """This transport passes each response, parsed, to a callback in the same process."""
 
-    # A parsed update, with what is made from it, is many times the size of its bytes, and each
-    # stream has a copy of its own.
+    # Parsed updates are much larger than their bytes, and each stream has its own copy.
     updates_per_write = 100
 
-    def __init__(self, kind: type[Message], take: Callable[[Any], Awaitable[None]]) -> None:
-        self._kind, self._take = kind, take
+    def __init__(
+        self, message_type: type[Message], callback: Callable[[Any], Awaitable[None]]
+    ) -> None:
+        self._message_type, self._callback = message_type, callback
 
     async def accept(self) -> None:
         pass
@@ -52,7 +57,7 @@ class Sink(Transport):
         return None
 
     async def write(self, response: Response) -> None:
-        await self._take(parsed(self._kind, response))
+        await self._callback(parsed(self._message_type, response))
 
 
 class Stream:
@@ -61,16 +66,21 @@ class Stream:
     ) -> None:
         self.caller, self.updates_per_write = caller, transport.updates_per_write
         self._transport = transport
-        self._patience = slow_reader_seconds
+        self._slow_reader_seconds = slow_reader_seconds
         self._ended: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()
-        self._reading: asyncio.Timeout | None = None
-        self._guards: list[asyncio.Task[None]] = []
+        self._read_timeout: asyncio.Timeout | None = None
+        self._monitors: list[asyncio.Task[None]] = []
 
-    async def serve(self, work: Callable[[], Coroutine[None, None, None]], two_way: bool) -> None:
-        """Runs the handler until it returns, the key is revoked or `end` is called. A two-way
-        handler hears of that from `read`, so it can first answer what it has read."""
+    async def serve(
+        self, handler: Callable[[], Coroutine[None, None, None]], two_way: bool
+    ) -> None:
+        """Run the handler until it returns, the key becomes invalid or `end` is called.
+
+        A two-way handler is not cancelled. Its next `read` raises the error, so that it can first
+        answer the requests that it has already read.
+        """
         await self._transport.accept()
-        task = asyncio.create_task(work())
+        task = asyncio.create_task(handler())
         either: list[asyncio.Future[Any]] = [task, self._ended]
         recheck = TRUST_SECONDS if self.caller.key_id else None
         try:
@@ -83,44 +93,44 @@ class Stream:
                 raise self._ended.result()
             await task
         finally:
-            for one in (task, *self._guards):
+            for one in (task, *self._monitors):
                 one.cancel()
 
-    def guard(self, watch: Coroutine[None, None, None]) -> None:
-        """Runs beside the handler, and ends the stream with what it raises."""
+    def guard(self, monitor: Coroutine[None, None, None]) -> None:
+        """Run a task beside the handler. If it raises Refusal or Unavailable, the stream ends."""
 
-        def ended(task: asyncio.Task[None]) -> None:
+        def on_done(task: asyncio.Task[None]) -> None:
             if not task.cancelled() and isinstance(
                 error := task.exception(), Refusal | Unavailable
             ):
                 self.end(error)
 
-        self._guards.append(asyncio.create_task(watch))
-        self._guards[-1].add_done_callback(ended)
+        self._monitors.append(asyncio.create_task(monitor))
+        self._monitors[-1].add_done_callback(on_done)
 
     def end(self, error: Refusal | Unavailable) -> None:
         if not self._ended.done():
             self._ended.set_result(error)
-            if self._reading is not None:
-                self._reading.reschedule(0)
+            if self._read_timeout is not None:
+                self._read_timeout.reschedule(0)
 
     async def read(self) -> Any:
-        """None when the client has finished writing."""
+        """Return the next request, or None once the client has finished writing."""
         if not self._ended.done():
             try:
-                async with asyncio.timeout(None) as self._reading:
+                async with asyncio.timeout(None) as self._read_timeout:
                     return await self._transport.read()
             except TimeoutError:
                 pass
             finally:
-                self._reading = None
+                self._read_timeout = None
         raise self._ended.result()
 
     async def write(self, response: Response) -> None:
-        patience = self._patience
+        seconds = self._slow_reader_seconds
         try:
-            async with asyncio.timeout(patience):
+            async with asyncio.timeout(seconds):
                 await self._transport.write(response)
         except TimeoutError:
-            message = f"this stream was not read for {patience:g} s; open it again and keep reading"
+            message = f"this stream was not read for {seconds:g} s; open it again and keep reading"
             raise Refusal(Reason.SLOW_READER, message) from None

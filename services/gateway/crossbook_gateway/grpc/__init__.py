@@ -1,1 +1,1 @@
-"""The gRPC door. It parses a request, calls the API and writes the answer. No rule lives here."""
+"""The gRPC API parses a request, calls `Api` and writes the response. It holds no trading rule."""

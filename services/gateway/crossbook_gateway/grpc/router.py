@@ -1,4 +1,4 @@
-"""Takes each gRPC call to the API's method of its name."""
+"""This module routes each gRPC call to the `Api` method of the same name."""
 
 import asyncio
 import time
@@ -22,7 +22,7 @@ Context: TypeAlias = "grpc.aio.ServicerContext[bytes, bytes]"
 
 
 def handlers(api: Callable[[], Api]) -> list[grpc.GenericRpcHandler]:
-    """`api` raises Unavailable until the gateway can serve."""
+    """Return a handler for each service. `api` raises Unavailable until the gateway is ready."""
     return [
         grpc.method_handlers_generic_handler(
             service.full_name, {method.name: _route(api, method) for method in service.methods}
@@ -55,10 +55,11 @@ def _route(
         request = None if method.client_streaming else lambda: _decode(request_type, data)
         size = 0 if method.client_streaming else len(data)
         transport = GrpcTransport(context, request_type)
-        # A status waits behind what its client has not read, so the stream counts until then.
-        with ExitStack() as held:
+        # The final status is queued behind any unread messages, so the stream counts against the
+        # limits until the status has been sent.
+        with ExitStack() as resources:
             try:
-                await api().stream(name, origin_of(context), size, request, transport, held)
+                await api().stream(name, origin_of(context), size, request, transport, resources)
             except Exception as error:
                 await fail(name, context, error)
         succeeded.inc()
@@ -76,7 +77,8 @@ class GrpcTransport(Transport):
         self._context, self._request_type = context, request_type
 
     async def accept(self) -> None:
-        # Sent with a first write that was then cancelled, grpc would send them twice and fail.
+        # If gRPC sent the headers with a first write that was then cancelled, it would send them
+        # again with the status, and fail.
         await self._context.send_initial_metadata(())
 
     async def read(self) -> Message | None:
@@ -88,8 +90,9 @@ class GrpcTransport(Transport):
 
 
 async def fail(method: str, context: Context, error: Exception) -> NoReturn:
+    """Record the error, and end the call with its status."""
     if isinstance(error, grpc.aio.InternalError):
-        # A write to a client that has gone.
+        # gRPC raises this on a write to a client that has disconnected.
         raise asyncio.CancelledError from None
     code, message, trailers = failures.record(method, error)
     await context.abort(grpc.StatusCode[code], message, trailers)
@@ -102,19 +105,19 @@ def origin_of(context: Context) -> Origin:
         raise invalid("the metadata `authorization` is given twice")
     return Origin(
         "".join(keys),
-        # Such as ipv6:%5B::1%5D:51234.
+        # gRPC gives the peer in a form such as ipv6:%5B::1%5D:51234.
         unquote(context.peer().partition(":")[2]),
         ",".join(value for name, value in metadata if name == "x-forwarded-for"),
         context.time_remaining(),
     )
 
 
-def _decode(kind: type[Message], data: bytes) -> Message:
+def _decode(message_type: type[Message], data: bytes) -> Message:
     try:
-        return kind.FromString(data)
+        return message_type.FromString(data)
     except DecodeError:
         raise invalid(
-            f"the request is not a valid {kind.__name__}, or its text is not UTF-8"
+            f"the request is not a valid {message_type.__name__}, or its text is not UTF-8"
         ) from None
 
 

@@ -1,4 +1,4 @@
-"""The gRPC server: its port, its TLS and its options."""
+"""This module configures the gRPC server, with its port and TLS, and starts and stops it."""
 
 import logging
 from collections.abc import Callable
@@ -10,20 +10,20 @@ from grpc_reflection.v1alpha import reflection, reflection_pb2_grpc
 from crossbook_bus.errors import Fault
 from crossbook_gateway.api import SERVICES, Api
 from crossbook_gateway.grpc.router import handlers
-from crossbook_gateway.grpc.standard import Health, Reflection
+from crossbook_gateway.grpc.standard import HealthService, ReflectionService
 from crossbook_gateway.settings import GatewaySettings
 
-_NAMES = [service.full_name for service in SERVICES]
+_SERVICE_NAMES = [service.full_name for service in SERVICES]
 
 
 class GrpcListener:
     def __init__(self, settings: GatewaySettings, api: Callable[[], Api]) -> None:
         logging.getLogger("grpc._cython.cygrpc").addFilter(_is_worth_logging)
-        self._server, self._health = _make_server(settings, api), Health(api)
+        self._server, self._health = _make_server(settings, api), HealthService(api)
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
-        names = [*_NAMES, "grpc.health.v1.Health", reflection.SERVICE_NAME]
+        names = [*_SERVICE_NAMES, "grpc.health.v1.Health", reflection.SERVICE_NAME]
         reflection_pb2_grpc.add_ServerReflectionServicer_to_server(  # type: ignore[no-untyped-call]
-            Reflection(api, names), self._server
+            ReflectionService(api, names), self._server
         )
         self.address = _listen(self._server, settings)
 
@@ -33,7 +33,7 @@ class GrpcListener:
 
     async def show_health(self, ready: bool) -> None:
         states = health_pb2.HealthCheckResponse
-        for name in ("", *_NAMES):
+        for name in ("", *_SERVICE_NAMES):
             await self._health.set(name, states.SERVING if ready else states.NOT_SERVING)
 
     async def close(self, grace_seconds: float) -> None:
@@ -43,16 +43,17 @@ class GrpcListener:
 
 def _make_server(settings: GatewaySettings, api: Callable[[], Api]) -> grpc.aio.Server:
     options = {
-        # Or a second gateway on the port would quietly take half of the connections.
+        # With port reuse, a second gateway on the port would silently take half of the connections.
         "grpc.so_reuseport": 0,
         "grpc.max_receive_message_length": settings.limits.message_bytes,
-        # Finds clients that vanished with a stream open, and lets clients do the same.
+        # Keepalive pings detect clients that vanished with a stream open. Clients may ping too.
         "grpc.keepalive_time_ms": 30_000,
         "grpc.keepalive_timeout_ms": 10_000,
         "grpc.http2.ping_timeout_ms": 10_000,
         "grpc.http2.min_ping_interval_without_data_ms": 5000,
         "grpc.keepalive_permit_without_calls": 1,
-        # gRPC would cancel a burst of new calls past 1,000; the limits here refuse by name.
+        # By default gRPC cancels new calls once 1,000 are pending. These bounds are higher than the
+        # gateway's own, whose refusals give a reason.
         "grpc.server.max_pending_requests": 2 * settings.limits.calls,
         "grpc.server.max_pending_requests_hard_limit": 4 * settings.limits.calls,
     }
@@ -75,6 +76,6 @@ def _listen(server: grpc.aio.Server, settings: GatewaySettings) -> str:
 
 
 def _is_worth_logging(record: logging.LogRecord) -> bool:
-    """grpc logs an error when a client leaves while its status is being sent, which is no fault
-    and, for a call that succeeded, happens beyond any handler's reach."""
+    """Drop the error that gRPC logs when a client disconnects while its status is being sent. It is
+    harmless, and after a successful call no handler can catch it."""
     return not (record.exc_info and isinstance(record.exc_info[1], grpc.aio.InternalError))

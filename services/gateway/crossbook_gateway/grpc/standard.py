@@ -1,4 +1,4 @@
-"""gRPC's standard health and reflection services. Their streams count like any keyless one."""
+"""This module puts gRPC's standard health and reflection streams under the public limits."""
 
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import ExitStack
@@ -14,21 +14,21 @@ from crossbook_gateway.access.permissions import Permission, Who
 from crossbook_gateway.api import Api
 from crossbook_gateway.grpc.router import GrpcTransport, fail, origin_of
 
-# On one stream. Describing the whole API takes about a dozen.
-_MOST_QUESTIONS = 200
+# One reflection stream answers this many requests. Describing the whole API takes about a dozen.
+_MAX_REFLECTION_REQUESTS = 200
 
 
-class Health(health_aio.HealthServicer):
+class HealthService(health_aio.HealthServicer):
     def __init__(self, api: Callable[[], Api]) -> None:
         super().__init__()
         self._api = api
 
     async def Watch(self, request: Any, context: Any) -> None:
         watch = super().Watch
-        await _as_a_stream(self._api, "Watch", context, lambda: watch(request, context))
+        await _serve_as_stream(self._api, "Watch", context, lambda: watch(request, context))
 
 
-class Reflection(reflection.aio.ReflectionServicer):
+class ReflectionService(reflection.aio.ReflectionServicer):
     def __init__(self, api: Callable[[], Api], names: Sequence[str]) -> None:
         super().__init__(names)
         self._api = api
@@ -40,26 +40,29 @@ class Reflection(reflection.aio.ReflectionServicer):
             answered = 0
             async for response in responses:
                 await context.write(response)
-                if (answered := answered + 1) == _MOST_QUESTIONS:
+                if (answered := answered + 1) == _MAX_REFLECTION_REQUESTS:
                     return
 
-        await _as_a_stream(self._api, "ServerReflectionInfo", context, answer)
+        await _serve_as_stream(self._api, "ServerReflectionInfo", context, answer)
 
 
-async def _as_a_stream(
-    api: Callable[[], Api], name: str, context: Any, work: Callable[[], Coroutine[None, None, None]]
+async def _serve_as_stream(
+    api: Callable[[], Api],
+    name: str,
+    context: Any,
+    handler: Callable[[], Coroutine[None, None, None]],
 ) -> None:
     try:
-        gate = api().gate
+        admission = api().gate
     except Unavailable:
-        # A gateway that cannot serve yet must still say so.
-        return await work()
-    with ExitStack() as held:
+        # A gateway that is not ready has no limits yet, but must still report its health.
+        return await handler()
+    with ExitStack() as resources:
         try:
             transport = GrpcTransport(context, Message)
-            stream = await gate.open_stream(
-                Permission(Who.ANYONE), origin_of(context), 0, transport, held
+            stream = await admission.open_stream(
+                Permission(Who.ANYONE), origin_of(context), 0, transport, resources
             )
-            await stream.serve(work, two_way=False)
+            await stream.serve(handler, two_way=False)
         except (Refusal, Unavailable) as error:
             await fail(name, context, error)

@@ -1,1 +1,1 @@
-"""The HTTP door: the API as JSON, Binance's spot API, and the page."""
+"""The HTTP listener serves the API as JSON, Binance's spot API, and the trading page."""

@@ -1,4 +1,5 @@
-"""Every unary RPC as `POST /crossbook.v1.Service/Method`, in the Connect protocol's JSON."""
+"""This module serves each unary RPC as `POST /crossbook.v1.Service/Method`, in the JSON form of the
+Connect protocol."""
 
 import asyncio
 from collections.abc import Callable
@@ -48,8 +49,11 @@ _CODES_OF_BAD_HTTP = {
     HTTPStatus.METHOD_NOT_ALLOWED: "UNIMPLEMENTED",
     HTTPStatus.REQUEST_ENTITY_TOO_LARGE: "RESOURCE_EXHAUSTED",
 }
-# Protobuf's JSON is read and written in Python, so it is dearer than its bytes suggest.
-_MOST_VALUES, _VALUES_A_COMMAND, _BYTES_A_ROW = 2000, 20, 16
+# Protobuf's JSON is parsed and written in Python, which is expensive. So a request is also charged
+# by its number of values, and a response by its size.
+_MAX_VALUES = 2000
+_VALUES_PER_COMMAND = 20
+_BYTES_PER_ROW = 16
 
 
 class _TimedOut(Unavailable):
@@ -61,7 +65,7 @@ async def serve(api: Callable[[], Api], request: web.BaseRequest) -> web.Respons
     name = "unknown" if method is None else method.name
     try:
         with metrics.REQUEST_SECONDS.labels(name).time():
-            content = await _call(api, _checked(method, request), request)
+            content = await _call(api, _validate_route(method, request), request)
     except Exception as error:
         code, message, _ = failures.record(name, error)
         code = "DEADLINE_EXCEEDED" if isinstance(error, _TimedOut) else code
@@ -73,7 +77,7 @@ async def serve(api: Callable[[], Api], request: web.BaseRequest) -> web.Respons
     return json_response(content)
 
 
-def _checked(method: MethodDescriptor | None, request: web.BaseRequest) -> MethodDescriptor:
+def _validate_route(method: MethodDescriptor | None, request: web.BaseRequest) -> MethodDescriptor:
     if method is None:
         raise BadHttp(HTTPStatus.NOT_FOUND, f"there is no method {quoted(request.path)}")
     if method.server_streaming:
@@ -88,28 +92,28 @@ def _checked(method: MethodDescriptor | None, request: web.BaseRequest) -> Metho
 
 
 async def _call(
-    connected: Callable[[], Api], method: MethodDescriptor, request: web.BaseRequest
+    get_api: Callable[[], Api], method: MethodDescriptor, request: web.BaseRequest
 ) -> dict[str, Any]:
-    api, seconds = connected(), _timeout(request)
-    size, most = request.content_length or 0, connection_of(request).limits.message_bytes
-    check_size(size, most)
+    api, seconds = get_api(), _timeout(request)
+    size, max_bytes = request.content_length or 0, connection_of(request).limits.message_bytes
+    check_size(size, max_bytes)
     origin = origin_of(request)._replace(seconds_left=seconds)
     try:
         async with (
-            asyncio.timeout(seconds) as limit,
+            asyncio.timeout(seconds) as timeout_scope,
             api.admit(method.name, origin, size) as caller,
         ):
-            body = await read_body(request, most)
+            body = await read_body(request, max_bytes)
             values = sum(map(body.count, (b",", b"[", b"{")))
-            unpaid = min(values, _MOST_VALUES) // _VALUES_A_COMMAND + (len(body) - size) // 1024
+            unpaid = min(values, _MAX_VALUES) // _VALUES_PER_COMMAND + (len(body) - size) // 1024
             api.budgets.debit(caller, unpaid)
-            if values > _MOST_VALUES:
-                raise invalid(f"the request holds over {_MOST_VALUES} values; send it over gRPC")
+            if values > _MAX_VALUES:
+                raise invalid(f"the request holds over {_MAX_VALUES} values; send it over gRPC")
             response = await api.ask(proto_json.parse(method.input_type, body), caller)
-            api.budgets.debit_rows(caller, response.ByteSize() // _BYTES_A_ROW)
-            return await _spelled(response)
+            api.budgets.debit_rows(caller, response.ByteSize() // _BYTES_PER_ROW)
+            return await _to_json(response)
     except TimeoutError:
-        if not limit.expired():
+        if not timeout_scope.expired():
             raise
         raise _TimedOut("Connect-Timeout-Ms has passed, so the outcome is unknown") from None
 
@@ -123,11 +127,11 @@ def _timeout(request: web.BaseRequest) -> float | None:
     return int(text) / 1000
 
 
-async def _spelled(response: Message) -> dict[str, Any]:
-    """Its lists are written in slices."""
+async def _to_json(response: Message) -> dict[str, Any]:
+    """Convert a response to JSON values. Other tasks run between slices of a long list."""
     fields = response.ListFields()
-    rest = type(response)(**{field.name: value for field, value in fields if not _is_list(field)})
-    return json_format.MessageToDict(rest) | {
+    others = type(response)(**{field.name: value for field, value in fields if not _is_list(field)})
+    return json_format.MessageToDict(others) | {
         field.json_name: await mapped(json_format.MessageToDict, value)
         for field, value in fields
         if _is_list(field)

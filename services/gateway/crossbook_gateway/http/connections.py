@@ -1,4 +1,4 @@
-"""Accepts connections, as many as there is room for, and drops those that dawdle."""
+"""This module accepts HTTP connections up to a limit, and drops those that are slow or idle."""
 
 import asyncio
 import resource
@@ -14,19 +14,23 @@ from crossbook_gateway import metrics
 from crossbook_gateway.access.origin import Origin, address_of
 from crossbook_gateway.access.pool import Pool
 from crossbook_gateway.access.rate_limit import RateLimit
-from crossbook_gateway.http.read_throttle import ReadThrottle, parsing_time
+from crossbook_gateway.http.read_throttle import ReadThrottle, parsing_budget
 from crossbook_gateway.settings import Limits
 
-# Longer than the minute for which load balancers keep an idle connection.
+# This is longer than the minute for which load balancers keep an idle connection.
 _IDLE_SECONDS = 75
-_MOST_HEADERS, _LONGEST_HEADER, _LONGEST_URL = 64, 4096, 16 * 1024
+_MAX_HEADERS = 64
+_MAX_HEADER_BYTES = 4096
+_MAX_URL_BYTES = 16 * 1024
 _ACCEPT_RETRY_SECONDS = 0.1
-# In seconds. The loop does this work out of sight, so these are estimates.
+# These costs are in seconds of CPU. They are estimates, since the event loop does the work.
 _ACCEPT_COST, _HANDSHAKE_COST = 0.0005, 0.002
 
 
 class _Deadline:
-    def __init__(self, connection: "Connection") -> None:
+    """This timer drops its connection unless it is cleared in time."""
+
+    def __init__(self, connection: "HttpConnection") -> None:
         self._connection = connection
         self._timer: asyncio.TimerHandle | None = None
 
@@ -39,8 +43,9 @@ class _Deadline:
             self._timer.cancel()
 
 
-class Connection(web.RequestHandler):
-    """aiohttp itself would wait for ever for a request's head, or for a client to read."""
+class HttpConnection(web.RequestHandler):
+    """This adds deadlines and read throttling to aiohttp's protocol, which would wait for ever for
+    a request's headers or for a client to read."""
 
     def __init__(self, server: web.Server, limits: Limits, budget: RateLimit, address: str) -> None:
         super().__init__(
@@ -49,74 +54,74 @@ class Connection(web.RequestHandler):
             access_log=None,  # type: ignore[arg-type]
             auto_decompress=False,
             lingering_time=1,
-            max_headers=_MOST_HEADERS,
-            max_field_size=_LONGEST_HEADER,
-            max_line_size=_LONGEST_URL,
-            read_bufsize=_LONGEST_URL,
+            max_headers=_MAX_HEADERS,
+            max_field_size=_MAX_HEADER_BYTES,
+            max_line_size=_MAX_URL_BYTES,
+            read_bufsize=_MAX_URL_BYTES,
         )
         self.limits, self._budget, self._address = limits, budget, address
         self.writable, self.lost = asyncio.Event(), asyncio.Event()
-        self._reading, self._writing = _Deadline(self), _Deadline(self)
+        self._read_deadline, self._write_deadline = _Deadline(self), _Deadline(self)
         self._is_idle = False
-        # aiohttp forgets its transport as soon as it starts to close it.
-        self._wire: ReadThrottle | None = None
+        # aiohttp clears its own `transport` as soon as it starts to close it, so `drop` uses this.
+        self._throttle: ReadThrottle | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.writable.set()
-        self._reading.set(self.limits.slow_sender_seconds)
-        wire, parse = cast(asyncio.Transport, transport), super().data_received
-        self._wire = ReadThrottle(wire, parse, self._budget, self._address)
-        super().connection_made(cast(asyncio.Transport, self._wire))
+        self._read_deadline.set(self.limits.slow_sender_seconds)
+        raw_transport, parse = cast(asyncio.Transport, transport), super().data_received
+        self._throttle = ReadThrottle(raw_transport, parse, self._budget, self._address)
+        super().connection_made(cast(asyncio.Transport, self._throttle))
 
     def data_received(self, data: bytes) -> None:
-        if not data or self._wire is None:
-            # aiohttp's own call, to go on with what it already has.
+        if not data or self._throttle is None:
+            # aiohttp calls this with no data to resume parsing what it has buffered.
             super().data_received(data)
             return
         if self._is_idle:
             self._is_idle = False
-            self._reading.set(self.limits.slow_sender_seconds)
-        self._wire.receive(data)
+            self._read_deadline.set(self.limits.slow_sender_seconds)
+        self._throttle.receive(data)
 
     def begin_request(self) -> None:
         self._is_idle = False
-        self._reading.clear()
+        self._read_deadline.clear()
 
     def end_request(self) -> None:
         if not self.lost.is_set():
             self._is_idle = True
-            self._reading.set(_IDLE_SECONDS)
+            self._read_deadline.set(_IDLE_SECONDS)
 
     def pause_writing(self) -> None:
         super().pause_writing()
         self.writable.clear()
-        self._writing.set(self.limits.slow_reader_seconds)
+        self._write_deadline.set(self.limits.slow_reader_seconds)
 
     def resume_writing(self) -> None:
         super().resume_writing()
         self.writable.set()
-        self._writing.clear()
+        self._write_deadline.clear()
 
     def connection_lost(self, exc: BaseException | None) -> None:
         super().connection_lost(exc)
-        self._wire = None
-        self._reading.clear()
-        self._writing.clear()
+        self._throttle = None
+        self._read_deadline.clear()
+        self._write_deadline.clear()
         self.writable.set()
         self.lost.set()
 
     def drop(self) -> None:
-        if self._wire is not None:
-            self._wire.abort()
+        if self._throttle is not None:
+            self._throttle.abort()
 
 
-class Connections:
-    """It accepts by itself, so that a connection counts from before its TLS handshake."""
+class ConnectionAcceptor:
+    """This runs its own accept loop, so that a connection counts before its TLS handshake."""
 
     def __init__(self, server: web.Server, tls: ssl.SSLContext | None, limits: Limits) -> None:
         self._server, self._tls, self._limits = server, tls, limits
-        self._pool = Pool("connections", _room_for(limits.http_connections))
-        self._budget = parsing_time()
+        self._pool = Pool("connections", _connection_limit(limits.http_connections))
+        self._budget = parsing_budget()
         self._tasks: set[asyncio.Task[None]] = set()
         metrics.HTTP_CONNECTIONS.set_function(lambda: len(self._tasks))
 
@@ -128,11 +133,11 @@ class Connections:
             except OSError:
                 await asyncio.sleep(_ACCEPT_RETRY_SECONDS)
                 continue
-            self._seat(accepted, *address_of(Origin("", peer[0]), trusted, ()))
-            # A task that was evicted before its first step would not close its socket.
+            self._admit(accepted, *address_of(Origin("", peer[0]), trusted, ()))
+            # Let the new task start. If it were evicted before that, it would not close its socket.
             await asyncio.sleep(0)
 
-    def _seat(self, accepted: socket.socket, address: str, is_trusted: bool) -> None:
+    def _admit(self, accepted: socket.socket, address: str, is_trusted: bool) -> None:
         try:
             self._pool.make_room(address, 1)
         except Refusal as refusal:
@@ -140,10 +145,10 @@ class Connections:
             accepted.close()
             return
         task = asyncio.create_task(self._serve(accepted, address, is_trusted))
-        seat = self._pool.take(address, 1, task.cancel)
+        allocation = self._pool.take(address, 1, task.cancel)
         self._tasks.add(task)
         task.add_done_callback(self._tasks.remove)
-        task.add_done_callback(lambda _: self._pool.leave(seat))
+        task.add_done_callback(lambda _: self._pool.leave(allocation))
 
     async def _serve(self, accepted: socket.socket, address: str, is_trusted: bool) -> None:
         if not is_trusted:
@@ -153,12 +158,12 @@ class Connections:
             except asyncio.CancelledError:
                 accepted.close()
                 raise
-        connection = Connection(self._server, self._limits, self._budget, address)
-        patience = self._limits.slow_sender_seconds if self._tls else None
+        connection = HttpConnection(self._server, self._limits, self._budget, address)
+        timeout = self._limits.slow_sender_seconds if self._tls else None
         try:
             with suppress(OSError):
                 await asyncio.get_running_loop().connect_accepted_socket(
-                    lambda: connection, accepted, ssl=self._tls, ssl_handshake_timeout=patience
+                    lambda: connection, accepted, ssl=self._tls, ssl_handshake_timeout=timeout
                 )
                 await connection.lost.wait()
         finally:
@@ -170,13 +175,14 @@ class Connections:
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
 
-def _room_for(wanted: int) -> int:
-    """At most half of the files that the process may open: the log and the store need some too."""
-    allowed, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if 0 <= allowed < 2 * wanted:
+def _connection_limit(wanted: int) -> int:
+    """Return the connection limit, after raising the limit on open files if need be. Connections
+    get at most half of the files, since the log and the store need some too."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < 2 * wanted:
         with suppress(OSError, ValueError):
-            raised = 2 * wanted if most < 0 else min(2 * wanted, most)
-            resource.setrlimit(resource.RLIMIT_NOFILE, (raised, most))
-            allowed = raised
-        return allowed // 2
+            raised = 2 * wanted if hard < 0 else min(2 * wanted, hard)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (raised, hard))
+            soft = raised
+        return soft // 2
     return wanted

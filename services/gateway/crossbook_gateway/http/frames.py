@@ -1,8 +1,12 @@
-"""WebSocket text frames, as a server sends them. They are made here and not by aiohttp, so that one
-copy serves every watcher, and many go out in one write."""
+"""This module builds a server's WebSocket text frames.
+
+It bypasses aiohttp so that all subscribers share one copy of a frame, and many frames go out in one
+write.
+"""
 
 from collections.abc import Iterable
 
+# A frame's first byte has the FIN bit and the opcode for text.
 _LAST_OF_TEXT = b"\x81"
 
 

@@ -1,4 +1,4 @@
-"""Parses a caller's JSON, and refuses text that two parsers could read differently."""
+"""This module parses a caller's JSON, and refuses text that two parsers could read differently."""
 
 import json
 from typing import Any, NoReturn
@@ -6,12 +6,12 @@ from typing import Any, NoReturn
 from crossbook_common.values.errors import quoted
 
 # No request needs more than four levels. The bound keeps later recursion from overflowing.
-_DEEPEST = 8
-_TOO_DEEP = f"its lists and objects are nested over {_DEEPEST} deep"
+_MAX_DEPTH = 8
+_TOO_DEEP = f"its lists and objects are nested over {_MAX_DEPTH} deep"
 
 
 class Number(str):
-    """A JSON number as it was written, which a signature covers and a float would change."""
+    """A JSON number keeps its original text, which a signature covers and a float would change."""
 
 
 def load(text: str) -> Any:
@@ -26,7 +26,7 @@ def load(text: str) -> Any:
         )
     except RecursionError:
         raise ValueError(_TOO_DEEP) from None
-    _check_depth(content, _DEEPEST)
+    _check_depth(content, _MAX_DEPTH)
     return content
 
 

@@ -1,8 +1,8 @@
-"""Reads a request from protobuf's JSON mapping, strictly.
+"""This module parses a request from protobuf's JSON mapping, strictly.
 
 The protobuf library converts whatever Python can: it takes `true` or 2.9 for an enum, "1_0" for a
 number and "" for a message, and lets the second spelling of a field replace the first. So each
-value is checked against its field's type here, and the library gets only values with one reading.
+value is checked against its field's type here, and the library gets only unambiguous values.
 """
 
 import re
@@ -21,7 +21,7 @@ from crossbook_gateway.http import json_text
 _FRACTION = r"(\.[0-9]{1,9})?"
 _DAY_AND_TIME = r"[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9]{2}:[0-9]{2}:[0-9]{2}"
 _ZONE = r"(Z|[+-]([01][0-9]|2[0-3]):[0-5][0-9])"
-# These messages are written as strings. Each has its pattern, and what a refusal asks for.
+# These messages are written as strings. Each has a pattern, and a description for the refusal.
 _AS_STRINGS = {
     "google.protobuf.Timestamp": (
         re.compile(_DAY_AND_TIME + _FRACTION + _ZONE),
@@ -50,14 +50,14 @@ def parse(descriptor: Descriptor, body: bytes) -> Message:
 
 
 @cache
-def _fields_by_spelling(descriptor: Descriptor) -> dict[str, FieldDescriptor]:
+def _fields_by_name(descriptor: Descriptor) -> dict[str, FieldDescriptor]:
     return {name: field for field in descriptor.fields for name in (field.name, field.json_name)}
 
 
 def _checked_fields(descriptor: Descriptor, content: dict[str, Any], path: str) -> dict[str, Any]:
     checked = {}
     for name, value in content.items():
-        if (field := _fields_by_spelling(descriptor).get(name)) is None:
+        if (field := _fields_by_name(descriptor).get(name)) is None:
             known = ", ".join(one.json_name for one in descriptor.fields) or "none"
             raise ValueError(f"it has no field {quoted(path + name)}; the fields there are {known}")
         if name != field.name and field.name in content:
@@ -77,31 +77,31 @@ def _checked(field: FieldDescriptor, value: object, path: str) -> object:
     text = value if type(value) is str else None
     if (message := field.message_type) is not None:
         if message.full_name in _AS_STRINGS:
-            pattern, wanted = _AS_STRINGS[message.full_name]
+            pattern, expected = _AS_STRINGS[message.full_name]
             checked: object = text if text and pattern.fullmatch(text) else None
         elif isinstance(value, dict):
             return _checked_fields(message, value, f"{path}.")
         else:
-            checked, wanted = None, "an object"
+            checked, expected = None, "an object"
     elif (enum := field.enum_type) is not None:
         names = [one.name for one in enum.values]
-        checked = text if text in names else _whole(value) if text is None else None
-        wanted = f"one of {', '.join(names)}, or its number"
+        checked = text if text in names else _integer(value) if text is None else None
+        expected = f"one of {', '.join(names)}, or its number"
     elif field.type == field.TYPE_BOOL:
-        checked, wanted = value if isinstance(value, bool) else None, "true or false"
+        checked, expected = value if isinstance(value, bool) else None, "true or false"
     elif field.type == field.TYPE_STRING:
-        checked, wanted = text, "a string"
+        checked, expected = text, "a string"
     elif field.type == field.TYPE_BYTES:
-        checked, wanted = text if _BASE64.fullmatch(text or "") else None, "a string in base64"
+        checked, expected = text if _BASE64.fullmatch(text or "") else None, "a string in base64"
     else:
         # The API has no floating-point field.
-        checked, wanted = _whole(value), "a whole number"
+        checked, expected = _integer(value), "a whole number"
     if checked is None:
-        raise ValueError(f"{path} must be {wanted}")
+        raise ValueError(f"{path} must be {expected}")
     return checked
 
 
-def _whole(value: object) -> int | None:
+def _integer(value: object) -> int | None:
     if not (isinstance(value, str) and _NUMBER.fullmatch(value)):
         return None
     number = Decimal(value)

@@ -1,6 +1,9 @@
-"""Feeds a connection's bytes to its parser in slices, out of its address's share of the gateway's
-time. Some input, such as a flood of empty frames, is dear to parse and never becomes a request that
-could be charged."""
+"""This module limits the CPU time that the gateway spends parsing one address's input.
+
+Some input, such as a flood of empty frames, is expensive to parse and never becomes a request that
+could be charged. So a connection's bytes reach the parser in slices, each slice is timed, and
+reading pauses while the address is over its budget.
+"""
 
 import asyncio
 import time
@@ -10,18 +13,20 @@ from typing import Any
 from crossbook_gateway.access.rate_limit import RateLimit
 
 _SLICE_BYTES = 2048
-_SHARE, _BURST_SECONDS = 0.1, 0.2
-# In seconds, for waking up. It keeps many connections of one address from doing only that.
-_LOOK_COST = 10e-6
+_CPU_SHARE, _BURST_SECONDS = 0.1, 0.2
+# Each wake-up is charged this many seconds, so that an address with many connections cannot keep
+# the gateway busy with wake-ups alone.
+_WAKEUP_COST = 10e-6
 
 
-def parsing_time() -> RateLimit:
-    """In seconds, by address."""
-    return RateLimit(_SHARE, "take {} s", _BURST_SECONDS)
+def parsing_budget() -> RateLimit:
+    """Return a limit on the seconds of CPU that each address may use."""
+    return RateLimit(_CPU_SHARE, "take {} s", _BURST_SECONDS)
 
 
 class ReadThrottle:
-    """To the parser it is the transport, so that the pauses of the two do not clash."""
+    """The parser uses this as its transport, so that neither can resume reading while the other
+    needs it paused."""
 
     def __init__(
         self,
@@ -32,22 +37,22 @@ class ReadThrottle:
     ) -> None:
         self._transport, self._parse = transport, parse
         self._budget, self._address = budget, address
-        self._backlog, self._is_wanted = bytearray(), True
+        self._buffer, self._parser_is_ready = bytearray(), True
         self._timer: asyncio.TimerHandle | None = None
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._transport, name)
 
     def pause_reading(self) -> None:
-        self._is_wanted = False
+        self._parser_is_ready = False
         self._transport.pause_reading()
 
     def resume_reading(self) -> None:
-        self._is_wanted = True
+        self._parser_is_ready = True
         self._feed_after(0)
 
     def receive(self, data: bytes) -> None:
-        self._backlog += data
+        self._buffer += data
         if self._timer is None:
             self._feed()
         else:
@@ -60,14 +65,14 @@ class ReadThrottle:
     def _feed(self) -> None:
         self._timer, began = None, time.thread_time()
         wait = self._budget.seconds_until(self._address, 0)
-        if self._backlog and self._is_wanted and not wait and not self._transport.is_closing():
-            part = bytes(self._backlog[:_SLICE_BYTES])
-            del self._backlog[:_SLICE_BYTES]
+        if self._buffer and self._parser_is_ready and not wait and not self._transport.is_closing():
+            part = bytes(self._buffer[:_SLICE_BYTES])
+            del self._buffer[:_SLICE_BYTES]
             self._parse(part)
-        self._budget.debit(self._address, time.thread_time() - began + _LOOK_COST)
-        if self._transport.is_closing() or not self._is_wanted:
+        self._budget.debit(self._address, time.thread_time() - began + _WAKEUP_COST)
+        if self._transport.is_closing() or not self._parser_is_ready:
             return
-        if self._backlog:
+        if self._buffer:
             self._transport.pause_reading()
             self._feed_after(wait)
         else:

@@ -1,4 +1,4 @@
-"""The HTTP server: its port, its TLS, and which part serves which path."""
+"""This module opens the HTTP port, with TLS if it is configured, and routes requests by path."""
 
 import asyncio
 import logging
@@ -14,8 +14,8 @@ from crossbook_gateway.api import Api
 from crossbook_gateway.http import connect
 from crossbook_gateway.http.binance import market_socket, request_socket, rest
 from crossbook_gateway.http.binance.context import BinanceContext
-from crossbook_gateway.http.binance.streams.topics import Topics
-from crossbook_gateway.http.connections import Connections
+from crossbook_gateway.http.binance.streams.shared import SharedStreams
+from crossbook_gateway.http.connections import ConnectionAcceptor
 from crossbook_gateway.http.messages import connection_of
 from crossbook_gateway.http.page_files import page_files
 from crossbook_gateway.settings import GatewaySettings
@@ -28,13 +28,13 @@ class HttpListener:
         self, settings: GatewaySettings, listen: tuple[str, int], api: Callable[[], Api]
     ) -> None:
         """`api` raises Unavailable until the gateway can serve."""
-        # It would log each malformed request, with the stranger's text.
+        # aiohttp would log each malformed request, including text that the client controls.
         logging.getLogger("aiohttp").setLevel(logging.CRITICAL)
         self._api, self._files = api, page_files()
-        self._venue = cache(lambda: BinanceContext(api()))
-        self._topics = cache(lambda: Topics(self._venue()))
+        self._binance = cache(lambda: BinanceContext(api()))
+        self._shared_streams = cache(lambda: SharedStreams(self._binance()))
         self._server, tls = web.Server(self._handle), _tls(settings)
-        self._connections = Connections(self._server, tls, settings.limits)
+        self._connections = ConnectionAcceptor(self._server, tls, settings.limits)
         self._listener, address = _listen(*listen)
         self.url = f"{'https' if tls else 'http'}://{address}/"
         self._accepting = asyncio.create_task(self._connections.accept(self._listener))
@@ -52,7 +52,7 @@ class HttpListener:
         connection = connection_of(request)
         connection.begin_request()
         try:
-            # Or a run of pipelined requests that are all refused would never let others in.
+            # Yield to the event loop, or a run of refused pipelined requests would starve others.
             await asyncio.sleep(0)
             return await self._route(request)
         finally:
@@ -65,10 +65,10 @@ class HttpListener:
         if path in self._files and request.method in ("GET", "HEAD"):
             return self._files[path].response(request)
         if path.rstrip("/") == request_socket.PATH:
-            return await request_socket.serve(self._venue, request)
+            return await request_socket.serve(self._binance, request)
         if path.removeprefix("/").partition("/")[0] in market_socket.ROOTS:
-            return await market_socket.serve(self._topics, request)
-        return await rest.serve(self._venue, request)
+            return await market_socket.serve(self._shared_streams, request)
+        return await rest.serve(self._binance, request)
 
 
 def _tls(settings: GatewaySettings) -> ssl.SSLContext | None:
@@ -83,16 +83,16 @@ def _tls(settings: GatewaySettings) -> ssl.SSLContext | None:
 
 
 def _listen(host: str, port: int) -> tuple[socket.socket, str]:
-    is_six = ":" in host
-    shown = f"[{host}]" if is_six else host
+    is_ipv6 = ":" in host
+    url_host = f"[{host}]" if is_ipv6 else host
     try:
         listener = socket.create_server(
             (host, port),
-            family=socket.AF_INET6 if is_six else socket.AF_INET,
+            family=socket.AF_INET6 if is_ipv6 else socket.AF_INET,
             backlog=_BACKLOG,
             dualstack_ipv6=host == "::" and socket.has_dualstack_ipv6(),
         )
     except OSError:
-        raise Fault(f"cannot listen on {shown}:{port}: it is in use or not local") from None
+        raise Fault(f"cannot listen on {url_host}:{port}: it is in use or not local") from None
     listener.setblocking(False)
-    return listener, f"{shown}:{listener.getsockname()[1]}"
+    return listener, f"{url_host}:{listener.getsockname()[1]}"

@@ -1,4 +1,4 @@
-"""One WebSocket. It counts as a stream with no key, and shares the time that streams get."""
+"""This module serves a WebSocket, which is limited and paced like any other anonymous stream."""
 
 import asyncio
 from collections import deque
@@ -18,15 +18,17 @@ from crossbook_gateway.http.frames import framed
 from crossbook_gateway.http.messages import BadHttp, connection_of, origin_of
 from crossbook_gateway.streaming.pacing import Lane
 
-MOST_MESSAGE_BYTES = 64 * 1024
-_MOST_BACKLOG_BYTES, _BYTES_A_TURN = 8 * 1024 * 1024, 64 * 1024
+_MAX_MESSAGE_BYTES = 64 * 1024
+_MAX_BACKLOG_BYTES = 8 * 1024 * 1024
+_BYTES_PER_WRITE = 64 * 1024
 # A ping goes out after this much silence, and its pong is due in half as long.
 _HEARTBEAT_SECONDS = 60
 _CLOSING_SECONDS = 1
-_LONGEST_REASON = 123
+# A close frame has room for a reason of this many bytes.
+_MAX_REASON_BYTES = 123
 
 
-class Socket(Transport):
+class WebSocket(Transport):
     stream: Stream
 
     def __init__(self, api: Api, request: web.BaseRequest) -> None:
@@ -37,24 +39,24 @@ class Socket(Transport):
             autoping=False,
             heartbeat=_HEARTBEAT_SECONDS,
             compress=False,
-            max_msg_size=MOST_MESSAGE_BYTES,
+            max_msg_size=_MAX_MESSAGE_BYTES,
         )
         self._backlog, self._backlog_bytes = deque[bytes](), 0
         self._has_backlog = asyncio.Event()
 
-    async def admit(self, held: ExitStack) -> None:
-        """It counts against the limits until `held` is closed."""
+    async def admit(self, resources: ExitStack) -> None:
+        """Admit the socket, which counts against the limits until `resources` is closed."""
         if self._request.method != "GET" or not self._socket.can_prepare(self._request):
             raise BadHttp(HTTPStatus.UPGRADE_REQUIRED, "this path takes a WebSocket")
         size, anyone = len(self._request.raw_path), Permission(Who.ANYONE)
-        self.stream = await self._api.gate.open_stream(anyone, self.origin, size, self, held)
+        self.stream = await self._api.gate.open_stream(anyone, self.origin, size, self, resources)
 
     async def serve(
         self, name: str, answer: Callable[[str], Awaitable[None]]
     ) -> web.StreamResponse:
-        """Answers one message at a time, until either side closes. `name` is for the metrics."""
+        """Answer one message at a time until either side closes. `name` labels the metrics."""
 
-        async def work() -> None:
+        async def handler() -> None:
             self.stream.guard(self._send_backlog())
             while (message := await self.stream.read()) is not None:
                 await answer(message)
@@ -63,23 +65,23 @@ class Socket(Transport):
         code, reason = WSCloseCode.OK, ""
         try:
             with suppress(ConnectionError):
-                await self.stream.serve(work, two_way=True)
+                await self.stream.serve(handler, two_way=True)
             metrics.CALLS.labels(name, "OK").inc()
         except Exception as error:
             reason, is_refusal = failures.record(name, error).message, isinstance(error, Refusal)
             code = WSCloseCode.POLICY_VIOLATION if is_refusal else WSCloseCode.TRY_AGAIN_LATER
         if self._socket.prepared:
-            said = reason.encode("ascii", "replace")[:_LONGEST_REASON]
-            await self._socket.close(code=code, message=said)
+            encoded = reason.encode("ascii", "replace")[:_MAX_REASON_BYTES]
+            await self._socket.close(code=code, message=encoded)
         return self._socket
 
     def charge(self, commands: int, size: int = 0) -> None:
         self._api.budgets.charge(self.stream.caller, commands, size)
 
     def post(self, frames: bytes) -> None:
-        """To be sent in the socket's turn."""
-        if self._backlog_bytes > _MOST_BACKLOG_BYTES:
-            message = f"this socket fell {_MOST_BACKLOG_BYTES} bytes behind; connect again"
+        """Buffer frames for a paced write, or end the stream if its buffer is full."""
+        if self._backlog_bytes > _MAX_BACKLOG_BYTES:
+            message = f"this socket fell {_MAX_BACKLOG_BYTES} bytes behind; connect again"
             self.stream.end(Refusal(Reason.SLOW_READER, message))
             return
         self._backlog.append(frames)
@@ -90,18 +92,18 @@ class Socket(Transport):
         await self.write(framed([orjson.dumps(content)]))
 
     async def _send_backlog(self) -> None:
-        pace, backlog = self._api.pace, self._backlog
+        pacer, backlog = self._api.pace, self._backlog
         while True:
             await self._has_backlog.wait()
-            await pace.turn(Lane.WRITES, self.stream.caller.name)
+            await pacer.turn(Lane.WRITES, self.stream.caller.name)
             parts, size = [], 0
-            while backlog and size < _BYTES_A_TURN:
+            while backlog and size < _BYTES_PER_WRITE:
                 parts.append(backlog.popleft())
                 size += len(parts[-1])
             self._backlog_bytes -= size
             if not backlog:
                 self._has_backlog.clear()
-            await self.write(pace.charge_bytes(Lane.WRITES, b"".join(parts)))
+            await self.write(pacer.charge_bytes(Lane.WRITES, b"".join(parts)))
 
     async def accept(self) -> None:
         await self._socket.prepare(self._request)
@@ -121,7 +123,7 @@ class Socket(Transport):
             await asyncio.sleep(0)
 
     async def write(self, response: Response) -> None:
-        """Whole frames, at once. The connection is dropped if they are not read in time."""
+        """Write complete frames, unpaced. The connection drops a client that is slow to read."""
         transport = self._connection.transport
         if transport is not None and not (transport.is_closing() or self._socket.closed):
             assert isinstance(response, bytes)

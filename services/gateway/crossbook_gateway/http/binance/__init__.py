@@ -1,1 +1,1 @@
-"""Binance's spot API, as a translation of the gateway's own. It holds no rule of trading."""
+"""This package translates Binance's spot API to the gateway's own. It holds no trading rule."""

@@ -1,4 +1,4 @@
-"""What every request of this API is served from."""
+"""This module holds the state that Binance's endpoints share, and that of one request."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,14 +11,14 @@ from crossbook_common.values.errors import Reason, quoted
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.api import Api
 from crossbook_gateway.history.query_range import QueryRange
-from crossbook_gateway.http.binance.errors import Code, Rejected
-from crossbook_gateway.http.binance.params import MILLISECOND, Params
-from crossbook_gateway.http.binance.signing import Window
-from crossbook_gateway.http.binance.symbols import Symbol, Symbols
+from crossbook_gateway.http.binance.errors import BinanceRefusal, ErrorCode
+from crossbook_gateway.http.binance.params import MILLISECOND, RequestParams
+from crossbook_gateway.http.binance.signing import ReceiveWindow
+from crossbook_gateway.http.binance.symbols import Symbol, SymbolTable
 from crossbook_gateway.replica.market_list import MarketList
 
 Json = dict[str, Any]
-USUAL_ROWS, MOST_ROWS = 500, 1000
+DEFAULT_ROWS, MAX_ROWS = 500, 1000
 
 
 def milliseconds(time: Timestamp) -> int:
@@ -27,64 +27,67 @@ def milliseconds(time: Timestamp) -> int:
 
 class BinanceContext:
     def __init__(self, api: Api) -> None:
-        self.api, self.listing = api, MarketList(api.state, Symbols.make)
+        self.api, self.symbol_table = api, MarketList(api.state, SymbolTable.make)
 
     def now(self) -> int:
-        """In Unix milliseconds."""
+        """Return the exchange's time in Unix milliseconds."""
         return self.api.now() // MILLISECOND
 
     async def symbol(self, name: str) -> Symbol:
-        found = (await self.listing.recent()).by_name.get(name)
-        found = found or (await self.listing.latest()).by_name.get(name)
+        found = (await self.symbol_table.recent()).by_name.get(name)
+        found = found or (await self.symbol_table.latest()).by_name.get(name)
         if found is None:
             message = f"there is no opened market {quoted(name)}; see exchangeInfo"
-            raise Rejected(Code.SYMBOL, message, Reason.NOT_FOUND)
+            raise BinanceRefusal(ErrorCode.SYMBOL, message, Reason.NOT_FOUND)
         return found
 
 
 @dataclass
 class Call:
-    """One request that has been let in."""
+    """This holds one admitted request, with the helpers that its handler needs."""
 
-    venue: BinanceContext
+    context: BinanceContext
     caller: Caller
-    params: Params
-    # Of a signed one.
-    window: Window
+    params: RequestParams
+    # Only a signed request has a meaningful window.
+    window: ReceiveWindow
 
     @property
     def api(self) -> Api:
-        return self.venue.api
+        return self.context.api
 
     @cached_property
-    def trader(self) -> Caller:
-        """Pays for what a command reads, which then never waits behind the account's queries."""
+    def command_payer(self) -> Caller:
+        """Return the caller to charge for a command's reads. It has its own budget, so that a
+        command never waits behind the account's queries."""
         return self.caller.with_own_budget("trading")
 
-    async def ask(self, request: Message) -> Any:
+    async def rpc(self, request: Message) -> Any:
+        """Call the gateway's own method for this request, and return its response."""
         return await self.api.ask(request, self.caller)
 
-    async def pay(self, rows: int) -> None:
-        """For an answer that is made from memory."""
+    async def charge_rows(self, rows: int) -> None:
+        """Charge the row limit for a response that is built from memory."""
         async with self.api.budgets.turn_to_read(self.caller):
             self.api.budgets.debit_rows(self.caller, rows)
 
     async def symbol(self) -> Symbol:
-        return await self.venue.symbol(self.params.text("symbol"))
+        return await self.context.symbol(self.params.text("symbol"))
 
     async def symbols(self) -> list[Symbol] | None:
-        """Those in `symbol` or `symbols`. None if the call has neither."""
+        """Return the markets in `symbol` or `symbols`, or None if the request has neither."""
         if "symbol" in self.params:
             self.params.forbid("symbol", "symbols")
             return [await self.symbol()]
         if "symbols" in self.params:
-            return [await self.venue.symbol(name) for name in self.params.names("symbols")]
+            return [await self.context.symbol(name) for name in self.params.names("symbols")]
         return None
 
-    def span(self, first: str) -> QueryRange:
-        """With a start, the oldest rows from there on; otherwise the newest."""
+    def query_range(self, id_param: str) -> QueryRange:
+        """Return the rows to list: the oldest from the start if the request gives one, and
+        otherwise the newest. `id_param` names the parameter that holds the first id."""
         params = self.params
         start, end = params.period()
-        limit = params.limit(USUAL_ROWS, MOST_ROWS)
-        forward = first in params or "startTime" in params
-        return QueryRange(limit, forward, params.whole(first, 0), start=start, end=end)
+        limit = params.limit(DEFAULT_ROWS, MAX_ROWS)
+        forward = id_param in params or "startTime" in params
+        return QueryRange(limit, forward, params.integer(id_param, 0), start=start, end=end)

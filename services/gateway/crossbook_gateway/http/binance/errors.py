@@ -1,5 +1,8 @@
-"""Errors as Binance's clients expect them. Some clients choose an exception by the exact `msg`, so
-where Binance fixes one, the cause is told in `detail`."""
+"""This module converts errors to the statuses, codes and messages that Binance's clients expect.
+
+Some clients choose an exception by the exact `msg`. So where Binance has a fixed message, the real
+cause goes in an extra field, `detail`.
+"""
 
 from enum import IntEnum
 from http import HTTPStatus
@@ -14,7 +17,7 @@ from crossbook_gateway.access.api_keys import BadSignature
 from crossbook_gateway.http.messages import BadHttp, error_response
 
 
-class Code(IntEnum):
+class ErrorCode(IntEnum):
     UNKNOWN = -1000
     DISCONNECTED = -1001
     TOO_MANY_REQUESTS = -1003
@@ -50,26 +53,26 @@ class Code(IntEnum):
 
 
 _STATUSES = {
-    Code.UNKNOWN: HTTPStatus.INTERNAL_SERVER_ERROR,
-    Code.DISCONNECTED: HTTPStatus.SERVICE_UNAVAILABLE,
-    Code.TIMEOUT: HTTPStatus.SERVICE_UNAVAILABLE,
-    Code.TOO_MANY_REQUESTS: HTTPStatus.TOO_MANY_REQUESTS,
-    Code.KEY_FORMAT: HTTPStatus.UNAUTHORIZED,
-    Code.KEY_REJECTED: HTTPStatus.UNAUTHORIZED,
-    Code.REPLACE_HALF_FAILED: HTTPStatus.CONFLICT,
+    ErrorCode.UNKNOWN: HTTPStatus.INTERNAL_SERVER_ERROR,
+    ErrorCode.DISCONNECTED: HTTPStatus.SERVICE_UNAVAILABLE,
+    ErrorCode.TIMEOUT: HTTPStatus.SERVICE_UNAVAILABLE,
+    ErrorCode.TOO_MANY_REQUESTS: HTTPStatus.TOO_MANY_REQUESTS,
+    ErrorCode.KEY_FORMAT: HTTPStatus.UNAUTHORIZED,
+    ErrorCode.KEY_REJECTED: HTTPStatus.UNAUTHORIZED,
+    ErrorCode.REPLACE_HALF_FAILED: HTTPStatus.CONFLICT,
 }
 _BY_REASON = {
-    Reason.INVALID_INPUT: Code.BAD_PARAMETER,
-    Reason.UNKNOWN_ASSET: Code.SYMBOL,
-    Reason.NOT_FOUND: Code.NO_SUCH_ORDER,
-    Reason.UNAUTHENTICATED: Code.KEY_REJECTED,
-    Reason.PERMISSION_DENIED: Code.KEY_REJECTED,
-    Reason.OVERLOADED: Code.TOO_MANY_REQUESTS,
-    Reason.DEADLINE_PASSED: Code.TIMESTAMP,
-    Reason.FORGOTTEN: Code.TIMEOUT,
-    Reason.UPGRADE_NEEDED: Code.UNSUPPORTED,
-    Reason.NO_HISTORY: Code.UNSUPPORTED,
-    Reason.HISTORY_UNAVAILABLE: Code.DISCONNECTED,
+    Reason.INVALID_INPUT: ErrorCode.BAD_PARAMETER,
+    Reason.UNKNOWN_ASSET: ErrorCode.SYMBOL,
+    Reason.NOT_FOUND: ErrorCode.NO_SUCH_ORDER,
+    Reason.UNAUTHENTICATED: ErrorCode.KEY_REJECTED,
+    Reason.PERMISSION_DENIED: ErrorCode.KEY_REJECTED,
+    Reason.OVERLOADED: ErrorCode.TOO_MANY_REQUESTS,
+    Reason.DEADLINE_PASSED: ErrorCode.TIMESTAMP,
+    Reason.FORGOTTEN: ErrorCode.TIMEOUT,
+    Reason.UPGRADE_NEEDED: ErrorCode.UNSUPPORTED,
+    Reason.NO_HISTORY: ErrorCode.UNSUPPORTED,
+    Reason.HISTORY_UNAVAILABLE: ErrorCode.DISCONNECTED,
 }
 _FILTERS = {
     Reason.PRICE_TICK: "PRICE_FILTER",
@@ -86,19 +89,23 @@ _REJECTIONS = {
     Reason.ALREADY_EXISTS: "Duplicate order sent.",
 }
 _FIXED_MESSAGES = {
-    Code.SYMBOL: "Invalid symbol.",
-    Code.CANCEL_REJECTED: "Unknown order sent.",
-    Code.NO_SUCH_ORDER: "Order does not exist.",
-    Code.REPLACE_HALF_FAILED: "Order cancel-replace partially failed.",
-    Code.REPLACE_FAILED: "Order cancel-replace failed.",
+    ErrorCode.SYMBOL: "Invalid symbol.",
+    ErrorCode.CANCEL_REJECTED: "Unknown order sent.",
+    ErrorCode.NO_SUCH_ORDER: "Order does not exist.",
+    ErrorCode.REPLACE_HALF_FAILED: "Order cancel-replace partially failed.",
+    ErrorCode.REPLACE_FAILED: "Order cancel-replace failed.",
 }
 
 
-class Rejected(Refusal):
-    """A refusal that this API tells apart more finely than the gateway's own."""
+class BinanceRefusal(Refusal):
+    """This refusal names its Binance code, where the gateway's own reason is too coarse."""
 
     def __init__(
-        self, code: Code, message: str, reason: Reason = Reason.INVALID_INPUT, data: object = None
+        self,
+        code: ErrorCode,
+        message: str,
+        reason: Reason = Reason.INVALID_INPUT,
+        data: object = None,
     ) -> None:
         super().__init__(reason, message)
         self.code, self.data = code, data
@@ -108,16 +115,16 @@ class OutcomeUnknown(Unavailable):
     """A command was sent, and may have taken effect."""
 
 
-class Explanation(NamedTuple):
+class ErrorReply(NamedTuple):
     status: int
     body: dict[str, Any]
 
 
-def explain(method: str, error: Exception) -> Explanation:
-    """It also counts the failure, under `method`."""
+def explain(method: str, error: Exception) -> ErrorReply:
+    """Return the error's status and body, and count the failure in the metrics of `method`."""
     message = failures.record(method, error).message
     status = error.status if isinstance(error, BadHttp) else None
-    return Explanation(status or _STATUSES.get(_code(error), 400), body_of(error, message))
+    return ErrorReply(status or _STATUSES.get(_code(error), 400), body_of(error, message))
 
 
 def body_of(error: Exception, message: str) -> dict[str, Any]:
@@ -130,7 +137,7 @@ def body_of(error: Exception, message: str) -> dict[str, Any]:
     body: dict[str, Any] = {"code": int(code), "msg": fixed or message}
     if fixed:
         body["detail"] = message
-    if isinstance(error, Rejected) and error.data is not None:
+    if isinstance(error, BinanceRefusal) and error.data is not None:
         body["data"] = error.data
     return body
 
@@ -140,16 +147,16 @@ def response_to(method: str, error: Exception) -> web.Response:
     return error_response(body, status, error)
 
 
-def _code(error: Exception) -> Code:
-    if isinstance(error, Rejected):
+def _code(error: Exception) -> ErrorCode:
+    if isinstance(error, BinanceRefusal):
         return error.code
     if isinstance(error, BadSignature):
-        return Code.SIGNATURE
+        return ErrorCode.SIGNATURE
     if isinstance(error, BadHttp):
-        return Code.UNSUPPORTED
+        return ErrorCode.UNSUPPORTED
     if isinstance(error, Refusal):
-        usual = Code.FILTER if error.reason in _FILTERS else Code.ORDER_REJECTED
-        return _BY_REASON.get(error.reason, usual)
+        default = ErrorCode.FILTER if error.reason in _FILTERS else ErrorCode.ORDER_REJECTED
+        return _BY_REASON.get(error.reason, default)
     if isinstance(error, Unavailable):
-        return Code.TIMEOUT if isinstance(error, OutcomeUnknown) else Code.DISCONNECTED
-    return Code.UNKNOWN
+        return ErrorCode.TIMEOUT if isinstance(error, OutcomeUnknown) else ErrorCode.DISCONNECTED
+    return ErrorCode.UNKNOWN

@@ -1,4 +1,4 @@
-"""A socket of market streams, named in its URL or by SUBSCRIBE."""
+"""This module serves Binance's market streams, which are named in the URL or by SUBSCRIBE."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -9,74 +9,81 @@ from aiohttp import web
 from crossbook_bus.errors import Unavailable
 from crossbook_common.values.errors import Reason, Refusal, quoted
 from crossbook_gateway.http.binance import errors
-from crossbook_gateway.http.binance.errors import Code, Rejected
-from crossbook_gateway.http.binance.params import Params, is_names, parse_json, request_id
+from crossbook_gateway.http.binance.errors import BinanceRefusal, ErrorCode
+from crossbook_gateway.http.binance.params import (
+    RequestParams,
+    is_string_list,
+    parse_json,
+    request_id,
+)
 from crossbook_gateway.http.binance.rest import query_of
+from crossbook_gateway.http.binance.streams.shared import SharedStream, SharedStreams
 from crossbook_gateway.http.binance.streams.sources import source_of
-from crossbook_gateway.http.binance.streams.topics import Topic, Topics
-from crossbook_gateway.http.sockets import Socket
+from crossbook_gateway.http.sockets import WebSocket
 
-# The first wraps each event with its stream's name.
+# Under /stream each event is wrapped with its stream's name, and under /ws it is not.
 ROOTS = ("stream", "ws")
-MOST_STREAMS = 1024
-_NAME = "stream"
+_MAX_STREAMS = 1024
+_METRIC_LABEL = "stream"
 
 
-async def serve(topics: Callable[[], Topics], request: web.BaseRequest) -> web.StreamResponse:
-    with ExitStack() as held:
+async def serve(
+    streams: Callable[[], SharedStreams], request: web.BaseRequest
+) -> web.StreamResponse:
+    with ExitStack() as resources:
         try:
             root, *names = filter(None, request.path.split("/"))
-            params = Params.of_forms(query_of(request))
+            params = RequestParams.of_forms(query_of(request))
             params.allow_only(["streams"])
             names += filter(None, params.values.get("streams", "").split("/"))
-            socket = Socket(topics().venue.api, request)
-            await socket.admit(held)
-            subscriptions = _Subscriptions(topics(), socket, is_wrapped=root == ROOTS[0])
-            held.callback(subscriptions.remove_all)
-            # A number only tells a client's connections apart.
+            socket = WebSocket(streams().context.api, request)
+            await socket.admit(resources)
+            subscriptions = _Subscriptions(streams(), socket, is_wrapped=root == ROOTS[0])
+            resources.callback(subscriptions.remove_all)
+            # Some clients put a number in the path to tell their connections apart.
             await subscriptions.add([name for name in names if not name.isdigit()])
         except Exception as error:
-            return errors.response_to(_NAME, error)
-        return await socket.serve(_NAME, subscriptions.answer)
+            return errors.response_to(_METRIC_LABEL, error)
+        return await socket.serve(_METRIC_LABEL, subscriptions.answer)
 
 
 class _Subscriptions:
-    def __init__(self, topics: Topics, socket: Socket, is_wrapped: bool) -> None:
-        self._topics, self._socket, self._is_wrapped = topics, socket, is_wrapped
-        self._held: dict[str, tuple[Topic, ExitStack]] = {}
+    def __init__(self, streams: SharedStreams, socket: WebSocket, is_wrapped: bool) -> None:
+        self._streams, self._socket, self._is_wrapped = streams, socket, is_wrapped
+        self._active: dict[str, tuple[SharedStream, ExitStack]] = {}
 
     async def answer(self, text: str) -> None:
         self._socket.charge(1, len(text))
         reply = dict[str, Any](id=None)
         try:
             if not isinstance(message := parse_json(text), dict):
-                raise Rejected(
-                    Code.BAD_JSON, 'send JSON, such as {"method":"SUBSCRIBE","params":[]}'
+                raise BinanceRefusal(
+                    ErrorCode.BAD_JSON, 'send JSON, such as {"method":"SUBSCRIBE","params":[]}'
                 )
             reply["id"] = request_id(message)
             reply["result"] = await self._perform(message.get("method"), message.get("params"))
         except (Refusal, Unavailable) as error:
-            reply["error"] = errors.explain(_NAME, error).body
+            reply["error"] = errors.explain(_METRIC_LABEL, error).body
         await self._socket.reply(reply)
 
-    async def _perform(self, method: object, given: Any) -> object:
-        match method, given:
-            case "SUBSCRIBE", list() if is_names(given):
-                await self.add(given)
-            case "UNSUBSCRIBE", list() if is_names(given):
-                for name in self._held.keys() & given:
-                    self._held.pop(name)[1].close()
+    async def _perform(self, method: object, params: Any) -> object:
+        match method, params:
+            case "SUBSCRIBE", list() if is_string_list(params):
+                await self.add(params)
+            case "UNSUBSCRIBE", list() if is_string_list(params):
+                for name in self._active.keys() & params:
+                    self._active.pop(name)[1].close()
             case "LIST_SUBSCRIPTIONS", None | []:
-                return list(self._held)
+                return list(self._active)
             case "GET_PROPERTY", ["combined"]:
                 return self._is_wrapped
             case "SET_PROPERTY", ["combined", bool(is_wrapped)]:
                 self._is_wrapped = is_wrapped
-                for topic, _ in self._held.values():
-                    topic.watchers[self._socket] = is_wrapped
+                for stream, _ in self._active.values():
+                    stream.subscribers[self._socket] = is_wrapped
             case _:
-                raise Rejected(
-                    Code.UNSUPPORTED,
+                raise BinanceRefusal(
+                    ErrorCode.UNSUPPORTED,
                     f"{quoted(str(method))} with these params is not supported; use SUBSCRIBE or "
                     "UNSUBSCRIBE with a list of names, LIST_SUBSCRIPTIONS, or GET_PROPERTY or "
                     "SET_PROPERTY with `combined`",
@@ -84,28 +91,30 @@ class _Subscriptions:
         return None
 
     async def add(self, names: list[str]) -> None:
-        """All or none. Their events follow whatever the caller writes before it next waits."""
-        socket, topics = self._socket, self._topics
-        new = [name for name in dict.fromkeys(names) if name not in self._held]
-        if len(self._held) + len(new) > MOST_STREAMS:
-            message = f"a socket takes {MOST_STREAMS} streams"
-            raise Rejected(Code.TOO_MANY_PARAMETERS, message, Reason.OVERLOADED)
+        """Subscribe to all of these streams, or to none. Their events are sent after anything that
+        the caller writes before its next await."""
+        socket, streams = self._socket, self._streams
+        new = [name for name in dict.fromkeys(names) if name not in self._active]
+        if len(self._active) + len(new) > _MAX_STREAMS:
+            message = f"a socket takes {_MAX_STREAMS} streams"
+            raise BinanceRefusal(ErrorCode.TOO_MANY_PARAMETERS, message, Reason.OVERLOADED)
         if new:
             socket.charge(len(new))
-        sources = {name: await source_of(topics.venue, name) for name in new}
+        sources = {name: await source_of(streams.context, name) for name in new}
         with ExitStack() as undo:
             added = {}
             for name, source in sources.items():
-                held = undo.enter_context(ExitStack())
-                topics.venue.api.gate.count_stream(socket.stream, held)
-                added[name] = held.enter_context(topics.holding(name, source, socket)), held
-            for topic, _ in added.values():
-                await topic.started()
+                subscription = undo.enter_context(ExitStack())
+                streams.context.api.gate.count_stream(socket.stream, subscription)
+                stream = subscription.enter_context(streams.acquire(name, source, socket))
+                added[name] = stream, subscription
+            for stream, _ in added.values():
+                await stream.started()
             undo.pop_all()
-        self._held |= added
-        for topic, _ in added.values():
-            topic.watch(socket, self._is_wrapped)
+        self._active |= added
+        for stream, _ in added.values():
+            stream.subscribe(socket, self._is_wrapped)
 
     def remove_all(self) -> None:
-        while self._held:
-            self._held.popitem()[1][1].close()
+        while self._active:
+            self._active.popitem()[1][1].close()

@@ -1,4 +1,4 @@
-"""Every request that is served, over REST and over the request socket, and how one is let in."""
+"""This module lists and runs the methods that Binance's REST API and request socket share."""
 
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
@@ -19,15 +19,15 @@ from crossbook_gateway.http.binance.endpoints import (
     trading,
 )
 from crossbook_gateway.http.binance.errors import OutcomeUnknown
-from crossbook_gateway.http.binance.params import Params
+from crossbook_gateway.http.binance.params import RequestParams
 
 
 class Method(NamedTuple):
-    # On the request socket, and in metrics.
+    # The request socket and the metrics use this name.
     name: str
-    # Its verb, and its path under /api/v3.
+    # The route is the HTTP verb and the path under /api/v3.
     route: str
-    # It is let in, and charged, as a call of this.
+    # The request is admitted and charged as a call of this RPC.
     rpc: str
     serve: Callable[[Call], Awaitable[object]]
     parameters: tuple[str, ...]
@@ -38,15 +38,15 @@ class Method(NamedTuple):
 
 
 def _public(
-    name: str, path: str, serve: Callable[[Call], Awaitable[object]], *takes: str
+    name: str, path: str, serve: Callable[[Call], Awaitable[object]], *parameters: str
 ) -> Method:
-    return Method(name, f"GET {path}", "GetMarket", serve, takes)
+    return Method(name, f"GET {path}", "GetMarket", serve, parameters)
 
 
 def _signed(
-    name: str, route: str, rpc: str, serve: Callable[[Call], Awaitable[object]], *takes: str
+    name: str, route: str, rpc: str, serve: Callable[[Call], Awaitable[object]], *parameters: str
 ) -> Method:
-    return Method(name, route, rpc, serve, (*takes, *signing.PARAMETERS))
+    return Method(name, route, rpc, serve, (*parameters, *signing.PARAMETERS))
 
 
 _SYMBOLS, _PERIOD = ("symbol", "symbols"), ("symbol", "startTime", "endTime", "limit")
@@ -58,6 +58,7 @@ _REPLACE = (
     "cancelOrigClientOrderId",
     "cancelNewClientOrderId",
 )
+_NO_WINDOW = signing.ReceiveWindow(0, 0)
 METHODS = (
     _public("ping", "ping", exchange_info.ping),
     _public("time", "time", exchange_info.time),
@@ -69,7 +70,7 @@ METHODS = (
     ),
     _public("trades.aggregate", "aggTrades", market_data.aggregate_trades, *_PERIOD, "fromId"),
     _public("klines", "klines", klines.klines, *_PERIOD, "interval", "timeZone"),
-    _public("ticker.24hr", "ticker/24hr", tickers.days, *_SYMBOLS, "type"),
+    _public("ticker.24hr", "ticker/24hr", tickers.daily_stats, *_SYMBOLS, "type"),
     _public("ticker.price", "ticker/price", tickers.prices, *_SYMBOLS),
     _public("ticker.book", "ticker/bookTicker", tickers.best_prices, *_SYMBOLS),
     _signed("account.status", "GET account", "GetBalances", account.account, "omitZeroBalances"),
@@ -98,15 +99,16 @@ METHODS = (
 
 
 async def perform(
-    venue: BinanceContext, method: Method, params: Params, origin: Origin, size: int
+    context: BinanceContext, method: Method, params: RequestParams, origin: Origin, size: int
 ) -> object:
+    """Admit a request, run its handler and return the result."""
     caller = None
     try:
         with metrics.REQUEST_SECONDS.labels(method.name).time():
-            async with venue.api.admit(method.rpc, origin, size) as caller:
+            async with context.api.admit(method.rpc, origin, size) as caller:
                 params.allow_only(method.parameters)
-                window = check_signer(venue, caller, params) if method.is_signed else _ALWAYS
-                result = await method.serve(Call(venue, caller, params, window))
+                window = check_signer(context, caller, params) if method.is_signed else _NO_WINDOW
+                result = await method.serve(Call(context, caller, params, window))
     except Unavailable as error:
         if caller is not None and caller.has_sent:
             raise OutcomeUnknown(f"{error}; query the order to learn what became of it") from None
@@ -115,10 +117,10 @@ async def perform(
     return result
 
 
-_ALWAYS = signing.Window(0, 0)
-
-
-def check_signer(venue: BinanceContext, caller: Caller, params: Params) -> signing.Window:
+def check_signer(
+    context: BinanceContext, caller: Caller, params: RequestParams
+) -> signing.ReceiveWindow:
+    """Refuse an operator's key or a stale timestamp, and return the request's window."""
     if caller.operator:
         raise denied("this API acts for the key's own account, and an operator's key has none")
-    return signing.window_of(params, venue.api.now())
+    return signing.window_of(params, context.api.now())

@@ -1,4 +1,7 @@
-"""A request's parameters, from a query string, a form or JSON. All are kept as their text."""
+"""This module reads a request's parameters from a query string, a form or JSON.
+
+Every value is kept as text, which is what a signature covers, and is validated when it is read.
+"""
 
 import json
 import re
@@ -9,52 +12,58 @@ from urllib.parse import parse_qsl
 from crossbook_common.history.archive import LARGEST
 from crossbook_common.values.errors import quoted
 from crossbook_gateway.http import json_text
-from crossbook_gateway.http.binance.errors import Code, Rejected
+from crossbook_gateway.http.binance.errors import BinanceRefusal, ErrorCode
 
 T = TypeVar("T")
-# In nanoseconds.
+# The exchange's times are in nanoseconds, and Binance's are in milliseconds.
 MILLISECOND = 10**6
-_MOST_PARAMETERS, _MOST_NAMES, _MOST_VALUES = 32, 100, 1100
+_MAX_PARAMETERS = 32
+_MAX_NAMES = 100
+_MAX_VALUES = 1100
 _DECIMAL = re.compile(r"[0-9]{1,80}(\.[0-9]{1,80})?")
 
 
 class _Boolean(str):
-    """JSON's true or false, which only a flag takes."""
+    """This marks a JSON true or false, which only `flag` accepts."""
 
 
-class Params:
+class RequestParams:
     def __init__(self, pairs: Iterable[tuple[str, str]]) -> None:
         self.values: dict[str, str] = {}
         for name, value in pairs:
             if name in self.values:
-                raise Rejected(Code.TOO_MANY_PARAMETERS, f"{quoted(name)} is given twice")
+                raise BinanceRefusal(
+                    ErrorCode.TOO_MANY_PARAMETERS, f"{quoted(name)} is given twice"
+                )
             if not value.isprintable():
                 message = f"{quoted(name)} holds a character that is not printable"
-                raise Rejected(Code.ILLEGAL_CHARACTERS, message)
+                raise BinanceRefusal(ErrorCode.ILLEGAL_CHARACTERS, message)
             self.values[name] = value
 
     @staticmethod
-    def of_forms(*forms: bytes) -> "Params":
+    def of_forms(*forms: bytes) -> "RequestParams":
         try:
             pairs = [
                 pair
                 for form in forms
                 for pair in parse_qsl(
-                    form.decode(), keep_blank_values=True, max_num_fields=_MOST_PARAMETERS
+                    form.decode(), keep_blank_values=True, max_num_fields=_MAX_PARAMETERS
                 )
             ]
         except ValueError:
-            message = f"send at most {_MOST_PARAMETERS} parameters, as name=value&... in UTF-8"
-            raise Rejected(Code.ILLEGAL_CHARACTERS, message) from None
-        return Params(pairs)
+            message = f"send at most {_MAX_PARAMETERS} parameters, as name=value&... in UTF-8"
+            raise BinanceRefusal(ErrorCode.ILLEGAL_CHARACTERS, message) from None
+        return RequestParams(pairs)
 
     @staticmethod
-    def of_json(content: object) -> "Params":
+    def of_json(content: object) -> "RequestParams":
         if content is None or content == []:
-            return Params([])
-        if not isinstance(content, dict) or len(content) > _MOST_PARAMETERS:
-            raise Rejected(Code.BAD_JSON, f"params must be an object of up to {_MOST_PARAMETERS}")
-        return Params((name, _as_text(name, value)) for name, value in content.items())
+            return RequestParams([])
+        if not isinstance(content, dict) or len(content) > _MAX_PARAMETERS:
+            raise BinanceRefusal(
+                ErrorCode.BAD_JSON, f"params must be an object of up to {_MAX_PARAMETERS}"
+            )
+        return RequestParams((name, _as_text(name, value)) for name, value in content.items())
 
     def __contains__(self, name: str) -> bool:
         return name in self.values
@@ -64,49 +73,51 @@ class Params:
             if name not in known:
                 takes = ", ".join(known) or "none"
                 message = f"the parameter {quoted(name)} is not supported; this call takes {takes}"
-                raise Rejected(Code.UNKNOWN_PARAMETER, message)
+                raise BinanceRefusal(ErrorCode.UNKNOWN_PARAMETER, message)
 
     def forbid(self, why: str, *names: str) -> None:
         for name in names:
             if name in self:
-                raise Rejected(Code.NEEDLESS_PARAMETER, f"{name} does not go with {why}")
+                raise BinanceRefusal(ErrorCode.NEEDLESS_PARAMETER, f"{name} does not go with {why}")
 
     def text(self, name: str, default: str | None = None) -> str:
         if isinstance(value := self.values.get(name), _Boolean):
-            raise Rejected(Code.BAD_JSON, f"the parameter {name} cannot be {value}")
+            raise BinanceRefusal(ErrorCode.BAD_JSON, f"the parameter {name} cannot be {value}")
         if value:
             return value
         if default is None or name in self:
-            raise Rejected(Code.MISSING_PARAMETER, f"the parameter {name} is missing or empty")
+            raise BinanceRefusal(
+                ErrorCode.MISSING_PARAMETER, f"the parameter {name} is missing or empty"
+            )
         return default
 
     def decimal(self, name: str, default: str | None = None) -> str:
         text = self.text(name, default)
         if name in self and _DECIMAL.fullmatch(text) is None:
             message = f"{name} {quoted(text)} is not a plain decimal, such as 3012.5"
-            raise Rejected(Code.ILLEGAL_CHARACTERS, message)
+            raise BinanceRefusal(ErrorCode.ILLEGAL_CHARACTERS, message)
         return text
 
-    def whole(self, name: str, default: int | None = None) -> int:
+    def integer(self, name: str, default: int | None = None) -> int:
         if name not in self and default is not None:
             return default
         text = self.text(name)
         if not (text.isascii() and text.isdigit() and len(text) <= 18):
             message = f"{name} {quoted(text)} is not a whole number of up to 18 digits"
-            raise Rejected(Code.ILLEGAL_CHARACTERS, message)
+            raise BinanceRefusal(ErrorCode.ILLEGAL_CHARACTERS, message)
         return int(text)
 
-    def limit(self, default: int, most: int) -> int:
-        """As on Binance, a larger one is cut to the most."""
-        if not (limit := self.whole("limit", default)):
-            raise Rejected(Code.BAD_PARAMETER, f"limit is 0; use 1 to {most}")
-        return min(limit, most)
+    def limit(self, default: int, maximum: int) -> int:
+        """Return the parameter `limit`. As on Binance, a value above the maximum is clamped."""
+        if not (limit := self.integer("limit", default)):
+            raise BinanceRefusal(ErrorCode.BAD_PARAMETER, f"limit is 0; use 1 to {maximum}")
+        return min(limit, maximum)
 
     def period(self) -> tuple[int, int]:
-        """In Unix nanoseconds: its first, and the one after its last."""
-        start, last = self.whole("startTime", 0), self.whole("endTime", LARGEST)
+        """Return startTime and endTime as a half-open range of Unix nanoseconds."""
+        start, last = self.integer("startTime", 0), self.integer("endTime", LARGEST)
         if start > last:
-            raise Rejected(Code.BAD_COMBINATION, "startTime is after endTime")
+            raise BinanceRefusal(ErrorCode.BAD_COMBINATION, "startTime is after endTime")
         return min(start * MILLISECOND, LARGEST), min((last + 1) * MILLISECOND, LARGEST)
 
     def choice(
@@ -114,16 +125,16 @@ class Params:
         name: str,
         choices: Mapping[str, T],
         default: str | None = None,
-        code: Code = Code.BAD_PARAMETER,
+        code: ErrorCode = ErrorCode.BAD_PARAMETER,
     ) -> T:
         if (text := self.text(name, default)) not in choices:
-            raise Rejected(
+            raise BinanceRefusal(
                 code, f"{name} {quoted(text)} is not supported; use {', '.join(choices)}"
             )
         return choices[text]
 
     def word(self, name: str, *words: str) -> str:
-        """The first is the default."""
+        """Return the parameter, which must be one of `words`. The first is the default."""
         return self.choice(name, {word: word for word in words}, words[0])
 
     def flag(self, name: str, default: bool = False) -> bool:
@@ -133,15 +144,15 @@ class Params:
         return self.choice(name, choices, str(default))
 
     def names(self, name: str) -> list[str]:
-        """A JSON list of strings."""
-        found = parse_json(self.text(name), name, Code.ILLEGAL_CHARACTERS)
-        if not is_names(found) or not 0 < len(found) <= _MOST_NAMES:
-            message = f'{name} must be a list of 1 to {_MOST_NAMES}, such as ["A","B"]'
-            raise Rejected(Code.ILLEGAL_CHARACTERS, message)
+        """Return the distinct strings in a parameter that holds a JSON list."""
+        found = parse_json(self.text(name), name, ErrorCode.ILLEGAL_CHARACTERS)
+        if not is_string_list(found) or not 0 < len(found) <= _MAX_NAMES:
+            message = f'{name} must be a list of 1 to {_MAX_NAMES}, such as ["A","B"]'
+            raise BinanceRefusal(ErrorCode.ILLEGAL_CHARACTERS, message)
         return list(dict.fromkeys(found))
 
 
-def is_names(content: object) -> bool:
+def is_string_list(content: object) -> bool:
     return isinstance(content, list) and all(type(one) is str for one in content)
 
 
@@ -151,27 +162,29 @@ def _as_text(name: str, value: object) -> str:
         return value
     if isinstance(value, bool):
         return _Boolean(json.dumps(value))
-    if is_names(value):
+    if is_string_list(value):
         return json.dumps(value, separators=(",", ":"))
     kinds = "a string, a number, true, false or a list of strings"
-    raise Rejected(Code.BAD_JSON, f"the parameter {quoted(name)} must be {kinds}")
+    raise BinanceRefusal(ErrorCode.BAD_JSON, f"the parameter {quoted(name)} must be {kinds}")
 
 
-def parse_json(text: str, what: str = "the message", code: Code = Code.BAD_JSON) -> Any:
+def parse_json(text: str, what: str = "the message", code: ErrorCode = ErrorCode.BAD_JSON) -> Any:
     try:
-        if sum(map(text.count, ",[{")) > _MOST_VALUES:
-            raise ValueError(f"it holds over {_MOST_VALUES} values")
+        if sum(map(text.count, ",[{")) > _MAX_VALUES:
+            raise ValueError(f"it holds over {_MAX_VALUES} values")
         return json_text.load(text)
     except ValueError as error:
-        raise Rejected(code, f"{what} cannot be read as JSON: {error}") from None
+        raise BinanceRefusal(code, f"{what} cannot be read as JSON: {error}") from None
 
 
 def request_id(message: dict[str, Any]) -> int | str | None:
-    """What a socket's reply is to carry."""
+    """Return the id of a socket's request, which its reply must echo."""
     given = message.get("id")
     if isinstance(given, json_text.Number) and re.fullmatch(r"-?[0-9]{1,19}", given):
         if -(2**63) <= int(given) < 2**63:
             return int(given)
     elif given is None or (type(given) is str and len(given) <= 64 and given.isprintable()):
         return given
-    raise Rejected(Code.BAD_JSON, "id must be a 64-bit integer, a string of up to 64, or null")
+    raise BinanceRefusal(
+        ErrorCode.BAD_JSON, "id must be a 64-bit integer, a string of up to 64, or null"
+    )

@@ -1,4 +1,4 @@
-"""The opened markets and the assets under names like Binance's, and figures in its form."""
+"""This module gives markets and assets Binance-style names, and formats numbers as Binance does."""
 
 import re
 from collections import Counter
@@ -18,16 +18,16 @@ PLACES = 8
 
 
 def padded(decimal: str) -> str:
-    """Eight places, and more where the figure needs them."""
-    whole, _, places = decimal.partition(".")
-    return f"{whole}.{places:0<{PLACES}}"
+    """Pad a decimal to eight places. One that has more places keeps them."""
+    integer, _, places = decimal.partition(".")
+    return f"{integer}.{places:0<{PLACES}}"
 
 
 ZERO = padded("0")
 
 
-def spelled(value: Fraction) -> str:
-    """Cut to a price's digits, if it has more."""
+def format_fraction(value: Fraction) -> str:
+    """Format a fraction, with no more significant digits than a price has."""
     if not value:
         return ZERO
     return "-" * (value < 0) + padded(as_plain(to_significant_digits(abs(value))))
@@ -38,7 +38,7 @@ def scaled(digits: int, exponent: int) -> str:
     return padded(plain(digits, exponent))
 
 
-class Coin(NamedTuple):
+class BinanceAsset(NamedTuple):
     name: str
     decimals: int
 
@@ -47,11 +47,12 @@ class Coin(NamedTuple):
 
 
 class Symbol:
-    def __init__(self, name: str, grid: Grid, base: Coin, quote: Coin) -> None:
+    def __init__(self, name: str, grid: Grid, base: BinanceAsset, quote: BinanceAsset) -> None:
         self.name, self.grid, self.base, self.quote = name, grid, base, quote
         self.pair: Pair = (grid.base.denom, grid.quote.denom)
-        # The fields that name it in a request.
+        # These fields name the market in a request to the gateway's own API.
         self.denoms: dict[str, Any] = {"base_denom": self.pair[0], "quote_denom": self.pair[1]}
+        # A price in atoms is multiplied by 10**shift to give it in whole units.
         self.shift = base.decimals - quote.decimals
 
     @cached_property
@@ -63,39 +64,47 @@ class Symbol:
         return scaled(int(digits), int(exponent or 0) + self.shift) if digits else ZERO
 
 
-class Symbols:
-    def __init__(self, catalog: Catalog, coins: dict[str, Coin], symbols: list[Symbol]) -> None:
-        # `coins` is by denom.
-        self.catalog, self.coins = catalog, coins
+class SymbolTable:
+    def __init__(
+        self, catalog: Catalog, assets: dict[str, BinanceAsset], symbols: list[Symbol]
+    ) -> None:
+        # `assets` is keyed by denom.
+        self.catalog, self.assets = catalog, assets
         self.by_name = {symbol.name: symbol for symbol in symbols}
         self.by_pair = {symbol.pair: symbol for symbol in symbols}
 
     @staticmethod
-    async def make(catalog: Catalog, assets: list[Asset], pairs: list[Pair]) -> "Symbols":
-        coins = coins_of(assets)
-        names = names_of([(coins[base].name, coins[quote].name) for base, quote in pairs])
+    async def make(catalog: Catalog, all_assets: list[Asset], pairs: list[Pair]) -> "SymbolTable":
+        assets = name_assets(all_assets)
+        names = market_names([(assets[base].name, assets[quote].name) for base, quote in pairs])
 
         def symbol(named: tuple[str, Pair]) -> Symbol:
             name, (base, quote) = named
-            return Symbol(name, Grid(catalog, base, quote), coins[base], coins[quote])
+            return Symbol(name, Grid(catalog, base, quote), assets[base], assets[quote])
 
-        return Symbols(catalog, coins, await mapped(symbol, zip(names, pairs, strict=True)))
+        return SymbolTable(catalog, assets, await mapped(symbol, zip(names, pairs, strict=True)))
 
 
-def coins_of(assets: list[Asset]) -> dict[str, Coin]:
-    """An asset with no symbol goes by its denom. Where two would share a name, each gets a mark
-    of its denom after it. No name holds an underscore."""
+def name_assets(assets: list[Asset]) -> dict[str, BinanceAsset]:
+    """Name each asset after its symbol, or its denom if it has none, and return them by denom.
+
+    If two would share a name, each gets a hash of its denom as a suffix. No name has an underscore,
+    which `market_names` relies on.
+    """
     wanted = [re.sub("[^A-Z0-9]", "-", (one.symbol or one.denom).upper()) for one in assets]
-    claims, coins = Counter(wanted), {}
+    counts, by_denom = Counter(wanted), {}
     for asset, name in zip(assets, wanted, strict=True):
-        if claims[name] > 1:
+        if counts[name] > 1:
             name += f".{sha256(asset.denom.encode()).hexdigest()[:8].upper()}"
-        coins[asset.denom] = Coin(name, asset.decimals)
-    return coins
+        by_denom[asset.denom] = BinanceAsset(name, asset.decimals)
+    return by_denom
 
 
-def names_of(pairs: list[tuple[str, str]]) -> list[str]:
-    """Where two would share a name, such as AB/CD and ABC/D, neither has it: a bot that knew one of
-    them is refused, and never trades the other."""
+def market_names(pairs: list[tuple[str, str]]) -> list[str]:
+    """Name each market by joining its assets' names.
+
+    If two would share a name, as AB/CD and ABC/D do, both get an underscore. A bot that uses the
+    plain name is then refused, and never trades the wrong market.
+    """
     joined = Counter(base + quote for base, quote in pairs)
     return [f"{base}{'_' * (joined[base + quote] > 1)}{quote}" for base, quote in pairs]

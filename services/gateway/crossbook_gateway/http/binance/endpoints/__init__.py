@@ -1,1 +1,1 @@
-"""The handlers of Binance's requests, which REST and the request socket share."""
+"""These modules handle Binance's methods, for both REST and the request socket."""

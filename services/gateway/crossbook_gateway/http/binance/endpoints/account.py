@@ -1,4 +1,4 @@
-"""What an account has and has done."""
+"""These endpoints report an account's balances, fee rates, orders and fills."""
 
 from dataclasses import replace
 from hashlib import sha256
@@ -13,28 +13,32 @@ from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.encoding import to_proto
 from crossbook_gateway.http.binance.context import Call, Json
 from crossbook_gateway.http.binance.endpoints import order_json
-from crossbook_gateway.http.binance.errors import Code, Rejected
-from crossbook_gateway.http.binance.symbols import ZERO, Coin, Symbol, scaled
+from crossbook_gateway.http.binance.errors import BinanceRefusal, ErrorCode
+from crossbook_gateway.http.binance.symbols import ZERO, BinanceAsset, Symbol, scaled
 from crossbook_gateway.replica.market_list import Pair
 from crossbook_gateway.replica.slices import mapped
 
 
 async def account(call: Call) -> Json:
-    """Fees belong to a market, so it shows the highest."""
+    """Return the account's balances. Fees are set per market, so this reports the highest rates."""
     caller, omits_zero = call.caller, call.params.flag("omitZeroBalances")
-    held = {one.denom: one for one in (await call.ask(GetBalancesRequest())).balances}
-    listed, nothing = await call.venue.listing.recent(), types_pb2.Balance()
-    if not held.keys() <= listed.coins.keys():
-        listed = await call.venue.listing.latest()
-    denoms = [one for one in held if held[one].total != "0"] if omits_zero else list(listed.coins)
-    await call.pay(len(denoms))
+    balances = {one.denom: one for one in (await call.rpc(GetBalancesRequest())).balances}
+    table, empty = await call.context.symbol_table.recent(), types_pb2.Balance()
+    if not balances.keys() <= table.assets.keys():
+        table = await call.context.symbol_table.latest()
+    denoms = (
+        [one for one in balances if balances[one].total != "0"]
+        if omits_zero
+        else list(table.assets)
+    )
+    await call.charge_rows(len(denoms))
 
     def balance(denom: str) -> Json:
-        coin = listed.coins[denom]
-        free, locked = free_and_locked(coin, held.get(denom, nothing))
-        return {"asset": coin.name, "free": free, "locked": locked}
+        asset = table.assets[denom]
+        free, locked = free_and_locked(asset, balances.get(denom, empty))
+        return {"asset": asset.name, "free": free, "locked": locked}
 
-    fees = [Fees(), *(symbol.grid.fees for symbol in listed.by_name.values())]
+    fees = [Fees(), *(symbol.grid.fees for symbol in table.by_name.values())]
     highest = Fees(max(one.maker_bps for one in fees), max(one.taker_bps for one in fees))
     return {
         "makerCommission": highest.maker_bps,
@@ -48,7 +52,7 @@ async def account(call: Call) -> Json:
         "brokered": False,
         "requireSelfTradePrevention": False,
         "preventSor": False,
-        "updateTime": call.venue.now(),
+        "updateTime": call.context.now(),
         "accountType": "SPOT",
         "balances": await mapped(balance, denoms),
         "permissions": ["SPOT"],
@@ -56,14 +60,15 @@ async def account(call: Call) -> Json:
     }
 
 
-def free_and_locked(coin: Coin, balance: types_pb2.Balance) -> tuple[str, str]:
-    """They add up to the total, so what is frozen counts as locked."""
+def free_and_locked(asset: BinanceAsset, balance: types_pb2.Balance) -> tuple[str, str]:
+    """Split a balance into two parts that add up to its total. Frozen funds count as locked."""
     free = int(balance.available or 0)
-    return coin.amount(free), coin.amount(int(balance.total or 0) - free)
+    return asset.amount(free), asset.amount(int(balance.total or 0) - free)
 
 
 async def commission(call: Call) -> Json:
-    await call.venue.listing.latest()
+    # Wait for the table to be current, since `symbol` alone may return stale fees.
+    await call.context.symbol_table.latest()
     symbol = await call.symbol()
     return {
         "symbol": symbol.name,
@@ -89,17 +94,17 @@ def pair_of(order: Order) -> Pair:
 
 
 async def find_order(
-    call: Call, payer: Caller, by_number: str, by_id: str, only_open: bool = False
+    call: Call, payer: Caller, number_param: str, id_param: str, only_open: bool = False
 ) -> Order | None:
-    """The one that either parameter names. Given both, they must agree."""
+    """Return the order that either of two parameters names. If both are given, they must agree."""
     params, orders = call.params, call.api.orders
-    if by_id in params:
-        order_id = names.ORDER_ID.check(by_id, params.text(by_id))
+    if id_param in params:
+        order_id = names.ORDER_ID.check(id_param, params.text(id_param))
         order = await orders.by_id(payer, payer.account, order_id, only_open)
-        return order if order and params.whole(by_number, order.ref) == order.ref else None
-    if by_number not in params:
-        raise Rejected(Code.MISSING_PARAMETER, f"give {by_number} or {by_id}")
-    return await orders.by_number(payer, params.whole(by_number), only_open)
+        return order if order and params.integer(number_param, order.ref) == order.ref else None
+    if number_param not in params:
+        raise BinanceRefusal(ErrorCode.MISSING_PARAMETER, f"give {number_param} or {id_param}")
+    return await orders.by_number(payer, params.integer(number_param), only_open)
 
 
 async def order(call: Call) -> Json:
@@ -107,20 +112,22 @@ async def order(call: Call) -> Json:
     found = await find_order(call, call.caller, "orderId", "origClientOrderId")
     if found is None or pair_of(found) != symbol.pair:
         message = f"{call.caller.account} has no such order on {symbol.name}"
-        raise Rejected(Code.NO_SUCH_ORDER, message, Reason.NOT_FOUND)
+        raise BinanceRefusal(ErrorCode.NO_SUCH_ORDER, message, Reason.NOT_FOUND)
     return _queried(symbol, found)
 
 
 async def open_orders(call: Call) -> list[Json]:
     named = await call.symbols()
-    shown = {named[0].pair: named[0]} if named else (await call.venue.listing.latest()).by_pair
-    found = [one for one in await call.api.orders.open(call.caller) if pair_of(one) in shown]
-    return await mapped(lambda one: _queried(shown[pair_of(one)], one), found)
+    by_pair = (
+        {named[0].pair: named[0]} if named else (await call.context.symbol_table.latest()).by_pair
+    )
+    found = [one for one in await call.api.orders.open(call.caller) if pair_of(one) in by_pair]
+    return await mapped(lambda one: _queried(by_pair[pair_of(one)], one), found)
 
 
 async def all_orders(call: Call) -> list[Json]:
     symbol = await call.symbol()
-    found = await call.api.orders.of_market(call.caller, symbol.pair, call.span("orderId"))
+    found = await call.api.orders.of_market(call.caller, symbol.pair, call.query_range("orderId"))
     return await mapped(lambda one: _queried(symbol, one), found)
 
 
@@ -129,18 +136,21 @@ def _queried(symbol: Symbol, found: Order) -> Json:
 
 
 async def fills(call: Call) -> list[Json]:
-    """The two fills of a self-trade share an id, so a page never ends between them."""
-    symbol, asked, trades = await call.symbol(), call.span("fromId"), call.api.trades
-    span = replace(asked, limit=asked.limit + 1, forward=asked.forward or "orderId" in call.params)
+    """List the account's fills. The two fills of a self-trade share a trade id, so one extra row is
+    read, and kept if the page would otherwise end between them."""
+    symbol, requested, trades = await call.symbol(), call.query_range("fromId"), call.api.trades
+    extended = replace(
+        requested, limit=requested.limit + 1, forward=requested.forward or "orderId" in call.params
+    )
     if "orderId" in call.params:
         call.params.forbid("orderId", "startTime", "endTime")
-        number = call.params.whole("orderId")
-        found = await trades.fills_of(call.caller, number, span)
+        number = call.params.integer("orderId")
+        found = await trades.fills_of(call.caller, number, extended)
     else:
-        found = await trades.fills(call.caller, symbol.pair, span)
-    spare, edge = (-1, -2) if span.forward else (0, 1)
-    if len(found) > asked.limit and found[spare].trade_id != found[edge].trade_id:
-        del found[spare]
+        found = await trades.fills(call.caller, symbol.pair, extended)
+    extra, neighbour = (-1, -2) if extended.forward else (0, 1)
+    if len(found) > requested.limit and found[extra].trade_id != found[neighbour].trade_id:
+        del found[extra]
     return await mapped(
         lambda row: order_json.fill_of_account(symbol, to_proto.fill(row, symbol.in_atoms)),
         [row for row in found if (row.base, row.quote) == symbol.pair],

@@ -1,4 +1,4 @@
-"""What the exchange says of itself and of its markets' rules."""
+"""These endpoints report the server's time, its rate limits and each market's trading rules."""
 
 from fractions import Fraction
 from functools import partial
@@ -8,12 +8,12 @@ from crossbook_common.domain.grid import NOTIONAL_LIMIT, as_plain
 from crossbook_common.domain.order_rules import MOST_PARTS
 from crossbook_gateway.http.binance.context import Call, Json
 from crossbook_gateway.http.binance.endpoints.order_params import SELF_TRADES, TYPES
-from crossbook_gateway.http.binance.symbols import PLACES, Symbol, Symbols, padded
+from crossbook_gateway.http.binance.symbols import PLACES, Symbol, SymbolTable, padded
 from crossbook_gateway.replica.slices import mapped
 
-# Clients want an upper bound, and some hold it in 96 bits. The exchange takes more.
-_MOST = padded(str(10**18))
-_ROWS_A_SYMBOL = 4
+# Clients need an upper bound, and some store it in 96 bits. The exchange accepts larger values.
+_UPPER_BOUND = padded(str(10**18))
+_ROWS_PER_SYMBOL = 4
 
 
 async def ping(call: Call) -> Json:
@@ -21,19 +21,19 @@ async def ping(call: Call) -> Json:
 
 
 async def time(call: Call) -> Json:
-    return {"serverTime": call.venue.now()}
+    return {"serverTime": call.context.now()}
 
 
 async def exchange_info(call: Call) -> Json:
-    params, listed = call.params, await call.venue.listing.latest()
+    params, table = call.params, await call.context.symbol_table.latest()
     params.choice("permissions", {"SPOT": None, '["SPOT"]': None}, "SPOT")
     status = "symbolStatus" in params and params.word("symbolStatus", "TRADING", "HALT", "BREAK")
-    describe = partial(_described, listed, params.flag("showPermissionSets", default=True))
-    symbols = await call.symbols() or list(listed.by_name.values())
-    await call.pay(_ROWS_A_SYMBOL * len(symbols))
+    describe = partial(_symbol_info, table, params.flag("showPermissionSets", default=True))
+    symbols = await call.symbols() or list(table.by_name.values())
+    await call.charge_rows(_ROWS_PER_SYMBOL * len(symbols))
     return {
         "timezone": "UTC",
-        "serverTime": call.venue.now(),
+        "serverTime": call.context.now(),
         "rateLimits": _rate_limits(call),
         "exchangeFilters": [],
         "symbols": [
@@ -55,8 +55,8 @@ def _rate_limits(call: Call) -> list[Json]:
     ]
 
 
-def _described(listed: Symbols, with_permissions: bool, symbol: Symbol) -> Json:
-    catalog, base, quote = listed.catalog, symbol.base, symbol.quote
+def _symbol_info(table: SymbolTable, with_permissions: bool, symbol: Symbol) -> Json:
+    catalog, base, quote = table.catalog, symbol.base, symbol.quote
     state, params = catalog.market_status(*symbol.pair).state, catalog.params()
     is_halted = params.halted or state == MarketState.CANCEL_ONLY or symbol.grid.restriction
     base_places, quote_places = max(PLACES, base.decimals), max(PLACES, quote.decimals)
@@ -93,23 +93,28 @@ def _described(listed: Symbols, with_permissions: bool, symbol: Symbol) -> Json:
     }
 
 
-def _filters(symbol: Symbol, most_orders: int) -> list[Json]:
+def _filters(symbol: Symbol, max_orders: int) -> list[Json]:
     grid, quote = symbol.grid, symbol.quote
     tick, step = padded(as_plain(grid.tick * grid.display_scale)), symbol.base.amount(grid.step)
-    least = Fraction(grid.least_notional) if grid.is_decimal else grid.tick * grid.step
-    lot = {"minQty": step, "maxQty": _MOST, "stepSize": step}
+    min_notional = Fraction(grid.least_notional) if grid.is_decimal else grid.tick * grid.step
+    lot = {"minQty": step, "maxQty": _UPPER_BOUND, "stepSize": step}
     return [
-        {"filterType": "PRICE_FILTER", "minPrice": tick, "maxPrice": _MOST, "tickSize": tick},
+        {
+            "filterType": "PRICE_FILTER",
+            "minPrice": tick,
+            "maxPrice": _UPPER_BOUND,
+            "tickSize": tick,
+        },
         {"filterType": "LOT_SIZE", **lot},
         {"filterType": "ICEBERG_PARTS", "limit": MOST_PARTS},
         {"filterType": "MARKET_LOT_SIZE", **lot},
         {
             "filterType": "NOTIONAL",
-            "minNotional": quote.amount(int(least)),
+            "minNotional": quote.amount(int(min_notional)),
             "applyMinToMarket": grid.is_decimal,
-            "maxNotional": quote.amount(NOTIONAL_LIMIT - 1) if grid.is_decimal else _MOST,
+            "maxNotional": quote.amount(NOTIONAL_LIMIT - 1) if grid.is_decimal else _UPPER_BOUND,
             "applyMaxToMarket": grid.is_decimal,
             "avgPriceMins": 0,
         },
-        {"filterType": "MAX_NUM_ORDERS", "maxNumOrders": most_orders},
+        {"filterType": "MAX_NUM_ORDERS", "maxNumOrders": max_orders},
     ]

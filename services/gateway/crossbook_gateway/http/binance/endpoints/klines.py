@@ -1,4 +1,8 @@
-"""Candles of Binance's widths, with none left out. Times here are Unix seconds."""
+"""This module merges the gateway's candles into Binance's klines. Times are in Unix seconds.
+
+Binance has more intervals than the gateway stores, and also reports periods with no trades, as
+klines that are flat at the previous close.
+"""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -12,19 +16,19 @@ from google.protobuf.timestamp_pb2 import Timestamp
 
 from crossbook_common.v1 import market_data_pb2 as api
 from crossbook_common.values.times import DAY, HOUR, MINUTE, NANOSECONDS
-from crossbook_gateway.http.binance.context import MOST_ROWS, USUAL_ROWS, Call
-from crossbook_gateway.http.binance.errors import Code
+from crossbook_gateway.http.binance.context import DEFAULT_ROWS, MAX_ROWS, Call
+from crossbook_gateway.http.binance.errors import ErrorCode
 from crossbook_gateway.http.binance.symbols import ZERO, Symbol
 from crossbook_gateway.market_data.candles import WIDTHS
 from crossbook_gateway.replica.slices import mapped
 
-Ask = Callable[[Message], Awaitable[Any]]
+Rpc = Callable[[Message], Awaitable[Any]]
 
 
 class Interval(NamedTuple):
-    """Its klines are numbered from the one that starts at `origin`."""
+    """An interval's klines are numbered, and number 0 starts at `origin`."""
 
-    # 0 for a calendar month.
+    # A length of 0 means a calendar month.
     seconds: int
     origin: int = 0
 
@@ -39,8 +43,8 @@ class Interval(NamedTuple):
             return self.origin + number * self.seconds
         return int(datetime(1970 + number // 12, number % 12 + 1, 1, tzinfo=UTC).timestamp())
 
-    def part(self) -> Any:
-        """The API's widest interval that fits into it."""
+    def candle_interval(self) -> Any:
+        """Return the gateway's widest candle interval that divides this one."""
         return max(number for number, width in enumerate(WIDTHS) if self.seconds % width == 0)
 
 
@@ -48,7 +52,7 @@ INTERVALS = {
     **{f"{count}m": Interval(count * MINUTE) for count in (1, 3, 5, 15, 30)},
     **{f"{count}h": Interval(count * HOUR) for count in (1, 2, 4, 6, 8, 12)},
     **{f"{count}d": Interval(count * DAY) for count in (1, 3)},
-    # From a Monday.
+    # Weeks start on Monday, and the Unix epoch was a Thursday.
     "1w": Interval(7 * DAY, -3 * DAY),
     "1M": Interval(0),
 }
@@ -56,7 +60,7 @@ INTERVALS = {
 
 @dataclass
 class Kline:
-    """In atoms."""
+    """Prices and volumes are in atoms."""
 
     number: int
     open: str
@@ -71,7 +75,7 @@ class Kline:
     def flat(number: int, price: str) -> "Kline":
         return Kline(number, price, price, price, price)
 
-    def absorb(self, later: api.Candle) -> None:
+    def merge(self, later: api.Candle) -> None:
         self.high = max(self.high, later.high.value, key=Decimal)
         self.low = min(self.low, later.low.value, key=Decimal)
         self.close = later.close.value
@@ -81,20 +85,20 @@ class Kline:
 
 
 async def read(
-    ask: Ask, symbol: Symbol, interval: Interval, numbers: range, most: int
+    rpc: Rpc, symbol: Symbol, interval: Interval, numbers: range, limit: int
 ) -> list[Kline]:
-    """The first of those numbers. There is none before the market's first trade."""
+    """Return the first `limit` klines in `numbers`. They start at the market's first trade."""
 
-    async def candles(start: int, end: int, limit: int, forward: bool) -> list[api.Candle]:
+    async def candles(start: int, end: int, count: int, forward: bool) -> list[api.Candle]:
         request = api.ListCandlesRequest(
             **symbol.denoms,
-            interval=interval.part(),
+            interval=interval.candle_interval(),
             start_time=Timestamp(seconds=start),
             end_time=Timestamp(seconds=end),
-            limit=limit,
+            limit=count,
             forward=forward,
         )
-        return list((await ask(request)).candles)
+        return list((await rpc(request)).candles)
 
     if not numbers:
         return []
@@ -105,12 +109,12 @@ async def read(
         close, first = oldest[0].open.value, interval.number_at(oldest[0].start_time.seconds)
     else:
         return []
-    numbers, traded = range(first, numbers.stop)[:most], dict[int, Kline]()
-    while page := await candles(start, interval.start_of(numbers.stop), MOST_ROWS, forward=True):
+    numbers, traded = range(first, numbers.stop)[:limit], dict[int, Kline]()
+    while page := await candles(start, interval.start_of(numbers.stop), MAX_ROWS, forward=True):
         for candle in page:
             number = interval.number_at(candle.start_time.seconds)
-            traded.setdefault(number, Kline.flat(number, candle.open.value)).absorb(candle)
-        if len(page) < MOST_ROWS:
+            traded.setdefault(number, Kline.flat(number, candle.open.value)).merge(candle)
+        if len(page) < MAX_ROWS:
             break
         start = page[-1].start_time.seconds + 1
     found = []
@@ -122,21 +126,21 @@ async def read(
 
 async def klines(call: Call) -> list[list[object]]:
     params, symbol = call.params, await call.symbol()
-    interval = params.choice("interval", INTERVALS, code=Code.INTERVAL)
+    interval = params.choice("interval", INTERVALS, code=ErrorCode.INTERVAL)
     params.word("timeZone", "0", "00:00")
-    limit, now = params.limit(USUAL_ROWS, MOST_ROWS), call.api.now()
+    limit, now = params.limit(DEFAULT_ROWS, MAX_ROWS), call.api.now()
     start, end = params.period()
-    beyond = interval.number_at(min(end - 1, now) // NANOSECONDS) + 1
-    first = max(0, beyond - limit)
+    stop = interval.number_at(min(end - 1, now) // NANOSECONDS) + 1
+    first = max(0, stop - limit)
     if "startTime" in params:
         first = interval.number_at((start - 1) // NANOSECONDS) + 1
-    found = await read(call.ask, symbol, interval, range(first, beyond), limit)
-    await call.pay(len(found))
+    found = await read(call.rpc, symbol, interval, range(first, stop), limit)
+    await call.charge_rows(len(found))
     return await mapped(partial(row, symbol, interval), found)
 
 
 def row(symbol: Symbol, interval: Interval, kline: Kline) -> list[object]:
-    """The takers' buying is not recorded, so its two volumes are 0."""
+    """Return a kline as Binance's array. Taker buy volumes are not recorded, so both are 0."""
     return [
         interval.start_of(kline.number) * 1000,
         *map(symbol.price, (kline.open, kline.high, kline.low, kline.close)),

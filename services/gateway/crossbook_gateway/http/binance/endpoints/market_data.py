@@ -1,4 +1,4 @@
-"""A market's book and trades."""
+"""These endpoints report a market's order book and trades."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,12 +10,12 @@ from crossbook_gateway.http.binance.context import Call, Json, milliseconds
 from crossbook_gateway.http.binance.symbols import Symbol
 from crossbook_gateway.replica.slices import mapped
 
-_USUAL_LEVELS, _MOST_LEVELS = 100, 5000
+_DEFAULT_LEVELS, _MAX_LEVELS = 100, 5000
 
 
 async def depth(call: Call) -> Json:
-    symbol, limit = await call.symbol(), call.params.limit(_USUAL_LEVELS, _MOST_LEVELS)
-    book = await call.ask(api.GetOrderBookRequest(**symbol.denoms, depth=limit))
+    symbol, limit = await call.symbol(), call.params.limit(_DEFAULT_LEVELS, _MAX_LEVELS)
+    book = await call.rpc(api.GetOrderBookRequest(**symbol.denoms, depth=limit))
     return {
         "lastUpdateId": book.book_sequence,
         "bids": await mapped(partial(level, symbol), book.bids),
@@ -23,8 +23,8 @@ async def depth(call: Call) -> Json:
     }
 
 
-def level(symbol: Symbol, shown: api.Level) -> tuple[str, str]:
-    return symbol.price(shown.price), symbol.base.amount(shown.quantity)
+def level(symbol: Symbol, price_level: api.Level) -> tuple[str, str]:
+    return symbol.price(price_level.price), symbol.base.amount(price_level.quantity)
 
 
 async def trades(call: Call) -> list[Json]:
@@ -35,10 +35,10 @@ async def aggregate_trades(call: Call) -> list[Json]:
     return await _trades(call, aggregate_trade)
 
 
-async def _trades(call: Call, spell: Callable[[Symbol, api.Trade], Json]) -> list[Json]:
-    symbol, span = await call.symbol(), call.span("fromId")
-    found = await call.api.trades.trades(call.caller, symbol.pair, span)
-    return await mapped(lambda one: spell(symbol, to_proto.trade(*one, symbol.in_atoms)), found)
+async def _trades(call: Call, to_json: Callable[[Symbol, api.Trade], Json]) -> list[Json]:
+    symbol, query_range = await call.symbol(), call.query_range("fromId")
+    found = await call.api.trades.trades(call.caller, symbol.pair, query_range)
+    return await mapped(lambda one: to_json(symbol, to_proto.trade(*one, symbol.in_atoms)), found)
 
 
 def _trade(symbol: Symbol, trade: api.Trade) -> Json:
@@ -54,11 +54,11 @@ def _trade(symbol: Symbol, trade: api.Trade) -> Json:
 
 
 def aggregate_trade(symbol: Symbol, trade: api.Trade) -> Json:
-    """Each trade is an aggregate of its own, so that the ids are the same everywhere."""
-    return dict.fromkeys("afl", trade.trade_id) | brief_trade(symbol, trade)
+    """Return one trade as an aggregate of its own, so that trade and aggregate ids are equal."""
+    return dict.fromkeys("afl", trade.trade_id) | trade_fields(symbol, trade)
 
 
-def brief_trade(symbol: Symbol, trade: api.Trade) -> Json:
+def trade_fields(symbol: Symbol, trade: api.Trade) -> Json:
     return {
         "p": symbol.price(trade.price.value),
         "q": symbol.base.amount(trade.quantity),

@@ -1,13 +1,13 @@
-"""Orders and fills, given in atoms, in each of the forms that Binance shows them."""
+"""This module converts orders and fills, whose amounts are in atoms, to Binance's JSON forms."""
 
 from crossbook_common.v1 import types_pb2 as types
 from crossbook_gateway.http.binance.context import Json, milliseconds
 from crossbook_gateway.http.binance.endpoints.order_params import SELF_TRADES, TIMES_IN_FORCE
-from crossbook_gateway.http.binance.symbols import ZERO, Coin, Symbol
+from crossbook_gateway.http.binance.symbols import ZERO, BinanceAsset, Symbol
 
 _SELF_TRADES = {number: name for name, number in SELF_TRADES.items()}
 _TIMES_IN_FORCE = {number: name for name, number in TIMES_IN_FORCE.items()}
-_ENDINGS = {
+_FINAL_STATUSES = {
     types.ORDER_STATUS_FILLED: "FILLED",
     types.ORDER_STATUS_UNFILLED: "EXPIRED",
     types.ORDER_STATUS_CANCELED: "CANCELED",
@@ -16,16 +16,16 @@ _ENDINGS = {
 
 
 def traded(order: types.Order) -> tuple[int, int]:
-    """Its base atoms and its quote atoms."""
+    """Return the base atoms and the quote atoms that the order has traded."""
     sent, received = int(order.sent), int(order.received)
     return (received, sent) if order.side == types.SIDE_BUY else (sent, received)
 
 
 def is_open(order: types.Order) -> bool:
-    return order.status not in _ENDINGS
+    return order.status not in _FINAL_STATUSES
 
 
-def fee_coin(symbol: Symbol, fill: types.Fill) -> Coin:
+def fee_asset(symbol: Symbol, fill: types.Fill) -> BinanceAsset:
     return symbol.base if fill.side == types.SIDE_BUY else symbol.quote
 
 
@@ -56,7 +56,7 @@ def _terms(symbol: Symbol, order: types.Order) -> Json:
         "executedQty": symbol.base.amount(base_atoms),
         "origQuoteOrderQty": symbol.quote.amount(order.quote_quantity),
         "cummulativeQuoteQty": symbol.quote.amount(quote_atoms),
-        "status": _ENDINGS.get(order.status, "PARTIALLY_FILLED" if base_atoms else "NEW"),
+        "status": _FINAL_STATUSES.get(order.status, "PARTIALLY_FILLED" if base_atoms else "NEW"),
         "timeInForce": "GTC" if is_market else _TIMES_IN_FORCE.get(order.time_in_force, "GTC"),
         "type": _type(order),
         "side": "BUY" if order.side == types.SIDE_BUY else "SELL",
@@ -70,13 +70,13 @@ def _is_working(order: types.Order) -> bool:
 
 
 def changed(symbol: Symbol, order: types.Order) -> Json:
-    """As the answer to a command."""
-    form = _terms(symbol, order) | {"transactTime": milliseconds(order.update_time)}
+    """Return the order in the form that answers a command."""
+    fields = _terms(symbol, order) | {"transactTime": milliseconds(order.update_time)}
     if order.stop_price:
-        form["stopPrice"] = symbol.price(order.stop_price)
+        fields["stopPrice"] = symbol.price(order.stop_price)
     if order.display_quantity:
-        form["icebergQty"] = symbol.base.amount(order.display_quantity)
-    return form
+        fields["icebergQty"] = symbol.base.amount(order.display_quantity)
+    return fields
 
 
 def canceled(symbol: Symbol, order: types.Order, cancel_id: str = "") -> Json:
@@ -94,22 +94,22 @@ def queried(symbol: Symbol, order: types.Order) -> Json:
     }
 
 
-def _figures(symbol: Symbol, fill: types.Fill) -> Json:
-    coin = fee_coin(symbol, fill)
+def _fill_fields(symbol: Symbol, fill: types.Fill) -> Json:
+    asset = fee_asset(symbol, fill)
     return {
         "price": symbol.price(fill.price.value),
         "qty": symbol.base.amount(fill.quantity),
-        "commission": coin.amount(fill.fee),
-        "commissionAsset": coin.name,
+        "commission": asset.amount(fill.fee),
+        "commissionAsset": asset.name,
     }
 
 
 def fill_of_order(symbol: Symbol, fill: types.Fill) -> Json:
-    return _figures(symbol, fill) | {"tradeId": fill.trade_id}
+    return _fill_fields(symbol, fill) | {"tradeId": fill.trade_id}
 
 
 def fill_of_account(symbol: Symbol, fill: types.Fill) -> Json:
-    return _figures(symbol, fill) | {
+    return _fill_fields(symbol, fill) | {
         "symbol": symbol.name,
         "id": fill.trade_id,
         "orderId": fill.order_number,

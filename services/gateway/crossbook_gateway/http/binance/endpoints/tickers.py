@@ -1,21 +1,21 @@
-"""A market's day, last price and best prices, in each of the forms that Binance gives them."""
+"""These endpoints report markets' 24-hour statistics, last prices and best prices."""
 
 from fractions import Fraction
 
 from crossbook_common.v1 import market_data_pb2 as api
 from crossbook_common.values.money import plain
 from crossbook_common.values.times import DAY, MINUTE
-from crossbook_gateway.http.binance.context import MOST_ROWS, Call, Json
+from crossbook_gateway.http.binance.context import MAX_ROWS, Call, Json
 from crossbook_gateway.http.binance.endpoints.market_data import level
-from crossbook_gateway.http.binance.symbols import Symbol, spelled
+from crossbook_gateway.http.binance.symbols import Symbol, format_fraction
 from crossbook_gateway.replica.slices import mapped
 
-_BEST = ("symbol", "bidPrice", "bidQty", "askPrice", "askQty")
-_MINI = (
+_BOOK_FIELDS = ("symbol", "bidPrice", "bidQty", "askPrice", "askQty")
+_MINI_FIELDS = (
     "symbol", "openPrice", "highPrice", "lowPrice", "lastPrice", "volume", "quoteVolume",
     "openTime", "closeTime", "firstId", "lastId", "count",
 )  # fmt: skip
-# A stream's letter for each field.
+# These map the one-letter keys of a stream's event to the fields of the REST response.
 MINI_LETTERS = {
     "s": "symbol", "c": "lastPrice", "o": "openPrice", "h": "highPrice", "l": "lowPrice",
     "v": "volume", "q": "quoteVolume",
@@ -27,48 +27,51 @@ LETTERS = MINI_LETTERS | {
 }  # fmt: skip
 
 
-async def days(call: Call) -> Json | list[Json]:
+async def daily_stats(call: Call) -> Json | list[Json]:
     is_mini = call.params.word("type", "FULL", "MINI") == "MINI"
-    return await _each(call, {name: name for name in _MINI} if is_mini else None)
+    return await _requested_tickers(
+        call, {name: name for name in _MINI_FIELDS} if is_mini else None
+    )
 
 
 async def prices(call: Call) -> Json | list[Json]:
-    return await _each(call, {"symbol": "symbol", "price": "lastPrice"})
+    return await _requested_tickers(call, {"symbol": "symbol", "price": "lastPrice"})
 
 
 async def best_prices(call: Call) -> Json | list[Json]:
-    return await _each(call, {name: name for name in _BEST})
+    return await _requested_tickers(call, {name: name for name in _BOOK_FIELDS})
 
 
-async def _each(call: Call, fields: dict[str, str] | None) -> Json | list[Json]:
-    def spell(found: tuple[Symbol, api.Ticker | api.GetTickerResponse]) -> Json:
-        whole = day(*found, call.venue.now())
-        return whole if fields is None else picked(whole, fields)
+async def _requested_tickers(call: Call, fields: dict[str, str] | None) -> Json | list[Json]:
+    def to_json(found: tuple[Symbol, api.Ticker | api.GetTickerResponse]) -> Json:
+        stats = stats_of(*found, call.context.now())
+        return stats if fields is None else pick_fields(stats, fields)
 
     tickers, named = [], await call.symbols()
     for symbol in named or ():
-        tickers.append((symbol, await call.ask(api.GetTickerRequest(**symbol.denoms))))
-    shown = await mapped(spell, tickers if named else await _all(call))
-    return shown[0] if "symbol" in call.params else shown
+        tickers.append((symbol, await call.rpc(api.GetTickerRequest(**symbol.denoms))))
+    results = await mapped(to_json, tickers if named else await _all_tickers(call))
+    return results[0] if "symbol" in call.params else results
 
 
-async def _all(call: Call) -> list[tuple[Symbol, api.Ticker]]:
-    by_pair, token = (await call.venue.listing.latest()).by_pair, ""
+async def _all_tickers(call: Call) -> list[tuple[Symbol, api.Ticker]]:
+    by_pair, token = (await call.context.symbol_table.latest()).by_pair, ""
     found = []
     while True:
-        page = await call.ask(api.ListTickersRequest(page_size=MOST_ROWS, page_token=token))
+        page = await call.rpc(api.ListTickersRequest(page_size=MAX_ROWS, page_token=token))
         pairs = [((one.base_denom, one.quote_denom), one) for one in page.tickers]
         found += [(by_pair[pair], one) for pair, one in pairs if pair in by_pair]
         if not (token := page.next_page_token):
             return found
 
 
-def picked(whole: Json, fields: dict[str, str]) -> Json:
-    return {name: whole[source] for name, source in fields.items()}
+def pick_fields(content: Json, fields: dict[str, str]) -> Json:
+    return {name: content[source] for name, source in fields.items()}
 
 
-def day(symbol: Symbol, ticker: api.Ticker | api.GetTickerResponse, now: int) -> Json:
-    """A day with no trade is flat at the last price. `now` is in milliseconds."""
+def stats_of(symbol: Symbol, ticker: api.Ticker | api.GetTickerResponse, now: int) -> Json:
+    """Return a market's 24-hour statistics, which are flat at the last price if it had no trade.
+    `now` is in Unix milliseconds."""
     candle, last, scale = ticker.day, ticker.last_trade, symbol.grid.display_scale
     opening, high, low = (
         (price if candle.trades else last.price).value
@@ -77,21 +80,21 @@ def day(symbol: Symbol, ticker: api.Ticker | api.GetTickerResponse, now: int) ->
     start = Fraction(opening or 0)
     change = Fraction(last.price.value or 0) - start
     thousandths = round(change / start * 100_000) if start else 0
-    whole, _, places = plain(abs(thousandths), -3).partition(".")
+    units, _, places = plain(abs(thousandths), -3).partition(".")
     average = Fraction(int(candle.quote_volume or 0), int(candle.volume or 1))
-    bid, ask = level(symbol, ticker.best_bid), level(symbol, ticker.best_ask)
+    best_bid, best_ask = level(symbol, ticker.best_bid), level(symbol, ticker.best_ask)
     return {
         "symbol": symbol.name,
-        "priceChange": spelled(change * scale),
-        "priceChangePercent": f"{'-' * (thousandths < 0)}{whole}.{places:0<3}",
-        "weightedAvgPrice": spelled(average * scale),
+        "priceChange": format_fraction(change * scale),
+        "priceChangePercent": f"{'-' * (thousandths < 0)}{units}.{places:0<3}",
+        "weightedAvgPrice": format_fraction(average * scale),
         "prevClosePrice": symbol.price(opening),
         "lastPrice": symbol.price(last.price.value),
         "lastQty": symbol.base.amount(last.quantity),
-        "bidPrice": bid[0],
-        "bidQty": bid[1],
-        "askPrice": ask[0],
-        "askQty": ask[1],
+        "bidPrice": best_bid[0],
+        "bidQty": best_bid[1],
+        "askPrice": best_ask[0],
+        "askQty": best_ask[1],
         "openPrice": symbol.price(opening),
         "highPrice": symbol.price(high),
         "lowPrice": symbol.price(low),

@@ -1,4 +1,4 @@
-"""Places, cancels and replaces orders."""
+"""These endpoints place, cancel and replace orders."""
 
 from collections.abc import Awaitable
 from contextlib import aclosing, suppress
@@ -11,86 +11,93 @@ from crossbook_common.values.errors import Reason, Refusal
 from crossbook_common.values.order_enums import CANCELED, is_live
 from crossbook_common.values.times import NANOSECONDS
 from crossbook_gateway.encoding import to_proto
-from crossbook_gateway.http.binance.context import MOST_ROWS, Call, Json
+from crossbook_gateway.http.binance.context import MAX_ROWS, Call, Json
 from crossbook_gateway.http.binance.endpoints import order_json
 from crossbook_gateway.http.binance.endpoints.account import find_order, pair_of
-from crossbook_gateway.http.binance.endpoints.order_params import protect, read_order
-from crossbook_gateway.http.binance.errors import Code, Rejected, body_of
+from crossbook_gateway.http.binance.endpoints.order_params import read_order, set_worst_price
+from crossbook_gateway.http.binance.errors import BinanceRefusal, ErrorCode, body_of
 from crossbook_gateway.http.binance.symbols import Symbol
 from crossbook_gateway.replica.slices import mapped
 
-# How far a shard's clock may be behind this gateway's.
+# A shard's clock may be this far behind the gateway's.
 _SKEW = 2 * NANOSECONDS
 
 
 async def place(call: Call) -> Json:
     symbol = await call.symbol()
-    return await _place(call, symbol, read_order(call, symbol), _form(call))
+    return await _place(call, symbol, read_order(call, symbol), _response_type(call))
 
 
 async def test(call: Call) -> Json:
     symbol = await call.symbol()
-    _form(call)
-    await _check(call, symbol, read_order(call, symbol))
+    _response_type(call)
+    await _validate(call, symbol, read_order(call, symbol))
     return {}
 
 
-def _form(call: Call) -> str:
-    usual = "FULL" if call.params.text("type") in ("LIMIT", "MARKET") else "ACK"
-    return call.params.word("newOrderRespType", usual, "ACK", "RESULT", "FULL")
+def _response_type(call: Call) -> str:
+    default = "FULL" if call.params.text("type") in ("LIMIT", "MARKET") else "ACK"
+    return call.params.word("newOrderRespType", default, "ACK", "RESULT", "FULL")
 
 
-async def _check(call: Call, symbol: Symbol, request: api.PlaceOrderRequest) -> None:
-    await protect(call, symbol, request)
+async def _validate(call: Call, symbol: Symbol, request: api.PlaceOrderRequest) -> None:
+    await set_worst_price(call, symbol, request)
     await call.api.check_order(request, call.caller)
 
 
-async def _place(call: Call, symbol: Symbol, request: api.PlaceOrderRequest, form: str) -> Json:
+async def _place(
+    call: Call, symbol: Symbol, request: api.PlaceOrderRequest, response_type: str
+) -> Json:
     try:
-        await protect(call, symbol, request)
-        response: api.PlaceOrderResponse = await call.ask(request)
+        await set_worst_price(call, symbol, request)
+        response: api.PlaceOrderResponse = await call.rpc(request)
     except Refusal as refusal:
-        # A first try may have moved the book, and with it the worst price of this one.
+        # The first attempt may have moved the book, so a repeat can get a different worst price, or
+        # find no price at all.
         may_be_repeat = refusal.reason in (Reason.ALREADY_EXISTS, Reason.NOT_FOUND)
         if not may_be_repeat or (order := await _placed_before(call, request)) is None:
             raise
     else:
         order = _repeated(call, response.order) if response.repeated else response.order
-    return await _answer(call, symbol, order, form)
+    return await _response(call, symbol, order, response_type)
 
 
 async def _placed_before(call: Call, request: api.PlaceOrderRequest) -> types.Order | None:
-    first = await call.api.orders.by_id(call.trader, call.caller.account, request.order_id)
-    return None if first is None else _repeated(call, to_proto.order(first, None))
+    existing = await call.api.orders.by_id(
+        call.command_payer, call.caller.account, request.order_id
+    )
+    return None if existing is None else _repeated(call, to_proto.order(existing, None))
 
 
 def _repeated(call: Call, order: types.Order) -> types.Order:
-    """An id that the client gave may be used once. One that was made up marks a repeat of the very
-    request, which is answered with its order."""
+    """Return the order that a repeated request placed, or refuse if the client chose its id. A
+    client's id may be used only once, whereas a derived id shows that the request is the same."""
     if "newClientOrderId" in call.params:
         message = f"{order.order_id} was placed before, as order {order.number}"
         raise Refusal(Reason.ALREADY_EXISTS, message)
     return order
 
 
-async def _answer(call: Call, symbol: Symbol, order: types.Order, form: str) -> Json:
+async def _response(call: Call, symbol: Symbol, order: types.Order, response_type: str) -> Json:
     call.api.orders.note(order.number, order.order_id)
-    shown = order_json.changed(symbol, order)
-    if form == "ACK":
-        return order_json.acknowledged(symbol, order) | {"transactTime": shown["transactTime"]}
-    if form == "FULL" and (fills := await _fills(call, symbol, order)) is not None:
-        shown["fills"] = fills
-    return shown
+    result = order_json.changed(symbol, order)
+    if response_type == "ACK":
+        return order_json.acknowledged(symbol, order) | {"transactTime": result["transactTime"]}
+    if response_type == "FULL" and (fills := await _fills(call, symbol, order)) is not None:
+        result["fills"] = fills
+    return result
 
 
 async def _fills(call: Call, symbol: Symbol, order: types.Order) -> list[Json] | None:
-    """Those that the order's figures count. None if they cannot be read: the order stands, and its
-    answer must not turn into an error."""
+    """Return the fills that the order's executed quantity includes, or None if they cannot be read.
+    The order has been placed, so a failed read must not turn its response into an error."""
     left, _ = order_json.traded(order)
     if not left:
         return []
     with suppress(Refusal, Unavailable):
-        rows = await call.api.trades.recent_fills_of(call.trader, order.number, order.order_id)
+        rows = await call.api.trades.recent_fills_of(
+            call.command_payer, order.number, order.order_id
+        )
         if rows is not None:
             fills = await mapped(lambda row: to_proto.fill(row, symbol.in_atoms), rows)
             counted = [one for one in fills if (left := left - int(one.quantity)) >= 0]
@@ -104,51 +111,54 @@ async def cancel(call: Call) -> Json:
     )
 
 
-async def _cancel(call: Call, symbol: Symbol, by_number: str, by_id: str, own_id: str) -> Json:
+async def _cancel(
+    call: Call, symbol: Symbol, number_param: str, id_param: str, cancel_id_param: str
+) -> Json:
     params = call.params
-    if cancel_id := params.text(own_id, ""):
-        names.ORDER_ID.check(own_id, cancel_id)
-    found = await find_order(call, call.trader, by_number, by_id, only_open=True)
-    unknown = Rejected(
-        Code.CANCEL_REJECTED,
+    if cancel_id := params.text(cancel_id_param, ""):
+        names.ORDER_ID.check(cancel_id_param, cancel_id)
+    found = await find_order(call, call.command_payer, number_param, id_param, only_open=True)
+    unknown = BinanceRefusal(
+        ErrorCode.CANCEL_REJECTED,
         f"{call.caller.account} has no such open order on {symbol.name}",
         Reason.NOT_FOUND,
     )
-    # One that is not found by its id alone may be on its way in, and must still be stopped.
-    if found is None and by_number in params:
+    # An order that is named only by its client id may still be pending, so the cancel is sent even
+    # if the order was not found.
+    if found is None and number_param in params:
         raise unknown
     if found is not None and (pair_of(found) != symbol.pair or not is_live(found.status)):
         raise unknown
     request = api.CancelOrderRequest(
-        order_id=params.text(by_id) if found is None else found.terms.order_id,
+        order_id=params.text(id_param) if found is None else found.terms.order_id,
         deadline=to_proto.timestamp(call.window.closes),
     )
     try:
-        order = (await call.ask(request)).order
+        order = (await call.rpc(request)).order
     except Refusal as refusal:
         raise unknown if refusal.reason is Reason.NOT_FOUND else refusal from None
-    is_here = (order.base_denom, order.quote_denom) == symbol.pair
-    if order.status != types.ORDER_STATUS_CANCELED or not is_here:
+    is_this_market = (order.base_denom, order.quote_denom) == symbol.pair
+    if order.status != types.ORDER_STATUS_CANCELED or not is_this_market:
         raise unknown
     return order_json.canceled(symbol, order, cancel_id)
 
 
 async def cancel_all(call: Call) -> list[Json]:
-    """It cancels first and reads afterwards, so that no limit on reading can hold it up."""
+    """Cancel the market's orders, and only then read them, so that no row limit delays a cancel."""
     symbol, began = await call.symbol(), call.api.now() - _SKEW
-    count = (await call.ask(api.CancelAllRequest(**symbol.denoms))).canceled
+    count = (await call.rpc(api.CancelAllRequest(**symbol.denoms))).canceled
     if not count:
         message = f"{call.caller.account} has no open order on {symbol.name}"
-        raise Rejected(Code.CANCEL_REJECTED, message, Reason.NOT_FOUND)
+        raise BinanceRefusal(ErrorCode.CANCEL_REJECTED, message, Reason.NOT_FOUND)
     found = []
     try:
-        async with aclosing(call.api.orders.closed(call.trader)) as newest_first:
+        async with aclosing(call.api.orders.closed(call.command_payer)) as newest_first:
             async for order in newest_first:
                 if order.updated < began:
                     break
                 if order.status is CANCELED and pair_of(order) == symbol.pair:
                     found.append(order)
-                if len(found) == min(count, MOST_ROWS):
+                if len(found) == min(count, MAX_ROWS):
                     break
     except (Refusal, Unavailable) as error:
         raise Unavailable(f"{count} orders were cancelled, but cannot be listed: {error}") from None
@@ -157,31 +167,34 @@ async def cancel_all(call: Call) -> list[Json]:
 
 
 async def replace(call: Call) -> Json:
-    """The new order is checked first, so that a misspelled one does not cost the old its place.
-    A repeat of a request that placed it is answered as that was."""
+    """Cancel one order and place another.
+
+    The new order is validated first, so that a mistake in it does not cost the old order its place.
+    A repeat of a request that placed its order gets the same response.
+    """
     params, symbol = call.params, await call.symbol()
-    goes_on = params.choice("cancelReplaceMode", {"STOP_ON_FAILURE": False, "ALLOW_FAILURE": True})
-    request, form = read_order(call, symbol), _form(call)
-    old_by = ("cancelOrderId", "cancelOrigClientOrderId")
-    first = await _placed_before(call, request)
-    if first is None:
-        await _check(call, symbol, request)
+    allow_failure = params.choice(
+        "cancelReplaceMode", {"STOP_ON_FAILURE": False, "ALLOW_FAILURE": True}
+    )
+    request, response_type = read_order(call, symbol), _response_type(call)
+    old_params = ("cancelOrderId", "cancelOrigClientOrderId")
+    existing = await _placed_before(call, request)
+    if existing is None:
+        await _validate(call, symbol, request)
     call.api.budgets.debit(call.caller, 1)
-    old = await find_order(call, call.trader, *old_by) if first else None
+    old = await find_order(call, call.command_payer, *old_params) if existing else None
     if old is not None and old.status is CANCELED:
-        cancelled, cancel_response = (
-            "SUCCESS",
-            order_json.canceled(symbol, to_proto.order(old, None)),
-        )
+        cancelled = "SUCCESS"
+        cancel_response = order_json.canceled(symbol, to_proto.order(old, None))
     else:
         cancelled, cancel_response = await _attempt(
-            _cancel(call, symbol, *old_by, "cancelNewClientOrderId")
+            _cancel(call, symbol, *old_params, "cancelNewClientOrderId")
         )
     placed, order_response = "NOT_ATTEMPTED", None
-    if first is not None:
-        placed, order_response = "SUCCESS", await _answer(call, symbol, first, form)
-    elif goes_on or cancelled == "SUCCESS":
-        placed, order_response = await _attempt(_place(call, symbol, request, form))
+    if existing is not None:
+        placed, order_response = "SUCCESS", await _response(call, symbol, existing, response_type)
+    elif allow_failure or cancelled == "SUCCESS":
+        placed, order_response = await _attempt(_place(call, symbol, request, response_type))
     outcome = {
         "cancelResult": cancelled,
         "newOrderResult": placed,
@@ -190,8 +203,12 @@ async def replace(call: Call) -> Json:
     }
     if cancelled == placed == "SUCCESS":
         return outcome
-    code = Code.REPLACE_HALF_FAILED if "SUCCESS" in (cancelled, placed) else Code.REPLACE_FAILED
-    raise Rejected(code, f"the cancel: {cancelled}; the new order: {placed}", data=outcome)
+    code = (
+        ErrorCode.REPLACE_HALF_FAILED
+        if "SUCCESS" in (cancelled, placed)
+        else ErrorCode.REPLACE_FAILED
+    )
+    raise BinanceRefusal(code, f"the cancel: {cancelled}; the new order: {placed}", data=outcome)
 
 
 async def _attempt(half: Awaitable[Json]) -> tuple[str, Json]:

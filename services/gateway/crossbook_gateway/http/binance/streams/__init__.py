@@ -1,1 +1,1 @@
-"""The events of Binance's market streams and user data streams."""
+"""This package produces the events of Binance's market streams and user data streams."""

@@ -1,4 +1,5 @@
-"""The HTTP door's limits, its TLS, and what it says when the exchange behind it fails."""
+"""These tests cover the HTTP listener's limits, its TLS, and its answers when the exchange
+fails."""
 
 import asyncio
 import http.client
@@ -11,7 +12,7 @@ import aiohttp
 import pytest
 import trustme
 
-from crossbook_gateway.http.read_throttle import ReadThrottle, parsing_time
+from crossbook_gateway.http.read_throttle import ReadThrottle, parsing_budget
 from testbed.api import Api
 from testbed.stack import Stack, eventually, free_port
 from testbed.web import Market, Web
@@ -50,8 +51,8 @@ def dial(stack, source="127.0.0.1"):
     return socket.create_connection(("127.0.0.1", stack.http_port()), 30, (source, 0))
 
 
-def rest_of(connection):
-    """All that is sent until the gateway hangs up."""
+def read_to_end(connection):
+    """Return all that the gateway sends until it closes the connection."""
     received = b""
     with suppress(ConnectionError):
         while part := connection.recv(1 << 16):
@@ -81,7 +82,7 @@ def test_a_slow_or_oversized_request_is_cut_off(strict, sent, words):
             assert words in connection.recv(1000)
             connection.sendall(b"X")
             words = b""
-        assert words in rest_of(connection)
+        assert words in read_to_end(connection)
 
 
 def test_a_client_that_never_reads_is_cut_off(strict):
@@ -98,7 +99,7 @@ async def test_a_socket_that_falls_far_behind_is_closed(tmp_path, session):
         order = {"account": account, **market.names, "price": "1e-12", "quantity": str(10**15)}
         url = f"ws://127.0.0.1:{market.port}/stream?streams={name}@trade/{name}@aggTrade"
 
-        def trade_until_it_is_given_up():
+        def trade_until_the_socket_is_closed():
             for batch in range(200):
                 sides = enumerate(["SIDE_BUY", "SIDE_SELL"] * 500)
                 orders = [{**order, "side": side, "order_id": f"{batch}-{n}"} for n, side in sides]
@@ -106,14 +107,14 @@ async def test_a_socket_that_falls_far_behind_is_closed(tmp_path, session):
                 if stack.metric("up", "crossbook_refusals_total", reason="SLOW_READER"):
                     return
 
-        async with session.ws_connect(url) as watcher:
+        async with session.ws_connect(url) as subscriber:
             # This blocks the loop, so the socket is not read.
-            trade_until_it_is_given_up()
-            code, reason = await closing(watcher)
+            trade_until_the_socket_is_closed()
+            code, reason = await closing(subscriber)
         assert code == 1008 and "bytes behind" in reason
 
 
-def test_when_connections_run_out_the_address_with_the_most_gives_way(strict):
+def test_when_connections_run_out_the_address_with_the_most_is_evicted(strict):
     def is_served(connection):
         with suppress(ConnectionError):
             connection.sendall(b"HEAD / HTTP/1.1\r\nHost: x\r\n\r\n")
@@ -128,7 +129,7 @@ def test_when_connections_run_out_the_address_with_the_most_gives_way(strict):
     eventually(lambda: strict.metric("up", "crossbook_http_connections") < 5)
 
 
-def test_a_caller_past_its_rate_is_told_when_to_come_back(strict):
+def test_a_caller_past_its_rate_gets_retry_after(strict):
     market = market_on(strict)
     trader, web = market.trader(), market.public
 
@@ -160,13 +161,13 @@ async def test_a_sockets_limits(strict, session):
         assert "error" not in await ask(greedy, "SUBSCRIBE", names[:3])
         with pytest.raises(aiohttp.WSServerHandshakeError, match="429"):
             await connect(10)
-    async with connect(11) as wordy:
-        await wordy.send_str(" " * 70_000)
-        assert (await closing(wordy))[0] == aiohttp.WSCloseCode.MESSAGE_TOO_BIG
-    async with connect(12) as restless:
+    async with connect(11) as oversized:
+        await oversized.send_str(" " * 70_000)
+        assert (await closing(oversized))[0] == aiohttp.WSCloseCode.MESSAGE_TOO_BIG
+    async with connect(12) as flooding:
         for _ in range(100):
-            await restless.pong()
-        code, reason = await closing(restless)
+            await flooding.pong()
+        code, reason = await closing(flooding)
         assert code == 1008 and "20 calls with no key a second" in reason
     await asyncio.to_thread(eventually, lambda: not strict.metric("up", "crossbook_open_streams"))
 
@@ -196,7 +197,7 @@ def test_commands_do_not_wait_for_what_queries_have_read(tmp_path):
         )
 
 
-async def test_dear_input_is_parsed_in_slices_and_in_its_addresss_share():
+async def test_expensive_input_is_parsed_in_slices_within_the_budget_of_its_address():
     parsed, (ours, theirs) = [], socket.socketpair()
 
     def parse(part):
@@ -207,7 +208,7 @@ async def test_dear_input_is_parsed_in_slices_and_in_its_addresss_share():
         transport, _ = await asyncio.get_running_loop().create_connection(
             asyncio.Protocol, sock=ours
         )
-        budget = parsing_time()
+        budget = parsing_budget()
         ReadThrottle(transport, parse, budget, "greedy").receive(bytes(100_000))
         for _ in range(10):
             await asyncio.sleep(0)
@@ -223,6 +224,7 @@ def test_the_page_is_served_under_a_strict_policy(strict):
     assert status == 200 and b"<title>" in page
     assert headers["Content-Security-Policy"].startswith("default-src 'none'; script-src 'self';")
     assert web.send("GET", "/", If_None_Match=headers["ETag"]).status == 304
+    assert web.send("GET", "/page/lib/api.js").status == 200
     assert web.send("GET", "/page/../server.py").status == 404
 
 
@@ -231,9 +233,9 @@ async def test_secrets_outlast_a_restart_and_a_stop_closes_sockets(tmp_path, ses
     with Stack("embedded", tmp_path, http_listen=f"127.0.0.1:{port}") as stack:
         key = Api(stack.start_all().target, stack.key).CreateApiKey(account="ann")
         assert (tmp_path / "data/signing.key").stat().st_mode & 0o777 == 0o600
-        async with session.ws_connect(f"ws://127.0.0.1:{port}/ws/!ticker@arr") as watcher:
+        async with session.ws_connect(f"ws://127.0.0.1:{port}/ws/!ticker@arr") as subscriber:
             await asyncio.to_thread(stack.terminate, "up")
-            assert await closing(watcher) == (
+            assert await closing(subscriber) == (
                 1013,
                 "this gateway is stopping; open the stream again",
             )
@@ -255,7 +257,7 @@ def test_with_a_certificate_it_speaks_tls_only(tmp_path):
         with pytest.raises((ConnectionError, http.client.HTTPException)):
             web.get("ping")
         with dial(stack) as silent:
-            assert rest_of(silent) == b""
+            assert read_to_end(silent) == b""
         web.connection = http.client.HTTPSConnection("127.0.0.1", web.port, context=trust)
         assert web.get("ping") == {}
         stack.terminate("up")
@@ -272,7 +274,7 @@ async def test_an_unknown_outcome_is_called_unknown_and_gateways_agree(tmp_path,
         market.sell(trader, "5", "100")
 
         url = f"ws://127.0.0.1:{other.port}/ws/{market.symbol.lower()}@depth@100ms"
-        async with session.ws_connect(url) as watcher:
+        async with session.ws_connect(url) as subscriber:
             before = market.public.get("depth", symbol=market.symbol)["lastUpdateId"]
             stack.send_signal("matcher", signal.SIGSTOP)
             request = trader.form(**market.terms("BUY", "1", "100"), recvWindow=60_000)
@@ -282,7 +284,7 @@ async def test_an_unknown_outcome_is_called_unknown_and_gateways_agree(tmp_path,
             stack.send_signal("matcher", signal.SIGCONT)
             repeat = eventually(lambda: other.ask("POST", "order", request).body.get("status"))
             assert repeat == "FILLED"
-            event = await watcher.receive_json()
+            event = await subscriber.receive_json()
         book = market.public.get("depth", symbol=market.symbol)
         assert (event["U"], event["u"]) == (before + 1, book["lastUpdateId"])
         assert book["asks"] == event["a"] == [["100.00000000", "4.00000000"]]

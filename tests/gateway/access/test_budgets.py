@@ -1,4 +1,4 @@
-"""Callers with no key, by address, and what each kind of work costs its caller."""
+"""These tests cover the limits on anonymous callers, and what each kind of work costs."""
 
 import time
 from ipaddress import ip_network
@@ -46,15 +46,15 @@ def test_only_a_trusted_proxy_can_name_the_caller(peer, forwarded, counted_as, e
     assert address_of(Origin("", peer, forwarded), EXEMPT, PROXIES) == (counted_as, exempt)
 
 
-def test_a_full_pool_takes_the_newest_seats_of_the_largest_holder():
+def test_a_full_pool_evicts_the_newest_allocations_of_the_largest_user():
     pool, evicted = Pool("things", 10), []
 
-    def enter(holder, size):
-        pool.make_room(holder, size)
-        pool.take(holder, size, lambda: evicted.append((holder, size)))
+    def enter(owner, size):
+        pool.make_room(owner, size)
+        pool.take(owner, size, lambda: evicted.append((owner, size)))
 
-    for holder, size in (("ann", 4), ("bob", 3), ("ann", 1), ("ann", 2), ("cat", 3)):
-        enter(holder, size)
+    for owner, size in (("ann", 4), ("bob", 3), ("ann", 1), ("ann", 2), ("cat", 3)):
+        enter(owner, size)
     with pytest.raises(Refusal):
         enter("bob", 1)
 
@@ -107,7 +107,7 @@ def test_an_address_past_its_rate_is_refused_and_slows_no_other(guarded):
     assert all(guarded.with_key("").GetParams().params for _ in range(50))
 
 
-def test_bad_keys_count_against_the_address_and_a_known_key_still_gets_in(guarded):
+def test_bad_keys_count_against_the_address_and_a_known_key_is_still_admitted(guarded):
     good = signed_in(guarded, "ann")
     good.GetBalances()
     get_balances = guarded.channel.unary_unary("/crossbook.v1.Trading/GetBalances")
@@ -165,7 +165,7 @@ def test_a_book_stream_waits_for_its_rows_where_a_query_is_refused(guarded):
     stream.cancel()
 
 
-def test_a_walk_that_trades_nothing_is_charged_and_the_brakes_still_work(guarded):
+def test_a_match_that_trades_nothing_is_charged_and_cancels_still_work(guarded):
     book = Book(guarded)
     maker, ann = book.trader(), book.trader()
     guarded.submit([{"place": book.order(maker, "sell", 1, 5)} for _ in range(20_000)])
@@ -206,7 +206,7 @@ def test_an_admin_is_charged_for_a_change_whether_or_not_it_waits(guarded):
     eventually(is_refused_for_rate)
 
 
-def test_each_look_at_the_store_within_a_batch_is_charged(guarded):
+def test_each_read_of_the_store_within_a_batch_is_charged(guarded):
     book, own = Book(guarded), signed_in(guarded, "typist")
 
     def on_unknown_pairs(names):
@@ -216,6 +216,7 @@ def test_each_look_at_the_store_within_a_batch_is_charged(guarded):
         return [one.rejection.reason for one in own.submit([{"place": order} for order in orders])]
 
     assert set(on_unknown_pairs(["typo"] * 40)) == {types.REASON_UNKNOWN_ASSET}
+    # The bucket refills by a second's worth. Polling for that would spend it.
     time.sleep(1)
     reasons = on_unknown_pairs([f"typo{number}" for number in range(40)])
     assert (reasons[0], reasons[-1]) == (types.REASON_UNKNOWN_ASSET, types.REASON_OVERLOADED)
