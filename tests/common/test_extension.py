@@ -62,7 +62,7 @@ VERDICTS = {
     "trap": (module("(i32.div_u (i32.const 1) (i32.const 0))"), "trapped"),
     "reads past its memory": (module("(i32.load (i32.const 65536))"), "trapped"),
     "recursion": (module("(call $judge (local.get $at) (local.get $length))"), EXHAUSTED),
-    # Seven instructions a turn. A replay needs these two to stay as they are for good.
+    # Each iteration has seven instructions. A replay needs these two verdicts never to change.
     "just within its fuel": (module(times(142_800)), ""),
     "just past its fuel": (module(times(142_900)), EXHAUSTED),
     "bulk work pays by the byte": (module(times(1000, FILL)), EXHAUSTED),
@@ -128,7 +128,7 @@ TOUCH = times(1024, "(i32.store (i32.shl (local.get $i) (i32.const 12)) (i32.con
 
 
 def touching(then, more="", address="(i32.const 0)"):
-    """Makes all 4 MiB resident as it starts."""
+    """Return a module that makes all 4 MiB resident as it starts."""
     start = f"(func $start (local $i i32) {TOUCH} drop {more}) (start $start)"
     return module(then, start, pages=64, address=address)
 
@@ -184,7 +184,7 @@ def test_a_module_is_compiled_once_and_holds_no_descriptor(monkeypatch):
     assert psutil.Process().num_fds() <= descriptors
 
 
-# Microseconds. A replay needs these to stay as they are for good.
+# The work is in microseconds. A replay needs these figures never to change.
 WORK = {
     "next to nothing": (module(AGREE), 415),
     "all its fuel": (module(times(142_800)), 8412),

@@ -17,7 +17,7 @@ TABLE = "(table 1 funcref) (elem (i32.const 0) $down)"
 
 
 def descending(call, before="", after=""):
-    """Recurses once for each byte of the request."""
+    """Return a module that recurses once for each byte of the request."""
     body = f"{before} (if (result i32) (local.get 0) (then {call}) (else {AGREE})) {after}"
     return module(
         "(call $down (local.get $length))", f"{TYPE} {TABLE} (func $down (type $t) {body})"
@@ -25,7 +25,7 @@ def descending(call, before="", after=""):
 
 
 def holding(count, kind):
-    """Keeps that many operands across the call."""
+    """Return a recursive module that keeps `count` operands across each call."""
     loads = "".join(f"({kind}.load (i32.const {n}))" for n in range(count))
     stores = f"(local.set 1) ({kind}.store (i32.const 0) (local.get 1))" * count
     return descending(f"(call $down {LESS})", f"(local {kind}) {loads}", f"drop {stores} {AGREE}")
@@ -38,7 +38,7 @@ def deepest(extension):
     return bisect_left(range(60_000), True, key=too_deep) - 1
 
 
-# A replay needs these to stay as they are for good.
+# A replay needs these depths never to change.
 DEPTHS = {
     "call": (descending(f"(call $down {LESS})"), 5039),
     "through a table": (descending(f"(call_indirect (type $t) {LESS} (i32.const 0))"), 5039),
@@ -99,11 +99,16 @@ STEPS = {
 
 @pytest.mark.parametrize(("more", "step"), named(STEPS))
 def test_a_module_has_the_same_fuel_as_without_the_meter(more, step):
-    def fails(turns, is_metered):
-        return Extension(module(times(turns, step), more), is_metered).judge(b"{}").objection != ""
+    def fails(iterations, is_metered):
+        return (
+            Extension(module(times(iterations, step), more), is_metered).judge(b"{}").objection
+            != ""
+        )
 
-    first_failure = bisect_left(range(150_000), True, key=lambda turns: fails(turns, False))
-    # Unmetered fuel is checked only as a turn begins, so the last turn may overdraw.
+    first_failure = bisect_left(
+        range(150_000), True, key=lambda iterations: fails(iterations, False)
+    )
+    # Unmetered fuel is checked only as an iteration begins, so the last one may overdraw.
     assert not fails(first_failure - 2, True)
     assert fails(first_failure, True)
 

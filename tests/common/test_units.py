@@ -1,4 +1,4 @@
-"""Grids, and the three ways to spell a point on one."""
+"""Grids, and the conversions between atoms, display units and lots."""
 
 from fractions import Fraction
 
@@ -95,7 +95,7 @@ def test_ticks_and_lots_come_back_from_atoms_and_display_units_unchanged(grid, t
     assert in_display.read_price(shown_price).text == price.text
     assert in_display.read_quantity(shown_quantity) == atoms
     assert (in_lots.price(price), in_lots.quantity(atoms)) == (str(ticks), str(lots))
-    # Any number of lots costs whole atoms, and the same money in either spelling.
+    # Any number of lots costs whole atoms, and the same money in either kind of units.
     cost = price.fraction() * atoms
     assert cost.denominator == 1
     assert cost == Fraction(shown_price) * Fraction(shown_quantity) * 10**grid.quote.decimals
@@ -168,7 +168,7 @@ def test_a_traded_price_with_no_decimal_form_is_cut_and_also_given_exactly():
     assert converter.traded_price(3, 8) == ("2666.666666666666666", Fraction(8000, 3))
 
 
-def test_a_price_from_before_a_market_may_have_no_spelling_in_its_ticks():
+def test_a_price_from_before_a_market_may_have_no_value_in_its_ticks():
     converter = Converter(
         grid_of(SOL, USDC, LotMarket("sol", "usdc", 10**6, 10, "3000")), Units.LOTS
     )

@@ -25,7 +25,7 @@ from tests.simulation.run import play
 
 
 def possible_checkpoints(cluster, address):
-    """One after each record, since some rows are too brief for the run's own to catch."""
+    """Yield a checkpoint after each record, since the run's own would miss short-lived rows."""
     shard = Shard(address, CORES[address.topic](cluster.topology, address.partition))
     for record in cluster.broker.records[address]:
         shard.apply(record)
@@ -34,7 +34,7 @@ def possible_checkpoints(cluster, address):
 
 
 def fullest_checkpoints(cluster):
-    """One (offset, rows) for each shard, and the tables that none of them has."""
+    """Return one (offset, rows) for each shard, and the tables that none of them has."""
     chosen, missing = {}, set(TABLES)
     for shard in cluster.topology.shards():
         chosen[shard] = max(
@@ -55,7 +55,7 @@ async def has_many_snapshots(cluster, checkpoints):
 
 def a_run_with_everything():
     # These seeds have amounts past 64 bits, and start in format 1, and slice their backlogs as
-    # production does. A frozen matcher leaves requests in flight.
+    # production does. A frozen matcher leaves requests pending.
     for seed in range(0, 36_000, 12):
         cluster = play(seed, faults=["duplicate", "rebatch", "freeze"])
         checkpoints, missing = fullest_checkpoints(cluster)
@@ -83,7 +83,7 @@ async def write_database(folder, cluster, checkpoints):
             for record in records[first:] if address.topic not in (FEED, REPLIES) else ():
                 await database.append([(address, record)])
         for shard, (offset, rows) in checkpoints.items():
-            # As after a kill: a large checkpoint is partly in a delta that has yet to be merged.
+            # As after a kill, a large checkpoint is partly in a delta that has yet to be merged.
             older = dict(list(rows.items())[::2]) | {"gone": "[]"}
             await database.save(shard, NO_CHECKPOINT, offset - 1, older)
             await database.save(shard, offset - 1, offset, rows | {"gone": None})

@@ -1,6 +1,6 @@
 """An exchange as a release left it: its SQLite file, and what replaying that gave.
 
-Each shard's checkpoint is from the middle of trading, with requests in flight. The logs are whole.
+Each shard's checkpoint is from the middle of trading, with pending requests. The logs are whole.
 """
 
 import gzip
@@ -29,14 +29,14 @@ TABLES = {
 
 
 def unpack(release, data_dir):
-    """Puts the file in `data_dir`, and returns each shard's expected `rows` and `output`."""
+    """Put the file in `data_dir`, and return each shard's expected `rows` and `output`."""
     data_dir.mkdir()
     (data_dir / FILE_NAME).write_bytes(gzip.decompress((HERE / release / DATABASE).read_bytes()))
     return orjson.loads(gzip.decompress((HERE / release / EXPECTED).read_bytes()))
 
 
 def replay(shard, records):
-    """The shard's last rows, and its messages by receiver."""
+    """Apply the records, and return the shard's final rows and its messages by receiver."""
     output = defaultdict(list)
     for record in records:
         shard.apply(record)

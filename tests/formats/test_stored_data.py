@@ -41,7 +41,7 @@ async def inbox(log, address):
 
 
 def replayed(stack, origins):
-    """(shard, result) from each of the checkpoints that `origins` gives for each shard."""
+    """Return (shard, result) for a replay from each checkpoint that `origins` gives for a shard."""
 
     async def run(log, store, topology):
         results = []
@@ -90,7 +90,7 @@ def test_its_checkpoints_and_snapshots_lead_to_the_recorded_state(stored):
         assert result["rows"] == stored.expected[shard]["rows"]
 
 
-def test_it_audits_clean_except_for_books_that_have_no_database(stored):
+def test_it_audits_clean_except_for_a_ledger_that_has_no_database(stored):
     ran = stored.run("audit", "--json")
     report = orjson.loads(ran.stdout)
 

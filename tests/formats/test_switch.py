@@ -1,4 +1,4 @@
-"""From format 1 to format 2, in the shards and with `crossbook upgrade`."""
+"""An exchange switches from format 1 to the newest, in the shards and with `crossbook upgrade`."""
 
 import asyncio
 import time
@@ -25,7 +25,7 @@ from tests.support.streams import Mirror
 from tests.support.web import refusal
 
 
-def test_what_was_waiting_or_remembered_carries_over():
+def test_what_was_queued_or_referenced_carries_over():
     pit = Pit(format=FORMAT_1)
     pit.create_asset("ccc", admin="mint", features=[Feature.CLAWBACK])
     pit.answer(pit.deposit("ann", "ccc", 100, "in"))
@@ -59,7 +59,7 @@ def test_fees_carry_from_the_switch_on():
     assert fees_of_four() == [0, 0, 0, 1]
 
 
-def test_misfits_outlive_the_switch_but_not_the_next_grid():
+def test_off_grid_orders_outlive_the_switch_but_not_the_next_grid():
     pit = Pit(format=FORMAT_1)
     pit.create_asset("ccc", decimals=1)
     pit.answer(pit.deposit("ann", "ccc", 100, "in"))

@@ -1,4 +1,4 @@
-"""What changes nothing leaves nothing, but for its place in a bounded history."""
+"""A request that changes nothing leaves no state, except among the bounded recent rows."""
 
 from random import Random
 
@@ -37,7 +37,7 @@ def test_naming_accounts_and_pairs_leaves_no_state():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_index_of_closed_orders_follows_the_history_through_evictions(seed):
+def test_the_index_of_closed_orders_follows_the_recent_rows_through_evictions(seed):
     random, pit = Random(seed), Pit()
     shard = pit.settlement("ann")
     accounts = [name for n in range(12) if pit.settlement(name := f"n{n}") is shard]
@@ -73,27 +73,27 @@ def test_an_update_that_changes_nothing_is_sent_to_no_shard():
 @pytest.mark.parametrize("widest", [1, 2, 9])
 @pytest.mark.parametrize("seed", range(20))
 def test_a_full_history_drops_the_oldest_row_of_the_account_with_the_most(seed, widest):
-    random, history, kept = Random(seed), RecentRows(of_updates=widest > 1), {}
+    random, recent, kept = Random(seed), RecentRows(of_updates=widest > 1), {}
     accounts = [f"a{number}" for number in range(random.choice([2, 5, 40]))]
     weights = [random.random() ** 4 for _ in accounts]
-    history.limit = 20
+    recent.limit = 20
     for serial in range(600):
         if random.random() < 0.02:
-            history.limit = random.choice([1, 7, 20, 60])
+            recent.limit = random.choice([1, 7, 20, 60])
             random.shuffle(weights)
         if random.random() < 0.02:
-            history.share_out(by_account=True)
+            recent.rebuild(by_account=True)
         (account,) = random.choices(accounts, weights)
         size = random.randint(1, widest)
-        history.add(account, f"c {account} {serial}", f"[{serial},[{size}]]")
+        recent.add(account, f"c {account} {serial}", f"[{serial},[{size}]]")
 
         kept.setdefault(account, {})[serial] = size
-        while sum(sum(rows.values()) for rows in kept.values()) > history.limit:
+        while sum(sum(rows.values()) for rows in kept.values()) > recent.limit:
             most = max(
                 filter(None, kept.values()), key=lambda rows: (sum(rows.values()), -min(rows))
             )
             if min(most) == serial:
                 break
             del most[min(most)]
-        assert set(dict(history.copy())) == {f"c {name} {n}" for name in kept for n in kept[name]}
-        assert len(history._ranking) <= 2 * len(accounts) + 1
+        assert set(dict(recent.copy())) == {f"c {name} {n}" for name in kept for n in kept[name]}
+        assert len(recent._heap) <= 2 * len(accounts) + 1

@@ -1,4 +1,4 @@
-"""Transfers between accounts: once, all or none, and whatever they race."""
+"""A transfer between accounts moves money once and in full, or not at all, whatever it races."""
 
 from itertools import permutations
 
@@ -28,7 +28,7 @@ def totals(pit, *accounts):
     return [pit.balances().get((account, "www"), [0])[0] for account in accounts]
 
 
-def test_repeats_sent_while_the_first_is_on_its_way_move_nothing(pit):
+def test_repeats_sent_while_the_first_is_pending_move_nothing(pit):
     calls = [
         pit.pay("ann", "www", 10, "wire", "bob"),
         pit.pay("ann", "www", 10, "wire", "bob"),
@@ -103,7 +103,7 @@ def test_two_payers_cannot_both_have_the_last_of_a_whitelist_limit(pit):
     assert totals(pit, "bob") == [150]
 
 
-def test_room_that_an_order_in_flight_may_not_need_is_no_reason_for_a_final_refusal(pit):
+def test_room_that_a_pending_order_may_not_need_is_no_reason_for_a_final_refusal(pit):
     pit.order("bob buy 50 www/aaa 1", time_in_force="IOC")
     call = pit.pay("ann", "www", 50, "wire", "bob")
     pit.settle(down="matcher")
@@ -113,7 +113,7 @@ def test_room_that_an_order_in_flight_may_not_need_is_no_reason_for_a_final_refu
 
 
 @pytest.mark.slow
-def test_while_the_payees_shard_is_down_the_transfers_in_flight_are_bounded():
+def test_while_the_payees_shard_is_down_the_pending_transfers_are_bounded():
     pit = Pit(funds=10**6)
     for number in range(MAX_ACCOUNT_PENDING + 5):
         pit.pay("ann", "aaa", 1, f"wire{number}", "bob")

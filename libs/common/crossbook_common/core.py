@@ -1,4 +1,4 @@
-"""What the exchange's cores have in common."""
+"""The base classes of the exchange's cores, which add its messages to the bus's `Core`."""
 
 from typing import Final
 
@@ -17,13 +17,14 @@ from crossbook_common.values.errors import voided
 class ExchangeCore(Core):
     def __init__(self, topology: Topology, index: int) -> None:
         super().__init__(topology, index)
-        # Of the request that `unless_late` has passed on.
+        # While `unless_late` handles a request, this is the signer from its context.
         self.signer = ""
 
     def parse(self, row: Row) -> Message:
         return messages.parse(row)
 
     def unless_late(self, timed: Timed, gateway: str, now: int) -> None:
+        """Handle the wrapped request, or refuse it if its lifetime has ended."""
         if timed.context.has_ended(now):
             self.outbox.reply(gateway, rejection(timed.request.call, timed.context.refusal(now)))
         else:
@@ -32,7 +33,10 @@ class ExchangeCore(Core):
             self.signer = ""
 
     def void(self, row: Row, sender: str, now: int) -> None:
-        """Nothing is held for a gateway's request yet. Its row may be what cannot be read."""
+        """Refuse a gateway's voided request, for which nothing is held yet.
+
+        The row is not parsed, since a malformed row may be what stopped the shard.
+        """
         if sender.startswith(GATEWAY_PREFIX):
             match row:
                 case ["Timed", [_, int(call), *_], *_] | [_, int(call), *_]:

@@ -1,4 +1,4 @@
-"""Applies what the matchers report. Nothing here can be refused."""
+"""Applies the fills and answers that matchers report. Nothing here can be refused."""
 
 from typing import Final, final
 
@@ -31,20 +31,13 @@ from crossbook_common.values.order_enums import (
 )
 from crossbook_settlement.history_entries import HistoryEntries
 from crossbook_settlement.ledger.balances import Account, Ledger
-from crossbook_settlement.ledger.fees import Fees
+from crossbook_settlement.ledger.fees import FeeCalculator
+from crossbook_settlement.ledger.holds import Hold
 from crossbook_settlement.ledger.pair_configs import PairConfigs
-from crossbook_settlement.orders.grant import Hold
 from crossbook_settlement.orders.mass_cancels import MassCancels
 from crossbook_settlement.orders.order_entry import not_found
-from crossbook_settlement.orders.order_store import (
-    AMEND,
-    ENTER,
-    PAY,
-    REMOVE,
-    LiveOrder,
-    OrderStore,
-    PendingRequest,
-)
+from crossbook_settlement.orders.order_store import LiveOrder, OrderStore
+from crossbook_settlement.orders.pending_requests import AMEND, ENTER, PAY, REMOVE, PendingRequest
 from crossbook_settlement.payments.account_transfers import AccountTransfers
 from crossbook_settlement.recent.recent_rows import RecentRows
 
@@ -57,19 +50,19 @@ class Clearing:
         outbox: Outbox,
         ledger: Ledger,
         orders: OrderStore,
-        listings: PairConfigs,
+        pair_configs: PairConfigs,
         mass_cancels: MassCancels,
         payments: AccountTransfers,
-        books: HistoryEntries,
+        history: HistoryEntries,
     ) -> None:
-        self.fills: Final = RecentRows(books.emitter)
-        self._books: Final = books
-        self.fees: Final = Fees(ledger)
+        self.fills: Final = RecentRows(history.emitter)
+        self._history: Final = history
+        self.fees: Final = FeeCalculator(ledger)
         self._topology: Final = topology
         self._outbox: Final = outbox
         self._ledger: Final = ledger
         self._orders: Final = orders
-        self._listings: Final = listings
+        self._pair_configs: Final = pair_configs
         self._mass_cancels: Final = mass_cancels
         self._payments: Final = payments
 
@@ -83,25 +76,25 @@ class Clearing:
         order.fee += fee
         if order.terms.quote_quantity:
             order.quantity = order.traded()
-        # A taker pays out of its hold, so its own lock is below zero until Done releases that.
+        # A taker pays out of its hold, so the order's own lock is negative until its Done.
         order.locked -= fill.sent
         self._ledger.adjust(live.spent, -fill.sent, -fill.sent, 0)
         self._ledger.adjust(live.gained, fill.received - fee, 0, 0)
 
         terms, serial = order.terms, self.fills.next_serial
-        made = Fill(
+        record = Fill(
             terms.order_id, terms.base, terms.quote, terms.buy, fill.trade_id, maker, fill.sent,
             fill.received, fee, fill.time, fill.ref if self._ledger.format.has_order_details else 0,
         )  # fmt: skip
-        fee_event = self._books.fill(live, made, serial)
+        fee_event = self._history.write_fill(live, record, serial)
         if fee:
-            collector = self._listings.params.fee_account
+            collector = self._pair_configs.params.fee_account
             credit = Credit(collector, live.gained.denom, fee, "", 0, fee_event)
             self._outbox.to(settlement_of(self._topology, collector)).append(credit)
         key = row_keys.of_account(row_keys.FILL, account.name, row_keys.counted(serial))
-        self.fills.add(account.name, key, FillRow(serial, made).json())
-        self._ledger.report(account, FillUpdate(made))
-        self._orders.note(live)
+        self.fills.add(account.name, key, FillRow(serial, record).json())
+        self._ledger.record_update(account, FillUpdate(record))
+        self._orders.mark_changed(live)
         if maker:
             self._settle(live, fill.status, None)
 
@@ -109,20 +102,22 @@ class Clearing:
         self._settle(self._orders.live(closed.ref), closed.status, None)
 
     def entered(self, ended: Entered) -> None:
+        """Apply the outcome of a stop order that has fired."""
         live = self._orders.live(ended.ref)
         live.order.sequence, live.order.shortfall = ended.sequence, ended.shortfall
         self._settle(live, ended.status, None)
 
     def done(self, done: Done) -> Account:
-        pending = self._land(done.ticket)
+        """Finish a request that succeeded. Return its account, whose commands may then resume."""
+        pending = self._take_pending(done.ticket)
         if done.fired:
-            self._orders.stay_in_flight(done.ticket, pending)
+            self._orders.keep_as_fence(done.ticket, pending)
         if pending.kind is PAY:
             self._payments.complete(pending)
         elif done.status is None:
             if pending.hold is not None:
                 pending.hold.release(self._ledger)
-            self._answer_gone(pending)
+            self._answer_not_on_book(pending)
         else:
             live = self._orders.live(pending.ref)
             order = live.order
@@ -137,7 +132,8 @@ class Clearing:
         return pending.account
 
     def declined(self, declined: Declined) -> Account:
-        pending = self._land(declined.ticket)
+        """Undo a request that was refused. Return its account, whose commands may then resume."""
+        pending = self._take_pending(declined.ticket)
         if pending.hold is not None:
             pending.hold.release(self._ledger)
         if pending.kind is ENTER:
@@ -154,17 +150,18 @@ class Clearing:
         return pending.account
 
     def charged(self, charge: Charge) -> None:
-        pending = self._flight(charge.call)
+        """Forward a matcher's rate limit charge to the gateway that sent the command."""
+        pending = self._get_pending(charge.call)
         self._outbox.reply(pending.gateway, Charge(pending.call, charge.commands))
 
-    def _flight(self, ticket: int) -> PendingRequest:
+    def _get_pending(self, ticket: int) -> PendingRequest:
         pending = self._orders.pending.get(ticket)
         if pending is None:
-            raise Fault(f"a matcher answered ticket {ticket}, which is not in flight")
+            raise Fault(f"a matcher answered ticket {ticket}, which is not pending")
         return pending
 
-    def _land(self, ticket: int) -> PendingRequest:
-        pending = self._flight(ticket)
+    def _take_pending(self, ticket: int) -> PendingRequest:
+        pending = self._get_pending(ticket)
         del self._orders.pending[ticket]
         pending.account.in_flight -= 1
         if pending.kind is AMEND:
@@ -173,8 +170,11 @@ class Clearing:
                 live.amending = None
         return pending
 
-    def _answer_gone(self, pending: PendingRequest) -> None:
-        """The order closed first, or was refused. Its id may be another order's by now."""
+    def _answer_not_on_book(self, pending: PendingRequest) -> None:
+        """Answer a cancel or a modify whose order had already closed or been refused.
+
+        Another order may have taken the id since then, so the refs are compared.
+        """
         closed = self._orders.find_closed(pending.account, pending.order_id)
         if pending.kind is REMOVE and closed is not None and closed.ref == pending.ref:
             self._outbox.reply(pending.gateway, OrderReply(pending.call, closed))
@@ -184,11 +184,12 @@ class Clearing:
             self._outbox.reply(pending.gateway, rejection(pending.call, refusal))
 
     def _settle(self, live: LiveOrder, status: Status, hold: Hold | None) -> Order:
-        """Gives the order its status and just the lock, reserve and slot that go with it."""
+        """Set the order's status, and replace `hold` with the lock, reserve and slot that go with
+        that status. Return a frozen copy of the order."""
         order, ledger, rests = live.order, self._ledger, is_live(status)
         buy, left = order.terms.buy, order.remaining()
         locked = spends(buy, order.price, left) if rests else 0
-        # The hold's `to_spend` is swapped for the lock in one step, as a taker has paid out of it.
+        # The lock replaces the hold's `to_spend` in one step, since a taker has paid out of it.
         held = 0
         if hold is not None:
             held, hold.to_spend = hold.to_spend, 0
@@ -204,20 +205,20 @@ class Clearing:
             live.expected = expected
         if rests and order.status is PENDING and hold is not None:
             live.reserved, live.reserve = hold.reserved, hold.reserve
-            self._occupy(live, 1)
+            self._adjust_slot_and_reserve(live, 1)
         elif not rests and is_live(order.status):
-            self._occupy(live, -1)
+            self._adjust_slot_and_reserve(live, -1)
         order.status, order.updated = status, self._orders.time()
 
         settled = order.frozen()
         if rests:
-            self._orders.rest(live, settled)
+            self._orders.mark_resting(live, settled)
         else:
-            self._orders.archive(live, settled)
-        ledger.report(live.spent.account, OrderUpdate(settled))
+            self._orders.close(live, settled)
+        ledger.record_update(live.spent.account, OrderUpdate(settled))
         return settled
 
-    def _occupy(self, live: LiveOrder, sign: int) -> None:
+    def _adjust_slot_and_reserve(self, live: LiveOrder, sign: int) -> None:
         live.spent.orders += sign
         live.gained.orders += sign
         if live.reserve:

@@ -1,4 +1,9 @@
-"""Settlement's core: wires up hold, match and release."""
+"""The core of a settlement shard: it routes each message to its handler, and saves the state.
+
+An account's command passes its queue (`commands/`) and reaches order entry (`orders/`), which holds
+funds and sends a request to a matcher. `clearing.py` applies the matcher's answer and releases the
+hold, and the account's waiting commands then get another try.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Final, final
@@ -54,27 +59,34 @@ class Settlement(ExchangeCore):
     def __init__(self, topology: Topology, index: int) -> None:
         super().__init__(topology, index)
         outbox = self.outbox
-        ledger, listings, mass_cancels = (
-            Ledger(self.format),
-            PairConfigs(topology),
-            MassCancels(outbox),
-        )
+        ledger = Ledger(self.format)
+        pair_configs = PairConfigs(topology)
+        mass_cancels = MassCancels(outbox)
         emitter = HistoryEmitter(topology, Address(SETTLEMENT, index), outbox)
-        orders, books = OrderStore(ledger, emitter), HistoryEntries(emitter, ledger)
+        orders, history = OrderStore(ledger, emitter), HistoryEntries(emitter, ledger)
         self.emitter: Final = emitter
-        self._books: Final = books
+        self._history: Final = history
         self.ledger: Final = ledger
         self.orders: Final = orders
-        order_entry = OrderEntry(topology, index, outbox, ledger, orders, listings, mass_cancels)
+        order_entry = OrderEntry(
+            topology, index, outbox, ledger, orders, pair_configs, mass_cancels
+        )
         self.transfers: Final = Transfers(
-            topology, outbox, ledger, listings.catalog, order_entry, books
+            topology, outbox, ledger, pair_configs.catalog, order_entry, history
         )
         self.waiting: Final = WaitingCommands(row_keys.WAITING)
         self._clawbacks: Final = WaitingCommands(row_keys.WAITING_CLAWBACK)
-        self._listings: Final = listings
+        self._pair_configs: Final = pair_configs
         self._order_entry: Final = order_entry
         self._clearing: Final = Clearing(
-            topology, outbox, ledger, orders, listings, mass_cancels, self.transfers.payments, books
+            topology,
+            outbox,
+            ledger,
+            orders,
+            pair_configs,
+            mass_cancels,
+            self.transfers.payments,
+            history,
         )
         self.fees: Final = self._clearing.fees
         self._catalog_tables: Final = (
@@ -83,7 +95,8 @@ class Settlement(ExchangeCore):
             row_keys.MARKET,
             row_keys.FEES,
         )
-        self._shown_tables: Final = [
+        # Gateways read these tables, so their changes are published on the feed.
+        self._feed_tables: Final = [
             row_keys.CLOSED_ORDER,
             row_keys.CLOSED_INDEX,
             row_keys.FILL,
@@ -92,21 +105,21 @@ class Settlement(ExchangeCore):
             row_keys.REFERENCE,
         ]
         self._tables: Final[dict[str, StoredRows]] = {
-            row_keys.PARAMS: listings.table,
+            row_keys.PARAMS: pair_configs.table,
             row_keys.CLOSED_ORDER: orders.closed,
             row_keys.CLOSED_INDEX: orders.closed_index.table,
             row_keys.FEE_CARRY: self.fees.carries,
             row_keys.FORGOTTEN: orders.closed.forgotten,
             row_keys.FILL: self._clearing.fills,
-            row_keys.JOURNAL: ledger.journal.history,
-            row_keys.JOURNAL_END: ledger.journal.ends,
+            row_keys.JOURNAL: ledger.account_updates.rows,
+            row_keys.JOURNAL_END: ledger.account_updates.cursors,
             row_keys.REFERENCE: self.transfers.references,
             row_keys.WAITING: self.waiting.table,
             row_keys.WAITING_CLAWBACK: self._clawbacks.table,
             row_keys.MASS_CANCEL: mass_cancels.table,
         }
         self.follow(self.format)
-        listings.refresh()
+        pair_configs.refresh()
         self._read_params()
 
     def migrations(self) -> dict[int, Callable[[], None]]:
@@ -114,10 +127,10 @@ class Settlement(ExchangeCore):
 
     def follow(self, format: Format) -> None:
         self.format = self.ledger.format = format
-        for recent in (self.orders.closed, self._clearing.fills, self.ledger.journal.history):
-            recent.share_out(format.evicts_by_account)
+        for recent in (self.orders.closed, self._clearing.fills, self.ledger.account_updates.rows):
+            recent.rebuild(format.evicts_by_account)
         queues = AccountQueues if format.has_priority_commands else PlainAccountQueues
-        self._turns: AccountQueues = queues(
+        self._queues: AccountQueues = queues(
             self.outbox,
             self.ledger,
             self.orders,
@@ -128,7 +141,7 @@ class Settlement(ExchangeCore):
         )
 
     def handle(self, message: Message, sender: str, now: int) -> None:
-        self.ledger.now, self._books.sender = now, sender
+        self.ledger.now, self._history.sender = now, sender
         if isinstance(message, Done):
             self._resume(self._clearing.done(message))
         elif isinstance(message, Timed):
@@ -138,6 +151,7 @@ class Settlement(ExchangeCore):
             else:
                 self.unless_late(message, sender, now)
         elif isinstance(message, Command):
+            # The expiry worker's CancelAll, for a dead man's switch, needs no reply.
             self._admit("" if sender == _EXPIRY_NAME else sender, message, UNLIMITED)
         elif isinstance(message, Filled):
             self._clearing.filled(message)
@@ -156,7 +170,7 @@ class Settlement(ExchangeCore):
         elif isinstance(message, Resume):
             self.outbox.to(matcher_of(self.topology, message.first, message.second)).append(message)
         elif isinstance(message, CatalogRow):
-            self._listings.update(message.key, message.content)
+            self._pair_configs.update(message.key, message.content)
             self._read_params()
         elif isinstance(message, SetControl):
             self._set_control(message)
@@ -166,14 +180,15 @@ class Settlement(ExchangeCore):
             self.outbox.reply(sender, ValueReply(message.call))
         elif isinstance(message, OpenLedger):
             if self.emitter.open(message, sender):
-                self._books.open(self.orders, self._clearing.fills)
+                self._history.write_opening(self.orders, self._clearing.fills)
         else:
             raise Fault(f"settlement got {type(message).__name__} from {sender}")
-        self.ledger.end_reports()
+        self.ledger.flush_updates()
 
     def void(self, row: Row, sender: str, now: int) -> None:
-        """A matcher's answer stands. What can be voided is the waiting commands that it lets go."""
-        self.ledger.now, self._books.sender = now, sender
+        """Refuse a voided request. A voided answer from another shard is still applied, and the
+        waiting commands that it would have released are refused instead."""
+        self.ledger.now, self._history.sender = now, sender
         message = None if sender.startswith(GATEWAY_PREFIX) else self.parse(row)
         if isinstance(message, Timed):
             message = message.request
@@ -182,24 +197,24 @@ class Settlement(ExchangeCore):
             account = (
                 clearing.done(message) if isinstance(message, Done) else clearing.declined(message)
             )
-            self._turns.void_waiting(account)
+            self._queues.void_waiting(account)
             self._resume(account)
         elif isinstance(message, Command):
-            self._turns.refuse(QueuedCommand("", message, UNLIMITED), voided())
+            self._queues.refuse(QueuedCommand("", message, UNLIMITED), voided())
         elif isinstance(message, Offer):
             self.transfers.payments.decline(message.ticket, voided())
         else:
             super().void(row, sender, now)
-        self.ledger.end_reports()
+        self.ledger.flush_updates()
 
     def _admit(self, gateway: str, command: Command, context: RequestContext) -> None:
         account = self.ledger.account(command.account)
-        self._turns.admit(QueuedCommand(gateway, command, context), account)
-        self.ledger.forget_if_blank(account)
+        self._queues.admit(QueuedCommand(gateway, command, context), account)
+        self.ledger.drop_if_empty(account)
 
     def _resume(self, account: Account) -> None:
-        self._turns.resume(account)
-        self.ledger.forget_if_blank(account)
+        self._queues.resume(account)
+        self.ledger.drop_if_empty(account)
 
     def _set_control(self, control: SetControl) -> None:
         balance = self.ledger.account(control.account).balance(control.denom)
@@ -207,29 +222,29 @@ class Settlement(ExchangeCore):
             balance.frozen = control.amount
         else:
             balance.whitelist_limit = control.amount
-        self.ledger.note(balance)
-        self.ledger.forget_if_blank(balance.account)
+        self.ledger.mark_changed(balance)
+        self.ledger.drop_if_empty(balance.account)
         name = "SetFrozen" if control.freeze else "SetWhitelistLimit"
         details: dict[str, object] = {"account": control.account, "denom": control.denom}
-        self.emitter.act(
+        self.emitter.write_action(
             self.ledger.now, self.signer, name, details | {"amount": str(control.amount)}
         )
 
     def _read_params(self) -> None:
-        params = self._listings.params
+        params = self._pair_configs.params
         self.orders.closed.limit = params.closed_order_history
         self._clearing.fills.limit = params.fill_history
-        self.ledger.journal.history.limit = params.account_update_history
+        self.ledger.account_updates.rows.limit = params.account_update_history
 
     def awaits_answers(self) -> bool:
         return bool(self.orders.pending)
 
     def take_shown(self) -> Changes:
         changes = self.emitter.take_changes()
-        for key in self._shown_tables:
+        for key in self._feed_tables:
             changes.update(self._tables[key].take_changes())
         self.ledger.take_changes(changes)
-        self.orders.take_open(changes, self.new_keys)
+        self.orders.take_open_changes(changes, self.new_keys)
         return changes
 
     def take_changes(self) -> Changes:
@@ -237,7 +252,7 @@ class Settlement(ExchangeCore):
         changes[row_keys.COUNTERS] = str(self._order_entry.last_ticket)
         for table in self._tables.values():
             changes.update(table.take_changes())
-        self.orders.take_in_flight(changes)
+        self.orders.take_pending_changes(changes)
         return changes
 
     def tables(self) -> list[StoredRows]:
@@ -264,7 +279,7 @@ class Settlement(ExchangeCore):
         elif table == row_keys.COUNTERS:
             self._order_entry.last_ticket = int(row)
         elif table in self._catalog_tables:
-            self._listings.table.rows[key] = row
+            self._pair_configs.table.rows[key] = row
         else:
             raise Fault(f"a settlement checkpoint holds the unknown row {key!r}")
 
@@ -274,12 +289,12 @@ class Settlement(ExchangeCore):
         self.orders.closed_index.restored()
         self.waiting.restored()
         self._clawbacks.restored()
-        self._listings.refresh()
+        self._pair_configs.refresh()
         self._read_params()
 
     def figures(self) -> dict[str, int]:
         return {
             "requests_in_flight": len(self.orders.pending),
             "waiting_commands": len(self.waiting.table.rows) + len(self._clawbacks.table.rows),
-            "transfers_total": self.transfers.payments.made,
+            "transfers_total": self.transfers.payments.completed,
         }

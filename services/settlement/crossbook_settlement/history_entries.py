@@ -1,4 +1,8 @@
-"""Settlement's entries for the history: orders, fills, and a line for each change of a total."""
+"""Writes settlement's entries for the SQL history: orders, fills and ledger lines.
+
+Each change of an account's total gets a line. The lines that belong together, which different
+shards may write, name the same event.
+"""
 
 from typing import Final, final
 
@@ -29,15 +33,16 @@ _ACTIONS: Final = {
 
 @final
 class HistoryEntries:
-    """Each call follows the change that it books."""
+    """Each method must be called after the change that it records has been applied."""
 
     def __init__(self, emitter: HistoryEmitter, ledger: Ledger) -> None:
         self.emitter: Final = emitter
-        # Of the message that is being handled.
+        # The core sets this to the sender of the message that is being handled.
         self.sender = ""
         self._ledger: Final = ledger
 
-    def open(self, orders: OrderStore, fills: RecentRows) -> None:
+    def write_opening(self, orders: OrderStore, fills: RecentRows) -> None:
+        """Write the balances, orders and fills that the shard has when it opens the ledger."""
         emitter, accounts = self.emitter, self._ledger.accounts
         for name in sorted(accounts):
             for denom, balance in sorted(accounts[name].balances.items()):
@@ -54,8 +59,8 @@ class HistoryEntries:
             stored = FillRow.loads(row)
             emitter.keep(OrderFilled(key.split(" ")[1], stored.serial, stored.fill))
 
-    def fill(self, live: LiveOrder, fill: Fill, serial: int) -> str:
-        """Gives the fee's event."""
+    def write_fill(self, live: LiveOrder, fill: Fill, serial: int) -> str:
+        """Write a fill and its lines. Return the name of the fee's event, or "" if none."""
         emitter, terms, fee = self.emitter, live.order.terms, fill.fee
         if not emitter.epoch:
             return ""
@@ -70,10 +75,10 @@ class HistoryEntries:
         emitter.write(self._line(emitter.epoch, live.gained, -fee, 0, event, terms.order_id))
         return event
 
-    def begin(
+    def write_transfer(
         self, balance: Balance, change: int, kind: str, owner: str, reference: str, signer: str
     ) -> str:
-        """The first line of a Transfer under the `owner`'s reference. Gives its event."""
+        """Write the first line of a Transfer under `owner`'s reference, and return its event."""
         emitter, name = self.emitter, balance.account.name
         if not emitter.epoch:
             return ""
@@ -85,16 +90,16 @@ class HistoryEntries:
         details.update(denom=balance.denom, amount=str(abs(change)))
         if name != owner:
             details["to_account"] = name
-        emitter.act(self._ledger.now, signer, _ACTIONS[kind], details)
+        emitter.write_action(self._ledger.now, signer, _ACTIONS[kind], details)
         return event
 
-    def pay(self, balance: Balance, amount: int, reference: str) -> None:
-        """The payer's line follows the payee's."""
+    def write_payment(self, balance: Balance, amount: int, reference: str) -> None:
+        """Write the payer's line of a payment. The payee's shard has written the first line."""
         event = f"{PAYMENT} {balance.account.name} {reference}"
         epoch = self.emitter.epoch_of(self.sender)
         self.emitter.write(self._line(epoch, balance, -amount, 0, event, reference))
 
-    def credit(self, balance: Balance, credit: Credit) -> None:
+    def write_credit(self, balance: Balance, credit: Credit) -> None:
         if self.emitter.epoch and credit.amount:
             epoch, event = self.emitter.epoch_of(self.sender), credit.event
             reference = event.split(" ")[-1] if event.startswith(CLAWBACK) else ""
@@ -103,7 +108,7 @@ class HistoryEntries:
     def _line(
         self, epoch: int, balance: Balance, change: int, fee: int, event: str, reference: str
     ) -> LedgerLine:
-        """`fee` has left the balance already, and has a line of its own to come."""
+        """Build a line. `fee` has already left the balance, but belongs to a later line."""
         name, after = balance.account.name, balance.total + fee
         return LedgerLine(
             epoch, self._ledger.now, name, balance.denom, change, after, event, reference

@@ -1,4 +1,4 @@
-"""What a settlement replica runs. The registry is one more shard among them."""
+"""Defines the settlement service, whose replicas also host the registry shard."""
 
 from crossbook_bus.runtime.service import Service
 from crossbook_common.sharding import REGISTRY, ROLES, SETTLEMENT

@@ -1,4 +1,7 @@
-"""Parameters, assets, markets and fees. The registry writes them; other shards keep copies."""
+"""The catalog: parameters, assets, markets, fees and API keys.
+
+The registry writes these entries, and other shards keep copies of those that they need.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
@@ -13,7 +16,7 @@ from crossbook_common.values.errors import Reason, Refusal
 
 
 class Feature(IntEnum):
-    """The numbers are the API's."""
+    """An asset's optional features. The numbers are the same as in the API."""
 
     WHITELISTING = 1
     FREEZING = 2
@@ -25,7 +28,7 @@ class Feature(IntEnum):
 
 
 class MarketState(IntEnum):
-    """The numbers are the API's."""
+    """The numbers are the same as in the API."""
 
     TRADING = 1
     POST_ONLY = 2
@@ -34,7 +37,7 @@ class MarketState(IntEnum):
 
 
 class Scope(IntEnum):
-    """What a key may do. The numbers are the API's."""
+    """What an API key may do. The numbers are the same as in the API."""
 
     READ = 1
     TRADE = 2
@@ -99,7 +102,7 @@ class LotMarket:
     quote: str
     base_lot_size: int
     quote_lot_size: int
-    # Quote lots per whole base; text, as it can pass 64 bits.
+    # The tick is in quote lots per whole base. It is text, since it can exceed 64 bits.
     tick_size: str
 
 
@@ -120,7 +123,7 @@ class Fees:
 
 @dataclass(frozen=True)
 class MarketStatus:
-    """A pair's, in both directions."""
+    """A pair's state and price band, which apply to both of its books."""
 
     state: int = MarketState.TRADING
     band_bps: int = 0
@@ -128,7 +131,7 @@ class MarketStatus:
 
 @dataclass(frozen=True)
 class ApiKey:
-    """An operator's has no account. Times are Unix nanoseconds, and 0 is none."""
+    """An operator's key has no account. Times are Unix nanoseconds, and 0 is unset."""
 
     key_id: str
     account: str
@@ -137,7 +140,7 @@ class ApiKey:
     label: str = field(default="", metadata=_SINCE_2)
     created: int = field(default=0, metadata=_SINCE_2)
     expires: int = field(default=0, metadata=_SINCE_2)
-    # With none, it has all of its holder's rights.
+    # A key with no scopes has all of its holder's rights.
     scopes: list[int] = field(default_factory=list, metadata=_SINCE_2)
 
     @staticmethod
@@ -151,7 +154,7 @@ CORE: Final = Asset("ucore", 6, "CORE")
 
 @lru_cache(maxsize=1024)
 def parse_asset(row: str) -> Asset:
-    """Cached, since an admin can make the row long, and each of the asset's pairs reads it."""
+    """The result is cached, since an admin can make the row long and each of its pairs reads it."""
     return Asset(**orjson.loads(row))
 
 
@@ -161,7 +164,7 @@ def parse_market(row: str) -> Market:
 
 
 class Catalog:
-    """Reads the entries out of store rows, which it shares with whoever gave them."""
+    """Reads catalog entries from `rows`. It does not copy them, so it sees later changes."""
 
     def __init__(self, rows: Mapping[str, str]) -> None:
         self._rows = rows
@@ -182,7 +185,7 @@ class Catalog:
         return asset
 
     def market(self, one: str, other: str) -> Market | None:
-        """The pair's market, in whichever direction it was opened."""
+        """Return the pair's market, in whichever direction it was opened."""
         row = self._rows.get(row_keys.market(one, other)) or self._rows.get(
             row_keys.market(other, one)
         )
@@ -198,7 +201,7 @@ class Catalog:
 
     @staticmethod
     def keys_for(base: str, quote: str) -> list[str]:
-        """The rows that decide how base/quote trades."""
+        """Return the keys of the rows that decide how base/quote trades."""
         return [
             row_keys.PARAMS,
             row_keys.asset(base),

@@ -1,4 +1,7 @@
-"""Which prices and quantities a pair takes: derived from its assets, or set by its market."""
+"""A pair's grid: the tick of its prices and the step of its quantities, and its order checks.
+
+An opened market sets the grid. Any other pair derives it from its assets' reference amounts.
+"""
 
 from fractions import Fraction
 from typing import Final, final
@@ -28,7 +31,7 @@ NOTIONAL_LIMIT: Final = 2**64
 
 
 def normalized(value: Fraction) -> str:
-    """A multiple of a power of ten, spelled like a price."""
+    """Format a value that has a finite decimal form as a normalized price, such as 375e-3."""
     return spell(*parts_of(value))
 
 
@@ -50,11 +53,12 @@ class Grid:
     def __init__(self, catalog: Catalog, base: str, quote: str) -> None:
         self.base: Final = catalog.asset(base)
         self.quote: Final = catalog.asset(quote)
-        # For a refusal's message.
+        # The name consists of placeholders, for use in a refusal's message.
         self.name: Final = f"{placeholders.asset(base)}/{placeholders.asset(quote)}"
         self.fees: Final = catalog.fees(base, quote)
         opened = catalog.market(base, quote)
         self.market: Final = opened if opened is not None and opened.base == base else None
+        # This says why the pair takes no new orders, and is empty if it takes them.
         self.restriction: Final = (
             _restriction(self.base, quote)
             or _restriction(self.quote, base)
@@ -64,18 +68,18 @@ class Grid:
         # A price in atoms times this is the price in whole quote per whole base.
         self.display_scale: Final = power_of_ten(self.base.decimals - self.quote.decimals)
         tick, step = (
-            _derived(catalog, self.base, self.quote)
+            _derived_tick_and_step(catalog, self.base, self.quote)
             if self.market is None
             else tick_and_step(self.market, self.base, self.quote)
         )
-        # In quote atoms per base atom, and in base atoms.
+        # The tick is in quote atoms per base atom, and the step in base atoms.
         self.tick: Final = tick
         self.step: Final = step
         self._tick_numerator: Final[int] = tick.numerator
         self._tick_denominator: Final[int] = tick.denominator
         decimal = self.market if isinstance(self.market, DecimalMarket) else None
         self.is_decimal: Final = decimal is not None
-        self._most_figures: Final = decimal.max_price_sig_figs if decimal else 0
+        self._max_figures: Final = decimal.max_price_sig_figs if decimal else 0
         self.least_notional: Final = int(self.quote.quote_min_atoms or 0)
 
     def check_order(self, terms: Terms) -> None:
@@ -104,11 +108,11 @@ class Grid:
             raise self.off_tick(price.fraction(), field)
         if self.is_decimal:
             exponent = price.exponent + self.base.decimals - self.quote.decimals
-            if exponent < 0 and len(str(price.digits)) > self._most_figures:
+            if exponent < 0 and len(str(price.digits)) > self._max_figures:
                 raise Refusal(
                     Reason.SIGNIFICANT_FIGURES,
                     f"{field} {plain(price.digits, exponent)} has too many significant figures; "
-                    f"{self.name} takes {self._most_figures}, or any whole price",
+                    f"{self.name} takes {self._max_figures}, or any whole price",
                 )
 
     def check_quantity(self, base_atoms: int, field: str = "quantity") -> None:
@@ -116,7 +120,7 @@ class Grid:
             raise self.off_step(Fraction(base_atoms), field)
 
     def check_notional(self, price: Price, base_atoms: int) -> None:
-        """Only a decimal market bounds it."""
+        """Check price x quantity against its bounds, which only a decimal market has."""
         if not self.is_decimal:
             return
         if not price.numerator:
@@ -153,7 +157,7 @@ class Grid:
 
 
 def check_opening(market: Market, base: Asset, quote: Asset) -> None:
-    """Refuses a grid on which some trade would not be a whole number of atoms."""
+    """Refuse a market on whose grid some trade would not be a whole number of atoms."""
     if isinstance(market, LotMarket):
         _check_lot_size("base_lot_size", market.base_lot_size, base)
         _check_lot_size("quote_lot_size", market.quote_lot_size, quote)
@@ -186,7 +190,7 @@ def _check_lot_size(field: str, lot_atoms: int, asset: Asset) -> None:
         )
 
 
-def _derived(catalog: Catalog, base: Asset, quote: Asset) -> tuple[Fraction, int]:
+def _derived_tick_and_step(catalog: Catalog, base: Asset, quote: Asset) -> tuple[Fraction, int]:
     params = catalog.params()
     base_ref = Fraction(base.unified_ref_amount or params.default_unified_ref_amount)
     quote_ref = Fraction(quote.unified_ref_amount or params.default_unified_ref_amount)
@@ -210,7 +214,7 @@ def icebergs_need_a_market(name: str) -> Refusal:
 
 
 def state_restriction(state: int, halted: bool, name: str) -> str:
-    """Why no new order is taken, if none is."""
+    """Return why a market in this state takes no new orders, or "" if it takes them."""
     if state == MarketState.CLOSED:
         return f"{name} is closed"
     if not halted and state != MarketState.CANCEL_ONLY:

@@ -8,12 +8,12 @@ from crossbook_common.values.errors import invalid
 from crossbook_common.values.order_enums import ALO, IOC
 from crossbook_common.values.price import Price
 
-# An iceberg's quantity is at most this many times what it shows.
+# An iceberg's quantity is at most this many times its display quantity.
 MOST_PARTS: Final = 100
 
 
 def check_kind(terms: Terms) -> None:
-    """Refuses fields that do not go together."""
+    """Refuse fields that do not go together."""
     if not terms.market and not terms.price.numerator and not terms.quote_quantity:
         raise invalid("a limit order needs a price, such as 375e-3; or set ORDER_TYPE_MARKET")
     if terms.market and terms.may_rest():
@@ -50,10 +50,10 @@ def check_parts(display_quantity: int, quantity: int, base: str) -> None:
 
 
 def spends(buy: bool, price: Price, base_atoms: int) -> int:
-    """What a resting order of this size locks."""
+    """Return the atoms that a resting order of this size locks."""
     return price.quote_for(base_atoms) if buy else base_atoms
 
 
 def receives(buy: bool, price: Price, base_atoms: int) -> int:
-    """What a resting order of this size expects."""
+    """Return the atoms that a resting order of this size expects to receive."""
     return base_atoms if buy else price.quote_for(base_atoms)

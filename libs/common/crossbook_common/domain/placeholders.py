@@ -1,7 +1,7 @@
-"""Figures and assets in a refusal's message.
+"""Placeholders for the figures and assets in a refusal's message.
 
-A shard knows only atoms, so it sets each between guillemets, and the gateway spells them in the
-units that the caller wrote. Users' text is quoted as ASCII, so it can hold no such mark.
+A shard knows only atoms, so it puts each figure between guillemets, and the gateway renders it in
+the caller's units. A user's text is quoted as ASCII, so it cannot contain a guillemet.
 """
 
 import re
@@ -12,7 +12,7 @@ from typing import Final
 from crossbook_common.domain.catalog import Asset
 from crossbook_common.values.money import decimal_parts, plain, power_of_ten
 
-_MARKED: Final = re.compile("«([^»]*)»")
+_PLACEHOLDER: Final = re.compile("«([^»]*)»")
 
 
 def asset(denom: str) -> str:
@@ -36,39 +36,41 @@ def reserve(atoms: int, denom: str) -> str:
 
 
 def denoms_in(message: str) -> set[str]:
-    marked = (mark.split(" ") for mark in _MARKED.findall(message))
-    return {word for words in marked for word in words if word[0].isalpha()}
+    contents = (found.split(" ") for found in _PLACEHOLDER.findall(message))
+    return {word for words in contents for word in words if word[0].isalpha()}
 
 
 def in_atoms(message: str) -> str:
-    def spell(mark: re.Match[str]) -> str:
-        words = mark[1].split(" ")
-        return words[0] if len(words) == 3 else mark[1]
+    """Render each placeholder in atoms, and name assets by their denoms."""
 
-    return _MARKED.sub(spell, message)
+    def render(found: re.Match[str]) -> str:
+        words = found[1].split(" ")
+        return words[0] if len(words) == 3 else found[1]
+
+    return _PLACEHOLDER.sub(render, message)
 
 
 def with_symbols(message: str, assets: Mapping[str, Asset]) -> str:
     """Name each of `assets` by its symbol, and leave figures in atoms."""
 
-    def spell(mark: re.Match[str]) -> str:
-        return (assets[mark[1]].symbol or mark[1]) if mark[1] in assets else mark[0]
+    def render(found: re.Match[str]) -> str:
+        return (assets[found[1]].symbol or found[1]) if found[1] in assets else found[0]
 
-    return in_atoms(_MARKED.sub(spell, message))
+    return in_atoms(_PLACEHOLDER.sub(render, message))
 
 
 def in_whole_units(message: str, assets: Mapping[str, Asset]) -> str:
-    """`assets` has each of `denoms_in` the message."""
+    """Render each placeholder in whole units. `assets` must cover `denoms_in(message)`."""
 
-    def spell(mark: re.Match[str]) -> str:
-        figure, *denoms = mark[1].split(" ")
-        counted = assets[denoms[0] if denoms else figure]
-        name = counted.symbol or counted.denom
+    def render(found: re.Match[str]) -> str:
+        figure, *denoms = found[1].split(" ")
+        unit = assets[denoms[0] if denoms else figure]
+        name = unit.symbol or unit.denom
         if not denoms:
             return name
         per = assets[denoms[1]].decimals if len(denoms) == 2 else 0
-        value = Fraction(figure) * power_of_ten(per - counted.decimals)
+        value = Fraction(figure) * power_of_ten(per - unit.decimals)
         parts = decimal_parts(value) if value else None
         return f"{0 if parts is None else plain(*parts)} {name}"
 
-    return _MARKED.sub(spell, message)
+    return _PLACEHOLDER.sub(render, message)

@@ -1,5 +1,7 @@
-"""The one place that converts between atoms, display units and lots. Nothing is rounded on
-the way in; on the way out, only a price with no short decimal form is."""
+"""The one place that converts between atoms, display units and lots.
+
+Input is never rounded. In output, only a price with no short decimal form is.
+"""
 
 from enum import IntEnum
 from fractions import Fraction
@@ -32,7 +34,7 @@ from crossbook_common.values.price import (
 
 
 class Units(IntEnum):
-    """The numbers are the API's."""
+    """The numbers are the same as in the API."""
 
     ATOMS = 1
     DISPLAY = 2
@@ -51,14 +53,17 @@ def amount_to_display(atoms: int, decimals: int) -> str:
 
 
 def to_significant_digits(value: Fraction, up: bool = False) -> Fraction:
-    """Cuts a positive value to the digits that a price may have."""
+    """Round a positive value down, or `up`, to the number of digits that a price may have."""
     unit = power_of_ten(floor_log10(value) + 1 - MAX_DIGITS)
     return (ceil(value / unit) if up else floor(value / unit)) * unit
 
 
 @final
 class Converter:
-    """Reads and writes one book's figures in one kind of units."""
+    """Parses and formats one book's figures in one kind of units.
+
+    The `read_` methods are for DISPLAY and LOTS only.
+    """
 
     def __init__(self, grid: Grid, units: Units) -> None:
         if units is Units.LOTS and grid.market is None:
@@ -66,7 +71,7 @@ class Converter:
             raise invalid(f"{name} is not an opened market, so it has no lots; use DISPLAY")
         self.grid: Final = grid
         self.units: Final = units
-        # What one unit of each is worth: in quote atoms per base atom, and in base atoms.
+        # One unit of price is this many quote atoms per base atom, and one of quantity base atoms.
         self._price_unit = Fraction(1)
         self._quantity_unit = 1
         if units is Units.DISPLAY:
@@ -76,11 +81,11 @@ class Converter:
             self._price_unit = grid.tick
             self._quantity_unit = grid.step
         self._unit_digits, self._unit_exponent = parts_of(self._price_unit)
-        # Two converters of one book with the same `form` spell every figure alike.
+        # Two converters of one book with the same `form` format every figure alike.
         self.form: Final = f"{units} {self._price_unit} {self._quantity_unit}"
 
     def read_price(self, text: str, field: str = "price") -> Price:
-        """For DISPLAY and LOTS. The empty string gives NO_PRICE."""
+        """Parse a price, or return NO_PRICE for the empty string."""
         if not text:
             return NO_PRICE
         written, places = parse_positive_parts(field, text)
@@ -92,7 +97,6 @@ class Converter:
         return parse_price(spell(digits, exponent))
 
     def read_quantity(self, text: str, field: str = "quantity") -> int:
-        """For DISPLAY and LOTS."""
         written, places = parse_positive_parts(field, text)
         base_atoms, left = divmod(written * self._quantity_unit, 10**places)
         if left:
@@ -100,13 +104,13 @@ class Converter:
         return _bounded(field, text, base_atoms)
 
     def read_quote_amount(self, text: str, field: str) -> int:
-        """For DISPLAY and LOTS. Lots do not measure money, so with those it is in atoms."""
+        """Parse an amount of the quote asset. Lots do not measure money, so LOTS reads atoms."""
         if self.units is Units.LOTS:
             return parse_amount(field, text, 1)
         parse_positive_decimal(field, text)
         return amount_from_display(field, text, self.grid.quote.decimals)
 
-    # Only a converter of lots is sure to have the present grid, so no other quotes it.
+    # Only a converter of lots is sure to have the present grid, so only its refusals cite it.
     def _off_tick(self, field: str, text: str, price: Fraction) -> Refusal:
         if self.units is Units.LOTS:
             return self.grid.off_tick(price, field)
@@ -138,7 +142,7 @@ class Converter:
         return plain(*parts)
 
     def traded_price(self, base_atoms: int, quote_atoms: int) -> tuple[str, Fraction]:
-        """The price of a trade: spelled, and exact."""
+        """Return a trade's price as text, which may be truncated, and as an exact fraction."""
         exact = Fraction(quote_atoms, base_atoms) / self._price_unit
         cut = to_significant_digits(exact)
         return normalized(cut) if self.units is Units.ATOMS else as_plain(cut), exact
@@ -151,7 +155,7 @@ class Converter:
         return as_plain(Fraction(base_atoms, self._quantity_unit))
 
     def amount(self, atoms: int, of_base: bool) -> str:
-        """Money that has moved or is locked. Lots do not measure it, so they give atoms."""
+        """Format money that has moved or is locked. Lots do not measure it, so LOTS gives atoms."""
         if self.units is not Units.DISPLAY:
             return str(atoms)
         return amount_to_display(atoms, (self.grid.base if of_base else self.grid.quote).decimals)

@@ -3,7 +3,7 @@
 The counters are two globals and a function, added after the module's own. The module was valid
 without them, so none of its instructions can name them.
 
-The frames and tolls decide verdicts, so they are part of the stored format.
+The frame sizes and tolls decide verdicts, so they are part of the stored format.
 """
 
 from collections import Counter
@@ -12,21 +12,21 @@ from typing import Final, NamedTuple
 from crossbook_common.extensions import wasm_binary as wasm
 from crossbook_common.extensions.wasm_binary import (
     BinaryReader,
-    Kind,
+    ExportKind,
+    FunctionType,
     Op,
     Section,
-    Signature,
     op,
     vector,
 )
 
-# A frame is counted in bytes that owe nothing to the processor: a base, its locals, and the most
-# operands that it holds at once.
+# A frame's size is counted in the same way on every processor: a base, the function's locals, and
+# the most operands that it holds at once.
 STACK_BYTES: Final = 512 * 1024
 _FRAME_BYTES: Final = 64
 _INTEGER_BYTES: Final = 8
 _VALUE_BYTES: Final = 16
-# A function with a frame this small that calls nothing can only be the last, so it goes uncounted.
+# A function with a frame this small that calls nothing tops the stack, so it is not counted.
 _LEAF_BYTES: Final = 256
 
 # A toll is the nanoseconds that a step may take although it burns next to no fuel.
@@ -37,13 +37,14 @@ _FRAME_BYTES_PER_TOLL: Final = 16
 _FREE_VALUES: Final = 4
 _VALUE_TOLL: Final = 2
 
-# The fuel that `_charge` and `_release` burn. It is counted, so that it can be given back.
+# `_charge` and `_release` burn this much fuel. It is counted, so that it can be refunded.
 _CHARGE_FUEL: Final = 20
 _RELEASE_FUEL: Final = 4
-# The meter holds the tolls above the fuel to give back.
+# The meter holds the tolls in its high 32 bits, and the fuel to refund in its low 32.
 _TOLL_UNIT: Final = 1 << 32
 
-# Microseconds to compile the dearest thing of each sort. They decide only what may be uploaded.
+# These are the microseconds to compile the most expensive item of each sort. They decide only what
+# may be uploaded.
 _COMPILE_ITEM: Final = 100  # a function, a type or a data segment
 _COMPILE_ELEMENT_BYTE: Final = 15
 _COMPILE_VALUE: Final = 3  # an operand that is only named or passed on
@@ -59,7 +60,7 @@ METER: Final = "meter"
 _TAIL_CALLS: Final = (Op.RETURN_CALL, Op.RETURN_CALL_INDIRECT, Op.RETURN_CALL_REF)
 _CALLS: Final = (Op.CALL, Op.CALL_INDIRECT, Op.CALL_REF, *_TAIL_CALLS)
 _HOST_STEPS: Final = frozenset([Op.MEMORY_GROW, Op.REF_FUNC, *wasm.BULK])
-_NAMING_STEPS: Final = (Op.LOCAL_GET, Op.LOCAL_SET, Op.LOCAL_TEE, Op.I32_CONST, Op.I64_CONST)
+_TRIVIAL_STEPS: Final = (Op.LOCAL_GET, Op.LOCAL_SET, Op.LOCAL_TEE, Op.I32_CONST, Op.I64_CONST)
 _LONG_STEPS: Final = _HOST_STEPS | {
     Op.LOOP,
     Op.TABLE_GET,
@@ -71,35 +72,35 @@ _DECLARED_FUNCTIONS: Final = b"\3\0"
 _MUTABLE: Final = b"\1"
 
 
-class Usage(NamedTuple):
+class MeterUsage(NamedTuple):
     toll: int = 0
     added_fuel: int = 0
     over_limit: bool = False
 
 
-def read_usage(stack: int, meter: int) -> Usage:
+def read_usage(stack: int, meter: int) -> MeterUsage:
     toll, added_fuel = divmod(meter, _TOLL_UNIT)
-    return Usage(toll, added_fuel, stack > STACK_BYTES or toll > TOLL_LIMIT)
+    return MeterUsage(toll, added_fuel, stack > STACK_BYTES or toll > TOLL_LIMIT)
 
 
-class Metered(NamedTuple):
+class MeteredModule(NamedTuple):
     code: bytes
-    # The size of the sections that each new instance is built from.
+    # This is the size of the sections from which each new instance is built.
     setup_bytes: int
-    # An estimate, in microseconds.
+    # This estimates the time to compile the module, in microseconds.
     compile_work: int
 
 
-def metered(code: bytes, keep: tuple[str, ...]) -> Metered:
-    """Takes a valid module with no imports. It comes back exporting `keep` and the counters.
+def metered(code: bytes, keep: tuple[str, ...]) -> MeteredModule:
+    """Rewrite a valid module that has no imports. The result exports `keep` and the counters.
 
-    Its start function is exported and no longer runs by itself, since the counters of an instance
+    Its start function is exported and does not run by itself, since the counters of an instance
     that fails to start could not be read.
     """
     return _Rewriter(code).rewrite(keep)
 
 
-def _width(signature: Signature) -> int:
+def _width(signature: FunctionType) -> int:
     return len(signature.params) + len(signature.results)
 
 
@@ -122,7 +123,7 @@ class _Rewriter:
         encoded = wasm.FUNCTION_TYPE + vector(params) + vector(results)
         return self._added_types.setdefault(encoded, len(self._types) + len(self._added_types))
 
-    def rewrite(self, keep: tuple[str, ...]) -> Metered:
+    def rewrite(self, keep: tuple[str, ...]) -> MeteredModule:
         setup = (Section.GLOBAL, Section.ELEMENT, Section.DATA)
         setup_bytes = sum(len(self._module.read(section).rest()) for section in setup)
         old = self._module.read(Section.CODE).vector(BinaryReader.sized)
@@ -136,25 +137,27 @@ class _Rewriter:
             wasm.I64 + _MUTABLE + op(Op.I64_CONST, 0) + _END,
         )
         self._replace_exports(keep)
-        return Metered(self._module.encoded(), setup_bytes, self._compile_work)
+        return MeteredModule(self._module.encoded(), setup_bytes, self._compile_work)
 
     def _replace_exports(self, keep: tuple[str, ...]) -> None:
         old = self._module.exports
         new = [export for export in old if export.name in keep]
-        new.append(wasm.Export(STACK, Kind.GLOBAL, self._stack))
-        new.append(wasm.Export(METER, Kind.GLOBAL, self._meter))
+        new.append(wasm.Export(STACK, ExportKind.GLOBAL, self._stack))
+        new.append(wasm.Export(METER, ExportKind.GLOBAL, self._meter))
         if start := self._module.sections.pop(Section.START, None):
-            new.append(wasm.Export(START, Kind.FUNCTION, BinaryReader(start).number()))
+            new.append(wasm.Export(START, ExportKind.FUNCTION, BinaryReader(start).number()))
         self._module.sections[Section.EXPORT] = vector(
             wasm.sized(name.encode()) + bytes([kind]) + wasm.number(target)
             for name, kind, target in new
         )
         # An export also permits `ref.func` of its function.
-        functions = [wasm.number(export.target) for export in old if export.kind == Kind.FUNCTION]
+        functions = [
+            wasm.number(export.target) for export in old if export.kind == ExportKind.FUNCTION
+        ]
         self._module.append(Section.ELEMENT, _DECLARED_FUNCTIONS + vector(functions))
 
     def _counting_body(self) -> bytes:
-        """Adds its two parameters to the two counters, and traps if either is past its limit."""
+        """Return a function that adds its parameters to the counters, and traps past a limit."""
         steps = [
             *(op(Op.GLOBAL_GET, self._stack), op(Op.LOCAL_GET, 0), op(Op.I32_ADD)),
             op(Op.GLOBAL_SET, self._stack),
@@ -168,6 +171,7 @@ class _Rewriter:
         return vector([]) + b"".join(steps) + _END
 
     def _charge(self, toll: int, frame: int = 0) -> bytes:
+        """Return instructions that add `toll` to the meter and `frame` bytes to the stack."""
         fuel = _CHARGE_FUEL + (_RELEASE_FUEL if frame else 0)
         amounts = op(Op.I32_CONST, frame) + op(Op.I64_CONST, toll * _TOLL_UNIT + fuel)
         return amounts + op(Op.CALL, len(self._functions))
@@ -176,17 +180,17 @@ class _Rewriter:
         rest = op(Op.GLOBAL_GET, self._stack) + op(Op.I32_CONST, frame) + op(Op.I32_SUB)
         return rest + op(Op.GLOBAL_SET, self._stack)
 
-    def _body(self, signature: Signature, body: bytes) -> bytes:
+    def _body(self, signature: FunctionType, body: bytes) -> bytes:
         reader = BinaryReader(body)
         declared = reader.vector(BinaryReader.locals)
         steps = []
         while reader:
             steps.append(reader.instruction())
-        frame = _FRAME_BYTES + _VALUE_BYTES * self._most_operands(signature, steps)
+        frame = _FRAME_BYTES + _VALUE_BYTES * self._max_operands(signature, steps)
         for kind, count in [*declared, *Counter(signature.params).items()]:
             frame += count * (_INTEGER_BYTES if kind in (wasm.I32, wasm.I64) else _VALUE_BYTES)
         if frame > STACK_BYTES:
-            # It can never run, and would be slow to compile.
+            # The function can never run, and would be slow to compile.
             return vector([]) + self._charge(0, STACK_BYTES + 1) + op(Op.UNREACHABLE) + _END
         self._compile_work += sum(self._work_to_compile(step, frame) for step in steps)
 
@@ -200,7 +204,7 @@ class _Rewriter:
         return head + enter + block + self._instructions(steps, release) + release + _END
 
     def _work_to_compile(self, step: wasm.Instruction, frame: int) -> int:
-        if step.opcode in _NAMING_STEPS:
+        if step.opcode in _TRIVIAL_STEPS:
             return _COMPILE_VALUE
         work = _COMPILE_LONG_STEP if step.opcode in _LONG_STEPS else _COMPILE_STEP
         if step.opcode in _CALLS:
@@ -211,20 +215,20 @@ class _Rewriter:
             work += _COMPILE_VALUE * len(step.encoded)
         return work
 
-    def _callee(self, step: wasm.Instruction) -> Signature:
+    def _callee(self, step: wasm.Instruction) -> FunctionType:
         direct = step.opcode in (Op.CALL, Op.RETURN_CALL)
         return (self._functions if direct else self._types)[step.argument]
 
     def _block_size(self, step: wasm.Instruction) -> tuple[int, int]:
-        """Its counts of parameters and of results."""
+        """Return the numbers of a block's parameters and results."""
         if step.argument < 0:
             return 0, int(step.encoded[1:] != wasm.NO_TYPE)
         params, results = self._types[step.argument]
         return len(params), len(results)
 
-    def _most_operands(self, signature: Signature, steps: list[wasm.Instruction]) -> int:
-        height = most = 0
-        # For each open block, the height at its start and at its end.
+    def _max_operands(self, signature: FunctionType, steps: list[wasm.Instruction]) -> int:
+        height = peak = 0
+        # This has the stack's height at the start and at the end of each open block.
         blocks = [(0, len(signature.results))]
         for step in steps:
             height += step.growth
@@ -238,8 +242,8 @@ class _Rewriter:
             elif step.opcode in _CALLS:
                 params, results = self._callee(step)
                 height += len(results) - len(params)
-            most = max(most, height)
-        return most
+            peak = max(peak, height)
+        return peak
 
     def _instructions(self, steps: list[wasm.Instruction], release: bytes) -> bytes:
         written, open_blocks = [], [b""]

@@ -25,12 +25,13 @@ FUEL: Final = 1_000_000
 MEMORY_BYTES: Final = 4 * 1024 * 1024
 _TABLE_ELEMENTS: Final = 10_000
 _UNMETERED_STACK_BYTES: Final = 256 * 1024
-# Room for the meter's own fuel, so that few orders need a second run.
+# This extra fuel covers the meter's own, so that few orders need a second run.
 _SPARE_FUEL: Final = FUEL // 4
-# More than filling any memory and table can burn. That is charged by size, not as fuel.
+# This is more than filling any memory and table can burn. Setup is charged by size, not as fuel.
 _SETUP_FUEL: Final = 100 * FUEL
 
-# Nanoseconds, each for the dearest use measured. A replay must charge the same, so these stay too.
+# These are the worst-case costs in nanoseconds. A replay must charge the same, so they never
+# change.
 _RUN_NS: Final = 350_000
 _FUEL_NS: Final = 8
 _ADDED_FUEL_NS: Final = 1
@@ -38,28 +39,28 @@ _UNMETERED_FUEL_NS: Final = 60
 _SETUP_BYTE_NS: Final = 8
 _MEMORY_BYTE_NS: Final = 1
 
-# More than the counted stack, and less than any thread has.
+# The native stack is larger than the counted one, and smaller than any thread's.
 _NATIVE_STACK_BYTES: Final = meter.STACK_BYTES * 3 // 2
-# Each function that a module must export, with its count of i32 parameters. Both return one i32.
+# A module must export these functions, each with this many i32 parameters and one i32 result.
 _FUNCTIONS: Final = {"allocate": 1, "place_order": 2}
 _EXPORTS: Final = ("memory", *_FUNCTIONS)
 _EXHAUSTED: Final = "ran out of fuel or stack"
 _TRAPPED: Final = "trapped"
 
 
-class Verdict(NamedTuple):
-    # Why the module refuses, or the empty string if it agrees.
+class ExtensionVerdict(NamedTuple):
+    # This says why the module refuses the order, and is empty if it accepts.
     objection: str
-    # An estimate in microseconds, and like the objection a pure function of module and request.
+    # The work is estimated in microseconds, and is a pure function of the module and the request.
     work: int
 
 
-class _Run(NamedTuple):
+class _Execution(NamedTuple):
     objection: str
     trap: TrapCode | None
     fuel_left: int
     memory_bytes: int
-    counted: meter.Usage
+    usage: meter.MeterUsage
 
 
 def _config(stack_bytes: int) -> wasmtime.Config:
@@ -91,7 +92,7 @@ def _engine(stack_bytes: int, interpreted: bool = False) -> wasmtime.Engine:
     config.memory_init_cow = False
     if interpreted:
         config.target = "pulley64"
-        # Unused, but wasmtime insists that it be no smaller than the stack.
+        # The async stack is unused, but wasmtime insists that it be no smaller than the stack.
         _ffi.wasmtime_config_async_stack_size_set(config.ptr(), stack_bytes)
     return wasmtime.Engine(config)
 
@@ -114,33 +115,38 @@ class Extension:
         self._code: Final = code
         self._compiled: Final = {engine: wasmtime.Module(engine, code)}
 
-    def judge(self, request: bytes) -> Verdict:
-        return self._judge(request) if self._is_metered else self._judge_unmetered(request)
+    def judge(self, request: bytes) -> ExtensionVerdict:
+        return (
+            self._evaluate_metered(request)
+            if self._is_metered
+            else self._evaluate_unmetered(request)
+        )
 
-    def _judge_unmetered(self, request: bytes) -> Verdict:
+    def _evaluate_unmetered(self, request: bytes) -> ExtensionVerdict:
         run = self._run(_unmetered_engine(), request, FUEL)
         work = self._nanoseconds(run, FUEL, _UNMETERED_FUEL_NS)
-        return Verdict(run.objection, work // 1000)
+        return ExtensionVerdict(run.objection, work // 1000)
 
-    def _judge(self, request: bytes | None) -> Verdict:
-        """With no request, only starts the module."""
+    def _evaluate_metered(self, request: bytes | None) -> ExtensionVerdict:
+        """Run the module on `request`, or with None only start it."""
         fuel, work = FUEL + _SPARE_FUEL, 0
         while True:
             run = self._run_with_enough_stack(request, fuel)
             work += self._nanoseconds(run, fuel, _FUEL_NS)
-            own_fuel = fuel - run.fuel_left - run.counted.added_fuel
-            if run.counted.over_limit or (own_fuel > FUEL and _fuel_is_known(run)):
-                return Verdict(_EXHAUSTED, work // 1000)
+            own_fuel = fuel - run.fuel_left - run.usage.added_fuel
+            if run.usage.over_limit or (own_fuel > FUEL and _fuel_is_known(run)):
+                return ExtensionVerdict(_EXHAUSTED, work // 1000)
             if run.fuel_left or not _fuel_is_known(run):
-                return Verdict(run.objection, work // 1000)
+                return ExtensionVerdict(run.objection, work // 1000)
             # The meter burnt fuel that was the module's, and a run cannot be resumed.
-            fuel = FUEL + 2 * run.counted.added_fuel
+            fuel = FUEL + 2 * run.usage.added_fuel
 
-    def _run_with_enough_stack(self, request: bytes | None, fuel: int) -> _Run:
-        """Only the count may end a recursion, and no compiler promises the size of its frames.
+    def _run_with_enough_stack(self, request: bytes | None, fuel: int) -> _Execution:
+        """Run the module so that only the counted stack, never the native one, ends a recursion.
 
-        Should they outgrow the native stack, the interpreter gives the same run on a stack in the
-        heap. The count bounds the depth, so some size is enough.
+        No compiler promises the size of its frames. If they outgrow the native stack, the
+        interpreter repeats the run on a stack in the heap. The count bounds the depth, so some size
+        is enough.
         """
         stack_bytes = _NATIVE_STACK_BYTES
         run = self._run(_engine(stack_bytes), request, fuel)
@@ -149,10 +155,10 @@ class Extension:
             run = self._run(_engine(stack_bytes, interpreted=True), request, fuel)
         return run
 
-    def _run(self, engine: wasmtime.Engine, request: bytes | None, fuel: int) -> _Run:
+    def _run(self, engine: wasmtime.Engine, request: bytes | None, fuel: int) -> _Execution:
         if engine not in self._compiled:
             self._compiled[engine] = wasmtime.Module(engine, self._code)
-        # Closed here, since a reference to it may outlive the call in a traceback.
+        # The store is closed here, since a traceback may keep a reference to it after the call.
         with wasmtime.Store(engine) as store:
             store.set_limits(memory_size=MEMORY_BYTES, table_elements=_TABLE_ELEMENTS, tables=1)
             instance, code = None, None
@@ -161,9 +167,9 @@ class Extension:
                 instance = wasmtime.Instance(store, self._compiled[engine], [])
                 if self._is_metered:
                     store.set_fuel(fuel)
-                    if start := _find(store, instance, meter.START, wasmtime.Func):
+                    if start := _find_export(store, instance, meter.START, wasmtime.Func):
                         start(store)
-                objection = "" if request is None else _ask(store, instance, request)
+                objection = "" if request is None else _call_module(store, instance, request)
             except wasmtime.Trap as trap:
                 code = trap.trap_code
                 exhausted = code in (TrapCode.OUT_OF_FUEL, TrapCode.STACK_OVERFLOW)
@@ -171,33 +177,33 @@ class Extension:
                 # wasmtime raises it from a frame that also holds it, which makes a cycle.
                 trap.__traceback__ = None
             if instance is None:
-                return _Run(objection, code, 0, MEMORY_BYTES, meter.Usage())
-            memory = _find(store, instance, "memory", wasmtime.Memory)
-            counted = _read_meter(store, instance) if self._is_metered else meter.Usage()
+                return _Execution(objection, code, 0, MEMORY_BYTES, meter.MeterUsage())
+            memory = _find_export(store, instance, "memory", wasmtime.Memory)
+            usage = _read_meter(store, instance) if self._is_metered else meter.MeterUsage()
             size = memory.data_len(store) if memory else 0
-            return _Run(objection, code, store.get_fuel(), size, counted)
+            return _Execution(objection, code, store.get_fuel(), size, usage)
 
-    def _nanoseconds(self, run: _Run, fuel: int, fuel_ns: int) -> int:
+    def _nanoseconds(self, run: _Execution, fuel: int, fuel_ns: int) -> int:
         burnt = fuel - run.fuel_left if _fuel_is_known(run) else fuel
         return (
             _RUN_NS
             + self._setup_bytes * _SETUP_BYTE_NS
             + run.memory_bytes * _MEMORY_BYTE_NS
-            + max(0, burnt - run.counted.added_fuel) * fuel_ns
-            + run.counted.added_fuel * _ADDED_FUEL_NS
-            + run.counted.toll
+            + max(0, burnt - run.usage.added_fuel) * fuel_ns
+            + run.usage.added_fuel * _ADDED_FUEL_NS
+            + run.usage.toll
         )
 
 
-def _fuel_is_known(run: _Run) -> bool:
-    """Compiled code keeps its fuel in a register, which most traps lose."""
+def _fuel_is_known(run: _Execution) -> bool:
+    """Return whether `fuel_left` is reliable. Most traps lose the register that holds it."""
     return run.trap in (None, TrapCode.UNREACHABLE, TrapCode.OUT_OF_FUEL)
 
 
-def _find(
+def _find_export(
     store: wasmtime.Store, instance: wasmtime.Instance, name: str, kind: type[_Export]
 ) -> _Export | None:
-    # `Instance.exports` takes time in the square of their number.
+    # `Instance.exports` is quadratic in the number of exports, so this calls the C API.
     item = _ffi.wasmtime_extern_t()
     text = create_string_buffer(name.encode())
     found = _ffi.wasmtime_instance_export_get(
@@ -207,15 +213,17 @@ def _find(
     return export if isinstance(export, kind) else None
 
 
-def _read_meter(store: wasmtime.Store, instance: wasmtime.Instance) -> meter.Usage:
-    counters = [_find(store, instance, n, wasmtime.Global) for n in (meter.STACK, meter.METER)]
+def _read_meter(store: wasmtime.Store, instance: wasmtime.Instance) -> meter.MeterUsage:
+    counters = [
+        _find_export(store, instance, n, wasmtime.Global) for n in (meter.STACK, meter.METER)
+    ]
     return meter.read_usage(*(counter.value(store) for counter in counters if counter))
 
 
-def _ask(store: wasmtime.Store, instance: wasmtime.Instance, request: bytes) -> str:
-    memory = _find(store, instance, "memory", wasmtime.Memory)
-    allocate = _find(store, instance, "allocate", wasmtime.Func)
-    place_order = _find(store, instance, "place_order", wasmtime.Func)
+def _call_module(store: wasmtime.Store, instance: wasmtime.Instance, request: bytes) -> str:
+    memory = _find_export(store, instance, "memory", wasmtime.Memory)
+    allocate = _find_export(store, instance, "allocate", wasmtime.Func)
+    place_order = _find_export(store, instance, "place_order", wasmtime.Func)
     if not (memory and allocate and place_order):
         return "lacks an export"
     address = allocate(store, len(request))
@@ -228,7 +236,7 @@ def _ask(store: wasmtime.Store, instance: wasmtime.Instance, request: bytes) -> 
 
 
 def check_module(code: bytes) -> None:
-    """Refuses a module that could never give a verdict, or would hold up a shard to compile."""
+    """Refuse a module that could never give a verdict, or would stall a shard while it compiles."""
     if len(code) > MAX_MODULE_BYTES:
         raise invalid(f"extension has {len(code)} bytes; the most is {MAX_MODULE_BYTES}")
     if not code.startswith(wasm.MAGIC):
@@ -238,7 +246,7 @@ def check_module(code: bytes) -> None:
         _check_interface(wasm.Module(code))
         if meter.metered(code, _EXPORTS).compile_work > _MAX_COMPILE_MICROSECONDS:
             raise invalid("extension would be too slow to compile; make it smaller or simpler")
-        objection = Extension(code)._judge(None).objection
+        objection = Extension(code)._evaluate_metered(None).objection
     except Refusal:
         raise
     except (wasmtime.WasmtimeError, ValueError, LookupError) as error:
@@ -249,13 +257,13 @@ def check_module(code: bytes) -> None:
 
 
 def _check_interface(module: wasm.Module) -> None:
-    # Read from the binary, since wasmtime aborts the process when asked to name a vector type.
+    # This reads the binary, since wasmtime aborts the process when asked to name a vector type.
     if module.count(wasm.Section.IMPORT):
         raise invalid("extension has imports; it may have none")
     exports = {(name, kind): target for name, kind, target in module.exports}
-    if ("memory", wasm.Kind.MEMORY) not in exports:
+    if ("memory", wasm.ExportKind.MEMORY) not in exports:
         raise invalid('extension must export its memory as "memory"')
     for name, count in _FUNCTIONS.items():
-        index = exports.get((name, wasm.Kind.FUNCTION))
+        index = exports.get((name, wasm.ExportKind.FUNCTION))
         if index is None or module.functions[index] != ([wasm.I32] * count, [wasm.I32]):
             raise invalid(f"extension must export {name}({', '.join(['i32'] * count)}) -> i32")

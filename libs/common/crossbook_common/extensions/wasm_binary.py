@@ -19,7 +19,7 @@ _REFERENCES: Final = (0x63, 0x64)
 
 
 class Section(IntEnum):
-    """In the order that a module must have them."""
+    """The members are in the order in which a module must have its sections."""
 
     TYPE = 1
     IMPORT = 2
@@ -35,7 +35,7 @@ class Section(IntEnum):
     DATA = 11
 
 
-class Kind(IntEnum):
+class ExportKind(IntEnum):
     FUNCTION = 0
     MEMORY = 2
     GLOBAL = 3
@@ -75,7 +75,7 @@ class Op(IntEnum):
     REF_FUNC = 0xD2
 
 
-class Signature(NamedTuple):
+class FunctionType(NamedTuple):
     params: list[bytes]
     results: list[bytes]
 
@@ -86,7 +86,7 @@ class Export(NamedTuple):
     target: int
 
 
-class _Shape(NamedTuple):
+class _InstructionShape(NamedTuple):
     """An instruction's immediates, and the most that it adds to the operand stack."""
 
     numbers: int
@@ -98,7 +98,7 @@ class _Shape(NamedTuple):
 # depend on their types, and are left to the caller.
 _PREFIXES: Final = (0xFC, 0xFD)
 _SHAPES: Final = {
-    opcode: _Shape(*shape)
+    opcode: _InstructionShape(*shape)
     for first, last, *shape in [
         (0x00, 0x05, 0, 0, 0),  # unreachable, nop, else
         (0x04, 0x04, 0, 0, -1),  # if
@@ -160,7 +160,7 @@ BRANCHING: Final = frozenset([*range(Op.BLOCK, Op.RETURN + 1), 0xD5, 0xD6])
 
 class Instruction(NamedTuple):
     opcode: int
-    # The first immediate. Of a block, the index of its type, or -1 if the type is written in place.
+    # This is the first immediate. For a block it is its type's index, or -1 for an inline type.
     argument: int
     growth: int
     encoded: bytes
@@ -185,7 +185,7 @@ class BinaryReader:
         return self.take(1)[0]
 
     def number(self) -> int:
-        """An unsigned LEB128. It also steps over a signed one."""
+        """Read an unsigned LEB128. This also skips a signed one correctly."""
         value = shift = 0
         while (byte := self.byte()) & 0x80:
             value |= (byte & 0x7F) << shift
@@ -204,10 +204,12 @@ class BinaryReader:
             self.number()
         return self._data[start : self._at]
 
-    def signature(self) -> Signature:
+    def signature(self) -> FunctionType:
         if self.take(len(FUNCTION_TYPE)) != FUNCTION_TYPE:
             raise ValueError("it has a type that is no plain function type")
-        return Signature(self.vector(BinaryReader.value_type), self.vector(BinaryReader.value_type))
+        return FunctionType(
+            self.vector(BinaryReader.value_type), self.vector(BinaryReader.value_type)
+        )
 
     def locals(self) -> tuple[bytes, int]:
         count = self.number()
@@ -239,7 +241,7 @@ class BinaryReader:
 
 
 class Module:
-    """Custom sections are not written back. Functions are numbered as if none is imported."""
+    """A module's sections. Custom ones are not written back, and it must import no function."""
 
     def __init__(self, code: bytes) -> None:
         self.sections: Final[dict[int, bytes]] = {}
@@ -268,7 +270,7 @@ class Module:
 
 
 def number(value: int) -> bytes:
-    """A LEB128 that reads the same signed and unsigned. The value is not negative."""
+    """Encode a value that is not negative as a LEB128 that reads the same signed and unsigned."""
     encoded = bytearray()
     while value >= 0x40:
         encoded.append(value & 0x7F | 0x80)

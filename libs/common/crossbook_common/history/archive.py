@@ -1,6 +1,7 @@
-"""The history's rows, and what a gateway may ask of it. Each field is a column: docs/history.md.
+"""The rows of the SQL history, and the interface through which a gateway searches them.
 
-Times are Unix nanoseconds. A pair's `first_denom` is the one that sorts first.
+Each field of a record is a column, as docs/history.md describes. Times are Unix nanoseconds. A
+pair's `first_denom` is the one that sorts first.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,12 +16,10 @@ from crossbook_common.records.settlement_rows import Fill
 from crossbook_common.values.order_enums import SelfTrade, Shortfall, Status, TimeInForce
 from crossbook_common.values.price import parse_price
 
-# A whole number of any size, in digits.
+# An Amount is a whole number of any size, as a string of digits.
 Amount = Annotated[str, "amount"]
-# The other side of deposits, withdrawals and opening balances. No account can have this name.
+# This is the other side of deposits, withdrawals and opening balances. It is no valid account name.
 OUTSIDE: Final = "(outside)"
-# Of a time, a serial or an id.
-LARGEST: Final = 2**63 - 1
 _TIMES_IN_FORCE, _SELF_TRADES, _STATUSES, _SHORTFALLS = (
     {one.value: one.name.lower() for one in kind}
     for kind in (TimeInForce, SelfTrade, Status, Shortfall)
@@ -66,7 +65,7 @@ class OrderRecord(NamedTuple):
     maker_fee_bps: int
     taker_fee_bps: int
     created: int
-    # From here on, they change.
+    # The columns from here on change during the order's life.
     updated: int
     price: str
     quantity: Amount
@@ -235,28 +234,32 @@ class ActionRecord(NamedTuple):
     details: str
 
 
+# No time, serial or id in the history is larger than this.
+LARGEST: Final = 2**63 - 1
 Record = TypeVar("Record", bound=tuple[Any, ...])
 Key = tuple[int | str, ...]
 
 
 @dataclass(frozen=True)
 class Search(Generic[Record]):
-    """The rows that have the `given` values, sorted by the columns in `order`. An index must have
-    just those columns, so that a search costs what it finds."""
+    """Selects the rows that have the `given` values, sorted by the columns in `order`.
+
+    An index must have exactly those columns, so that a search reads only the rows that it returns.
+    """
 
     kind: type[Record]
     given: Mapping[str, str | int]
     order: tuple[str, ...]
     backwards: bool = False
-    # The first few of the `order` columns lie strictly between these.
+    # The leading `order` columns of a row must lie strictly between these bounds.
     after: Key = ()
     before: Key = ()
 
 
 class Archive(Protocol):
-    """Both raise Unavailable, saying why."""
+    """A gateway's view of the SQL history. Both methods raise Unavailable if it cannot be read."""
 
     async def entries(self, shards: Sequence[Address]) -> dict[Address, int]:
-        """How many of each shard's entries it has dealt with; 0 until its books have opened."""
+        """Return how many of each shard's entries it has applied, or 0 before the ledger opens."""
 
     async def find(self, search: Search[Record], limit: int) -> list[Record]: ...

@@ -1,4 +1,5 @@
-"""Writes a shard's entries for the SQL history. `proto/records/history_entries.py` has them."""
+"""Writes a shard's entries for the SQL history. `proto/records/history_entries.py` declares
+them."""
 
 import json
 from collections.abc import Iterator
@@ -25,7 +26,7 @@ from crossbook_common.values import row_keys
 
 @final
 @mypyc_attr(acyclic=True)
-class _Encoded(Message):
+class _EncodedEntry(Message):
     """An entry's text, which takes less memory than its objects while it waits to be sent."""
 
     def __init__(self, text: str) -> None:
@@ -37,7 +38,7 @@ class _Encoded(Message):
 
 @final
 class HistoryEmitter:
-    """Writes a shard's entries. Until its books open, it writes nothing and keeps nothing."""
+    """Until the shard opens the ledger, `epoch` is 0 and the emitter writes and stores nothing."""
 
     def __init__(self, topology: Topology, shard: Address, outbox: Outbox) -> None:
         self.epoch = 0
@@ -45,13 +46,13 @@ class HistoryEmitter:
         self._written = 0
         self._saved = 0
         self._entries: Final = outbox.to(topology.history(shard))
-        # Those to which this shard can send money.
+        # These are the outgoing queues of the shards to which this one can send money.
         self._payees: Final = (
             [] if shard.topic == REGISTRY else outbox.to_each(topology, SETTLEMENT)
         )
 
     def open(self, message: OpenLedger, sender: str) -> bool:
-        """True if the caller must now `keep` all that it has."""
+        """Handle an OpenLedger. Return True if the caller must now carry over all of its state."""
         if sender and message.epoch > self.epoch_of(sender):
             self._table.put(f"{row_keys.EMITTER} from {sender}", str(message.epoch))
         if message.epoch <= self.epoch:
@@ -63,24 +64,26 @@ class HistoryEmitter:
         return True
 
     def epoch_of(self, sender: str) -> int:
-        """When it sent the message that is being handled."""
+        """Return the epoch that `sender` was in when it sent the message that is being handled."""
         return int(self._table.rows.get(f"{row_keys.EMITTER} from {sender}", "0"))
 
     def write(self, entry: HistoryEntry) -> None:
         if self.epoch:
-            self._entries.append(_Encoded(entry.json()))
+            self._entries.append(_EncodedEntry(entry.json()))
             self._written += 1
 
     def keep(self, entry: HistoryEntry) -> None:
+        """Write an entry for something that the shard already had when it opened the ledger."""
         self.write(CarriedOver(self.epoch, entry))
 
-    def act(self, now: int, signer: str, name: str, details: dict[str, object]) -> None:
+    def write_action(self, now: int, signer: str, name: str, details: dict[str, object]) -> None:
         """Record an operator's action in ASCII, which a database of any encoding can hold."""
         if signer:
             self.write(OperatorAction(now, signer, name, json.dumps(details, sort_keys=True)))
 
     def note_loss(self, table: str, owner: str) -> None:
-        """So that a query needs the history only if that has more than the shard."""
+        """Mark that a row of `owner` was evicted. Without the mark, a query can skip the
+        history."""
         if self.epoch and (key := row_keys.lost(table, owner)) not in self._table.rows:
             self._table.put(key, "true")
 

@@ -1,10 +1,10 @@
-"""Why a request is turned down."""
+"""The reasons for refusing a request, and the exception that carries them."""
 
 from enum import IntEnum
 
 
 class Reason(IntEnum):
-    """Why a request was refused. The numbers are the API's."""
+    """The numbers are the same as in the API."""
 
     INVALID_INPUT = 1
     UNKNOWN_ASSET = 2
@@ -37,9 +37,9 @@ class Reason(IntEnum):
 
 
 class Refusal(ValueError):
-    """A request is turned down and has changed nothing."""
+    """A request was refused, and has changed nothing."""
 
-    # For OVERLOADED: how long to wait before trying again.
+    # After OVERLOADED, the caller should wait this long before it retries.
     retry_seconds = 1.0
 
     def __init__(self, reason: Reason, message: str) -> None:
@@ -80,5 +80,5 @@ def voided() -> Refusal:
 
 
 def quoted(text: str) -> str:
-    """Users' text, made safe and short enough for a message."""
+    """Quote a user's text for a message, as ASCII and truncated if it is long."""
     return ascii(text) if len(text) <= 90 else f"{text[:80]!a}... ({len(text)} characters)"

@@ -1,4 +1,4 @@
-"""Amounts and plain decimals, read and written exactly."""
+"""Parses and formats amounts and plain decimals, with no rounding."""
 
 import re
 from fractions import Fraction
@@ -12,7 +12,7 @@ _MAX_AMOUNT_DIGITS: Final = 78
 _PLAIN_DECIMAL: Final = re.compile(r"[0-9]{1,160}(\.[0-9]{1,160})?")
 
 
-def parse_amount(field: str, text: str, least: int = 0) -> int:
+def parse_amount(field: str, text: str, minimum: int = 0) -> int:
     if not (text.isascii() and text.isdigit()):
         raise invalid(f"{field} {quoted(text)} is not a whole number; use the digits 0-9 only")
     if len(text) > _MAX_AMOUNT_DIGITS:
@@ -20,8 +20,8 @@ def parse_amount(field: str, text: str, least: int = 0) -> int:
     amount = int(text) if len(text) <= _MAX_AMOUNT_DIGITS else MAX_AMOUNT + 1
     if amount > MAX_AMOUNT:
         raise invalid(f"{field} {quoted(text)} is too large; the largest amount is 2^256-1")
-    if amount < least:
-        raise invalid(f"{field} is {amount}; it must be at least {least}")
+    if amount < minimum:
+        raise invalid(f"{field} is {amount}; it must be at least {minimum}")
     return amount
 
 
@@ -39,7 +39,7 @@ def parse_decimal(field: str, text: str) -> Fraction:
 
 
 def parse_positive_parts(field: str, text: str) -> tuple[int, int]:
-    """Its digits, and how many of them follow the point. Far quicker than a Fraction."""
+    """Return a decimal's digits and how many of them follow the point, without a Fraction."""
     check_decimal(field, text)
     whole, _, places = text.partition(".")
     digits = int(whole + places)
@@ -67,7 +67,7 @@ def ceil_log10(value: Fraction) -> int:
 
 
 def decimal_parts(value: Fraction) -> tuple[int, int] | None:
-    """A positive value as (digits, exponent) with no trailing zero, if it has such a form."""
+    """Return a positive value as (digits, exponent), or None if it has no finite decimal form."""
     # A denominator 2^a x 5^b divides 10^max(a, b), and both are under its bit length.
     places = value.denominator.bit_length()
     scaled, left = divmod(value.numerator * 10**places, value.denominator)
@@ -75,14 +75,14 @@ def decimal_parts(value: Fraction) -> tuple[int, int] | None:
 
 
 def without_zeros(digits: int, exponent: int) -> tuple[int, int]:
-    """The same positive digits x 10^exponent, with no trailing zero in the digits."""
+    """Move the trailing zeros of positive `digits` into the exponent."""
     written = str(digits)
     kept = written.rstrip("0")
     return int(kept), exponent + len(written) - len(kept)
 
 
 def plain(digits: int, exponent: int) -> str:
-    """digits x 10^exponent with no exponent and no needless zero."""
+    """Format digits x 10^exponent as a plain decimal with no needless zero."""
     if exponent >= 0:
         return str(digits * 10**exponent)
     written = str(digits).rjust(1 - exponent, "0")

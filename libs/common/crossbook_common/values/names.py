@@ -1,4 +1,4 @@
-"""What accounts, denoms and ids may look like. None can hold a space, which store keys rely on."""
+"""Validates accounts, denoms and ids. None may contain a space, which row keys rely on."""
 
 from string import ascii_letters, digits
 from typing import Final, final
@@ -9,11 +9,11 @@ _ALPHANUMERIC: Final = ascii_letters + digits
 
 
 @final
-class Spelling:
+class NameRule:
     def __init__(
         self, alphabet: str, shortest: int, longest: int, rule: str, first: str = ""
     ) -> None:
-        """`first` narrows the alphabet of the first character."""
+        """`first` narrows the alphabet of the first character, and `rule` is shown in a refusal."""
         self._allowed: Final = bytes(chr(code) in alphabet for code in range(128))
         self._allowed_first: Final = bytes(chr(code) in (first or alphabet) for code in range(128))
         self._shortest: Final = shortest
@@ -26,7 +26,7 @@ class Spelling:
         return text
 
     def _matches(self, text: str) -> bool:
-        """Compiled, this loop is several times quicker than a regular expression."""
+        # Unlike a regular expression, this loop compiles to C, and every order passes here.
         allowed = self._allowed_first
         if not self._shortest <= len(text) <= self._longest:
             return False
@@ -38,18 +38,18 @@ class Spelling:
         return True
 
 
-ACCOUNT: Final = Spelling(_ALPHANUMERIC + "@:._-", 1, 128, "1 to 128 letters, digits and @:._-")
-DENOM: Final = Spelling(
+ACCOUNT: Final = NameRule(_ALPHANUMERIC + "@:._-", 1, 128, "1 to 128 letters, digits and @:._-")
+DENOM: Final = NameRule(
     _ALPHANUMERIC + "/:._-",
     2,
     128,
     "a letter, then 1 to 127 letters, digits and /:._-",
     ascii_letters,
 )
-ORDER_ID: Final = Spelling(_ALPHANUMERIC + "/+:._-", 1, 40, "1 to 40 letters, digits and /+:._-")
-REFERENCE: Final = Spelling(_ALPHANUMERIC + "/+:._-", 1, 128, "1 to 128 letters, digits and /+:._-")
-SYMBOL: Final = Spelling(_ALPHANUMERIC, 1, 16, "1 to 16 ASCII letters or digits")
-KEY_ID: Final = Spelling(
+ORDER_ID: Final = NameRule(_ALPHANUMERIC + "/+:._-", 1, 40, "1 to 40 letters, digits and /+:._-")
+REFERENCE: Final = NameRule(_ALPHANUMERIC + "/+:._-", 1, 128, "1 to 128 letters, digits and /+:._-")
+SYMBOL: Final = NameRule(_ALPHANUMERIC, 1, 16, "1 to 16 ASCII letters or digits")
+KEY_ID: Final = NameRule(
     digits + "abcdef", 16, 16, "the 16 hex digits that CreateApiKey gave as key_id"
 )
 
@@ -62,5 +62,5 @@ def check_pair(base: str, quote: str) -> None:
 
 
 def pair_name(one: str, other: str) -> str:
-    """The same for A/B and B/A."""
+    """Return a name that is the same for A/B and B/A."""
     return f"{one} {other}" if one < other else f"{other} {one}"

@@ -18,19 +18,19 @@ class SelfTrade(IntEnum):
 
 
 class Status(IntEnum):
-    # Sent to a matcher, which has not answered yet. Never shown to a client.
+    # The order's matcher has not answered yet. A client never sees this status.
     PENDING = 0
     OPEN = 1
     FILLED = 2
     UNFILLED = 3
     CANCELED = 4
     EXPIRED = 5
-    # A stop that has yet to enter.
+    # The order is a stop that has yet to enter the book.
     WAITING = 6
 
 
 class Shortfall(IntEnum):
-    """Why an order closed as UNFILLED."""
+    """The reason why an order closed as UNFILLED."""
 
     NONE = 0
     NO_LIQUIDITY = 1
@@ -42,7 +42,7 @@ class Shortfall(IntEnum):
     AMOUNT = 7
 
 
-# Compiled code reads these directly, but must look an enum's member up.
+# Compiled code reads these constants directly, but must look an enum's member up.
 NO_SHORTFALL: Final = Shortfall.NONE
 REMAINDER: Final = Shortfall.REMAINDER
 BAND: Final = Shortfall.BAND
@@ -60,7 +60,7 @@ EXPIRED: Final = Status.EXPIRED
 WAITING: Final = Status.WAITING
 
 
-# By their stored numbers. Calling an enum would cost more than the rest of parsing an order.
+# These map stored numbers to members, since calling an enum is slow.
 TIMES_IN_FORCE: Final = {choice.value: choice for choice in TimeInForce}
 SELF_TRADES: Final = {choice.value: choice for choice in SelfTrade}
 STATUSES: Final = {status.value: status for status in Status}
@@ -69,5 +69,5 @@ STATUS_NAMES: Final = {status: status.name.lower() for status in Status}
 
 
 def is_live(status: Status) -> bool:
-    """Whether an order with it locks funds, a reserve and a slot."""
+    """Return whether an order with this status locks funds, a reserve and a slot."""
     return status is OPEN or status is WAITING

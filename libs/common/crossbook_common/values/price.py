@@ -1,7 +1,8 @@
-"""Prices: quote atoms per base atom, spelled `{number}e{exponent}`."""
+"""Prices, which are in quote atoms per base atom and are written `{digits}e{exponent}`."""
 
 import re
 from fractions import Fraction
+from functools import lru_cache
 from math import gcd
 from typing import Final, final
 
@@ -19,24 +20,24 @@ _CACHE_SIZE: Final = 1 << 16
 @final
 @mypyc_attr(acyclic=True)
 class Price:
-    """Immutable. Two prices are equal when their `text` is."""
+    """An immutable price. Two prices are equal if their `text` is."""
 
     def __init__(self, digits: int, exponent: int) -> None:
         self.digits: Final = digits
         self.exponent: Final = exponent
         self.text: Final = spell(digits, exponent) if digits else ""
-        above: int = digits * 10 ** max(exponent, 0)
-        below: int = 10 ** max(-exponent, 0)
-        common = gcd(above, below)
-        self.numerator: Final = above // common
-        self.denominator: Final = below // common
-        # (rank, fine_rank) sorts like the value, and each fits a machine word: the order of
-        # magnitude with the first 10 digits, then the other 9.
+        numerator: int = digits * 10 ** max(exponent, 0)
+        denominator: int = 10 ** max(-exponent, 0)
+        common = gcd(numerator, denominator)
+        self.numerator: Final = numerator // common
+        self.denominator: Final = denominator // common
+        # (rank, fine_rank) sorts like the value, and each fits a machine word. `rank` holds the
+        # order of magnitude and the first 10 digits, and `fine_rank` the other 9.
         length = len(str(digits))
         padded: int = digits * 10 ** (MAX_DIGITS - length)
         self.rank: Final = (MAX_EXPONENT + exponent + length) * 10**10 + padded // 10**9
         self.fine_rank: Final = padded % 10**9
-        # Kept for `keys.best_first`, once it has asked.
+        # `row_keys.best_first` caches its results here.
         self.bid_key = ""
         self.ask_key = ""
 
@@ -44,7 +45,7 @@ class Price:
         return Fraction(self.numerator, self.denominator)
 
     def quote_for(self, base_atoms: int) -> int:
-        """ceil(base_atoms x price), in quote atoms."""
+        """Return ceil(base_atoms x price), in quote atoms."""
         if self.denominator == 1:
             return base_atoms * self.numerator
         return (base_atoms * self.numerator + self.denominator - 1) // self.denominator
@@ -59,23 +60,27 @@ def spell(digits: int, exponent: int) -> str:
     return f"{digits}e{exponent}" if exponent else str(digits)
 
 
-# On a market order: no protection price. On a modify: keep the price.
+# A market order with NO_PRICE has no protection price, and a modify with it keeps the price.
 NO_PRICE: Final = Price(0, 0)
-_parsed: Final[dict[str, Price]] = {"": NO_PRICE}
 
 
 def parse_price(text: str, field: str = "price") -> Price:
-    """The empty string gives NO_PRICE."""
-    price = _parsed.get(text)
-    if price is None:
-        match = _NORMALIZED.fullmatch(text)
-        if match is None:
-            raise _misspelled(field, text)
-        if len(_parsed) >= _CACHE_SIZE:
-            _parsed.clear()
-            _parsed[""] = NO_PRICE
-        price = _parsed[text] = Price(int(match[1]), int(match[2] or 0))
-    return price
+    """Parse a normalized price, or return NO_PRICE for the empty string."""
+    if not text:
+        return NO_PRICE
+    try:
+        return _parse_normalized(text)
+    except ValueError:
+        raise _malformed(field, text) from None
+
+
+@lru_cache(maxsize=_CACHE_SIZE)
+def _parse_normalized(text: str) -> Price:
+    match = _NORMALIZED.fullmatch(text)
+    if match is None:
+        # An exception is not cached, so invalid text of any length takes no room in the cache.
+        raise ValueError(text)
+    return Price(int(match[1]), int(match[2] or 0))
 
 
 def out_of_range(field: str, shown: str, digits: int, exponent: int) -> Refusal | None:
@@ -88,7 +93,8 @@ def out_of_range(field: str, shown: str, digits: int, exponent: int) -> Refusal 
     return None
 
 
-def _misspelled(field: str, text: str) -> Refusal:
+def _malformed(field: str, text: str) -> Refusal:
+    """Return a refusal that says how to write the price instead."""
     match = _ANY_NUMBER.fullmatch(text)
     if match is None or not (match[1] or match[2]):
         return invalid(f"{field} {quoted(text)} is not a positive number; write it like 375e-3")

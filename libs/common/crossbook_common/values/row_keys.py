@@ -1,7 +1,7 @@
-"""Where everything stands in a shard's checkpoint, which maps text keys to JSON rows.
+"""The keys of the rows in a shard's checkpoint, which maps text keys to JSON rows.
 
-A key is a table's letter and then names, with spaces between. Tables with a capital letter can
-be read in key order.
+A key is a table's letter and then names, with spaces between. Tables with a capital letter can be
+read in key order.
 """
 
 from typing import Final
@@ -9,11 +9,11 @@ from typing import Final
 from crossbook_common.values.names import pair_name
 from crossbook_common.values.price import Price
 
-# Every shard.
+# Any shard may have these tables.
 COUNTERS: Final = "n"
 EMITTER: Final = "N"
 
-# The registry. Settlement copies the first four, and matchers the parameters and extensions.
+# The registry has these. Settlement copies the first four, and matchers PARAMS and EXTENSION.
 PARAMS: Final = "p"
 ASSET: Final = "A"
 MARKET: Final = "M"
@@ -25,7 +25,7 @@ API_KEY: Final = "k"
 ACCOUNT_KEY: Final = "K"
 SUPPLY: Final = "s"
 
-# Settlement.
+# Settlement has these.
 BALANCE: Final = "B"
 OPEN_ORDER: Final = "O"
 PENDING_ORDER: Final = "e"
@@ -42,7 +42,7 @@ FILL: Final = "F"
 JOURNAL_END: Final = "j"
 JOURNAL: Final = "J"
 
-# Matchers.
+# Matchers have these.
 PAIR: Final = "q"
 BOOK: Final = "I"
 LEVEL: Final = "L"
@@ -55,7 +55,7 @@ STOP: Final = "o"
 BACKLOG: Final = "W"
 HELD: Final = "l"
 
-# Expiry.
+# The expiry worker has these.
 DEADLINE: Final = "d"
 SWITCH: Final = "z"
 TIMEKEEPER: Final = "t"
@@ -65,13 +65,13 @@ _FINE_RANK_LIMIT: Final = 10**9 - 1
 
 
 def counted(number: int) -> str:
-    """A number as text that sorts like it: its length as a letter, then its digits."""
+    """Encode a number as text that sorts like it: its length as a letter, then its digits."""
     digits = str(number)
     return chr(64 + len(digits)) + digits
 
 
 def count_of(key: str) -> int:
-    """The number that a key ends with."""
+    """Return the number that ends a key, as `counted` encoded it."""
     return int(key[key.rindex(" ") + 2 :])
 
 
@@ -96,7 +96,10 @@ def supply(denom: str) -> str:
 
 
 def clawback(account: str, denom: str, reference: str) -> str:
-    """Apart for each denom, or its admin could read and take the account's other references."""
+    """Return the key of a clawback's reference, which includes the denom.
+
+    Otherwise an asset's admin could read or use up the account's other references.
+    """
     return of_account(REFERENCE, account, f"{denom} {reference}")
 
 
@@ -105,7 +108,7 @@ def extension(denom: str) -> str:
 
 
 def lost(table: str, owner: str) -> str:
-    """Is there once an account or a pair has lost a row of the table that the history has."""
+    """Return the key that marks an account or a pair as having had a row evicted from `table`."""
     return f"{EMITTER} lost {table} {owner}"
 
 
@@ -114,7 +117,7 @@ def api_key(key_id: str) -> str:
 
 
 def of_account(table: str, account: str, name: str = "") -> str:
-    """With no name, the prefix of all of the account's rows in the table."""
+    """Return an account's key in `table`, or with no `name` the prefix of all of its keys there."""
     return f"{table} {account} {name}"
 
 
@@ -127,12 +130,12 @@ def of_side(table: str, base: str, quote: str, buy: bool, name: str = "") -> str
 
 
 def best_first(buy: bool, price: Price) -> str:
-    """Sorts bids from the highest down and asks from the lowest up."""
+    """Return text that sorts bids from the highest price down, and asks from the lowest up."""
     if not price.ask_key:
-        price.bid_key = _sortable(_RANK_LIMIT - price.rank, _FINE_RANK_LIMIT - price.fine_rank)
-        price.ask_key = _sortable(price.rank, price.fine_rank)
+        price.bid_key = _rank_key(_RANK_LIMIT - price.rank, _FINE_RANK_LIMIT - price.fine_rank)
+        price.ask_key = _rank_key(price.rank, price.fine_rank)
     return price.bid_key if buy else price.ask_key
 
 
-def _sortable(rank: int, fine_rank: int) -> str:
+def _rank_key(rank: int, fine_rank: int) -> str:
     return str(rank).zfill(13) + str(fine_rank).zfill(9)

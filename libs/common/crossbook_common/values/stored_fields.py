@@ -25,7 +25,7 @@ _DIGITS: Final = [str(digit) for digit in range(10)]
 
 class OptionalField(NamedTuple):
     name: str
-    # This is the type as the declaration spells it.
+    # This is the type as the declaration names it.
     type: str
     default: Any
     since: int

@@ -1,7 +1,8 @@
-"""Gives each of an account's commands its turn.
+"""Runs each account's commands in order, and queues those that must wait.
 
-Commands go in order, and one that must wait holds up those behind it. The brakes pass them all: a
-CancelAll, a cancel from another call, and a clawback.
+A command waits if its outcome could depend on the account's pending requests, and later commands
+wait behind it. Priority commands overtake the queue: a CancelAll, a clawback, and a cancel whose
+own stream has nothing queued.
 """
 
 from typing import Final
@@ -24,7 +25,7 @@ from crossbook_settlement.orders.order_entry import OrderEntry, still_cancelling
 from crossbook_settlement.orders.order_store import OrderStore
 from crossbook_settlement.payments.transfers import Transfers
 
-# For a shard. Past it, the accounts with the most lose a tenth of that between them.
+# When more commands than this wait in a shard, a tenth are shed from the longest queues.
 MAX_WAITING: Final = 100_000
 
 
@@ -45,32 +46,33 @@ class AccountQueues:
         self._order_entry: Final = order_entry
         self._transfers: Final = transfers
         self._waiting: Final = waiting
-        # Those that need what requests in flight hold. They get it before any other command can.
+        # These clawbacks wait for funds on hold, and get them before any other command can.
         self._clawbacks: Final = clawbacks
 
-    def admit(self, turn: QueuedCommand, account: Account) -> None:
-        command, queue = turn.command, self._waiting.queues.get(account.name)
+    def admit(self, queued: QueuedCommand, account: Account) -> None:
+        """Run, queue or refuse a command that has just arrived."""
+        command, queue = queued.command, self._waiting.queues.get(account.name)
         if isinstance(command, Transfer) and command.kind == CLAWBACK:
-            if not self._run(turn, account):
-                self._wait(self._clawbacks, turn)
+            if not self._run(queued, account):
+                self._wait(self._clawbacks, queued)
         elif queue is None:
-            if self._is_behind_a_clawback(turn) or not self._run(turn, account):
-                self._wait(self._waiting, turn)
-        elif turn.context.has_ended(self._ledger.now) and not self._order_entry.is_repeat(
+            if self._is_behind_a_clawback(queued) or not self._run(queued, account):
+                self._wait(self._waiting, queued)
+        elif queued.context.has_ended(self._ledger.now) and not self._order_entry.is_repeat(
             command, account
         ):
-            self.refuse(turn, turn.context.refusal(self._ledger.now))
+            self.refuse(queued, queued.context.refusal(self._ledger.now))
         elif isinstance(command, CancelAll):
-            self._run_priority(turn, account, queue.placing_in(command.denoms))
-        elif isinstance(command, Cancel) and not queue.has_from_same_call(turn):
-            self._run_priority(turn, account, queue.placing(command.order_id))
+            self._run_priority(queued, account, queue.places_in_scope(command.denoms))
+        elif isinstance(command, Cancel) and not queue.has_from_same_call(queued):
+            self._run_priority(queued, account, queue.places_with_id(command.order_id))
         else:
-            self._wait(self._waiting, turn)
-            if queue.turns and queue.first().context.has_ended(self._ledger.now):
+            self._wait(self._waiting, queued)
+            if queue.commands and queue.first().context.has_ended(self._ledger.now):
                 self.resume(account)
 
-    def _is_behind_a_clawback(self, turn: QueuedCommand) -> bool:
-        queues, command = self._clawbacks.queues, turn.command
+    def _is_behind_a_clawback(self, queued: QueuedCommand) -> bool:
+        queues, command = self._clawbacks.queues, queued.command
         return (
             bool(queues)
             and command.account in queues
@@ -78,28 +80,28 @@ class AccountQueues:
         )
 
     def _run_priority(
-        self, turn: QueuedCommand, account: Account, passed: list[QueuedCommand]
+        self, queued: QueuedCommand, account: Account, overtaken: list[QueuedCommand]
     ) -> None:
-        """The orders that it passes and would have cancelled must not outlive it."""
-        withdrawn = 0
-        for waiting in passed:
-            command = waiting.command
+        """Run a cancel or a CancelAll, after cancelling the queued orders that it covers."""
+        already_canceled = 0
+        for order in overtaken:
+            command = order.command
             if isinstance(command, Place):
-                self._waiting.leave(waiting)
+                self._waiting.dequeue(order)
                 try:
-                    self._check_in_time(waiting, account)
-                    if self._order_entry.withdraw(
-                        waiting.gateway, command, waiting.context, account
+                    self._check_lifetime(order, account)
+                    if self._order_entry.cancel_queued(
+                        order.gateway, command, order.context, account
                     ):
-                        withdrawn += 1
+                        already_canceled += 1
                 except Refusal as refusal:
-                    self.refuse(waiting, refusal)
-        self._run(turn, account, withdrawn)
-        if passed:
+                    self.refuse(order, refusal)
+        self._run(queued, account, already_canceled)
+        if overtaken:
             self.resume(account)
 
-    def _wait(self, waiting: WaitingCommands, turn: QueuedCommand) -> None:
-        waiting.join(turn)
+    def _wait(self, waiting: WaitingCommands, queued: QueuedCommand) -> None:
+        waiting.enqueue(queued)
         if len(waiting.table.rows) > MAX_WAITING:
             refusal = overloaded(
                 f"{MAX_WAITING} commands are waiting for a matcher, and this account has the most "
@@ -109,68 +111,70 @@ class AccountQueues:
                 self.refuse(shed, refusal)
 
     def resume(self, account: Account) -> None:
-        """Call when one of the account's requests has landed."""
+        """Run the account's waiting commands, up to the first that must still wait."""
         while (waiting := self._next_for(account)) is not None:
-            turn = waiting.queues[account.name].first()
-            if not self._run(turn, account):
+            queued = waiting.queues[account.name].first()
+            if not self._run(queued, account):
                 return
-            waiting.leave(turn)
+            waiting.dequeue(queued)
 
     def void_waiting(self, account: Account) -> None:
         while (waiting := self._next_for(account)) is not None:
-            turn = waiting.queues[account.name].first()
-            waiting.leave(turn)
-            self.refuse(turn, voided())
+            queued = waiting.queues[account.name].first()
+            waiting.dequeue(queued)
+            self.refuse(queued, voided())
 
     def _next_for(self, account: Account) -> WaitingCommands | None:
         if self._clawbacks.queues and account.name in self._clawbacks.queues:
             return self._clawbacks
         return self._waiting if account.name in self._waiting.queues else None
 
-    def _run(self, turn: QueuedCommand, account: Account, withdrawn: int = 0) -> bool:
-        """False if the command must wait."""
+    def _run(self, queued: QueuedCommand, account: Account, already_canceled: int = 0) -> bool:
+        """Run or refuse the command. Return False, having done neither, if it must wait."""
         try:
-            self._check_in_time(turn, account)
-            return self._attempt(turn, account, withdrawn)
+            self._check_lifetime(queued, account)
+            return self._attempt(queued, account, already_canceled)
         except Refusal as refusal:
-            self.refuse(turn, refusal)
+            self.refuse(queued, refusal)
             return True
 
-    def _check_in_time(self, turn: QueuedCommand, account: Account) -> None:
+    def _check_lifetime(self, queued: QueuedCommand, account: Account) -> None:
         now = self._ledger.now
-        if turn.context.has_ended(now) and not self._order_entry.is_repeat(turn.command, account):
-            raise turn.context.refusal(now)
+        if queued.context.has_ended(now) and not self._order_entry.is_repeat(
+            queued.command, account
+        ):
+            raise queued.context.refusal(now)
 
-    def _attempt(self, turn: QueuedCommand, account: Account, withdrawn: int) -> bool:
-        gateway, command, order_entry = turn.gateway, turn.command, self._order_entry
-        crowded = self._is_crowded(account)
+    def _attempt(self, queued: QueuedCommand, account: Account, already_canceled: int) -> bool:
+        gateway, command, order_entry = queued.gateway, queued.command, self._order_entry
+        at_limit = self._is_at_pending_limit(account)
         if isinstance(command, Place):
-            return not crowded and order_entry.place(gateway, command, turn.context, account)
+            return not at_limit and order_entry.place(gateway, command, queued.context, account)
         if isinstance(command, Modify):
-            return not crowded and order_entry.modify(gateway, command, turn.context, account)
+            return not at_limit and order_entry.modify(gateway, command, queued.context, account)
         if isinstance(command, Transfer):
-            may_go = not (crowded and command.payee)
-            return may_go and self._transfers.apply(command, account, turn.context.signer)
+            may_run = not (at_limit and command.payee)
+            return may_run and self._transfers.apply(command, account, queued.context.signer)
         if isinstance(command, Cancel):
-            live = self._orders.find(account, command.order_id) if crowded else None
+            live = self._orders.find(account, command.order_id) if at_limit else None
             if live is not None and live.removals:
                 raise still_cancelling(account)
             order_entry.cancel(gateway, command.call, account, command.order_id, not command.stream)
         elif isinstance(command, CancelAll):
-            order_entry.cancel_all(gateway, command, account, withdrawn)
+            order_entry.cancel_all(gateway, command, account, already_canceled)
             details: dict[str, object] = {"account": account.name, "denoms": command.denoms}
-            emitter = self._transfers.books.emitter
-            emitter.act(self._ledger.now, turn.context.signer, "CancelAll", details)
+            emitter = self._transfers.history.emitter
+            emitter.write_action(self._ledger.now, queued.context.signer, "CancelAll", details)
         else:
             raise Fault(f"settlement got {type(command).__name__} from {gateway}")
         return True
 
-    def _is_crowded(self, account: Account) -> bool:
-        return self._order_entry.is_crowded(account)
+    def _is_at_pending_limit(self, account: Account) -> bool:
+        return self._order_entry.is_at_pending_limit(account)
 
-    def refuse(self, turn: QueuedCommand, refusal: Refusal) -> None:
-        command = turn.command
+    def refuse(self, queued: QueuedCommand, refusal: Refusal) -> None:
+        command = queued.command
         if isinstance(command, Transfer):
             self._transfers.refuse(command, refusal)
         else:
-            self._outbox.reply(turn.gateway, rejection(command.call, refusal))
+            self._outbox.reply(queued.gateway, rejection(command.call, refusal))

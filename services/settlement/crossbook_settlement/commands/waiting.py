@@ -1,4 +1,4 @@
-"""Commands that wait, in order, for their account's requests in flight."""
+"""The queues, one for each account, of the commands that wait for its pending requests."""
 
 from collections import OrderedDict
 from heapq import heapify, heapreplace
@@ -21,82 +21,88 @@ class QueuedCommand:
         self.gateway: Final = gateway
         self.command: Final = command
         self.context: Final = context
-        # Its place in its queue.
+        # The serial orders the commands of one queue, and is the end of the row's key.
         self.serial = 0
 
 
 @final
 class CommandQueue:
-    """One account's. It is indexed, so that a brake costs no more than what it finds."""
+    """One account's queue. An index lets a cancel find the orders that it covers without a scan."""
 
     def __init__(self) -> None:
-        self.turns: Final[OrderedDict[int, QueuedCommand]] = OrderedDict()
-        self._by_label: Final[dict[str, dict[int, QueuedCommand]]] = {}
+        self.commands: Final[OrderedDict[int, QueuedCommand]] = OrderedDict()
+        self._index: Final[dict[str, dict[int, QueuedCommand]]] = {}
 
     def first(self) -> QueuedCommand:
-        return self.turns[next(iter(self.turns))]
+        return self.commands[next(iter(self.commands))]
 
     def last(self) -> QueuedCommand:
-        return self.turns[next(reversed(self.turns))]
+        return self.commands[next(reversed(self.commands))]
 
-    def add(self, turn: QueuedCommand) -> None:
-        self.turns[turn.serial] = turn
-        for label in _labels(turn):
-            self._by_label.setdefault(label, {})[turn.serial] = turn
+    def add(self, queued: QueuedCommand) -> None:
+        self.commands[queued.serial] = queued
+        for key in _index_keys(queued):
+            self._index.setdefault(key, {})[queued.serial] = queued
 
-    def remove(self, turn: QueuedCommand) -> None:
-        del self.turns[turn.serial]
-        for label in _labels(turn):
-            del self._by_label[label][turn.serial]
-            if not self._by_label[label]:
-                del self._by_label[label]
+    def remove(self, queued: QueuedCommand) -> None:
+        del self.commands[queued.serial]
+        for key in _index_keys(queued):
+            del self._index[key][queued.serial]
+            if not self._index[key]:
+                del self._index[key]
 
-    def has_from_same_call(self, turn: QueuedCommand) -> bool:
-        return turn.command.stream != 0 and _call_label(turn) in self._by_label
+    def has_from_same_call(self, queued: QueuedCommand) -> bool:
+        """Return whether a command from the same Submit stream is in the queue."""
+        return queued.command.stream != 0 and _call_key(queued) in self._index
 
-    def placing(self, order_id: str) -> list[QueuedCommand]:
-        return list(self._by_label.get(f"id {order_id}", {}).values())
+    def places_with_id(self, order_id: str) -> list[QueuedCommand]:
+        return list(self._index.get(f"id {order_id}", {}).values())
 
-    def placing_in(self, denoms: list[str]) -> list[QueuedCommand]:
-        """The orders that trade every one of the denoms."""
-        return list(self._by_label.get(_scope_label(denoms), {}).values())
+    def places_in_scope(self, denoms: list[str]) -> list[QueuedCommand]:
+        """Return the queued orders that trade every one of `denoms`."""
+        return list(self._index.get(_scope_key(denoms), {}).values())
 
 
 @final
 class WaitingCommands:
+    """The queues of all of a shard's accounts, and the table that stores them."""
+
     def __init__(self, table: str) -> None:
         self.table: Final = Table()
-        # By account. No queue is empty.
+        # An account has an entry here only while its queue is not empty.
         self.queues: Final[dict[str, CommandQueue]] = {}
-        self._letter: Final = table
+        self._table_letter: Final = table
 
-    def join(self, turn: QueuedCommand) -> None:
-        queue = self._queue(turn.command.account)
-        turn.serial = queue.last().serial + 1 if queue.turns else 0
-        queue.add(turn)
-        message = turn.command if turn.context is UNLIMITED else Timed(turn.command, turn.context)
-        self.table.put(self._key(turn), WaitingRow(turn.gateway, message).json())
+    def enqueue(self, queued: QueuedCommand) -> None:
+        queue = self._queue(queued.command.account)
+        queued.serial = queue.last().serial + 1 if queue.commands else 0
+        queue.add(queued)
+        message = (
+            queued.command if queued.context is UNLIMITED else Timed(queued.command, queued.context)
+        )
+        self.table.put(self._key(queued), WaitingRow(queued.gateway, message).json())
 
-    def leave(self, turn: QueuedCommand) -> None:
-        queue = self.queues[turn.command.account]
-        queue.remove(turn)
-        self.table.drop(self._key(turn))
-        if not queue.turns:
-            del self.queues[turn.command.account]
+    def dequeue(self, queued: QueuedCommand) -> None:
+        queue = self.queues[queued.command.account]
+        queue.remove(queued)
+        self.table.drop(self._key(queued))
+        if not queue.commands:
+            del self.queues[queued.command.account]
 
     def shed(self, count: int) -> list[QueuedCommand]:
-        """Takes out that many, each the newest of the queue that is then the longest."""
-        longest = [(-len(queue.turns), account) for account, queue in self.queues.items()]
+        """Remove and return `count` commands, each time the newest of the longest queue."""
+        longest = [(-len(queue.commands), account) for account, queue in self.queues.items()]
         heapify(longest)
         shed: list[QueuedCommand] = []
         for _ in range(count):
             length, account = longest[0]
             heapreplace(longest, (length + 1, account))
             shed.append(self.queues[account].last())
-            self.leave(shed[-1])
+            self.dequeue(shed[-1])
         return shed
 
     def restored(self) -> None:
+        """Rebuild the queues from the table's rows."""
         for key, row in self.table.rows.items():
             stored = WaitingRow.loads(row)
             message, context = stored.message, UNLIMITED
@@ -104,9 +110,9 @@ class WaitingCommands:
                 context, message = message.context, message.request
             if not isinstance(message, Command):
                 raise Fault(f"the checkpoint row {key} holds no command")
-            turn = QueuedCommand(stored.gateway, message, context)
-            turn.serial = row_keys.count_of(key)
-            self._queue(message.account).add(turn)
+            queued = QueuedCommand(stored.gateway, message, context)
+            queued.serial = row_keys.count_of(key)
+            self._queue(message.account).add(queued)
 
     def _queue(self, account: str) -> CommandQueue:
         queue = self.queues.get(account)
@@ -114,24 +120,24 @@ class WaitingCommands:
             queue = self.queues[account] = CommandQueue()
         return queue
 
-    def _key(self, turn: QueuedCommand) -> str:
+    def _key(self, queued: QueuedCommand) -> str:
         return row_keys.of_account(
-            self._letter, turn.command.account, row_keys.counted(turn.serial)
+            self._table_letter, queued.command.account, row_keys.counted(queued.serial)
         )
 
 
-def _labels(turn: QueuedCommand) -> list[str]:
-    command = turn.command
+def _index_keys(queued: QueuedCommand) -> list[str]:
+    command = queued.command
     if not isinstance(command, Place):
-        return [_call_label(turn)]
+        return [_call_key(queued)]
     base, quote = command.terms.base, command.terms.quote
     scopes: list[list[str]] = [[], [base], [quote], [base, quote]]
-    return [_call_label(turn), f"id {command.terms.order_id}", *map(_scope_label, scopes)]
+    return [_call_key(queued), f"id {command.terms.order_id}", *map(_scope_key, scopes)]
 
 
-def _call_label(turn: QueuedCommand) -> str:
-    return f"call {turn.gateway} {turn.command.stream}"
+def _call_key(queued: QueuedCommand) -> str:
+    return f"call {queued.gateway} {queued.command.stream}"
 
 
-def _scope_label(denoms: list[str]) -> str:
+def _scope_key(denoms: list[str]) -> str:
     return "in " + " ".join(sorted(denoms))

@@ -1,1 +1,1 @@
-"""Accounts, balances and fees, and the shard's copy of the catalog."""
+"""Accounts, balances, holds and fees, and the shard's copy of the catalog."""

@@ -1,4 +1,4 @@
-"""Accounts and their balances."""
+"""The ledger of a settlement shard: its accounts and their balances, in atoms."""
 
 from collections.abc import Iterator
 from typing import Final, final
@@ -14,13 +14,13 @@ from crossbook_settlement.recent.account_updates import AccountStream, AccountUp
 
 @final
 class PairOrders:
-    """An account's open and pending orders on one pair, for cancelling them together."""
+    """An account's open and pending orders on one pair, so that CancelAll finds them at once."""
 
     def __init__(self, pair: str) -> None:
         self.pair: Final = pair
-        # The refs of those that no Remove has been sent for, and a count of the others.
-        self.staying: Final[dict[int, None]] = {}
-        self.leaving = 0
+        # `active` has the refs of the orders with no pending Remove. `cancelling` counts the rest.
+        self.active: Final[dict[int, None]] = {}
+        self.cancelling = 0
 
 
 @final
@@ -28,12 +28,12 @@ class Account:
     def __init__(self, name: str) -> None:
         self.name: Final = name
         self.balances: Final[dict[str, Balance]] = {}
-        # The refs of its open and pending orders, by id.
+        # This maps the id of each open or pending order to its ref.
         self.orders: Final[dict[str, int]] = {}
-        self.shelves: Final[dict[str, PairOrders]] = {}
-        # Requests that a matcher has yet to answer.
+        self.orders_by_pair: Final[dict[str, PairOrders]] = {}
+        # This counts the account's requests that another shard has yet to answer.
         self.in_flight = 0
-        # Once it has asked for a stream.
+        # Updates are recorded only after a client has asked to stream them.
         self.stream: AccountStream | None = None
 
     def balance(self, denom: str) -> "Balance":
@@ -45,7 +45,7 @@ class Account:
 
 @final
 class Balance:
-    """`locked`, `expected` and `orders` count what is held for requests in flight, too."""
+    """An account's funds in one denom. `locked`, `expected` and `orders` include its holds."""
 
     def __init__(self, account: Account, denom: str) -> None:
         self.account: Final = account
@@ -54,20 +54,20 @@ class Balance:
         self.total = 0
         self.locked = 0
         self.frozen = 0
+        # Open orders would receive this much. It is tracked only if the asset has a whitelist.
         self.expected = 0
         self.whitelist_limit = 0
-        # Open orders that trade this denom. It follows from them, so it is not stored.
+        # These count the open orders and the holds in this denom. A restore recomputes both.
         self.orders = 0
-        # Requests in flight that hold some of it. Nor is this stored.
         self.holds = 0
         self.changed = False
 
     def free(self) -> int:
-        """What is available, or below 0 when more is frozen than is unlocked."""
+        """Return the available atoms, which are negative if more is frozen than is unlocked."""
         return self.total - self.locked - self.frozen
 
     def room(self) -> int:
-        """What the whitelist still lets in, or below 0 when the limit was lowered past it."""
+        """Return the atoms that the whitelist still admits, which are negative past its limit."""
         return self.whitelist_limit - self.total - self.expected
 
     def is_empty(self) -> bool:
@@ -81,12 +81,12 @@ class Balance:
 class Ledger:
     def __init__(self, format: Format) -> None:
         self.accounts: Final[dict[str, Account]] = {}
-        self.journal: Final = AccountUpdates()
+        self.account_updates: Final = AccountUpdates()
         # The shard's core keeps these two current, for all of its parts.
         self.now = 0
         self.format = format
         self._changed: Final[list[Balance]] = []
-        self._unreported: Final[list[Balance]] = []
+        self._unrecorded: Final[list[Balance]] = []
 
     def account(self, name: str) -> Account:
         account = self.accounts.get(name)
@@ -94,8 +94,8 @@ class Ledger:
             account = self.accounts[name] = Account(name)
         return account
 
-    def forget_if_blank(self, account: Account) -> None:
-        """Naming an account must not cost memory for good."""
+    def drop_if_empty(self, account: Account) -> None:
+        """Drop an account that has nothing, so that merely naming one does not leak memory."""
         if account.in_flight or account.orders or account.stream is not None:
             return
         for balance in account.balances.values():
@@ -104,7 +104,7 @@ class Ledger:
         self.accounts.pop(account.name, None)
 
     def adjust(self, balance: Balance, total: int, locked: int, expected: int) -> None:
-        """Adds to each figure. All money moves through here."""
+        """Add to each of the balance's three figures. Every movement of money passes here."""
         if total:
             balance.total += total
         if locked:
@@ -117,31 +117,36 @@ class Ledger:
                 f"{balance.locked} locked and {balance.expected} expected"
             )
         if total or locked or expected:
-            self.note(balance)
+            self.mark_changed(balance)
 
-    def note(self, balance: Balance) -> None:
+    def mark_changed(self, balance: Balance) -> None:
         if not balance.changed:
             balance.changed = True
             self._changed.append(balance)
-        if balance.account.stream is not None and balance not in self._unreported:
-            self._unreported.append(balance)
+        if balance.account.stream is not None and balance not in self._unrecorded:
+            self._unrecorded.append(balance)
 
     def watch(self, account: Account) -> None:
         if account.stream is None:
-            account.stream = self.journal.begin(account.name)
+            account.stream = self.account_updates.start_stream(account.name)
 
-    def report(self, account: Account, update: AccountUpdate) -> None:
+    def record_update(self, account: Account, update: AccountUpdate) -> None:
         if account.stream is not None:
-            self.journal.add(account.stream, update, self.now, self.format.groups_account_updates)
+            self.account_updates.add(
+                account.stream, update, self.now, self.format.groups_account_updates
+            )
 
-    def end_reports(self) -> None:
-        """Called after each message. Balances wait for it, so that no half-made change is shown."""
-        if self._unreported:
-            for balance in self._unreported:
+    def flush_updates(self) -> None:
+        """Record the balances that a message changed, and flush its account updates.
+
+        The core calls this after each message, so that a stream shows no half-applied change.
+        """
+        if self._unrecorded:
+            for balance in self._unrecorded:
                 update = BalanceUpdate(DenomBalance(balance.denom, balance.row()))
-                self.report(balance.account, update)
-            self._unreported.clear()
-        self.journal.end_rows(self.now)
+                self.record_update(balance.account, update)
+            self._unrecorded.clear()
+        self.account_updates.flush(self.now)
 
     def take_changes(self, changes: Changes) -> None:
         for balance in self._changed:
@@ -163,6 +168,6 @@ class Ledger:
         balance.whitelist_limit = stored.whitelist_limit
 
     def restored(self) -> None:
-        for key, cursor in self.journal.ends.rows.items():
+        for key, cursor in self.account_updates.cursors.rows.items():
             account = self.account(key.split(" ")[1])
             account.stream = AccountStream(account.name, int(cursor))

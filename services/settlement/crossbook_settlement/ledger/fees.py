@@ -1,4 +1,4 @@
-"""What a fill pays, and the fraction of an atom that its account carries to the next."""
+"""Computes a fill's fee, and carries the fraction of an atom over to the account's next fill."""
 
 from typing import Final, final
 
@@ -9,14 +9,14 @@ from crossbook_settlement.ledger.balances import Balance, Ledger
 
 
 @final
-class Fees:
+class FeeCalculator:
     def __init__(self, ledger: Ledger) -> None:
-        # By account and denom, in ten-thousandths of an atom.
+        # There is a row for each account and denom, in ten-thousandths of an atom.
         self.carries: Final = Table()
         self._ledger: Final = ledger
 
     def charge(self, gained: Balance, received: int, bps: int) -> int:
-        """Gives the whole atoms to pay."""
+        """Return the fee in whole atoms, and store the fraction that is left."""
         if not self._ledger.format.carries_fee_fractions:
             return received * bps // BASIS_POINTS
         key = row_keys.of_account(row_keys.FEE_CARRY, gained.account.name, gained.denom)

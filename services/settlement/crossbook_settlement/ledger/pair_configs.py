@@ -1,5 +1,6 @@
-"""A settlement shard's copy of the catalog, worked into the form that each order needs."""
+"""A settlement shard's copy of the catalog, with a cache of what order entry needs for a pair."""
 
+from functools import lru_cache
 from typing import Final, final
 
 from crossbook_bus.core import Table
@@ -9,12 +10,12 @@ from crossbook_common.domain.grid import Grid
 from crossbook_common.sharding import matcher_of
 from crossbook_common.values import row_keys
 
-_CACHED_LISTINGS: Final = 10_000
+_CACHE_SIZE: Final = 10_000
 
 
 @final
 class PairAsset:
-    """One of a book's two assets."""
+    """What order entry needs to know of one of a pair's two assets."""
 
     def __init__(self, asset: Asset) -> None:
         self.denom: Final[str] = asset.denom
@@ -35,6 +36,13 @@ class PairConfig:
 
 
 @final
+class _CacheEntry:
+    def __init__(self, config: PairConfig, revision: int) -> None:
+        self.config = config
+        self.revision = revision
+
+
+@final
 class PairConfigs:
     def __init__(self, topology: Topology) -> None:
         self.table: Final = Table()
@@ -44,36 +52,40 @@ class PairConfigs:
         self.reserve_denom = ""
         self.reserve_amount = 0
         self._topology: Final = topology
-        self._cache: Final[dict[str, dict[str, PairConfig]]] = {}
-        self._cached = 0
+        # This counts the updates of each asset. A pair's revision is the sum of its two counts.
+        self._asset_updates: Final[dict[str, int]] = {}
+        self._cached_entry: Final = lru_cache(maxsize=_CACHE_SIZE)(self._new_entry)
 
     def update(self, key: str, row: str) -> None:
         self.table.put(key, row)
-        if key[0] != row_keys.ASSET:
+        if key[0] == row_keys.ASSET:
+            # An asset's admin can update it at any time, so other assets' pairs must stay cached.
+            denom = key[2:]
+            self._asset_updates[denom] = self._asset_updates.get(denom, 0) + 1
+        else:
             self.refresh()
-            return
-        # An asset's admin can send this at any time, so the other pairs must not pay for it.
-        denom = key[2:]
-        self._cache.pop(denom, None)
-        for quotes in self._cache.values():
-            quotes.pop(denom, None)
 
     def refresh(self) -> None:
+        """Read the parameters again, and empty the cache."""
         self.params = self.catalog.params()
         self.max_orders = self.params.max_orders_per_denom
         self.reserve_denom = self.params.reserve_denom
         self.reserve_amount = int(self.params.reserve_amount)
-        self._cache.clear()
-        self._cached = 0
+        self._cached_entry.cache_clear()
 
     def of(self, base: str, quote: str) -> PairConfig:
-        quotes = self._cache.get(base)
-        listing = None if quotes is None else quotes.get(quote)
-        if listing is None:
-            grid = Grid(self.catalog, base, quote)
-            listing = PairConfig(grid, matcher_of(self._topology, base, quote).partition)
-            if self._cached >= _CACHED_LISTINGS:
-                self.refresh()
-            self._cache.setdefault(base, {})[quote] = listing
-            self._cached += 1
-        return listing
+        entry, revision = self._cached_entry(base, quote), self._revision(base, quote)
+        # The revision is not in the cache's key, or old copies of a large asset would pile up.
+        if entry.revision != revision:
+            entry.config, entry.revision = self._build(base, quote), revision
+        return entry.config
+
+    def _revision(self, base: str, quote: str) -> int:
+        return self._asset_updates.get(base, 0) + self._asset_updates.get(quote, 0)
+
+    def _new_entry(self, base: str, quote: str) -> _CacheEntry:
+        return _CacheEntry(self._build(base, quote), self._revision(base, quote))
+
+    def _build(self, base: str, quote: str) -> PairConfig:
+        matcher = matcher_of(self._topology, base, quote).partition
+        return PairConfig(Grid(self.catalog, base, quote), matcher)

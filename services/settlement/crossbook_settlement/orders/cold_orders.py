@@ -1,7 +1,7 @@
-"""The stored rows of open orders that nothing has touched lately, by ref.
+"""Keeps open orders that have not changed lately as their stored rows, to save memory.
 
-The newest are kept as they are, since most are soon cancelled. The rest are compressed a few to a
-bundle, which is freed when the last of its orders has woken.
+The newest rows stay uncompressed, since most orders are soon cancelled. Older ones are compressed
+in small bundles, and a bundle is freed when the last of its orders has been taken out.
 """
 
 import zlib
@@ -9,38 +9,41 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any, Final, final
 
-MOST_LOOSE: Final = 2000
+MAX_UNCOMPRESSED: Final = 2000
 # Larger bundles would save little more, and one order can keep a whole bundle alive.
-ROWS_A_BUNDLE: Final = 16
-# Raw deflate, with a window that a bundle about fills.
+ROWS_PER_BUNDLE: Final = 16
+# A negative value selects raw deflate. This window is about the size of a bundle.
 _WINDOW: Final = -12
 
 
 @final
 class ColdOrders:
     def __init__(self) -> None:
-        # A row, or the bundle that has it.
+        # This maps each order's ref to its row, or to the bundle that contains the row.
         self._rows: Final[dict[int, str | bytes]] = {}
-        # Oldest first. Some have woken since.
-        self._loose: Final[deque[int]] = deque()
-        # Only tests change it.
-        self.most_loose = MOST_LOOSE
-        self._opened, self._opened_rows = b"", ""
+        # These refs are oldest first, and include some whose orders have been taken out since.
+        self._uncompressed: Final[deque[int]] = deque()
+        # Only tests change this limit.
+        self.most_loose = MAX_UNCOMPRESSED
+        self._last_bundle, self._last_bundle_text = b"", ""
 
     def has(self, ref: int) -> bool:
         return ref in self._rows
 
     def refs(self) -> Iterator[int]:
-        """The order in which they are cheapest to read."""
+        """Return the refs in the order in which their rows are cheapest to read."""
         return iter(self._rows)
 
     def row(self, ref: int) -> str:
-        kept = self._rows[ref]
-        if isinstance(kept, str):
-            return kept
-        if kept is not self._opened:
-            self._opened, self._opened_rows = kept, zlib.decompress(kept, _WINDOW).decode()
-        rows = self._opened_rows
+        stored = self._rows[ref]
+        if isinstance(stored, str):
+            return stored
+        if stored is not self._last_bundle:
+            self._last_bundle, self._last_bundle_text = (
+                stored,
+                zlib.decompress(stored, _WINDOW).decode(),
+            )
+        rows = self._last_bundle_text
         start = rows.index(f"\n[[{ref},") + 1
         return rows[start : rows.index("\n", start)]
 
@@ -50,19 +53,19 @@ class ColdOrders:
         return row
 
     def put(self, ref: Any, row: str) -> None:
-        """As an `int`, the compiled build would make a copy of `ref`."""
+        """Add a row. `ref` is typed Any, since the compiled build would copy an `int`."""
         self._rows[ref] = row
-        self._loose.append(ref)
-        if len(self._loose) > self.most_loose:
+        self._uncompressed.append(ref)
+        if len(self._uncompressed) > self.most_loose:
             self._bundle_oldest()
 
     def _bundle_oldest(self) -> None:
         oldest: dict[int, str] = {}
-        while len(oldest) < ROWS_A_BUNDLE and len(self._loose) > self.most_loose // 2:
-            ref = self._loose.popleft()
-            kept = self._rows.get(ref)
-            if isinstance(kept, str):
-                oldest[ref] = kept
+        while len(oldest) < ROWS_PER_BUNDLE and len(self._uncompressed) > self.most_loose // 2:
+            ref = self._uncompressed.popleft()
+            stored = self._rows.get(ref)
+            if isinstance(stored, str):
+                oldest[ref] = stored
         if oldest:
             bundle = zlib.compress("\n".join(["", *oldest.values(), ""]).encode(), 1, _WINDOW)
             for ref in oldest:

@@ -1,13 +1,9 @@
-"""Works out what to hold for an order, and what to tell its matcher that it may do.
+"""Computes the hold for an order, and the grant that tells its matcher what the order may do.
 
-Only the matcher knows what an order will really spend, so nothing is refused for funds here.
-The hold covers the most that the order could need, or all there is. In the second case it is
-`short`, and what the account's requests in flight give back could change the outcome.
+Only the matcher knows what an order will really spend, so nothing is refused for funds here. The
+hold covers the most that the order could need, or else all that is available. In the second case it
+is `short`, and funds that the account's pending requests release could change the outcome.
 """
-
-from typing import Final, final
-
-from mypy_extensions import mypyc_attr
 
 from crossbook_common.domain import placeholders
 from crossbook_common.domain.order_rules import receives, spends
@@ -16,62 +12,21 @@ from crossbook_common.records.orders import Terms
 from crossbook_common.values.errors import Reason
 from crossbook_common.values.order_enums import ALO
 from crossbook_common.values.price import Price
-from crossbook_settlement.ledger.balances import Account, Balance, Ledger
+from crossbook_settlement.ledger.balances import Account
+from crossbook_settlement.ledger.holds import Hold
 from crossbook_settlement.ledger.pair_configs import PairConfig, PairConfigs
 
 
-@final
-@mypyc_attr(acyclic=True)
-class Hold:
-    """What is set aside while a request is in flight."""
-
-    def __init__(self, spent: Balance, gained: Balance) -> None:
-        self.spent: Final = spent
-        self.gained: Final = gained
-        self.to_spend = 0
-        self.to_receive = 0
-        # Where resting would be paid for, and what it costs. `reserve_held` is on top of
-        # `to_spend`; a reserve in the spent denom is a part of `to_spend` instead.
-        self.reserved = spent
-        self.reserve = 0
-        self.reserve_held = 0
-        # A place among the account's open orders, in both denoms.
-        self.slot = False
-        self.short = False
-
-    def take(self, ledger: Ledger) -> None:
-        self._apply(ledger, 1)
-
-    def release(self, ledger: Ledger) -> None:
-        self._apply(ledger, -1)
-
-    def _apply(self, ledger: Ledger, sign: int) -> None:
-        ledger.adjust(self.spent, 0, self.to_spend if sign > 0 else -self.to_spend, 0)
-        self.count(sign)
-        if self.to_receive:
-            ledger.adjust(self.gained, 0, 0, sign * self.to_receive)
-        if self.reserve_held:
-            ledger.adjust(self.reserved, 0, sign * self.reserve_held, 0)
-
-    def count(self, sign: int) -> None:
-        """What follows from a hold, and is not stored."""
-        self.spent.holds += sign
-        if self.reserve_held:
-            self.reserved.holds += sign
-        if self.slot:
-            self.spent.orders += sign
-            self.gained.orders += sign
-
-
-def hold_for(account: Account, listing: PairConfig, buy: bool) -> Hold:
-    base, quote = account.balance(listing.base.denom), account.balance(listing.quote.denom)
+def hold_for(account: Account, config: PairConfig, buy: bool) -> Hold:
+    base, quote = account.balance(config.base.denom), account.balance(config.quote.denom)
     return Hold(quote, base) if buy else Hold(base, quote)
 
 
-def grant_entry(hold: Hold, terms: Terms, listing: PairConfig, listings: PairConfigs) -> Grant:
+def grant_entry(hold: Hold, terms: Terms, config: PairConfig, pair_configs: PairConfigs) -> Grant:
+    """Fill in `hold` for a new order and return its grant. The hold is not taken yet."""
     grant = Grant(0)
     if terms.may_rest() or terms.stop_price.digits:
-        _grant_rest(hold, grant, listings)
+        _grant_rest(hold, grant, pair_configs)
     free = max(0, hold.spent.free())
     if terms.buy and terms.quote_quantity:
         hold.to_spend = _up_to(hold, terms.quote_quantity, free)
@@ -81,38 +36,40 @@ def grant_entry(hold: Hold, terms: Terms, listing: PairConfig, listings: PairCon
         needed = spends(terms.buy, terms.price, terms.quantity) + grant.reserve
         hold.to_spend = _up_to(hold, needed, free)
     grant.spend = hold.to_spend
-    if terms.market and hold.short and listing.grid.market is not None:
-        grant.step = listing.grid.step
-    _grant_receipt(hold, grant, terms, listing, terms.price, terms.quantity)
+    if terms.market and hold.short and config.grid.market is not None:
+        grant.step = config.grid.step
+    _grant_receipt(hold, grant, terms, config, terms.price, terms.quantity)
     return grant
 
 
-def grant_amendment(
-    hold: Hold, terms: Terms, listing: PairConfig, price: Price, left: int
-) -> Grant:
-    """The order keeps its reserve and its slot. Its own lock may shrink by a fill on the way, so
-    the hold does not count on it: the matcher adds what is there when the request arrives."""
+def grant_amendment(hold: Hold, terms: Terms, config: PairConfig, price: Price, left: int) -> Grant:
+    """Fill in `hold` for a modify that leaves `left` base atoms to trade, and return its grant.
+
+    The order keeps its reserve and its slot. A fill may shrink its lock before the request arrives,
+    so the hold does not count on that lock: the matcher adds whatever is left of it.
+    """
     spend = _up_to(hold, spends(terms.buy, price, left), hold.spent.free())
     hold.to_spend = max(0, spend)
     grant = Grant(spend)
-    _grant_receipt(hold, grant, terms, listing, price, left)
+    _grant_receipt(hold, grant, terms, config, price, left)
     return grant
 
 
-def _grant_rest(hold: Hold, grant: Grant, listings: PairConfigs) -> None:
+def _grant_rest(hold: Hold, grant: Grant, pair_configs: PairConfigs) -> None:
+    """Hold the slot and the reserve that resting needs, or put the reason why not in `grant`."""
     spent, gained = hold.spent, hold.gained
-    if spent.orders >= listings.max_orders or gained.orders >= listings.max_orders:
-        denom = spent.denom if spent.orders >= listings.max_orders else gained.denom
+    if spent.orders >= pair_configs.max_orders or gained.orders >= pair_configs.max_orders:
+        denom = spent.denom if spent.orders >= pair_configs.max_orders else gained.denom
         hold.short = True
         grant.rest_reason = int(Reason.TOO_MANY_ORDERS)
         grant.rest_message = (
-            f"{spent.account.name} may have {listings.max_orders} open orders in "
+            f"{spent.account.name} may have {pair_configs.max_orders} open orders in "
             f"{placeholders.asset(denom)}; cancel one first"
         )
         return
-    reserve = listings.reserve_amount
+    reserve = pair_configs.reserve_amount
     if reserve:
-        hold.reserved = spent.account.balance(listings.reserve_denom)
+        hold.reserved = spent.account.balance(pair_configs.reserve_denom)
         if hold.reserved is spent:
             grant.reserve = reserve
         elif hold.reserved.free() >= reserve:
@@ -120,22 +77,23 @@ def _grant_rest(hold: Hold, grant: Grant, listings: PairConfigs) -> None:
         else:
             hold.short = True
             grant.rest_reason = int(Reason.INSUFFICIENT_FUNDS)
-            denom = listings.reserve_denom
-            there_is = placeholders.amount(max(0, hold.reserved.free()), denom)
+            denom = pair_configs.reserve_denom
+            available = placeholders.amount(max(0, hold.reserved.free()), denom)
             grant.rest_message = (
-                f"only {there_is} is available for {placeholders.reserve(reserve, denom)}"
+                f"only {available} is available for {placeholders.reserve(reserve, denom)}"
             )
             return
     hold.reserve, hold.slot = reserve, True
 
 
 def _grant_receipt(
-    hold: Hold, grant: Grant, terms: Terms, listing: PairConfig, price: Price, left: int
+    hold: Hold, grant: Grant, terms: Terms, config: PairConfig, price: Price, left: int
 ) -> None:
-    spent = listing.quote if terms.buy else listing.base
-    gained = listing.base if terms.buy else listing.quote
+    """Name the extensions that check the order, and bound what it may receive by the whitelist."""
+    spent = config.quote if terms.buy else config.base
+    gained = config.base if terms.buy else config.quote
     if spent.extension or gained.extension:
-        grant.extensions = [leg.denom for leg in (spent, gained) if leg.extension]
+        grant.extensions = [asset.denom for asset in (spent, gained) if asset.extension]
     if not gained.whitelisting or gained.admin == terms.account:
         return
     room = hold.gained.room()
@@ -143,13 +101,14 @@ def _grant_receipt(
     if not terms.quote_quantity and (terms.buy or terms.time_in_force is ALO or is_new_stop):
         room = _up_to(hold, receives(terms.buy, price, left), room)
     else:
-        # A better price brings a seller more, without bound, and so it does a buyer for an amount.
+        # Nothing bounds what a seller, or a buyer by `quote_quantity`, gets at a better price.
         hold.short = True
     grant.receive, hold.to_receive = room, max(0, room)
 
 
-def _up_to(hold: Hold, needed: int, there_is: int) -> int:
-    if needed <= there_is:
+def _up_to(hold: Hold, needed: int, available: int) -> int:
+    """Return the smaller amount, and mark the hold as short if that is `available`."""
+    if needed <= available:
         return needed
     hold.short = True
-    return there_is
+    return available

@@ -1,7 +1,7 @@
-"""Turns an account's commands into requests to matchers, holding what they could need.
+"""Turns an account's commands into requests to matchers, and holds what they could need.
 
-`place` and `modify` return False, having changed nothing, when the outcome could depend on the
-account's requests in flight. They are then called again as they finish.
+`place` and `modify` return False, having changed nothing, if the outcome could depend on the
+account's pending requests. They are called again each time that one of those is answered.
 """
 
 from typing import Final, final
@@ -33,19 +33,13 @@ from crossbook_settlement.ledger.balances import Account, Ledger, PairOrders
 from crossbook_settlement.ledger.pair_configs import PairConfig, PairConfigs
 from crossbook_settlement.orders.grant import grant_amendment, grant_entry, hold_for
 from crossbook_settlement.orders.mass_cancels import MassCancels
-from crossbook_settlement.orders.order_store import (
-    AMEND,
-    ENTER,
-    REMOVE,
-    LiveOrder,
-    OrderStore,
-    PendingRequest,
-)
+from crossbook_settlement.orders.order_store import LiveOrder, OrderStore
+from crossbook_settlement.orders.pending_requests import AMEND, ENTER, REMOVE, PendingRequest
 
-# Requests in flight pile up while a matcher is down. Past the shard's bound, each account has one.
+# Pending requests pile up while a matcher is down. Past the shard's limit, an account may have one.
 MAX_ACCOUNT_PENDING: Final = 20_000
 MAX_SHARD_PENDING: Final = 200_000
-# An extension's cost is known only once it has run, so few of an account's orders go on credit.
+# An extension is charged for only after it has run, so few orders that use one may be pending.
 MAX_EXTENSION_PENDING: Final = 4
 # Clocks may differ by this much, in nanoseconds.
 _CLOCK_MARGIN: Final = 2 * 10**9
@@ -64,26 +58,26 @@ class OrderEntry:
         outbox: Outbox,
         ledger: Ledger,
         orders: OrderStore,
-        listings: PairConfigs,
+        pair_configs: PairConfigs,
         mass_cancels: MassCancels,
     ) -> None:
-        # Tickets step by the number of shards, so each is unique and names its shard.
+        # Tickets step by the number of shards, so each is unique and identifies its shard.
         self.last_ticket = index
         self._stride: Final[int] = topology.partitions
         self._matchers: Final = outbox.to_each(topology, MATCHER)
         self._outbox: Final = outbox
         self._ledger: Final = ledger
         self._orders: Final = orders
-        self._listings: Final = listings
+        self._pair_configs: Final = pair_configs
         self.mass_cancels: Final = mass_cancels
 
-    def is_crowded(self, account: Account) -> bool:
+    def is_at_pending_limit(self, account: Account) -> bool:
         return account.in_flight >= MAX_ACCOUNT_PENDING or (
             account.in_flight > 0 and len(self._orders.pending) >= MAX_SHARD_PENDING
         )
 
     def is_repeat(self, command: Command, account: Account) -> bool:
-        """If so, it would only be told what has happened, and may be that after its deadline."""
+        """Return whether the command only reports an earlier outcome, so that it may run late."""
         if isinstance(command, Place):
             return self._known(account, command.terms.order_id) is not None
         return (
@@ -105,50 +99,52 @@ class OrderEntry:
                 OrderReply(command.call, known.frozen(), self._ledger.format.reports_repeats),
             )
             return True
-        listing = self._check_new(terms, context)
-        hold = hold_for(account, listing, terms.buy)
-        grant = grant_entry(hold, terms, listing, self._listings)
+        config = self._check_new(terms, context)
+        hold = hold_for(account, config, terms.buy)
+        grant = grant_entry(hold, terms, config, self._pair_configs)
         if _must_wait(account, hold.short, grant, context):
             return False
 
-        # One copy of each name serves all of the shard's orders.
+        # Sharing one copy of each name among the shard's orders saves memory.
         terms.account, terms.base, terms.quote = (
             account.name,
-            listing.base.denom,
-            listing.quote.denom,
+            config.base.denom,
+            config.quote.denom,
         )
         ticket = self.next_ticket()
-        order = self._new_order(ticket, terms, listing)
-        gained = listing.base if terms.buy else listing.quote
+        order = self._new_order(ticket, terms, config)
+        gained = config.base if terms.buy else config.quote
         self._orders.add(LiveOrder(order, hold.spent, hold.gained, gained.whitelisting))
         pending = PendingRequest(ENTER, gateway, command.call, account, terms.order_id, ticket)
         pending.hold = hold
         grant.rate, grant.deadline = context.rate, context.deadline
-        self._send(ticket, pending, listing.matcher, Enter(ticket, terms, grant))
+        self._send(ticket, pending, config.matcher, Enter(ticket, terms, grant))
         return True
 
-    def withdraw(
+    def cancel_queued(
         self, gateway: str, command: Place, context: RequestContext, account: Account
     ) -> bool:
-        """Cancels an order that is still waiting for its turn. It is remembered like any other, so
-        that a repeat cannot bring it back. False if it was itself a repeat."""
+        """Cancel an order that is still queued. Return False if it repeats a known order.
+
+        It is stored as a closed order like any other, so that a later repeat cannot place it.
+        """
         terms = command.terms
         known = self._known(account, terms.order_id)
         if known is not None:
             _check_same(known, terms)
             self.cancel(gateway, command.call, account, terms.order_id, True)
             return False
-        listing = self._check_new(terms, context)
-        order = self._new_order(self.next_ticket(), terms, listing)
+        config = self._check_new(terms, context)
+        order = self._new_order(self.next_ticket(), terms, config)
         order.status = CANCELED
-        self._orders.remember(order)
-        self._ledger.report(account, OrderUpdate(order))
+        self._orders.add_closed(order)
+        self._ledger.record_update(account, OrderUpdate(order))
         self._outbox.reply(gateway, OrderReply(command.call, order))
         return True
 
-    def _new_order(self, ref: int, terms: Terms, listing: PairConfig) -> Order:
+    def _new_order(self, ref: int, terms: Terms, config: PairConfig) -> Order:
         order = Order(
-            ref, terms, listing.maker_fee_bps, listing.taker_fee_bps, terms.price, terms.quantity
+            ref, terms, config.maker_fee_bps, config.taker_fee_bps, terms.price, terms.quantity
         )
         order.created = order.updated = self._orders.time()
         return order
@@ -158,7 +154,8 @@ class OrderEntry:
         return self._orders.find_closed(account, order_id) if live is None else live.order
 
     def _check_new(self, terms: Terms, context: RequestContext) -> PairConfig:
-        # One from the future was read off a wrong clock, and could have been at any time.
+        """Validate an order whose id is not known, and return its pair's configuration."""
+        # A `first_sent` in the future came from a wrong clock, so it could stand for any time.
         since = context.first_sent - _CLOCK_MARGIN
         if context.first_sent and self._orders.closed.has_forgotten_since(
             terms.account, since if 0 < since <= self._ledger.now else 1
@@ -168,9 +165,9 @@ class OrderEntry:
                 f"orders that {terms.account} closed since first_sent have left the history, and "
                 f"{terms.order_id} may be one of them; it was not placed again",
             )
-        listing = self._listings.of(terms.base, terms.quote)
-        listing.grid.check_order(terms)
-        return listing
+        config = self._pair_configs.of(terms.base, terms.quote)
+        config.grid.check_order(terms)
+        return config
 
     def cancel(
         self, gateway: str, call: int, account: Account, order_id: str, priority: bool
@@ -185,14 +182,23 @@ class OrderEntry:
         self._outbox.reply(gateway, OrderReply(call, closed))
 
     def cancel_all(
-        self, gateway: str, command: CancelAll, account: Account, withdrawn: int
+        self, gateway: str, command: CancelAll, account: Account, already_canceled: int
     ) -> None:
-        """Sends one Remove for each order that has none yet. For those that have, it waits on one
-        fence to each of their matchers."""
-        shelves = _shelves(account, command.denoms)
-        refs = sorted([ref for shelf in shelves for ref in shelf.staying])
-        fences = sorted({self._matcher_of(shelf) for shelf in shelves if shelf.leaving})
-        if fences and not refs and not withdrawn and self.is_crowded(account):
+        """Send a Remove for each order in scope that has none pending.
+
+        The other orders are awaited with one fence to each of their matchers. `already_canceled`
+        counts the queued orders that this command has cancelled.
+        """
+        orders_by_pair = _orders_in_scope(account, command.denoms)
+        refs = sorted([ref for pair_orders in orders_by_pair for ref in pair_orders.active])
+        fences = sorted(
+            {
+                self._matcher_of(pair_orders)
+                for pair_orders in orders_by_pair
+                if pair_orders.cancelling
+            }
+        )
+        if fences and not refs and not already_canceled and self.is_at_pending_limit(account):
             raise still_cancelling(account)
 
         ticket = self.next_ticket()
@@ -202,11 +208,13 @@ class OrderEntry:
             self._send_remove(
                 PendingRequest(REMOVE, "", 0, account, "", FENCE), matcher, ticket, False
             )
-        self.mass_cancels.begin(ticket, gateway, command.call, len(refs) + len(fences), withdrawn)
+        self.mass_cancels.begin(
+            ticket, gateway, command.call, len(refs) + len(fences), already_canceled
+        )
 
-    def _matcher_of(self, shelf: PairOrders) -> int:
-        first, second = shelf.pair.split(" ")
-        return self._listings.of(first, second).matcher
+    def _matcher_of(self, pair_orders: PairOrders) -> int:
+        first, second = pair_orders.pair.split(" ")
+        return self._pair_configs.of(first, second).matcher
 
     def remove(
         self, gateway: str, call: int, live: LiveOrder, part_of: int, priority: bool
@@ -216,7 +224,7 @@ class OrderEntry:
         pending = PendingRequest(
             REMOVE, gateway, call, live.spent.account, terms.order_id, order.ref
         )
-        matcher = self._listings.of(terms.base, terms.quote).matcher
+        matcher = self._pair_configs.of(terms.base, terms.quote).matcher
         self._send_remove(
             pending, matcher, part_of, priority and self._ledger.format.has_priority_commands
         )
@@ -234,12 +242,13 @@ class OrderEntry:
         if live is None:
             raise not_found(account.name, command.order_id, "open order")
         order, earlier = live.order, live.amending
-        listing = self._listings.of(order.terms.base, order.terms.quote)
-        if earlier is not None and not _fits_in_any_case(command, listing):
+        config = self._pair_configs.of(order.terms.base, order.terms.quote)
+        if earlier is not None and not _is_valid_on_its_own(command, config):
             return False
-        enters_again = _check_change(command, order, listing)
+        enters_again = _check_change(command, order, config)
 
-        # An earlier modify may yet be refused, so a kept field is taken at the most it can be.
+        # An earlier modify may yet be refused, so a field that this one keeps is taken at its
+        # maximum.
         top_price = order.price if earlier is None else earlier.top_price
         top_quantity = order.quantity if earlier is None else earlier.top_quantity
         pending = PendingRequest(AMEND, gateway, command.call, account, command.order_id, order.ref)
@@ -250,8 +259,8 @@ class OrderEntry:
         if enters_again or earlier is not None:
             price = command.price if command.price.numerator else top_price
             left = max(0, (command.quantity or top_quantity) - order.traded())
-            hold = pending.hold = hold_for(account, listing, order.terms.buy)
-            grant = grant_amendment(hold, order.terms, listing, price, left)
+            hold = pending.hold = hold_for(account, config, order.terms.buy)
+            grant = grant_amendment(hold, order.terms, config, price, left)
             if hold.short and live.reserved is live.spent:
                 # If it does not rest again, it may spend its reserve.
                 grant.reserve = live.reserve
@@ -265,7 +274,7 @@ class OrderEntry:
         grant.rate, grant.deadline = context.rate, context.deadline
         ticket = self.next_ticket()
         request = Amend(ticket, order.ref, command.price, command.quantity, grant)
-        self._send(ticket, pending, listing.matcher, request)
+        self._send(ticket, pending, config.matcher, request)
         return True
 
     def next_ticket(self) -> int:
@@ -273,10 +282,11 @@ class OrderEntry:
         return self.last_ticket
 
     def _send(self, ticket: int, pending: PendingRequest, matcher: int, request: Message) -> None:
-        self.launch(ticket, pending)
+        self.add_pending(ticket, pending)
         self._matchers[matcher].append(request)
 
-    def launch(self, ticket: int, pending: PendingRequest) -> None:
+    def add_pending(self, ticket: int, pending: PendingRequest) -> None:
+        """Take the request's hold, and count the request as pending until it is answered."""
         if pending.hold is not None:
             pending.hold.take(self._ledger)
         pending.account.in_flight += 1
@@ -308,21 +318,21 @@ def _check_same(known: Order, terms: Terms) -> None:
         )
 
 
-def _shelves(account: Account, denoms: list[str]) -> list[PairOrders]:
-    """Those whose pair has every one of the denoms."""
+def _orders_in_scope(account: Account, denoms: list[str]) -> list[PairOrders]:
+    """Return the account's orders on each pair that has every one of `denoms`."""
     if len(denoms) == 2:
-        shelf = account.shelves.get(pair_name(denoms[0], denoms[1]))
-        return [] if shelf is None else [shelf]
+        pair_orders = account.orders_by_pair.get(pair_name(denoms[0], denoms[1]))
+        return [] if pair_orders is None else [pair_orders]
     return [
-        shelf
-        for pair, shelf in account.shelves.items()
+        pair_orders
+        for pair, pair_orders in account.orders_by_pair.items()
         if not denoms or denoms[0] in pair.split(" ")
     ]
 
 
-def _fits_in_any_case(command: Modify, listing: PairConfig) -> bool:
-    """False if its checks need the price and quantity that an earlier modify will leave."""
-    grid = listing.grid
+def _is_valid_on_its_own(command: Modify, config: PairConfig) -> bool:
+    """Return whether the modify passes its checks whatever an earlier, pending modify does."""
+    grid = config.grid
     try:
         grid.check_price(command.price)
         grid.check_quantity(command.quantity)
@@ -331,9 +341,12 @@ def _fits_in_any_case(command: Modify, listing: PairConfig) -> bool:
     return not (grid.restriction or grid.is_decimal)
 
 
-def _check_change(command: Modify, order: Order, listing: PairConfig) -> bool:
-    """True if the order would enter again. What it keeps is not judged by today's grid."""
-    grid = listing.grid
+def _check_change(command: Modify, order: Order, config: PairConfig) -> bool:
+    """Validate what a modify changes, and return whether the order enters the book again.
+
+    A price or a quantity that stays the same need not fit the present grid.
+    """
+    grid = config.grid
     price = command.price if command.price.numerator else order.price
     quantity = command.quantity or order.quantity
     moves = price.text != order.price.text

@@ -1,7 +1,10 @@
-"""A settlement shard's orders and requests in flight, and their stored form."""
+"""Keeps a settlement shard's open and closed orders and its pending requests, and saves them.
+
+An open order is either hot, as a LiveOrder, or cold, as only its stored row, which takes less
+memory. Looking a cold order up makes it hot. Nothing that a shard does depends on which it is.
+"""
 
 from collections.abc import Iterator
-from enum import IntEnum
 from typing import Any, Final, final
 
 from mypy_extensions import mypyc_attr
@@ -13,38 +16,27 @@ from crossbook_common.records.history_entries import OrderChanged
 from crossbook_common.records.messages import FENCE
 from crossbook_common.records.orders import Order
 from crossbook_common.records.settlement_rows import (
-    Amendment,
     ClosedOrderRow,
-    HoldAmounts,
-    HoldDenoms,
-    HoldRow,
     OpenOrderRow,
     PendingRequestRow,
 )
 from crossbook_common.values import row_keys
 from crossbook_common.values.names import pair_name
 from crossbook_common.values.order_enums import PENDING, is_live
-from crossbook_common.values.price import NO_PRICE
 from crossbook_settlement.ledger.balances import Account, Balance, Ledger, PairOrders
 from crossbook_settlement.orders.cold_orders import ColdOrders
-from crossbook_settlement.orders.grant import Hold
+from crossbook_settlement.orders.pending_requests import (
+    AMEND,
+    REMOVE,
+    PendingRequest,
+    pending_key,
+    restore_request,
+)
 from crossbook_settlement.recent.closed_index import ClosedIndex
 from crossbook_settlement.recent.recent_rows import RecentRows
 
-
-class RequestKind(IntEnum):
-    ENTER = 1
-    AMEND = 2
-    REMOVE = 3
-    PAY = 4
-
-
-ENTER: Final = RequestKind.ENTER
-AMEND: Final = RequestKind.AMEND
-REMOVE: Final = RequestKind.REMOVE
-PAY: Final = RequestKind.PAY
-# Waking an order costs a tenth of a command, so a shard with few orders lets none sleep.
-MOST_AWAKE: Final = 2000
+# A cold order must be parsed before it is used, so up to this many orders all stay hot.
+MAX_HOT: Final = 2000
 
 
 @final
@@ -56,7 +48,7 @@ class LiveOrder:
         self.order: Final = order
         self.spent: Final = spent
         self.gained: Final = gained
-        # Of the received asset: only then is `expected` kept.
+        # `expected` is tracked only if the asset that the order receives has a whitelist.
         self.whitelisting: Final = whitelisting
         self.changed = False
         # This frozen copy is kept from when the order comes to rest until it changes or is saved.
@@ -64,49 +56,24 @@ class LiveOrder:
         self.expected = 0
         self.reserved = spent
         self.reserve = 0
-        # Its newest modify in flight.
+        # These are the order's newest pending modify and the number of its pending Removes.
         self.amending: PendingRequest | None = None
-        # Its Removes in flight.
         self.removals = 0
-        self.shelf: Final = _shelf_for(spent.account, pair_name(spent.denom, gained.denom))
-        # The table that the store has it in, if any.
+        self.pair_orders: Final = _pair_orders_for(
+            spent.account, pair_name(spent.denom, gained.denom)
+        )
+        # This is the letter of the table in which the order was last saved, or "".
         self.saved_in = ""
-
-
-@final
-@mypyc_attr(acyclic=True)
-class PendingRequest:
-    """A request that another shard has yet to answer. A PAY has its reference as its `order_id`."""
-
-    def __init__(
-        self, kind: RequestKind, gateway: str, call: int, account: Account, order_id: str, ref: int
-    ) -> None:
-        self.kind: Final = kind
-        self.gateway: Final = gateway
-        self.call: Final = call
-        self.account: Final = account
-        self.order_id: Final = order_id
-        self.ref: Final = ref
-        self.hold: Hold | None = None
-        # AMEND: what was asked for, and the most that the order can have after it either way.
-        self.price = NO_PRICE
-        self.quantity = 0
-        self.top_price = NO_PRICE
-        self.top_quantity = 0
-        # REMOVE: the ticket of the CancelAll that it is a part of, or 0.
-        self.part_of = 0
-        self.saved = False
 
 
 @final
 class OrderStore:
     def __init__(self, ledger: Ledger, emitter: HistoryEmitter) -> None:
-        # An open order is in one of these two. Asleep, it is only its stored row, which takes less
-        # memory. Nothing that a shard does depends on which.
-        self._awake: Final[dict[int, LiveOrder]] = {}
+        self._hot: Final[dict[int, LiveOrder]] = {}
         self.asleep: Final = ColdOrders()
-        # Only tests change it, to have few orders sleep.
-        self.most_awake = MOST_AWAKE
+        # Only tests change this limit.
+        self.most_awake = MAX_HOT
+        # The pending requests are keyed by ticket.
         self.pending: Final[dict[int, PendingRequest]] = {}
         self.closed_index: Final = ClosedIndex()
         self.closed: Final = RecentRows(emitter, self.closed_index)
@@ -116,24 +83,28 @@ class OrderStore:
         self._saved_tickets: list[int] = []
 
     def time(self) -> int:
+        """Return the time to stamp on an order, which is 0 in a format that stores none."""
         return self._ledger.now if self._ledger.format.has_order_details else 0
 
-    def stay_in_flight(self, ticket: int, landed: PendingRequest) -> None:
-        """As a fence, so that its account's commands that depend on the outcome go on waiting."""
-        self.pending[ticket] = PendingRequest(REMOVE, "", 0, landed.account, "", FENCE)
-        landed.account.in_flight += 1
+    def keep_as_fence(self, ticket: int, answered: PendingRequest) -> None:
+        """Keep an answered ticket pending, as a fence, until the stops that it fired have entered.
+
+        The account's commands that depend on their outcome thus go on waiting.
+        """
+        self.pending[ticket] = PendingRequest(REMOVE, "", 0, answered.account, "", FENCE)
+        answered.account.in_flight += 1
 
     def find(self, account: Account, order_id: str) -> LiveOrder | None:
         ref = account.orders.get(order_id)
         return None if ref is None else self.get(ref)
 
     def has(self, ref: int) -> bool:
-        return ref in self._awake or self.asleep.has(ref)
+        return ref in self._hot or self.asleep.has(ref)
 
     def get(self, ref: int) -> LiveOrder | None:
-        live = self._awake.get(ref)
+        live = self._hot.get(ref)
         if live is None and self.asleep.has(ref):
-            live = self._awake[ref] = self._parse(self.asleep.take(ref))
+            live = self._hot[ref] = self._parse(self.asleep.take(ref))
         return live
 
     def live(self, ref: int) -> LiveOrder:
@@ -143,9 +114,9 @@ class OrderStore:
         return live
 
     def each(self) -> Iterator[LiveOrder]:
-        """Oldest first, and only to be read."""
-        for ref in sorted([*self._awake, *self.asleep.refs()]):
-            yield self._awake[ref] if ref in self._awake else self._parse(self.asleep.row(ref))
+        """Yield the open and pending orders, oldest first. The caller must not change them."""
+        for ref in sorted([*self._hot, *self.asleep.refs()]):
+            yield self._hot[ref] if ref in self._hot else self._parse(self.asleep.row(ref))
 
     def find_closed(self, account: Account, order_id: str) -> Order | None:
         row = self.closed.find(row_keys.of_account(row_keys.CLOSED_ORDER, account.name, order_id))
@@ -153,59 +124,62 @@ class OrderStore:
 
     def add(self, live: LiveOrder) -> None:
         self._index(live)
-        self.note(live)
+        self.mark_changed(live)
 
     def _index(self, live: LiveOrder) -> None:
-        # As an `int`, the compiled build would make a copy of it for each of the three.
+        # If `ref` were typed `int`, the compiled build would copy it for each of the three dicts.
         ref: Any = live.order.ref
-        self._awake[ref] = live
+        self._hot[ref] = live
         live.spent.account.orders[live.order.terms.order_id] = ref
-        live.shelf.staying[ref] = None
+        live.pair_orders.active[ref] = None
 
     def count_removal(self, live: LiveOrder, change: int) -> None:
-        _unshelve(live)
+        """Add `change` to the number of the order's pending Removes."""
+        _remove_from_pair_orders(live)
         live.removals += change
         if live.removals:
-            live.shelf.leaving += 1
+            live.pair_orders.cancelling += 1
         else:
-            live.shelf.staying[live.order.ref] = None
+            live.pair_orders.active[live.order.ref] = None
 
     def discard(self, live: LiveOrder) -> None:
-        del self._awake[live.order.ref]
-        account, shelf = live.spent.account, live.shelf
+        """Drop an order without storing it as closed, which frees its id."""
+        del self._hot[live.order.ref]
+        account, pair_orders = live.spent.account, live.pair_orders
         del account.orders[live.order.terms.order_id]
-        _unshelve(live)
-        if not shelf.staying and not shelf.leaving:
-            del account.shelves[shelf.pair]
-        self.note(live)
+        _remove_from_pair_orders(live)
+        if not pair_orders.active and not pair_orders.cancelling:
+            del account.orders_by_pair[pair_orders.pair]
+        self.mark_changed(live)
 
-    def rest(self, live: LiveOrder, settled: Order) -> None:
-        self.note(live)
+    def mark_resting(self, live: LiveOrder, settled: Order) -> None:
+        self.mark_changed(live)
         live.settled = settled
         if self._emitter.epoch:
             self._emitter.write(OrderChanged(settled))
 
-    def archive(self, live: LiveOrder, settled: Order) -> None:
+    def close(self, live: LiveOrder, settled: Order) -> None:
         self.discard(live)
-        self.remember(settled)
+        self.add_closed(settled)
 
-    def remember(self, order: Order) -> None:
+    def add_closed(self, order: Order) -> None:
         account, serial = order.terms.account, self.closed.next_serial
         key = row_keys.of_account(row_keys.CLOSED_ORDER, account, order.terms.order_id)
         if self._emitter.epoch:
             self._emitter.write(OrderChanged(order, serial))
         self.closed.add(account, key, ClosedOrderRow(serial, order, self.time()).json())
 
-    def note(self, live: LiveOrder) -> None:
+    def mark_changed(self, live: LiveOrder) -> None:
         live.settled = None
         if not live.changed:
             live.changed = True
             self._changed.append(live)
 
-    def take_open(self, changes: Changes, new_keys: list[str]) -> None:
-        # A refused order was noted before another took its id, whose row therefore wins.
+    def take_open_changes(self, changes: Changes, new_keys: list[str]) -> None:
+        """Add the changed open orders to `changes`, and the keys of new rows to `new_keys`."""
+        # A refused order comes before any later order with its id, so the later one's row wins.
         for live in self._changed:
-            table = _table(live) if live.order.ref in self._awake else ""
+            table = _table(live) if live.order.ref in self._hot else ""
             if live.saved_in and live.saved_in != table:
                 changes[_key(live.saved_in, live)] = None
                 live.saved_in = ""
@@ -215,43 +189,47 @@ class OrderStore:
                     new_keys.append(key)
                 row = _live_row(live)
                 changes[key], live.saved_in = row, table
-                self._let_sleep(live, row)
+                self._demote_if_idle(live, row)
             live.changed, live.settled = False, None
         self._changed.clear()
 
-    def _let_sleep(self, live: LiveOrder, row: str) -> None:
-        """The row does not tell of requests in flight."""
-        if len(self._awake) > self.most_awake and live.amending is None and not live.removals:
+    def _demote_if_idle(self, live: LiveOrder, row: str) -> None:
+        """Make the order cold if too many are hot, unless it has a pending modify or cancel, which
+        its row does not record."""
+        if len(self._hot) > self.most_awake and live.amending is None and not live.removals:
             ref: Any = live.spent.account.orders[live.order.terms.order_id]
-            del self._awake[ref]
+            del self._hot[ref]
             self.asleep.put(ref, row)
 
-    def take_in_flight(self, changes: Changes) -> None:
-        """Call after `take_open`. Most orders are pending too briefly to be written as such."""
+    def take_pending_changes(self, changes: Changes) -> None:
+        """Add the pending orders and requests to `changes`. `take_open_changes` must run first.
+
+        They are written only for a checkpoint, since most orders are pending very briefly.
+        """
         for pending in self.pending.values():
-            live = self._awake.get(pending.ref)
+            live = self._hot.get(pending.ref)
             if live is not None and live.order.status is PENDING:
                 live.saved_in = row_keys.PENDING_ORDER
                 changes[_key(live.saved_in, live)] = _live_row(live)
         for ticket in self._saved_tickets:
             if ticket not in self.pending:
-                changes[_pending_key(ticket)] = None
+                changes[pending_key(ticket)] = None
         for ticket, pending in self.pending.items():
             if not pending.saved:
                 pending.saved = True
-                changes[_pending_key(ticket)] = _pending_row(pending)
+                changes[pending_key(ticket)] = pending.row().json()
         self._saved_tickets = list(self.pending)
 
     def rows(self) -> Iterator[tuple[str, str]]:
-        for live in self._awake.values():
+        for live in self._hot.values():
             yield _key(_table(live), live), _live_row(live)
         for ref in self.asleep.refs():
             row = self.asleep.row(ref)
-            # A row's first two strings. Names have no quotes.
+            # The account and the id are the row's first two strings, and contain no quotes.
             _, account, _, order_id, _ = row.split('"', 4)
             yield row_keys.of_account(row_keys.OPEN_ORDER, account, order_id), row
         for ticket, pending in self.pending.items():
-            yield _pending_key(ticket), _pending_row(pending)
+            yield pending_key(ticket), pending.row().json()
 
     def restore_order(self, row: str) -> None:
         live = self._parse(row)
@@ -259,7 +237,7 @@ class OrderStore:
         if is_live(live.order.status):
             live.spent.orders += 1
             live.gained.orders += 1
-            self._let_sleep(live, row)
+            self._demote_if_idle(live, row)
 
     def _parse(self, row: str) -> LiveOrder:
         stored = OpenOrderRow.loads(row)
@@ -277,38 +255,29 @@ class OrderStore:
         return live
 
     def restore_pending(self, key: str, row: str) -> None:
-        """Orders come before flights in key order, and flights oldest first."""
-        stored = PendingRequestRow.loads(row)
-        account, kind = self._ledger.account(stored.account), RequestKind(stored.kind)
-        pending = PendingRequest(
-            kind, stored.gateway, stored.call, account, stored.order_id, stored.ref
-        )
-        pending.part_of, pending.saved = stored.part_of, True
-        asked = stored.amendment
-        pending.price, pending.quantity = asked.price, asked.quantity
-        pending.top_price, pending.top_quantity = asked.top_price, asked.top_quantity
-        pending.hold = None if stored.hold is None else _restore_hold(account, stored.hold)
+        """Restore a request. In key order, requests come after orders, and oldest first."""
+        pending = restore_request(self._ledger, PendingRequestRow.loads(row))
         if pending.kind is AMEND and self.has(pending.ref):
             self.live(pending.ref).amending = pending
         elif pending.kind is REMOVE and self.has(pending.ref):
             self.count_removal(self.live(pending.ref), 1)
-        account.in_flight += 1
+        pending.account.in_flight += 1
         self.pending[row_keys.count_of(key)] = pending
         self._saved_tickets.append(row_keys.count_of(key))
 
 
-def _shelf_for(account: Account, pair: str) -> PairOrders:
-    shelf = account.shelves.get(pair)
-    if shelf is None:
-        shelf = account.shelves[pair] = PairOrders(pair)
-    return shelf
+def _pair_orders_for(account: Account, pair: str) -> PairOrders:
+    pair_orders = account.orders_by_pair.get(pair)
+    if pair_orders is None:
+        pair_orders = account.orders_by_pair[pair] = PairOrders(pair)
+    return pair_orders
 
 
-def _unshelve(live: LiveOrder) -> None:
+def _remove_from_pair_orders(live: LiveOrder) -> None:
     if live.removals:
-        live.shelf.leaving -= 1
+        live.pair_orders.cancelling -= 1
     else:
-        del live.shelf.staying[live.order.ref]
+        del live.pair_orders.active[live.order.ref]
 
 
 def _table(live: LiveOrder) -> str:
@@ -324,30 +293,3 @@ def _live_row(live: LiveOrder) -> str:
     return OpenOrderRow(
         order, live.whitelisting, live.expected, live.reserved.denom, live.reserve
     ).json()
-
-
-def _pending_key(ticket: int) -> str:
-    return f"{row_keys.PENDING_REQUEST} {row_keys.counted(ticket)}"
-
-
-def _pending_row(pending: PendingRequest) -> str:
-    asked = Amendment(pending.price, pending.quantity, pending.top_price, pending.top_quantity)
-    return PendingRequestRow(
-        int(pending.kind), pending.gateway, pending.call, pending.account.name, pending.order_id,
-        pending.ref, pending.part_of, asked, _hold_row(pending.hold) if pending.hold else None,
-    ).json()  # fmt: skip
-
-
-def _hold_row(hold: Hold) -> HoldRow:
-    denoms = HoldDenoms(hold.spent.denom, hold.gained.denom, hold.reserved.denom)
-    amounts = HoldAmounts(hold.to_spend, hold.to_receive, hold.reserve, hold.reserve_held)
-    return HoldRow(denoms, amounts, hold.slot)
-
-
-def _restore_hold(account: Account, row: HoldRow) -> Hold:
-    hold = Hold(account.balance(row.denoms.spent), account.balance(row.denoms.gained))
-    hold.reserved, hold.slot = account.balance(row.denoms.reserved), row.slot
-    hold.to_spend, hold.to_receive = row.amounts.to_spend, row.amounts.to_receive
-    hold.reserve, hold.reserve_held = row.amounts.reserve, row.amounts.reserve_held
-    hold.count(1)
-    return hold

@@ -1,6 +1,9 @@
-"""Transfers between accounts. The payer's shard holds the money and offers it; the payee's takes it
-or declines; and only then does it leave the payer. So a refusal changes nothing, and neither side
-ever waits for the other's commands."""
+"""Payments from one account to another, which may belong to different shards.
+
+The payer's shard holds the money and sends an Offer, which the payee's shard accepts or declines at
+once. Only then does the money leave the payer. So a refusal changes nothing, and neither account
+waits for the other's commands.
+"""
 
 from typing import Final, final
 
@@ -15,9 +18,9 @@ from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Reason, Refusal, overloaded
 from crossbook_settlement.history_entries import HistoryEntries
 from crossbook_settlement.ledger.balances import Account, Balance, Ledger
-from crossbook_settlement.orders.grant import Hold
+from crossbook_settlement.ledger.holds import Hold
 from crossbook_settlement.orders.order_entry import OrderEntry
-from crossbook_settlement.orders.order_store import PAY, PendingRequest
+from crossbook_settlement.orders.pending_requests import PAY, PendingRequest
 
 
 @final
@@ -29,21 +32,21 @@ class AccountTransfers:
         ledger: Ledger,
         catalog: Catalog,
         order_entry: OrderEntry,
-        books: HistoryEntries,
+        history: HistoryEntries,
         references: Table,
     ) -> None:
-        self.made = 0
+        self.completed = 0
         self._topology: Final = topology
         self._outbox: Final = outbox
         self._settlements: Final = outbox.to_each(topology, SETTLEMENT)
         self._ledger: Final = ledger
         self._catalog: Final = catalog
         self._order_entry: Final = order_entry
-        self._books: Final = books
+        self._history: Final = history
         self._references: Final = references
 
     def offer(self, transfer: Transfer, balance: Balance, signer: str) -> None:
-        """For one that the payer can afford, under a reference that is free."""
+        """Hold and offer a payment. The caller has checked the funds and the reference."""
         account, amount = balance.account, transfer.amount
         pending = PendingRequest(
             PAY, transfer.gateway, transfer.call, account, transfer.reference, 0
@@ -53,23 +56,26 @@ class AccountTransfers:
         row = ReferenceRow(PAYMENT, transfer.denom, amount, transfer.payee, pending=True)
         self._references.put(_key(pending), row.json())
         ticket = self._order_entry.next_ticket()
-        self._order_entry.launch(ticket, pending)
+        self._order_entry.add_pending(ticket, pending)
         offer = Offer(
             ticket, transfer.payee, transfer.denom, amount, account.name, transfer.reference, signer
         )
         self._outbox.to(settlement_of(self._topology, transfer.payee)).append(offer)
 
     def receive(self, offer: Offer) -> None:
+        """Credit an offer to its payee, or decline it. Its ticket identifies the payer's shard."""
         payee = self._ledger.account(offer.payee)
         try:
             self._check_room(payee, offer.denom, offer.amount)
         except Refusal as refusal:
             self.decline(offer.ticket, refusal)
-            self._ledger.forget_if_blank(payee)
+            self._ledger.drop_if_empty(payee)
             return
         balance, amount = payee.balance(offer.denom), offer.amount
         self._ledger.adjust(balance, amount, 0, 0)
-        self._books.begin(balance, amount, PAYMENT, offer.payer, offer.reference, offer.signer)
+        self._history.write_transfer(
+            balance, amount, PAYMENT, offer.payer, offer.reference, offer.signer
+        )
         self._settlements[offer.ticket % len(self._settlements)].append(Done(offer.ticket, None, 0))
 
     def decline(self, ticket: int, refusal: Refusal) -> None:
@@ -88,26 +94,28 @@ class AccountTransfers:
                 f"the whitelist limit of {payee.name} depends on its orders in flight; nothing "
                 "was done, so try again"
             )
-        raise no_room(balance, amount)
+        raise whitelist_refusal(balance, amount)
 
     def complete(self, pending: PendingRequest) -> None:
+        """Debit the payer once the payee's shard has accepted."""
         hold, key = pending.hold, _key(pending)
         if hold is None:
             raise Fault(f"nothing is held for the transfer under {key}")
         hold.release(self._ledger)
         self._ledger.adjust(hold.spent, -hold.to_spend, 0, 0)
-        self._books.pay(hold.spent, hold.to_spend, pending.order_id)
-        made = ReferenceRow.loads(self._references.rows[key])
-        made.pending = False
-        self._references.put(key, made.json())
-        self.made += 1
+        self._history.write_payment(hold.spent, hold.to_spend, pending.order_id)
+        row = ReferenceRow.loads(self._references.rows[key])
+        row.pending = False
+        self._references.put(key, row.json())
+        self.completed += 1
         self._outbox.reply(pending.gateway, ValueReply(pending.call, False))
 
     def abandon(self, pending: PendingRequest) -> None:
+        """Free the reference of a payment that was declined."""
         self._references.drop(_key(pending))
 
 
-def no_room(balance: Balance, amount: int) -> Refusal:
+def whitelist_refusal(balance: Balance, amount: int) -> Refusal:
     return Refusal(
         Reason.WHITELIST_LIMIT,
         f"the whitelist limit of {balance.account.name} leaves room for {max(0, balance.room())} "

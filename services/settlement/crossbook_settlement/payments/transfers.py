@@ -1,4 +1,4 @@
-"""Deposits, withdrawals, clawbacks and payments: each moves money once under its reference."""
+"""Applies deposits, withdrawals, clawbacks and payments, each at most once for its reference."""
 
 from typing import Final, final
 
@@ -23,7 +23,7 @@ from crossbook_common.values.errors import Reason, Refusal, invalid
 from crossbook_settlement.history_entries import HistoryEntries
 from crossbook_settlement.ledger.balances import Account, Balance, Ledger
 from crossbook_settlement.orders.order_entry import OrderEntry
-from crossbook_settlement.payments.account_transfers import AccountTransfers, no_room
+from crossbook_settlement.payments.account_transfers import AccountTransfers, whitelist_refusal
 
 
 @final
@@ -35,55 +35,55 @@ class Transfers:
         ledger: Ledger,
         catalog: Catalog,
         order_entry: OrderEntry,
-        books: HistoryEntries,
+        history: HistoryEntries,
     ) -> None:
-        # Each is a ReferenceRow.
+        # This table has a ReferenceRow for each reference that has been used.
         self.references: Final = Table()
         self.payments: Final = AccountTransfers(
-            topology, outbox, ledger, catalog, order_entry, books, self.references
+            topology, outbox, ledger, catalog, order_entry, history, self.references
         )
-        self.books: Final = books
+        self.history: Final = history
         self._topology: Final = topology
         self._outbox: Final = outbox
         self._ledger: Final = ledger
         self._catalog: Final = catalog
 
     def refuse(self, transfer: Transfer, refusal: Refusal) -> None:
-        self._uncount(transfer)
+        self._undo_supply_increase(transfer)
         self._outbox.reply(transfer.gateway, rejection(transfer.call, refusal))
 
     def apply(self, transfer: Transfer, account: Account, signer: str) -> bool:
-        """False if it must wait for the account's requests in flight."""
+        """Apply a transfer, or return False if it must wait for the account's pending requests."""
         asset = self._catalog.asset(transfer.denom)
         balance = account.balance(asset.denom)
-        apart = transfer.kind == CLAWBACK and self._ledger.format.separates_clawbacks
+        is_separate = transfer.kind == CLAWBACK and self._ledger.format.separates_clawbacks
         key = (
             row_keys.clawback(account.name, asset.denom, transfer.reference)
-            if apart
+            if is_separate
             else row_keys.of_account(row_keys.REFERENCE, account.name, transfer.reference)
         )
         row = ReferenceRow(transfer.kind, transfer.denom, transfer.amount, transfer.payee).json()
-        earlier = self.references.rows.get(key)
-        if earlier == row:
-            self._uncount(transfer)
+        used_row = self.references.rows.get(key)
+        if used_row == row:
+            self._undo_supply_increase(transfer)
             self._finish(transfer, asset, balance, 0, "")
             return True
-        if earlier is not None:
-            was = ReferenceRow.loads(earlier)
-            if was.pending:
+        if used_row is not None:
+            used = ReferenceRow.loads(used_row)
+            if used.pending:
                 return False
             raise Refusal(
                 Reason.ALREADY_EXISTS,
-                f"reference {transfer.reference} was a {was.kind} of {was.amount} {was.denom}"
-                f"{was.payee and ' to '}{was.payee}; use a new one",
+                f"reference {transfer.reference} was a {used.kind} of {used.amount} {used.denom}"
+                f"{used.payee and ' to '}{used.payee}; use a new one",
             )
-        shortfall = _check(transfer, asset, balance)
-        if shortfall is not None:
-            # A clawback that waits holds the account up, so it does only for its own asset's sake.
-            may_come_free = balance.holds > 0 and transfer.amount <= balance.total
-            if may_come_free if apart else account.in_flight > 0:
+        refusal = _check_amount(transfer, asset, balance)
+        if refusal is not None:
+            # A waiting clawback blocks the account, so it waits only for holds on its own asset.
+            may_be_released = balance.holds > 0 and transfer.amount <= balance.total
+            if may_be_released if is_separate else account.in_flight > 0:
                 return False
-            raise shortfall
+            raise refusal
 
         if transfer.payee:
             self.payments.offer(transfer, balance, signer)
@@ -91,7 +91,7 @@ class Transfers:
         self.references.put(key, row)
         change = transfer.amount if transfer.kind == DEPOSIT else -transfer.amount
         self._ledger.adjust(balance, change, 0, 0)
-        event = self.books.begin(
+        event = self.history.write_transfer(
             balance, change, transfer.kind, account.name, transfer.reference, signer
         )
         self._finish(transfer, asset, balance, transfer.amount, event)
@@ -100,8 +100,9 @@ class Transfers:
     def _finish(
         self, transfer: Transfer, asset: Asset, balance: Balance, moved: int, event: str
     ) -> None:
+        """Answer a transfer, or pass a clawback on to the admin. `moved` is 0 for a repeat."""
         if transfer.kind == CLAWBACK:
-            # A repeat takes the same road with nothing, so it is answered after the first arrives.
+            # A repeat sends a credit of 0, so that it is answered only after the first credit.
             credit = Credit(asset.admin, asset.denom, moved, transfer.gateway, transfer.call, event)
             self._outbox.to(settlement_of(self._topology, asset.admin)).append(credit)
             return
@@ -113,7 +114,7 @@ class Transfers:
         result = MovementResult(balance.row(), self._ledger.format.reports_repeats and not moved)
         self._outbox.reply(transfer.gateway, ValueReply(transfer.call, orjson.loads(result.json())))
 
-    def _uncount(self, transfer: Transfer) -> None:
+    def _undo_supply_increase(self, transfer: Transfer) -> None:
         if transfer.in_supply:
             self._release_supply(transfer)
 
@@ -123,13 +124,13 @@ class Transfers:
     def credit(self, credit: Credit) -> None:
         balance = self._ledger.account(credit.account).balance(credit.denom)
         self._ledger.adjust(balance, credit.amount, 0, 0)
-        self.books.credit(balance, credit)
+        self.history.write_credit(balance, credit)
         repeated = True if self._ledger.format.reports_repeats and not credit.amount else None
         self._outbox.reply(credit.gateway, ValueReply(credit.call, repeated))
 
 
-def _check(transfer: Transfer, asset: Asset, balance: Balance) -> Refusal | None:
-    """Raises what is refused in any case; returns what a request in flight could still mend."""
+def _check_amount(transfer: Transfer, asset: Asset, balance: Balance) -> Refusal | None:
+    """Return a refusal that a pending request could still avert, and raise any that is final."""
     amount, name = transfer.amount, balance.account.name
     if transfer.kind == DEPOSIT:
         if not transfer.in_supply:
@@ -137,15 +138,15 @@ def _check(transfer: Transfer, asset: Asset, balance: Balance) -> Refusal | None
                 f"a deposit of {amount} {asset.denom} would take its supply past 2^256-1 atoms"
             )
         if asset.has(Feature.WHITELISTING) and name != asset.admin and amount > balance.room():
-            return no_room(balance, amount)
+            return whitelist_refusal(balance, amount)
         return None
     if transfer.kind == CLAWBACK:
-        there_is, state = balance.total - balance.locked, "unlocked"
+        available, state = balance.total - balance.locked, "unlocked"
     elif asset.globally_frozen:
         raise Refusal(Reason.TRADING_RESTRICTED, f"{asset.denom} is globally frozen")
     else:
-        there_is, state = max(0, balance.free()), "available"
-    if amount > there_is:
-        message = f"{name} has {there_is} {asset.denom} {state}, not {amount} {asset.denom}"
+        available, state = max(0, balance.free()), "available"
+    if amount > available:
+        message = f"{name} has {available} {asset.denom} {state}, not {amount} {asset.denom}"
         return Refusal(Reason.INSUFFICIENT_FUNDS, message)
     return None

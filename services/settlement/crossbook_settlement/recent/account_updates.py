@@ -1,4 +1,4 @@
-"""The numbered updates of the accounts that have asked for a stream. The rest pay nothing."""
+"""Records numbered updates for the accounts that have asked for a stream, and for no others."""
 
 from typing import Final, final
 
@@ -15,54 +15,55 @@ from crossbook_settlement.recent.recent_rows import RecentRows
 
 @final
 class AccountStream:
-    """One account's part of the journal."""
+    """The position of one account's stream, and its updates that are not yet in a row."""
 
     def __init__(self, account: str, end: int) -> None:
         self.account: Final = account
         self.prefix: Final = row_keys.of_account(row_keys.JOURNAL, account)
         self.end_key: Final = row_keys.of_account(row_keys.JOURNAL_END, account)
-        # The cursor of the newest update that is in a row.
+        # This is the cursor of the newest update that is in a row.
         self.end = end
-        self.unwritten: Final[list[str]] = []
+        self.buffered: Final[list[str]] = []
 
 
 @final
 class AccountUpdates:
-    """A row costs far more than an update, so those that one message causes share one."""
+    """A row costs far more than an update, so the updates that one message causes share a row."""
 
     def __init__(self) -> None:
-        self.history: Final = RecentRows(of_updates=True)
-        self.ends: Final = Table()
-        self._begun: Final[list[AccountStream]] = []
+        self.rows: Final = RecentRows(of_updates=True)
+        # This table stores each stream's `end`.
+        self.cursors: Final = Table()
+        self._unflushed: Final[list[AccountStream]] = []
 
-    def begin(self, account: str) -> AccountStream:
+    def start_stream(self, account: str) -> AccountStream:
         stream = AccountStream(account, 0)
-        self.ends.put(stream.end_key, "0")
+        self.cursors.put(stream.end_key, "0")
         return stream
 
     def add(self, stream: AccountStream, update: AccountUpdate, now: int, in_groups: bool) -> None:
         if not in_groups:
-            self._write(stream, 1, row_of_one_update(self.history.next_serial, update.json()))
+            self._write(stream, 1, row_of_one_update(self.rows.next_serial, update.json()))
             return
-        if not stream.unwritten:
-            self._begun.append(stream)
-        stream.unwritten.append(update.json())
-        if len(stream.unwritten) == MOST_UPDATES_A_ROW:
-            self._end_row(stream, now)
+        if not stream.buffered:
+            self._unflushed.append(stream)
+        stream.buffered.append(update.json())
+        if len(stream.buffered) == MOST_UPDATES_A_ROW:
+            self._flush_stream(stream, now)
 
-    def end_rows(self, now: int) -> None:
-        if self._begun:
-            for stream in self._begun:
-                if stream.unwritten:
-                    self._end_row(stream, now)
-            self._begun.clear()
+    def flush(self, now: int) -> None:
+        if self._unflushed:
+            for stream in self._unflushed:
+                if stream.buffered:
+                    self._flush_stream(stream, now)
+            self._unflushed.clear()
 
-    def _end_row(self, stream: AccountStream, now: int) -> None:
-        row = row_of_updates(self.history.next_serial, now, stream.unwritten)
-        self._write(stream, len(stream.unwritten), row)
-        stream.unwritten.clear()
+    def _flush_stream(self, stream: AccountStream, now: int) -> None:
+        row = row_of_updates(self.rows.next_serial, now, stream.buffered)
+        self._write(stream, len(stream.buffered), row)
+        stream.buffered.clear()
 
     def _write(self, stream: AccountStream, count: int, row: str) -> None:
         stream.end += count
-        self.ends.put(stream.end_key, str(stream.end))
-        self.history.add(stream.account, stream.prefix + row_keys.counted(stream.end), row)
+        self.cursors.put(stream.end_key, str(stream.end))
+        self.rows.add(stream.account, stream.prefix + row_keys.counted(stream.end), row)

@@ -1,43 +1,46 @@
-"""Finds the pack that has a key, in 16 to 32 bytes for each. A dict would keep the keys too."""
+"""A compact hash index from a row's key to the pack that holds the row.
+
+Unlike a dict, it keeps only a part of each key's hash, so a lookup may return extra packs.
+"""
 
 from array import array
 from typing import Final, final
 
-# A slot has part of a key's hash, and below that a pack's number. 0 is empty, and no pack has it.
-_HASH: Final = (1 << 30) - 1
+# A slot holds part of a key's hash above a pack's number. No pack is number 0, so 0 is empty.
+_HASH_MASK: Final = (1 << 30) - 1
 _SHIFT: Final = 32
-_PACK: Final = (1 << _SHIFT) - 1
-# Each grows by itself, so that no one message has to move every key.
-_TABLES: Final = 32
+_PACK_MASK: Final = (1 << _SHIFT) - 1
+# The index is split into tables that grow separately, so that no one message rehashes every key.
+_TABLE_COUNT: Final = 32
 
 
 @final
 class KeyIndex:
-    """Python salts its hashes, so nobody can choose keys that collide."""
+    """Python salts its hashes, so a client cannot choose keys that collide."""
 
     def __init__(self) -> None:
-        self._tables: Final = [_Table() for _ in range(_TABLES)]
+        self._tables: Final = [_HashTable() for _ in range(_TABLE_COUNT)]
 
     def add(self, key: str, pack: int) -> None:
-        hashed = hash(key) & _HASH
+        hashed = hash(key) & _HASH_MASK
         self._table_of(hashed).add(hashed, pack)
 
     def packs(self, key: str) -> list[int]:
-        """Those that may have it."""
-        hashed = hash(key) & _HASH
+        """Return the numbers of the packs that may hold `key`."""
+        hashed = hash(key) & _HASH_MASK
         return self._table_of(hashed).packs(hashed)
 
     def remove(self, key: str, pack: int) -> None:
-        hashed = hash(key) & _HASH
+        hashed = hash(key) & _HASH_MASK
         self._table_of(hashed).remove(hashed, pack)
 
-    def _table_of(self, hashed: int) -> "_Table":
-        return self._tables[hashed // ((_HASH + 1) // _TABLES)]
+    def _table_of(self, hashed: int) -> "_HashTable":
+        return self._tables[hashed // ((_HASH_MASK + 1) // _TABLE_COUNT)]
 
 
 @final
-class _Table:
-    """With linear probing, and at most half full."""
+class _HashTable:
+    """An open-addressing table with linear probing, which is kept at most half full."""
 
     def __init__(self) -> None:
         self._slots = array("q", [0] * 8)
@@ -54,7 +57,7 @@ class _Table:
         at, found = hashed & self._mask, []
         while slot := self._slots[at]:
             if slot >> _SHIFT == hashed:
-                found.append(slot & _PACK)
+                found.append(slot & _PACK_MASK)
             at = (at + 1) & self._mask
         return found
 
@@ -65,7 +68,7 @@ class _Table:
             if not slot:
                 raise KeyError(hashed)
             hole = (hole + 1) & mask
-        # Whatever was pushed past the hole moves back into it.
+        # Each later slot whose probe passed the hole shifts back, so no tombstone is needed.
         at = (hole + 1) & mask
         while slot := slots[at]:
             if (at - (slot >> _SHIFT)) & mask >= (at - hole) & mask:

@@ -1,5 +1,8 @@
-"""A bounded record of what has happened. When it is full, the account that has the most loses its
-oldest row; of several with as much, the one whose oldest is oldest."""
+"""A bounded table of recent closed orders, fills or account updates, shared among accounts.
+
+When the table is full, the account that has the most loses its oldest row. Of several such
+accounts, the one whose oldest row is oldest loses it. A heap ranks the accounts in that order.
+"""
 
 from collections.abc import Iterator
 from heapq import heapify, heappop, heappush
@@ -17,21 +20,21 @@ _UNREAD: Final = -1
 
 
 @final
-class _Share:
+class _AccountShare:
     def __init__(self) -> None:
         self.rows: Final = RowQueue()
         self.size = 0
-        # That of its oldest row, once it has been read from there.
+        # This caches the serial of the account's oldest row.
         self.oldest_serial = _UNREAD
-        # Of its entry in the ranking. Its other entries are out of date.
+        # These two identify the account's current entry in the heap. Its other entries are stale.
         self.ranked_size = 0
         self.ranked_serial = 0
-        self.loss_is_noted = False
+        self.is_marked_evicted = False
 
 
 @final
 class RecentRows(StoredRows):
-    """Each row is [serial, content] and perhaps a time. The serial gives back the order."""
+    """Each row starts with a serial, from which a restore recovers the order of the rows."""
 
     def __init__(
         self,
@@ -39,26 +42,28 @@ class RecentRows(StoredRows):
         index: ClosedIndex | None = None,
         of_updates: bool = False,
     ) -> None:
-        """A row counts as one, or with `of_updates` as the updates that it holds. Closed orders
-        have an `index`, and only their losses are timed."""
+        """A row counts as one toward the limit, or with `of_updates` as the updates in it.
+
+        Only the table of closed orders has an `index`, supports `find` and fills `forgotten`.
+        """
         super().__init__()
         self._emitter: Final = emitter
         self._packs = PackedRows(is_searched=index is not None)
-        # Until `share_out`.
+        # Restored rows wait here until `rebuild` sorts them.
         self._restored: Final[list[tuple[str, str]]] = []
         self._index: Final = index
         self._of_updates: Final = of_updates
         self._size = 0
-        # For each account that has lost a row: the time of the last one, or 1 if it had none.
+        # For each account, this has the closing time of its last evicted order, or 1 if unknown.
         self.forgotten: Final = Table()
         self.next_serial = 0
         self.limit = 0
         # If this is false, all accounts have one share.
         self.by_account = True
-        self._shares: Final[dict[str, _Share]] = {}
-        # A heap of (-size, oldest serial, account), kept only while the history is full. An entry
-        # may put its share too far forward, and is then mended when it comes up.
-        self._ranking: Final[list[tuple[int, int, str]]] = []
+        self._shares: Final[dict[str, _AccountShare]] = {}
+        # The heap holds (-size, oldest serial, account), and is kept only while the table is about
+        # full. An entry may rank its account too high, and is corrected when it reaches the top.
+        self._heap: Final[list[tuple[int, int, str]]] = []
 
     def add(self, account: str, key: str, row: str) -> None:
         """Add a row whose serial is `next_serial`."""
@@ -67,24 +72,24 @@ class RecentRows(StoredRows):
             self._index.add(account, self.next_serial, key[len(account) + 3 :])
         self.next_serial += 1
         owner, size = account if self.by_account else "", self._size_of(row)
-        share = self._file(owner, key, row, size)
-        excess, ranking = self._size - self.limit, self._ranking
+        share = self._insert(owner, key, row, size)
+        excess, heap = self._size - self.limit, self._heap
         if excess <= -MOST_UPDATES_A_ROW:
-            ranking.clear()
-        elif excess == 1 and ranking and share.size > -ranking[0][0] and size == 1:
-            self._drop_oldest(owner, share)
+            heap.clear()
+        elif excess == 1 and heap and share.size > -heap[0][0] and size == 1:
+            self._evict_oldest(owner, share)
         else:
-            if 0 < len(ranking) <= 2 * len(self._shares):
-                heappush(ranking, self._rank(owner, share))
+            if 0 < len(heap) <= 2 * len(self._shares):
+                heappush(heap, self._rank(owner, share))
             else:
-                ranking[:] = [self._rank(name, one) for name, one in self._shares.items()]
-                heapify(ranking)
-            # The newest row stays, however wide: a restore takes the next serial from it.
-            while self._size > self.limit and ranking[0][1] != self.next_serial - 1:
-                self._drop_from_the_first()
+                heap[:] = [self._rank(name, one) for name, one in self._shares.items()]
+                heapify(heap)
+            # The newest row stays even if it is too large: a restore takes the next serial from it.
+            while self._size > self.limit and heap[0][1] != self.next_serial - 1:
+                self._evict_from_largest()
 
     def find(self, key: str) -> str | None:
-        """Only among closed orders."""
+        """Return the row of the closed order under `key`."""
         return self._packs.find(key)
 
     def copy(self) -> Iterator[tuple[str, str]]:
@@ -104,58 +109,58 @@ class RecentRows(StoredRows):
     def _size_of(self, row: str) -> int:
         return count_updates(row) if self._of_updates else 1
 
-    def _file(self, owner: str, key: str, row: str, size: int) -> _Share:
+    def _insert(self, owner: str, key: str, row: str, size: int) -> _AccountShare:
         share = self._shares.get(owner)
         if share is None:
-            share = self._shares[owner] = _Share()
+            share = self._shares[owner] = _AccountShare()
         self._packs.append(share.rows, key, row)
         share.size += size
         self._size += size
         return share
 
-    def _rank(self, owner: str, share: _Share) -> tuple[int, int, str]:
+    def _rank(self, owner: str, share: _AccountShare) -> tuple[int, int, str]:
         if share.oldest_serial == _UNREAD:
             share.oldest_serial = serial_of(self._packs.oldest_row(share.rows))
         share.ranked_size, share.ranked_serial = share.size, share.oldest_serial
         return -share.ranked_size, share.ranked_serial, owner
 
-    def _drop_from_the_first(self) -> None:
-        """Or only mends the first entry."""
-        size, serial, owner = heappop(self._ranking)
+    def _evict_from_largest(self) -> None:
+        """Evict the largest account's oldest row, or fix the heap's top entry if it is stale."""
+        size, serial, owner = heappop(self._heap)
         share = self._shares.get(owner)
         if share is None or share.ranked_size != -size or share.ranked_serial != serial:
             return
         if self._rank(owner, share) == (size, serial, owner):
-            self._drop_oldest(owner, share)
+            self._evict_oldest(owner, share)
         if share.rows.oldest:
-            heappush(self._ranking, self._rank(owner, share))
+            heappush(self._heap, self._rank(owner, share))
 
-    def _drop_oldest(self, owner: str, share: _Share) -> None:
+    def _evict_oldest(self, owner: str, share: _AccountShare) -> None:
         key, row = self._packs.take_oldest(share.rows)
         share.oldest_serial, self._changes[key] = _UNREAD, None
         size = self._size_of(row)
         share.size -= size
         self._size -= size
-        if self._emitter is not None and self._emitter.epoch and not share.loss_is_noted:
+        if self._emitter is not None and self._emitter.epoch and not share.is_marked_evicted:
             self._emitter.note_loss(key[0], owner)
-            share.loss_is_noted = True
+            share.is_marked_evicted = True
         if self._index is not None and self.by_account:
-            self._index.forget(owner, serial_of(row))
+            self._index.evict(owner, serial_of(row))
             time = str(closing_time_of(row) or 1)
             self.forgotten.put(row_keys.of_account(row_keys.FORGOTTEN, owner), time)
         if not share.rows.oldest:
             del self._shares[owner]
 
-    def share_out(self, by_account: bool) -> None:
-        """Call when the rows have been restored, and when the format has changed."""
+    def rebuild(self, by_account: bool) -> None:
+        """Assign the rows to their accounts' shares, after a restore or a change of format."""
         self.by_account, self._size = by_account, 0
         self._shares.clear()
-        self._ranking.clear()
+        self._heap.clear()
         rows = sorted([*self._restored, *self._packs.copy()], key=_serial_in)
         self._restored.clear()
         self._packs = PackedRows(is_searched=self._index is not None)
         for key, row in rows:
-            self._file(key.split(" ")[1] if by_account else "", key, row, self._size_of(row))
+            self._insert(key.split(" ")[1] if by_account else "", key, row, self._size_of(row))
         self.next_serial = _serial_in(rows[-1]) + 1 if rows else 0
 
 

@@ -1,15 +1,15 @@
-"""How the registry's changes read in the operator's trail. No secret gets past here."""
+"""Describes the registry's changes for the operator's audit log, leaving out secrets."""
 
 from typing import Any
 
 from crossbook_common.domain.catalog import Feature, MarketState, Scope
 
 _NAMES = {"AddKey": "CreateApiKey", "IssueKey": "CreateApiKey", "RevokeKey": "RevokeApiKey"}
-_LEFT_OUT = ("call", "sha256", "extension_base64")
+_OMITTED = ("call", "sha256", "extension_base64")
 
 
-def described(request: Any) -> tuple[str, dict[str, object]]:
-    """The RPC's name, and what it was given."""
+def describe(request: Any) -> tuple[str, dict[str, object]]:
+    """Return the name of the request's RPC, and its arguments."""
     details: dict[str, Any] = {}
     for name in request.FIELDS:
         value = getattr(request, name)
@@ -20,4 +20,4 @@ def described(request: Any) -> tuple[str, dict[str, object]]:
         if name in details:
             details[name] = [kind(number).name.lower() for number in details[name]]
     name = type(request).__name__
-    return _NAMES.get(name, name), {k: v for k, v in details.items() if k not in _LEFT_OUT}
+    return _NAMES.get(name, name), {k: v for k, v in details.items() if k not in _OMITTED}

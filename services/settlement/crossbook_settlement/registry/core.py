@@ -1,4 +1,4 @@
-"""The one writer of parameters, assets, markets, fees, keys and each asset's supply."""
+"""The registry's core, which alone writes parameters, assets, markets, fees, keys and supply."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -47,7 +47,7 @@ from crossbook_common.sharding import MATCHER, REGISTRY_SHARD, SETTLEMENT, match
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Reason, Refusal
 from crossbook_common.values.money import MAX_AMOUNT
-from crossbook_settlement.registry.audit_log import described
+from crossbook_settlement.registry.audit_log import describe
 
 _Request = (
     UpdateParams
@@ -72,8 +72,8 @@ class Registry(TableCore):
     def handle(self, message: Message, sender: str, now: int) -> None:
         request = message.request if isinstance(message, Timed) else message
         if isinstance(request, Transfer):
-            # With its lifetime, which the account's shard judges.
-            self._count_deposit(request)
+            # The deposit is forwarded with its context, since the account's shard checks that.
+            self._add_to_supply(request)
             self.outbox.to(settlement_of(self.topology, request.account)).append(message)
         elif isinstance(message, Timed):
             self.unless_late(message, sender, now)
@@ -81,15 +81,15 @@ class Registry(TableCore):
             self._set_supply(message.denom, self.supply(message.denom) - message.amount)
         elif isinstance(message, _Request):
             try:
-                self.outbox.reply(sender, ValueReply(message.call, self._change(message, now)))
-                self._emitter.act(now, self.signer, *described(message))
+                self.outbox.reply(sender, ValueReply(message.call, self._apply(message, now)))
+                self._emitter.write_action(now, self.signer, *describe(message))
             except Refusal as refusal:
                 self.outbox.reply(sender, rejection(message.call, refusal))
         elif isinstance(message, OpenLedger):
             if self._emitter.open(message, sender):
                 denoms = {key[2:] for key in self.table.rows if key[0] == row_keys.ASSET}
                 for denom in sorted({CORE.denom, *denoms}):
-                    self._emitter.keep(_entry(self._catalog.asset(denom)))
+                    self._emitter.keep(_asset_entry(self._catalog.asset(denom)))
         else:
             raise Fault(f"the registry got {type(message).__name__} from {sender}")
 
@@ -109,13 +109,13 @@ class Registry(TableCore):
         return {2: self._send_every_grid}
 
     def _send_every_grid(self) -> None:
-        """Tell the matchers the grids. The orders that already rest on those markets stay."""
+        """Send each market's grid to its matcher. The orders that already rest there stay."""
         for key in sorted(key for key in self.table.rows if key[0] == row_keys.MARKET):
             market = parse_market(self.table.rows[key])
-            self._tell_matcher(market.base, market.quote, "", market, cancels_off_grid=False)
+            self._update_matcher(market.base, market.quote, "", market, cancels_off_grid=False)
 
     def supply(self, denom: str) -> int:
-        """Deposits less withdrawals, with deposits counted from when they pass through here."""
+        """Return deposits less withdrawals. A deposit counts as soon as it passes the registry."""
         return int(orjson.loads(self.table.rows.get(row_keys.supply(denom), '"0"')))
 
     def _set_supply(self, denom: str, supply: int) -> None:
@@ -123,15 +123,18 @@ class Registry(TableCore):
             raise Fault(f"more {denom} has left the exchange than has entered it")
         self.table.put(row_keys.supply(denom), encode(str(supply)))
 
-    def _count_deposit(self, deposit: Transfer) -> None:
-        """One that does not fit goes on too: only its account's shard can tell a repeat."""
+    def _add_to_supply(self, deposit: Transfer) -> None:
+        """Add a deposit to the supply if it fits, and set its `in_supply` accordingly.
+
+        One that does not fit is not refused here, since only its account's shard knows a repeat.
+        """
         supply = self.supply(deposit.denom) + deposit.amount
         known = self._catalog.find_asset(deposit.denom) is not None
         deposit.in_supply = known and supply <= MAX_AMOUNT
         if deposit.in_supply:
             self._set_supply(deposit.denom, supply)
 
-    def _change(self, request: _Request, now: int) -> str | None:
+    def _apply(self, request: _Request, now: int) -> str | None:
         match request:
             case UpdateParams():
                 params = replace(self._catalog.params(), **request.changes)
@@ -176,7 +179,7 @@ class Registry(TableCore):
         if extension_base64:
             self._publish(row_keys.extension(asset.denom), extension_base64, MATCHER)
         self._publish(row_keys.asset(asset.denom), asset, SETTLEMENT)
-        self._emitter.write(_entry(asset))
+        self._emitter.write(_asset_entry(asset))
 
     def _open_market(self, request: OpenMarket) -> None:
         market = parse_market(encode(request.market))
@@ -189,7 +192,7 @@ class Registry(TableCore):
 
         self._publish(row_keys.market(market.base, market.quote), market, SETTLEMENT)
         if self.format.has_market_controls:
-            self._tell_matcher(market.base, market.quote, "", market, cancels_off_grid=True)
+            self._update_matcher(market.base, market.quote, "", market, cancels_off_grid=True)
 
     def _update_market(self, request: UpdateMarket) -> None:
         base, quote = self._catalog.asset(request.base), self._catalog.asset(request.quote)
@@ -207,11 +210,11 @@ class Registry(TableCore):
                 self._catalog.market_status(base.denom, quote.denom), **request.market_status
             )
             self._publish(row_keys.market_status(base.denom, quote.denom), market_status)
-        self._tell_matcher(
+        self._update_matcher(
             base.denom, quote.denom, request.reference_price, market, market is not None
         )
 
-    def _tell_matcher(
+    def _update_matcher(
         self, base: str, quote: str, reference: str, market: Market | None, cancels_off_grid: bool
     ) -> None:
         catalog = self._catalog
@@ -237,6 +240,7 @@ class Registry(TableCore):
         )
 
     def _publish(self, key: str, entry: object, *roles: str) -> str:
+        """Store a catalog entry, send it to every shard of `roles`, and return its row."""
         row = encode(entry) if isinstance(entry, str) else row_of(entry)
         if self.table.rows.get(key) == row and self.format.skips_unchanged_rows:
             return row
@@ -246,5 +250,5 @@ class Registry(TableCore):
         return row
 
 
-def _entry(asset: Asset) -> AssetCreated:
+def _asset_entry(asset: Asset) -> AssetCreated:
     return AssetCreated(asset.denom, asset.symbol or asset.denom, asset.decimals)

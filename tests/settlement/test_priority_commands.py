@@ -1,4 +1,4 @@
-"""Brakes pass an account's queue, and cost no more than what they stop."""
+"""Priority commands overtake an account's queue, and do work only for the orders they cancel."""
 
 import pytest
 
@@ -20,7 +20,7 @@ def pit():
 
 
 def queue_up(pit, count, text="ann buy 1 aaa/bbb"):
-    """Market buys go one at a time, so all but the first wait."""
+    """Market buys run one at a time, so all but the first wait."""
     calls = [pit.order(text) for _ in range(count)]
     pit.settle(down="matcher")
     pit.traffic.clear()
@@ -44,9 +44,9 @@ def test_each_order_gets_one_remove_however_often_all_are_cancelled(pit):
 
 
 @pytest.mark.parametrize(
-    ("denoms", "withdrawn"), [([], 49), (["aaa"], 49), (["bbb", "aaa"], 49), (["ccc"], 0)]
+    ("denoms", "already_canceled"), [([], 49), (["aaa"], 49), (["bbb", "aaa"], 49), (["ccc"], 0)]
 )
-def test_cancel_all_passes_the_queue_and_takes_its_orders_with_it(pit, denoms, withdrawn):
+def test_cancel_all_passes_the_queue_and_takes_its_orders_with_it(pit, denoms, already_canceled):
     pit.trade("ann sell 1 aaa/ccc 5")
     pit.trade("bob sell 100 aaa/bbb 1")
     queued = queue_up(pit, 50)
@@ -55,10 +55,13 @@ def test_cancel_all_passes_the_queue_and_takes_its_orders_with_it(pit, denoms, w
     call = pit.cancel_all("ann", denoms)
     pit.settle(down="matcher")
 
-    assert len(pit.replies.keys() & queued) == withdrawn
-    assert pit.answer(call) == withdrawn + (denoms != ["bbb", "aaa"])
+    assert len(pit.replies.keys() & queued) == already_canceled
+    assert pit.answer(call) == already_canceled + (denoms != ["bbb", "aaa"])
     outcomes = [pit.outcome(call) for call in queued]
-    assert outcomes == [("filled", 1, 1)] * (50 - withdrawn) + [("canceled", 0, 0)] * withdrawn
+    assert (
+        outcomes
+        == [("filled", 1, 1)] * (50 - already_canceled) + [("canceled", 0, 0)] * already_canceled
+    )
     pit.audit()
 
 
@@ -111,16 +114,16 @@ def test_a_clawback_passes_the_queue(pit):
     assert pit.balances()["mint", "ccc"][0] == 100
 
 
-def test_a_clawback_gets_what_a_request_in_flight_holds_before_the_queue_does(pit):
+def test_a_clawback_gets_what_a_pending_request_holds_before_the_queue_does(pit):
     pit.trade("bob sell 100 aaa/ccc 1")
     queued = queue_up(pit, 50, "ann buy 1 aaa/ccc")
 
-    hopeless, call = (pit.clawback("ann", "ccc", amount, f"c{amount}") for amount in (101, 99))
+    too_much, call = (pit.clawback("ann", "ccc", amount, f"c{amount}") for amount in (101, 99))
     pit.settle(down="matcher")
     pit.restore_all()
 
-    assert hopeless in pit.replies and call not in pit.replies
-    assert (pit.answer(hopeless), pit.answer(call)) == ("INSUFFICIENT_FUNDS", None)
+    assert too_much in pit.replies and call not in pit.replies
+    assert (pit.answer(too_much), pit.answer(call)) == ("INSUFFICIENT_FUNDS", None)
     assert [pit.outcome(one)[2] for one in queued] == [1] + [0] * 49
 
 
@@ -143,7 +146,7 @@ def test_a_clawback_neither_reads_nor_takes_references_in_other_assets(pit):
     assert pit.audit() and pit.balances()["mint", "ccc"][0] == 2
 
 
-def test_while_a_matcher_is_down_an_accounts_requests_in_flight_are_bounded(pit):
+def test_while_a_matcher_is_down_an_accounts_pending_requests_are_bounded(pit):
     for _ in range(MAX_ACCOUNT_PENDING + 5):
         pit.order("ann sell 1 aaa/bbb 5")
     first, again = (pit.cancel("ann", "o1", OTHER_CALL) for _ in range(2))

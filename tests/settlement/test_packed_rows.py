@@ -1,4 +1,4 @@
-"""Packed rows against a dict."""
+"""Packed rows and their key index behave like a dict."""
 
 from itertools import count, islice
 from random import Random
@@ -38,17 +38,17 @@ def test_packs_hold_what_dicts_would(seed):
 
 
 def test_keys_that_collide_are_all_found_whichever_goes_first():
-    # At the end of one of its tables, so that they wrap around.
+    # The keys hash to the end of one of the index's tables, so that their probes wrap around.
     same_table = (key for key in map(str, count()) if hash(key) % 2**30 < 2**20)
     keys = list(islice((key for key in same_table if hash(key) % 32 >= 30), 12))
     for seed in range(20):
-        locator, packs = KeyIndex(), {key: number for number, key in enumerate(keys, 1)}
+        key_index, packs = KeyIndex(), {key: number for number, key in enumerate(keys, 1)}
         for key, pack in packs.items():
-            locator.add(key, pack)
+            key_index.add(key, pack)
         for gone in Random(seed).sample(keys, len(keys)):
-            locator.remove(gone, packs.pop(gone))
-            assert locator.packs(gone) == []
-            assert all(locator.packs(key) == [pack] for key, pack in packs.items())
+            key_index.remove(gone, packs.pop(gone))
+            assert key_index.packs(gone) == []
+            assert all(key_index.packs(key) == [pack] for key, pack in packs.items())
 
 
 @pytest.mark.parametrize(("key", "row"), [("c a\tb", "[0,[]]"), ("c a b", "[0,\n[]]")])
@@ -57,11 +57,11 @@ def test_a_stored_row_that_would_split_is_refused(key, row):
         RecentRows().restore(key, row)
 
 
-def test_a_history_keeps_restored_rows_that_share_a_serial():
-    history, rows = RecentRows(), [("F ann A1", "[1,[]]"), ("F bob A1", "[1,[]]")]
+def test_recent_rows_keep_restored_rows_that_share_a_serial():
+    recent, rows = RecentRows(), [("F ann A1", "[1,[]]"), ("F bob A1", "[1,[]]")]
     for key, row in rows:
-        history.restore(key, row)
+        recent.restore(key, row)
 
-    history.share_out(by_account=True)
+    recent.rebuild(by_account=True)
 
-    assert (sorted(history.copy()), history.next_serial) == (rows, 2)
+    assert (sorted(recent.copy()), recent.next_serial) == (rows, 2)

@@ -1,4 +1,4 @@
-"""An order that is kept only as its row does all that any other does."""
+"""A cold order, which is kept only as its row, behaves like any other."""
 
 import random
 import tracemalloc
@@ -36,7 +36,7 @@ def trade(most_awake, most_loose=100):
 
 
 @pytest.mark.parametrize("most_loose", [0, 3, 100])
-def test_it_is_filled_repeated_modified_and_cancelled_alike(most_loose):
+def test_a_cold_order_is_filled_repeated_modified_and_cancelled_alike(most_loose):
     answers, statuses = trade(0, most_loose)
 
     assert statuses == ["filled", *4 * ["canceled"]]
@@ -44,7 +44,7 @@ def test_it_is_filled_repeated_modified_and_cancelled_alike(most_loose):
 
 
 @pytest.mark.parametrize("is_saved_between", [False, True])
-def test_a_checkpoint_hears_of_an_order_that_has_gone_only_if_it_had_it(is_saved_between):
+def test_a_checkpoint_deletes_a_closed_order_only_if_it_had_saved_it(is_saved_between):
     pit = Pit()
     homes = settlement_of(pit.topology, "ann"), matcher_of(pit.topology, "aaa", "bbb")
     shards = [pit.shards[home] for home in homes]
@@ -67,35 +67,35 @@ def row_of(ref, version=0):
     return f'[[{ref},["ann","o{ref}","aaa","bbb",true,false,1,"25e-1"],{version}],{40 * "0,"}0]'
 
 
-def test_each_order_wakes_as_it_last_fell_asleep():
-    draw, sleepers, expected = random.Random(1), ColdOrders(), {}
-    sleepers.most_loose = 40
+def test_each_order_is_taken_out_as_it_was_last_put_in():
+    draw, cold, expected = random.Random(1), ColdOrders(), {}
+    cold.most_loose = 40
     for version in range(5000):
         # Some refs begin with others.
         ref = draw.randrange(300)
-        assert sleepers.has(ref) == (ref in expected)
+        assert cold.has(ref) == (ref in expected)
         if ref in expected:
-            assert sleepers.take(ref) == expected.pop(ref)
+            assert cold.take(ref) == expected.pop(ref)
         if draw.random() < 0.7:
             expected[ref] = row_of(ref, version)
-            sleepers.put(ref, expected[ref])
+            cold.put(ref, expected[ref])
 
-    assert {ref: sleepers.row(ref) for ref in sleepers.refs()} == expected
+    assert {ref: cold.row(ref) for ref in cold.refs()} == expected
 
 
-def test_old_rows_take_less_than_their_text_and_are_let_go_when_they_wake():
-    sleepers, refs = ColdOrders(), list(range(20_000))
-    sleepers.most_loose = 100
+def test_old_rows_take_less_than_their_text_and_are_freed_when_taken_out():
+    cold, refs = ColdOrders(), list(range(20_000))
+    cold.most_loose = 100
     tracemalloc.start()
     try:
         for ref in refs:
-            sleepers.put(ref, row_of(ref))
-        asleep, _ = tracemalloc.get_traced_memory()
+            cold.put(ref, row_of(ref))
+        full, _ = tracemalloc.get_traced_memory()
         for ref in refs:
-            sleepers.take(ref)
-        awake, _ = tracemalloc.get_traced_memory()
+            cold.take(ref)
+        emptied, _ = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
 
-    assert asleep < len(refs) * len(row_of(0)) / 2
-    assert asleep - awake > len(refs) * 5
+    assert full < len(refs) * len(row_of(0)) / 2
+    assert full - emptied > len(refs) * 5

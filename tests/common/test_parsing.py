@@ -1,4 +1,4 @@
-"""Prices, amounts and names, as clients write them."""
+"""Prices, amounts and names are parsed exactly, or refused with advice."""
 
 from fractions import Fraction
 
@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from crossbook_common.values import names, row_keys
 from crossbook_common.values.money import parse_amount, parse_decimal
-from crossbook_common.values.price import parse_price
+from crossbook_common.values.price import NO_PRICE, parse_price
 from tests.support.refusals import refusal
 
 # Python's int(), \d or $ lets each of these through.
@@ -57,6 +57,10 @@ def test_any_other_price_is_refused_with_what_would_work(text, advice):
         parse_price(text)
 
 
+def test_the_empty_price_is_the_one_no_price_object():
+    assert parse_price("") is NO_PRICE
+
+
 @given(prices, prices)
 def test_prices_compare_and_sort_in_the_store_like_their_values(one, other):
     one, other = parse_price(one), parse_price(other)
@@ -94,7 +98,7 @@ def test_an_amount_is_read_exactly(text, amount):
 )
 def test_any_other_amount_is_refused(text, advice):
     with refusal("INVALID_INPUT", advice):
-        parse_amount("amount", text, least=1)
+        parse_amount("amount", text, minimum=1)
 
 
 @pytest.mark.parametrize(
@@ -106,7 +110,7 @@ def test_a_display_figure_is_a_plain_decimal(text):
 
 
 @pytest.mark.parametrize(
-    ("spelling", "good", "bad"),
+    ("rule", "good", "bad"),
     [
         (names.ORDER_ID, ["1", "aZ9/+:._-", "x" * 40], ["x" * 41, "a@b"]),
         (names.REFERENCE, ["1", "aZ9/+:._-", "x" * 128], ["x" * 129, "a@b"]),
@@ -115,8 +119,8 @@ def test_a_display_figure_is_a_plain_decimal(text):
         (names.SYMBOL, ["1", "cbBTC", "x" * 16], ["x" * 17, "a-b"]),
     ],
 )
-def test_names(spelling, good, bad):
-    assert [spelling.check("name", text) for text in good] == good
+def test_a_name_has_only_the_characters_and_the_length_of_its_rule(rule, good, bad):
+    assert [rule.check("name", text) for text in good] == good
     for text in [*bad, "", "a b", "ab\n", "a\0", "a~", 'a"', "caf\xe9", "a\u0661"]:
         with refusal("INVALID_INPUT", "letters"):
-            spelling.check("name", text)
+            rule.check("name", text)
