@@ -137,7 +137,7 @@ class Converter:
             name = placeholders.in_atoms(self.grid.name)
             raise invalid(
                 f"an order at {price.text} predates the grid of {name} "
-                "and cannot be spelled in its ticks; use DISPLAY or ATOMS"
+                "and cannot be expressed in its ticks; use DISPLAY or ATOMS"
             )
         return plain(*parts)
 

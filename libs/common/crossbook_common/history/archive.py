@@ -18,7 +18,7 @@ from crossbook_common.values.price import parse_price
 
 # An Amount is a whole number of any size, as a string of digits.
 Amount = Annotated[str, "amount"]
-# This is the other side of deposits, withdrawals and opening balances. It is no valid account name.
+# No account can have this name, the other side of deposits, withdrawals and opening balances.
 OUTSIDE: Final = "(outside)"
 _TIMES_IN_FORCE, _SELF_TRADES, _STATUSES, _SHORTFALLS = (
     {one.value: one.name.lower() for one in kind}

@@ -295,8 +295,8 @@ class OrderEntry:
 
 def still_cancelling(account: Account) -> Refusal:
     return overloaded(
-        f"this is being cancelled already, and {account.name} has {account.in_flight} requests "
-        "waiting for a matcher; ask again later"
+        f"this is being cancelled already, and {account.name} has {account.in_flight} "
+        "requests waiting for a matcher; ask again later"
     )
 
 
