@@ -1,1 +1,1 @@
-"""How shards run: envelopes, the runner, leases, snapshots, and the log and the store."""
+"""The framework that runs shards over a log and a store. It knows nothing of trading."""

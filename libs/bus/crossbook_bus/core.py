@@ -1,8 +1,8 @@
-"""What the runner needs of a core: messages in; messages and changed rows out.
+"""The interface of a core, which is the deterministic state machine inside a shard.
 
-A core is a pure function of its inbox. It has no clock, randomness or I/O, and never iterates
-over a set. What it does must not depend on how its input was batched, on when checkpoints were
-taken, or on whether it was restored from one.
+A core handles messages, and produces messages and changed rows. It is a pure function of its inbox:
+it has no clock, randomness or I/O, and never iterates over a set. What it does must not depend on
+how its input was batched, on when checkpoints were taken, or on whether it was restored from one.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,13 +11,13 @@ from typing import Final, final
 import orjson
 from mypy_extensions import mypyc_attr
 
-from crossbook_bus.envelope import Record, Stamp, seal, seal_notices
+from crossbook_bus.envelope import Record, Stamp, encode_notices, seal
 from crossbook_bus.errors import Fault
 from crossbook_bus.formats import OLDEST, Format
 from crossbook_bus.message import Message, Row
 from crossbook_bus.topology import EVENTS, Address, Topology
 
-# None deletes the row.
+# Changes map keys to rows, and None deletes the row.
 Changes = dict[str, str | None]
 
 
@@ -27,37 +27,41 @@ def encode(value: object) -> str:
 
 @final
 class Outbox:
+    """The messages that a core has produced and that have not been published yet."""
+
     def __init__(self) -> None:
         self.queues: Final[dict[Address, list[Message]]] = {}
         self.replies: Final[dict[str, list[Message]]] = {}
-        # Each with the length that the address's queue had.
+        # Each notice is kept with the number of events that were queued before it.
         self._notices: Final[dict[Address, list[tuple[int, Row]]]] = {}
 
     def to(self, address: Address) -> list[Message]:
-        """Always the same list, so a core may keep it."""
+        """Return the address's queue. It is always the same list, so a core may keep it."""
         return self.queues.setdefault(address, [])
 
     def to_each(self, topology: Topology, role: str) -> list[list[Message]]:
         return [self.to(shard) for shard in topology.shards(role)]
 
     def notify(self, events: Address, notice: Row) -> None:
-        """For what readers of events may not expect. It is numbered apart, and sent beside the
-        events with the number of the one that follows it."""
+        """Queue a notice, which is a kind of event that existing consumers may not expect.
+
+        Notices have their own sequence numbers, and each names the event that follows it.
+        """
         self._notices.setdefault(events, []).append((len(self.to(events)), notice))
 
     def take_numbered(
         self, sender: str, sent: dict[str, int], stamp: Stamp, is_local: bool = False
     ) -> list[Record]:
-        """Empties the queues into records, and moves each receiver's number in `sent` on."""
+        """Drain the queues into records, and advance each receiver's sequence number in `sent`."""
         records = self._take_notices(sender, sent, stamp.time)
         for address, messages in self.queues.items():
             if messages:
                 to = f"{address[0]}-{address[1]}"
                 number = sent.get(to, 0)
                 sent[to] = number + len(messages)
-                # Events are read by programs that know nothing of an upgrade.
-                its = Stamp(stamp.time, OLDEST) if address[0] == EVENTS else stamp
-                for record in seal(to, sender, number, its, messages, is_local):
+                # Events stay in the oldest format, as their consumers know nothing of upgrades.
+                effective = Stamp(stamp.time, OLDEST) if address[0] == EVENTS else stamp
+                for record in seal(to, sender, number, effective, messages, is_local):
                     records.append((address, record))
                 messages.clear()
         return records
@@ -70,13 +74,13 @@ class Outbox:
             sent[f"{to} notices"] = first + len(notices)
             rows: list[Row] = [[number + ahead, *notice] for ahead, notice in notices]
             records += [
-                (address, one) for one in seal_notices(to, sender, number, time, first, rows)
+                (address, one) for one in encode_notices(to, sender, number, time, first, rows)
             ]
         self._notices.clear()
         return records
 
     def reply(self, gateway: str, reply: Message) -> None:
-        """With no gateway, nobody is waiting."""
+        """Queue a reply. An empty `gateway` means that nobody awaits it, so it is dropped."""
         waiting = self.replies.get(gateway)
         if waiting is not None:
             waiting.append(reply)
@@ -85,7 +89,7 @@ class Outbox:
 
 
 class StoredRows:
-    """Rows that are kept as they are stored, for state that is seldom read."""
+    """A table that keeps its rows encoded, which suits state that is seldom read."""
 
     def __init__(self) -> None:
         self._changes: Changes = {}
@@ -99,12 +103,14 @@ class StoredRows:
         raise NotImplementedError
 
     def copy(self) -> Iterator[tuple[str, str]]:
-        """Each key and row as they are at this call, which is quick."""
+        """Iterate over the keys and rows as they are now. The call itself must be quick."""
         raise NotImplementedError
 
 
 @final
 class Table(StoredRows):
+    """The simplest `StoredRows`, which keeps its rows in a dict."""
+
     def __init__(self) -> None:
         super().__init__()
         self.rows: Final[dict[str, str]] = {}
@@ -121,11 +127,11 @@ class Table(StoredRows):
         self.rows[key] = row
 
     def copy(self) -> Iterator[tuple[str, str]]:
-        return _drained(list(self.rows), list(self.rows.values()))
+        return _drain(list(self.rows), list(self.rows.values()))
 
 
-def _drained(keys: list[str], rows: list[str]) -> Iterator[tuple[str, str]]:
-    """To free them all at once would hold up the loop."""
+def _drain(keys: list[str], rows: list[str]) -> Iterator[tuple[str, str]]:
+    """Release the rows one by one, since freeing them all at once would block the event loop."""
     while keys:
         yield keys.pop(), rows.pop()
 
@@ -136,54 +142,56 @@ class Core:
         self.topology: Final = topology
         self.index: Final = index
         self.outbox: Final = Outbox()
-        # If a checkpoint is in a later format, the core is told to `follow` that first.
+        # If a checkpoint is in a later format, `follow` is called before its rows are restored.
         self.format: Format = topology.first_format
-        # `take_shown` may name here the keys that had no row when it was last called. If one has
-        # gone again by the next checkpoint, the store never hears of it.
+        # `take_shown` may list here the keys that had no row at its previous call. If such a row is
+        # deleted before the next checkpoint, it is never written to the store.
         self.new_keys: Final[list[str]] = []
 
     def parse(self, row: Row) -> Message:
-        """The inverse of a message's `row`."""
+        """Build a message from its row. This is the inverse of `Message.row`."""
         raise NotImplementedError
 
     def handle(self, message: Message, sender: str, now: int) -> None:
-        """`now` is in Unix nanoseconds. It falls only when a wrong clock has been put right."""
+        """Apply a message. `now` is in Unix nanoseconds, and falls only if a clock is corrected."""
         raise NotImplementedError
 
     def void(self, row: Row, sender: str, now: int) -> None:
-        """In place of `handle`, for a message that the operator has voided: lets go of whatever
-        waits for it. A Fault if the exchange cannot do without the message."""
+        """Skip a message that the operator has voided, and release whatever waits for it.
+
+        Raise a Fault if the exchange cannot do without the message.
+        """
         raise Fault(f"a {row[0]} from {sender} cannot be voided: other shards have acted on it")
 
     def follow(self, format: Format) -> None:
-        """Follow this format's rules from now on. A core passes it on to its parts."""
+        """Apply this format's rules from now on. A core passes the format on to its parts."""
         self.format = format
 
     def migrations(self) -> dict[int, Callable[[], None]]:
         """Return, by version, what converts the core's state from the format before that one.
 
-        The shard runs each migration once, and then tells the core to `follow` its format.
+        The shard runs each migration once, and then calls `follow` with its format.
         """
         return {}
 
     def awaits_answers(self) -> bool:
-        """If so, its rows are about to change again, and are best shown then."""
+        """Return whether answers from other shards are due, which will change rows again."""
         return False
 
     def take_shown(self) -> Changes:
-        """Those of `take_changes` that gateways read. Called between batches."""
+        """Take only those changed rows that gateways read. The shard calls this between batches."""
         return self.take_changes()
 
     def take_changes(self) -> Changes:
-        """The rows that have changed, and have not been taken."""
+        """Take every row that has changed since it was last taken."""
         raise NotImplementedError
 
     def tables(self) -> list[StoredRows]:
-        """Their rows and `live_rows` are what all changes so far add up to."""
+        """Return the tables of encoded rows. With `live_rows`, they make up the whole state."""
         return []
 
     def live_rows(self) -> Iterator[tuple[str, str]]:
-        """Those that are kept in another form, and must be encoded. Each with its key."""
+        """Encode the state that is kept as objects, and yield each key and row."""
         yield from ()
 
     def rows(self) -> Iterator[tuple[str, str]]:
@@ -192,14 +200,14 @@ class Core:
         yield from self.live_rows()
 
     def restore(self, key: str, row: str) -> None:
-        """Called on a new core for each row of a checkpoint, in key order."""
+        """Load one row of a checkpoint into a new core. The rows come in key order."""
         raise NotImplementedError
 
     def restored(self) -> None:
-        """Called after the last row."""
+        """Finish loading, after the last call of `restore`."""
 
     def figures(self) -> dict[str, int]:
-        """For metrics. Names that end in `_total` count from when this object was made."""
+        """Return metrics by name. Those that end in `_total` count from this object's creation."""
         return {}
 
 

@@ -1,4 +1,5 @@
-"""A log record: a run of messages from one sender, numbered so that repeats can be dropped."""
+"""Encodes and decodes log records. A record holds a run of messages from one sender, with sequence
+numbers that let the receiver drop duplicates."""
 
 from typing import Any, Final, final
 
@@ -10,10 +11,10 @@ from crossbook_bus.formats import OLDEST, Format, format_of
 from crossbook_bus.message import Message, Row
 from crossbook_bus.topology import Address
 
-# Half of Kafka's default limit for a request.
+# A record is at most half of Kafka's default limit for a request.
 MAX_RECORD_BYTES: Final = 512 * 1024
 _MAX_RECORD_MESSAGES: Final = 2000
-# Sends only what is harmless to repeat, so it numbers nothing.
+# The anonymous sender has no sequence numbers, so it may send only idempotent messages.
 ANONYMOUS: Final = ""
 _MAX_RECORD_NOTICES: Final = 400
 
@@ -25,7 +26,7 @@ class Stamp:
     """When a record was written, and in which format."""
 
     def __init__(self, time: int, format: Format, sets_clock: bool = False) -> None:
-        # In Unix nanoseconds: the only way that time reaches a core.
+        # The time is in Unix nanoseconds, and is the only way that time reaches a core.
         self.time: Final = time
         self.format: Final = format
         # A shard's time only rises, except at a record that sets it.
@@ -34,13 +35,15 @@ class Stamp:
 
 @final
 class Envelope:
+    """A decoded record."""
+
     def __init__(self, sender: str, number: int, stamp: Stamp, rows: list[Row]) -> None:
         self.sender = sender
-        # Of the first message. Counts from 0 for each sender and receiver.
+        # The first message has this sequence number. Each sender and receiver count from 0.
         self.number = number
         self.stamp = stamp
         self.rows = rows
-        # In place of the rows, if the record was sealed in this process and they are shareable.
+        # `messages` replaces `rows` if this process encoded the record from shareable messages.
         self.messages: list[Message] | None = None
 
     def count(self) -> int:
@@ -48,8 +51,8 @@ class Envelope:
 
 
 @mypyc_attr(native_class=False)
-class _Unopened(bytes):
-    """A record that still has its messages."""
+class _SharedRecord(bytes):
+    """An encoded record that also carries its message objects, so that it need not be decoded."""
 
     envelope: Envelope
 
@@ -57,8 +60,10 @@ class _Unopened(bytes):
 def seal(
     to: str, sender: str, number: int, stamp: Stamp, messages: list[Message], is_local: bool = False
 ) -> list[bytes]:
-    """As many records as the messages need, and at least one. `is_local` if they will be read in
-    this process."""
+    """Encode the messages as one record, or as several if they do not fit in one.
+
+    `is_local` says that the receiver is in this process, and so may share the message objects.
+    """
     if len(messages) <= _MAX_RECORD_MESSAGES:
         rows = ",".join([message.json() for message in messages])
         content: dict[str, object] = {
@@ -75,18 +80,18 @@ def seal(
         if len(record) <= MAX_RECORD_BYTES or len(messages) == 1:
             if not (is_local and all(message.is_shareable() for message in messages)):
                 return [record]
-            unopened, envelope = _Unopened(record), Envelope(sender, number, stamp, [])
-            unopened.envelope, envelope.messages = envelope, messages.copy()
-            return [unopened]
+            shared, envelope = _SharedRecord(record), Envelope(sender, number, stamp, [])
+            shared.envelope, envelope.messages = envelope, messages.copy()
+            return [shared]
     half = len(messages) // 2
     first = seal(to, sender, number, stamp, messages[:half], is_local)
     return first + seal(to, sender, number + half, stamp, messages[half:], is_local)
 
 
-def seal_notices(
+def encode_notices(
     to: str, sender: str, number: int, time: int, first: int, notices: list[Row]
 ) -> list[bytes]:
-    """To a reader that knows nothing of notices, these are records with no messages."""
+    """Encode notices as records, which look empty to a consumer that knows nothing of notices."""
     (empty,) = seal(to, sender, number, Stamp(time, OLDEST), [])
     content: dict[str, object] = orjson.loads(empty)
     records: list[bytes] = []
@@ -98,8 +103,8 @@ def seal_notices(
 
 
 def empty_record(shard: Address, stamp: Stamp) -> Record:
-    """A record with no messages. It tells the time if its format allows, or else asks for a
-    checkpoint."""
+    """Return a record with no messages. It passes the time to the shard if it has a time and its
+    format has clock records. Otherwise it requests a checkpoint."""
     return shard, seal(str(shard), ANONYMOUS, 0, stamp, [])[0]
 
 
@@ -110,13 +115,13 @@ def restamped(record: bytes, time: int) -> bytes:
 
 
 def is_for(to: str, record: bytes) -> bool:
-    """Tells without decoding the record."""
+    """Return whether the record is addressed to `to`, without decoding it."""
     return record.find(f',"to":"{to}",'.encode(), 0, len(to) + 32) >= 0
 
 
 def received(record: bytes) -> Envelope:
-    """For the one reader that a record is meant for."""
-    return record.envelope if isinstance(record, _Unopened) else unseal(record)
+    """Decode the record, or reuse its shared messages. Only its addressee may call this."""
+    return record.envelope if isinstance(record, _SharedRecord) else unseal(record)
 
 
 def unseal(record: bytes) -> Envelope:

@@ -1,11 +1,11 @@
-"""What stops a shard: for now, or for good."""
+"""The two kinds of error that stop a shard: one temporary, and one fatal."""
 
 from collections.abc import Collection
 from enum import StrEnum
 
 
 class Outage(StrEnum):
-    """Why a server cannot be used, as a metric's label."""
+    """The reason why a server cannot be used. It is the `cause` label of the outage metric."""
 
     KAFKA_UNREACHABLE = "kafka_unreachable"
     KAFKA_NO_LEADER = "kafka_no_leader"
@@ -17,14 +17,14 @@ class Outage(StrEnum):
 
 
 class Unavailable(Exception):
-    """A server or a shard is out of reach for now. Trying again is safe."""
+    """A server or a shard is temporarily unreachable. It is safe to retry."""
 
     def __init__(self, message: str, outage: Outage | None = None) -> None:
         super().__init__(message)
         self.outage = outage
-        # After an append: the partitions that have all of their records nonetheless.
+        # After a failed append, these are the partitions whose records were all written.
         self.written: Collection[object] = ()
 
 
 class Fault(Exception):
-    """Going on would mean guessing with money. The process stops and says why."""
+    """An error after which continuing could lose money, so the process stops and reports it."""

@@ -1,4 +1,4 @@
-"""What travels between shards. The bus needs only its row: a name, and then its fields."""
+"""The base class of messages between shards. A message's row is a tag followed by its fields."""
 
 from typing import Any
 
@@ -21,8 +21,10 @@ class Message:
         return row
 
     def is_shareable(self) -> bool:
-        """If so, a reader in the sender's process may take this very object. It must be just what
-        its row parses to, and the sender must never change it."""
+        """Return whether a receiver in the same process may use this object without decoding it.
+
+        If so, the object must equal what its row parses to, and the sender must never change it.
+        """
         return False
 
 

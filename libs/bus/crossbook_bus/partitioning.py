@@ -1,4 +1,4 @@
-"""Which partition a name belongs to. A stored format."""
+"""Maps a name to a partition. Stored data depends on this mapping, so it must never change."""
 
 from zlib import crc32
 

@@ -1,12 +1,14 @@
-"""What the bus knows of a checkpoint, which maps text keys to rows. A key starts with its table's
-letter. Tables with a capital letter can be read in key order; Redis pays for that with an index,
-so the others go without."""
+"""The conventions for the keys of a checkpoint, which maps text keys to rows.
+
+A key starts with its table's letter. Only a table with a capital letter can be scanned in key
+order, because Redis needs an index for that.
+"""
 
 from typing import Final
 
-# The runner's own row.
+# The shard's metadata row has this key.
 HEAD: Final = "#"
-# Sorts after every character that a key can hold.
+# This sorts after every character that a key can hold.
 LAST: Final = "~"
 
 

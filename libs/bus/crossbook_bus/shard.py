@@ -1,4 +1,8 @@
-"""A core with its place in the log: applies each message once, and numbers what comes out."""
+"""Wraps a core with its position in the log, to apply each message exactly once.
+
+Messages have sequence numbers for each sender and receiver. A replay resends the same messages
+under the same numbers, so the receiver drops those it has seen, and a gap proves a loss.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
@@ -15,33 +19,33 @@ from crossbook_bus.formats import Format, format_of, steps
 from crossbook_bus.topology import Address, Topology
 
 GATEWAY_PREFIX: Final = "gateway-"
-# Each gateway process is a new sender. One that has been silent this long is forgotten.
-_GATEWAY_MEMORY_NS: Final = 24 * 3600 * 10**9
+# Each gateway process is a new sender, so one that has been silent this long is forgotten.
+_GATEWAY_TTL_NS: Final = 24 * 3600 * 10**9
 
 
 @dataclass
 class Head:
-    """The runner's row in a checkpoint."""
+    """The shard's own row in a checkpoint. The names of its fields are stored."""
 
     format: int
     exchange_id: str
-    # The next record to read, and the bytes read before it.
+    # `offset` is that of the next record, and `consumed` counts the inbox's bytes before it.
     offset: int = 0
     consumed: int = 0
-    # The CRC-32 of the record before `offset`, which tells a log that was cut and has regrown.
+    # The CRC-32 of the record before `offset` detects a log that was truncated and has regrown.
     last_crc: int = 0
     now: int = 0
-    # The next number for each receiver, and from each sender.
+    # `sent` has each receiver's next sequence number, and `received` each sender's.
     sent: dict[str, int] = field(default_factory=dict)
     received: dict[str, int] = field(default_factory=dict)
     gateways_seen: dict[str, int] = field(default_factory=dict)
 
     def row(self) -> str:
-        content = {name: getattr(self, name) for name in _HEAD_FIELDS}
+        content = {name: getattr(self, name) for name in _METADATA_FIELDS}
         return orjson.dumps(content, option=orjson.OPT_SORT_KEYS).decode()
 
 
-_HEAD_FIELDS: Final = [one.name for one in fields(Head)]
+_METADATA_FIELDS: Final = [one.name for one in fields(Head)]
 
 
 def parse_head(row: str, shard: Address, topology: Topology) -> Head:
@@ -70,38 +74,40 @@ class Shard:
         self.applied = 0
         self.duplicates = 0
         self._last_record: bytes | None = None
-        # Rows that were taken for the feed, and wait for a checkpoint.
-        self._shown: Changes = {}
-        # Those of them that the store does not have.
-        self._new: Final[set[str]] = set()
+        # These rows have been taken for the feed, and await the next checkpoint.
+        self._unsaved: Changes = {}
+        # These keys of `_unsaved` have no row in the store.
+        self._new_keys: Final[set[str]] = set()
 
     def apply(self, record: bytes) -> bool:
-        """Applies the inbox's next record. True if it asks for a checkpoint."""
-        asks = False
+        """Apply the inbox's next record, and return whether it requests a checkpoint."""
+        is_request = False
         if not (self.voided and (ANONYMOUS, self.head.offset) in self.voided):
             envelope = unseal(record) if self.voided else received(record)
             self.deliver(envelope)
             stamp = envelope.stamp
-            asks = not envelope.count() and not (stamp.format.has_clock_records and stamp.time)
+            is_request = not envelope.count() and not (
+                stamp.format.has_clock_records and stamp.time
+            )
         self._last_record = record
         self.head.offset += 1
         self.head.consumed += len(record)
-        return asks
+        return is_request
 
     def deliver(self, envelope: Envelope) -> None:
         sender, rows, stamp = envelope.sender, envelope.rows, envelope.stamp
         head, core, count = self.head, self.core, envelope.count()
         if stamp.format.version > head.format:
             self._upgrade(stamp.format)
-        seen = 0 if sender == ANONYMOUS else self._count(envelope)
-        self.duplicates += seen
-        if seen == count and (seen or not stamp.format.has_clock_records):
+        duplicates = 0 if sender == ANONYMOUS else self._check_sequence(envelope)
+        self.duplicates += duplicates
+        if duplicates == count and (duplicates or not stamp.format.has_clock_records):
             return
-        self.applied += count - seen
+        self.applied += count - duplicates
         now: int = stamp.time if stamp.sets_clock else max(head.now, stamp.time)
         head.now = now
         messages = envelope.messages
-        for index in range(seen, count):
+        for index in range(duplicates, count):
             if messages is not None:
                 core.handle(messages[index], sender, now)
             elif self.voided and sender and (sender, envelope.number + index) in self.voided:
@@ -117,8 +123,8 @@ class Shard:
             self.core.follow(format)
             self.head.format = format.version
 
-    def _count(self, envelope: Envelope) -> int:
-        """Notes the envelope's numbers, and tells how many of its messages came before."""
+    def _check_sequence(self, envelope: Envelope) -> int:
+        """Advance the sender's sequence number, and return how many messages are duplicates."""
         head, sender = self.head, envelope.sender
         if sender.startswith(GATEWAY_PREFIX):
             if sender not in head.received:
@@ -137,11 +143,11 @@ class Shard:
     def _forget_silent_gateways(self) -> None:
         head = self.head
         for gateway, seen in list(head.gateways_seen.items()):
-            if head.now - seen > _GATEWAY_MEMORY_NS:
+            if head.now - seen > _GATEWAY_TTL_NS:
                 del head.gateways_seen[gateway], head.received[gateway]
 
     def take_output(self, time: int, is_sole: bool = False) -> list[Record]:
-        """`is_sole` if the whole exchange is this one process, with its one clock."""
+        """Drain the outbox into records. `is_sole` says that there is no other process."""
         outbox, stamp = self.core.outbox, Stamp(time, self.core.format, is_sole)
         records = outbox.take_numbered(self.name, self.head.sent, stamp, is_sole)
         # A gateway takes the first reply to each call, so replies need no numbers.
@@ -153,41 +159,43 @@ class Shard:
         return records
 
     def take_shown(self) -> Changes:
-        changes, shown, new = self.core.take_shown(), self._shown, self._new
+        """Take the changed rows for the feed, and keep them for the next checkpoint too."""
+        changes, unsaved, new = self.core.take_shown(), self._unsaved, self._new_keys
         for key in self.core.new_keys:
-            if key not in shown:
+            if key not in unsaved:
                 new.add(key)
         self.core.new_keys.clear()
         for key, row in changes.items():
             if row is None and key in new:
                 new.remove(key)
-                del shown[key]
+                del unsaved[key]
             else:
-                shown[key] = row
+                unsaved[key] = row
         return changes
 
     def unsaved_rows(self) -> int:
-        """Of those that were shown."""
-        return len(self._shown)
+        """Return how many rows have been taken for the feed since the last checkpoint."""
+        return len(self._unsaved)
 
     def take_changes(self) -> Changes:
-        """Call with the output taken, so that the numbers in the head match the state."""
-        changes, self._shown = self._shown, {}
+        """Take the changed rows for a checkpoint. The output must have been taken first, so that
+        the saved sequence numbers match the state."""
+        changes, self._unsaved = self._unsaved, {}
         changes.update(self.core.take_changes())
-        self._new.clear()
+        self._new_keys.clear()
         self.core.new_keys.clear()
-        changes[row_keys.HEAD] = self._head_row()
+        changes[row_keys.HEAD] = self._metadata_row()
         return changes
 
     def live_rows(self) -> Iterator[tuple[str, str]]:
-        """The checkpoint but for the core's tables. Apply nothing until the last has been taken."""
-        yield row_keys.HEAD, self._head_row()
+        """Yield every row outside the core's tables. Nothing may be applied until the last one."""
+        yield row_keys.HEAD, self._metadata_row()
         yield from self.core.live_rows()
 
     def dump(self) -> dict[str, str]:
-        return {row_keys.HEAD: self._head_row()} | dict(self.core.rows())
+        return {row_keys.HEAD: self._metadata_row()} | dict(self.core.rows())
 
-    def _head_row(self) -> str:
+    def _metadata_row(self) -> str:
         if self._last_record is not None:
             self.head.last_crc, self._last_record = crc32(self._last_record), None
         return self.head.row()

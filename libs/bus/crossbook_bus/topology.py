@@ -1,4 +1,4 @@
-"""A log's topics, and the shards that read them."""
+"""Describes an exchange's topics and partitions, and the shards that read them."""
 
 from dataclasses import dataclass
 from typing import Final, NamedTuple
@@ -6,8 +6,8 @@ from typing import Final, NamedTuple
 from crossbook_bus.formats import Format
 from crossbook_bus.partitioning import partition_of
 
-# Not inboxes: events for downstream readers, answers and changed rows for gateways, entries for the
-# history, and shards' snapshots.
+# These topics are not shards' inboxes. They carry, in order: events for downstream consumers,
+# replies and changed rows for gateways, entries for the history, snapshots, and the topology.
 EVENTS: Final = "events"
 REPLIES: Final = "replies"
 FEED: Final = "feed"
@@ -20,7 +20,7 @@ MAX_PARTITIONS: Final = 256
 
 
 class Address(NamedTuple):
-    """One partition. A shard is named after its inbox."""
+    """One partition of a topic. A shard is named after the partition that is its inbox."""
 
     topic: str
     partition: int
@@ -37,13 +37,16 @@ class Roles:
     """The kinds of shard, each named after its topic. Their order is a stored format: it decides
     which partition holds a shard's snapshots, its feed and its entries."""
 
-    # One shard each, and one for each partition.
+    # A role in `single` has one shard, and a role in `split` has one for each partition.
     single: tuple[str, ...]
     split: tuple[str, ...]
 
 
 class Void(NamedTuple):
-    """Names a message by its sender's number. With no sender, a whole record by its offset."""
+    """A message that the operator has voided, identified by its sender's sequence number.
+
+    With an empty `sender`, `number` is an inbox offset, and the whole record there is voided.
+    """
 
     shard: str
     sender: str
@@ -52,24 +55,24 @@ class Void(NamedTuple):
 
 @dataclass(frozen=True)
 class Topology:
-    """What the genesis topic says. The first four fields are fixed when the exchange is created."""
+    """The contents of the genesis topic. The first four fields never change."""
 
-    # Random, so that a checkpoint of another exchange is never taken for this one's.
+    # The id is random, so that another exchange's checkpoint is never mistaken for this one's.
     exchange_id: str
     partitions: int
     roles: Roles
-    # The format that a replay starts in, and the one that the exchange has been switched to.
+    # A replay starts in `first_format`, and the exchange has since been switched to `format`.
     first_format: Format
     format: Format
     voided: frozenset[Void] = frozenset()
 
     def shards(self, *roles: str) -> list[Address]:
-        """Every shard of these roles, or of all."""
+        """Return the shards of these roles, or every shard if no role is given."""
         sizes = self._inboxes()
         return [Address(role, index) for role in roles or sizes for index in range(sizes[role])]
 
     def topics(self) -> dict[str, int]:
-        """Each topic's partition count."""
+        """Return each topic's partition count."""
         inboxes, others = self._inboxes(), dict.fromkeys((EVENTS, REPLIES), self.partitions)
         by_shard = dict.fromkeys((SNAPSHOTS, FEED, HISTORY), sum(inboxes.values()))
         return {GENESIS: 1, **inboxes, **others, **by_shard}

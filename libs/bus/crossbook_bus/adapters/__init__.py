@@ -1,1 +1,1 @@
-"""The log and the store: Kafka and Redis in production, SQLite for one process."""
+"""Implementations of the log and the store: Kafka and Redis, or SQLite for a single process."""

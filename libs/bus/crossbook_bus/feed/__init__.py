@@ -1,1 +1,1 @@
-"""What a shard tells gateways after each batch, so that they need not wait for its checkpoint."""
+"""The feed, which carries a shard's changed rows to gateways ahead of its next checkpoint."""

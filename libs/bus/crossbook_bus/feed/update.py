@@ -1,5 +1,8 @@
-"""One batch's changed rows, and the records that carry them: a label, a newline, and a part of a
-JSON object."""
+"""A feed update, and its encoding as log records.
+
+An update is a JSON object of changed rows, split into parts that each fit in a record. A record is
+a JSON label, a newline, and one part.
+"""
 
 from bisect import bisect_left
 from functools import cached_property
@@ -21,24 +24,26 @@ class _Label(NamedTuple):
     exchange_id: str
     after: int
     through: int
-    saved: int
+    checkpoint_offset: int
     crc: int
     parts: int
     part: int
 
 
 class Update:
-    """It takes a shard's rows from inbox offset `after` to `through`, and from no other: a row that
-    came and went in between is not in it."""
+    """The rows that changed between the inbox offsets `after` and `through`.
 
-    def __init__(self, after: int, through: int, saved: int, content: bytes) -> None:
+    It applies only to the state at exactly `after`, because it omits any row that was both created
+    and deleted in between.
+    """
+
+    def __init__(self, after: int, through: int, checkpoint_offset: int, content: bytes) -> None:
         self.after, self.through, self.content = after, through, content
-        # Where the shard's checkpoint stood.
-        self.saved = saved
+        # The shard's checkpoint was at this offset when the update was made.
+        self.checkpoint_offset = checkpoint_offset
 
     @cached_property
     def changes(self) -> Changes:
-        """Decoded only if somebody looks."""
         changes: Changes = orjson.loads(self.content)
         return changes
 
@@ -53,7 +58,8 @@ class Update:
     def records(self, exchange_id: str, format: Format) -> list[bytes]:
         content, size = self.content, MAX_RECORD_BYTES
         starts = range(0, len(content), size)
-        label = (format.version, exchange_id, self.after, self.through, self.saved, crc32(content))
+        offsets = (self.after, self.through, self.checkpoint_offset)
+        label = (format.version, exchange_id, *offsets, crc32(content))
         return [
             b"%b\n%b" % (orjson.dumps((*label, len(starts), part)), content[start : start + size])
             for part, start in enumerate(starts)
@@ -61,8 +67,8 @@ class Update:
 
 
 class Assembler:
-    """Puts one shard's records together. What makes no sense is passed over: the next update then
-    does not follow on, and its reader goes back to a checkpoint."""
+    """Reassembles one shard's updates from their records. An invalid record is skipped: the next
+    update then leaves a gap, which makes its reader reload from a checkpoint."""
 
     def __init__(self, exchange_id: str) -> None:
         self._exchange_id = exchange_id
@@ -83,5 +89,6 @@ class Assembler:
         if len(self._parts) < label.parts:
             return None
         content, self._parts = b"".join(part for _, part in sorted(self._parts.items())), {}
-        sound = crc32(content) == label.crc
-        return Update(label.after, label.through, label.saved, content) if sound else None
+        if crc32(content) != label.crc:
+            return None
+        return Update(label.after, label.through, label.checkpoint_offset, content)

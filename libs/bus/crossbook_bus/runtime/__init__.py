@@ -1,1 +1,1 @@
-"""Drives shards over a log and a store, and reports on them."""
+"""Runs shards over a log and a store, and reports their health and metrics."""

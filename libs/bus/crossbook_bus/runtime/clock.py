@@ -1,4 +1,8 @@
-"""The time that a process puts on its records. No single machine's clock decides it."""
+"""The clocks that timestamp a process's records.
+
+An exchange in one process uses its machine's clock. In a cluster, the processes vote on the time
+through the store, so that one wrong clock does no harm.
+"""
 
 import asyncio
 import secrets
@@ -16,18 +20,18 @@ from crossbook_bus.runtime.ports import ClockRegister
 
 _SECOND = 10**9
 _ROUND_SECONDS = 0.5
-# A machine's own clock is used while it is this near to the agreed time.
+# A machine uses its own clock while that is within this many nanoseconds of the agreed time.
 _TOLERANCE = _SECOND // 10
-_WORTH_A_WARNING_SECONDS = 0.5
-# The time moves once most of these say so: the first rounds after a step have few voters.
+_WARNING_SECONDS = 0.5
+# The offset is the median of this many rounds, since the first after a step have few voters.
 _ROUNDS_KEPT = 5
 _logger = structlog.get_logger()
 
 
 class Clock:
-    """The machine's own, for an exchange in one process. Times are in nanoseconds."""
+    """The machine's own clock, for an exchange in one process. Times are in nanoseconds."""
 
-    # With no second opinion, each record sets its shard's time, so a step back shows at once.
+    # With only one clock, every record sets its shard's time, so a step back applies at once.
     is_sole = True
 
     def __init__(
@@ -40,11 +44,11 @@ class Clock:
         return self._wall()
 
     def steady(self) -> int:
-        """A clock that never steps, and starts anywhere."""
+        """Return the time on a monotonic clock, whose origin is arbitrary."""
         return self._steady()
 
     async def compare(self) -> None:
-        """Must succeed once before the time is first used."""
+        """Synchronize with the other clocks. This must succeed once before `now` is called."""
 
     async def run(self) -> None:
         while not self.is_sole:
@@ -55,18 +59,18 @@ class Clock:
 
 class AgreedClock(Clock):
     """The median of every process's clock and the store's. Between rounds, and while the store is
-    away, it runs on from the last round, whatever happens to this machine's clock."""
+    unreachable, it advances with the monotonic clock and ignores steps of the wall clock."""
 
     is_sole = False
 
     def __init__(
         self,
-        ballot: ClockRegister,
+        register: ClockRegister,
         wall: Callable[[], int] | None = None,
         steady: Callable[[], int] = time.monotonic_ns,
     ) -> None:
         super().__init__(wall, steady)
-        self._ballot = ballot
+        self._register = register
         self._offset = self._wall() - steady()
         self._rounds: deque[int] = deque(maxlen=_ROUNDS_KEPT)
         self._outvoted = False
@@ -75,22 +79,23 @@ class AgreedClock(Clock):
         return self._steady() + self._offset
 
     async def compare(self) -> None:
-        began, own = self._steady(), self._wall()
-        readings = await self._ballot.vote(self.name, own)
-        trip = self._steady() - began
+        started, own = self._steady(), self._wall()
+        readings = await self._register.vote(self.name, own)
+        round_trip = self._steady() - started
+        # Two clocks make no majority, so the time agreed so far gets a vote too.
         if len(readings) < 3 and self._rounds:
-            readings.append(began + self._offset)
+            readings.append(started + self._offset)
         agreed = median_low(readings)
-        # The readings are from some moment of the trip.
-        outvoted = not -_TOLERANCE <= agreed - own <= _TOLERANCE + trip
-        self._rounds.append((agreed - trip // 2 if outvoted else own) - began)
+        # The readings were taken at some point of the round trip.
+        outvoted = not -_TOLERANCE <= agreed - own <= _TOLERANCE + round_trip
+        self._rounds.append((agreed - round_trip // 2 if outvoted else own) - started)
         self._rounds.extend([self._rounds[0]] * (_ROUNDS_KEPT - len(self._rounds)))
         self._offset = median_low(self._rounds)
-        self._report((own - began - self._offset) / _SECOND)
+        self._report((own - started - self._offset) / _SECOND)
 
     def _report(self, seconds_ahead: float) -> None:
         metrics.CLOCK_ERROR.set(seconds_ahead)
-        outvoted = abs(seconds_ahead) > _WORTH_A_WARNING_SECONDS
+        outvoted = abs(seconds_ahead) > _WARNING_SECONDS
         if outvoted and not self._outvoted:
             _logger.warning(
                 "this machine's clock is outvoted", seconds_ahead=round(seconds_ahead, 1)

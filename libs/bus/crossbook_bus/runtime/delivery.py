@@ -1,4 +1,4 @@
-"""Getting records into and out of the log, through outages."""
+"""Publishes records to the log and reads ranges of it, and retries calls through outages."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
@@ -15,82 +15,85 @@ from crossbook_bus.runtime.ports import Log
 from crossbook_bus.topology import FEED, Address
 
 T = TypeVar("T")
-_READ_PATIENCE = 10
+_POLL_SECONDS = 10
 _logger = structlog.get_logger()
 
 
 class Trimmed(Unavailable):
-    """The records were deleted behind a snapshot, so a new attempt must start from later on."""
+    """The records have been trimmed behind a snapshot, so a retry must start at a later offset."""
 
     def __init__(self, address: Address, offset: int) -> None:
         super().__init__(f"{address} no longer holds offset {offset}")
         self.address = address
 
 
-async def persist(attempt: Callable[[], Awaitable[T]], longest_pause: float = 0.5) -> T:
-    """Tries until the servers are back, and says why it is waiting, once for each cause."""
+async def persist(attempt: Callable[[], Awaitable[T]], max_backoff: float = 0.5) -> T:
+    """Call `attempt` until it does not raise Unavailable, and log each distinct cause once."""
+    # The first failure is retried at once, and is not logged.
     try:
         return await attempt()
     except Unavailable:
         pass
     causes: set[str] = set()
 
-    def explain(state: RetryCallState) -> None:
+    def log_cause(state: RetryCallState) -> None:
         cause = str(state.outcome and state.outcome.exception())
         if cause not in causes:
             causes.add(cause)
             _logger.warning("waiting", reason=cause)
 
-    async def again() -> T:
+    # Tenacity awaits only a coroutine function, and `attempt` may be a lambda.
+    async def call() -> T:
         return await attempt()
 
     retrying = AsyncRetrying(
         retry=retry_if_exception_type(Unavailable),
-        wait=wait_exponential(multiplier=0.05, max=longest_pause),
-        before_sleep=explain,
+        wait=wait_exponential(multiplier=0.05, max=max_backoff),
+        before_sleep=log_cause,
         sleep=asyncio.sleep,
     )
-    return await retrying(again)
+    return await retrying(call)
 
 
 async def publish(
     log: Log, *outputs: Sequence[Record], now: Callable[[], int] | None = None
 ) -> None:
-    """Each output is one sender's. A record is sent only after its sender's last one for that
-    partition is in, so a failure can repeat a record, which is dropped, but never leave a gap.
+    """Append each sender's output to the log, in order, and retry through outages.
 
-    After a failure, records are stamped anew from `now`: their readers must see that they are late.
+    A batch holds at most one record for each sender and partition, and is sent only after the
+    previous batch is acknowledged. So a failure can duplicate a record, but never leave a gap. A
+    retried record gets a new time from `now`, so that its reader can see that it is late.
     """
     delayed = False
 
-    async def append(wave: list[Record]) -> None:
+    async def append(batch: list[Record]) -> None:
         nonlocal delayed
         if delayed and now is not None:
-            wave[:] = [
+            batch[:] = [
                 (to, record if to.topic == FEED else restamped(record, now()))
-                for to, record in wave
+                for to, record in batch
             ]
         try:
-            await log.append(list(wave))
+            await log.append(list(batch))
         except Unavailable as error:
             delayed = True
-            wave[:] = [record for record in wave if record[0] not in error.written]
+            batch[:] = [record for record in batch if record[0] not in error.written]
             raise
 
-    waves: list[list[Record]] = []
+    batches: list[list[Record]] = []
     for records in outputs:
-        earlier: dict[Address, int] = {}
+        last_index: dict[Address, int] = {}
         for record in records:
-            turn = earlier[record[0]] = earlier.get(record[0], -1) + 1
-            if turn == len(waves):
-                waves.append([])
-            waves[turn].append(record)
-    for wave in waves:
-        await persist(partial(append, wave))
+            index = last_index[record[0]] = last_index.get(record[0], -1) + 1
+            if index == len(batches):
+                batches.append([])
+            batches[index].append(record)
+    for batch in batches:
+        await persist(partial(append, batch))
 
 
 async def read_range(log: Log, address: Address, start: int, end: int) -> list[tuple[int, bytes]]:
-    """The records from `start` up to `end`, with their offsets."""
+    """Return the records from `start` up to but excluding `end`, each with its offset."""
     return (await read_ranges(log, {address: (start, end)}))[address]
 
 
@@ -113,9 +116,9 @@ async def each_record(
         reader.follow(address, ranges[address][0])
     try:
         while ends:
-            entries = await reader.poll(_READ_PATIENCE)
+            entries = await reader.poll(_POLL_SECONDS)
             if not entries:
-                raise Unavailable(f"{next(iter(ends))} gave no record for {_READ_PATIENCE} s")
+                raise Unavailable(f"{next(iter(ends))} gave no record for {_POLL_SECONDS} s")
             for address, offset, record in entries:
                 if address not in ends:
                     continue

@@ -1,4 +1,8 @@
-"""The genesis topic: what an exchange was created as, and what its operator has decided since."""
+"""Reads and writes the genesis topic, from which every process learns the topology.
+
+The topic's first record creates the exchange. Later records are the operator's decisions: format
+upgrades, voids, and the start and end of a move into this log.
+"""
 
 import secrets
 from collections.abc import Mapping
@@ -24,20 +28,20 @@ from crossbook_bus.topology import (
 
 
 class Arrival(NamedTuple):
-    """An exchange that is being moved into this log, which then takes its id."""
+    """An exchange that `crossbook migrate` moves into this log. The log takes on its id."""
 
     exchange_id: str
     is_done: bool
 
 
 async def create(log: Log, roles: Roles, partitions: int | None) -> Topology:
-    """Safe to repeat, also after a crash or beside another caller: the first record wins."""
+    """Create the exchange. This is safe to repeat or to run concurrently: the first record wins."""
     await add_topics(log, await begin(log, roles, partitions))
     return await discover(log, roles)
 
 
 async def begin(log: Log, roles: Roles, partitions: int | None) -> Topology:
-    """No service starts until `add_topics`."""
+    """Write the first genesis record if there is none. No service starts until `add_topics`."""
     if GENESIS not in await log.partitions():
         await log.create({GENESIS: 1})
     while not (found := await records(log)):
@@ -60,9 +64,10 @@ async def add_topics(log: Log, topology: Topology) -> None:
 
 
 async def discover(log: Log, roles: Roles) -> Topology:
+    """Read the topology, or raise Unavailable if the exchange is not ready to be served."""
     existing = await log.partitions()
     found = await records(log) if GENESIS in existing else []
-    if (arriving := arrival(found)) and not arriving.is_done:
+    if (incoming := arrival(found)) and not incoming.is_done:
         raise Unavailable("an exchange is being moved here; let `crossbook migrate` finish")
     topology = _topology(found, roles) if found else None
     if topology is None or not _topics_in_use(topology) <= existing.keys():
@@ -86,7 +91,7 @@ def check_counts(topology: Topology, existing: Mapping[str, int]) -> None:
 
 
 def arrival(found: list[dict[str, Any]]) -> Arrival | None:
-    """Of two that raced, the first."""
+    """Return the exchange that was moved here, if any. If two moves raced, the first wins."""
     claims = [content["arriving"] for content in found if "arriving" in content]
     return Arrival(claims[0], any("arrived" in content for content in found)) if claims else None
 
@@ -98,17 +103,17 @@ async def record_arrival(log: Log, topology: Topology, is_done: bool) -> None:
 
 
 async def upgrade(log: Log, topology: Topology) -> None:
-    """Switches the gateways and each shard to the newest format. Safe to repeat, and to cut off:
-    a shard that is left out switches when it first hears from one that has."""
+    """Switch the gateways and every shard to the newest format. This is safe to repeat or to
+    interrupt, since a shard that is missed switches at its first record in the new format."""
     await add_topics(log, topology)
     if topology.format is not NEWEST:
         await _write(log, NEWEST)
     await log.append([empty_record(shard, Stamp(0, NEWEST)) for shard in topology.shards()])
 
 
-async def record_void(log: Log, format: Format, void: Void, **account: object) -> None:
-    """`account` is for whoever reads the decision later."""
-    await _write(log, format, void=list(void), **account)
+async def record_void(log: Log, format: Format, void: Void, **details: object) -> None:
+    """Record a void. The `details` are stored only for people who read the record later."""
+    await _write(log, format, void=list(void), **details)
 
 
 async def records(log: Log) -> list[dict[str, Any]]:
@@ -129,7 +134,7 @@ async def _write(log: Log, format: Format, **content: object) -> None:
 
 def _topology(found: list[dict[str, Any]], roles: Roles) -> Topology:
     first, moved_in = found[0], arrival(found)
-    # The others with an id are from callers of `create` that lost the race.
+    # Any later record with an id is from a caller of `create` that lost the race.
     decisions = [content for content in found if "exchange_id" not in content]
     return Topology(
         moved_in.exchange_id if moved_in else first["exchange_id"],

@@ -1,4 +1,5 @@
-"""Serves /metrics, /healthz and /readyz from a thread, so that a stuck event loop still shows."""
+"""Tracks a process's health, and serves /metrics, /healthz and /readyz from a thread, so that they
+still answer when the event loop is blocked."""
 
 import asyncio
 import socket
@@ -22,14 +23,15 @@ _logger = structlog.get_logger()
 
 
 class Health:
-    """Unready: cannot serve for now. Stuck: will not recover without a restart."""
+    """What each part of the process has reported. An unready process cannot serve for now, and a
+    stuck one will not recover without a restart."""
 
     def __init__(self, stuck_seconds: float) -> None:
         self.stuck_seconds = stuck_seconds
         self._unready: dict[str, str] = {}
         self._stuck: dict[str, str] = {}
         self._outages: dict[str, Outage | None] = {}
-        self._beat = time.monotonic()
+        self._last_heartbeat = time.monotonic()
 
     def report(self, part: str, unready: str | Unavailable = "", stuck: str = "") -> None:
         self._outages[part] = unready.outage if isinstance(unready, Unavailable) else None
@@ -42,34 +44,34 @@ class Health:
         self._unready[part], self._stuck[part] = unready, stuck
 
     def why_stuck(self) -> str:
-        silence = time.monotonic() - self._beat
+        silence = time.monotonic() - self._last_heartbeat
         if silence > self.stuck_seconds:
-            return f"the event loop has not turned for {silence:.0f} s"
+            return f"the event loop has been blocked for {silence:.0f} s"
         return next(filter(None, list(self._stuck.values())), "")
 
     def why_unready(self) -> str:
         return self.why_stuck() or next(filter(None, list(self._unready.values())), "")
 
-    def suffers(self, outage: Outage) -> bool:
+    def has_outage(self, outage: Outage) -> bool:
         return outage in list(self._outages.values())
 
-    async def beat(self) -> None:
+    async def heartbeat(self) -> None:
         while True:
-            self._beat = time.monotonic()
+            self._last_heartbeat = time.monotonic()
             await asyncio.sleep(min(1, self.stuck_seconds / 4))
 
 
 class StallDetector:
-    """Finds a reader that is alive but has stopped taking the records that wait for it."""
+    """Detects a reader that is alive but has stopped consuming the records that wait for it."""
 
     def __init__(self, stuck_seconds: float) -> None:
         self._stuck_seconds = stuck_seconds
-        # Each position, and when it last moved or had nothing to read.
+        # Each position is kept with the time when it last advanced or had nothing to read.
         self._seen: dict[Address, tuple[int, float]] = {}
         self._stuck: set[Address] = set()
 
     def forget(self) -> None:
-        """An outage is no fault of this process, and a restart would not end it."""
+        """Reset the timers during an outage, which a restart of this process would not end."""
         self._seen, self._stuck = {}, set()
 
     def why_stuck(
@@ -78,7 +80,10 @@ class StallDetector:
         ends: Mapping[Address, int],
         reloaded: Collection[Address] = (),
     ) -> str:
-        """A position that was `reloaded` has moved by another owner's work, not by the reader's."""
+        """Return the reason if a reader is stuck, or else an empty string.
+
+        The position of a shard in `reloaded` shows another owner's progress, not this reader's.
+        """
         now, before = time.monotonic(), self._seen
         self._seen = {}
         self._stuck.intersection_update(ends)
@@ -100,13 +105,13 @@ class StallDetector:
 
 class _QuietHandler(WSGIRequestHandler):
     def log_message(self, format: str, *args: object) -> None:
-        """Probes and scrapes are not news."""
+        """Do not log probes and scrapes."""
 
 
 def serve_http(health: Health, host: str, port: int) -> None:
     metrics.READY.set_function(lambda: not health.why_unready())
     for outage in Outage:
-        metrics.OUTAGE.labels(outage).set_function(partial(health.suffers, outage))
+        metrics.OUTAGE.labels(outage).set_function(partial(health.has_outage, outage))
     scrape = make_wsgi_app()
     checks = {"/healthz": health.why_stuck, "/readyz": health.why_unready}
 
@@ -125,7 +130,7 @@ def serve_http(health: Health, host: str, port: int) -> None:
         address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
 
         def handle_error(self, request: object, client_address: object) -> None:
-            # A probe that gives up resets its connection.
+            # A probe that times out resets its connection, which is no error of this server's.
             if not isinstance(sys.exception(), ConnectionError):
                 _logger.error("probe failed", exc_info=True)
 

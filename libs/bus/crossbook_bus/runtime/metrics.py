@@ -1,4 +1,4 @@
-"""The metrics of any process, and of a runner. No label holds anything that a user chose."""
+"""The metrics that every process or runner exports. No label holds a value that a user chose."""
 
 from prometheus_client import Counter, Gauge, Histogram, disable_created_metrics
 

@@ -1,5 +1,5 @@
-"""The two things that the exchange needs of the world: a log, which is the record, and a store,
-which caches each shard's state. Any call may raise Unavailable, with its outcome unknown."""
+"""The interfaces that adapters implement: a log, which is the source of truth, and a store, which
+caches each shard's state. Any call may raise Unavailable, and its outcome is then unknown."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,14 +11,14 @@ from crossbook_bus.envelope import Record
 from crossbook_bus.topology import Address
 
 Rows = list[tuple[str, str]]
-# The offset of a checkpoint that does not exist.
+# A checkpoint that does not exist has this offset.
 NO_CHECKPOINT = -1
 
 
 class LogEntry(NamedTuple):
     address: Address
     offset: int
-    # None: the partition does not hold this offset, and the reader has stopped following it.
+    # None means that the offset is out of range, and that the reader has dropped the partition.
     record: bytes | None
 
 
@@ -28,36 +28,40 @@ class LogReader(Protocol):
     def drop(self, address: Address) -> None: ...
 
     async def poll(self, seconds: float) -> list[LogEntry]:
-        """The next records of the followed partitions, or none after waiting this long."""
+        """Return the next records of the followed partitions, or none if `seconds` pass first."""
 
     async def close(self) -> None: ...
 
 
 class Log(Protocol):
     async def partitions(self) -> dict[str, int]:
-        """The exchange's topics that exist, with their partition counts."""
+        """Return the partition count of each of the exchange's topics that exists."""
 
     async def create(self, topics: Mapping[str, int]) -> None: ...
 
     async def append(self, records: Sequence[Record]) -> None:
-        """In any order; a failure may leave any of them in. Whatever follows from a record
-        is never durable without it, and no gateway reads a reply that is not durable."""
+        """Append the records in any order. After a failure, any of them may have been written.
+
+        A record's effects are never durable before the record is, and no gateway reads a reply
+        whose cause is not durable.
+        """
 
     async def starts(self, addresses: Sequence[Address]) -> dict[Address, int]: ...
 
     async def ends(self, addresses: Sequence[Address]) -> dict[Address, int]:
-        """The offset that each partition's next record will have: past all that was
-        acknowledged, to anyone, before this call."""
+        """Return each partition's next offset, which is past every record that was acknowledged to
+        any process before this call."""
 
     async def trim(self, address: Address, before: int) -> None: ...
 
     def reader(self) -> LogReader: ...
 
     def is_awaited(self, feed: Address) -> bool:
-        """False only if no reader is waiting for it. When one begins to, every poll ends early."""
+        """Return False only if no reader is waiting on this feed. If one then starts to wait, the
+        other readers' polls return early."""
 
     async def check(self) -> None:
-        """Raises Unavailable while records cannot be written or read, as far as is known."""
+        """Raise Unavailable if it is known that records cannot be written or read."""
 
 
 @dataclass(frozen=True)
@@ -70,18 +74,18 @@ class Scan:
     backwards: bool = False
 
     @staticmethod
-    def of(prefix: str, limit: int, past: str = "", backwards: bool = False) -> "Scan":
-        """The rows under a prefix, starting beyond the key that ends in `past`."""
+    def of(prefix: str, limit: int, cursor: str = "", backwards: bool = False) -> "Scan":
+        """Scan the rows under `prefix`, starting beyond the key `prefix + cursor`."""
         if backwards:
-            return Scan(prefix, prefix + (past or row_keys.LAST), limit, True)
-        return Scan(prefix + past, prefix + row_keys.LAST, limit)
+            return Scan(prefix, prefix + (cursor or row_keys.LAST), limit, True)
+        return Scan(prefix + cursor, prefix + row_keys.LAST, limit)
 
 
 class StoreResult(NamedTuple):
-    """All from one checkpoint."""
+    """The result of a read, all of which comes from the checkpoint at `offset`."""
 
     offset: int
-    # Those of the keys asked for that exist.
+    # A requested key that has no row is left out.
     rows: dict[str, str]
     scans: list[list[tuple[str, str]]]
 
@@ -89,14 +93,14 @@ class StoreResult(NamedTuple):
 class Checkpoint(NamedTuple):
     offset: int
     rows: dict[str, str]
-    # Whether the rows match the checksum kept with them. None if there is none for this offset,
-    # as after a write by a release of format 1.
+    # `intact` says whether the rows match their checksum. It is None if there is no checksum for
+    # this offset, as after a write by a release that predates `Format.has_checksums`.
     intact: bool | None
 
 
 class Store(Protocol):
     async def offsets(self, shards: Sequence[Address]) -> dict[Address, int]:
-        """How far into its inbox each shard's checkpoint reaches."""
+        """Return the inbox offset of each shard's checkpoint."""
 
     async def read(
         self, shard: Address, wanted: Sequence[str], scans: Sequence[Scan]
@@ -105,19 +109,22 @@ class Store(Protocol):
     async def load(self, shard: Address) -> Checkpoint: ...
 
     async def save(self, shard: Address, before: int, offset: int, changes: Changes) -> bool:
-        """Moves the checkpoint from `before` to `offset`, all at once. False, with nothing written,
-        if it stands at neither: at the same offset, every owner has the same state."""
+        """Apply the changes and move the checkpoint from `before` to `offset`, atomically.
+
+        If it is at `offset` already, write nothing and return True, since every owner has the same
+        state there. If it is at any other offset, write nothing and return False.
+        """
 
     async def replace(self, shard: Address, before: int, offset: int, rows: dict[str, str]) -> bool:
-        """As `save`, but `rows` is the whole checkpoint, and gets a new checksum. It is written
-        even if `before` is `offset`."""
+        """Do as `save` does, but replace the whole checkpoint with `rows` and a new checksum. The
+        rows are written even if `before` equals `offset`."""
 
     async def lease(self, replica: str, shards: Sequence[Address]) -> list[Address]:
-        """Renews the replica's lease among those that offer the same shards; returns its share."""
+        """Renew the replica's lease, and return its share of the shards that it offers to run."""
 
     async def resign(self, replica: str, shards: Sequence[Address]) -> None: ...
 
 
 class ClockRegister(Protocol):
     async def vote(self, voter: str, time: int) -> list[int]:
-        """Takes one clock's reading. Returns what each voter's clock says now, and its own."""
+        """Record one clock's reading. Return the time now by each voter's clock and the store's."""

@@ -1,4 +1,4 @@
-"""What every service's process does alike: logs, health, signals, and how it ends."""
+"""The lifecycle that every service's process shares: logging, health, signals and shutdown."""
 
 import asyncio
 import gc
@@ -17,7 +17,8 @@ from crossbook_bus.runtime import metrics
 from crossbook_bus.runtime.health import Health, serve_http
 
 BUILD = "plain" if shard.__file__.endswith(".py") else "compiled"
-# After SIGTERM. All that was answered is in the log, so giving up on a drain loses nothing.
+# A drain after SIGTERM may take this long. Every answered command is in the log, so a drain that is
+# cut short loses nothing.
 _DRAIN_SECONDS = 20
 _DRAIN_SECONDS_WHEN_UNREADY = 3
 _logger = structlog.get_logger()
@@ -42,8 +43,8 @@ class Process:
         self.health.report("process")
 
 
-class _LibraryLogs(logging.Handler):
-    """Gives what asyncio, gRPC and Python's warnings say the same form as every other line."""
+class _LibraryLogHandler(logging.Handler):
+    """Forwards the logs of asyncio, gRPC and Python's warnings to structlog."""
 
     def emit(self, record: logging.LogRecord) -> None:
         report = _logger.error if record.levelno >= logging.ERROR else _logger.warning
@@ -51,7 +52,7 @@ class _LibraryLogs(logging.Handler):
 
 
 def configure_logs(level: str) -> None:
-    """JSON lines, or a readable form on a terminal."""
+    """Log JSON lines to stderr, or readable lines if it is a terminal."""
     terminal = sys.stderr.isatty()
     structlog.configure(
         processors=[
@@ -63,7 +64,7 @@ def configure_logs(level: str) -> None:
         wrapper_class=structlog.make_filtering_bound_logger(level),
         logger_factory=structlog.PrintLoggerFactory(sys.stderr),
     )
-    logging.basicConfig(level=logging.WARNING, handlers=[_LibraryLogs()])
+    logging.basicConfig(level=logging.WARNING, handlers=[_LibraryLogHandler()])
     logging.captureWarnings(True)
     # The adapters report each outage in one line; aiokafka would add one for every connection.
     logging.getLogger("aiokafka").setLevel(logging.CRITICAL + 1)
@@ -72,8 +73,8 @@ def configure_logs(level: str) -> None:
 def run(
     service: str, settings: ProcessSettings, main: Callable[[Process], Coroutine[None, None, None]]
 ) -> int:
-    """Runs `main` until it ends, and returns the exit status."""
-    import uvloop  # noqa: PLC0415 (a trader's install has none)
+    """Run `main` until it ends, and return the exit status."""
+    import uvloop  # noqa: PLC0415 (a client-only install lacks it)
 
     configure_logs(settings.log_level)
     # Orders are many, long-lived and seldom garbage, so the collector should seldom walk them.
@@ -106,20 +107,20 @@ async def _supervise(
     process.health.report("process", unready="starting")
     if settings.metrics_listen is not None:
         serve_http(process.health, *settings.metrics_listen)
-    beat = asyncio.create_task(process.health.beat())
+    heartbeat = asyncio.create_task(process.health.heartbeat())
     work = asyncio.create_task(main(process))
 
     def stop() -> None:
-        patience = _DRAIN_SECONDS_WHEN_UNREADY if process.health.why_unready() else _DRAIN_SECONDS
+        timeout = _DRAIN_SECONDS_WHEN_UNREADY if process.health.why_unready() else _DRAIN_SECONDS
         if process.stopping.is_set() or not process.serving:
-            patience = 0
+            timeout = 0
         process.health.report("process", unready="stopping")
         process.stopping.set()
-        loop.call_later(patience, work.cancel)
+        loop.call_later(timeout, work.cancel)
 
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop)
     await asyncio.wait([work])
-    beat.cancel()
+    heartbeat.cancel()
     if not work.cancelled():
         work.result()

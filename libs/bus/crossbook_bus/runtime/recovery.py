@@ -1,4 +1,4 @@
-"""Brings a shard back: from its checkpoint, or from a snapshot, or from the start of its log."""
+"""Loads a shard from its checkpoint, or else from a snapshot, or else from the start of its log."""
 
 import asyncio
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from zlib import crc32
 
 import orjson
 import structlog
+from tenacity import retry, retry_if_exception_type, stop_after_attempt, wait_fixed
 
 from crossbook_bus import row_keys
 from crossbook_bus.core import MakeCore
@@ -17,25 +18,28 @@ from crossbook_bus.runtime.ports import NO_CHECKPOINT, Checkpoint, Log, Store
 from crossbook_bus.shard import Head, Shard, parse_head
 from crossbook_bus.topology import Address, Topology
 
-# Restored between two turns of the event loop, so that the lease is still renewed.
-_ROWS_AT_A_TIME = 5000
-# What parsing raises when a row is not in the shape that its table has.
+# A restore yields to the event loop after this many rows, so that the lease is still renewed.
+_ROWS_PER_YIELD = 5000
+# Parsing raises one of these if a row does not have its table's shape.
 _MALFORMED = (ValueError, TypeError, LookupError, AttributeError)
-_ASKS, _SECONDS_BETWEEN_ASKS = 4, 0.5
 _logger = structlog.get_logger()
+
+
+class _LogTooShort(Fault):
+    """A partition ends before an offset that it is known to have reached."""
 
 
 class Recovered(NamedTuple):
     shard: Shard
-    # The store's offset, and the rough size of the state.
-    saved: int
-    state_bytes: int
+    saved_offset: int
+    estimated_bytes: int
 
 
 async def recover(
     log: Log, store: Store, topology: Topology, address: Address, make_core: MakeCore
 ) -> Recovered:
-    # In this order, a live owner's progress cannot make a sound log look short or trimmed.
+    # Read the start first, the checkpoint next and the end last, so that a live owner's progress
+    # cannot make a healthy log look trimmed or too short.
     start = (await log.starts([address]))[address]
     saved, rows, intact = checkpoint = await load_checkpoint(store, address)
     damaged = not is_sound(checkpoint, address, topology)
@@ -66,13 +70,13 @@ async def recover(
 
 
 def is_sound(checkpoint: Checkpoint, address: Address, topology: Topology) -> bool:
-    """Whether a shard may start from it. A wrong row would reach the log, in messages and in
-    snapshots. A checkpoint in a format with no checksums is taken on trust."""
+    """Return whether a shard may start from this checkpoint. A wrong row would spread to the log,
+    through messages and snapshots. A checkpoint in a format with no checksums is trusted."""
     if checkpoint.offset == NO_CHECKPOINT and not checkpoint.rows:
         return True
     try:
         if checkpoint.intact is False:
-            # A newer release may seal its rows in another way, and they must be left alone.
+            # A newer release may compute checksums differently, so raise and leave its rows alone.
             version = orjson.loads(checkpoint.rows[row_keys.HEAD])["format"]
             format_of(f"the checkpoint of {address}", version)
             return False
@@ -86,7 +90,8 @@ def is_sound(checkpoint: Checkpoint, address: Address, topology: Topology) -> bo
 async def newest_base(
     log: Log, topology: Topology, address: Address, start: int, unusable: Checkpoint
 ) -> tuple[int, dict[str, str]]:
-    """What the log alone gives to start from: a snapshot, or nothing before its first record."""
+    """Return the offset and rows from which the log alone can rebuild the shard: those of its
+    newest snapshot, or the empty state if the log has never been trimmed."""
     found = await snapshots.verified(log, topology, address)
     if found and found[-1].offset >= start:
         await require_log(log, address, found[-1].offset, "snapshot")
@@ -94,25 +99,32 @@ async def newest_base(
     if start == 0:
         return NO_CHECKPOINT, {}
     if unusable.offset >= start:
-        reach = "the checkpoint is damaged"
+        problem = "the checkpoint is damaged"
     elif unusable.offset == NO_CHECKPOINT:
-        reach = "there is no checkpoint"
+        problem = "there is no checkpoint"
     else:
-        reach = f"the checkpoint is at {unusable.offset}"
+        problem = f"the checkpoint is at {unusable.offset}"
     raise Fault(
-        f"the log of {address} starts at offset {start}, {reach}, and no verified snapshot "
+        f"the log of {address} starts at offset {start}, {problem}, and no verified snapshot "
         "covers the gap; restore the log or the store from a backup"
     )
 
 
+@retry(
+    retry=retry_if_exception_type(_LogTooShort),
+    stop=stop_after_attempt(4),
+    wait=wait_fixed(0.5),
+    reraise=True,
+)
 async def require_log(log: Log, address: Address, offset: int, what: str) -> int:
-    """The log's end, which must reach `offset`. One short answer is no proof that records are lost:
-    the advice that follows would have an operator throw a sound log away."""
-    for asked in range(_ASKS):
-        await asyncio.sleep(asked and _SECONDS_BETWEEN_ASKS)
-        if (end := (await log.ends([address]))[address]) >= offset:
-            return end
-    raise Fault(
+    """Return the partition's end, or raise a Fault if that is before `offset`.
+
+    A broker can give one stale answer, so the check is retried. A false alarm would tell the
+    operator to discard a healthy log.
+    """
+    if (end := (await log.ends([address]))[address]) >= offset:
+        return end
+    raise _LogTooShort(
         f"the log of {address} ends at offset {end}, before its {what} at {offset}: "
         "records that were answered are missing; restore the log"
     )
@@ -122,7 +134,7 @@ async def load_checkpoint(store: Store, address: Address) -> Checkpoint:
     try:
         return await store.load(address)
     except ValueError as error:
-        raise _damaged(address, "its offset or its text", error) from None
+        raise _damage_fault(address, "its offset or its text", error) from None
 
 
 async def restore(
@@ -131,37 +143,37 @@ async def restore(
     core = make_core(topology, address.partition)
     if not rows:
         return Shard(address, core)
-    shard = Shard(address, core, _head_of(rows, address, topology))
+    shard = Shard(address, core, _metadata_of(rows, address, topology))
     for count, key in enumerate(sorted(rows), 1):
         if key != row_keys.HEAD:
             try:
                 core.restore(key, rows[key])
             except _MALFORMED as error:
-                raise _damaged(address, _shown(key), error) from None
-        if count % _ROWS_AT_A_TIME == 0:
+                raise _damage_fault(address, _printable(key), error) from None
+        if count % _ROWS_PER_YIELD == 0:
             await asyncio.sleep(0)
     try:
         core.restored()
     except _MALFORMED as error:
-        raise _damaged(address, "a row that `crossbook audit` can name", error) from None
+        raise _damage_fault(address, "a row that `crossbook audit` can name", error) from None
     return shard
 
 
-def _head_of(rows: dict[str, str], address: Address, topology: Topology) -> Head:
+def _metadata_of(rows: dict[str, str], address: Address, topology: Topology) -> Head:
     try:
         return parse_head(rows[row_keys.HEAD], address, topology)
     except _MALFORMED as error:
         cause = error if row_keys.HEAD in rows else "it is missing"
-        raise _damaged(address, "its head row", cause) from None
+        raise _damage_fault(address, "its metadata row", cause) from None
 
 
-def _damaged(address: Address, where: str, cause: object) -> Fault:
+def _damage_fault(address: Address, where: str, cause: object) -> Fault:
     return Fault(
-        f"the checkpoint of {address} is damaged at {where} ({_shown(str(cause))}); "
+        f"the checkpoint of {address} is damaged at {where} ({_printable(str(cause))}); "
         "delete the checkpoint to have it rebuilt from the log"
     )
 
 
-def _shown(text: str) -> str:
-    """A damaged row can hold anything, and goes to a terminal."""
+def _printable(text: str) -> str:
+    """Shorten and escape text for a terminal, since a damaged row can hold anything."""
     return ascii(text[:200])

@@ -1,4 +1,8 @@
-"""Drives a replica's shards: read, apply, publish; checkpoints follow behind."""
+"""Runs the shards that one replica owns.
+
+One loop reads every inbox, applies the records and publishes the output. Another renews the lease.
+Each leased shard also has a task that loads it and then writes its checkpoints.
+"""
 
 import asyncio
 import time
@@ -23,10 +27,10 @@ from crossbook_bus.topology import Address, Topology
 
 LEASE_RENEWAL_SECONDS = 0.5
 _POLL_SECONDS = 0.25
-_TELL_TIME_SECONDS = 1
-# How far a shard's time may be from the clock's, in nanoseconds, before its owner corrects it.
-_MOST_BEHIND = 5 * 10**8
-_MOST_AHEAD = 10**9
+_CLOCK_RECORD_SECONDS = 1
+# A shard's owner corrects its time once that is this many nanoseconds from the clock's.
+_MAX_BEHIND_NS = 5 * 10**8
+_MAX_AHEAD_NS = 10**9
 _logger = structlog.get_logger()
 
 
@@ -38,20 +42,20 @@ class Runner:
         store: Store,
         topology: Topology,
         cores: Mapping[str, MakeCore],
-        cadence: CheckpointSettings,
+        settings: CheckpointSettings,
         clock: Clock,
     ) -> None:
         self.log, self.store, self.topology, self.clock = log, store, topology, clock
-        # The shards that are loaded, and those that this replica's lease covers.
+        # Each loaded shard has a checkpointer. `leased` is None until the store first answers.
         self.checkpointers: dict[Address, Checkpointer] = {}
         self.leased: list[Address] | None = None
-        # Set from outside while the runner is stuck or cut off, so that another replica takes over.
+        # The watchdog sets this while the runner is stuck or cut off, so that another takes over.
         self.withhold_lease = False
-        self._replica, self._cores, self._cadence = replica, cores, cadence
+        self._replica, self._cores, self._settings = replica, cores, settings
         self._offered = topology.shards(*cores)
-        self._owners: dict[Address, asyncio.Task[None]] = {}
+        self._tasks: dict[Address, asyncio.Task[None]] = {}
         self._reader = log.reader()
-        self._feeder = FeedScheduler(log)
+        self._feed_scheduler = FeedScheduler(log)
         self._published = asyncio.Event()
         self._published.set()
         self._stop = asyncio.Event()
@@ -61,46 +65,46 @@ class Runner:
         return None if checkpointer is None else checkpointer.shard
 
     def stamp_for(self, shard: Shard) -> Stamp:
-        """For a record from a shard's owner, which alone may set its time back."""
+        """Return the header for a record from the shard's owner, which alone may set time back."""
         now = self.clock.now()
         return Stamp(
-            now, shard.core.format, self.clock.is_sole or shard.head.now - now > _MOST_AHEAD
+            now, shard.core.format, self.clock.is_sole or shard.head.now - now > _MAX_AHEAD_NS
         )
 
     async def tell_time(self) -> None:
-        """Keeps an idle shard's time current, so that it can tell a record that comes late."""
+        """Keep each idle shard's time current, so that it can recognize a late record."""
         while not self.clock.is_sole:
-            await asyncio.sleep(_TELL_TIME_SECONDS)
+            await asyncio.sleep(_CLOCK_RECORD_SECONDS)
             now = self.clock.now()
-            notes = [
+            records = [
                 empty_record(shard.address, self.stamp_for(shard))
                 for shard in (checkpointer.shard for checkpointer in self.checkpointers.values())
                 if shard.core.format.has_clock_records
-                and not -_MOST_BEHIND <= shard.head.now - now <= _MOST_AHEAD
+                and not -_MAX_BEHIND_NS <= shard.head.now - now <= _MAX_AHEAD_NS
             ]
-            if notes:
+            if records:
                 with suppress(Unavailable):
-                    await self.log.append(notes)
+                    await self.log.append(records)
 
     def stop(self) -> None:
-        """`run` returns once every shard has a last checkpoint."""
+        """Make `run` return once every shard has written a last checkpoint."""
         self._stop.set()
 
     async def run(self) -> None:
         try:
             async with asyncio.TaskGroup() as group:
-                pump = group.create_task(self._pump())
-                await self._hold_lease(group)
+                consumer = group.create_task(self._consume())
+                await self._renew_lease(group)
                 self._assign([], group)
-                if self._owners:
-                    await asyncio.wait(self._owners.values())
-                pump.cancel()
+                if self._tasks:
+                    await asyncio.wait(self._tasks.values())
+                consumer.cancel()
             with suppress(Unavailable):
                 await self.store.resign(self._replica, self._offered)
         finally:
             await self._reader.close()
 
-    async def _hold_lease(self, group: asyncio.TaskGroup) -> None:
+    async def _renew_lease(self, group: asyncio.TaskGroup) -> None:
         while not self._stop.is_set():
             if not self.withhold_lease:
                 with suppress(Unavailable):
@@ -110,61 +114,64 @@ class Runner:
                     await self._stop.wait()
 
     def _assign(self, leased: list[Address], group: asyncio.TaskGroup) -> None:
+        """Start a task for each newly leased shard, and stop the task of each that was lost."""
         if leased != self.leased:
             _logger.info("owning", shards=" ".join(map(str, leased)) or "none")
         self.leased = leased
-        self._owners = {address: task for address, task in self._owners.items() if not task.done()}
-        for address, owner in self._owners.items():
+        self._tasks = {address: task for address, task in self._tasks.items() if not task.done()}
+        for address, task in self._tasks.items():
             if address in leased:
                 continue
             if address in self.checkpointers:
-                self.checkpointers[address].end()
+                self.checkpointers[address].stop()
             else:
-                owner.cancel()
+                task.cancel()
         for address in leased:
-            if address not in self._owners:
-                self._owners[address] = group.create_task(self._own(address))
+            if address not in self._tasks:
+                self._tasks[address] = group.create_task(self._run_shard(address))
 
-    async def _own(self, address: Address) -> None:
+    async def _run_shard(self, address: Address) -> None:
         make_core = self._cores[address.topic]
         while address in (self.leased or ()):
             recovered = await persist(
                 lambda: recover(self.log, self.store, self.topology, address, make_core)
             )
             checkpointer = Checkpointer(
-                self.log, self.store, self._reader, self._cadence, recovered
+                self.log, self.store, self._reader, self._settings, recovered
             )
             self.checkpointers[address] = checkpointer
             self._reader.follow(address, checkpointer.shard.head.offset)
             try:
-                # What a checkpoint covers must have been sent, or a restart would never send it.
+                # A checkpoint must wait until its output is published, since a restart from it
+                # would never send that output.
                 if await checkpointer.serve(self._published.wait):
                     return
             finally:
                 del self.checkpointers[address]
-                self._feeder.forget(checkpointer)
+                self._feed_scheduler.remove(checkpointer)
                 self._reader.drop(address)
             position = checkpointer.shard.head.offset
             await persist(partial(require_log, self.log, address, position, "owner's position"))
             metrics.RELOADS.labels(*address).inc()
             _logger.warning("reloading: the store or the log moved under it", shard=str(address))
 
-    async def _pump(self) -> None:
+    async def _consume(self) -> None:
         while True:
-            seconds = self._feeder.patience or _POLL_SECONDS
+            seconds = self._feed_scheduler.timeout or _POLL_SECONDS
             entries = await persist(partial(self._reader.poll, seconds))
-            outputs = (self._apply(entries) if entries else []) + self._feeder.take()
+            outputs = (self._apply(entries) if entries else []) + self._feed_scheduler.take()
             if any(outputs):
                 self._published.clear()
                 await publish(self.log, *outputs, now=self.clock.now)
                 self._published.set()
 
     def _apply(self, entries: list[LogEntry]) -> list[list[Record]]:
-        began = time.perf_counter()
-        touched: dict[Address, Checkpointer] = {}
+        started = time.perf_counter()
+        changed: dict[Address, Checkpointer] = {}
         for address, offset, record in entries:
             checkpointer = self.checkpointers.get(address)
-            # Read for an earlier tenure, from another position, or to be read again after a pause.
+            # Skip a record that was fetched before the shard was dropped or reloaded. A paused
+            # shard's records are fetched again when it resumes.
             if (
                 checkpointer is None
                 or checkpointer.paused
@@ -172,24 +179,24 @@ class Runner:
             ):
                 continue
             if record is None or offset > checkpointer.shard.head.offset:
-                checkpointer.lose()
+                checkpointer.invalidate()
                 continue
-            touched[address] = checkpointer
+            changed[address] = checkpointer
             try:
                 if checkpointer.shard.apply(record):
-                    checkpointer.want_checkpoint()
+                    checkpointer.request_checkpoint()
             except Exception as error:
-                # The shard is half-changed, and must never reach a checkpoint.
+                # The shard is partly updated, and that state must never reach a checkpoint.
                 for other in self.checkpointers.values():
-                    other.lose()
+                    other.invalidate()
                 if isinstance(error, Fault):
                     raise Fault(f"{address} stopped at offset {offset}: {error}") from None
                 raise RuntimeError(f"{address} stopped at offset {offset}: {error!r}") from error
         now = self.clock.now()
         outputs = [
             checkpointer.shard.take_output(now, self.clock.is_sole)
-            for checkpointer in touched.values()
+            for checkpointer in changed.values()
         ]
-        self._feeder.note(touched.values())
-        metrics.BATCH_SECONDS.observe(time.perf_counter() - began)
+        self._feed_scheduler.mark_changed(changed.values())
+        metrics.BATCH_SECONDS.observe(time.perf_counter() - started)
         return outputs

@@ -1,4 +1,4 @@
-"""Runs a replica of one or more roles until its process is told to stop."""
+"""Runs a replica of one or more roles, with its background tasks, until it is asked to stop."""
 
 import asyncio
 import secrets
@@ -19,8 +19,8 @@ from crossbook_bus.runtime.runner import Runner
 from crossbook_bus.runtime.watchdog import Watchdog
 from crossbook_bus.topology import Roles, Topology
 
-Companion = Callable[[Runner], Coroutine[None, None, None]]
-# Ends a replica's name in its lease, so that an upgrade can tell those that it would stop.
+BackgroundTask = Callable[[Runner], Coroutine[None, None, None]]
+# A replica's name in its lease has this suffix, so that an upgrade can detect older replicas.
 READS_NEWEST_FORMAT = f"-format-{NEWEST.version}"
 
 
@@ -28,18 +28,19 @@ READS_NEWEST_FORMAT = f"-format-{NEWEST.version}"
 class Service:
     roles: Roles
     cores: Mapping[str, MakeCore]
-    # What each of the cores' `figures` means, for its metric.
-    figures: Mapping[str, str]
-    # Tasks that run beside the shards, such as the block clock.
-    companions: Sequence[Companion] = field(default=())
+    # Each metric that the cores report has its help text here.
+    metric_help: Mapping[str, str]
+    # These tasks run beside the shards. The block clock is one.
+    companions: Sequence[BackgroundTask] = field(default=())
 
     def __or__(self, other: "Service") -> "Service":
-        cores, figures = {**self.cores, **other.cores}, {**self.figures, **other.figures}
-        return Service(self.roles, cores, figures, [*self.companions, *other.companions])
+        cores = {**self.cores, **other.cores}
+        metric_help = {**self.metric_help, **other.metric_help}
+        return Service(self.roles, cores, metric_help, [*self.companions, *other.companions])
 
 
 async def await_exchange(process: Process, log: Log, clock: Clock, roles: Roles) -> Topology:
-    """Waits for the log and the time, with the reason in the health check meanwhile."""
+    """Wait until the exchange exists and the clock is synchronized, and report what is missing."""
     while True:
         try:
             topology = await genesis.discover(log, roles)
@@ -56,24 +57,24 @@ async def run_shards(
     log: Log,
     store: Store,
     clock: Clock,
-    cadence: CheckpointSettings,
+    settings: CheckpointSettings,
     until: asyncio.Event,
 ) -> None:
     topology = await await_exchange(process, log, clock, service.roles)
     replica = secrets.token_hex(8) + READS_NEWEST_FORMAT
-    runner = Runner(replica, log, store, topology, service.cores, cadence, clock)
-    watchdog = Watchdog(runner, process.health, cadence.checkpoint_seconds, service.figures)
+    runner = Runner(replica, log, store, topology, service.cores, settings, clock)
+    watchdog = Watchdog(runner, process.health, settings.checkpoint_seconds, service.metric_help)
     process.health.report("runner", unready="starting")
     process.mark_serving()
     REGISTRY.register(watchdog)
     try:
         async with asyncio.TaskGroup() as group:
             group.create_task(runner.run())
-            beside = [group.create_task(companion(runner)) for companion in service.companions]
-            beside += map(group.create_task, (watchdog.run(), clock.run(), runner.tell_time()))
+            background = [group.create_task(start(runner)) for start in service.companions]
+            background += map(group.create_task, (watchdog.run(), clock.run(), runner.tell_time()))
             await until.wait()
             runner.stop()
-            for task in beside:
+            for task in background:
                 task.cancel()
     finally:
         REGISTRY.unregister(watchdog)

@@ -1,4 +1,4 @@
-"""Turns a shard's state into a snapshot's bytes, a slice at a time, while trading goes on."""
+"""Encodes and compresses a snapshot in small slices, so that trading continues meanwhile."""
 
 import asyncio
 import zlib
@@ -8,49 +8,48 @@ from itertools import islice
 
 import orjson
 
-# Compressed in a millisecond or two.
 SLICE_BYTES = 64 * 1024
-# For a slice of each snapshot that the process is packing: together, about an eighth of the loop.
-REST_SECONDS = 0.01
-# A busy loop makes a rest longer than was asked. So many slices in a row may make up for that.
-_MOST_SLICES = 16
-_under_way: set[object] = set()
+# The pause after a slice is this long for each snapshot that the process is compressing.
+PAUSE_SECONDS = 0.01
+# A busy event loop lengthens a pause. Up to this many slices in a row may make up for that.
+_MAX_SLICES = 16
+_active_compressors: set[object] = set()
 
 
-def pieces_of(
+def join_chunks(
     objects: deque[bytes], rows: Iterator[tuple[str, str]], slice_rows: int
 ) -> Iterator[bytes]:
-    """One JSON object, from several that are not empty and from more keys and rows."""
-    opening = b"{"
+    """Yield the chunks of one JSON object that joins `objects`, none of them empty, and `rows`."""
+    separator = b"{"
     while objects:
-        yield opening + objects.popleft()[1:-1]
-        opening = b","
-    while some := dict(islice(rows, slice_rows)):
-        yield opening + orjson.dumps(some)[1:-1]
-        opening = b","
+        yield separator + objects.popleft()[1:-1]
+        separator = b","
+    while batch := dict(islice(rows, slice_rows)):
+        yield separator + orjson.dumps(batch)[1:-1]
+        separator = b","
     yield b"}"
 
 
-async def pack(pieces: Iterable[bytes], rest: float) -> tuple[bytearray, int]:
-    """With their size before."""
-    packer, packed, size, rest_at = zlib.compressobj(1), bytearray(), 0, SLICE_BYTES
-    _under_way.add(packer)
+async def compress(chunks: Iterable[bytes], pause: float) -> tuple[bytearray, int]:
+    """Return the compressed bytes, and their size before compression."""
+    compressor, compressed, size, pause_at = zlib.compressobj(1), bytearray(), 0, SLICE_BYTES
+    _active_compressors.add(compressor)
     try:
-        for piece in pieces:
-            for at in range(0, len(piece), SLICE_BYTES):
-                some = piece[at : at + SLICE_BYTES]
-                packed += packer.compress(some)
-                size += len(some)
-                if size >= rest_at:
-                    rest_at += int(SLICE_BYTES * await _rested(rest * len(_under_way)))
+        for chunk in chunks:
+            for at in range(0, len(chunk), SLICE_BYTES):
+                data = chunk[at : at + SLICE_BYTES]
+                compressed += compressor.compress(data)
+                size += len(data)
+                if size >= pause_at:
+                    pause_at += int(SLICE_BYTES * await _pause(pause * len(_active_compressors)))
     finally:
-        _under_way.remove(packer)
-    return packed + packer.flush(), size
+        _active_compressors.remove(compressor)
+    return compressed + compressor.flush(), size
 
 
-async def _rested(seconds: float) -> float:
-    """Gives the slices that the rest has earned."""
+async def _pause(seconds: float) -> float:
+    """Sleep, and return how many slices may be compressed before the next pause."""
     now = asyncio.get_running_loop().time
-    began = now()
+    started = now()
     await asyncio.sleep(seconds)
-    return min(max((now() - began) / seconds, 1), _MOST_SLICES) if seconds else 1
+    return min(max((now() - started) / seconds, 1), _MAX_SLICES) if seconds else 1

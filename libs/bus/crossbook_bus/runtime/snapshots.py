@@ -1,9 +1,9 @@
-"""Whole checkpoints kept in the log, so that a rebuild is a snapshot plus a tail.
+"""Keeps whole checkpoints in the log, so that a rebuild need replay only the records after one.
 
-A snapshot is its rows as one JSON object, compressed and cut into records. A record is the CRC-32
-of its other bytes in eight hex digits, a line that names the snapshot's offset, its SHA-256 and
-the part, and then that part. The CRC guards the line, on whose word log is deleted. The last part's
-line also has the bytes of inbox that the shard had consumed.
+A snapshot is a shard's rows as one JSON object, compressed and split into parts. Each part's record
+holds a CRC-32 of the rest of the record in eight hex digits, a JSON label, a newline, and the part.
+The label has the snapshot's offset, its SHA-256 and the part's number, and the last one also has
+the inbox bytes consumed. The CRC protects the label, which decides how much log is trimmed.
 """
 
 import asyncio
@@ -25,13 +25,13 @@ from crossbook_bus.runtime.ports import Log
 from crossbook_bus.topology import Address, Topology
 
 _CRC_DIGITS = 8
-_HELD_AT_ONCE = 4
-_SECONDS_BETWEEN_TRIMS = 10
+_MAX_IN_MEMORY = 4
+_MAX_TRIM_BACKOFF_SECONDS = 10
 _logger = structlog.get_logger()
 
 
 class SnapshotPosition(NamedTuple):
-    """Of a shard's head, when its state was copied."""
+    """The shard's format and inbox position at the moment when its state was copied."""
 
     format: int
     offset: int
@@ -40,18 +40,18 @@ class SnapshotPosition(NamedTuple):
 
 @dataclass
 class Snapshot:
-    # In the shard's inbox, and of its first record in the snapshot topic.
+    # `offset` is in the shard's inbox, and `first_record` is an offset in the snapshot topic.
     offset: int
-    position: int
-    digest: str
+    first_record: int
+    sha256_hex: str
     parts: dict[int, bytes] = field(default_factory=dict)
 
-    async def is_whole(self) -> bool:
+    async def is_intact(self) -> bool:
         found = sha256()
         for _, part in sorted(self.parts.items()):
             found.update(part)
             await asyncio.sleep(0)
-        return found.hexdigest() == self.digest
+        return found.hexdigest() == self.sha256_hex
 
     def content(self) -> bytes:
         return b"".join(part for _, part in sorted(self.parts.items()))
@@ -62,106 +62,109 @@ class Snapshot:
 
 
 async def verified(log: Log, topology: Topology, shard: Address, since: int = 0) -> list[Snapshot]:
-    """The shard's newest snapshots that are whole and match their digest, oldest first. A topic
-    that Kafka will not trim holds any number, so only a few are kept in memory."""
+    """Return the shard's newest snapshots that are complete and match their hash, oldest first.
+
+    A topic that Kafka refuses to trim can hold any number, so only a few are kept in memory.
+    """
     address = topology.snapshots(shard)
     start, end = (await log.starts([address]))[address], (await log.ends([address]))[address]
     found: dict[tuple[int, str], Snapshot] = {}
     async for _, position, record in each_record(log, {address: (max(start, since), end)}):
-        if (opened := _open(record)) is None:
+        if (parsed := _parse_record(record)) is None:
             _logger.warning("snapshot record damaged", shard=str(shard), position=position)
             continue
-        label, part = opened
+        label, part = parsed
         format_of(f"a snapshot of {shard}", label["format"])
         name = (label["offset"], label["sha256"])
-        if name not in found and len(found) >= _HELD_AT_ONCE:
-            whole = await _whole(found.values())
-            oldest = whole[-2].offset if len(whole) > 1 else 0
+        if name not in found and len(found) >= _MAX_IN_MEMORY:
+            intact = await _intact(found.values())
+            oldest = intact[-2].offset if len(intact) > 1 else 0
             found = {key: one for key, one in found.items() if one.offset >= oldest}
         found.setdefault(name, Snapshot(name[0], position, name[1])).parts[label["part"]] = part
-    return await _whole(found.values())
+    return await _intact(found.values())
 
 
-async def _whole(found: Iterable[Snapshot]) -> list[Snapshot]:
-    return sorted([one for one in found if await one.is_whole()], key=lambda one: one.offset)
+async def _intact(found: Iterable[Snapshot]) -> list[Snapshot]:
+    return sorted([one for one in found if await one.is_intact()], key=lambda one: one.offset)
 
 
 class SnapshotManager:
-    """Writes a shard's snapshots and reads them back. Then deletes the log that came before the
-    second newest, so that there are always two ways to rebuild."""
+    """Writes a shard's snapshots and verifies them. It then trims the log up to the second newest,
+    so that there are always two snapshots to rebuild from."""
 
     def __init__(self, log: Log, topology: Topology, shard: Address) -> None:
         self._log, self._topology, self._shard = log, topology, shard
         self._now = asyncio.get_running_loop().time
         self.count = 0
-        # Where the inbox and the snapshots may start.
-        self._starts = (0, 0)
-        # When each snapshot was begun that is being written, or has yet to be trimmed behind.
-        self._owed: list[float] = []
+        # The inbox and the snapshot partition may be trimmed up to these offsets.
+        self._trim_offsets = (0, 0)
+        # Each snapshot whose write or trim is unfinished has its start time here.
+        self._unfinished: list[float] = []
         self._untrimmed = 0
         self._added = asyncio.Event()
 
     def overdue_seconds(self) -> float:
-        return self._now() - self._owed[0] if self._owed else 0
+        return self._now() - self._unfinished[0] if self._unfinished else 0
 
     async def last_consumed(self) -> int:
-        """The `consumed` of the snapshot that was last written; 0 if that was cut off."""
+        """Return the `consumed` of the snapshot that was last written, or 0 if it is incomplete."""
         log, address = self._log, self._topology.snapshots(self._shard)
         start, end = (await log.starts([address]))[address], (await log.ends([address]))[address]
         for _, record in await read_range(log, address, max(start, end - 1), end):
-            if (opened := _open(record)) is not None:
-                return int(opened[0].get("consumed", 0))
+            if (parsed := _parse_record(record)) is not None:
+                return int(parsed[0].get("consumed", 0))
         return 0
 
-    async def add(self, point: SnapshotPosition, pieces: Iterable[bytes]) -> int:
-        """One at a time. Gives their size."""
+    async def add(self, position: SnapshotPosition, chunks: Iterable[bytes]) -> int:
+        """Write and verify a snapshot, and return its uncompressed size. Calls must not overlap."""
         log, topology, shard = self._log, self._topology, self._shard
-        self._owed.append(self._now())
-        size = await write(log, topology, shard, point, pieces, snapshot_encoding.REST_SECONDS)
-        found = await persist(lambda: verified(log, topology, shard, self._starts[1]))
+        self._unfinished.append(self._now())
+        size = await write(log, topology, shard, position, chunks, snapshot_encoding.PAUSE_SECONDS)
+        found = await persist(lambda: verified(log, topology, shard, self._trim_offsets[1]))
         if older := [snapshot.offset for snapshot in found if snapshot.offset < found[-1].offset]:
-            self._starts = older[-1], min(one.position for one in found if one.offset >= older[-1])
+            first_kept = min(one.first_record for one in found if one.offset >= older[-1])
+            self._trim_offsets = older[-1], first_kept
         self.count += 1
         self._untrimmed += 1
         self._added.set()
         return size
 
     async def trim(self) -> None:
-        """Waits for a snapshot to have been added, and goes on until Kafka lets it. More may be
-        added meanwhile."""
+        """Wait for a new snapshot, and then trim the log, retrying for as long as Kafka refuses.
+        More snapshots may be added meanwhile."""
         await self._added.wait()
         self._added.clear()
         covered, self._untrimmed = self._untrimmed, 0
         addresses = (self._shard, self._topology.snapshots(self._shard))
-        for address, start in zip(addresses, self._starts, strict=True):
+        for address, start in zip(addresses, self._trim_offsets, strict=True):
             if start:
-                await persist(partial(self._log.trim, address, start), _SECONDS_BETWEEN_TRIMS)
-        del self._owed[:covered]
+                await persist(partial(self._log.trim, address, start), _MAX_TRIM_BACKOFF_SECONDS)
+        del self._unfinished[:covered]
 
 
 async def write(
     log: Log,
     topology: Topology,
     shard: Address,
-    point: SnapshotPosition,
-    pieces: Iterable[bytes],
-    rest: float = 0,
+    position: SnapshotPosition,
+    chunks: Iterable[bytes],
+    pause: float = 0,
 ) -> int:
-    """The pieces make one JSON object. Gives its size."""
-    packed, size = await snapshot_encoding.pack(pieces, rest)
-    address = topology.snapshots(shard)
-    label = {"format": point.format, "offset": point.offset, "sha256": sha256(packed).hexdigest()}
-    for part, at in enumerate(range(0, len(packed), MAX_RECORD_BYTES)):
-        if at + MAX_RECORD_BYTES >= len(packed):
-            label["consumed"] = point.consumed
-        body = orjson.dumps({**label, "part": part}) + b"\n" + packed[at : at + MAX_RECORD_BYTES]
+    """Write the chunks of one JSON object as a snapshot, and return its uncompressed size."""
+    data, size = await snapshot_encoding.compress(chunks, pause)
+    address, sha256_hex = topology.snapshots(shard), sha256(data).hexdigest()
+    label = {"format": position.format, "offset": position.offset, "sha256": sha256_hex}
+    for part, at in enumerate(range(0, len(data), MAX_RECORD_BYTES)):
+        if at + MAX_RECORD_BYTES >= len(data):
+            label["consumed"] = position.consumed
+        body = orjson.dumps({**label, "part": part}) + b"\n" + data[at : at + MAX_RECORD_BYTES]
         await publish(log, [(address, _crc(body) + body)])
         await asyncio.sleep(0)
     return size
 
 
-def _open(record: bytes) -> tuple[dict[str, Any], bytes] | None:
-    """Its line and its part; None if it is damaged."""
+def _parse_record(record: bytes) -> tuple[dict[str, Any], bytes] | None:
+    """Return the record's label and part, or None if it is damaged."""
     body = record[_CRC_DIGITS:]
     if not body or record[:_CRC_DIGITS] != _crc(body):
         return None

@@ -1,4 +1,4 @@
-"""Watches a runner from outside: its lag, its health and its shards' metrics."""
+"""Polls a runner to report its health, and exports its shards' metrics to Prometheus."""
 
 import asyncio
 from collections import Counter
@@ -31,15 +31,15 @@ class Watchdog(Collector):
         runner: Runner,
         health: Health,
         checkpoint_seconds: float,
-        core_figures: Mapping[str, str],
+        core_metric_help: Mapping[str, str],
     ) -> None:
-        self._help = {**_HELP, **core_figures}
+        self._help = {**_HELP, **core_metric_help}
         self._runner, self._health = runner, health
-        self._checkpoint_patience = checkpoint_seconds + health.stuck_seconds
-        self._figures: dict[Address, dict[str, float]] = {}
-        self._progress = StallDetector(health.stuck_seconds)
-        self._known_tenures: WeakSet[Checkpointer] = WeakSet()
-        # Of every role, so that a role with no replica left is still missed.
+        self._max_checkpoint_age = checkpoint_seconds + health.stuck_seconds
+        self._values: dict[Address, dict[str, float]] = {}
+        self._stall_detector = StallDetector(health.stuck_seconds)
+        self._known_checkpointers: WeakSet[Checkpointer] = WeakSet()
+        # Every role is exported, so that an alert can fire for a role that has no replica left.
         for role, count in Counter(shard.topic for shard in runner.topology.shards()).items():
             SHARDS.labels(role).set(count)
 
@@ -48,18 +48,18 @@ class Watchdog(Collector):
         last_good = loop.time()
         while True:
             try:
-                await self._look()
+                await self._check()
                 last_good = loop.time()
             except Unavailable as error:
-                self._progress.forget()
-                # Another replica may be able to reach the log. If none can, nothing moves.
+                self._stall_detector.forget()
+                # Another replica may be able to reach the log. If none can, no shard moves.
                 cut_off = loop.time() - last_good > self._health.stuck_seconds
                 self._runner.withhold_lease = cut_off and error.outage is not Outage.REDIS
                 self._health.report("runner", unready=error)
-            self._note_figures()
+            self._copy_metrics()
             await asyncio.sleep(0.1 if self._health.why_unready() else 1)
 
-    async def _look(self) -> None:
+    async def _check(self) -> None:
         runner = self._runner
         shards = runner.leased or runner.topology.shards()[:1]
         await runner.store.offsets(shards)
@@ -71,14 +71,14 @@ class Watchdog(Collector):
             if address in ends
         }
         for address, offset in positions.items():
-            self._figures.setdefault(address, {})["shard_lag_records"] = max(
+            self._values.setdefault(address, {})["shard_lag_records"] = max(
                 0, ends[address] - offset
             )
         reloaded = [
-            one for one in positions if runner.checkpointers[one] not in self._known_tenures
+            one for one in positions if runner.checkpointers[one] not in self._known_checkpointers
         ]
-        self._known_tenures = WeakSet(runner.checkpointers.values())
-        stuck = self._progress.why_stuck(positions, ends, reloaded)
+        self._known_checkpointers = WeakSet(runner.checkpointers.values())
+        stuck = self._stall_detector.why_stuck(positions, ends, reloaded)
         runner.withhold_lease = bool(stuck)
         self._health.report("runner", self._why_unready(), stuck)
 
@@ -89,20 +89,20 @@ class Watchdog(Collector):
         for shard in runner.leased:
             if shard not in runner.checkpointers:
                 return f"loading {shard}"
-            # A server that is full, or short of replicas, still answers questions.
-            if now - runner.checkpointers[shard].saved_at > self._checkpoint_patience:
+            # A server that is full, or short of replicas, passes the read-only checks.
+            if now - runner.checkpointers[shard].saved_at > self._max_checkpoint_age:
                 return f"{shard} cannot write its checkpoint; the log says why"
         return ""
 
-    def _note_figures(self) -> None:
-        """Copied here, since scrapes come on another thread."""
+    def _copy_metrics(self) -> None:
+        """Copy the metrics on the event loop, since scrapes run on another thread."""
         now = asyncio.get_running_loop().time()
         for address in self._runner.checkpointers:
-            # From 0, or Prometheus would miss the first reload.
+            # Start the counter at 0, or Prometheus would miss the first reload.
             RELOADS.labels(*address)
-        self._figures = {
+        self._values = {
             address: {
-                **self._figures.get(address, {}),
+                **self._values.get(address, {}),
                 **checkpointer.shard.core.figures(),
                 "checkpoint_age_seconds": now - checkpointer.saved_at,
                 "messages_total": checkpointer.shard.applied,
@@ -117,7 +117,7 @@ class Watchdog(Collector):
         for name, text in self._help.items():
             kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
             family = kind(f"crossbook_{name}", text, labels=SHARD_LABELS)
-            for (role, index), figures in list(self._figures.items()):
-                if name in figures:
-                    family.add_metric([role, str(index)], figures[name])
+            for (role, index), values in list(self._values.items()):
+                if name in values:
+                    family.add_metric([role, str(index)], values[name])
             yield family

@@ -1,8 +1,8 @@
-"""The log in Kafka, on aiokafka's connections and codecs.
+"""Implements the log on Kafka, using only aiokafka's connections and codecs.
 
-Its producer and consumer are not used. They believe whichever broker answers last, wait on a hung
-one with all the others behind it, and retry without saying why. What else they offer is not needed:
-positions come from checkpoints, and readers drop repeated records by their numbers.
+aiokafka's producer and consumer trust whichever broker's metadata arrives last, let one hung broker
+block the others, and retry without reporting why. Their other features are not needed: positions
+come from checkpoints, and readers drop duplicates by sequence number.
 """
 
 from crossbook_bus.adapters.kafka.log import KafkaLog

@@ -1,5 +1,8 @@
-"""Who leads each partition. A broker that is cut off from its controllers goes on naming itself and
-fails no request, so the brokers are asked in turn, and the highest leader epoch is believed."""
+"""Tracks the cluster's metadata, and above all the leader of each partition.
+
+A broker that is cut off from its controllers keeps naming itself as leader, and fails no request.
+So the brokers are polled in rotation, and the metadata with the highest leader epoch wins.
+"""
 
 import asyncio
 import random
@@ -10,47 +13,48 @@ from weakref import WeakSet
 
 from crossbook_bus.adapters.kafka.connections import BrokerConnections
 from crossbook_bus.adapters.kafka.failures import NO_LEADER, UNKNOWN_TOPIC, refused
-from crossbook_bus.adapters.kafka.metadata import Describe, Description, Partition, parse
+from crossbook_bus.adapters.kafka.metadata import ClusterMetadata, Describe, Partition, parse
 from crossbook_bus.adapters.kafka.settings import KafkaSettings
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.topology import Address
 
 T = TypeVar("T")
-# Between two looks, each at the next broker. After a failure they come sooner, and at several.
-_CALM_SECONDS, _HURRIED_SECONDS, _ASKED_IN_A_HURRY = 1, 0.25, 3
-# How long a broker has to answer before the next one is asked as well.
-_HEAD_START_SECONDS = 0.25
-# An epoch that no broker has confirmed for this long is of a topic that has been made anew.
-_EPOCH_MEMORY_SECONDS = 30
+# Each periodic refresh asks the next broker. After a failure, it comes sooner and asks several.
+_REFRESH_SECONDS, _URGENT_REFRESH_SECONDS, _URGENT_REFRESH_BROKERS = 1, 0.25, 3
+# If a broker has not answered within this time, the request also goes to the next one.
+_HEDGE_SECONDS = 0.25
+# If no broker confirms an epoch for this long, a lower one is accepted: the topic was recreated.
+_EPOCH_TTL_SECONDS = 30
 
 
-class Cluster:
+class ClusterClient:
     def __init__(self, settings: KafkaSettings) -> None:
         self.settings, self._options = settings, settings.connection()
         self.seeds = list(dict.fromkeys(settings.servers.split(",")))
         self.brokers: list[str] = []
-        # By the topic's full name.
+        # The keys are full topic names, with the namespace.
         self.topics: dict[str, list[Partition]] = {}
-        # The brokers that failed their last look, and why.
-        self.silent: dict[str, Unavailable] = {}
+        # A broker is listed here, with its error, while its last control request has failed.
+        self.failed_brokers: dict[str, Unavailable] = {}
         self._errors: dict[str, int] = {}
-        self._confirmed: dict[str, float] = {}
-        self._lines = WeakSet[BrokerConnections]()
-        self.quick = self.line()
-        # For each broker: the look that has yet to be sent, with its topics, and whose turn it is.
-        self._next_looks: dict[str, tuple[asyncio.Task[bool], set[str]]] = {}
-        self._turns: dict[str, asyncio.Lock] = {}
-        self._hurry = asyncio.Event()
-        self._watch: asyncio.Task[None] | None = None
+        self._confirmed_at: dict[str, float] = {}
+        self._connection_sets = WeakSet[BrokerConnections]()
+        # Metadata, offset and config requests go here, so that they never wait behind a write.
+        self.control = self.new_connections()
+        # Each broker has at most one refresh in progress, under its lock, and one queued behind it.
+        self._queued_refreshes: dict[str, tuple[asyncio.Task[bool], set[str]]] = {}
+        self._refresh_locks: dict[str, asyncio.Lock] = {}
+        self._refresh_requested = asyncio.Event()
+        self._refresher: asyncio.Task[None] | None = None
         self._tasks: set[asyncio.Task[Any]] = set()
 
-    def line(self) -> BrokerConnections:
-        line = BrokerConnections(self._options)
-        self._lines.add(line)
-        return line
+    def new_connections(self) -> BrokerConnections:
+        connections = BrokerConnections(self._options)
+        self._connection_sets.add(connections)
+        return connections
 
     def spawn(self, work: Coroutine[None, None, T]) -> asyncio.Task[T]:
-        """It ends with the cluster, at the latest."""
+        """Start a task that is cancelled when this client closes."""
         task = asyncio.create_task(work)
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
@@ -60,17 +64,17 @@ class Cluster:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
-        for line in self._lines:
-            line.close()
+        for connections in self._connection_sets:
+            connections.close()
 
-    async def meet(self, addresses: Collection[Address]) -> None:
-        """Must succeed before a partition of these topics is first looked up."""
+    async def ensure_metadata(self, addresses: Collection[Address]) -> None:
+        """Fetch the metadata of any of these topics that is new. `partition` relies on this."""
         topics = {self.settings.topic(address.topic) for address in addresses}
         if new := topics - self.topics.keys() - self._errors.keys():
             await self.describe(new)
 
     def partition(self, address: Address, operation: str) -> tuple[str, Partition]:
-        """With its leader."""
+        """Return the partition's leader and metadata, or raise if it has no leader."""
         topic = self.settings.topic(address.topic)
         if topic not in self.topics:
             raise refused(topic, self._errors.get(topic, UNKNOWN_TOPIC), operation)
@@ -83,33 +87,35 @@ class Cluster:
             raise refused(topic, NO_LEADER, operation)
         return partition.leader, partition
 
-    def hurry(self) -> None:
-        """Says that a request has failed, so a leader may have changed."""
-        self._hurry.set()
+    def refresh_soon(self) -> None:
+        """Bring the next refresh forward, since a failed request suggests a new leader."""
+        self._refresh_requested.set()
 
-    async def describe(self, topics: Collection[str] | None) -> tuple[str, Description]:
-        """From whichever broker answers first. The exchange's topics are watched from then on."""
-        broker, response = await self.ask_any(Describe(topics))
+    async def describe(self, topics: Collection[str] | None) -> tuple[str, ClusterMetadata]:
+        """Return the first broker to answer, and its metadata. The exchange's topics among those
+        are refreshed in the background from then on."""
+        broker, response = await self.send_to_any(Describe(topics))
         found, prefix = parse(response), self.settings.topic("")
         ours = {name: each for name, each in found.topics.items() if name.startswith(prefix)}
-        self._learn(found._replace(topics=ours, errors=found.errors if topics else {}))
-        if self._watch is None:
-            self._watch = self.spawn(self._keep_watch())
+        self._update(found._replace(topics=ours, errors=found.errors if topics else {}))
+        if self._refresher is None:
+            self._refresher = self.spawn(self._refresh_periodically())
         return broker, found
 
-    async def ask_any(self, request: Any) -> tuple[str, Any]:
+    async def send_to_any(self, request: Any) -> tuple[str, Any]:
+        """Ask one broker after another, and return the first that answers, with its response."""
         untried = [*random.sample(self.brokers, len(self.brokers)), *self.seeds]
-        untried = sorted(dict.fromkeys(untried), key=self.silent.__contains__)
+        untried = sorted(dict.fromkeys(untried), key=self.failed_brokers.__contains__)
         asked: dict[asyncio.Task[Any], str] = {}
         failures: dict[str, Unavailable] = {}
         try:
             while untried or asked:
                 if untried:
                     broker = untried.pop(0)
-                    asked[self.spawn(self._try(broker, request))] = broker
-                patience = _HEAD_START_SECONDS if untried else None
+                    asked[self.spawn(self._try_send(broker, request))] = broker
+                timeout = _HEDGE_SECONDS if untried else None
                 done, _ = await asyncio.wait(
-                    asked, timeout=patience, return_when=asyncio.FIRST_COMPLETED
+                    asked, timeout=timeout, return_when=asyncio.FIRST_COMPLETED
                 )
                 for task in done:
                     broker, outcome = asked.pop(task), task.result()
@@ -119,65 +125,67 @@ class Cluster:
         finally:
             for task in asked:
                 task.cancel()
-        # A refused password says more than a broker that is down.
+        # Prefer an authentication error to an unreachable broker. Its outage sorts first.
         raise min((failures[seed] for seed in self.seeds), key=lambda one: one.outage or "")
 
-    async def _try(self, broker: str, request: Any) -> Any:
+    async def _try_send(self, broker: str, request: Any) -> Any:
         try:
-            response = await self.quick.send(broker, request)
+            response = await self.control.send(broker, request)
         except Unavailable as error:
-            self.silent[broker] = error
+            self.failed_brokers[broker] = error
             return error
-        self.silent.pop(broker, None)
+        self.failed_brokers.pop(broker, None)
         return response
 
-    def look(self, broker: str, topics: Collection[str]) -> asyncio.Task[bool]:
-        """Learns what this broker knows, by a question sent after this call. False if it fails."""
-        if broker not in self._next_looks:
-            self._next_looks[broker] = self.spawn(self._look(broker)), set()
-        task, wanted = self._next_looks[broker]
+    def refresh_from(self, broker: str, topics: Collection[str]) -> asyncio.Task[bool]:
+        """Refresh from this broker, with a request that is sent after this call. The task's result
+        says whether the broker answered."""
+        if broker not in self._queued_refreshes:
+            self._queued_refreshes[broker] = self.spawn(self._refresh(broker)), set()
+        task, wanted = self._queued_refreshes[broker]
         wanted.update(topics)
         return task
 
-    async def _look(self, broker: str) -> bool:
-        async with self._turns.setdefault(broker, asyncio.Lock()):
-            response = await self._try(broker, Describe(self._next_looks.pop(broker)[1]))
+    async def _refresh(self, broker: str) -> bool:
+        async with self._refresh_locks.setdefault(broker, asyncio.Lock()):
+            response = await self._try_send(broker, Describe(self._queued_refreshes.pop(broker)[1]))
         if isinstance(response, Unavailable):
             return False
-        self._learn(parse(response))
+        self._update(parse(response))
         return True
 
-    async def _keep_watch(self) -> None:
-        turn = random.getrandbits(16)
+    async def _refresh_periodically(self) -> None:
+        index = random.getrandbits(16)
         while True:
-            await asyncio.sleep(_HURRIED_SECONDS)
+            await asyncio.sleep(_URGENT_REFRESH_SECONDS)
             with suppress(TimeoutError):
-                async with asyncio.timeout(_CALM_SECONDS - _HURRIED_SECONDS):
-                    await self._hurry.wait()
+                async with asyncio.timeout(_REFRESH_SECONDS - _URGENT_REFRESH_SECONDS):
+                    await self._refresh_requested.wait()
             brokers = self.brokers or self.seeds
-            asked = {brokers[(turn := turn + 1) % len(brokers)]}
-            if self._hurry.is_set():
-                asked.update(random.sample(brokers, min(len(brokers), _ASKED_IN_A_HURRY)))
-            if not self.silent.keys().isdisjoint(brokers):
-                # They may be back, or back at other addresses.
-                asked.update(self.seeds, self.silent.keys() & brokers)
-            self._hurry.clear()
+            asked = {brokers[(index := index + 1) % len(brokers)]}
+            if self._refresh_requested.is_set():
+                asked.update(random.sample(brokers, min(len(brokers), _URGENT_REFRESH_BROKERS)))
+            if not self.failed_brokers.keys().isdisjoint(brokers):
+                # The failed brokers may have recovered, possibly at other addresses.
+                asked.update(self.seeds, self.failed_brokers.keys() & brokers)
+            self._refresh_requested.clear()
             for broker in asked:
-                self.look(broker, self.topics.keys() | self._errors.keys())
+                self.refresh_from(broker, self.topics.keys() | self._errors.keys())
 
-    def _learn(self, found: Description) -> None:
+    def _update(self, found: ClusterMetadata) -> None:
+        """Adopt the metadata, unless one of its leader epochs shows that it is stale."""
         now = asyncio.get_running_loop().time()
         for topic, partitions in found.topics.items():
-            if topic in self.topics and now - self._confirmed[topic] < _EPOCH_MEMORY_SECONDS:
+            if topic in self.topics and now - self._confirmed_at[topic] < _EPOCH_TTL_SECONDS:
                 pairs = zip(partitions, self.topics[topic], strict=False)
                 if any(new.epoch < known.epoch for new, known in pairs):
                     return
         brokers = sorted(found.brokers.values())
         for topic, partitions in found.topics.items():
             for gone in {one.leader for one in self.topics.get(topic, ())} - {None, *brokers}:
-                for line in self._lines:
-                    line.abandon(str(gone))
-            self.topics[topic], self._confirmed[topic] = partitions, now
+                for connections in self._connection_sets:
+                    connections.abandon(str(gone))
+            self.topics[topic], self._confirmed_at[topic] = partitions, now
             self._errors.pop(topic, None)
         for topic, code in found.errors.items():
             self._errors[topic] = code

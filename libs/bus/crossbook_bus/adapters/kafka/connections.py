@@ -1,5 +1,5 @@
-"""Connections to brokers. A broker takes one request at a time from each, so reads, writes and
-quick questions have a line apiece."""
+"""Connections to brokers. A broker serves one request at a time on each connection, so fetches,
+writes and short control requests use separate sets of them."""
 
 import asyncio
 from collections import defaultdict
@@ -12,58 +12,58 @@ from crossbook_bus.adapters.kafka.failures import unreachable
 from crossbook_bus.errors import Outage, Unavailable
 
 DEADLINE_SECONDS = 5
-# aiokafka's own deadline, which must never be the first to end.
-_BACKSTOP_MS = 120_000
+# aiokafka's own timeout must never expire before ours.
+_LIBRARY_TIMEOUT_MS = 120_000
 
 
 class BrokerConnections:
-    """One connection to each broker, named HOST:PORT. No broker's silence holds up another's."""
+    """One connection to each broker, by HOST:PORT. A hung broker does not block the others."""
 
     def __init__(self, options: dict[str, Any]) -> None:
         self._options = options
         self._connections: dict[str, Any] = {}
-        self._proven: set[str] = set()
-        self._dialling = defaultdict[str, asyncio.Lock](asyncio.Lock)
-        # Each request under way, with its broker.
-        self._waiting: dict[asyncio.Timeout, str] = {}
+        self._has_answered: set[str] = set()
+        self._connect_locks = defaultdict[str, asyncio.Lock](asyncio.Lock)
+        # This maps the deadline of each pending request to its broker.
+        self._pending: dict[asyncio.Timeout, str] = {}
 
     async def send(self, broker: str, request: Any, seconds: float = DEADLINE_SECONDS) -> Any:
         deadline, connection = asyncio.timeout(seconds), None
         try:
             async with deadline:
-                self._waiting[deadline] = broker
+                self._pending[deadline] = broker
                 connection = await self._connection(broker)
                 response = await connection.send(request)
         # uvloop raises RuntimeError for a write to a socket that has just closed.
         except (KafkaError, OSError, RuntimeError) as error:
             if connection is not None:
                 connection.close()
-            if deadline not in self._waiting:
+            if deadline not in self._pending:
                 raise Unavailable(
                     f"cannot use Kafka at {broker}: it has left the cluster", Outage.KAFKA_NO_LEADER
                 ) from None
-            protocol = None if broker in self._proven else self._options["security_protocol"]
+            protocol = None if broker in self._has_answered else self._options["security_protocol"]
             raise unreachable(broker, error, seconds, protocol) from None
         finally:
-            self._waiting.pop(deadline, None)
-        self._proven.add(broker)
+            self._pending.pop(deadline, None)
+        self._has_answered.add(broker)
         return response
 
     async def _connection(self, broker: str) -> Any:
-        async with self._dialling[broker]:
+        async with self._connect_locks[broker]:
             connection = self._connections.get(broker)
             if connection is None or not connection.connected():
                 host, port, _ = get_ip_port_afi(broker)
                 connection = self._connections[broker] = await create_conn(
-                    host, port, request_timeout_ms=_BACKSTOP_MS, **self._options
+                    host, port, request_timeout_ms=_LIBRARY_TIMEOUT_MS, **self._options
                 )
             return connection
 
     def abandon(self, broker: str) -> None:
-        """Fails the requests that wait for it."""
-        for deadline, its_broker in list(self._waiting.items()):
-            if its_broker == broker and not deadline.expired():
-                del self._waiting[deadline]
+        """Fail the requests that are pending on this broker."""
+        for deadline, target in list(self._pending.items()):
+            if target == broker and not deadline.expired():
+                del self._pending[deadline]
                 deadline.reschedule(0)
 
     def close(self) -> None:

@@ -1,4 +1,4 @@
-"""Puts what Kafka and aiokafka report into words that name the cause."""
+"""Translates Kafka's error codes and aiokafka's exceptions to errors that name the cause."""
 
 from aiokafka import errors
 
@@ -20,7 +20,7 @@ UNKNOWN_TOPIC = errors.UnknownTopicOrPartitionError.errno
 
 
 def refused(topic: str, code: int, operation: str) -> Unavailable:
-    """`operation` is the ACL's name for what was tried."""
+    """Translate a topic's error code. `operation` is what was attempted, as ACLs name it."""
     error = errors.for_code(code)
     if error is errors.TopicAuthorizationFailedError:
         outage, why = Outage.KAFKA_NOT_AUTHORIZED, f"needs an ACL that allows this user {operation}"
@@ -31,7 +31,8 @@ def refused(topic: str, code: int, operation: str) -> Unavailable:
 
 
 def unreachable(broker: str, error: Exception, seconds: float, protocol: str | None) -> Unavailable:
-    """`protocol` is given if the connection had yet to carry an answer."""
+    """Translate a connection error. Pass `protocol` only if the broker has never answered, since a
+    wrong security protocol is then a likely cause."""
     outage, why = Outage.KAFKA_UNREACHABLE, str(error)
     if isinstance(error, TimeoutError):
         why = f"no answer in {seconds:g} s"

@@ -1,4 +1,4 @@
-"""Appends, offsets and trims."""
+"""Implements the `Log` interface with Kafka's Produce, ListOffsets and DeleteRecords requests."""
 
 import asyncio
 import time
@@ -10,9 +10,10 @@ from aiokafka.protocol.admin import DeleteRecordsRequest
 from aiokafka.protocol.offset import OffsetRequest
 from aiokafka.protocol.produce import ProduceRequest
 from aiokafka.record.default_records import DefaultRecordBatchBuilder
+from tenacity import retry, retry_if_exception_type, stop_after_delay
 
 from crossbook_bus.adapters.kafka import topics
-from crossbook_bus.adapters.kafka.cluster import Cluster
+from crossbook_bus.adapters.kafka.cluster import ClusterClient
 from crossbook_bus.adapters.kafka.connections import DEADLINE_SECONDS
 from crossbook_bus.adapters.kafka.metadata import Partition
 from crossbook_bus.adapters.kafka.partition_health import PartitionHealth
@@ -20,46 +21,46 @@ from crossbook_bus.adapters.kafka.reader import KafkaReader
 from crossbook_bus.adapters.kafka.routing import (
     PAUSE_SECONDS,
     RETRY_SECONDS,
-    Question,
-    Row,
-    ask_leaders,
-    first_of,
+    PartitionRow,
+    RequestKind,
+    pick_failure,
+    send_to_leaders,
 )
 from crossbook_bus.adapters.kafka.settings import KafkaSettings
 from crossbook_bus.envelope import Record
 from crossbook_bus.errors import Outage, Unavailable
 from crossbook_bus.topology import Address
 
-_ALL_REPLICAS, _A_CLIENT, _EARLIEST, _LATEST = -1, -1, -2, -1
-# The broker gives up first, so that it can say why.
-_BROKER_MS = (DEADLINE_SECONDS - 1) * 1000
-_PRODUCE = Question("Write", partial(ProduceRequest, None, _ALL_REPLICAS, _BROKER_MS))
-_OFFSETS = Question("Describe", partial(OffsetRequest, _A_CLIENT, 0))
-_DELETE = Question("Delete", lambda rows: DeleteRecordsRequest(rows, _BROKER_MS), error_column=2)
+_ALL_REPLICAS, _CONSUMER_ID, _EARLIEST, _LATEST = -1, -1, -2, -1
+# The broker's timeout is shorter than ours, so that its response can give the cause.
+_TIMEOUT_MS = (DEADLINE_SECONDS - 1) * 1000
+_PRODUCE = RequestKind("Write", partial(ProduceRequest, None, _ALL_REPLICAS, _TIMEOUT_MS))
+_OFFSETS = RequestKind("Describe", partial(OffsetRequest, _CONSUMER_ID, 0))
+_DELETE = RequestKind(
+    "Delete", lambda rows: DeleteRecordsRequest(rows, _TIMEOUT_MS), error_column=2
+)
 
 
 class KafkaLog:
     def __init__(self, settings: KafkaSettings, now: Callable[[], int] = time.time_ns) -> None:
-        """Kafka refuses a record from its future, and ages replies out by the time on them."""
+        """Records get their timestamps from `now`, since Kafka refuses any from its future and
+        expires replies by age."""
         self._settings, self._now = settings, now
-        self._cluster = cluster = Cluster(settings)
-        self._writes, self._trims, self._troubles = (
-            cluster.line(),
-            cluster.line(),
-            PartitionHealth(cluster),
-        )
+        self._cluster = cluster = ClusterClient(settings)
+        self._writes, self._trims = cluster.new_connections(), cluster.new_connections()
+        self._health = PartitionHealth(cluster)
 
     async def close(self) -> None:
         await self._cluster.close()
 
     async def check(self) -> None:
-        await self._troubles.check()
+        await self._health.check()
 
     def reader(self) -> KafkaReader:
-        return KafkaReader(self._cluster, self._troubles)
+        return KafkaReader(self._cluster, self._health)
 
     def is_awaited(self, feed: Address) -> bool:
-        """A broker does not tell."""
+        """Return True, since Kafka does not say whether a consumer is waiting."""
         return True
 
     async def partitions(self) -> dict[str, int]:
@@ -72,16 +73,17 @@ class KafkaLog:
 
     async def create(self, new: Mapping[str, int]) -> None:
         await topics.create(self._cluster, new)
-        # The controller answers before the brokers have heard, and have made their logs.
-        deadline = time.monotonic() + topics.CREATE_SECONDS
-        while True:
-            try:
-                counts = await self.partitions()
-                await self.ends([Address(t, n) for t in new for n in range(counts.get(t, 1))])
-                return
-            except Unavailable:
-                if time.monotonic() > deadline:
-                    raise
+        # The controller answers before the brokers know of the topics and have created their logs.
+        await self._wait_until_served(new)
+
+    @retry(
+        retry=retry_if_exception_type(Unavailable),
+        stop=stop_after_delay(topics.CREATE_SECONDS),
+        reraise=True,
+    )
+    async def _wait_until_served(self, names: Collection[str]) -> None:
+        counts = await self.partitions()
+        await self.ends([Address(t, n) for t in names for n in range(counts.get(t, 1))])
 
     async def review(self, names: Collection[str]) -> list[str]:
         return await topics.review(self._cluster, names)
@@ -89,19 +91,20 @@ class KafkaLog:
     async def append(self, records: Sequence[Record]) -> None:
         rounds = _batches(records, self._now() // 10**6)
         for number, batches in enumerate(rounds):
-            answers, failures = await ask_leaders(self._cluster, self._writes, _PRODUCE, batches)
-            for address in answers:
-                self._troubles.clear(address)
+            acked, failures = await send_to_leaders(self._cluster, self._writes, _PRODUCE, batches)
+            for address in acked:
+                self._health.clear(address)
             for address, failure in failures.items():
-                # Until the next attempt has failed in its turn.
-                self._troubles.note(address, failure, DEADLINE_SECONDS + RETRY_SECONDS)
+                # The failure counts for as long as the next attempt could take to fail.
+                self._health.record_failure(address, failure, DEADLINE_SECONDS + RETRY_SECONDS)
             if failures:
-                error = first_of(failures.values())
+                error = pick_failure(failures.values())
                 error.written = rounds[0].keys() - set(failures).union(*rounds[number + 1 :])
                 raise error
 
     async def trim(self, address: Address, before: int) -> None:
-        _, failures = await ask_leaders(self._cluster, self._trims, _DELETE, {address: (before,)})
+        values = {address: (before,)}
+        _, failures = await send_to_leaders(self._cluster, self._trims, _DELETE, values)
         if failures:
             raise failures[address]
 
@@ -110,37 +113,40 @@ class KafkaLog:
 
     async def _offsets(self, addresses: Sequence[Address], which: int) -> dict[Address, int]:
         cluster, values = self._cluster, dict.fromkeys(addresses, (which,))
-        answers, failures = await ask_leaders(cluster, cluster.quick, _OFFSETS, values)
+        answers, failures = await send_to_leaders(cluster, cluster.control, _OFFSETS, values)
         if failures:
-            raise first_of(failures.values())
+            raise pick_failure(failures.values())
         return {address: answers[address][3] for address in addresses}
 
     async def ends(self, addresses: Sequence[Address]) -> dict[Address, int]:
-        """A leader that has been replaced, and has not heard, would give an old end. Its successor
-        commits nothing without a majority, so enough replicas to meet any majority are asked,
-        at the same time, whether there is one."""
-        cluster, give_up = self._cluster, time.monotonic() + RETRY_SECONDS
-        await cluster.meet(addresses)
+        """Return the end offsets, and confirm that they came from the current leaders.
+
+        A replaced leader that does not know it would return a stale end. Its successor commits
+        nothing without a majority, so enough replicas to overlap any majority are asked
+        concurrently whether the leader epoch has changed.
+        """
+        cluster, deadline = self._cluster, time.monotonic() + RETRY_SECONDS
+        await cluster.ensure_metadata(addresses)
         while True:
-            before = self._leaders(addresses)
+            before = self._cached_metadata(addresses)
             names = {self._settings.topic(address.topic) for address in addresses}
             followers = {broker for one in before.values() for broker in one.followers}
-            looks = {cluster.look(broker, names): broker for broker in followers}
+            refreshes = {cluster.refresh_from(broker, names): broker for broker in followers}
             ends = await self._offsets(addresses, _LATEST)
-            vouched = await _vouched_for(before.values(), looks)
-            after = self._leaders(addresses)
-            if vouched and all(a in before and before[a].epoch == after[a].epoch for a in after):
+            confirmed = await _quorum_answers(before.values(), refreshes)
+            after = self._cached_metadata(addresses)
+            if confirmed and all(a in before and before[a].epoch == after[a].epoch for a in after):
                 return ends
-            if time.monotonic() > give_up:
+            if time.monotonic() > deadline:
                 raise Unavailable(
                     "cannot use Kafka: too few replicas answer to confirm who leads",
                     Outage.KAFKA_TOO_FEW_REPLICAS,
                 )
-            cluster.hurry()
-            await asyncio.sleep(0 if vouched else PAUSE_SECONDS)
+            cluster.refresh_soon()
+            await asyncio.sleep(0 if confirmed else PAUSE_SECONDS)
 
-    def _leaders(self, addresses: Sequence[Address]) -> dict[Address, Partition]:
-        """Of the partitions that are known."""
+    def _cached_metadata(self, addresses: Sequence[Address]) -> dict[Address, Partition]:
+        """Return the cached metadata of those partitions that have any."""
         return {
             address: partitions[address.partition]
             for address in addresses
@@ -149,35 +155,38 @@ class KafkaLog:
         }
 
 
-async def _vouched_for(
-    partitions: Collection[Partition], looks: dict["asyncio.Task[bool]", str]
+async def _quorum_answers(
+    partitions: Collection[Partition], refreshes: dict["asyncio.Task[bool]", str]
 ) -> bool:
-    """The leader counts as one witness. If it alone is in sync, no other can succeed it."""
-    heard: set[str] = set()
+    """Return whether enough replicas of each partition answer to overlap any majority.
+
+    The leader counts as one. If it is the only replica in sync, no other can succeed it.
+    """
+    answered: set[str] = set()
     while any(
-        1 + len(heard.intersection(one.followers)) < min((one.copies + 1) // 2, one.in_sync)
+        1 + len(answered.intersection(one.followers)) < min((one.replicas + 1) // 2, one.in_sync)
         for one in partitions
     ):
-        if not looks:
+        if not refreshes:
             return False
-        done, _ = await asyncio.wait(looks, return_when=asyncio.FIRST_COMPLETED)
-        heard.update(broker for look in done for broker in [looks.pop(look)] if look.result())
+        done, _ = await asyncio.wait(refreshes, return_when=asyncio.FIRST_COMPLETED)
+        answered.update(broker for one in done for broker in [refreshes.pop(one)] if one.result())
     return True
 
 
-def _batches(records: Sequence[Record], ms: int) -> list[dict[Address, Row]]:
-    """In rounds, since a request carries one batch for each partition."""
+def _batches(records: Sequence[Record], ms: int) -> list[dict[Address, PartitionRow]]:
+    """Split the records into rounds, since a request carries one batch for each partition."""
     builders: dict[Address, list[Any]] = {}
     counts: dict[Address, int] = {}
     for address, record in records:
-        its = builders.setdefault(address, [])
-        if not its or its[-1].append(counts[address], ms, None, record, []) is None:
-            # Version 2, uncompressed, and with no transaction, producer id, epoch or sequence.
-            its.append(DefaultRecordBatchBuilder(2, 0, 0, -1, -1, -1, topics.MAX_BATCH_BYTES))
-            its[-1].append(0, ms, None, record, [])
+        queue = builders.setdefault(address, [])
+        if not queue or queue[-1].append(counts[address], ms, None, record, []) is None:
+            # The batch has magic 2, no compression, and no transaction, producer or sequence.
+            queue.append(DefaultRecordBatchBuilder(2, 0, 0, -1, -1, -1, topics.MAX_BATCH_BYTES))
+            queue[-1].append(0, ms, None, record, [])
             counts[address] = 0
         counts[address] += 1
     return [
-        {address: (bytes(its[n].build()),) for address, its in builders.items() if n < len(its)}
+        {to: (bytes(queue[n].build()),) for to, queue in builders.items() if n < len(queue)}
         for n in range(max(map(len, builders.values()), default=0))
     ]

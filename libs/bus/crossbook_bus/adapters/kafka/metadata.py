@@ -1,4 +1,4 @@
-"""Kafka's Metadata request in version 7, the first to give leader epochs. aiokafka stops at 5."""
+"""Kafka's Metadata request in version 7, the first that has leader epochs. aiokafka stops at 5."""
 
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -36,8 +36,11 @@ class _RequestV7(metadata.MetadataRequest_v5):  # type: ignore[misc]
 
 
 class Describe(Request[_RequestV7]):  # type: ignore[misc]
-    """Of these topics, or of all. It never creates one: a broker would make a deleted topic anew
-    with one partition, in the way of whoever is restoring it."""
+    """A request for the metadata of these topics, or of all if None.
+
+    It disables auto-creation, which would recreate a deleted topic with one partition and obstruct
+    whoever is restoring it.
+    """
 
     API_KEY = 3
 
@@ -49,31 +52,31 @@ class Describe(Request[_RequestV7]):  # type: ignore[misc]
 
 
 class Partition(NamedTuple):
-    # Rises with each change of leader.
+    # The epoch rises with each change of leader.
     epoch: int
     leader: str | None
-    # Those of the other replicas that are alive.
+    # The followers are the other replicas whose brokers are alive.
     followers: tuple[str, ...]
-    copies: int
+    replicas: int
     in_sync: int
 
 
-class Description(NamedTuple):
+class ClusterMetadata(NamedTuple):
     """One broker's view of the cluster. Brokers are named HOST:PORT."""
 
     brokers: dict[int, str]
     controller: str | None
     topics: dict[str, list[Partition]]
-    # The error code of each topic that is not described.
+    # Each topic that the broker could not describe has an error code here.
     errors: dict[str, int]
 
 
-def parse(response: Any) -> Description:
+def parse(response: Any) -> ClusterMetadata:
     brokers = {
         node: f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
         for node, host, port, _ in response.brokers
     }
-    found = Description(brokers, brokers.get(response.controller_id), {}, {})
+    found = ClusterMetadata(brokers, brokers.get(response.controller_id), {}, {})
     for code, topic, _, partitions in response.topics:
         if code:
             found.errors[topic] = code

@@ -1,4 +1,4 @@
-"""How Kafka is reached."""
+"""The settings for connecting to Kafka and for creating topics."""
 
 import ssl
 from dataclasses import dataclass, field
@@ -19,9 +19,9 @@ class KafkaSettings:
     sasl_mechanism: str = "SCRAM-SHA-512"
     username: str | None = None
     password: str | None = field(default=None, repr=False)
-    # For new topics. None takes up to 3, as the cluster has brokers, live or not.
+    # New topics get this many replicas. None means one for each broker, live or not, up to 3.
     replication: int | None = None
-    # Whether topics may be made, and accepted, that can lose an answered command.
+    # This allows topics that can lose an answered command to be created and used.
     unsynced: bool = False
 
     def connection(self) -> dict[str, Any]:

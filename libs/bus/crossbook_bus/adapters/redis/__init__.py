@@ -1,4 +1,4 @@
-"""The store in Redis, with the replicas' leases and the clocks' ballot."""
+"""The store in Redis, which also holds the replicas' leases and their votes on the time."""
 
 from crossbook_bus.adapters.redis.store import RedisSettings, RedisStore
 

@@ -1,4 +1,4 @@
-"""Rows as the scripts take them."""
+"""Prepares changed rows, and their checksum, as arguments for the Lua scripts."""
 
 from hashlib import sha1
 
@@ -9,7 +9,7 @@ from crossbook_bus.core import Changes
 
 
 def checksum(rows: Changes) -> int:
-    """By SHA-1, the one hash that a script has."""
+    """Sum the first 32 bits of each row's SHA-1, which is the only hash that Redis's Lua has."""
     total = 0
     for key, row in rows.items():
         if row is not None:
@@ -19,7 +19,7 @@ def checksum(rows: Changes) -> int:
 
 
 def pack(changes: Changes) -> bytes:
-    """One argument for a script: far quicker than one for each key and row."""
+    """Encode the changes as one JSON argument, which is cheaper than one for each key and row."""
     put: list[str] = []
     drop: list[str] = []
     index: list[str] = []

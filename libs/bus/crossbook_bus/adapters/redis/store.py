@@ -1,6 +1,8 @@
-"""A checkpoint is one hash of rows, and one sorted set that indexes the keys
-of its ordered tables. A third key seals it: the offset, and a sum over the rows' hashes, which each
-save moves on."""
+"""Implements the store on Redis.
+
+A checkpoint has three keys: a hash of its rows, a sorted set that indexes the keys of its ordered
+tables, and `:seal`, which holds the offset and a checksum that each save updates incrementally.
+"""
 
 import asyncio
 import secrets
@@ -27,17 +29,17 @@ from crossbook_bus.runtime.ports import NO_CHECKPOINT, Checkpoint, Scan, StoreRe
 from crossbook_bus.topology import Address
 
 LEASE_SECONDS = 3
-# The hash field that holds the checkpoint's offset.
+# This field of the hash holds the checkpoint's offset.
 OFFSET = "@"
 _CALL_SECONDS = 5
 _BULK_SECONDS = 120
-_STAGED_ROWS, _SUMMED_ROWS = 20_000, 2000
+_STAGE_BATCH_ROWS, _CHECKSUM_BATCH_ROWS = 20_000, 2000
 _MILLISECOND = 10**6
 
 
 @dataclass(frozen=True)
 class RedisSettings:
-    """`rediss://` in the URL turns TLS on."""
+    """How to connect to Redis. A URL that starts with `rediss://` turns TLS on."""
 
     url: str = field(repr=False)
     namespace: str = "crossbook"
@@ -54,18 +56,18 @@ class RedisStore:
                 raise Fault("--redis-ca is for TLS; start the --redis URL with rediss://")
             options["ssl_ca_certs"] = str(settings.ca_file)
         try:
-            self._where = _host_and_port(settings.url)
+            self._address = _host_and_port(settings.url)
             pool = BlockingConnectionPool.from_url(
                 settings.url,
                 max_connections=32,
                 decode_responses=True,
-                # A damaged byte then fails the checksum, like any other damage.
+                # Invalid UTF-8 then fails the checksum, like any other damage.
                 encoding_errors="replace",
                 socket_timeout=None,
                 retry=Retry(NoBackoff(), 1),
                 **options,
             )
-            # Finds an unknown option in the URL now, and not at the first call.
+            # Build a connection object now, so that an unknown option in the URL fails at startup.
             pool.connection_class(**pool.connection_kwargs)
         except (ValueError, TypeError, RedisError):
             raise Fault(
@@ -94,11 +96,12 @@ class RedisStore:
     def _keys(self, shard: Address, suffix: str = "") -> list[str]:
         return [f"{self.key(shard)}{suffix}", f"{self.key(shard)}{suffix}:index"]
 
-    def _sealed_keys(self, shard: Address) -> list[str]:
+    def _keys_with_checksum(self, shard: Address) -> list[str]:
         return [*self._keys(shard), f"{self.key(shard)}:seal"]
 
     @asynccontextmanager
-    async def _reach(self, seconds: float) -> AsyncIterator[None]:
+    async def _guarded(self, seconds: float) -> AsyncIterator[None]:
+        """Apply a deadline, and translate Redis's errors to Unavailable."""
         try:
             async with asyncio.timeout(seconds):
                 yield
@@ -107,7 +110,9 @@ class RedisStore:
                 # After a failover, only a new connection finds the new primary.
                 await self._redis.connection_pool.disconnect(inuse_connections=False)
             cause = str(error) or f"no answer in {seconds} s"
-            raise Unavailable(f"cannot use Redis at {self._where}: {cause}", Outage.REDIS) from None
+            raise Unavailable(
+                f"cannot use Redis at {self._address}: {cause}", Outage.REDIS
+            ) from None
 
     async def _run(
         self,
@@ -116,7 +121,7 @@ class RedisStore:
         *values: str | bytes | int,
         seconds: float = _CALL_SECONDS,
     ) -> Any:
-        async with self._reach(seconds):
+        async with self._guarded(seconds):
             return await self._scripts[script](names, values)
 
     async def offsets(self, shards: Sequence[Address]) -> dict[Address, int]:
@@ -141,32 +146,32 @@ class RedisStore:
         return StoreResult(offset, rows, [list(map(tuple, scan)) for scan in scanned])
 
     async def load(self, shard: Address) -> Checkpoint:
-        name, index, seal_key = self._sealed_keys(shard)
-        async with self._reach(_BULK_SECONDS), self._redis.pipeline() as together:
-            together.hgetall(name)
-            together.zcard(index)
-            together.get(seal_key)
-            rows, indexed, seal = await together.execute()
+        name, index, checksum_key = self._keys_with_checksum(shard)
+        async with self._guarded(_BULK_SECONDS), self._redis.pipeline() as pipeline:
+            pipeline.hgetall(name)
+            pipeline.zcard(index)
+            pipeline.get(checksum_key)
+            rows, indexed, stored_checksum = await pipeline.execute()
         if not indexed:
             return Checkpoint(NO_CHECKPOINT, {}, None)
         offset = int(rows.pop(OFFSET, NO_CHECKPOINT))
-        sealed_at, _, sealed = (seal or "").partition(" ")
-        if sealed_at != str(offset):
+        summed_at, _, expected = (stored_checksum or "").partition(" ")
+        if summed_at != str(offset):
             return Checkpoint(offset, rows, None)
         all_indexed = indexed == sum(map(row_keys.is_ordered, rows)) + len([OFFSET])
-        return Checkpoint(offset, rows, all_indexed and sealed == str(await _checksum(rows)))
+        return Checkpoint(offset, rows, all_indexed and expected == str(await _checksum(rows)))
 
     async def save(self, shard: Address, before: int, offset: int, changes: Changes) -> bool:
-        seconds = _BULK_SECONDS if len(changes) > _STAGED_ROWS else _CALL_SECONDS
+        seconds = _BULK_SECONDS if len(changes) > _STAGE_BATCH_ROWS else _CALL_SECONDS
         values = (before, offset, pack(changes), await _checksum(changes))
         return bool(
-            await self._run(scripts.SAVE, self._sealed_keys(shard), *values, seconds=seconds)
+            await self._run(scripts.SAVE, self._keys_with_checksum(shard), *values, seconds=seconds)
         )
 
     async def replace(self, shard: Address, before: int, offset: int, rows: dict[str, str]) -> bool:
         staged = self._keys(shard, f":staged-{secrets.token_hex(4)}")
         remaining = iter(rows.items())
-        while batch := Changes(islice(remaining, _STAGED_ROWS)):
+        while batch := Changes(islice(remaining, _STAGE_BATCH_ROWS)):
             await self._run(scripts.STAGE, staged, pack(batch))
         values = (
             before,
@@ -175,19 +180,21 @@ class RedisStore:
             sum(map(row_keys.is_ordered, rows)),
             await _checksum(rows),
         )
-        return bool(await self._run(scripts.SWAP_IN, self._sealed_keys(shard) + staged, *values))
+        return bool(
+            await self._run(scripts.SWAP_IN, self._keys_with_checksum(shard) + staged, *values)
+        )
 
     async def lease(self, replica: str, shards: Sequence[Address]) -> list[Address]:
         live = await self.holders(shards, replica)
         share = list(shards[live.index(replica) :: len(live)])
-        # A shard is taken up on its second offer. By then its last owner has let go, and after a
-        # wipe, when each replica seems alone at first, the others have shown up again.
+        # A shard is taken only when it is in two shares in a row. By then its previous owner has
+        # released it, and after a wipe, when each replica seems alone, the others have renewed.
         confirmed = [shard for shard in share if shard in self._last_share]
         self._last_share = share
         return confirmed
 
     async def holders(self, shards: Sequence[Address], *renewing: str) -> list[str]:
-        """The replicas that offer these shards."""
+        """Renew the lease of `renewing`, if given, and return the live replicas of these shards."""
         key = self._lease_key(shards)
         return sorted(await self._run(scripts.HOLDERS, [key], LEASE_SECONDS * 1000, *renewing))
 
@@ -199,7 +206,7 @@ class RedisStore:
         return [reading * _MILLISECOND for reading in readings]
 
     async def resign(self, replica: str, shards: Sequence[Address]) -> None:
-        async with self._reach(_CALL_SECONDS):
+        async with self._guarded(_CALL_SECONDS):
             await self._redis.zrem(self._lease_key(shards), replica)
 
     def _lease_key(self, shards: Sequence[Address]) -> str:
@@ -207,7 +214,7 @@ class RedisStore:
 
 
 def _host_and_port(url: str) -> str:
-    """Without the user and password, which must reach no log."""
+    """Return the URL's address without the user and password, which must never be logged."""
     parts = urlsplit(url)
     if "@" in parts.path + parts.fragment + parts.query.partition("=")[0]:
         raise ValueError("part of the password would be taken for the host")
@@ -215,10 +222,10 @@ def _host_and_port(url: str) -> str:
 
 
 async def _checksum(rows: Mapping[str, str | None]) -> int:
-    """In slices, so that answers go on and the lease is still renewed."""
+    """Sum the rows in slices, so that the event loop still sends replies and renews the lease."""
     total, remaining = 0, iter(rows.items())
-    for at in range(0, len(rows), _SUMMED_ROWS):
+    for at in range(0, len(rows), _CHECKSUM_BATCH_ROWS):
         if at:
             await asyncio.sleep(0)
-        total += checksum(dict(islice(remaining, _SUMMED_ROWS)))
+        total += checksum(dict(islice(remaining, _CHECKSUM_BATCH_ROWS)))
     return total % 2**32

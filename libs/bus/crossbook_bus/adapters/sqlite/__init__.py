@@ -1,8 +1,8 @@
-"""The log and the store in one SQLite file, for a whole exchange in one process.
+"""Implements the log and the store in one SQLite file, for a whole exchange in one process.
 
-Records wait in memory for the next commit. Shards read each other's at once, since none is ever
-stored without those before it; the commit comes when they have nothing left to do. Only then do
-gateways see replies. So an order crosses every shard for the price of one sync.
+Records are buffered in memory until the next commit, which comes when the shards are idle. Shards
+read each other's records at once, which is safe because no record is stored without those before
+it. Gateways see replies only after the commit. So an order crosses every shard with one fsync.
 """
 
 from crossbook_bus.adapters.sqlite.database import FILE_NAME
@@ -13,4 +13,4 @@ __all__ = ["FILE_NAME", "Sqlite"]
 
 
 class Sqlite(SqliteLog, SqliteStore):
-    """Both a Log and a Store."""
+    """Implements both `Log` and `Store`, with one commit queue for the two."""

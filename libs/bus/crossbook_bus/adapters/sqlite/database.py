@@ -1,4 +1,4 @@
-"""The file: its tables, its lock, and its connections: one that writes, and two that read."""
+"""Opens the SQLite file: its schema, its lock, one connection that writes and two that read."""
 
 import fcntl
 import os
@@ -29,8 +29,8 @@ CREATE TABLE state (
 PRAGMA user_version = {NEWEST.version};
 COMMIT;
 """
-# A file of format 1 lacks these until it is first opened for writing.
-_ADDITIONS = """
+# A file from an older release lacks these tables until it is first opened for writing.
+_ADDED_TABLES = """
 CREATE TABLE IF NOT EXISTS seals (
     partition_id INTEGER PRIMARY KEY, checkpoint INTEGER NOT NULL, checksum INTEGER NOT NULL
 );
@@ -39,10 +39,10 @@ CREATE TABLE IF NOT EXISTS deltas (
     PRIMARY KEY (partition_id, checkpoint)
 );
 """
-# Moving the WAL into the file holds up the next commit, so it is done a little at a time. It stays
-# with the writer: before SQLite 3.51.3, a second connection that does it can corrupt the file. Some
-# builds of SQLite would write zeros over all the log that is trimmed.
-_SETTINGS = (
+# A WAL checkpoint delays the next commit, so each is kept small. Only the writing connection runs
+# them: before SQLite 3.51.3, a second connection that does so can corrupt the file. With
+# `secure_delete`, which some builds turn on, a trim would overwrite every record with zeros.
+_PRAGMAS = (
     "journal_mode = WAL",
     "synchronous = FULL",
     "cache_size = -65536",
@@ -59,10 +59,9 @@ _ADVICE = {
 }
 
 
-class Database:
+class SqliteFile:
     def __init__(self, folder: Path, *, writer: bool = True) -> None:
-        """Without `writer`, this is a view of the file as it stands now, which a running exchange
-        may go on writing to."""
+        """Without `writer`, open a read-only snapshot of a file that may be in use."""
         self._path, self._writer = folder / FILE_NAME, writer
         self._failure: Fault | None = None
         self._ids: dict[Address, int] = {}
@@ -72,21 +71,23 @@ class Database:
             )
         if not writer and not self._path.exists():
             raise Fault(f"there is no exchange in {folder}; check --data-dir")
-        with ExitStack() as held, self._guarded():
+        with ExitStack() as resources, self._guarded():
             if writer:
-                held.enter_context(_lock(folder))
-            self._db = self._view = self._aside = held.enter_context(self._connect())
+                resources.enter_context(_lock(folder))
+            self._db = self._read_db = self._background_db = resources.enter_context(
+                self._connect()
+            )
             self._prepare()
             if writer:
-                # They show only what is committed, and never wait for a transaction.
-                self._view = held.enter_context(self._connect())
-                self._aside = held.enter_context(self._connect())
-                self._aside.execute("PRAGMA temp_store = MEMORY")
+                # These connections see only committed data, and never wait for a transaction.
+                self._read_db = resources.enter_context(self._connect())
+                self._background_db = resources.enter_context(self._connect())
+                self._background_db.execute("PRAGMA temp_store = MEMORY")
             self._read_partitions()
             # SQLite follows a symbolic link, and keeps the WAL beside its target.
             files = (self._path, Path(f"{self._path.resolve()}-wal")) if writer else ()
             self._opened = [(file, file.stat()) for file in files]
-            self._held = held.pop_all()
+            self._resources = resources.pop_all()
 
     def _connect(self) -> closing[sqlite3.Connection]:
         return closing(sqlite3.connect(self._path, isolation_level=None, check_same_thread=False))
@@ -99,19 +100,20 @@ class Database:
         if not self._writer:
             db.execute("BEGIN")
             return
-        for setting in _SETTINGS:
+        for setting in _PRAGMAS:
             db.execute(f"PRAGMA {setting}")
         if not version:
             db.executescript(_SCHEMA)
-        db.executescript(_ADDITIONS)
+        db.executescript(_ADDED_TABLES)
 
     def _read_partitions(self) -> None:
         rows = self._select("SELECT id, topic, partition FROM partitions")
         self._ids = {Address(topic, partition): number for number, topic, partition in rows}
 
     def _moved_files(self) -> list[Path]:
-        """SQLite goes on committing to a file that has lost its name, and no restart reads that."""
-        return [file for file, opened in self._opened if not _is_still(file, opened)]
+        """Return the open files that have been moved or deleted. SQLite would keep committing to
+        them, but a restart would not find those commits."""
+        return [file for file, opened in self._opened if not _is_same_file(file, opened)]
 
     def raise_if_failed(self) -> None:
         if self._failure is not None:
@@ -119,8 +121,8 @@ class Database:
 
     @contextmanager
     def _guarded(self, *also: type[Exception]) -> Iterator[None]:
-        """After one failure nothing more is read or written: SQLite has rolled back what the
-        shards believe to be there, and a later commit would leave a hole."""
+        """Turn an error into a Fault that every later call raises too. SQLite has rolled back
+        records that the shards have acted on, so a later commit would leave a gap."""
         self.raise_if_failed()
         failures: tuple[type[Exception], ...] = (sqlite3.Error, OSError, *also)
         try:
@@ -134,14 +136,14 @@ class Database:
 
     def _select(self, statement: str, *values: object) -> list[Any]:
         with self._guarded():
-            return self._view.execute(statement, values).fetchall()
+            return self._read_db.execute(statement, values).fetchall()
 
     def _has_table(self, name: str) -> bool:
         return self._writer or bool(self._select(f"PRAGMA table_info({name})"))
 
     @contextmanager
-    def _one_moment(self) -> Iterator[None]:
-        """No commit falls between the selects within. Do not await there."""
+    def _read_transaction(self) -> Iterator[None]:
+        """Make the enclosed selects see one consistent state. The block must not await."""
         self._select("SAVEPOINT reading")
         try:
             yield
@@ -149,7 +151,7 @@ class Database:
             self._select("RELEASE reading")
 
 
-def _is_still(file: Path, opened: os.stat_result) -> bool:
+def _is_same_file(file: Path, opened: os.stat_result) -> bool:
     try:
         return os.path.samestat(file.stat(), opened)
     except FileNotFoundError:

@@ -1,4 +1,4 @@
-"""The log in SQLite."""
+"""Implements the `Log` interface on SQLite."""
 
 import asyncio
 import sqlite3
@@ -9,22 +9,22 @@ from contextlib import closing
 from functools import partial
 from pathlib import Path
 
-from crossbook_bus.adapters.sqlite.reader import FLEETING, SqliteReader
-from crossbook_bus.adapters.sqlite.writer import Appended, Writer
+from crossbook_bus.adapters.sqlite.reader import TRANSIENT_TOPICS, SqliteReader
+from crossbook_bus.adapters.sqlite.writer import Appended, Committer
 from crossbook_bus.envelope import Record
 from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime.ports import LogEntry
 from crossbook_bus.topology import EVENTS, Address
 
-# What is read at a time.
+# A reader that is behind gets about this much from one query.
 _SLICE_BYTES, _SLICE_RECORDS = 1024 * 1024, 500
-# To delete a record, SQLite reads all of it. A trim's slices grow by their first size every few
-# seconds, so that it keeps up with a busy exchange.
-_TRIM_BYTES, _TRIM_GROWTH_SECONDS, _TRIM_REST_SECONDS = 128 * 1024, 10, 0.01
+# SQLite reads all of a record to delete it, so a trim works in slices. They grow by their initial
+# size in each growth period, so that the trim keeps up with a busy exchange.
+_TRIM_BYTES, _TRIM_GROWTH_SECONDS, _TRIM_PAUSE_SECONDS = 128 * 1024, 10, 0.01
 _FROM_OFFSET = (
     "SELECT offset, record FROM log WHERE partition_id = ? AND offset >= ? ORDER BY offset LIMIT ?"
 )
-# Of so many of the oldest records, those that start within so many bytes.
+# This finds the end and the count of the oldest records, within a limit on their number and bytes.
 _OLDEST = """
 SELECT max(offset) + 1, count(*) FROM (
     SELECT offset, sum(size) OVER (ORDER BY offset) - size AS ahead FROM (
@@ -32,10 +32,11 @@ SELECT max(offset) + 1, count(*) FROM (
         WHERE partition_id = ? AND offset < ? ORDER BY offset LIMIT ?
     )
 ) WHERE ahead < ?"""
-_READ_THROUGH = "SELECT max(substr(record, -1)) FROM log WHERE partition_id = ? AND offset < ?"
+# This reads each record to its last byte, which loads its pages into the operating system's cache.
+_PREFETCH = "SELECT max(substr(record, -1)) FROM log WHERE partition_id = ? AND offset < ?"
 
 
-class SqliteLog(Writer):
+class SqliteLog(Committer):
     def __init__(
         self, folder: Path, event_bytes: int = 64 * 1024 * 1024, *, writer: bool = True
     ) -> None:
@@ -43,11 +44,11 @@ class SqliteLog(Writer):
         self._event_bytes = event_bytes
         self.readers: list[SqliteReader] = []
         self.followers = defaultdict[Address, list[SqliteReader]](list)
-        # A feed that was last found not to be awaited.
+        # `is_awaited` last returned False for this feed.
         self._unawaited: Address | None = None
         self._ends: dict[Address, int] = {}
         self._event_marks: dict[Address, tuple[int, int]] = {}
-        self._retired: dict[Address, int] = {}
+        self._pending_trims: dict[Address, int] = {}
         super().__init__(folder, writer=writer)
 
     def _read_partitions(self) -> None:
@@ -61,18 +62,18 @@ class SqliteLog(Writer):
             self._ends.setdefault(Address(topic, partition), end)
 
     async def mark_upgraded(self) -> None:
-        """From here on, an older release refuses the file."""
+        """Raise the file's format version, so that older releases refuse to open it."""
         await self.commit(lambda db: db.execute(f"PRAGMA user_version = {NEWEST.version}").close())
 
-    def _release(self, fleeting: list[Record]) -> None:
-        for address, record in fleeting:
-            self._announce(address, record)
+    def _release(self, transient: list[Record]) -> None:
+        for address, record in transient:
+            self._deliver(address, record)
         if self._failure is not None:
             for reader in self.readers:
                 reader.wake()
 
-    def _announce(self, address: Address, record: bytes) -> int:
-        """Gives its offset."""
+    def _deliver(self, address: Address, record: bytes) -> int:
+        """Offer the record to the partition's readers at the next offset, and return the offset."""
         offset = self._ends[address]
         self._ends[address] = offset + 1
         for reader in self.followers[address]:
@@ -85,7 +86,8 @@ class SqliteLog(Writer):
         self._unawaited = feed
         return False
 
-    def note_waiting(self, reader: SqliteReader) -> None:
+    def on_reader_waiting(self, reader: SqliteReader) -> None:
+        """Wake the other readers if this one has begun to wait on a feed that nobody awaited."""
         if self._unawaited is not None and reader in self.followers[self._unawaited]:
             self._unawaited = None
             for other in self.readers:
@@ -102,19 +104,19 @@ class SqliteLog(Writer):
         self._read_partitions()
 
     async def append(self, records: Sequence[Record]) -> None:
-        rows, size, fleeting = [], 0, []
+        rows, size, transient = [], 0, []
         for address, record in records:
-            if address.topic in FLEETING:
-                fleeting.append((address, record))
+            if address.topic in TRANSIENT_TOPICS:
+                transient.append((address, record))
                 continue
-            rows.append((self._ids[address], self._announce(address, record), record))
+            rows.append((self._ids[address], self._deliver(address, record), record))
             size += len(record)
             if address.topic == EVENTS:
-                self._retire_events(address, len(record))
-        await self._enqueue(Appended(rows, size, fleeting))
+                self._limit_events(address, len(record))
+        await self._enqueue(Appended(rows, size, transient))
 
-    def _retire_events(self, address: Address, added: int) -> None:
-        """Each time `event_bytes` have come since the mark, drops what came before it."""
+    def _limit_events(self, address: Address, added: int) -> None:
+        """Once `event_bytes` have been added since the mark, trim up to it and set a new mark."""
         if address not in self._event_marks:
             query = (
                 "SELECT coalesce(min(offset), 0), total(length(record)) "
@@ -126,12 +128,12 @@ class SqliteLog(Writer):
             self._event_marks[address] = (mark, since + added)
             return
         self._event_marks[address] = (self._ends[address], 0)
-        self._retired[address] = mark
-        self._in_the_background(address, partial(self._retire, address))
+        self._pending_trims[address] = mark
+        self._start_job(address, partial(self._trim_events, address))
 
-    async def _retire(self, address: Address) -> None:
-        while address in self._retired:
-            await self.trim(address, self._retired.pop(address))
+    async def _trim_events(self, address: Address) -> None:
+        while address in self._pending_trims:
+            await self.trim(address, self._pending_trims.pop(address))
 
     async def starts(self, addresses: Sequence[Address]) -> dict[Address, int]:
         starts = dict(self._select("SELECT id, start FROM partitions"))
@@ -144,43 +146,45 @@ class SqliteLog(Writer):
         return self._ends[address]
 
     async def trim(self, address: Address, before: int) -> None:
-        """A slice to a commit, so that answers pass in between."""
+        """Delete one slice in each commit, so that replies are not delayed behind a long trim."""
         await self.commit()
-        number, began, count = self._ids[address], time.monotonic(), 4
+        partition_id, started, count = self._ids[address], time.monotonic(), 4
         while True:
-            size = _TRIM_BYTES * (1 + (time.monotonic() - began) / _TRIM_GROWTH_SECONDS)
-            most = min(2 * count, _SLICE_RECORDS)
-            start, count = await self.look(partial(_oldest, number, before, most, size))
-            await self.commit(partial(_trim, number, start), is_large=True)
+            size = _TRIM_BYTES * (1 + (time.monotonic() - started) / _TRIM_GROWTH_SECONDS)
+            limit = min(2 * count, _SLICE_RECORDS)
+            start, count = await self.read_ahead(
+                partial(_prefetch_oldest, partition_id, before, limit, size)
+            )
+            await self.commit(partial(_trim, partition_id, start), is_large=True)
             if start >= before:
                 return
-            await asyncio.sleep(_TRIM_REST_SECONDS)
+            await asyncio.sleep(_TRIM_PAUSE_SECONDS)
 
     async def check(self) -> None:
-        """A file that fails is a Fault."""
+        """Do nothing, since a failure of the file is a Fault and never an outage."""
 
     def reader(self) -> SqliteReader:
         return SqliteReader(self)
 
     def stored_from(self, address: Address, offset: int) -> list[LogEntry]:
-        """The next few committed records, for a reader that is behind."""
+        """Return the next slice of committed records, for a reader that is behind."""
         entries, size = list[LogEntry](), 0
         start = (self._ids[address], offset, _SLICE_RECORDS)
-        with self._guarded(), closing(self._view.execute(_FROM_OFFSET, start)) as found:
-            for its_offset, record in found:
-                if its_offset != offset + len(entries) or size > _SLICE_BYTES:
+        with self._guarded(), closing(self._read_db.execute(_FROM_OFFSET, start)) as found:
+            for stored_offset, record in found:
+                if stored_offset != offset + len(entries) or size > _SLICE_BYTES:
                     break
-                entries.append(LogEntry(address, its_offset, record))
+                entries.append(LogEntry(address, stored_offset, record))
                 size += len(record)
         return entries
 
 
-def _oldest(
-    partition_id: int, before: int, most_records: int, size: float, db: sqlite3.Connection
+def _prefetch_oldest(
+    partition_id: int, before: int, max_records: int, size: float, db: sqlite3.Connection
 ) -> tuple[int, int]:
-    """Reads a slice. Gives the offset at which it ends, and how many records it has."""
-    ((until, count),) = db.execute(_OLDEST, (partition_id, before, most_records, size)).fetchall()
-    db.execute(_READ_THROUGH, (partition_id, until or 0)).fetchall()
+    """Prefetch the next slice to trim, and return its end offset and its number of records."""
+    ((until, count),) = db.execute(_OLDEST, (partition_id, before, max_records, size)).fetchall()
+    db.execute(_PREFETCH, (partition_id, until or 0)).fetchall()
     return until or before, count
 
 

@@ -1,8 +1,8 @@
-"""Merges a shard's deltas into its rows, a slice at a time, and all in SQL, which needs no lock of
-the interpreter's.
+"""Merges a shard's deltas into its rows, a slice at a time, and in SQL, which releases the GIL.
 
-The deltas lie over the rows until the last slice is in, so a merge may be cut off anywhere. While
-there are deltas nothing else writes the rows, so a slice can be worked out before its transaction.
+Reads overlay the deltas on the rows until the last slice is written, so a merge may be interrupted
+at any point. Nothing else writes the rows while there are deltas, so a slice can be computed before
+its transaction starts.
 """
 
 from sqlite3 import Connection
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from crossbook_bus.adapters.sqlite import saving
 
-# Each key with its newest row, in order. SQLite takes `value` from the row that has the `max`.
+# This stages each key's newest row, in key order. SQLite takes `value` from the row with the `max`.
 _STAGE = """
 CREATE TEMP TABLE merged AS
 SELECT key, value AS row, max(checkpoint) FROM deltas, json_each(CAST(changes AS TEXT))
@@ -26,49 +26,49 @@ FROM (
     FROM merged LEFT JOIN state ON partition_id = ? AND state.key = merged.key
     WHERE merged.rowid > ? AND merged.rowid <= ?
 ) WHERE new IS NOT old"""
-_ADD_TO_SEAL = "UPDATE seals SET checksum = (checksum + ?) % 4294967296 WHERE partition_id = ?"
+_ADD_TO_CHECKSUM = "UPDATE seals SET checksum = (checksum + ?) % 4294967296 WHERE partition_id = ?"
 
 
-class Staged(NamedTuple):
-    # The checkpoint of the last delta, and what those up to there add to the seal.
+class StagedMerge(NamedTuple):
+    # `through` is the offset of the last staged delta, and `checksum` is the sum of their CRCs.
     through: int
     checksum: int
     keys: int
 
 
-class Slice(NamedTuple):
-    # As JSON: rows by key, and keys.
+class MergeSlice(NamedTuple):
+    # `put` is a JSON object of rows by key, and `dropped` is a JSON array of keys.
     put: str
     dropped: str
-    added_to_seal: int
+    checksum_change: int
 
 
-def stage(shard: int, aside: Connection) -> Staged:
-    deltas = dict(aside.execute(_DELTAS, (shard,)).fetchall())
+def stage(shard: int, db: Connection) -> StagedMerge:
+    deltas = dict(db.execute(_DELTAS, (shard,)).fetchall())
     through = max(deltas, default=-1)
-    unstage(aside)
-    aside.execute(_STAGE, (shard, through))
-    ((keys,),) = aside.execute("SELECT count(*) FROM merged").fetchall()
-    return Staged(through, saving.checksum([], deltas.values()), keys)
+    unstage(db)
+    db.execute(_STAGE, (shard, through))
+    ((keys,),) = db.execute("SELECT count(*) FROM merged").fetchall()
+    return StagedMerge(through, saving.checksum([], deltas.values()), keys)
 
 
-def unstage(aside: Connection) -> None:
-    aside.execute("DROP TABLE IF EXISTS temp.merged")
+def unstage(db: Connection) -> None:
+    db.execute("DROP TABLE IF EXISTS temp.merged")
 
 
-def cut(shard: int, start: int, end: int, aside: Connection) -> Slice:
-    ((put, dropped, new, old),) = aside.execute(_SLICE, (shard, start, end)).fetchall()
+def read_slice(shard: int, start: int, end: int, db: Connection) -> MergeSlice:
+    ((put, dropped, new, old),) = db.execute(_SLICE, (shard, start, end)).fetchall()
     added = saving.checksum_of_joined(new) - saving.checksum_of_joined(old)
-    return Slice(put, dropped, added % 2**32)
+    return MergeSlice(put, dropped, added % 2**32)
 
 
-def write(shard: int, some: Slice, db: Connection) -> None:
-    db.execute(saving.DELETE, (some.dropped, shard))
-    db.execute(saving.PUT, (some.put, shard))
-    db.execute(_ADD_TO_SEAL, (some.added_to_seal, shard))
+def write(shard: int, part: MergeSlice, db: Connection) -> None:
+    db.execute(saving.DELETE, (part.dropped, shard))
+    db.execute(saving.PUT, (part.put, shard))
+    db.execute(_ADD_TO_CHECKSUM, (part.checksum_change, shard))
 
 
-def finish(shard: int, staged: Staged, db: Connection) -> None:
+def finish(shard: int, staged: StagedMerge, db: Connection) -> None:
     drop = "DELETE FROM deltas WHERE partition_id = ? AND checkpoint <= ?"
     db.execute(drop, (shard, staged.through))
-    db.execute(_ADD_TO_SEAL, (-staged.checksum % 2**32, shard))
+    db.execute(_ADD_TO_CHECKSUM, (-staged.checksum % 2**32, shard))

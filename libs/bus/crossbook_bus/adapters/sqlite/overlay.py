@@ -1,4 +1,4 @@
-"""What some of a shard's deltas add up to."""
+"""The combined changes of a shard's deltas, which reads lay over its stored rows."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
@@ -28,10 +28,10 @@ class Overlay:
         return self._keys
 
     def scanned(self, scan: Scan, stored: Iterable[tuple[str, str]]) -> Rows:
-        """`stored` is the scan's range of the rows below. No more of it is taken than is needed."""
+        """Apply the changes to the scan's `stored` rows, consuming only as many as are needed."""
         keys, changes = self._sorted_keys(), self.changes
-        places = range(bisect_right(keys, scan.after), bisect_left(keys, scan.before))
-        named = (keys[at] for at in (reversed(places) if scan.backwards else places))
-        newer = ((key, row) for key in named if (row := changes[key]) is not None)
+        indexes = range(bisect_right(keys, scan.after), bisect_left(keys, scan.before))
+        changed_keys = (keys[at] for at in (reversed(indexes) if scan.backwards else indexes))
+        newer = ((key, row) for key in changed_keys if (row := changes[key]) is not None)
         unchanged = (pair for pair in stored if pair[0] not in changes)
         return list(islice(merge(newer, unchanged, reverse=scan.backwards), scan.limit))

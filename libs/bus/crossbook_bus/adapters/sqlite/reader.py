@@ -1,5 +1,5 @@
-"""A reader that has caught up is handed each record as it is appended. One that has nothing to do
-starts the commit."""
+"""Reads the SQLite log. A reader that has caught up receives each record from memory as it is
+appended, and a reader that becomes idle starts the commit."""
 
 import asyncio
 import time
@@ -10,16 +10,18 @@ from typing import Protocol
 from crossbook_bus.runtime.ports import LogEntry
 from crossbook_bus.topology import FEED, HISTORY, REPLIES, Address
 
-# For gateways, and of no use after a restart. They are never written, only held until the commit.
-FLEETING = (FEED, REPLIES)
-# Shards can keep each other busy for ever, as with a queue of orders that go one at a time. After
-# more polls than any one command needs, and this long, they commit, and rest for as long as the
-# gateway makes use of it, up to a few times their own turn.
-_BUSY_POLLS, _BUSY_SECONDS, _REST_SECONDS = 6, 0.002, 0.001
-_MOST_REST_FACTOR = 3
+# These topics are useless after a restart, so their records are held until the commit, not stored.
+TRANSIENT_TOPICS = (FEED, REPLIES)
+# Shards can keep each other busy indefinitely, as with a queue of orders that run one at a time.
+# After more polls than any one command needs, and this much time, they commit and pause. The pause
+# lasts while the gateway uses the CPU, up to a multiple of the time that the shards were busy.
+_BUSY_POLLS, _BUSY_SECONDS, _PAUSE_SECONDS = 6, 0.002, 0.001
+_MAX_PAUSE_FACTOR = 3
 
 
-class Source(Protocol):
+class ReadableLog(Protocol):
+    """What a reader needs of `SqliteLog`."""
+
     readers: list["SqliteReader"]
     followers: defaultdict[Address, list["SqliteReader"]]
 
@@ -29,19 +31,19 @@ class Source(Protocol):
 
     def start_commit(self) -> None: ...
 
-    def note_waiting(self, reader: "SqliteReader") -> None: ...
+    def on_reader_waiting(self, reader: "SqliteReader") -> None: ...
 
     async def commit(self) -> object: ...
 
 
 class SqliteReader:
-    def __init__(self, log: Source) -> None:
+    def __init__(self, log: ReadableLog) -> None:
         self._log = log
-        # The next offset to put in `_ready`, for each partition.
+        # A position is the partition's next offset to put in `_ready`.
         self._positions: dict[Address, int] = {}
         self._behind: set[Address] = set()
         self._ready: list[LogEntry] = []
-        self._arrival: asyncio.Future[None] | None = None
+        self._wakeup: asyncio.Future[None] | None = None
         self._busy_polls, self._busy_since = 0, 0.0
         log.readers.append(self)
 
@@ -65,8 +67,8 @@ class SqliteReader:
         if self._positions[entry.address] != entry.offset:
             return
         if entry.address.topic == HISTORY:
-            # Its reader writes to another file, so it may see only what is committed. And it may
-            # be slow, so nothing is kept for it.
+            # The history writes to another database, so it may see only committed records. It may
+            # also be slow, so it reads them from the file and nothing is buffered for it.
             self._behind.add(entry.address)
         else:
             self._positions[entry.address] += 1
@@ -74,47 +76,47 @@ class SqliteReader:
         self.wake()
 
     def is_waiting(self) -> bool:
-        return self._arrival is not None and not self._arrival.done()
+        return self._wakeup is not None and not self._wakeup.done()
 
     def wake(self) -> None:
-        if self._arrival is not None and not self._arrival.done():
-            self._arrival.set_result(None)
+        if self._wakeup is not None and not self._wakeup.done():
+            self._wakeup.set_result(None)
 
     async def poll(self, seconds: float) -> list[LogEntry]:
         if self._behind:
-            # A long replay must let others run.
+            # Yield, so that a long replay does not starve other tasks.
             await asyncio.sleep(0)
             await self._catch_up()
-        elif self._ready and self._ready[0].address.topic not in FLEETING:
-            await self._rest_if_due()
+        elif self._ready and self._ready[0].address.topic not in TRANSIENT_TOPICS:
+            await self._pause_if_due()
         if not self._ready:
             self._busy_polls = 0
             self._log.start_commit()
         if not self._ready and not self._behind:
             loop = asyncio.get_running_loop()
-            self._arrival = loop.create_future()
-            self._log.note_waiting(self)
+            self._wakeup = loop.create_future()
+            self._log.on_reader_waiting(self)
             timer = loop.call_later(seconds, self.wake)
             try:
-                await self._arrival
+                await self._wakeup
             finally:
                 timer.cancel()
         ready, self._ready = self._ready, []
         return ready
 
-    async def _rest_if_due(self) -> None:
+    async def _pause_if_due(self) -> None:
         if not self._busy_polls:
             self._busy_since = time.monotonic()
         self._busy_polls += 1
         now = time.monotonic()
         if self._busy_polls <= _BUSY_POLLS or now - self._busy_since < _BUSY_SECONDS:
             return
-        self._busy_polls, until = 0, now + _MOST_REST_FACTOR * (now - self._busy_since)
+        self._busy_polls, until = 0, now + _MAX_PAUSE_FACTOR * (now - self._busy_since)
         await self._log.commit()
         while True:
-            worked = time.thread_time()
-            await asyncio.sleep(_REST_SECONDS)
-            if time.thread_time() - worked < _REST_SECONDS / 4 or time.monotonic() > until:
+            cpu_before = time.thread_time()
+            await asyncio.sleep(_PAUSE_SECONDS)
+            if time.thread_time() - cpu_before < _PAUSE_SECONDS / 4 or time.monotonic() > until:
                 return
 
     async def _catch_up(self) -> None:
@@ -125,7 +127,7 @@ class SqliteReader:
             await log.commit()
         for address, stored_end in stored_ends.items():
             offset = self._positions.get(address)
-            # Dropped meanwhile, or waiting for what was appended meanwhile.
+            # Skip a partition that was dropped meanwhile, or whose next record is not committed.
             if offset is None or stored_end <= offset <= log.end(address):
                 continue
             if entries := log.stored_from(address, offset):
