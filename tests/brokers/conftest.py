@@ -1,4 +1,4 @@
-"""An exchange on three Apache Kafka brokers, with two replicas of each service, under trading."""
+"""Runs an exchange on three Apache Kafka brokers, with two replicas of each service, under load."""
 
 import os
 import time
@@ -13,13 +13,13 @@ from tests.support.load import PARTITIONS, Load
 from tests.support.referee import Referee
 
 REPLICAS = [*SERVICES, *(f"{service}-2" for service in SERVICES)]
-# The target is 5. CI's machine may be busy, and a process that misses a new leader takes minutes.
+# The target is 5 s. CI's machine may be busy, and a process that misses a new leader takes minutes.
 RESUME_SECONDS = 15 if os.environ.get("CI") == "true" else 5
 EXPECTED_WARNINGS = ("waiting", "not ready", "reloading: the store or the log moved under it")
 PAUSES = []
 
 
-class Scene:
+class Scenario:
     def __init__(self, kafka, stack):
         self.kafka, self.stack, self.prefix = kafka, stack, f"{stack.namespace}."
         self.load = None
@@ -30,8 +30,8 @@ class Scene:
 
     @contextmanager
     def trading(self):
-        """On the way out: no process has stopped or failed its liveness check, every answer is the
-        model's, and the audit is clean."""
+        """Trade during the block. Then check that no process has stopped or failed its liveness
+        check, that every answer matches the model, and that the audit is clean."""
         stack, second = self.stack, f"127.0.0.1:{free_port()}"
         for service in SERVICES:
             stack.start(service)
@@ -51,8 +51,8 @@ class Scene:
     def others(self, *numbers):
         return [number for number in BROKERS if number not in numbers]
 
-    def resumes(self, what, since, leaders):
-        """Trading must go on soon after these brokers lead everything."""
+    def check_resumes(self, what, since, leaders):
+        """Check that trading resumes soon after these brokers lead every partition."""
         self.kafka.await_leaders(leaders, self.prefix)
         led = time.monotonic()
         self.load.probe()
@@ -62,8 +62,8 @@ class Scene:
         # The first round may have been answered before the fault.
         self.load.advance(2)
 
-    def says_why(self, causes, saying, replicas=REPLICAS):
-        """Each is unready and alive, and has the cause in its log and its metrics."""
+    def check_outage(self, causes, saying, replicas=REPLICAS):
+        """Check that each replica is alive but unready, with the cause in its log and metrics."""
         stack = self.stack
         stack.await_unready(saying, *replicas)
         for name in replicas:
@@ -80,18 +80,21 @@ def pytest_terminal_summary(terminalreporter):
 
 
 @pytest.fixture
-def stage(tmp_path):
-    """Makes a Scene on a KafkaCluster with these options."""
+def make_scenario(tmp_path):
+    """Return a function that makes a Scenario on a KafkaCluster with the given options."""
     require("java", "mvn")
-    with ExitStack() as held:
+    with ExitStack() as resources:
 
-        def stage(**options):
-            kafka = held.enter_context(KafkaCluster(tmp_path, **options))
-            # Low, so that a wait that is taken for a stuck process shows, and records are deleted.
+        def make_scenario(**options):
+            kafka = resources.enter_context(KafkaCluster(tmp_path, **options))
+            # The limits are low, so that a wait mistaken for a stuck process shows, and trims
+            # happen.
             settings = {"stuck_seconds": 8, "snapshot_bytes": 32768, "partitions": PARTITIONS}
-            stack = held.enter_context(Stack("kafka", tmp_path, kafka=kafka.servers, **settings))
-            held.callback(stack.print_logs)
+            stack = resources.enter_context(
+                Stack("kafka", tmp_path, kafka=kafka.servers, **settings)
+            )
+            resources.callback(stack.print_logs)
             stack.start_redis()
-            return Scene(kafka, stack)
+            return Scenario(kafka, stack)
 
-        yield stage
+        yield make_scenario

@@ -1,4 +1,4 @@
-"""The agreed clock, and how a shard keeps its time."""
+"""Tests the agreed clock, and how a shard keeps its time."""
 
 import pytest
 
@@ -65,7 +65,7 @@ async def test_one_clock_that_steps_moves_nothing(step, others, who):
 
 
 @pytest.mark.parametrize("step", [DAY, -DAY])
-async def test_when_all_are_put_right_it_follows_within_three_rounds(step):
+async def test_the_agreed_time_follows_within_three_rounds_when_every_clock_is_corrected(step):
     machines = Machines(step, step, step)
     await machines.error_after(10)
 
@@ -92,7 +92,7 @@ def test_a_shards_time_falls_only_at_a_record_that_sets_it():
     assert times == [50, 50, 50, 30, 35]
 
 
-async def test_a_record_that_is_sent_again_says_how_late_it_is():
+async def test_a_retried_record_gets_the_current_time():
     times = []
 
     class FailsTwice:

@@ -61,7 +61,7 @@ def test_an_altered_row_is_rebuilt_from_the_log_and_never_traded_on(stack, damag
     stack.audit()
 
 
-# What is done to the shard's hash in Redis, given its name.
+# Each function damages the shard's checkpoint in Redis, given the name of its hash.
 IN_REDIS = {
     "an offset past the log's end": lambda redis, name: redis.hset(name, "@", 10**6),
     "another exchange's id": lambda redis, name: redis.hset(

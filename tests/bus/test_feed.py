@@ -1,3 +1,5 @@
+"""Tests how feed updates are split into records, and how a window of them is read."""
+
 import random
 
 import orjson
@@ -11,8 +13,8 @@ from crossbook_bus.runtime.ports import Scan
 from tests.simulation.network import scanned
 
 
-def update(after, changes, saved=0):
-    return Update(after, after + 1, saved, orjson.dumps(changes))
+def update(after, changes, checkpoint_offset=0):
+    return Update(after, after + 1, checkpoint_offset, orjson.dumps(changes))
 
 
 def test_a_large_update_comes_in_parts_and_whole_or_not_at_all():
@@ -20,27 +22,27 @@ def test_a_large_update_comes_in_parts_and_whole_or_not_at_all():
     first, second, third = records = update(7, changes).records("ours", NEWEST)
     (other,) = update(7, {"R 1": None}).records("ours", NEWEST)
 
-    def taken(*some):
+    def assembled(*parts):
         assembler = Assembler("ours")
-        return [one.changes for one in map(assembler.take, some) if one]
+        return [one.changes for one in map(assembler.take, parts) if one]
 
     assert max(map(len, records)) < MAX_RECORD_BYTES + 100
-    assert taken(first, first, second, third) == taken(second, first, third) == [changes]
-    assert taken(first, other, second, third) == [{"R 1": None}]
-    assert taken(first, second, third[:-1]) == taken(b"", b"[1]\n{}", b"7") == []
-    assert taken(*update(7, {}).records("another's", NEWEST)) == []
+    assert assembled(first, first, second, third) == assembled(second, first, third) == [changes]
+    assert assembled(first, other, second, third) == [{"R 1": None}]
+    assert assembled(first, second, third[:-1]) == assembled(b"", b"[1]\n{}", b"7") == []
+    assert assembled(*update(7, {}).records("another's", NEWEST)) == []
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_any_checkpoint_in_the_window_scans_as_its_end(seed):
-    dice, window, states = random.Random(seed), Window(), [{}]
+    rng, window, states = random.Random(seed), Window(), [{}]
     window.restart(0)
     for offset in range(40):
-        changes = {f"L {dice.randrange(30):02}": dice.choice([None, str(offset)]) for _ in range(6)}
-        window.add(update(offset, changes, saved=offset // 10 * 10))
+        changes = {f"L {rng.randrange(30):02}": rng.choice([None, str(offset)]) for _ in range(6)}
+        window.add(update(offset, changes, checkpoint_offset=offset // 10 * 10))
         states.append({key: row for key, row in (states[-1] | changes).items() if row})
-        stored = states[dice.randint(window.start, window.end)]
-        scan = Scan.of("L ", dice.randint(1, 9), dice.choice(["", "15"]), dice.random() < 0.5)
+        stored = states[rng.randint(window.start, window.end)]
+        scan = Scan.of("L ", rng.randint(1, 9), rng.choice(["", "15"]), rng.random() < 0.5)
 
         answers = [
             window.scanned(

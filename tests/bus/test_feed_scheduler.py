@@ -1,4 +1,4 @@
-"""When a shard's changed rows go on its feed."""
+"""Tests when a shard's changed rows are published on its feed."""
 
 import asyncio
 from contextlib import closing
@@ -25,25 +25,22 @@ pytestmark = pytest.mark.timeout(60)
 
 class Rig:
     def __init__(self, log):
-        self.feeder, self.shards_reader, self.gateway = (
-            feed_scheduler.FeedScheduler(log),
-            log.reader(),
-            log.reader(),
-        )
+        self.scheduler = feed_scheduler.FeedScheduler(log)
+        self.shards_reader, self.gateway = log.reader(), log.reader()
         self._log, shards = log, TOPOLOGY.shards(SETTLEMENT)
         self.checkpointers = [
-            self.own(Shard(one, Settlement(TOPOLOGY, one.partition))) for one in shards
+            self.checkpointer_for(Shard(one, Settlement(TOPOLOGY, one.partition))) for one in shards
         ]
         for checkpointer in self.checkpointers:
             self.gateway.follow(checkpointer.feed, 0)
 
-    def own(self, shard):
+    def checkpointer_for(self, shard):
         log = self._log
         checkpointer = Checkpointer(
             log, log, self.shards_reader, CheckpointSettings(), Recovered(shard, -1, 0)
         )
-        # As after its first checkpoint.
-        checkpointer._wanted.clear()
+        # A shard that has written its first checkpoint has no request for one.
+        checkpointer._requested.clear()
         return checkpointer
 
     def credit(self, *checkpointers):
@@ -52,12 +49,12 @@ class Rig:
             checkpointer.shard.apply(
                 seal(checkpointer.shard.name, ANONYMOUS, 0, Stamp(1, NEWEST), [credit])[0]
             )
-        self.feeder.note(checkpointers)
-        return self.taken()
+        self.scheduler.mark_changed(checkpointers)
+        return self.due_updates()
 
-    def taken(self):
-        """Each update's span, and Ann's total."""
-        updates = [Assembler("test").take(record) for ((_, record),) in self.feeder.take()]
+    def due_updates(self):
+        """Return the offsets of each update that is due, and Ann's total balance in it."""
+        updates = [Assembler("test").take(record) for ((_, record),) in self.scheduler.take()]
         return [(one.after, one.through, one.changes["B ann aaa"].split('"')[1]) for one in updates]
 
     async def read(self):
@@ -68,8 +65,8 @@ class Rig:
 
 @pytest.fixture
 async def rig(tmp_path, monkeypatch):
-    monkeypatch.setattr(feed_scheduler, "_UNREAD_SECONDS", 3600)
-    monkeypatch.setattr(feed_scheduler, "_MOST_REST_SECONDS", 3600)
+    monkeypatch.setattr(feed_scheduler, "_MAX_UNREAD_SECONDS", 3600)
+    monkeypatch.setattr(feed_scheduler, "_MAX_THROTTLE_SECONDS", 3600)
     with closing(Sqlite(tmp_path)) as log:
         await log.create(TOPOLOGY.topics())
         yield (made := Rig(log))
@@ -77,7 +74,7 @@ async def rig(tmp_path, monkeypatch):
             made.reading.cancel()
 
 
-async def test_rows_wait_for_a_reader_whose_coming_wakes_the_shards(rig):
+async def test_rows_wait_for_a_reader_whose_poll_wakes_the_shards(rig):
     assert rig.credit(*rig.checkpointers) == rig.credit(rig.checkpointers[0]) == []
     idle = asyncio.create_task(rig.shards_reader.poll(3600))
     await asyncio.sleep(0)
@@ -85,42 +82,42 @@ async def test_rows_wait_for_a_reader_whose_coming_wakes_the_shards(rig):
     await rig.read()
 
     assert await idle == []
-    assert rig.taken() == [(0, 2, "2"), (0, 1, "1")]
-    assert rig.feeder.patience is None
+    assert rig.due_updates() == [(0, 2, "2"), (0, 1, "1")]
+    assert rig.scheduler.timeout is None
 
 
 async def test_rows_that_nobody_reads_do_not_wait_for_ever(rig, monkeypatch):
     assert rig.credit(rig.checkpointers[0]) == []
-    assert rig.feeder.patience
+    assert rig.scheduler.timeout
 
-    monkeypatch.setattr(feed_scheduler, "_UNREAD_SECONDS", 0)
+    monkeypatch.setattr(feed_scheduler, "_MAX_UNREAD_SECONDS", 0)
 
-    assert rig.taken() == [(0, 1, "1")]
+    assert rig.due_updates() == [(0, 1, "1")]
 
 
 async def test_a_checkpoint_waits_for_no_reader(rig):
     assert rig.credit(*rig.checkpointers) == []
 
-    rig.checkpointers[1].want_checkpoint()
+    rig.checkpointers[1].request_checkpoint()
 
     assert rig.credit(rig.checkpointers[1]) == [(0, 2, "2")]
 
 
 async def test_the_registry_waits_for_no_reader(rig):
     assert rig.credit(*rig.checkpointers) == []
-    registry = rig.own(Shard(REGISTRY_SHARD, Registry(TOPOLOGY, 0)))
+    registry = rig.checkpointer_for(Shard(REGISTRY_SHARD, Registry(TOPOLOGY, 0)))
 
-    rig.feeder.note([registry])
+    rig.scheduler.mark_changed([registry])
 
-    assert [feed for ((feed, _),) in rig.feeder.take()] == [registry.feed]
+    assert [feed for ((feed, _),) in rig.scheduler.take()] == [registry.feed]
 
 
-async def test_only_a_busy_process_rests_between_updates(rig, monkeypatch):
+async def test_only_a_busy_process_throttles_its_updates(rig, monkeypatch):
     await rig.read()
     assert [rig.credit(rig.checkpointers[0]) for _ in range(2)] == [[(0, 1, "1")], [(1, 2, "2")]]
 
-    monkeypatch.setattr(feed_scheduler, "_BYTES_A_SECOND", 1)
+    monkeypatch.setattr(feed_scheduler, "_BYTES_PER_SECOND", 1)
     assert [rig.credit(rig.checkpointers[0]) for _ in range(3)] == [[(2, 3, "3")], [], []]
 
-    monkeypatch.setattr(feed_scheduler, "_MOST_REST_SECONDS", 0)
-    assert rig.taken() == [(3, 5, "5")]
+    monkeypatch.setattr(feed_scheduler, "_MAX_THROTTLE_SECONDS", 0)
+    assert rig.due_updates() == [(3, 5, "5")]

@@ -1,4 +1,4 @@
-"""Snapshots on real servers: old log goes, and a lost store comes back from what is left."""
+"""Tests on real servers that the log is trimmed, and that a lost store is rebuilt from the rest."""
 
 import orjson
 import pytest
@@ -24,7 +24,7 @@ def stack(request, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def trading(stack):
-    """Has gone on until every settlement and matcher shard has deleted some of its log."""
+    """Trade until every settlement and matcher shard has trimmed some of its log."""
     trading = SteadyTrading(Api(stack.target, stack.key), resting=60, history=20)
 
     def trimmed():
@@ -42,7 +42,7 @@ def trade(trading, rounds):
 
 
 def kept(stack):
-    """Where each busy shard's log starts, and the offsets of its verified snapshots."""
+    """Return where each busy shard's log starts, and the offsets of its verified snapshots."""
 
     async def ask(log, _, topology):
         starts = await log.starts(topology.shards("settlement", "matcher"))
@@ -65,7 +65,7 @@ def stop(stack):
 
 
 def start(stack):
-    """Returns what is logged from here until the shards are ready."""
+    """Start the shards, and return a function that gives what they have logged since."""
     before = {name: len(stack.log(name)) for name in hosts(stack)}
     for name in before:
         stack.start_again(name)
@@ -74,7 +74,7 @@ def start(stack):
 
 
 def rewrite_snapshots(stack, shard, change):
-    """Replaces the shard's snapshot records with change(records), and returns the old ones."""
+    """Replace the shard's snapshot records with `change(records)`, and return the old ones."""
 
     async def rewrite(log, _, topology):
         at = topology.snapshots(shard)
@@ -109,14 +109,14 @@ def test_the_log_and_the_store_level_off(stack, trading):
 
     trade(trading, rounds=12)
 
-    # It swings with the size of the book. Unbounded, it would treble.
+    # The row count varies with the size of the book, but would treble if it had no bound.
     assert rows() < 1.5 * before
     heads = [orjson.loads(rows[HEAD]) for rows in checkpoints(stack).values()]
     written = sum(head["consumed"] for head in heads)
     eventually(lambda: inbox_bytes(stack) < written / 4, what="the log to be trimmed")
 
 
-def test_a_snapshot_that_was_cut_off_is_written_by_the_next_owner(stack, trading):
+def test_an_incomplete_snapshot_is_written_again_by_the_next_owner(stack, trading):
     stop(stack)
     shard, (_, offsets) = next(iter(kept(stack).items()))
     rewrite_snapshots(stack, shard, lambda records: records[:-1])
@@ -144,7 +144,7 @@ def test_a_wiped_store_is_rebuilt_from_a_snapshot_and_a_tail(stack, trading):
     stack.audit()
 
 
-def test_a_damaged_snapshot_is_passed_over_for_the_older_one(stack, trading):
+def test_a_damaged_snapshot_is_skipped_for_the_older_one(stack, trading):
     trade(trading, rounds=2)
     before = trading.view()
     stop(stack)
@@ -160,11 +160,11 @@ def test_a_damaged_snapshot_is_passed_over_for_the_older_one(stack, trading):
     stack.audit()
 
 
-def test_with_no_sound_snapshot_the_audit_warns_and_a_rebuild_refuses_to_guess(stack, trading):
+def test_with_no_intact_snapshot_the_audit_warns_and_a_rebuild_is_refused(stack, trading):
     before, host = trading.view(), stack.host_of("settlement")
     stop(stack)
     shard = next(iter(kept(stack)))
-    sound = rewrite_snapshots(stack, shard, lambda records: map(damaged, records))
+    intact = rewrite_snapshots(stack, shard, lambda records: map(damaged, records))
     assert f"DISCREPANCY {shard} could not be rebuilt" in stack.run("audit").stdout
 
     wipe_store(stack)
@@ -172,6 +172,6 @@ def test_with_no_sound_snapshot_the_audit_warns_and_a_rebuild_refuses_to_guess(s
 
     assert stack.processes[host].wait(120) == 1
     assert "no verified snapshot covers the gap" in stack.log(host).splitlines()[-1]
-    rewrite_snapshots(stack, shard, lambda _: sound)
+    rewrite_snapshots(stack, shard, lambda _: intact)
     start(stack)
     assert trading.view() == before

@@ -1,4 +1,4 @@
-"""Which snapshots are trusted, and how much log is deleted on their word."""
+"""Tests which snapshots are trusted, and how much of the log is trimmed behind them."""
 
 import asyncio
 from contextlib import closing
@@ -18,7 +18,7 @@ from crossbook_common.sharding import ROLES
 
 TOPOLOGY = Topology("test", 1, ROLES, NEWEST, NEWEST)
 SHARD = Address("matcher", 0)
-KEPT = TOPOLOGY.snapshots(SHARD)
+SNAPSHOT_LOG = TOPOLOGY.snapshots(SHARD)
 
 
 @pytest.fixture
@@ -33,25 +33,28 @@ def rows(offset, size=20):
     return {"n": Random(offset).randbytes(size).hex()}
 
 
-async def add(keeper, offset, size=20):
-    point = snapshots.SnapshotPosition(NEWEST.version, offset, 100 * offset)
-    await keeper.add(point, [orjson.dumps(rows(offset, size))])
+async def add(manager, offset, size=20):
+    position = snapshots.SnapshotPosition(NEWEST.version, offset, 100 * offset)
+    await manager.add(position, [orjson.dumps(rows(offset, size))])
 
 
-async def keep(log, offset, size=20):
-    keeper = snapshots.SnapshotManager(log, TOPOLOGY, SHARD)
-    await add(keeper, offset, size)
-    await keeper.trim()
+async def add_and_trim(log, offset, size=20):
+    manager = snapshots.SnapshotManager(log, TOPOLOGY, SHARD)
+    await add(manager, offset, size)
+    await manager.trim()
 
 
 async def trusted(log):
     return {one.offset: one.rows() for one in await snapshots.verified(log, TOPOLOGY, SHARD)}
 
 
-async def take_out(log):
-    start, end = (await log.starts([KEPT]))[KEPT], (await log.ends([KEPT]))[KEPT]
-    records = [record for _, record in await read_range(log, KEPT, start, end)]
-    await log.trim(KEPT, end)
+async def remove_records(log):
+    start, end = (
+        (await log.starts([SNAPSHOT_LOG]))[SNAPSHOT_LOG],
+        (await log.ends([SNAPSHOT_LOG]))[SNAPSHOT_LOG],
+    )
+    records = [record for _, record in await read_range(log, SNAPSHOT_LOG, start, end)]
+    await log.trim(SNAPSHOT_LOG, end)
     return records
 
 
@@ -67,84 +70,84 @@ async def take_out(log):
 )
 async def test_two_ways_to_rebuild_are_kept(log, written, kept, log_starts):
     for offset in written:
-        await keep(log, offset)
+        await add_and_trim(log, offset)
 
     assert await trusted(log) == {offset: rows(offset) for offset in kept}
     assert await log.starts([SHARD]) == {SHARD: log_starts}
 
 
 async def test_no_flipped_bit_is_trusted_or_stops_the_shard(log):
-    await keep(log, 10)
-    (record,) = await take_out(log)
+    await add_and_trim(log, 10)
+    (record,) = await remove_records(log)
     number = int.from_bytes(record)
     flipped = [(number ^ 1 << bit).to_bytes(len(record)) for bit in range(8 * len(record))]
 
-    await publish(log, [(KEPT, one) for one in (*flipped, record[:-1], record[:8], b"")])
+    await publish(log, [(SNAPSHOT_LOG, one) for one in (*flipped, record[:-1], record[:8], b"")])
 
     assert await trusted(log) == {}
 
 
 async def test_a_large_snapshot_counts_only_with_all_of_its_parts(log):
     size = 2 * MAX_RECORD_BYTES
-    await keep(log, 10, size)
-    first, second, *rest = await take_out(log)
+    await add_and_trim(log, 10, size)
+    first, second, *rest = await remove_records(log)
 
-    await publish(log, [(KEPT, part) for part in (first, first, *rest)])
-    await keep(log, 20)
+    await publish(log, [(SNAPSHOT_LOG, part) for part in (first, first, *rest)])
+    await add_and_trim(log, 20)
     assert await trusted(log) == {20: rows(20)}
     assert await log.starts([SHARD]) == {SHARD: 0}
 
-    await publish(log, [(KEPT, second)])
+    await publish(log, [(SNAPSHOT_LOG, second)])
     assert await trusted(log) == {10: rows(10, size), 20: rows(20)}
 
 
 async def test_snapshots_that_were_never_trimmed_are_not_all_held_and_go_at_the_next_trim(log):
-    keeper = snapshots.SnapshotManager(log, TOPOLOGY, SHARD)
+    manager = snapshots.SnapshotManager(log, TOPOLOGY, SHARD)
     for offset in range(1, 41):
-        await add(keeper, offset)
+        await add(manager, offset)
 
     assert {39, 40} <= (await trusted(log)).keys() <= {37, 38, 39, 40}
-    assert keeper.overdue_seconds() > 0
+    assert manager.overdue_seconds() > 0
 
-    await keeper.trim()
+    await manager.trim()
 
-    assert await log.starts([SHARD, KEPT]) == {SHARD: 39, KEPT: 38}
-    assert keeper.overdue_seconds() == 0
+    assert await log.starts([SHARD, SNAPSHOT_LOG]) == {SHARD: 39, SNAPSHOT_LOG: 38}
+    assert manager.overdue_seconds() == 0
 
 
-async def test_a_trim_outlives_the_next_snapshot_which_is_then_owed_one(log):
-    keeper = snapshots.SnapshotManager(log, TOPOLOGY, SHARD)
-    await add(keeper, 40), await add(keeper, 45)
+async def test_a_snapshot_added_during_a_trim_still_needs_its_own_trim(log):
+    manager = snapshots.SnapshotManager(log, TOPOLOGY, SHARD)
+    await add(manager, 40), await add(manager, 45)
 
-    await asyncio.gather(keeper.trim(), add(keeper, 50))
+    await asyncio.gather(manager.trim(), add(manager, 50))
     assert await log.starts([SHARD]) == {SHARD: 40}
     await asyncio.sleep(0.01)
-    assert keeper.overdue_seconds() > 0
+    assert manager.overdue_seconds() > 0
 
-    await keeper.trim()
-    assert (await log.starts([SHARD]), keeper.overdue_seconds()) == ({SHARD: 45}, 0)
+    await manager.trim()
+    assert (await log.starts([SHARD]), manager.overdue_seconds()) == ({SHARD: 45}, 0)
 
 
-async def test_a_new_owner_learns_how_far_only_a_finished_snapshot_reached(log):
-    keeper = snapshots.SnapshotManager(log, TOPOLOGY, SHARD)
-    assert await keeper.last_consumed() == 0
-    await keep(log, 10, 2 * MAX_RECORD_BYTES)
-    *earlier, last = await take_out(log)
+async def test_last_consumed_counts_only_a_complete_snapshot(log):
+    manager = snapshots.SnapshotManager(log, TOPOLOGY, SHARD)
+    assert await manager.last_consumed() == 0
+    await add_and_trim(log, 10, 2 * MAX_RECORD_BYTES)
+    *earlier, last = await remove_records(log)
 
     for records, consumed in ((earlier, 0), ([last], 1000), ([last[:-1]], 0)):
-        await publish(log, [(KEPT, one) for one in records])
-        assert await keeper.last_consumed() == consumed
+        await publish(log, [(SNAPSHOT_LOG, one) for one in records])
+        assert await manager.last_consumed() == consumed
 
 
-async def test_a_busy_loop_has_a_snapshot_packed_in_fewer_turns(monkeypatch):
-    content, turns, real_sleep = bytes(160 * snapshot_encoding.SLICE_BYTES), [], asyncio.sleep
+async def test_a_snapshot_is_compressed_with_fewer_pauses_on_a_busy_loop(monkeypatch):
+    content, pauses, real_sleep = bytes(160 * snapshot_encoding.SLICE_BYTES), [], asyncio.sleep
 
     async def late(seconds):
-        turns.append(seconds)
+        pauses.append(seconds)
         await real_sleep(10 * seconds)
 
     monkeypatch.setattr(asyncio, "sleep", late)
-    packed, size = await snapshot_encoding.pack([content], 0.002)
+    compressed, size = await snapshot_encoding.compress([content], 0.002)
 
-    assert (decompress(packed), size) == (content, len(content))
-    assert 10 <= len(turns) <= 20
+    assert (decompress(compressed), size) == (content, len(content))
+    assert 10 <= len(pauses) <= 20

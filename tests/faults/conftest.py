@@ -8,7 +8,7 @@ from tests.support.load import PARTITIONS
 
 
 def _stack(kind, folder):
-    """Not yet started. Whatever a test does to it, every log line must stay structured."""
+    """Yield a stack that is not started, and check afterwards that its logs are structured."""
     with Stack(kind, folder, partitions=PARTITIONS) as stack:
         yield stack
         stack.print_logs()
@@ -32,7 +32,7 @@ def cluster(tmp_path):
 
 @pytest.fixture
 def put_in_front(cluster):
-    """Makes the cluster's services reach the broker through a KafkaFront with these options."""
+    """Return a function that routes the services through a KafkaFront with the given options."""
     if OUTSIDE_KAFKA:
         pytest.skip("the proxy stands only before the tests' own broker")
     with ExitStack() as fronts:

@@ -26,7 +26,7 @@ def test_a_stalled_broker_ends_calls_in_time_and_service_resumes(cluster, put_in
         ann = book.trader()
 
         def must_give_up(call):
-            # The caller would wait for a minute, and then get DEADLINE_EXCEEDED.
+            # Otherwise the caller would wait for a minute, and then get DEADLINE_EXCEEDED.
             with refused("UNAVAILABLE"):
                 call()
 
@@ -56,7 +56,7 @@ def test_dropped_connections_and_lost_acknowledgements_double_nothing(cluster, p
             front.drop_connections()
             load.advance(2)
 
-        # Long enough for a service to give up on its request, and send it again.
+        # Stall until a service times its request out, and sends it again.
         front.stalled = [PRODUCE]
         eventually(lambda: any("no answer in" in cluster.log(name) for name in SERVICES))
         front.stalled = ()
@@ -66,7 +66,7 @@ def test_dropped_connections_and_lost_acknowledgements_double_nothing(cluster, p
 
 def test_trading_follows_leaders_and_brokers_that_move(cluster, put_in_front):
     front = put_in_front(brokers=3)
-    # Snapshots, so that records are deleted too. The one real broker takes one copy.
+    # Frequent snapshots cause trims too. There is only one real broker, so there is one replica.
     cluster.configure(snapshot_bytes=4096, replication=1)
     with Load(cluster.start_all()) as load:
         for _ in range(3):
@@ -85,7 +85,7 @@ def test_trading_outlasts_a_clusters_error_codes(cluster, put_in_front):
         for request, error in [
             (PRODUCE, errors.NotEnoughReplicasAfterAppendError),
             (PRODUCE, errors.RequestTimedOutError),
-            # A new leader's answer until its high watermark has caught up.
+            # A new leader answers this until its high watermark has caught up.
             (LIST_OFFSETS, errors.LeaderNotAvailableError),
             (LIST_OFFSETS, errors.UnknownError),
             (FETCH, errors.KafkaStorageError),
@@ -105,7 +105,8 @@ def test_a_consumer_that_is_alive_but_stuck_fails_its_health_check(cluster, put_
         front.stalled = [FETCH]
         cluster.await_unready("is stuck: records have waited", stuck)
 
-        # It gives up its shards, and does not take the other replica's progress for its own.
+        # The stuck replica releases its shards, and does not mistake the other's progress for its
+        # own.
         for _ in range(4):
             assert cluster.get(stuck, "/healthz")[0] == 503
             load.advance()

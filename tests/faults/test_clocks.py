@@ -1,4 +1,4 @@
-"""Real processes on machines whose clocks are wrong."""
+"""Tests real processes on machines whose clocks are wrong."""
 
 import time
 
@@ -13,8 +13,8 @@ from tests.support.altered import step_clock
 DAY = 86_400
 
 
-class Watch:
-    """What must be right once the clock is."""
+class TimeChecks:
+    """Checks the features that depend on time: expiries, switches, tickers and candles."""
 
     def __init__(self, stack):
         self.api = Api(stack.target, stack.key)
@@ -48,7 +48,7 @@ class Watch:
         height = self.api.GetBlock().height
         eventually(lambda: self.api.GetBlock().height >= height + count)
 
-    def check(self):
+    def verify(self):
         lasting = [self.resting(good_for=3600), self.resting(switch=3600)]
         brief = [self.resting(good_for=2), self.resting(switch=1)]
         self.trade(3)
@@ -66,12 +66,12 @@ class Watch:
 @pytest.mark.parametrize("error", [DAY, -DAY])
 def test_up_is_right_once_its_clock_is(embedded, error, restart):
     embedded.program = altered.PROGRAM
-    watch = Watch(embedded.start_all())
-    armed_before = watch.resting(switch=3600)
+    checks = TimeChecks(embedded.start_all())
+    armed_before = checks.resting(switch=3600)
     step_clock(embedded, error)
-    watch.trade(2)
-    watch.pass_blocks()
-    armed_during = watch.resting(switch=3)
+    checks.trade(2)
+    checks.pass_blocks()
+    armed_during = checks.resting(switch=3)
 
     if restart:
         embedded.kill("up")
@@ -79,10 +79,10 @@ def test_up_is_right_once_its_clock_is(embedded, error, restart):
     if restart:
         embedded.await_ready(embedded.start("up"))
 
-    watch.check()
-    eventually(lambda: watch.status(armed_during) == "CANCELED", 20)
+    checks.verify()
+    eventually(lambda: checks.status(armed_during) == "CANCELED", 20)
     # To a process that has just started, a clock put forward is time that has passed.
-    assert watch.status(armed_before) == ("CANCELED" if restart and error < 0 else "OPEN")
+    assert checks.status(armed_before) == ("CANCELED" if restart and error < 0 else "OPEN")
     embedded.audit()
 
 
@@ -92,39 +92,39 @@ def test_one_wrong_machine_is_outvoted_and_does_no_harm(cluster):
     cluster.start_servers()
     cluster.run("init").check_returncode()
     cluster.await_ready(*(cluster.start(name, clock=name) for name in SERVICES))
-    watch = Watch(cluster)
-    orders = [watch.resting(good_for=3600), watch.resting(switch=3600)]
+    checks = TimeChecks(cluster)
+    orders = [checks.resting(good_for=3600), checks.resting(switch=3600)]
 
     for name, error in zip((*SERVICES, "expiry"), (DAY, -DAY, DAY, DAY, -DAY), strict=True):
         step_clock(cluster, error, name)
         eventually(lambda: abs(cluster.metric(name, "crossbook_clock_error_seconds") - error) < 5)  # noqa: B023
         if name == "gateway":
             cluster.restart(name)
-        watch.check()
+        checks.verify()
         step_clock(cluster, 0, name)
 
-    assert [*map(watch.status, orders)] == ["OPEN", "OPEN"]
+    assert [*map(checks.status, orders)] == ["OPEN", "OPEN"]
     assert "this machine's clock is outvoted" in cluster.log("expiry")
     cluster.audit()
 
 
 @pytest.mark.slow
 def test_a_cluster_is_right_once_its_clocks_are(cluster):
-    """The processes outvote Redis, so the wrong time is believed while it lasts."""
+    """The processes outvote Redis, so the wrong time is used for as long as it lasts."""
     cluster.program = altered.PROGRAM
-    watch = Watch(cluster.start_all())
+    checks = TimeChecks(cluster.start_all())
 
     def await_error(seconds):
-        eventually(lambda: abs(watch.api.GetBlock().time.seconds - time.time() - seconds) < 60)
-        # Each shard's owner puts its time right within a second.
-        watch.pass_blocks(15)
+        eventually(lambda: abs(checks.api.GetBlock().time.seconds - time.time() - seconds) < 60)
+        # Each shard's owner corrects its time within a second.
+        checks.pass_blocks(15)
 
-    # Less than the hour past which Apache Kafka would refuse the records.
+    # The step is under an hour, past which Apache Kafka would refuse the records.
     step_clock(cluster, 3000)
     await_error(3000)
-    watch.trade(2)
+    checks.trade(2)
     step_clock(cluster, 0)
     await_error(0)
 
-    watch.check()
+    checks.verify()
     cluster.audit()

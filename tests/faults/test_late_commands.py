@@ -1,4 +1,4 @@
-"""Commands that are held up between a gateway and the log, or behind each other."""
+"""Tests commands that are delayed between a gateway and the log, or behind each other."""
 
 import signal
 

@@ -18,7 +18,7 @@ def hosts(stack):
 
 
 def start_second_replicas(cluster):
-    """Returns the second gateway's address."""
+    """Start a second replica of each service, and return the second gateway's address."""
     address = f"127.0.0.1:{free_port()}"
     cluster.await_ready(*[cluster.start(one, f"{one}-2", listen=address) for one in SERVICES])
     for service, count in SHARDS.items():
@@ -74,7 +74,7 @@ def test_sigterm_answers_the_calls_in_flight(cluster):
 
         cluster.send_signal("gateway", signal.SIGTERM)
         eventually(lambda: cluster.get("gateway", "/readyz") == (503, "stopping\n"))
-        # Longer than a gateway takes to end its idle streams.
+        # Wait for longer than a gateway takes to end its idle streams.
         time.sleep(1.5)
         cluster.send_signal("matcher", signal.SIGCONT)
 

@@ -1,4 +1,4 @@
-"""Redis loses its data, or its place, while the services trade. All the while, the load checks that
+"""Redis is wiped, rolled back or stalled while the services trade. Throughout, the load checks that
 no query shows an empty or older balance."""
 
 import shutil

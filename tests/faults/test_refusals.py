@@ -1,4 +1,4 @@
-"""What cannot be served safely stops with a clear message, and damages nothing."""
+"""A process that cannot serve safely must stop with a clear message, and damage nothing."""
 
 import asyncio
 import resource
@@ -30,7 +30,7 @@ NEWER = f"has format version {VERSION + 1}, and this release reads up to version
 
 
 def trade_and_stop(stack, *names):
-    """Returns an account, and a check that its order and balances are as they were."""
+    """Return an account, and a check that its order and balances are as they were."""
     api = Api(stack.start_all().target, stack.key)
     api.lift_limits()
     book = Book(api)
@@ -57,7 +57,7 @@ def refusal(stack, command, **settings):
 
 
 def sql(stack, script=""):
-    """Runs the script on the exchange's file, and returns all that is then in it."""
+    """Run the script on the exchange's file, and return a dump of the file."""
     with closing(sqlite3.connect(stack.folder / "data/crossbook.db")) as database:
         database.executescript(script)
         return list(database.iterdump())
@@ -84,8 +84,8 @@ def administer(cluster, change):
 
 def test_up_refuses_another_partition_count_a_newer_file_and_a_short_log(embedded):
     _, check_intact = trade_and_stop(embedded, "up")
-    sound = sql(embedded)
-    # A history that starts anew asks every shard to open its books.
+    original = sql(embedded)
+    # A new history database would ask every shard to open its ledger.
     for file in embedded.folder.glob("data/history.db*"):
         file.unlink()
 
@@ -93,7 +93,7 @@ def test_up_refuses_another_partition_count_a_newer_file_and_a_short_log(embedde
 
     sql(embedded, f"PRAGMA user_version = {VERSION + 1}")
     assert NEWER in refusal(embedded, "up")
-    assert sql(embedded, f"PRAGMA user_version = {VERSION}") == sound
+    assert sql(embedded, f"PRAGMA user_version = {VERSION}") == original
 
     short = sql(
         embedded,
@@ -184,7 +184,7 @@ def test_a_newer_checkpoint_or_record_stops_its_service(cluster):
     administer(cluster, lambda _, log: log.append([record]))
     status, reason = cluster.await_exit("matcher")
     assert status == 1 and NEWER in reason
-    # At the same offset, so the record was not skipped.
+    # It stops at the same offset again, so the record was not skipped.
     assert refusal(cluster, "matcher") == reason
 
 
@@ -288,7 +288,7 @@ def test_up_answers_nothing_once_its_file_has_been_taken_away(embedded, name):
     assert status == 1 and f"{name} has been deleted, moved or replaced" in reason
     if name == "crossbook.db":
         assert "but no crossbook.db; put that back" in refusal(embedded, "up")
-        # The moved file must be whole by itself.
+        # The moved file must be complete without its WAL.
         for stale in file.parent.glob("crossbook.db-*"):
             stale.unlink()
     away.rename(file)

@@ -1,4 +1,4 @@
-"""TLS and SASL to Kafka, and TLS and a password to Redis. The broker's side is a KafkaFront."""
+"""Tests TLS and SASL to Kafka, and TLS and a password to Redis. A KafkaFront plays the broker."""
 
 import asyncio
 import secrets
@@ -27,7 +27,7 @@ KAFKA_PASSWORD, REDIS_PASSWORD, WRONG = (f"{secrets.token_hex(8)}/@#" for _ in r
 
 @pytest.fixture
 def pem(tmp_path):
-    """Paths by name. The server's certificate is for 127.0.0.1 alone."""
+    """Return the PEM files' paths by name. The server's certificate is for 127.0.0.1 alone."""
     authority = trustme.CA()
     server, client = authority.issue_cert("127.0.0.1"), authority.issue_cert("client.test")
     blobs = {

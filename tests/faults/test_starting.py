@@ -38,7 +38,7 @@ def test_services_say_what_is_missing_and_start_when_it_comes(cluster):
     for name in SERVICES:
         cluster.start(name)
     await_reason(cluster, f"cannot use Kafka at 127.0.0.1:{cluster.kafka_port}")
-    # Once, however often it has tried.
+    # The reason is logged once, however often the service has retried.
     assert [event["event"] for event in cluster.events("matcher")] == ["starting", "not ready"]
 
     cluster.start_broker()

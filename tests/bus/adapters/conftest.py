@@ -24,7 +24,7 @@ def broker(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def redis_urls(tmp_path_factory):
-    """By server, of those that are installed."""
+    """Map each server that is installed to its URL."""
     with (
         Stack("kafka", tmp_path_factory.mktemp("valkey")) as valkey,
         Stack("kafka", tmp_path_factory.mktemp("redis")) as redis,
@@ -59,7 +59,7 @@ def log(request):
 
 @pytest.fixture
 async def connect(redis_urls):
-    """Makes clients of a server, all in one new namespace."""
+    """Return a function that connects a new store to a server. They all share one namespace."""
     namespace, stores = secrets.token_hex(4), []
 
     def connect(server):

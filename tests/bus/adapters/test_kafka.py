@@ -1,4 +1,4 @@
-"""The Kafka adapter among brokers that hang, lag or fail, and what it assumes of aiokafka."""
+"""Tests the Kafka adapter on brokers that hang, lag or fail, and what it assumes of aiokafka."""
 
 import asyncio
 import secrets
@@ -57,7 +57,7 @@ async def test_a_replaced_leader_that_has_not_heard_gives_no_old_end(front, conn
         assert await log.ends([ONE]) == await connect().ends([ONE]) == {ONE: 1}
 
 
-async def test_one_short_answer_is_not_taken_for_lost_records(front, connect):
+async def test_one_stale_end_offset_is_not_taken_for_lost_records(front, connect):
     log = connect()
     await log.append([(ONE, b"a")])
 
@@ -94,7 +94,7 @@ async def test_a_refused_write_is_named_and_not_repeated_where_it_succeeded(
     front.errors[PRODUCE] = [0, *[NotEnoughReplicasError.errno] * 3]
     await publish(log, [(ONE, b"a"), (OTHER, b"b")])
 
-    # The proxy's errors come after the broker has written: one went in once, the other four times.
+    # The proxy fails a write after the broker has made it, so one record went in four times.
     ends = await log.ends([ONE, OTHER])
     assert sorted([ends[ONE] - 2, ends[OTHER]]) == [1, 4]
 
@@ -108,7 +108,7 @@ async def test_more_than_a_batch_for_one_partition_goes_in_one_append(connect):
     assert await read_range(log, ONE, 6, 7) == [(6, b"b")]
 
 
-async def test_a_broker_that_holds_no_empty_fetch_is_not_asked_without_pause(front, connect):
+async def test_a_reader_pauses_if_its_broker_returns_empty_fetches_at_once(front, connect):
     reader = connect().reader()
     reader.follow(ONE, 0)
     await reader.poll(1)
@@ -121,8 +121,8 @@ async def test_a_broker_that_holds_no_empty_fetch_is_not_asked_without_pause(fro
     await reader.close()
 
 
-async def test_what_is_followed_does_not_wait_behind_a_fetch_that_is_held(front, connect):
-    """As when a shard goes on after a snapshot. The held fetch has 5 s to run."""
+async def test_a_newly_followed_partition_does_not_wait_behind_a_held_fetch(front, connect):
+    """This happens when a shard resumes after a snapshot. The held fetch would last 5 s."""
     log = connect()
     await log.append([(ONE, b"a")])
     reader, front.stalled = log.reader(), (FETCH,)
@@ -137,7 +137,7 @@ async def test_what_is_followed_does_not_wait_behind_a_fetch_that_is_held(front,
 
 
 async def test_the_fetch_that_replaces_a_held_one_asks_for_its_partitions_too(broker):
-    """Or both lines would stay taken, and the next partition would have to wait."""
+    """Otherwise both connections would stay busy, and the next partition would have to wait."""
     with KafkaFront(broker.kafka_port) as front:
         log = KafkaLog(KafkaSettings(front.bootstrap, secrets.token_hex(4), replication=1))
         await log.create({"matcher": 2})
@@ -164,6 +164,6 @@ async def test_asking_about_a_topic_does_not_create_it(connect):
 
 
 def test_aiokafka_is_the_version_whose_inner_modules_were_read():
-    """Before moving it on, read `conn`, `protocol` and `record` again, and run `make soak`."""
+    """Before upgrading it, read `conn`, `protocol` and `record` again, and run `make soak`."""
     assert version("aiokafka").startswith("0.14.")
     assert ResponseV7.SCHEMA.names == MetadataResponse_v5.SCHEMA.names

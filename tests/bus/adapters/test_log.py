@@ -1,4 +1,4 @@
-"""What the runner expects of a Log, on SQLite and on Kafka."""
+"""Tests the contract of `Log` on SQLite and on Kafka."""
 
 import asyncio
 import random
@@ -71,7 +71,7 @@ async def test_the_largest_records_come_back_whole(log):
     assert await read_range(log, ONE, 0, 6) == list(enumerate(records))
 
 
-async def test_a_reader_goes_back_and_lets_go(log, reader):
+async def test_a_reader_can_rewind_and_drop_partitions(log, reader):
     await write(log, ONE, 3)
     reader.follow(ONE, 0)
     reader.follow(OTHER, 0)
@@ -98,7 +98,7 @@ async def test_a_trim_moves_only_the_start_and_never_back(log):
         await read_range(log, ONE, 2, 5)
 
 
-async def test_offsets_go_on_after_everything_is_trimmed(log):
+async def test_offsets_continue_after_everything_is_trimmed(log):
     await write(log, ONE, 3)
     await log.trim(ONE, 3)
     await log.append([(ONE, b"next")])
@@ -107,7 +107,9 @@ async def test_offsets_go_on_after_everything_is_trimmed(log):
 
 
 @pytest.mark.parametrize("offset", [1, 9], ids=["trimmed", "past the end"])
-async def test_a_reader_out_of_range_is_told_once_and_reads_the_rest(log, reader, offset):
+async def test_an_offset_out_of_range_is_reported_once_and_other_partitions_are_read(
+    log, reader, offset
+):
     await write(log, ONE, 5)
     await write(log, OTHER, 2)
     await log.trim(ONE, 3)

@@ -1,4 +1,4 @@
-"""What the SQLite file does beyond the Log and the Store: its commits, its trims and its deltas."""
+"""Tests what is particular to the SQLite adapter: its commits, its trims and its deltas."""
 
 import asyncio
 import sqlite3
@@ -16,7 +16,7 @@ from crossbook_bus.runtime.ports import NO_CHECKPOINT, LogEntry, Scan, StoreResu
 from crossbook_bus.topology import EVENTS, HISTORY, REPLIES, Address
 from tests.bus.adapters.test_log import ONE, take
 
-ANSWERS = Address(REPLIES, 0)
+REPLY_LOG = Address(REPLIES, 0)
 pytestmark = pytest.mark.timeout(60)
 
 
@@ -47,7 +47,7 @@ async def test_sqlite_shows_a_reply_only_once_its_cause_is_on_disk(database, tmp
         assert await disk.ends([ONE]) == {ONE: 1}
 
 
-async def test_sqlite_keeps_a_bounded_tail_of_events(tmp_path):
+async def test_sqlite_keeps_only_the_newest_events(tmp_path):
     events = Address(EVENTS, 0)
     with closing(Sqlite(tmp_path, event_bytes=1000)) as database:
         await database.create({EVENTS: 1})
@@ -62,11 +62,11 @@ async def test_sqlite_keeps_a_bounded_tail_of_events(tmp_path):
 
 
 async def test_a_small_commit_does_not_overtake_one_that_waits_for_the_disk(database, tmp_path):
-    reader, disk = await following(database, ANSWERS), threading.Event()
-    await database.append([(ONE, b"first"), (ANSWERS, b"one")])
+    reader, disk = await following(database, REPLY_LOG), threading.Event()
+    await database.append([(ONE, b"first"), (REPLY_LOG, b"one")])
     slow = asyncio.create_task(database.commit(lambda _: disk.wait(30), is_large=True))
     await asyncio.sleep(0)
-    await database.append([(ONE, b"second"), (ANSWERS, b"two")])
+    await database.append([(ONE, b"second"), (REPLY_LOG, b"two")])
 
     assert await reader.poll(0.2) == []
     assert query(tmp_path, "SELECT record FROM log") == []
@@ -80,20 +80,20 @@ async def test_a_small_commit_does_not_overtake_one_that_waits_for_the_disk(data
     assert database.seconds_in_a_commit() == 0
 
 
-async def test_only_shards_are_made_to_rest(database, monkeypatch):
-    reader = await following(database, ANSWERS)
+async def test_only_the_shards_reader_pauses_when_busy(database, monkeypatch):
+    reader = await following(database, REPLY_LOG)
     monkeypatch.setattr(sqlite_reader, "_BUSY_SECONDS", 0)
-    monkeypatch.setattr(sqlite_reader, "_REST_SECONDS", 3600)
+    monkeypatch.setattr(sqlite_reader, "_PAUSE_SECONDS", 3600)
     for offset in range(20):
-        await database.append([(ANSWERS, b"answer")])
+        await database.append([(REPLY_LOG, b"answer")])
         await database.commit()
-        assert await reader.poll(0) == [LogEntry(ANSWERS, offset, b"answer")]
+        assert await reader.poll(0) == [LogEntry(REPLY_LOG, offset, b"answer")]
 
 
 async def test_a_commit_that_fails_in_the_thread_answers_nobody_and_stops_all(database, tmp_path):
-    reader = await following(database, ANSWERS)
+    reader = await following(database, REPLY_LOG)
     query(tmp_path, "DROP TABLE log")
-    await database.append([(ONE, bytes(100_000)), (ANSWERS, b"answer")])
+    await database.append([(ONE, bytes(100_000)), (REPLY_LOG, b"answer")])
 
     with pytest.raises(Fault, match="no such table"):
         while True:
@@ -121,7 +121,7 @@ async def test_the_history_gets_each_record_once_and_only_from_the_disk(tmp_path
     assert read == [LogEntry(entries, *each) for each in enumerate(records)]
 
 
-async def test_a_trim_that_is_cut_off_leaves_the_log_whole_from_its_start(database, tmp_path):
+async def test_a_cancelled_trim_leaves_no_gap_after_the_logs_start(database, tmp_path):
     await database.append([(ONE, b"record")] * 5000)
     trim = asyncio.create_task(database.trim(ONE, 4000))
     while not (await database.starts([ONE]))[ONE]:
@@ -134,7 +134,7 @@ async def test_a_trim_that_is_cut_off_leaves_the_log_whole_from_its_start(databa
     assert query(tmp_path, "SELECT min(offset), count(*) FROM log") == [(start, 5000 - start)]
 
 
-def some_changes(rng, count):
+def random_changes(rng, count):
     keys = (f"B {rng.randrange(2000):04}" for _ in range(count))
     return {key: None if rng.random() < 0.4 else f'["é\\n",{rng.random()}]' for key in keys}
 
@@ -142,10 +142,10 @@ def some_changes(rng, count):
 @pytest.mark.parametrize("seed", range(3))
 async def test_rows_read_the_same_at_every_step_of_a_merge(database, tmp_path, monkeypatch, seed):
     monkeypatch.setattr(sqlite_store, "_MERGE_BYTES", 20_000)
-    monkeypatch.setattr(sqlite_store, "_LEAST_SLICE", 100)
+    monkeypatch.setattr(sqlite_store, "_MIN_SLICE_ROWS", 100)
     rng, rows, deltas_seen = Random(seed), {}, []
     for offset in range(60):
-        changes = some_changes(rng, rng.choice([5, 300, 300, 300]))
+        changes = random_changes(rng, rng.choice([5, 300, 300, 300]))
         assert await database.save(ONE, offset - 1, offset, changes)
         rows = {key: row for key, row in (rows | changes).items() if row is not None}
         deltas_seen.append(query(tmp_path, "SELECT count(*) FROM deltas")[0][0])
@@ -158,7 +158,7 @@ async def test_rows_read_the_same_at_every_step_of_a_merge(database, tmp_path, m
             assert await database.read(ONE, list(changes), [scan]) == StoreResult(
                 offset, named, [scanned]
             )
-            # As a restart would find it.
+            # A second connection sees what a restart would find.
             with closing(Sqlite(tmp_path, writer=False)) as disk:
                 assert await disk.load(ONE) == (offset, rows, True)
             await database.commit(is_large=True)
@@ -184,7 +184,7 @@ async def test_a_damaged_delta_fails_the_checksum_until_the_rows_are_replaced(
     database, tmp_path, damage
 ):
     for offset in range(3):
-        await database.save(ONE, offset - 1, offset, some_changes(Random(offset), 300))
+        await database.save(ONE, offset - 1, offset, random_changes(Random(offset), 300))
     query(tmp_path, damage)
 
     assert (await database.load(ONE)).intact is False
@@ -195,7 +195,7 @@ async def test_a_damaged_delta_fails_the_checksum_until_the_rows_are_replaced(
 
 async def test_a_read_of_an_unreadable_delta_leaves_the_file_open_to_a_rebuild(database, tmp_path):
     for offset in range(2):
-        await database.save(ONE, offset - 1, offset, some_changes(Random(offset), 300))
+        await database.save(ONE, offset - 1, offset, random_changes(Random(offset), 300))
     query(tmp_path, "UPDATE deltas SET changes = substr(changes, 1, 50)")
 
     with pytest.raises(Unavailable, match="is damaged"):
@@ -205,9 +205,9 @@ async def test_a_read_of_an_unreadable_delta_leaves_the_file_open_to_a_rebuild(d
     assert (await database.read(ONE, ["n"], [])).rows == {"n": "1"}
 
 
-async def test_deltas_go_with_a_checkpoint_that_is_deleted_as_the_docs_say(database, tmp_path):
+async def test_deleting_a_checkpoint_as_documented_discards_its_deltas(database, tmp_path):
     for offset in range(2):
-        await database.save(ONE, offset - 1, offset, some_changes(Random(offset), 300))
+        await database.save(ONE, offset - 1, offset, random_changes(Random(offset), 300))
     query(tmp_path, "DELETE FROM state")
     query(tmp_path, "UPDATE partitions SET checkpoint = -1")
 

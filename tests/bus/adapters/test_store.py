@@ -1,4 +1,4 @@
-"""What the runner and the gateway expect of a Store, on SQLite, Valkey and Redis."""
+"""Tests the contract of `Store` on SQLite, Valkey and Redis."""
 
 import asyncio
 import time
@@ -64,10 +64,10 @@ async def test_at_its_own_offset_a_save_writes_nothing_and_a_replace_writes_all(
 
 
 async def test_the_checksum_follows_any_run_of_saves(store):
-    pick, offset, rows = Random(0), NO_CHECKPOINT, {}
+    rng, offset, rows = Random(0), NO_CHECKPOINT, {}
     for size in (0, 1, 999, 1000, 1001, 2500, 3, 2001):
-        names = pick.sample(range(3000), size)
-        changes = {f"B é{name}": pick.choice([None, "", str(pick.random())]) for name in names}
+        names = rng.sample(range(3000), size)
+        changes = {f"B é{name}": rng.choice([None, "", str(rng.random())]) for name in names}
         assert await store.save(SHARD, offset, offset := offset + 2, changes)
         rows = {key: row for key, row in (rows | changes).items() if row is not None}
 
@@ -112,10 +112,10 @@ async def test_a_replace_leaves_nothing_of_the_old_checkpoint(store, count):
     [
         (Scan.of("O ann ", 9), ["10", "9", "Z", "a"]),
         (Scan.of("O ann ", 2), ["10", "9"]),
-        (Scan.of("O ann ", 9, past="9"), ["Z", "a"]),
-        (Scan.of("O ann ", 9, past="a"), []),
+        (Scan.of("O ann ", 9, cursor="9"), ["Z", "a"]),
+        (Scan.of("O ann ", 9, cursor="a"), []),
         (Scan.of("O ann ", 3, backwards=True), ["a", "Z", "9"]),
-        (Scan.of("O ann ", 9, past="Z", backwards=True), ["9", "10"]),
+        (Scan.of("O ann ", 9, cursor="Z", backwards=True), ["9", "10"]),
         (Scan.of("O an ", 9), []),
     ],
 )
@@ -132,7 +132,7 @@ async def test_a_lone_replica_gets_every_shard(store):
     assert await store.lease("a", MATCHERS) == MATCHERS
 
 
-async def settle(replicas):
+async def stable_shares(replicas):
     for _ in range(3):
         shares = [await store.lease(name, MATCHERS) for name, store in replicas.items()]
     return shares
@@ -143,7 +143,7 @@ async def settle(replicas):
 async def test_replicas_share_the_shards_evenly(connect, server, sizes):
     await connect(server).lease("of another service", [Address(EXPIRY, 0)])
 
-    shares = await settle({f"replica {n}": connect(server) for n in range(len(sizes))})
+    shares = await stable_shares({f"replica {n}": connect(server) for n in range(len(sizes))})
 
     assert [len(share) for share in shares] == sizes
     assert sorted(shard for share in shares for shard in share) == MATCHERS
@@ -154,22 +154,22 @@ async def test_a_share_passes_on_when_its_replica_resigns_or_falls_silent(
     connect, server, monkeypatch
 ):
     a, b, c = (connect(server) for _ in range(3))
-    await settle({"a": a, "b": b, "c": c})
+    await stable_shares({"a": a, "b": b, "c": c})
 
     await c.resign("c", MATCHERS)
-    assert await settle({"a": a, "b": b}) == [MATCHERS[::2], MATCHERS[1::2]]
+    assert await stable_shares({"a": a, "b": b}) == [MATCHERS[::2], MATCHERS[1::2]]
 
     with monkeypatch.context() as patch:
         patch.setattr("crossbook_bus.adapters.redis.store.LEASE_SECONDS", 1)
         await b.lease("b", MATCHERS)
     await asyncio.sleep(1.1)
-    assert await settle({"a": a}) == [MATCHERS]
+    assert await stable_shares({"a": a}) == [MATCHERS]
 
 
 @on_each_server
 @pytest.mark.parametrize("suffix", ["", ":index"], ids=["rows", "index"])
 async def test_half_a_checkpoint_counts_as_none(connect, redis_urls, server, suffix):
-    """A Redis that evicts keys takes them one at a time."""
+    """Redis evicts keys one at a time, so either key can be lost alone."""
     store = connect(server)
     await store.save(SHARD, NO_CHECKPOINT, 5, {"B ann": "old", "n": "old"})
 
