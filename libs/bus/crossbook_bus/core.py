@@ -144,8 +144,8 @@ class Core:
         self.outbox: Final = Outbox()
         # If a checkpoint is in a later format, `follow` is called before its rows are restored.
         self.format: Format = topology.first_format
-        # `take_shown` may list here the keys that had no row at its previous call. If such a row is
-        # deleted before the next checkpoint, it is never written to the store.
+        # `take_shown` may list here the keys that had no row at its previous call.
+        # If such a row is deleted before the next checkpoint, it is never written to the store.
         self.new_keys: Final[list[str]] = []
 
     def parse(self, row: Row) -> Message:

@@ -134,8 +134,8 @@ class Shard:
         expected: int = head.received.get(sender, 0)
         if envelope.number > expected:
             raise Fault(
-                f"{self.name} expected message {expected} from {sender} at offset {head.offset} "
-                f"and got {envelope.number}: the log has lost records"
+                f"{self.name} expected message {expected} from {sender} at offset "
+                f"{head.offset} and got {envelope.number}: the log has lost records"
             )
         head.received[sender] = max(expected, envelope.number + envelope.count())
         return min(expected - envelope.number, envelope.count())
@@ -147,7 +147,7 @@ class Shard:
                 del head.gateways_seen[gateway], head.received[gateway]
 
     def take_output(self, time: int, is_sole: bool = False) -> list[Record]:
-        """Drain the outbox into records. `is_sole` says that there is no other process."""
+        """Drain the outbox into records. In a single process, they also set the receiver's time."""
         outbox, stamp = self.core.outbox, Stamp(time, self.core.format, is_sole)
         records = outbox.take_numbered(self.name, self.head.sent, stamp, is_sole)
         # A gateway takes the first reply to each call, so replies need no numbers.
