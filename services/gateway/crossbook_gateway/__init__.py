@@ -1,1 +1,2 @@
-"""Authenticates, validates and publishes commands; answers from replies and from the store."""
+"""The gateway serves the API. It authenticates callers, validates and publishes their commands, and
+answers queries and streams from the shards' checkpoints and feeds."""

@@ -1,6 +1,7 @@
-"""The whole API, for any door: a method's name and a protobuf request in, a response out.
+"""The API without a transport: it takes a method's name and a protobuf request, and returns a
+response or raises Refusal or Unavailable.
 
-It raises Refusal or Unavailable. Every rule is at or below this layer.
+The gRPC and HTTP listeners only translate. Every rule is at or below this layer.
 """
 
 import asyncio
@@ -58,7 +59,7 @@ _RESPONSES = {
     for service in SERVICES
     for method in service.methods
 }
-# Called only once the caller has been let in, so that a stranger's bytes are never parsed.
+# A request is parsed only after admission, so an unauthorized caller's bytes are never parsed.
 ParseRequest = Callable[[], Message]
 
 
@@ -74,62 +75,62 @@ class Api:
     ) -> None:
         limits = self.limits = settings.limits
         budgets = self.budgets = Budgets(limits)
-        self.progress = FeedSync(log, store, topology, limits.answer_seconds)
-        state = self.state = State(self.progress, store, budgets)
-        directory = self.directory = CatalogCache(state)
-        keys = Keys(directory.api_key, settings, clock.now)
+        self.feed_sync = FeedSync(log, store, topology, limits.answer_seconds)
+        state = self.state = State(self.feed_sync, store, budgets)
+        catalog = CatalogCache(state)
+        keys = Keys(catalog.api_key, settings, clock.now)
         self.gate, self.now = Admission(limits, keys, budgets), clock.now
         dispatcher = self.dispatcher = Dispatcher(log, clock, topology, limits, budgets)
-        books = self.books = LiveBooks(state, directory)
-        pace = self.pace = Pacer(lambda: dispatcher.pending_calls.next_call)
-        trading = TradingCommands(dispatcher, state, directory, budgets, limits)
-        settling = SyncBarrier(state)
-        past = HistoryReader(state, archive, dispatcher.format)
-        self.orders, self.trades = OrderSearch(state, past), TradeSearch(state, past)
+        books = self.books = LiveBooks(state, catalog)
+        pacer = self.pace = Pacer(lambda: dispatcher.pending_calls.next_call)
+        trading = TradingCommands(dispatcher, state, catalog, budgets, limits)
+        barrier = SyncBarrier(state)
+        history = HistoryReader(state, archive, dispatcher.format)
+        self.orders, self.trades = OrderSearch(state, history), TradeSearch(state, history)
         self.check_order = trading.check_order
-        registrar = RegistryClient(dispatcher, state)
+        registry = RegistryClient(dispatcher, state)
         self._methods = _methods_of(
-            settling,
+            barrier,
             trading,
-            FundsCommands(dispatcher, directory),
-            CatalogCommands(registrar, directory, settling, budgets),
-            KeyCommands(registrar, keys),
-            HoldingViews(state, directory),
+            FundsCommands(dispatcher, catalog),
+            CatalogCommands(registry, catalog, barrier, budgets),
+            KeyCommands(registry, keys),
+            HoldingViews(state, catalog),
             AccountViews(
                 state,
-                directory,
-                pace,
-                past,
+                catalog,
+                pacer,
+                history,
                 self.orders,
-                trading.start_journal,
+                trading.record_updates,
                 dispatcher.format,
             ),
-            CatalogViews(state, directory),
-            BookViews(state, directory, books, pace),
-            TradeViews(state, directory, pace, past, clock),
-            ReportViews(past, directory),
-            TickerViews(state, directory, books, pace, clock),
+            CatalogViews(state, catalog),
+            BookViews(state, catalog, books, pacer),
+            TradeViews(state, catalog, pacer, history, clock),
+            ReportViews(history, catalog),
+            TickerViews(state, catalog, books, pacer, clock),
         )
         metrics.UNANSWERED.set_function(lambda: len(dispatcher.pending_calls.batches))
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
             group.create_task(self.dispatcher.run())
-            group.create_task(self.progress.run())
+            group.create_task(self.feed_sync.run())
             group.create_task(self.books.run())
 
     async def call(self, name: str, origin: Origin, size: int, request: ParseRequest) -> Response:
-        """`size` is the request's, in bytes."""
+        """Admit and serve a unary call whose request is `size` bytes long."""
         async with self.admit(name, origin, size) as caller:
             response: Response = await self._methods[name](request(), caller)
         return response
 
     def admit(self, name: str, origin: Origin, size: int) -> AbstractAsyncContextManager[Caller]:
-        """Lets a request in as one call of the method, though it may take several to answer."""
+        """Admit a request as one call of the method, even if answering it takes several methods."""
         return self.gate.open_call(self._methods[name].permission, origin, size)
 
     async def ask(self, request: Message, caller: Caller) -> Any:
-        """For a caller who has been admitted: the response of the method that takes the request."""
+        """Call the method that takes this type of request, for an admitted caller."""
         name = _name_of(request)
         await caller.check_key()
         self._methods[name].permission.check(caller)
@@ -138,7 +139,8 @@ class Api:
     async def follow(
         self, request: Message, caller: Caller, take: Callable[[Any], Awaitable[None]]
     ) -> None:
-        """A public stream for the gateway's own use, which counts against no limit."""
+        """Pass each response of a public stream to `take`. The stream is for the gateway's own use,
+        so it counts against no limit."""
         name = _name_of(request)
         self._methods[name].permission.check(caller)
         stream = Stream(Sink(_RESPONSES[name], take), caller, None)
@@ -153,8 +155,8 @@ class Api:
         transport: Transport,
         held: ExitStack,
     ) -> None:
-        """With no `request`, the method reads its own from the transport. The stream counts
-        against the limits until `held` is closed."""
+        """Admit and serve a stream, which counts against the limits until `held` is closed. If
+        `request` is None, the method reads its requests from the transport."""
         method = self._methods[name]
         stream = await self.gate.open_stream(method.permission, origin, size, transport, held)
         arguments = [] if request is None else [request()]
@@ -166,15 +168,15 @@ def _name_of(request: Message) -> str:
 
 
 def _methods_of(*groups: object) -> dict[str, Any]:
-    """By the RPC's name: PlaceOrder is served by the one marked `place_order`."""
-    marked = {
+    """Map each RPC's name to its @rpc method, such as PlaceOrder to `place_order`."""
+    handlers = {
         name: getattr(group, name)
         for group in groups
         for name, member in vars(type(group)).items()
         if hasattr(member, "permission")
     }
     return {
-        method.name: marked[re.sub(r"(?<=.)([A-Z])", r"_\1", method.name).lower()]
+        method.name: handlers[re.sub(r"(?<=.)([A-Z])", r"_\1", method.name).lower()]
         for service in SERVICES
         for method in service.methods
     }

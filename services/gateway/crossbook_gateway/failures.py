@@ -1,4 +1,4 @@
-"""What an error means to a caller, in the status codes that gRPC and Connect share."""
+"""Maps exceptions to the status codes that gRPC and Connect share."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from crossbook_bus.errors import Fault, Unavailable
 from crossbook_common.values.errors import Reason, Refusal
 from crossbook_gateway import metrics
 
-# Any other refusal is FAILED_PRECONDITION: right as a request, wrong for the state that it met.
+# Any other refusal is FAILED_PRECONDITION: the request is valid, but not in the current state.
 _CODES = {
     Reason.INVALID_INPUT: "INVALID_ARGUMENT",
     Reason.PRICE_TICK: "INVALID_ARGUMENT",
@@ -32,7 +32,7 @@ _logger = structlog.get_logger()
 class Failure(NamedTuple):
     code: str
     message: str
-    # Trailers, or headers.
+    # gRPC sends these as trailers, and HTTP as headers.
     metadata: tuple[tuple[str, str], ...] = ()
 
 
@@ -41,7 +41,7 @@ def status_code(reason: Reason) -> str:
 
 
 def record(method: str, error: Exception) -> Failure:
-    """Counts a call's failure, and logs it if it is the gateway's own."""
+    """Count a failed call, log it if the error is unexpected, and return what the caller sees."""
     if isinstance(error, Refusal):
         reason = ("crossbook-reason", f"REASON_{error.reason.name}")
         failure = Failure(status_code(error.reason), error.message, (reason,))

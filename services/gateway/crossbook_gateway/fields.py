@@ -1,4 +1,4 @@
-"""Reads the request fields that many calls share."""
+"""Validates and converts the request fields that many methods share."""
 
 from typing import Final
 
@@ -8,18 +8,18 @@ from crossbook_common.domain.units import Units
 from crossbook_common.values.errors import invalid
 from crossbook_common.values.times import NANOSECONDS
 
-# The API's numbers for a side, and for an order's type.
+# These are the API's enum values for an order's side and type.
 BUY: Final = 1
 SELL: Final = 2
 LIMIT: Final = 1
 MARKET: Final = 2
-# 0001-01-01 and 9999-12-31, a Timestamp's range.
+# A Timestamp ranges from 0001-01-01 to 9999-12-31.
 _FIRST_SECOND: Final = -62_135_596_800
 _LAST_SECOND: Final = 253_402_300_799
 
 
 def choice(field: str, number: int, highest: int, default: int) -> int:
-    """An enum's value. Protobuf lets unknown numbers through."""
+    """Validate an enum, since protobuf accepts unknown numbers. 0 selects the default."""
     if not 0 <= number <= highest:
         raise invalid(f"{field} {number} is not one of the API's values, 0 to {highest}")
     return number or default
@@ -30,7 +30,7 @@ def units(number: int) -> Units:
 
 
 def asset_units(number: int) -> Units:
-    """For an answer that is not about one market."""
+    """Validate the units of a request that is not about one market, and so cannot use lots."""
     if (chosen := units(number)) is Units.LOTS:
         raise invalid("units cannot be lots here, as they belong to a market; use ATOMS or DISPLAY")
     return chosen
@@ -42,9 +42,9 @@ def is_buy(side: int) -> bool:
     return side == BUY
 
 
-def bounded(field: str, number: int, default: int, most: int) -> int:
-    if number > most:
-        raise invalid(f"{field} is {number}; the most is {most}")
+def bounded(field: str, number: int, default: int, maximum: int) -> int:
+    if number > maximum:
+        raise invalid(f"{field} is {number}; the most is {maximum}")
     return number or default
 
 

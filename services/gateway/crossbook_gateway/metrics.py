@@ -1,4 +1,4 @@
-"""A gateway's own metrics. No label holds anything that a user chose."""
+"""The gateway's Prometheus metrics. No label holds a value that a user chose."""
 
 import time
 
@@ -12,19 +12,19 @@ COMMANDS = Counter(
     "crossbook_commands", "Places, cancels and modifies answered.", ["kind", "outcome"]
 )
 REFUSALS = Counter("crossbook_refusals", "Refused commands and calls.", ["reason"])
-CALLS = Counter("crossbook_calls", "Finished calls, through either door.", ["method", "code"])
+CALLS = Counter("crossbook_calls", "Finished calls, over gRPC or HTTP.", ["method", "code"])
 REQUEST_SECONDS = Histogram(
     "crossbook_request_seconds",
     "Time to answer a unary call, or one Submit batch.",
     ["method"],
     buckets=BUCKETS,
 )
-UNANSWERED = Gauge("crossbook_unanswered_commands", "Pipeline that this gateway is waiting on.")
+UNANSWERED = Gauge("crossbook_unanswered_commands", "Commands that this gateway is waiting on.")
 STREAMS = Gauge("crossbook_open_streams", "Streams open on this gateway.")
-HTTP_CONNECTIONS = Gauge("crossbook_http_connections", "Open connections to the HTTP door.")
+HTTP_CONNECTIONS = Gauge("crossbook_http_connections", "Open HTTP connections.")
 SUBSCRIPTIONS = Gauge("crossbook_subscriptions", "Streams that are waiting on a shard's changes.")
 FEED_RESTARTS = Counter(
-    "crossbook_feed_restarts", "Times that a shard's feed was taken up again from a checkpoint."
+    "crossbook_feed_restarts", "Times that a shard's feed was restarted from a checkpoint."
 )
 _FEED_LAG = Gauge(
     "crossbook_feed_lag_seconds",
@@ -34,7 +34,7 @@ _FEED_LAG = Gauge(
 
 
 class FeedLag:
-    """The last wait for the feed, or the present one if that is longer."""
+    """Reports the duration of the last wait for a feed, or of the current one if that is longer."""
 
     def __init__(self, shard: Address) -> None:
         self._last, self._began = 0.0, 0.0
@@ -52,7 +52,8 @@ class FeedLag:
 
 
 def start_call_counts(method: str) -> None:
-    """Prometheus sees no rise in a series that first appears at 1, so what alerts starts at 0."""
+    """Create at 0 the series that alerts use, as Prometheus sees no rise in one that starts at
+    1."""
     for code in ("INTERNAL", "UNAVAILABLE"):
         CALLS.labels(method, code)
     for reason in Reason:

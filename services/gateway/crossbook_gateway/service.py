@@ -1,4 +1,4 @@
-"""Runs a gateway until its process is told to stop."""
+"""Starts a gateway's listeners and background tasks, and runs them until the process stops."""
 
 import asyncio
 from collections.abc import Callable
@@ -28,7 +28,7 @@ from crossbook_gateway.http.server import HttpListener
 from crossbook_gateway.settings import GatewaySettings
 
 _GRACE_SECONDS = 10
-# `crossbook upgrade` waits a few times this long before it says that it is done.
+# `crossbook upgrade` waits a few times this long, so that every gateway has seen the upgrade.
 UPGRADE_LOOK_SECONDS = 0.5
 _logger = structlog.get_logger()
 
@@ -42,8 +42,8 @@ async def run_gateway(
     archive_of: Callable[[str], Archive] | None,
     on_serving: Callable[[str], None] = lambda address: None,
 ) -> None:
-    """It listens before the log is reached, so that health checks can say what is wrong.
-    `archive_of` takes the exchange's id."""
+    """Run a gateway. It listens before it has reached the log, so that health checks can say what
+    is wrong. `archive_of` returns the history's archive for an exchange id."""
     api: Api | None = None
 
     def connected() -> Api:
@@ -54,38 +54,39 @@ async def run_gateway(
     if settings.http is not None and not settings.signing_key:
         reason = "signed requests are refused until CROSSBOOK_SIGNING_KEY is set"
         _logger.warning("no signing key", reason=reason)
-    door = GrpcListener(settings, connected)
-    await door.open()
-    doors: list[GrpcListener | HttpListener] = [door]
+    grpc = GrpcListener(settings, connected)
+    await grpc.open()
+    listeners: list[GrpcListener | HttpListener] = [grpc]
     try:
-        addresses = {"address": door.address}
+        addresses = {"address": grpc.address}
         if settings.http is not None:
-            doors.append(http := HttpListener(settings, settings.http, connected))
+            listeners.append(http := HttpListener(settings, settings.http, connected))
             addresses["http"] = http.url
         topology = await await_exchange(process, log, clock, ROLES)
         archive = archive_of(topology.exchange_id) if archive_of else None
         if archive is not None and topology.format.has_history:
-            await _open_books(log, store, topology)
+            await _open_ledger(log, store, topology)
         api = Api(settings, log, store, clock, topology, archive)
         async with asyncio.TaskGroup() as group:
             process.health.report("gateway", unready="starting")
             process.mark_serving()
-            watch = _watch_health(process.health, door, api.dispatcher, log, store)
-            beside = (api.run(), watch, clock.run(), _await_upgrade(api, log))
-            tasks = [group.create_task(work) for work in beside]
+            watch = _watch_health(process.health, grpc, api.dispatcher, log, store)
+            background = (api.run(), watch, clock.run(), _follow_upgrades(api, log))
+            tasks = [group.create_task(work) for work in background]
             _logger.info("listening", **addresses, tls=settings.tls_cert is not None)
-            on_serving(door.address)
+            on_serving(grpc.address)
             await process.stopping.wait()
             api.gate.end_streams()
-            await asyncio.gather(*(one.close(_GRACE_SECONDS) for one in doors))
+            await asyncio.gather(*(one.close(_GRACE_SECONDS) for one in listeners))
             for task in tasks:
                 task.cancel()
     finally:
-        await asyncio.gather(*(one.close(0) for one in doors))
+        await asyncio.gather(*(one.close(0) for one in listeners))
 
 
-async def _open_books(log: Log, store: Store, topology: Topology) -> None:
-    """Ahead of its first command, so that the books miss none while the history is late."""
+async def _open_ledger(log: Log, store: Store, topology: Topology) -> None:
+    """Open the history's ledger before this gateway sends a command, so that the ledger misses none
+    even if the history service starts late."""
     unopened = emitting_shards(topology)
     with suppress(Unavailable):
         unopened = [one for one in unopened if not (await store.read(one, [EMITTER], [])).rows]
@@ -93,31 +94,32 @@ async def _open_books(log: Log, store: Store, topology: Topology) -> None:
         await persist(lambda: log.append(opening_records(unopened, FIRST_EPOCH, topology.format)))
 
 
-async def _await_upgrade(api: Api, log: Log) -> None:
-    calls, decisions = api.dispatcher.pending_calls, 0
+async def _follow_upgrades(api: Api, log: Log) -> None:
+    """Poll the genesis log, and adopt each new format until the exchange is on the newest."""
+    calls, seen_end = api.dispatcher.pending_calls, 0
     while calls.format is not NEWEST:
         await asyncio.sleep(UPGRADE_LOOK_SECONDS)
         with suppress(Unavailable):
             end = (await log.ends([GENESIS_LOG]))[GENESIS_LOG]
-            if end != decisions:
-                calls.format, decisions = (await genesis.discover(log, ROLES)).format, end
-                api.progress.follow(calls.format)
+            if end != seen_end:
+                calls.format, seen_end = (await genesis.discover(log, ROLES)).format, end
+                api.feed_sync.set_format(calls.format)
 
 
 async def _watch_health(
-    health: Health, door: GrpcListener, dispatcher: Dispatcher, log: Log, store: Store
+    health: Health, grpc: GrpcListener, dispatcher: Dispatcher, log: Log, store: Store
 ) -> None:
-    progress, replies = StallDetector(health.stuck_seconds), dispatcher.replies
+    stalls, replies = StallDetector(health.stuck_seconds), dispatcher.replies
     while True:
         try:
             await log.check()
             await store.offsets([REGISTRY_SHARD])
             ends = await log.ends([replies])
-            if dispatcher.listening.is_set():
-                stuck = progress.why_stuck({replies: dispatcher.next_reply}, ends)
+            if dispatcher.reading_replies.is_set():
+                stuck = stalls.why_stuck({replies: dispatcher.next_reply}, ends)
                 health.report("gateway", stuck=stuck)
         except Unavailable as error:
-            progress.forget()
+            stalls.forget()
             health.report("gateway", unready=error)
-        await door.show_health(ready=not health.why_unready())
+        await grpc.show_health(ready=not health.why_unready())
         await asyncio.sleep(0.1 if health.why_unready() else 1)

@@ -1,4 +1,4 @@
-"""A gateway's settings. Every limit is per gateway."""
+"""A gateway's settings. Each gateway enforces its limits by itself."""
 
 import socket
 from dataclasses import dataclass, field
@@ -8,25 +8,25 @@ from pathlib import Path
 from crossbook_bus.errors import Fault
 
 Networks = tuple[IPv4Network | IPv6Network, ...]
-# This many hex digits, drawn at random, hold 128 bits.
-_SHORTEST_KEY = 32
+# This many random hex digits hold 128 bits.
+_MIN_KEY_LENGTH = 32
 
 
 @dataclass(frozen=True)
 class Limits:
-    # For an account's keys together. A call costs one, and so does each command of a batch.
-    # The bucket holds two seconds' worth. 0 turns the limit off; the operator has none.
+    # An account's keys share this rate. A call costs one, and so does each command of a batch. The
+    # bucket holds two seconds' worth. 0 turns the limit off, and the operator is exempt.
     commands_per_second: int = 5000
-    # For one address, of the calls that need no key.
+    # This limits each address's calls that need no key.
     keyless_calls_per_second: int = 500
-    # Read by the queries of one account or address, if it has a rate limit at all.
+    # This limits the rows that the queries of a rate-limited account or address read.
     rows_per_second: int = 20_000
-    # Addresses with no limits of their own, and those whose x-forwarded-for is believed. Loopback
-    # is not exempt, since a proxy there need not show that it is one.
+    # Exempt addresses have no limits of their own, and a proxy's x-forwarded-for is trusted.
+    # Loopback is not exempt by default, since a proxy there need not identify itself.
     exempt: Networks = ()
     proxies: Networks = ()
     message_bytes: int = 1024 * 1024
-    # Counted apart for callers with a key and without, so the public cannot crowd out trading.
+    # These two are counted separately with and without a key, so the public cannot starve trading.
     streams: int = 5000
     calls: int = 5000
     streams_per_account: int = 100
@@ -35,10 +35,10 @@ class Limits:
     unanswered_commands: int = 50_000
     # A Submit stream is not read while this many of its commands are unanswered.
     stream_window: int = 8000
-    # Then a call gets UNAVAILABLE, and its outcome is unknown. Its command is void from then on.
+    # After this long, a command expires, and its call gets UNAVAILABLE with an unknown outcome.
     answer_seconds: float = 15
     slow_reader_seconds: float = 10
-    # For an HTTP request's head to arrive, and as long again for its body.
+    # An HTTP request has this long to send its head, and as long again for its body.
     slow_sender_seconds: float = 10
 
 
@@ -50,19 +50,19 @@ class GatewaySettings:
     tls_cert: Path | None = None
     tls_key: Path | None = None
     limits: Limits = Limits()
-    # The HTTP door's host and port, if it is open.
+    # The HTTP listener binds this host and port. None turns it off.
     http: tuple[str, int] | None = None
-    # Each key's signing secret is derived from it. With none, no request can be signed.
+    # Each API key's signing secret is derived from this. Without it, signed requests are refused.
     signing_key: str = field(default="", repr=False)
-    # Whether keys may cross a network unencrypted.
+    # This allows API keys to cross a network unencrypted.
     allow_plaintext: bool = False
 
     def __post_init__(self) -> None:
         for name, key in (("operator's", self.operator_key), ("signing", self.signing_key)):
-            if 0 < len(key) < _SHORTEST_KEY:
+            if 0 < len(key) < _MIN_KEY_LENGTH:
                 raise Fault(
                     f"the {name} key has {len(key)} characters, so it could be guessed; use "
-                    f"{_SHORTEST_KEY} or more random ones, as from `openssl rand -hex 24`"
+                    f"{_MIN_KEY_LENGTH} or more random ones, as from `openssl rand -hex 24`"
                 )
         if self.tls_cert is None and not self.allow_plaintext:
             for host in (self.host, *(self.http or ())[:1]):

@@ -1,4 +1,4 @@
-"""How a Submit stream orders its answers, and each way in which it ends."""
+"""Tests of the order of a Submit stream's answers, and of each way in which the stream ends."""
 
 import signal
 import subprocess

@@ -1,4 +1,4 @@
-"""What an operator may ask across accounts: who holds what, and what became of a reference."""
+"""Serves the operator's queries across accounts: holders, supply, and the status of a reference."""
 
 import asyncio
 from collections.abc import Callable
@@ -21,13 +21,13 @@ from crossbook_gateway.replica.paging import Page
 from crossbook_gateway.replica.state import State
 
 _BALANCES = f"{row_keys.BALANCE} "
-# Balances are stored by account. A call reads this many of each shard's, this many times at most.
-_ROWS_A_READ, _MOST_READS = 1000, 10
+# Balances are keyed by account, so a query by asset must scan. These bound one call's scanning.
+_ROWS_PER_READ, _MAX_READS = 1000, 10
 
 
 class HoldingViews:
-    def __init__(self, state: State, directory: CatalogCache) -> None:
-        self._state, self._directory, self._topology = state, directory, state.topology
+    def __init__(self, state: State, catalog: CatalogCache) -> None:
+        self._state, self._catalog, self._topology = state, catalog, state.topology
 
     @rpc(Who.OPERATOR)
     async def list_accounts(
@@ -40,7 +40,7 @@ class HoldingViews:
     async def list_holders(
         self, request: api.ListHoldersRequest, _: Caller
     ) -> api.ListHoldersResponse:
-        denom = (await self._directory.asset(request.denom)).denom
+        denom = (await self._catalog.asset(request.denom)).denom
         found, token = await self._holders(Page(request, _BALANCES), denom.__eq__)
         holders = [
             api.Holder(account=account, balance=to_proto.balance(denom, balance))
@@ -49,34 +49,37 @@ class HoldingViews:
         return api.ListHoldersResponse(holders=holders, next_page_token=token)
 
     async def _holders(
-        self, page: Page, counts: Callable[[str], bool]
+        self, page: Page, matches: Callable[[str], bool]
     ) -> tuple[dict[str, BalanceRow], str]:
-        """Each account with its first balance in a denom that counts, and the next page's token."""
+        """Return a page of accounts, each with its first nonzero balance in a matching denom, and
+        the next page's token."""
         found: dict[str, BalanceRow] = {}
         shards, after = self._topology.shards(SETTLEMENT), page.scan.after.removeprefix(_BALANCES)
-        for _ in range(_MOST_READS):
-            scans = [Scan.of(_BALANCES, _ROWS_A_READ, after)]
-            readings = await asyncio.gather(*(self._state.read(one, scans=scans) for one in shards))
-            parts = [reading.scans[0] for reading in readings]
-            # Past this, some shard has rows that were not read.
-            known = min((part[-1][0] for part in parts if len(part) == _ROWS_A_READ), default=LAST)
-            for key, row in sorted(one for part in parts for one in part if one[0] <= known):
+        for _ in range(_MAX_READS):
+            scans = [Scan.of(_BALANCES, _ROWS_PER_READ, after)]
+            results = await asyncio.gather(*(self._state.read(one, scans=scans) for one in shards))
+            parts = [result.scans[0] for result in results]
+            # After this key, some shard may have rows that were not read.
+            read_up_to = min(
+                (part[-1][0] for part in parts if len(part) == _ROWS_PER_READ), default=LAST
+            )
+            for key, row in sorted(one for part in parts for one in part if one[0] <= read_up_to):
                 account, denom = key.split(" ")[1:]
-                if account in found or not counts(denom):
+                if account in found or not matches(denom):
                     continue
                 if (balance := BalanceRow.loads(row)).total:
                     if len(found) == page.size:
-                        return found, _past(next(reversed(found)))
+                        return found, _token_after(next(reversed(found)))
                     found[account] = balance
-            if known == LAST:
+            if read_up_to == LAST:
                 return found, ""
-            after = max(known.removeprefix(_BALANCES), _past(next(reversed(found), "")))
+            after = max(read_up_to.removeprefix(_BALANCES), _token_after(next(reversed(found), "")))
         return found, after
 
     @rpc(Who.OPERATOR)
     async def get_supply(self, request: api.GetSupplyRequest, _: Caller) -> api.GetSupplyResponse:
-        denom = (await self._directory.asset(request.denom)).denom
-        # The registry hears of a withdrawal only as it is answered.
+        denom = (await self._catalog.asset(request.denom)).denom
+        # Settlement answers a withdrawal before the registry has heard of it.
         await self._state.flush(self._topology.shards(SETTLEMENT))
         row = await self._state.row(REGISTRY_SHARD, row_keys.supply(denom))
         amount = "0" if row is None else orjson.loads(row)
@@ -92,7 +95,7 @@ class HoldingViews:
         if request.clawback_denom:
             denom = names.DENOM.check("clawback_denom", request.clawback_denom)
             key = row_keys.clawback(account, denom, reference)
-        # A deposit may still be on its way through the registry.
+        # A deposit passes through the registry, and may still be there.
         await self._state.flush([REGISTRY_SHARD])
         row = await self._state.row(settlement_of(self._topology, account), key)
         if row is None:
@@ -106,6 +109,6 @@ class HoldingViews:
         )
 
 
-def _past(account: str) -> str:
-    """A token that sorts after all of the account's rows, and before the next account's."""
+def _token_after(account: str) -> str:
+    """Return a token that sorts after all of the account's rows, and before the next account's."""
     return f"{account}!"

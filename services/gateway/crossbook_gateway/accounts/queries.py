@@ -1,4 +1,4 @@
-"""What an account has and has done: orders, balances, fills and keys."""
+"""Serves an account's orders, balances, fills and API keys, and the stream of its updates."""
 
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -11,10 +11,7 @@ from crossbook_common.history.archive import LARGEST, FillRecord, OrderRecord, S
 from crossbook_common.records.account_updates import count_updates
 from crossbook_common.records.orders import Order
 from crossbook_common.records.settlement_rows import BalanceRow, Fill, FillRow, OpenOrderRow
-from crossbook_common.sharding import (
-    REGISTRY_SHARD,
-    settlement_of,
-)
+from crossbook_common.sharding import REGISTRY_SHARD, settlement_of
 from crossbook_common.v1 import admin_pb2, types_pb2
 from crossbook_common.v1 import trading_pb2 as api
 from crossbook_common.values import names, row_keys
@@ -27,35 +24,35 @@ from crossbook_gateway.access.streams import Stream
 from crossbook_gateway.accounts.order_search import OrderSearch
 from crossbook_gateway.encoding import to_proto
 from crossbook_gateway.encoding.update_bytes import UpdateWriter
-from crossbook_gateway.history.reader import HistoryReader, Recent
+from crossbook_gateway.history.reader import HistoryReader, RecentPage
 from crossbook_gateway.replica.catalog_cache import CatalogCache
 from crossbook_gateway.replica.paging import ALL_ROWS, Page
 from crossbook_gateway.replica.state import State
-from crossbook_gateway.streaming.cursor import Cursor, Sequenced, mark_of
+from crossbook_gateway.streaming.cursor import EntrySequence, StreamCursor, mark_of
 from crossbook_gateway.streaming.pacing import Pacer
 
 
-class _Unread(Exception):
-    """Something must first be read from the catalog."""
+class _CacheMiss(Exception):
+    """The synchronous encoder needs a catalog entry that is not cached. `load` fetches it."""
 
-    def __init__(self, read: Callable[[], Awaitable[object]]) -> None:
-        self.read = read
+    def __init__(self, load: Callable[[], Awaitable[object]]) -> None:
+        self.load = load
 
 
 class AccountViews:
     def __init__(
         self,
         state: State,
-        directory: CatalogCache,
-        pace: Pacer,
-        past: HistoryReader,
+        catalog: CatalogCache,
+        pacer: Pacer,
+        history: HistoryReader,
         orders: OrderSearch,
-        start_journal: Callable[[Caller, str], Awaitable[None]],
+        record_updates: Callable[[Caller, str], Awaitable[None]],
         format: Callable[[], Format],
     ) -> None:
-        self._format, self._past, self._orders = format, past, orders
-        self._state, self._directory, self._pace = state, directory, pace
-        self._topology, self._start_journal = state.topology, start_journal
+        self._format, self._history, self._orders = format, history, orders
+        self._state, self._catalog, self._pacer = state, catalog, pacer
+        self._topology, self._record_updates = state.topology, record_updates
 
     @rpc(Who.KEY_HOLDER)
     async def get_order(self, request: api.GetOrderRequest, caller: Caller) -> api.GetOrderResponse:
@@ -88,7 +85,7 @@ class AccountViews:
         shard = settlement_of(self._topology, account)
         search = Search(OrderRecord, {"account": account}, ("updated", "closed_serial"), True)
         recent = partial(self._recently_closed, request, account, caller)
-        orders, token = await self._past.newest_first(
+        orders, token = await self._history.newest_first(
             request, shard, search, caller, recent, OrderRecord.order
         )
         return api.ListClosedOrdersResponse(
@@ -97,17 +94,17 @@ class AccountViews:
 
     async def _recently_closed(
         self, request: api.ListClosedOrdersRequest, account: str, caller: Caller
-    ) -> Recent[Order]:
-        """A page token is the serial of the last order shown."""
+    ) -> RecentPage[Order]:
+        """Return a page of the shard's closed orders. A token is the last serial shown."""
         size, token = fields.page_size(request.page_size), request.page_token
         if token and not (token.isascii() and token.isdigit() and len(token) < 19):
             raise invalid(f"page_token {quoted(token)} is not a next_page_token")
         before = int(token or LARGEST)
-        kept, has_lost = await self._orders.closed_before(caller, account, before, size + 1)
-        return Recent(
+        kept, has_evicted = await self._orders.closed_before(caller, account, before, size + 1)
+        return RecentPage(
             [order for _, order in kept[:size]],
             str(kept[size - 1][0]) if len(kept) > size else "",
-            (kept[-1][0] if kept else before) if has_lost else 0,
+            (kept[-1][0] if kept else before) if has_evicted else 0,
         )
 
     @rpc(Who.KEY_HOLDER)
@@ -134,15 +131,15 @@ class AccountViews:
         account, units = caller.act_for(request.account), fields.units(request.units)
         shard, lost = settlement_of(self._topology, account), row_keys.lost(row_keys.FILL, account)
 
-        async def recent() -> Recent[Fill]:
+        async def recent() -> RecentPage[Fill]:
             page = Page(request, row_keys.of_account(row_keys.FILL, account), backwards=True)
-            reading = await self._state.read(shard, [lost], [page.scan], caller)
-            rows, token = page.cut(reading.scans[0])
-            oldest = page.oldest_number(rows) if lost in reading.rows else 0
-            return Recent([FillRow.loads(row).fill for _, row in rows], token, oldest)
+            result = await self._state.read(shard, [lost], [page.scan], caller)
+            rows, token = page.cut(result.scans[0])
+            oldest = page.oldest_number(rows) if lost in result.rows else 0
+            return RecentPage([FillRow.loads(row).fill for _, row in rows], token, oldest)
 
         search = Search(FillRecord, {"account": account}, ("time", "serial"), backwards=True)
-        rows, token = await self._past.newest_first(
+        rows, token = await self._history.newest_first(
             request, shard, search, caller, recent, FillRecord.row
         )
         fills = [await self._fill(row, units) for row in rows]
@@ -151,21 +148,21 @@ class AccountViews:
     @rpc(Who.KEY_HOLDER)
     async def stream_account(self, request: api.StreamAccountRequest, stream: Stream) -> None:
         account, units = stream.caller.act_for(request.account), fields.asset_units(request.units)
-        shard, end_key = (
-            settlement_of(self._topology, account),
-            row_keys.of_account(row_keys.JOURNAL_END, account),
-        )
+        shard = settlement_of(self._topology, account)
+        end_key = row_keys.of_account(row_keys.JOURNAL_END, account)
         prefix = row_keys.of_account(row_keys.JOURNAL, account)
-        history = Sequenced(shard, prefix, end_key, int, count_updates, herald=lambda _: end_key)
+        sequence = EntrySequence(
+            shard, prefix, end_key, int, count_updates, watch_key=lambda _: end_key
+        )
         encode = partial(self._encode, self._writer(units))
-        await self._start_journal(stream.caller, account)
+        await self._record_updates(stream.caller, account)
         with metrics.SUBSCRIPTIONS.track_inprogress():
-            journal = Cursor(self._state, self._pace, history, units, encode)
+            cursor = StreamCursor(self._state, self._pacer, sequence, units, encode)
             after = request.cursor if request.HasField("cursor") else None
-            mark = await journal.start(after, request.mark, "cursor", stream.caller)
-            await stream.write(api.StreamAccountResponse(cursor=journal.position, marks=[mark]))
+            mark = await cursor.start(after, request.mark, "cursor", stream.caller)
+            await stream.write(api.StreamAccountResponse(cursor=cursor.position, marks=[mark]))
             while True:
-                updates = await journal.next(stream.caller, stream.updates_per_write)
+                updates = await cursor.next(stream.caller, stream.updates_per_write)
                 await stream.caller.check_key()
                 await stream.write(updates)
 
@@ -179,18 +176,18 @@ class AccountViews:
         return admin_pb2.ListApiKeysResponse(keys=found)
 
     def _writer(self, units: Units) -> UpdateWriter:
-        directory = self._directory
+        catalog = self._catalog
 
         def fill(row: Fill) -> bytes:
-            converter = directory.known_converter(row.base, row.quote, units)
+            converter = catalog.cached_converter(row.base, row.quote, units)
             if converter is None:
-                raise _Unread(partial(directory.converter, row.base, row.quote, units))
+                raise _CacheMiss(partial(catalog.converter, row.base, row.quote, units))
             return to_proto.fill(row, converter).SerializeToString()
 
         def decimals(denom: str) -> int:
-            asset = directory.known_asset(denom)
+            asset = catalog.cached_asset(denom)
             if asset is None:
-                raise _Unread(partial(directory.asset, denom))
+                raise _CacheMiss(partial(catalog.asset, denom))
             return asset.decimals
 
         return UpdateWriter(units is Units.DISPLAY, decimals, fill)
@@ -203,17 +200,17 @@ class AccountViews:
                 for cursor, row in rows[done:]:
                     parts += writer.responses(cursor, row, mark_of(row))
                     done += 1
-            except _Unread as unread:
-                await unread.read()
+            except _CacheMiss as miss:
+                await miss.load()
         return parts
 
     async def _order(self, order: Order, units: Units) -> types_pb2.Order:
-        converter = await self._directory.converter(order.terms.base, order.terms.quote, units)
+        converter = await self._catalog.converter(order.terms.base, order.terms.quote, units)
         return to_proto.order(order, converter)
 
     async def _fill(self, row: Fill, units: Units) -> types_pb2.Fill:
-        return to_proto.fill(row, await self._directory.converter(row.base, row.quote, units))
+        return to_proto.fill(row, await self._catalog.converter(row.base, row.quote, units))
 
     async def _balance(self, denom: str, row: BalanceRow, units: Units) -> types_pb2.Balance:
-        decimals = (await self._directory.asset(denom)).decimals if units is Units.DISPLAY else 0
+        decimals = (await self._catalog.asset(denom)).decimals if units is Units.DISPLAY else 0
         return to_proto.balance(denom, row, decimals)

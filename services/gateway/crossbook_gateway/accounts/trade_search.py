@@ -1,4 +1,4 @@
-"""Finds a market's trades, an account's fills in it, and one order's. All come oldest first."""
+"""Finds a market's trades, an account's fills in a market, and an order's fills, oldest first."""
 
 from crossbook_bus.runtime.ports import Scan
 from crossbook_common.history.archive import FillRecord, Search, TradeRecord, pair_columns
@@ -7,95 +7,99 @@ from crossbook_common.records.settlement_rows import ClosedOrderRow, Fill, FillR
 from crossbook_common.sharding import matcher_of, settlement_of
 from crossbook_common.values import row_keys
 from crossbook_gateway.access.caller import Caller
-from crossbook_gateway.history.query_range import QueryRange, walk
+from crossbook_gateway.history.query_range import QueryRange, scan_pages
 from crossbook_gateway.history.reader import HistoryReader
 from crossbook_gateway.replica.market_list import Pair
 from crossbook_gateway.replica.state import State
 
-# Most orders' fills are among their account's newest few.
-_FIRST_LOOK = 8
+# Most orders' fills are among their account's newest few, so the first read is small.
+_FIRST_READ_ROWS = 8
 
 
 class TradeSearch:
-    def __init__(self, state: State, past: HistoryReader) -> None:
-        self._state, self._past, self._topology = state, past, state.topology
+    def __init__(self, state: State, history: HistoryReader) -> None:
+        self._state, self._history, self._topology = state, history, state.topology
 
     async def trades(
-        self, caller: Caller, pair: Pair, span: QueryRange
+        self, caller: Caller, pair: Pair, bounds: QueryRange
     ) -> list[tuple[int, TradeRow]]:
-        """With their ids. The newest need no history."""
+        """Return trades with their ids, from the history only if the shard lacks some of them."""
         shard, prefix = matcher_of(self._topology, *pair), row_keys.of_pair(row_keys.TRADE, *pair)
-        if self._past.is_kept:
-            span = await self._in_trade_ids(caller, pair, span)
-        after = row_keys.counted(max(0, span.first - 1) if span.forward else span.beyond)
+        if self._history.is_enabled:
+            bounds = await self._in_trade_ids(caller, pair, bounds)
+        after = row_keys.counted(max(0, bounds.first - 1) if bounds.forward else bounds.beyond)
         found: list[tuple[int, TradeRow]] = []
-        async for rows in walk(self._state, shard, prefix, caller, after, not span.forward):
+        async for rows in scan_pages(self._state, shard, prefix, caller, after, not bounds.forward):
             page = [(row_keys.count_of(key), TradeRow.loads(row)) for key, row in rows]
-            found += [one for one in page if span.holds(one[0], one[1].time)]
-            if len(found) >= span.limit or (page and not span.first <= page[-1][0] < span.beyond):
+            found += [one for one in page if bounds.holds(one[0], one[1].time)]
+            if len(found) >= bounds.limit or (
+                page and not bounds.first <= page[-1][0] < bounds.beyond
+            ):
                 break
-        found = span.cut(sorted(found))
-        is_whole = (found and found[0][0] <= max(1, span.first)) or (
-            len(found) == span.limit and not span.forward
+        found = bounds.cut(sorted(found))
+        is_complete = (found and found[0][0] <= max(1, bounds.first)) or (
+            len(found) == bounds.limit and not bounds.forward
         )
-        if is_whole or not self._past.is_kept:
+        if is_complete or not self._history.is_enabled:
             return found
         (oldest,) = (await self._state.read(shard, scans=[Scan.of(prefix, 1)])).scans
-        if not oldest or row_keys.count_of(oldest[0][0]) <= max(1, span.first):
+        if not oldest or row_keys.count_of(oldest[0][0]) <= max(1, bounds.first):
             return found
-        search = span.narrow(Search(TradeRecord, pair_columns(*pair), ("trade_id",)))
-        kept = (await self._past.page([shard], search, span.limit, caller)).rows
-        return sorted((one.trade_id, one.row()) for one in kept)
+        search = bounds.narrow(Search(TradeRecord, pair_columns(*pair), ("trade_id",)))
+        records = (await self._history.page([shard], search, bounds.limit, caller)).rows
+        return sorted((one.trade_id, one.row()) for one in records)
 
-    async def _in_trade_ids(self, caller: Caller, pair: Pair, span: QueryRange) -> QueryRange:
+    async def _in_trade_ids(self, caller: Caller, pair: Pair, bounds: QueryRange) -> QueryRange:
         by_time = Search(TradeRecord, pair_columns(*pair), ("time", "trade_id"))
-        return await span.in_numbers(self._past, matcher_of(self._topology, *pair), by_time, caller)
+        return await bounds.in_numbers(
+            self._history, matcher_of(self._topology, *pair), by_time, caller
+        )
 
-    async def fills(self, caller: Caller, pair: Pair, span: QueryRange) -> list[Fill]:
-        """The span's numbers are trade ids."""
+    async def fills(self, caller: Caller, pair: Pair, bounds: QueryRange) -> list[Fill]:
+        """Return the caller's fills in a market. The range's numbers are trade ids."""
         account = caller.act_for("")
         shard = settlement_of(self._topology, account)
-        if self._past.is_kept:
+        if self._history.is_enabled:
             given = {"account": account, "base": pair[0], "quote": pair[1]}
-            span = await self._in_trade_ids(caller, pair, span)
-            search = span.narrow(Search(FillRecord, given, ("trade_id", "serial")))
-            kept = (await self._past.page([shard], search, span.limit, caller)).rows
-            return [one.row() for one in (kept if span.forward else kept[::-1])]
+            bounds = await self._in_trade_ids(caller, pair, bounds)
+            search = bounds.narrow(Search(FillRecord, given, ("trade_id", "serial")))
+            records = (await self._history.page([shard], search, bounds.limit, caller)).rows
+            return [one.row() for one in (records if bounds.forward else records[::-1])]
         found: list[Fill] = []
         prefix = row_keys.of_account(row_keys.FILL, account)
-        async for rows in walk(self._state, shard, prefix, caller, backwards=True):
+        async for rows in scan_pages(self._state, shard, prefix, caller, backwards=True):
             fills = [FillRow.loads(row).fill for _, row in rows]
             fills = [one for one in fills if (one.base, one.quote) == pair]
-            found += [one for one in fills if span.holds(one.trade_id, one.time)]
-            is_past = any(one.trade_id < span.first or one.time < span.start for one in fills)
-            if is_past or (len(found) >= span.limit and not span.forward):
+            found += [one for one in fills if bounds.holds(one.trade_id, one.time)]
+            is_before_range = any(
+                one.trade_id < bounds.first or one.time < bounds.start for one in fills
+            )
+            if is_before_range or (len(found) >= bounds.limit and not bounds.forward):
                 break
-        return span.cut(found[::-1])
+        return bounds.cut(found[::-1])
 
     async def recent_fills_of(
         self, caller: Caller, number: int, order_id: str
     ) -> list[Fill] | None:
-        """All of an order's, if its shard still has them. It needs no history."""
+        """Return all of an order's fills from its shard alone, or None if any has been evicted."""
         account = caller.act_for("")
-        shard, prefix = (
-            settlement_of(self._topology, account),
-            row_keys.of_account(row_keys.FILL, account),
-        )
-        is_open = row_keys.of_account(row_keys.OPEN_ORDER, account, order_id)
-        is_closed = row_keys.of_account(row_keys.CLOSED_ORDER, account, order_id)
-        # In one read, so that the order says how much there is to find.
-        newest = Scan.of(prefix, _FIRST_LOOK, backwards=True)
-        reading = await self._state.read(shard, [is_open, is_closed], [newest], caller)
-        stored, rows = reading.rows, reading.scans[0]
+        shard = settlement_of(self._topology, account)
+        prefix = row_keys.of_account(row_keys.FILL, account)
+        open_key = row_keys.of_account(row_keys.OPEN_ORDER, account, order_id)
+        closed_key = row_keys.of_account(row_keys.CLOSED_ORDER, account, order_id)
+        # The order and its fills come from one read, so its total says how much there is to find.
+        newest = Scan.of(prefix, _FIRST_READ_ROWS, backwards=True)
+        result = await self._state.read(shard, [open_key, closed_key], [newest], caller)
+        stored, rows = result.rows, result.scans[0]
         if not stored:
             return None
         order = (
-            OpenOrderRow.loads(stored[is_open]).order
-            if is_open in stored
-            else ClosedOrderRow.loads(stored[is_closed]).order
+            OpenOrderRow.loads(stored[open_key]).order
+            if open_key in stored
+            else ClosedOrderRow.loads(stored[closed_key]).order
         )
         after = rows[-1][0].removeprefix(prefix) if rows else ""
-        pages, found = walk(self._state, shard, prefix, caller, after, backwards=True), []
+        pages, found = scan_pages(self._state, shard, prefix, caller, after, backwards=True), []
         missing = order.sent
         while rows and order.ref == number:
             fills = [FillRow.loads(row).fill for _, row in rows]
@@ -104,17 +108,17 @@ class TradeSearch:
             rows = await anext(pages, []) if missing else []
         return None if missing or order.ref != number else found[::-1]
 
-    async def fills_of(self, caller: Caller, number: int, span: QueryRange) -> list[Fill]:
-        """The first of an order's, from the span's first trade id on."""
+    async def fills_of(self, caller: Caller, number: int, bounds: QueryRange) -> list[Fill]:
+        """Return an order's fills, starting at the range's first trade id."""
         account = caller.act_for("")
         shard, found = settlement_of(self._topology, account), list[Fill]()
-        if self._past.is_kept:
-            search = span.narrow(Search(FillRecord, {"order_number": number}, ("trade_id",)))
-            kept = (await self._past.page([shard], search, span.limit, caller)).rows
-            return [one.row() for one in kept if one.account == account]
-        async for rows in walk(
+        if self._history.is_enabled:
+            search = bounds.narrow(Search(FillRecord, {"order_number": number}, ("trade_id",)))
+            records = (await self._history.page([shard], search, bounds.limit, caller)).rows
+            return [one.row() for one in records if one.account == account]
+        async for rows in scan_pages(
             self._state, shard, row_keys.of_account(row_keys.FILL, account), caller
         ):
             fills = [FillRow.loads(row).fill for _, row in rows]
             found += [one for one in fills if one.order_number == number]
-        return span.cut([one for one in found if span.holds(one.trade_id, one.time)])
+        return bounds.cut([one for one in found if bounds.holds(one.trade_id, one.time)])

@@ -1,1 +1,1 @@
-"""The way in: validate, convert to atoms, publish, and await the answer."""
+"""The write path: validate a request, convert it to atoms, publish it and await the reply."""

@@ -1,4 +1,4 @@
-"""Makes and revokes API keys. Only a key with every scope may, or it could give itself more."""
+"""Creates and revokes API keys. Both need every scope, or a key could escalate its own rights."""
 
 import asyncio
 from typing import Any
@@ -16,13 +16,13 @@ from crossbook_gateway.commands.catalog_input import in_range
 from crossbook_gateway.commands.registry_client import RegistryClient
 
 _EVERY_SCOPE = (Scope.TRADE, Scope.FUNDS, Scope.MARKETS)
-_LONGEST_LABEL = 100
+_MAX_LABEL_LENGTH = 100
 
 
 class KeyCommands:
-    def __init__(self, registrar: RegistryClient, keys: api_keys.Keys) -> None:
+    def __init__(self, registry: RegistryClient, keys: api_keys.Keys) -> None:
         self._signing_secret = keys.signing_secret
-        self._change, self._dispatcher = registrar.change, registrar.dispatcher
+        self._change, self._dispatcher = registry.change, registry.dispatcher
 
     @rpc(Who.OPERATOR, *_EVERY_SCOPE)
     async def create_api_key(
@@ -48,9 +48,9 @@ class KeyCommands:
 
     def _details(self, request: api.CreateApiKeyRequest) -> dict[str, Any]:
         label, expires = request.label, 0
-        if len(label) > _LONGEST_LABEL or not label.isprintable():
+        if len(label) > _MAX_LABEL_LENGTH or not label.isprintable():
             raise invalid(
-                f"label {quoted(label)} must be up to {_LONGEST_LABEL} printable characters"
+                f"label {quoted(label)} must be up to {_MAX_LABEL_LENGTH} printable characters"
             )
         if request.HasField("expire_time"):
             expires = fields.nanoseconds("expire_time", request.expire_time)
@@ -72,5 +72,6 @@ class KeyCommands:
             raise invalid("key_id holds a whole key; give the 16 hex digits after its cb_")
         key_id = names.KEY_ID.check("key_id", request.key_id)
         await self._change(caller, lambda call: messages.RevokeKey(call, key_id))
+        # Wait until every gateway's cached copy of the key has expired.
         await asyncio.sleep(api_keys.TRUST_SECONDS)
         return api.RevokeApiKeyResponse()

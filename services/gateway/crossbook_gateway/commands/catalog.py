@@ -1,4 +1,4 @@
-"""Changes to what the registry keeps: parameters, assets, markets and fees."""
+"""Serves the commands that change the registry's parameters, assets, markets and fees."""
 
 import asyncio
 from base64 import b64encode
@@ -10,10 +10,7 @@ import orjson
 from crossbook_common.domain.catalog import Feature, MarketState, Params, Scope
 from crossbook_common.domain.units import amount_from_display
 from crossbook_common.records import messages
-from crossbook_common.sharding import (
-    MATCHER,
-    matcher_of,
-)
+from crossbook_common.sharding import MATCHER, matcher_of
 from crossbook_common.v1 import admin_pb2 as api
 from crossbook_common.values import names
 from crossbook_common.values.money import BASIS_POINTS
@@ -24,23 +21,23 @@ from crossbook_gateway.commands import catalog_input
 from crossbook_gateway.commands.catalog_input import in_range, require
 from crossbook_gateway.commands.registry_client import RegistryClient
 from crossbook_gateway.encoding import to_proto
-from crossbook_gateway.replica.catalog_cache import LOTS_TRUST_SECONDS, CatalogCache
+from crossbook_gateway.replica.catalog_cache import LOTS_CACHE_SECONDS, CatalogCache
 from crossbook_gateway.replica.sync_barrier import SyncBarrier
 
-_ROW_COMMANDS, _LONG_ROW_COMMANDS = 5, 130
+_ROW_COST, _LONG_ROW_COST = 5, 130
 
 
 class CatalogCommands:
     def __init__(
         self,
-        registrar: RegistryClient,
-        directory: CatalogCache,
-        settling: SyncBarrier,
+        registry: RegistryClient,
+        catalog: CatalogCache,
+        barrier: SyncBarrier,
         budgets: Budgets,
     ) -> None:
-        self._change, self._dispatcher = registrar.change, registrar.dispatcher
-        self._directory, self._settling, self._budgets = directory, settling, budgets
-        self._topology = registrar.dispatcher.topology
+        self._change, self._dispatcher = registry.change, registry.dispatcher
+        self._catalog, self._barrier, self._budgets = catalog, barrier, budgets
+        self._topology = registry.dispatcher.topology
 
     @rpc(Who.OPERATOR, Scope.MARKETS, priority=True)
     async def update_params(
@@ -54,7 +51,7 @@ class CatalogCommands:
             caller.need(Scope.FUNDS)
         row = await self._change(caller, lambda call: messages.UpdateParams(call, changes))
         if changes.get("halted"):
-            await self._settling.applied(self._topology.shards(MATCHER))
+            await self._barrier.await_applied(self._topology.shards(MATCHER))
         return api.UpdateParamsResponse(params=to_proto.params(Params(**orjson.loads(row))))
 
     @rpc(Who.OPERATOR, Scope.MARKETS)
@@ -72,7 +69,7 @@ class CatalogCommands:
     async def update_asset(
         self, request: api.UpdateAssetRequest, caller: Caller
     ) -> api.UpdateAssetResponse:
-        asset = await self._directory.administered(request.denom, caller)
+        asset = await self._catalog.administered_asset(request.denom, caller)
         changes: dict[str, Any] = {}
         if request.HasField("unified_ref_amount"):
             text = request.unified_ref_amount
@@ -89,12 +86,13 @@ class CatalogCommands:
         if request.HasField("quote_min_quantity"):
             if not caller.operator:
                 raise denied("only the operator may set quote_min_quantity")
-            least = amount_from_display(
+            min_atoms = amount_from_display(
                 "quote_min_quantity", request.quote_min_quantity, asset.decimals
             )
-            changes["quote_min_atoms"] = str(least)
-        # Each settlement shard takes in the asset's whole row, which its list can make long.
-        cost = _LONG_ROW_COMMANDS if asset.has(Feature.RESTRICT_DEX) else _ROW_COMMANDS
+            changes["quote_min_atoms"] = str(min_atoms)
+        # Every settlement shard receives the asset's whole row, which `denoms_to_trade_with` can
+        # make long, so the update is charged as several commands per shard.
+        cost = _LONG_ROW_COST if asset.has(Feature.RESTRICT_DEX) else _ROW_COST
         self._budgets.debit(caller, cost * self._topology.partitions)
         await self._change(caller, lambda call: messages.UpdateAsset(call, asset.denom, changes))
         return api.UpdateAssetResponse()
@@ -116,28 +114,26 @@ class CatalogCommands:
         self._dispatcher.require(self._dispatcher.format().has_market_controls, "UpdateMarket")
         base, quote = request.base_denom, request.quote_denom
         names.check_pair(base, quote)
-        market_status, reference = (
-            catalog_input.status_changes(request),
-            catalog_input.reference(request),
-        )
+        market_status = catalog_input.status_changes(request)
+        reference = catalog_input.reference(request)
         market = asdict(catalog_input.new_market(request)) if request.WhichOneof("grid") else {}
         await self._change(
             caller,
             lambda call: messages.UpdateMarket(call, base, quote, market_status, reference, market),
         )
-        await self._settling.applied([matcher_of(self._topology, base, quote)])
+        await self._barrier.await_applied([matcher_of(self._topology, base, quote)])
         if market:
-            await asyncio.sleep(LOTS_TRUST_SECONDS)
-        sweeps = bool(market) or market_status.get("state") == MarketState.CLOSED
+            await asyncio.sleep(LOTS_CACHE_SECONDS)
+        cancels_orders = bool(market) or market_status.get("state") == MarketState.CLOSED
         return api.UpdateMarketResponse(
-            cancelling=sweeps and await self._is_cancelling(request, caller)
+            cancelling=cancels_orders and await self._is_cancelling(request, caller)
         )
 
     async def _is_cancelling(
         self, request: api.OpenMarketRequest | api.UpdateMarketRequest, caller: Caller
     ) -> bool:
         pair = (request.base_denom, request.quote_denom)
-        return not await self._settling.is_swept_within(*pair, caller.patience / 2)
+        return not await self._barrier.has_cancelled_within(*pair, caller.patience / 2)
 
     @rpc(Who.OPERATOR, Scope.MARKETS)
     async def set_fees(self, request: api.SetFeesRequest, caller: Caller) -> api.SetFeesResponse:
@@ -150,7 +146,7 @@ class CatalogCommands:
 
 
 def _check_module(code: bytes) -> None:
-    # Loading wasmtime takes time and memory, which an exchange with no extension is spared.
+    # The import is deferred, so that an exchange with no extension never loads wasmtime.
     from crossbook_common.extensions.sandbox import check_module  # noqa: PLC0415
 
     check_module(code)

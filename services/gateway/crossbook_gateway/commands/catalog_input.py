@@ -1,4 +1,4 @@
-"""Validates what an operator says of parameters, assets and markets."""
+"""Validates the parameters, assets and markets in an operator's requests."""
 
 from hashlib import sha256
 from typing import Any
@@ -23,17 +23,17 @@ MAX_DECIMALS = 18
 SWITCHES = ("halted", "opened_markets_only")
 _MAX_TRADE_WITH = 1000
 _EXPONENT = (-MAX_EXPONENT, MAX_EXPONENT)
-_HISTORY = (1, 10_000_000)
+_RECENT_ROWS = (1, 10_000_000)
 _RANGES = {
     "price_tick_exponent": _EXPONENT,
     "quantity_step_exponent": _EXPONENT,
     "max_orders_per_denom": (0, 2**64 - 1),
-    "closed_order_history": _HISTORY,
-    "fill_history": _HISTORY,
-    "account_update_history": _HISTORY,
-    "trade_history": _HISTORY,
+    "closed_order_history": _RECENT_ROWS,
+    "fill_history": _RECENT_ROWS,
+    "account_update_history": _RECENT_ROWS,
+    "trade_history": _RECENT_ROWS,
     # A ticker needs a day of minutes.
-    "candle_history": (1440, _HISTORY[1]),
+    "candle_history": (1440, _RECENT_ROWS[1]),
 }
 
 
@@ -42,9 +42,9 @@ def require(asset: Asset, feature: Feature) -> None:
         raise denied(f"this needs FEATURE_{feature.name}, which {asset.denom} was created without")
 
 
-def in_range(field: str, number: int, least: int, most: int) -> int:
-    if not least <= number <= most:
-        raise invalid(f"{field} is {number}; use {least} to {most}")
+def in_range(field: str, number: int, minimum: int, maximum: int) -> int:
+    if not minimum <= number <= maximum:
+        raise invalid(f"{field} is {number}; use {minimum} to {maximum}")
     return number
 
 

@@ -1,5 +1,5 @@
-"""Publishes a gateway's requests and reads their replies. Requests that arrive while the log is
-busy go out together."""
+"""Publishes a gateway's requests to the shards, and reads their replies. Requests that arrive while
+the log is busy are published together."""
 
 import asyncio
 import secrets
@@ -26,8 +26,8 @@ from crossbook_gateway.access.pool import Pool
 from crossbook_gateway.commands.pending_calls import Batch, PendingCalls
 from crossbook_gateway.settings import Limits
 
-_SWEEP_SECONDS = 0.25
-_LARGE_BATCH, _ENOUGH_COMMANDS, _LOOK_SECONDS = 50, 600, 0.001
+_TIMEOUT_CHECK_SECONDS = 0.25
+_LARGE_BATCH, _ENOUGH_COMMANDS, _POLL_SECONDS = 50, 600, 0.001
 
 
 class Dispatcher:
@@ -42,7 +42,7 @@ class Dispatcher:
         self.next_reply = 0
         self._loop = asyncio.get_running_loop()
         self._queued = asyncio.Event()
-        self.listening = asyncio.Event()
+        self.reading_replies = asyncio.Event()
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
@@ -50,37 +50,37 @@ class Dispatcher:
             group.create_task(self._publish())
             why = f"no answer in {self._limits.answer_seconds:g} s"
             while True:
-                await asyncio.sleep(_SWEEP_SECONDS)
-                self.pending_calls.give_up_overdue(self._loop.time(), why)
+                await asyncio.sleep(_TIMEOUT_CHECK_SECONDS)
+                self.pending_calls.abandon_overdue(self._loop.time(), why)
 
     async def _publish(self) -> None:
-        await self.listening.wait()
+        await self.reading_replies.wait()
         while True:
             await self._queued.wait()
-            await self._take_in_backlog()
+            await self._linger()
             self._queued.clear()
             records = self.pending_calls.take_output(self.clock.now(), self.clock.is_sole)
             await publish(self._log, records, now=self.clock.now)
 
-    async def _take_in_backlog(self) -> None:
-        """gRPC hands over a stream's messages one at a time and does not say if more are there.
-        Publishing each by itself would double the cost of a command, so after a large batch this
-        looks for more until a look finds none."""
+    async def _linger(self) -> None:
+        """After a large batch, poll for more commands until a poll finds none. gRPC delivers a
+        stream's messages one at a time, without saying whether more are waiting, and publishing
+        each one separately is expensive."""
         seen = _LARGE_BATCH - 1
-        while seen < self.pending_calls.unsealed < _ENOUGH_COMMANDS:
-            seen = self.pending_calls.unsealed
-            await asyncio.sleep(_LOOK_SECONDS)
+        while seen < self.pending_calls.unpublished < _ENOUGH_COMMANDS:
+            seen = self.pending_calls.unpublished
+            await asyncio.sleep(_POLL_SECONDS)
 
     async def _read_replies(self) -> None:
         reader = self._log.reader()
         try:
             await self._skip_to_end(reader)
-            self.listening.set()
+            self.reading_replies.set()
             while True:
                 for _, offset, record in await persist(lambda: reader.poll(1)):
                     self.next_reply = offset + 1
                     if record is None:
-                        # Replies have aged out unread. Their calls have timed out long since.
+                        # Unread replies were trimmed. Their calls timed out long ago.
                         await self._skip_to_end(reader)
                     elif is_for(self.name, record):
                         self.pending_calls.receive(record)
@@ -93,8 +93,8 @@ class Dispatcher:
 
     def make_room(self, caller: Caller, count: int) -> None:
         self._pool.make_room(caller.holder(), count)
-        # Requests that were given up on still wait here while the log is out of reach.
-        backlog = self.pending_calls.unsealed
+        # Abandoned requests stay queued while the log is unreachable, so they are bounded too.
+        backlog = self.pending_calls.unpublished
         if backlog + count > self._limits.unanswered_commands:
             raise overloaded(
                 f"this gateway has {backlog} commands to publish; nothing was done, so try again"
@@ -110,38 +110,39 @@ class Dispatcher:
             raise upgrade_needed(what, self.format().version)
 
     def context(self, caller: Caller) -> RequestContext:
-        """For what the caller has just asked."""
+        """Return the context of a request that the caller makes now."""
         return RequestContext(self.clock.now() + int(caller.patience * NANOSECONDS), caller.rate)
 
     def begin(self, caller: Caller, context: RequestContext) -> Batch:
-        """Fill the batch through `pending_calls`, and `send` it, before the next await."""
+        """Start a batch. The caller must fill it through `pending_calls` and `send` it before it
+        next awaits, so that the batch's call numbers are consecutive."""
         deadline = self._loop.time() + self._limits.answer_seconds
         first = self.pending_calls.next_call
         return Batch(first, caller, context, self._loop.create_future(), deadline)
 
     def send(self, batch: Batch) -> None:
-        if batch.missing:
+        if batch.unanswered:
             batch.caller.has_sent = True
-            evict = partial(self.pending_calls.give_up, batch, GAVE_WAY)
-            seat = self._pool.take(batch.caller.holder(), batch.missing, evict)
-            batch.answered.add_done_callback(lambda _: self._pool.leave(seat))
+            evict = partial(self.pending_calls.abandon, batch, GAVE_WAY)
+            reservation = self._pool.take(batch.caller.holder(), batch.unanswered, evict)
+            batch.answered.add_done_callback(lambda _: self._pool.leave(reservation))
             self._queued.set()
 
     async def finish(self, batch: Batch) -> None:
-        # Shielded, or a caller that leaves would free the room that its commands still take.
-        if batch.missing and (why := await asyncio.shield(batch.answered)):
+        # Without the shield, a cancelled caller would free the room that its commands still take.
+        if batch.unanswered and (why := await asyncio.shield(batch.answered)):
             raise Unavailable(f"{why}, so the outcome is unknown; repeating the request is safe")
 
-    async def ask(
-        self, caller: Caller, shard: Address, make: Callable[[int], Request], signed: bool = False
+    async def request(
+        self, caller: Caller, shard: Address, make: Callable[[int], Request], audited: bool = False
     ) -> Any:
-        """Sends one request, made from its call number, and returns its ValueReply's value. If it
-        is `signed` and takes effect, it enters the operator's trail."""
+        """Send the request that `make` builds from a call number, and return its reply's value. An
+        audited request that takes effect enters the audit log."""
         await caller.check_key()
         self.make_room(caller, 1)
         request = make(self.pending_calls.next_call)
         batch = self.begin(caller, self.context(caller))
-        batch.context.signer = caller.signer() if signed else ""
+        batch.context.signer = caller.signer() if audited else ""
         self.pending_calls.send(batch, self.pending_calls.outbox.to(shard), request, batch.context)
         self.send(batch)
         await self.finish(batch)

@@ -1,14 +1,11 @@
-"""Money in and out, and what an asset's admin may do to an account."""
+"""Serves deposits, withdrawals and transfers, and the controls that an asset's admin has."""
 
 from typing import Any
 
 from crossbook_common.domain.catalog import Feature, Scope
 from crossbook_common.records import messages
 from crossbook_common.records.settlement_rows import MovementResult
-from crossbook_common.sharding import (
-    REGISTRY_SHARD,
-    settlement_of,
-)
+from crossbook_common.sharding import REGISTRY_SHARD, settlement_of
 from crossbook_common.v1 import admin_pb2 as api
 from crossbook_common.values import names
 from crossbook_common.values.errors import invalid
@@ -24,8 +21,8 @@ _Movement = api.DepositRequest | api.WithdrawRequest | api.ClawbackRequest | api
 
 
 class FundsCommands:
-    def __init__(self, dispatcher: Dispatcher, directory: CatalogCache) -> None:
-        self._dispatcher, self._directory = dispatcher, directory
+    def __init__(self, dispatcher: Dispatcher, catalog: CatalogCache) -> None:
+        self._dispatcher, self._catalog = dispatcher, catalog
         self._topology = dispatcher.topology
 
     @rpc(Who.OPERATOR, Scope.FUNDS)
@@ -47,7 +44,7 @@ class FundsCommands:
 
     @rpc(Who.KEY_HOLDER, Scope.FUNDS, priority=True)
     async def clawback(self, request: api.ClawbackRequest, caller: Caller) -> api.ClawbackResponse:
-        asset = await self._directory.administered(request.coin.denom, caller)
+        asset = await self._catalog.administered_asset(request.coin.denom, caller)
         require(asset, Feature.CLAWBACK)
         if not asset.admin:
             raise denied(f"{asset.denom} has no admin to claw funds back to")
@@ -73,15 +70,15 @@ class FundsCommands:
     async def cancel_orders_by_denom(
         self, request: api.CancelOrdersByDenomRequest, caller: Caller
     ) -> api.CancelOrdersByDenomResponse:
-        asset = await self._directory.administered(request.denom, caller)
+        asset = await self._catalog.administered_asset(request.denom, caller)
         if not caller.operator:
             require(asset, Feature.DEX_ORDER_CANCELLATION)
         account = names.ACCOUNT.check("account", request.account)
-        canceled = await self._dispatcher.ask(
+        canceled = await self._dispatcher.request(
             caller,
             settlement_of(self._topology, account),
             lambda call: messages.CancelAll(call, account, [asset.denom]),
-            signed=True,
+            audited=True,
         )
         return api.CancelOrdersByDenomResponse(canceled=canceled)
 
@@ -98,13 +95,13 @@ class FundsCommands:
         amount = parse_amount("coin.amount", request.coin.amount, 1)
         reference = names.REFERENCE.check("reference", request.reference)
         gateway = self._dispatcher.name
-        return await self._dispatcher.ask(
+        return await self._dispatcher.request(
             caller,
             REGISTRY_SHARD if kind == messages.DEPOSIT else settlement_of(self._topology, account),
             lambda call: messages.Transfer(
                 call, gateway, kind, account, denom, amount, reference, payee=payee
             ),
-            signed=True,
+            audited=True,
         )
 
     async def _set_control(
@@ -113,14 +110,14 @@ class FundsCommands:
         caller: Caller,
         feature: Feature,
     ) -> None:
-        asset = await self._directory.administered(request.coin.denom, caller)
+        asset = await self._catalog.administered_asset(request.coin.denom, caller)
         require(asset, feature)
         account = names.ACCOUNT.check("account", request.account)
         amount = parse_amount("coin.amount", request.coin.amount)
         freeze = feature is Feature.FREEZING
-        await self._dispatcher.ask(
+        await self._dispatcher.request(
             caller,
             settlement_of(self._topology, account),
             lambda call: messages.SetControl(call, account, asset.denom, freeze, amount),
-            signed=True,
+            audited=True,
         )

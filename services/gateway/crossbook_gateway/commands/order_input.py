@@ -1,4 +1,4 @@
-"""Validates places, cancels and modifies, and turns them into messages in atoms."""
+"""Validates places, cancels and modifies, and converts them to messages in atoms."""
 
 from collections.abc import Callable
 from typing import Any, Final, final
@@ -35,14 +35,11 @@ _CANCEL: Final = 2
 _MODIFY: Final = 3
 _ATOMS: Final = int(Units.ATOMS)
 
-# For a modify that is not in atoms: how to convert it, or why that cannot be done.
-Lookups = dict[int, Converter | Refusal]
-
 
 @final
 class OrderInput:
-    """Reads one batch. It stops at a command whose units need a look at the store, and goes on
-    once `books` has an order's book, or `lookups` a modify's index."""
+    """Reads one request's commands. It stops at a command that is not in atoms and has no converter
+    yet, and resumes once its user has added that to `place_converters` or `modify_converters`."""
 
     def __init__(
         self,
@@ -50,21 +47,22 @@ class OrderInput:
         caller: Caller,
         stream: int,
         commands: list[api.Command],
-        known_converter: Callable[[str, str, Units], Converter | None],
+        cached_converter: Callable[[str, str, Units], Converter | None],
     ) -> None:
         self.commands: Final = commands
-        self.lookups: Final[Lookups] = {}
-        # By base, quote and units. What was looked up for one order serves the whole batch.
-        self.books: Final[dict[tuple[str, str, int], Converter | Refusal]] = {}
-        # Of the commands read so far, as indexes into KINDS.
+        # This maps a modify's index to its converter, or to the reason why it has none.
+        self.modify_converters: Final[dict[int, Converter | Refusal]] = {}
+        # These are keyed by base, quote and units, so that one lookup serves the whole request.
+        self.place_converters: Final[dict[tuple[str, str, int], Converter | Refusal]] = {}
+        # This holds the kind of each command read so far, as an index into KINDS.
         self.kinds: Final[list[int]] = []
         self._pending_calls: Final = pending_calls
         self._caller: Final = caller
         self._stream: Final = stream
-        self._known_converter: Final = known_converter
+        self._cached_converter: Final = cached_converter
 
     def read_into(self, batch: Batch) -> bool:
-        """True when the last command has been read."""
+        """Add commands to the batch. Return False if one of them needs a converter first."""
         pending_calls = self._pending_calls
         for index in range(len(self.kinds), len(self.commands)):
             request, kind = self.commands[index], _NONE
@@ -98,17 +96,17 @@ class OrderInput:
             self.kinds.append(KINDS.index(command.WhichOneof("kind") or "none"))
             self._pending_calls.refuse(batch, refusal)
 
-    def _context(self, usual: RequestContext, request: Any, is_place: bool) -> RequestContext:
+    def _context(self, default: RequestContext, request: Any, is_place: bool) -> RequestContext:
         has_deadline: bool = request.HasField("deadline")
         is_repeat: bool = is_place and request.HasField("first_sent")
         if not has_deadline and not is_repeat:
-            return usual
+            return default
         format = self._pending_calls.format
         if not format.has_request_context:
             raise upgrade_needed("deadline" if has_deadline else "first_sent", format.version)
-        deadline = _moment("deadline", request.deadline) if has_deadline else 0
-        first_sent = _moment("first_sent", request.first_sent) if is_repeat else 0
-        return RequestContext(usual.until, usual.rate, deadline, first_sent)
+        deadline = _clamped_time("deadline", request.deadline) if has_deadline else 0
+        first_sent = _clamped_time("first_sent", request.first_sent) if is_repeat else 0
+        return RequestContext(default.until, default.rate, deadline, first_sent)
 
     def place(self, request: api.PlaceOrderRequest) -> Place | None:
         account = self._caller.act_for(request.account)
@@ -131,9 +129,9 @@ class OrderInput:
             price = parse_price(request.price)
             quantity = parse_amount("quantity", size, 1) if is_sized else 0
         else:
-            converter = self._known_converter(base, quote, fields.units(units))
+            converter = self._cached_converter(base, quote, fields.units(units))
             if converter is None:
-                converter = _found(self.books.get((base, quote, units)))
+                converter = _converter_or_raise(self.place_converters.get((base, quote, units)))
             if converter is None:
                 return None
             price = converter.read_price(request.price)
@@ -165,7 +163,7 @@ class OrderInput:
             quantity = parse_amount("quantity", new_quantity, 1) if new_quantity else 0
         else:
             fields.units(units)
-            converter = _found(self.lookups.get(index))
+            converter = _converter_or_raise(self.modify_converters.get(index))
             if converter is None:
                 return None
             price = converter.read_price(new_price)
@@ -175,14 +173,14 @@ class OrderInput:
         )
 
 
-def _found(found: Converter | Refusal | None) -> Converter | None:
+def _converter_or_raise(found: Converter | Refusal | None) -> Converter | None:
     if isinstance(found, Refusal):
         raise Refusal(found.reason, found.message)
     return found
 
 
-def _moment(field: str, time: Any) -> int:
-    """Any time before 1970, or after 2262, has the same effect as those."""
+def _clamped_time(field: str, time: Any) -> int:
+    """Return a time in nanoseconds, clamped to the years 1970 to 2262."""
     return min(max(1, fields.nanoseconds(field, time)), 2**63 - 1)
 
 

@@ -1,4 +1,4 @@
-"""Counts how commands were answered, for the metrics."""
+"""Counts accepted and refused commands for the metrics."""
 
 from typing import Final
 
@@ -7,14 +7,14 @@ from crossbook_common.values.errors import Reason
 from crossbook_gateway import metrics
 from crossbook_gateway.commands.order_input import KINDS
 
-# For each kind of command in turn: those accepted, and those refused.
+# Each kind of command has two consecutive counters: accepted, and then refused.
 _OUTCOMES: Final = [
     metrics.COMMANDS.labels(kind, outcome) for kind in KINDS for outcome in ("accepted", "refused")
 ]
 
 
 def count_outcomes(kinds: list[int], replies: list[Reply | None]) -> int:
-    """Returns how many were refused."""
+    """Count each reply by kind and outcome, and return how many were refused."""
     counts = [0] * len(_OUTCOMES)
     for index, reply in enumerate(replies):
         counts[2 * kinds[index] + (1 if isinstance(reply, Rejection) else 0)] += 1

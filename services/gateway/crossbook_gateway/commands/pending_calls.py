@@ -1,4 +1,4 @@
-"""Pairs requests with their replies, a batch at a time."""
+"""Matches the replies of shards to a gateway's pending requests, by call number."""
 
 from asyncio import Future
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from crossbook_gateway.access.caller import Caller
 
 @final
 class Batch:
-    """Requests with consecutive call numbers, answered together."""
+    """Requests with consecutive call numbers, whose caller waits for all of their replies."""
 
     def __init__(
         self,
@@ -32,11 +32,11 @@ class Batch:
         self.first: Final = first
         self.caller: Final = caller
         self.context: Final = context
-        # Why the gateway has stopped waiting, or "" once all are answered.
+        # The result is "" once all replies have arrived, or else why the gateway stopped waiting.
         self.answered: Final = answered
         self.deadline: Final = deadline
         self.replies: Final[list[Reply | None]] = []
-        self.missing = 0
+        self.unanswered = 0
 
 
 @final
@@ -46,22 +46,22 @@ class PendingCalls:
         self.format: Format = topology.format
         self._debit: Final = debit
         self.next_call = 1
-        # By call number, so the oldest comes first.
+        # This maps each unanswered call number to its batch, oldest first.
         self.batches: Final[dict[int, Batch]] = {}
         self.outbox: Final = Outbox()
         self.settlements: Final = self.outbox.to_each(topology, SETTLEMENT)
-        self.unsealed = 0
+        self.unpublished = 0
         self._sent: Final[dict[str, int]] = {}
 
     def send(
         self, batch: Batch, queue: list[Message], request: Request, context: RequestContext
     ) -> None:
-        """The request must carry `next_call`."""
+        """Queue a request for publication. Its call number must be `next_call`."""
         self.batches[self.next_call] = batch
         self.next_call += 1
-        self.unsealed += 1
+        self.unpublished += 1
         batch.replies.append(None)
-        batch.missing += 1
+        batch.unanswered += 1
         queue.append(Timed(request, context) if self.format.has_request_context else request)
 
     def refuse(self, batch: Batch, refusal: Refusal) -> None:
@@ -69,7 +69,7 @@ class PendingCalls:
         self.next_call += 1
 
     def take_output(self, time: int, is_sole: bool) -> list[Record]:
-        self.unsealed, stamp = 0, Stamp(time, self.format, is_sole)
+        self.unpublished, stamp = 0, Stamp(time, self.format, is_sole)
         return self.outbox.take_numbered(self.name, self._sent, stamp, is_sole)
 
     def receive(self, record: bytes) -> None:
@@ -81,21 +81,21 @@ class PendingCalls:
                 if reply.call in self.batches:
                     self._debit(self.batches[reply.call].caller, reply.commands)
                 continue
-            # A replay answers again, and a late answer finds its call given up.
+            # There is no batch for a reply that a replay repeats, or whose call was abandoned.
             batch = self.batches.pop(reply.call, None)
             if batch is not None:
                 batch.replies[reply.call - batch.first] = reply
-                batch.missing -= 1
-                if not batch.missing and not batch.answered.done():
+                batch.unanswered -= 1
+                if not batch.unanswered and not batch.answered.done():
                     batch.answered.set_result("")
 
-    def give_up(self, batch: Batch, why: str) -> None:
+    def abandon(self, batch: Batch, why: str) -> None:
         for call in range(batch.first, batch.first + len(batch.replies)):
             self.batches.pop(call, None)
         if not batch.answered.done():
             batch.answered.set_result(why)
 
-    def give_up_overdue(self, now: float, why: str) -> None:
+    def abandon_overdue(self, now: float, why: str) -> None:
         overdue: list[Batch] = []
         for batch in self.batches.values():
             if batch.deadline > now:
@@ -103,4 +103,4 @@ class PendingCalls:
             if not overdue or overdue[-1] is not batch:
                 overdue.append(batch)
         for batch in overdue:
-            self.give_up(batch, why)
+            self.abandon(batch, why)

@@ -1,4 +1,4 @@
-"""Sends one call's batches of commands on their way, in order, and collects their results."""
+"""Sends one call's commands in order, with any lookups that they need, and collects the replies."""
 
 from collections import deque
 from contextlib import suppress
@@ -25,13 +25,13 @@ from crossbook_gateway.replica.catalog_cache import CatalogCache
 from crossbook_gateway.replica.state import State
 
 _stream_numbers = count(1)
-# In commands. A request's first look at the store is free.
+# Each lookup in the store after a request's first is charged as this many commands.
 _LOOKUP_COST = 10
 
 
 @dataclass
-class Sent:
-    """One request's commands: several batches, if reading them had to stop for a lookup."""
+class SentCommands:
+    """One request's commands. They form several batches if reading them stopped for a lookup."""
 
     commands: list[api.Command]
     kinds: list[int]
@@ -39,35 +39,36 @@ class Sent:
 
 
 class Pipeline:
-    """One for each call. The commands of a stream keep their order; a call of its own has none."""
+    """Each call has its own pipeline. Shards keep a stream's commands in order by its stream
+    number, which is 0 for a unary call."""
 
     def __init__(
         self,
         dispatcher: Dispatcher,
-        directory: CatalogCache,
+        catalog: CatalogCache,
         state: State,
         budgets: Budgets,
         is_stream: bool,
     ) -> None:
-        self._dispatcher, self._directory, self._state = dispatcher, directory, state
+        self._dispatcher, self._catalog, self._state = dispatcher, catalog, state
         self._budgets = budgets
         self._stream = next(_stream_numbers) if is_stream else 0
         self._outstanding: deque[Batch] = deque()
 
     async def send(
         self, caller: Caller, commands: list[api.Command], refusal: Refusal | None = None
-    ) -> Sent:
-        """A `refusal` answers every command."""
+    ) -> SentCommands:
+        """Send the commands, or answer each of them with `refusal` if that is given."""
         dispatcher, outstanding = self._dispatcher, self._outstanding
         reader = OrderInput(
             dispatcher.pending_calls,
             caller,
             self._stream,
             commands,
-            self._directory.known_converter,
+            self._catalog.cached_converter,
         )
-        sent, context = Sent(commands, reader.kinds, []), dispatcher.context(caller)
-        while outstanding and not outstanding[0].missing:
+        sent, context = SentCommands(commands, reader.kinds, []), dispatcher.context(caller)
+        while outstanding and not outstanding[0].unanswered:
             outstanding.popleft()
         while True:
             await caller.check_key()
@@ -93,56 +94,60 @@ class Pipeline:
             else:
                 await self._look_up(caller, reader)
 
-    async def replies(self, sent: Sent) -> list[Reply | None]:
+    async def replies(self, sent: SentCommands) -> list[Reply | None]:
         replies: list[Reply | None] = []
         for batch in sent.batches:
             await self._dispatcher.finish(batch)
             replies += batch.replies
         if count_outcomes(sent.kinds, replies):
-            await self._word_refusals(sent.commands, replies)
+            await self._render_refusals(sent.commands, replies)
         return replies
 
-    async def _word_refusals(
+    async def _render_refusals(
         self, commands: list[api.Command], replies: list[Reply | None]
     ) -> None:
-        """Lots are no measure of money, so a caller who wrote those is told whole units too."""
-        worded: dict[tuple[str, bool], str] = {}
+        """Fill in the placeholders of refusals, which are marked by non-ASCII characters. A command
+        in lots gets whole units, as does one in display units, since lots measure no money."""
+        rendered: dict[tuple[str, bool], str] = {}
         for command, reply in zip(commands, replies, strict=True):
             if isinstance(reply, Rejection) and not reply.message.isascii():
-                whole = max(command.place.units, command.modify.units) > Units.ATOMS
-                if (reply.message, whole) not in worded:
-                    worded[reply.message, whole] = await self._worded(reply.message, whole)
-                reply.message = worded[reply.message, whole]
+                whole_units = max(command.place.units, command.modify.units) > Units.ATOMS
+                if (reply.message, whole_units) not in rendered:
+                    rendered[reply.message, whole_units] = await self._render(
+                        reply.message, whole_units
+                    )
+                reply.message = rendered[reply.message, whole_units]
 
-    async def _worded(self, message: str, whole: bool) -> str:
-        # A refusal is a sure answer, which a store that is away must not turn into none.
+    async def _render(self, message: str, whole_units: bool) -> str:
+        # A refusal is a definite outcome, so an unavailable store must not make it an unknown one.
         with suppress(Unavailable):
-            if whole:
+            if whole_units:
                 denoms = placeholders.denoms_in(message)
-                assets = {denom: await self._directory.asset(denom) for denom in denoms}
+                assets = {denom: await self._catalog.asset(denom) for denom in denoms}
                 return placeholders.in_whole_units(message, assets)
         return placeholders.in_atoms(message)
 
     async def _look_up(self, caller: Caller, reader: OrderInput) -> None:
         first = len(reader.kinds)
         if reader.commands[first].HasField("place"):
-            await self._look_up_book(reader, first)
+            await self._look_up_place(reader, first)
             return
-        # The order's book gives the units their meaning, and it may have just been placed.
+        # A modify's units depend on its order's book, and that order may still be pending.
         while self._outstanding:
             await self._dispatcher.finish(self._outstanding[0])
             self._outstanding.popleft()
         await self._look_up_modifies(caller, reader, first)
 
-    async def _look_up_book(self, reader: OrderInput, first: int) -> None:
+    async def _look_up_place(self, reader: OrderInput, first: int) -> None:
         place = reader.commands[first].place
         book = (place.base_denom, place.quote_denom, place.units)
-        reader.books[book] = await self._converter(*book)
+        reader.place_converters[book] = await self._converter(*book)
 
     async def _look_up_modifies(self, caller: Caller, reader: OrderInput, first: int) -> None:
-        """In one read, for each modify up to the first whose order is placed in between."""
+        """Find the converters of the following modifies in one read. Stop at the first whose order
+        is placed by an earlier one of these commands."""
         named = reader.commands[first].modify.account
-        account, placed, wanted = caller.act_for(named), set[str](), {}
+        account, placed, keys = caller.act_for(named), set[str](), {}
         for index in range(first, len(reader.commands)):
             command = reader.commands[index]
             modify = command.modify
@@ -151,20 +156,22 @@ class Pipeline:
             elif modify.order_id in placed:
                 break
             elif modify.units > Units.ATOMS and modify.account == named:
-                wanted[index] = row_keys.of_account(row_keys.OPEN_ORDER, account, modify.order_id)
+                keys[index] = row_keys.of_account(row_keys.OPEN_ORDER, account, modify.order_id)
         shard = settlement_of(self._state.topology, account)
-        rows = (await self._state.read(shard, list(wanted.values()))).rows
-        for index, key in wanted.items():
+        rows = (await self._state.read(shard, list(keys.values()))).rows
+        for index, key in keys.items():
             modify = reader.commands[index].modify
             if key in rows:
                 terms = OpenOrderRow.loads(rows[key]).order.terms
-                reader.lookups[index] = await self._converter(terms.base, terms.quote, modify.units)
+                reader.modify_converters[index] = await self._converter(
+                    terms.base, terms.quote, modify.units
+                )
             else:
                 message = f"{account} has no open order {modify.order_id}"
-                reader.lookups[index] = Refusal(Reason.NOT_FOUND, message)
+                reader.modify_converters[index] = Refusal(Reason.NOT_FOUND, message)
 
     async def _converter(self, base: str, quote: str, units: int) -> Converter | Refusal:
         try:
-            return await self._directory.converter(base, quote, fields.units(units))
+            return await self._catalog.converter(base, quote, fields.units(units))
         except Refusal as refusal:
             return refusal

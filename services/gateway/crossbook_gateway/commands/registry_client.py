@@ -1,4 +1,4 @@
-"""Sends a change to the registry, and waits until it is on its way to every shard."""
+"""Sends changes to the registry, and waits until it has forwarded them to the other shards."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,10 +16,10 @@ class RegistryClient:
         self.dispatcher, self._state = dispatcher, state
 
     async def change(self, caller: Caller, make: Callable[[int], Request]) -> Any:
-        """Returns once the change is in every shard's inbox, ahead of any later command. A refusal
-        waits too: it may be the answer to a repeat whose first try is still on its way."""
+        """Return once the change is in every shard's inbox, ahead of any later command. A retry's
+        ALREADY_EXISTS waits too, since the first attempt may not have been forwarded yet."""
         try:
-            value = await self.dispatcher.ask(caller, REGISTRY_SHARD, make, signed=True)
+            value = await self.dispatcher.request(caller, REGISTRY_SHARD, make, audited=True)
         except Refusal as refusal:
             if refusal.reason is Reason.ALREADY_EXISTS:
                 await self._state.flush([REGISTRY_SHARD])

@@ -1,4 +1,4 @@
-"""One Submit stream: reads batches as they come, and answers them in order."""
+"""Serves one Submit stream: it reads batches as they arrive, and answers them in order."""
 
 import asyncio
 import time
@@ -12,7 +12,7 @@ from crossbook_gateway import metrics
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.streams import Stream
 from crossbook_gateway.commands.outcomes import count_refusals
-from crossbook_gateway.commands.pipeline import Pipeline, Sent
+from crossbook_gateway.commands.pipeline import Pipeline, SentCommands
 from crossbook_gateway.encoding import result_bytes
 
 MAX_BATCH = 1000
@@ -28,30 +28,30 @@ class SubmitStream:
         stream: Stream,
         now: Callable[[], int],
     ) -> None:
-        """`now` gives the time for a response, or 0 for none."""
+        """`now` returns the time to put in a response, or 0 to omit it."""
         self._pipeline, self._budgets, self._now = pipeline, budgets, now
         self._window, self._stream = window, stream
-        # Each batch with the time that it was read.
-        self._pending_calls: deque[tuple[Sent, float]] = deque()
+        # This holds each unanswered request with the time at which it was read.
+        self._pending: deque[tuple[SentCommands, float]] = deque()
         self._outstanding = 0
-        self._more, self._room = asyncio.Event(), asyncio.Event()
+        self._has_work, self._has_room = asyncio.Event(), asyncio.Event()
 
     async def run(self) -> None:
-        reading = asyncio.create_task(self._read())
-        reading.add_done_callback(lambda _: self._more.set())
+        reader = asyncio.create_task(self._read())
+        reader.add_done_callback(lambda _: self._has_work.set())
         try:
-            # What was sent before an error is still answered.
-            while self._pending_calls or not reading.done():
-                if self._pending_calls:
+            # Requests that were sent before an error are still answered.
+            while self._pending or not reader.done():
+                if self._pending:
                     await self._answer()
                 else:
-                    self._more.clear()
-                    await self._more.wait()
-            error = reading.result()
+                    self._has_work.clear()
+                    await self._has_work.wait()
+            error = reader.result()
             if error is not None:
                 raise error
         finally:
-            reading.cancel()
+            reader.cancel()
 
     async def _read(self) -> Exception | None:
         stream, window = self._stream, self._window
@@ -59,17 +59,17 @@ class SubmitStream:
             while (request := await stream.read()) is not None:
                 began = time.perf_counter()
                 sent = await self._send(request)
-                self._pending_calls.append((sent, began))
+                self._pending.append((sent, began))
                 self._outstanding += _weight(sent)
-                self._more.set()
+                self._has_work.set()
                 while self._outstanding >= window:
-                    self._room.clear()
-                    await self._room.wait()
+                    self._has_room.clear()
+                    await self._has_room.wait()
         except (Refusal, Unavailable) as error:
             return error
         return None
 
-    async def _send(self, request: api.SubmitRequest) -> Sent:
+    async def _send(self, request: api.SubmitRequest) -> SentCommands:
         caller, count, refusal = self._stream.caller, len(request.commands), None
         size = request.ByteSize() if caller.rate else 0
         if count > MAX_BATCH:
@@ -85,15 +85,15 @@ class SubmitStream:
         return await self._pipeline.send(caller, commands, refusal)
 
     async def _answer(self) -> None:
-        sent, began = self._pending_calls[0]
+        sent, began = self._pending[0]
         replies = await self._pipeline.replies(sent)
-        self._pending_calls.popleft()
+        self._pending.popleft()
         await self._stream.write(result_bytes.submit_response(replies, self._now()))
         self._outstanding -= _weight(sent)
-        self._room.set()
+        self._has_room.set()
         _SECONDS.observe(time.perf_counter() - began)
         count_refusals(replies)
 
 
-def _weight(sent: Sent) -> int:
+def _weight(sent: SentCommands) -> int:
     return len(sent.kinds) or 1

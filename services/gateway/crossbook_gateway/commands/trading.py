@@ -1,4 +1,4 @@
-"""An account's orders: place, cancel, modify, and the dead man's switch."""
+"""Serves the trading commands: place, cancel, modify, and the dead man's switch."""
 
 from functools import partial
 
@@ -32,32 +32,32 @@ class TradingCommands:
         self,
         dispatcher: Dispatcher,
         state: State,
-        directory: CatalogCache,
+        catalog: CatalogCache,
         budgets: Budgets,
         limits: Limits,
     ) -> None:
-        self._dispatcher, self._directory = dispatcher, directory
+        self._dispatcher, self._catalog = dispatcher, catalog
         self._topology, self._budgets, self._limits = dispatcher.topology, budgets, limits
-        self._new_pipeline = partial(Pipeline, dispatcher, directory, state, budgets)
+        self._new_pipeline = partial(Pipeline, dispatcher, catalog, state, budgets)
 
     @rpc(Who.KEY_HOLDER, Scope.TRADE)
     async def place_order(self, request: api.PlaceOrderRequest, caller: Caller) -> bytes:
-        return await self._one(api.Command(place=request), caller)
+        return await self._send_one(api.Command(place=request), caller)
 
     @rpc(Who.KEY_HOLDER, Scope.TRADE, priority=True)
     async def cancel_order(self, request: api.CancelOrderRequest, caller: Caller) -> bytes:
-        return await self._one(api.Command(cancel=request), caller)
+        return await self._send_one(api.Command(cancel=request), caller)
 
     @rpc(Who.KEY_HOLDER, Scope.TRADE)
     async def modify_order(self, request: api.ModifyOrderRequest, caller: Caller) -> bytes:
-        return await self._one(api.Command(modify=request), caller)
+        return await self._send_one(api.Command(modify=request), caller)
 
     async def check_order(self, request: api.PlaceOrderRequest, caller: Caller) -> None:
-        """Refuses what PlaceOrder would for its terms and its market's grid, and places nothing."""
+        """Validate an order's terms and grid as PlaceOrder does, without placing it."""
         book = (request.base_denom, request.quote_denom)
-        converter = await self._directory.converter(*book, fields.units(request.units))
+        converter = await self._catalog.converter(*book, fields.units(request.units))
         reader = OrderInput(self._dispatcher.pending_calls, caller, 0, [], lambda *_: converter)
-        grid = await self._directory.grid(*book)
+        grid = await self._catalog.grid(*book)
         try:
             if (place := reader.place(request)) is not None:
                 grid.check_order(place.terms)
@@ -66,7 +66,7 @@ class TradingCommands:
             message = placeholders.in_whole_units(refusal.message, assets)
             raise Refusal(refusal.reason, message) from None
 
-    async def _one(self, command: api.Command, caller: Caller) -> bytes:
+    async def _send_one(self, command: api.Command, caller: Caller) -> bytes:
         pipeline = self._new_pipeline(is_stream=False)
         (reply,) = await pipeline.replies(await pipeline.send(caller, [command]))
         return result_bytes.order_response(accepted(reply))
@@ -98,12 +98,12 @@ class TradingCommands:
         account, denoms = caller.act_for(request.account), []
         if request.base_denom or request.quote_denom:
             denoms = [request.base_denom, request.quote_denom]
-            await self._directory.converter(request.base_denom, request.quote_denom, Units.ATOMS)
-        canceled = await self._dispatcher.ask(
+            await self._catalog.converter(request.base_denom, request.quote_denom, Units.ATOMS)
+        canceled = await self._dispatcher.request(
             caller,
             settlement_of(self._topology, account),
             lambda call: CancelAll(call, account, denoms),
-            signed=caller.operator,
+            audited=caller.operator,
         )
         return api.CancelAllResponse(canceled=canceled)
 
@@ -112,16 +112,17 @@ class TradingCommands:
         self, request: api.CancelAllAfterRequest, caller: Caller
     ) -> api.CancelAllAfterResponse:
         account, timeout = caller.act_for(request.account), _timeout(request.timeout)
-        trigger = await self._dispatcher.ask(
+        trigger = await self._dispatcher.request(
             caller, EXPIRY_SHARD, lambda call: ArmSwitch(call, account, timeout)
         )
         return api.CancelAllAfterResponse(
             trigger_time=to_proto.timestamp(trigger) if trigger else None
         )
 
-    async def start_journal(self, caller: Caller, account: str) -> None:
+    async def record_updates(self, caller: Caller, account: str) -> None:
+        """Make the account's shard start recording its updates, if it has not yet."""
         shard = settlement_of(self._topology, account)
-        await self._dispatcher.ask(caller, shard, lambda call: Watch(call, account))
+        await self._dispatcher.request(caller, shard, lambda call: Watch(call, account))
 
 
 def _timeout(duration: Duration) -> int:

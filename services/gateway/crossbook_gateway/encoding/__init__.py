@@ -1,1 +1,1 @@
-"""These modules turn stored records into the API's protobuf messages."""
+"""Conversion of stored records to the API's protobuf messages."""

@@ -1,4 +1,4 @@
-"""Turns settlement's replies into the API's results, in the wire format."""
+"""Encodes settlement's replies as the API's results, directly in protobuf's wire format."""
 
 from crossbook_bus.errors import Fault
 from crossbook_common.records.messages import OrderReply, Rejection, Reply
@@ -6,12 +6,12 @@ from crossbook_gateway.encoding.wire import field, order_fields, timestamp, vari
 
 
 def order_response(reply: Reply | None) -> bytes:
-    """A PlaceOrderResponse, or its like: the order is field 1 there, as in a Result."""
+    """Encode the response to a place, cancel or modify, which has the order as field 1."""
     return _result(reply).encode("latin-1")
 
 
 def submit_response(replies: list[Reply | None], time: int) -> bytes:
-    """A time of 0 is left out."""
+    """Encode a SubmitResponse. A time of 0 is omitted."""
     parts = [field("\x0a", _result(reply)) for reply in replies]
     if time > 0:
         parts.append(field("\x82\x02", timestamp(time)))

@@ -1,4 +1,4 @@
-"""Stored state as the API's messages, in the units that were asked for."""
+"""Converts stored records to the API's protobuf messages, in the requested units."""
 
 from functools import lru_cache
 from math import gcd
@@ -28,9 +28,9 @@ def _side(buy: bool) -> "types_pb2.Side.ValueType":
 
 
 def order(state: Order, units: Converter | None) -> types_pb2.Order:
-    """None gives atoms."""
+    """Convert an order. With no converter, its amounts are in atoms."""
     terms = state.terms
-    # The cores use the API's numbers for these.
+    # The stored enums have the API's numbers, so they need no conversion.
     choices: dict[str, Any] = {
         "time_in_force": terms.time_in_force,
         "status": state.status,
@@ -76,7 +76,7 @@ def order(state: Order, units: Converter | None) -> types_pb2.Order:
 
 
 def balance(denom: str, row: BalanceRow, decimals: int = 0) -> types_pb2.Balance:
-    """0 decimals gives atoms."""
+    """Convert a balance. With 0 decimals, its amounts are in atoms."""
     total, locked, frozen = row.total, row.locked, row.frozen
     return types_pb2.Balance(
         denom=denom,
@@ -119,8 +119,8 @@ def fill(row: Fill, units: Converter) -> types_pb2.Fill:
     )
 
 
-def _as_seen(first_atoms: int, second_atoms: int, units: Converter) -> tuple[int, int]:
-    """A pair's two legs as the viewer's base and quote."""
+def _as_base_and_quote(first_atoms: int, second_atoms: int, units: Converter) -> tuple[int, int]:
+    """Return the two amounts of a pair as the requested book's base and quote."""
     return (first_atoms, second_atoms) if _base_is_first(units) else (second_atoms, first_atoms)
 
 
@@ -129,7 +129,7 @@ def _base_is_first(units: Converter) -> bool:
 
 
 def trade(trade_id: int, row: TradeRow, units: Converter) -> market_data_pb2.Trade:
-    base_atoms, quote_atoms = _as_seen(row.first_atoms, row.second_atoms, units)
+    base_atoms, quote_atoms = _as_base_and_quote(row.first_atoms, row.second_atoms, units)
     return market_data_pb2.Trade(
         trade_id=trade_id,
         price=_exact_price(base_atoms, quote_atoms, units),
@@ -143,10 +143,10 @@ def trade(trade_id: int, row: TradeRow, units: Converter) -> market_data_pb2.Tra
 def candle(stored: Candle, units: Converter) -> market_data_pb2.Candle:
     extremes = (stored.high, stored.low) if _base_is_first(units) else (stored.low, stored.high)
     opening, high, low, close = (
-        _exact_price(*_as_seen(first, second, units), units)
+        _exact_price(*_as_base_and_quote(first, second, units), units)
         for second, first in (stored.open, *extremes, stored.close)
     )
-    base_atoms, quote_atoms = _as_seen(stored.first_atoms, stored.second_atoms, units)
+    base_atoms, quote_atoms = _as_base_and_quote(stored.first_atoms, stored.second_atoms, units)
     return market_data_pb2.Candle(
         start_time=Timestamp(seconds=stored.start),
         open=opening,
@@ -171,7 +171,7 @@ def params(stored: Params) -> admin_pb2.Params:
 
 
 def asset(stored: Asset) -> market_data_pb2.Asset:
-    least = stored.quote_min_atoms
+    min_atoms = stored.quote_min_atoms
     return market_data_pb2.Asset(
         denom=stored.denom,
         symbol=stored.symbol or stored.denom,
@@ -181,7 +181,7 @@ def asset(stored: Asset) -> market_data_pb2.Asset:
         features=[admin_pb2.Feature.ValueType(feature) for feature in stored.features],
         denoms_to_trade_with=stored.denoms_to_trade_with,
         globally_frozen=stored.globally_frozen,
-        quote_min_quantity=least and amount_to_display(int(least), stored.decimals),
+        quote_min_quantity=min_atoms and amount_to_display(int(min_atoms), stored.decimals),
         extension_sha256=stored.extension_sha256,
     )
 

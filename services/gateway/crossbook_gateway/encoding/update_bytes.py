@@ -1,4 +1,4 @@
-"""Turns an account's journal into StreamAccountResponses of one update each, in the wire format."""
+"""Encodes each account update as a StreamAccountResponse, directly in protobuf's wire format."""
 
 from collections.abc import Callable
 from typing import Final, final
@@ -21,7 +21,7 @@ class UpdateWriter:
     def __init__(
         self, display: bool, decimals: Callable[[str], int], fill: Callable[[Fill], bytes]
     ) -> None:
-        """Fills are few, and left to the library."""
+        """`fill` encodes a fill. Fills are comparatively few, so it uses the protobuf library."""
         self._display: Final = display
         self._decimals_of: Final = decimals
         self._fill: Final = fill

@@ -1,10 +1,11 @@
-"""Protobuf's wire format, for what is sent once or more for every order.
+"""Writes protobuf's wire format directly, for the messages that are sent for every order.
 
-Building a message for each would cost as much as settling the order, so it is written directly: as
-text with one character for each byte, since every field is ASCII. Tests hold it equal to
-`views/present.py`. A field starts with its tag: 8 x its number, plus 2 if a length follows.
+This avoids building a protobuf object for each. The bytes are built as Latin-1 text, one character
+per byte, which works because every field is ASCII. A field starts with its tag: 8 times its number,
+plus 2 if a length follows. Tests check that the output equals that of `to_proto.py`.
 """
 
+from functools import lru_cache
 from typing import Final
 
 from crossbook_common.domain import optional_terms
@@ -17,12 +18,10 @@ from crossbook_common.values.times import NANOSECONDS
 from crossbook_gateway.fields import BUY, LIMIT, MARKET, SELL
 
 _CHARACTERS: Final = [chr(byte) for byte in range(256)]
-# Most orders in a row share a few times.
-_timestamps: Final[dict[int, str]] = {}
 
 
 def order_fields(order: Order, display: bool, base: int, quote: int) -> str:
-    """`base` and `quote` are the decimals to write each with."""
+    """Encode an Order. `base` and `quote` are the decimal places for each asset's amounts."""
     terms = order.terms
     spent, gained = (quote, base) if terms.buy else (base, quote)
     side, kind = BUY if terms.buy else SELL, MARKET if terms.market else LIMIT
@@ -49,7 +48,7 @@ def order_fields(order: Order, display: bool, base: int, quote: int) -> str:
 
 
 def _optional_fields(terms: Terms, display: bool, base: int, quote: int) -> str:
-    """Few orders have any, so the protobuf library writes these."""
+    """Encode the optional terms with the protobuf library, since few orders have any."""
     fields = optional_terms.spelled(
         terms,
         lambda price: _price(price, display, base - quote),
@@ -63,13 +62,10 @@ def _price(price: Price, display: bool, shift: int) -> str:
     return plain(price.digits, price.exponent + shift) if display and price.digits else price.text
 
 
+# Consecutive orders mostly share a few timestamps.
+@lru_cache(maxsize=4096)
 def _sized_timestamp(time: int) -> str:
-    written = _timestamps.get(time)
-    if written is None:
-        if len(_timestamps) > 4096:
-            _timestamps.clear()
-        written = _timestamps[time] = sized(timestamp(time))
-    return written
+    return sized(timestamp(time))
 
 
 def amount(atoms: int, decimals: int) -> str:

@@ -1,8 +1,8 @@
-"""Each pair's volume and fees for each day in UTC, exact for any range of time.
+"""Computes each pair's volume and fees for each day in UTC, exactly, for any range of time.
 
-The history keeps a running total for each whole day. A day that the range cuts is added up again
-from those of its trades that lie in the range. That can take longer than one call may, so the sum
-so far is kept for a while, and a repeat of the call goes on from it.
+The history keeps a running total for each whole day. A day that the range covers only partly is
+summed again from its trades. That can take longer than one call may, so the partial sum is kept for
+a while, and a retry of the call resumes from it.
 """
 
 import time
@@ -19,7 +19,7 @@ from crossbook_common.history.archive import (
 )
 from crossbook_common.values.errors import Reason, Refusal
 from crossbook_common.values.times import DAY, NANOSECONDS
-from crossbook_gateway.history.page_tokens import Bookmark, Find, Found, read_page
+from crossbook_gateway.history.page_tokens import Bookmark, Find, HistoryPage, read_page
 
 _DAY = DAY * NANOSECONDS
 _TRADES_A_SEARCH = 2000
@@ -29,7 +29,7 @@ _KEEP_SECONDS = 60
 
 
 @dataclass
-class _Sum:
+class _PartialSum:
     # This is the sort key of the last trade that has been added.
     after: Key
     trades: int = 0
@@ -51,44 +51,44 @@ class _Sum:
 
 class DailyTotals:
     def __init__(self) -> None:
-        # This counts the trades that all calls have added up, so it shows whether one got further.
-        self.progress = 0
-        # Sums whose calls were cut off are kept by pair and range, with the time at which that was.
-        self._unfinished: dict[Key, tuple[_Sum, float]] = {}
+        # This counts the trades that all calls have summed, to show whether a call made progress.
+        self.trades_summed = 0
+        # This keeps the sums of interrupted calls by pair and range, with the time of interruption.
+        self._unfinished: dict[Key, tuple[_PartialSum, float]] = {}
 
     async def read(
-        self, search: Search[DayRecord], size: int, find: Find, at: Bookmark
-    ) -> Found[DayRecord]:
+        self, search: Search[DayRecord], size: int, find: Find, bookmark: Bookmark
+    ) -> HistoryPage[DayRecord]:
         """Return a page of the totals of the trades between the bounds of `search`. Only the last
         page can be empty, since clients take an empty page for the end."""
         start, end = int(search.after[0]) + 1, int(search.before[0])
-        days, totals, added_up = replace(search, after=(start - _DAY,)), list[DayRecord](), 0
+        days, totals, summed = replace(search, after=(start - _DAY,)), list[DayRecord](), 0
         while True:
-            page = await read_page(days, size, find, at)
-            at = at._replace(last=page.last_time)
+            page = await read_page(days, size, find, bookmark)
+            bookmark = bookmark._replace(last=page.last_time)
             for day in page.rows:
-                if len(totals) == size or added_up >= _TRADES_A_PAGE:
-                    return Found(totals, at.token(), at.last)
-                at = at.after(day, days)
+                if len(totals) == size or summed >= _TRADES_A_PAGE:
+                    return HistoryPage(totals, bookmark.token(), bookmark.last)
+                bookmark = bookmark.after(day, days)
                 if start <= day.time and day.time + _DAY <= end:
                     totals.append(day)
-                elif (part := await self._part_of(day, start, end, find)).trades:
+                elif (part := await self._sum_part_of(day, start, end, find)).trades:
                     totals.append(part)
-                    added_up += part.trades
+                    summed += part.trades
             if not page.next_page_token:
-                return Found(totals, "", at.last)
+                return HistoryPage(totals, "", bookmark.last)
 
-    async def _part_of(self, day: DayRecord, start: int, end: int, find: Find) -> DayRecord:
+    async def _sum_part_of(self, day: DayRecord, start: int, end: int, find: Find) -> DayRecord:
         start, end = max(start, day.time), min(end, day.time + _DAY)
         pair = pair_columns(day.first_denom, day.second_denom)
-        # The history lacks the trades that the matcher had forgotten before the books were opened.
+        # The history lacks the trades that the matcher evicted before the ledger was opened.
         oldest = await find(Search(TradeFeesRecord, pair, ("trade_id",), before=(LARGEST,)), 1)
         if oldest and oldest[0].trade_id > 1 and oldest[0].time >= start:
-            raise _only_whole(day)
+            raise _needs_whole_day(day)
         name: Key = (day.first_denom, day.second_denom, start, end)
         since = time.monotonic() - _KEEP_SECONDS
         self._unfinished = {one: kept for one, kept in self._unfinished.items() if kept[1] > since}
-        total, _ = self._unfinished.pop(name, (_Sum((start - 1,)), 0))
+        total, _ = self._unfinished.pop(name, (_PartialSum((start - 1,)), 0))
         search = Search(TradeFeesRecord, pair, ("time", "trade_id"), before=(end,))
         while True:
             try:
@@ -98,18 +98,18 @@ class DailyTotals:
                 raise
             for trade in trades:
                 if trade.taker_order is None:
-                    raise _only_whole(day)
+                    raise _needs_whole_day(day)
                 total.add(trade)
-            self.progress += len(trades)
+            self.trades_summed += len(trades)
             if len(trades) < _TRADES_A_SEARCH:
                 sums = (total.first_atoms, total.second_atoms, total.first_fees, total.second_fees)
                 return DayRecord(*day[:4], total.trades, *map(str, sums))
 
 
-def _only_whole(day: DayRecord) -> Refusal:
+def _needs_whole_day(day: DayRecord) -> Refusal:
     date = datetime.fromtimestamp(day.time // NANOSECONDS, UTC).date()
     return Refusal(
         Reason.NO_HISTORY,
-        f"the range cuts {date}, and of trades from before the books were opened the history has "
+        f"the range cuts {date}, and of trades from before the ledger was opened the history has "
         "only each day's total; ask for that whole day in UTC, or start after the opening",
     )

@@ -1,6 +1,6 @@
-"""Cuts a search of the history into pages, and reads and writes their tokens.
+"""Splits a search of the history into pages, and encodes and validates their tokens.
 
-A token comes back from the caller, so it is checked like any other input, and can only narrow the
+A token comes back from the caller, so it is validated like any other input, and can only narrow the
 search that the request itself asks for.
 """
 
@@ -25,7 +25,7 @@ class Find(Protocol):
 
 
 class Bookmark(NamedTuple):
-    """Where a list stands between two of its pages."""
+    """The position of a list between two of its pages."""
 
     # Each shard had written this many entries at the first page.
     counts: list[int]
@@ -41,7 +41,7 @@ class Bookmark(NamedTuple):
         return self._replace(key=tuple(getattr(row, name) for name in search.order))
 
 
-class Found(NamedTuple, Generic[Record]):
+class HistoryPage(NamedTuple, Generic[Record]):
     rows: list[Record]
     next_page_token: str
     # This is the time of the list's last row, if the list runs forwards.
@@ -68,20 +68,27 @@ def bad_token(token: str) -> Refusal:
     return invalid(f"page_token {quoted(token)} is not a next_page_token of this list")
 
 
-async def read_page(search: Search[Record], size: int, find: Find, at: Bookmark) -> Found[Record]:
-    if not search.backwards and not at.key:
+async def read_page(
+    search: Search[Record], size: int, find: Find, bookmark: Bookmark
+) -> HistoryPage[Record]:
+    if not search.backwards and not bookmark.key:
         ends = await find(replace(search, backwards=True), 1)
-        at = at._replace(last=getattr(ends[0], search.order[0]) if ends else 0)
-    rows = await find(_rest_of(search, at), size + 1)
+        bookmark = bookmark._replace(last=getattr(ends[0], search.order[0]) if ends else 0)
+    rows = await find(_rest_of(search, bookmark), size + 1)
     if len(rows) <= size:
-        return Found(rows, "", at.last)
-    following = at.after(rows[size - 1], search) if size else at._replace(key=search.before)
-    return Found(rows[:size], following.token(), at.last)
+        return HistoryPage(rows, "", bookmark.last)
+    following = (
+        bookmark.after(rows[size - 1], search) if size else bookmark._replace(key=search.before)
+    )
+    return HistoryPage(rows[:size], following.token(), bookmark.last)
 
 
-def _rest_of(search: Search[Record], at: Bookmark) -> Search[Record]:
-    key = at.key
+def _rest_of(search: Search[Record], bookmark: Bookmark) -> Search[Record]:
+    """Narrow the search to the rows after the bookmark."""
+    key = bookmark.key
     if search.backwards:
         return replace(search, before=min(key, search.before or key)) if key else search
     after = key if key[:1] > search.after else search.after
-    return replace(search, after=after, before=min(search.before, (min(at.last + 1, LARGEST),)))
+    return replace(
+        search, after=after, before=min(search.before, (min(bookmark.last + 1, LARGEST),))
+    )

@@ -1,4 +1,4 @@
-"""A part of a list whose rows have rising numbers and times."""
+"""Selects a range of rows whose numbers and times both rise, such as trades or orders."""
 
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
@@ -18,9 +18,9 @@ _PAGE_ROWS = 256
 @dataclass(frozen=True)
 class QueryRange:
     limit: int
-    # Whether it is the oldest `limit` of the range, or the newest.
+    # A forward query takes the oldest `limit` rows of the range, and any other the newest.
     forward: bool
-    # Each range holds its first value and not its second. Times are Unix nanoseconds.
+    # Numbers are in [first, beyond) and times in [start, end), in Unix nanoseconds.
     first: int = 0
     beyond: int = LARGEST
     start: int = 0
@@ -33,13 +33,13 @@ class QueryRange:
         return oldest_first[: self.limit] if self.forward else oldest_first[-self.limit :]
 
     async def in_numbers(
-        self, past: HistoryReader, shard: Address, by_time: Search[Any], caller: Caller
+        self, history: HistoryReader, shard: Address, by_time: Search[Any], caller: Caller
     ) -> "QueryRange":
-        """With its times turned into numbers, by a search that is sorted by time and number."""
+        """Convert the range's times to numbers, using a search that sorts by time and number."""
 
         async def first_from(time: int) -> int:
             search = replace(by_time, after=(time - 1,), before=(LARGEST,))
-            found = (await past.page([shard], search, 1, caller)).rows
+            found = (await history.page([shard], search, 1, caller)).rows
             return getattr(found[0], by_time.order[1]) if found else LARGEST
 
         first = max(self.first, await first_from(self.start)) if self.start else self.first
@@ -51,7 +51,7 @@ class QueryRange:
         return replace(by_number, backwards=not self.forward, after=after, before=before)
 
 
-async def walk(
+async def scan_pages(
     state: State,
     shard: Address,
     prefix: str,
@@ -59,7 +59,7 @@ async def walk(
     after: str = "",
     backwards: bool = False,
 ) -> AsyncIterator[Rows]:
-    """A shard's rows, a page at a time, each paid for."""
+    """Yield a shard's rows under `prefix` a page at a time, charging the payer for each page."""
     while True:
         rows = await state.scan(shard, Scan.of(prefix, _PAGE_ROWS, after, backwards), payer)
         yield rows

@@ -1,11 +1,11 @@
-"""Reads the history, never older than the moment of asking, and charges the caller for it.
+"""Queries the SQL history once it has caught up with the shards, and charges the caller.
 
-A shard's state says how many entries it has written, and a list waits until the history has that
+A shard's state says how many entries it has written, and a query waits until the history has that
 many. Its page token carries those counts, so later pages wait only for a database that has been
 restored meanwhile.
 
-A caller's queries of the history go one at a time, and have a budget apart from its other queries.
-So a slow database costs each caller one waiting query, and never delays a query of live state.
+A caller's history queries run one at a time, on a budget separate from its other queries. So a slow
+database costs each caller one waiting query, and never delays a query of live state.
 """
 
 import asyncio
@@ -30,23 +30,23 @@ from crossbook_gateway.history.page_tokens import (
     TOKEN_PREFIX,
     Bookmark,
     Find,
-    Found,
+    HistoryPage,
     bad_token,
     read_page,
     read_token,
 )
-from crossbook_gateway.replica.offsets import Offsets, SharedQuestion
+from crossbook_gateway.replica.offsets import CoalescedQuery, Offsets
 from crossbook_gateway.replica.state import State
 
 T = TypeVar("T")
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 0.5
-# Of the caller's patience, so that the refusal reaches it in time.
+_FIRST_PAUSE, _MAX_PAUSE = 0.02, 0.5
+# A query may use this share of the caller's timeout, so that its refusal arrives in time.
 _WAIT_SHARE = 0.6
 # A query costs rows for each search, for each second of searching and for each second of waiting,
 # besides the rows that it finds.
-_ROWS_A_SEARCH, _ROWS_A_SECOND_SEARCHED, _ROWS_A_SECOND_WAITED = 50, 50_000, 1000
+_ROWS_PER_SEARCH, _ROWS_PER_SECOND_SEARCHED, _ROWS_PER_SECOND_WAITED = 50, 50_000, 1000
 # Every search walks an index, so a longer one is the database's fault and not its caller's.
-_LONGEST_CHARGED_SEARCH_SECONDS = 2
+_MAX_CHARGED_SEARCH_SECONDS = 2
 
 
 class ListRequest(Protocol):
@@ -60,17 +60,17 @@ class ListRequest(Protocol):
     def HasField(self, name: Any, /) -> bool: ...
 
 
-class Recent(NamedTuple, Generic[T]):
-    """A page of what a shard still has."""
+class RecentPage(NamedTuple, Generic[T]):
+    """A page of the recent rows that a shard still has."""
 
     rows: list[T]
     next_page_token: str
-    # The history may have more, numbered below this; or 0.
+    # The history may have more rows, numbered below this. 0 means that it has none.
     more_below: int
 
 
 def within(search: Search[Record], request: ListRequest) -> Search[Record]:
-    """For a search that is sorted by time first."""
+    """Limit a search, which must be sorted by time first, to the request's range of time."""
     start = fields.nanoseconds("start_time", request.start_time)
     end = fields.nanoseconds("end_time", request.end_time)
     if request.HasField("start_time") and request.HasField("end_time") and start > end:
@@ -89,15 +89,15 @@ def _clamped(time: int) -> int:
 class HistoryReader:
     def __init__(self, state: State, archive: Archive | None, format: Callable[[], Format]) -> None:
         self._state, self._archive, self._format = state, archive, format
-        self._entries = SharedQuestion(lambda shards: self._need_archive().entries(shards))
-        # These searches are under way, by their payers' names. They outlive a call that is dropped.
+        self._entries = CoalescedQuery(lambda shards: self._require_archive().entries(shards))
+        # These are the running searches, by payer. A search outlives its cancelled call.
         self._searching: dict[str, asyncio.Task[Any]] = {}
 
     @property
-    def is_kept(self) -> bool:
+    def is_enabled(self) -> bool:
         return self._archive is not None and self._format().has_history
 
-    def _need_archive(self) -> Archive:
+    def _require_archive(self) -> Archive:
         if not self._format().has_history:
             raise upgrade_needed("the history", self._format().version)
         if self._archive is None:
@@ -114,7 +114,7 @@ class HistoryReader:
         shards: Sequence[Address],
         search: Search[Record],
         caller: Caller,
-    ) -> Found[Record]:
+    ) -> HistoryPage[Record]:
         size = fields.page_size(request.page_size)
         return await self.page(shards, search, size, caller, request.page_token)
 
@@ -124,11 +124,11 @@ class HistoryReader:
         shard: Address,
         by_time: Search[Record],
         caller: Caller,
-        recent: Callable[[], Awaitable[Recent[T]]],
+        recent: Callable[[], Awaitable[RecentPage[T]]],
         convert: Callable[[Record], T],
     ) -> tuple[list[T], str]:
-        """A list that the shard begins and the history goes on with, so that it needs no database
-        until it gets there. A range of time is the history's alone."""
+        """Return a page of a list that starts in the shard's recent rows and continues in the
+        history, so its first pages need no database. Only the history serves a range of time."""
         by_number = replace(by_time, order=by_time.order[1:])
         rows: list[T] = []
         if request.HasField("start_time") or request.HasField("end_time"):
@@ -137,7 +137,7 @@ class HistoryReader:
             found = await self.page_for(request, [shard], by_number, caller)
         else:
             rows, token, below = await recent()
-            if token or not below or not self.is_kept:
+            if token or not below or not self.is_enabled:
                 return rows, token
             room = fields.page_size(request.page_size) - len(rows)
             try:
@@ -156,7 +156,7 @@ class HistoryReader:
         size: int,
         caller: Caller,
         token: str = "",
-    ) -> Found[Record]:
+    ) -> HistoryPage[Record]:
         return await self.query(shards, search, caller, token, partial(read_page, search, size))
 
     async def query(
@@ -170,10 +170,10 @@ class HistoryReader:
         """Run `work` once the history has caught up with `shards`, which write the searched rows.
         `token` is a page token of `search`, or empty."""
         given = read_token(token, len(shards), search) if token else None
-        self._need_archive()
+        self._require_archive()
         counts = await asyncio.gather(*map(self._written_by, shards))
-        at, written = given or Bookmark(counts), dict(zip(shards, counts, strict=True))
-        wanted = dict(zip(shards, at.counts, strict=True))
+        bookmark, written = given or Bookmark(counts), dict(zip(shards, counts, strict=True))
+        wanted = dict(zip(shards, bookmark.counts, strict=True))
         if _is_behind(written, wanted):
             raise bad_token(token)
         payer, budgets = caller.with_own_budget("in the history"), self._state.budgets
@@ -182,30 +182,30 @@ class HistoryReader:
             async with asyncio.timeout(caller.patience * _WAIT_SHARE), budgets.turn_to_read(payer):
                 why, began = "its database does not answer", time.monotonic()
                 try:
-                    while _is_behind(has := await self._entries(shards), wanted):
+                    while _is_behind(recorded := await self._entries(shards), wanted):
                         why = "it has yet to catch up, or has stopped"
                         await asyncio.sleep(pause)
-                        pause = min(pause * 1.3, _LONGEST_PAUSE)
+                        pause = min(pause * 1.3, _MAX_PAUSE)
                 finally:
                     waited = time.monotonic() - began
-                    budgets.debit_rows(payer, round(waited * _ROWS_A_SECOND_WAITED))
+                    budgets.debit_rows(payer, round(waited * _ROWS_PER_SECOND_WAITED))
                 why = "its database is slow to answer"
-                await self._check_not_ahead(has, written)
-                return await work(partial(self._find, payer), at)
+                await self._check_not_ahead(recorded, written)
+                return await work(partial(self._find, payer), bookmark)
         except (TimeoutError, Unavailable) as error:
-            # What the database says may name its host and user.
+            # The database's error may name its host and user, so only the operator sees it.
             if isinstance(error, Unavailable):
                 why = str(error) if caller.operator else "its database cannot be used"
             raise Refusal(Reason.HISTORY_UNAVAILABLE, f"the history cannot answer: {why}") from None
 
     async def _find(self, payer: Caller, search: Search[Record], limit: int) -> list[Record]:
-        """The database finishes a search whether or not its caller stays. So one that is abandoned
-        is still paid for, and the payer's next waits for it."""
+        """Run a search. The database finishes it even if the call is cancelled, so an abandoned
+        search is still charged, and the payer's next one waits for it."""
         if not payer.rate:
-            return await self._need_archive().find(search, limit)
+            return await self._require_archive().find(search, limit)
         if earlier := self._searching.get(payer.name):
             await asyncio.wait([earlier])
-        task = asyncio.create_task(self._need_archive().find(search, limit))
+        task = asyncio.create_task(self._require_archive().find(search, limit))
         self._searching[payer.name] = task
         task.add_done_callback(partial(self._charge_search, payer, time.monotonic()))
         return await asyncio.shield(task)
@@ -213,24 +213,26 @@ class HistoryReader:
     def _charge_search(self, payer: Caller, began: float, task: "asyncio.Task[Any]") -> None:
         del self._searching[payer.name]
         rows = 0 if task.cancelled() or task.exception() else len(task.result())
-        seconds = min(time.monotonic() - began, _LONGEST_CHARGED_SEARCH_SECONDS)
-        cost = _ROWS_A_SEARCH + rows + round(seconds * _ROWS_A_SECOND_SEARCHED)
+        seconds = min(time.monotonic() - began, _MAX_CHARGED_SEARCH_SECONDS)
+        cost = _ROWS_PER_SEARCH + rows + round(seconds * _ROWS_PER_SECOND_SEARCHED)
         self._state.budgets.debit_rows(payer, cost)
 
     async def _written_by(self, shard: Address) -> int:
-        """At least 1, since no history has a shard's rows until its books have opened."""
+        """Return the shard's count of entries, or 1 before the ledger is opened, so that a query
+        waits for the opening."""
         row = await self._state.row(shard, row_keys.EMITTER)
         return 1 if row is None else EmitterRow.loads(row).entries
 
-    async def _check_not_ahead(self, has: Offsets, written: Offsets) -> None:
-        """The history finds this out too, but only once it runs."""
+    async def _check_not_ahead(self, recorded: Offsets, written: Offsets) -> None:
+        """Refuse a database that is ahead of its shards. The history service checks this too, but
+        may not be running."""
         for shard, count in written.items():
-            if has[shard] > count and has[shard] > await self._written_by(shard):
+            if recorded[shard] > count and recorded[shard] > await self._written_by(shard):
                 raise Unavailable(
                     f"its database has entries that {shard} has not written, as after the "
                     "exchange was restored from a backup"
                 )
 
 
-def _is_behind(has: Offsets, written: Offsets) -> bool:
-    return any(has[shard] < count for shard, count in written.items())
+def _is_behind(recorded: Offsets, written: Offsets) -> bool:
+    return any(recorded[shard] < count for shard, count in written.items())

@@ -1,4 +1,4 @@
-"""What only the history can give: statements, exports, daily totals and the operator's trail."""
+"""Serves what only the history has: statements, exports, daily totals and the audit log."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,14 +26,14 @@ from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.permissions import Who, rpc
 from crossbook_gateway.encoding import to_proto
 from crossbook_gateway.history.daily_totals import DailyTotals
-from crossbook_gateway.history.page_tokens import Found
+from crossbook_gateway.history.page_tokens import HistoryPage
 from crossbook_gateway.history.reader import HistoryReader, ListRequest, within
 from crossbook_gateway.replica.catalog_cache import CatalogCache
 
 _PAIR = ("first_denom", "second_denom")
 
 
-def _paging(found: Found[Any]) -> dict[str, Any]:
+def _paging(found: HistoryPage[Any]) -> dict[str, Any]:
     """Return the fields that every list's response has besides its rows."""
     return {
         "next_page_token": found.next_page_token,
@@ -42,8 +42,8 @@ def _paging(found: Found[Any]) -> dict[str, Any]:
 
 
 class ReportViews:
-    def __init__(self, past: HistoryReader, directory: CatalogCache) -> None:
-        self._past, self._directory, self._topology = past, directory, directory.topology
+    def __init__(self, history: HistoryReader, catalog: CatalogCache) -> None:
+        self._history, self._catalog, self._topology = history, catalog, catalog.topology
         self._totals = DailyTotals()
 
     @rpc(Who.KEY_HOLDER)
@@ -52,7 +52,7 @@ class ReportViews:
     ) -> api.GetStatementResponse:
         account, units = caller.act_for(request.account), fields.asset_units(request.units)
         search = Search(MovementRecord, {"account": account}, ("time", "position"))
-        rows, paging = await self._page(request, self._home_of(account), search, caller)
+        rows, paging = await self._page(request, self._shards_of(account), search, caller)
         return api.GetStatementResponse(
             lines=[await self._line(one, units) for one in rows], **paging
         )
@@ -61,17 +61,15 @@ class ReportViews:
     async def export_orders(
         self, request: api.ExportOrdersRequest, caller: Caller
     ) -> api.ExportOrdersResponse:
-        units, search = (
-            fields.asset_units(request.units),
-            Search(OrderRecord, {}, ("created", "number")),
-        )
+        units = fields.asset_units(request.units)
+        search = Search(OrderRecord, {}, ("created", "number"))
         shards = self._topology.shards(SETTLEMENT)
         if request.account or not caller.operator:
             account = caller.act_for(request.account)
-            shards, search = self._home_of(account), replace(search, given={"account": account})
+            shards, search = self._shards_of(account), replace(search, given={"account": account})
         rows, paging = await self._page(request, shards, search, caller)
         orders = [
-            to_proto.order(one.order(), await self._directory.converter(one.base, one.quote, units))
+            to_proto.order(one.order(), await self._catalog.converter(one.base, one.quote, units))
             for one in rows
         ]
         return api.ExportOrdersResponse(orders=orders, **paging)
@@ -82,9 +80,9 @@ class ReportViews:
     ) -> api.ExportFillsResponse:
         account, units = caller.act_for(request.account), fields.asset_units(request.units)
         search = Search(FillRecord, {"account": account}, ("time", "serial"))
-        rows, paging = await self._page(request, self._home_of(account), search, caller)
+        rows, paging = await self._page(request, self._shards_of(account), search, caller)
         fills = [
-            to_proto.fill(one.row(), await self._directory.converter(one.base, one.quote, units))
+            to_proto.fill(one.row(), await self._catalog.converter(one.base, one.quote, units))
             for one in rows
         ]
         return api.ExportFillsResponse(fills=fills, **paging)
@@ -93,10 +91,8 @@ class ReportViews:
     async def export_trades(
         self, request: api.ExportTradesRequest, caller: Caller
     ) -> api.ExportTradesResponse:
-        units, search = (
-            fields.asset_units(request.units),
-            Search(TradeRecord, {}, ("time", *_PAIR, "trade_id")),
-        )
+        units = fields.asset_units(request.units)
+        search = Search(TradeRecord, {}, ("time", *_PAIR, "trade_id"))
         rows, paging = await self._page(request, self._topology.shards(MATCHER), search, caller)
         return api.ExportTradesResponse(
             trades=[await self._trade(one, units) for one in rows], **paging
@@ -106,22 +102,20 @@ class ReportViews:
     async def list_daily_totals(
         self, request: api.ListDailyTotalsRequest, caller: Caller
     ) -> api.ListDailyTotalsResponse:
-        units, shards = (
-            fields.asset_units(request.units),
-            self._topology.shards(SETTLEMENT, MATCHER),
-        )
+        units = fields.asset_units(request.units)
+        shards = self._topology.shards(SETTLEMENT, MATCHER)
         search = within(Search(DayRecord, {}, ("time", *_PAIR)), request)
         read = partial(self._totals.read, search, fields.page_size(request.page_size))
-        progress = self._totals.progress
+        summed = self._totals.trades_summed
         try:
-            found = await self._past.query(shards, search, caller, request.page_token, read)
+            found = await self._history.query(shards, search, caller, request.page_token, read)
         except Refusal as refusal:
             if (
                 refusal.reason is not Reason.HISTORY_UNAVAILABLE
-                or progress == self._totals.progress
+                or summed == self._totals.trades_summed
             ):
                 raise
-            # Clients repeat a call that fails with no reason, and the repeat goes on from here.
+            # Clients retry a call that fails without a reason, and the retry resumes the sum.
             raise Unavailable("the range's trades are still being added up; ask again") from None
         return api.ListDailyTotalsResponse(
             totals=[await self._total(one, units) for one in found.rows], **_paging(found)
@@ -147,7 +141,7 @@ class ReportViews:
         ]
         return api.ListActionsResponse(actions=actions, **paging)
 
-    def _home_of(self, account: str) -> list[Address]:
+    def _shards_of(self, account: str) -> list[Address]:
         return [settlement_of(self._topology, account)]
 
     async def _page(
@@ -157,11 +151,11 @@ class ReportViews:
         search: Search[Record],
         caller: Caller,
     ) -> tuple[list[Record], dict[str, Any]]:
-        found = await self._past.page_for(request, shards, within(search, request), caller)
+        found = await self._history.page_for(request, shards, within(search, request), caller)
         return found.rows, _paging(found)
 
     async def _line(self, line: MovementRecord, units: Units) -> api.StatementLine:
-        places = (await self._directory.asset(line.denom)).decimals if units is Units.DISPLAY else 0
+        places = (await self._catalog.asset(line.denom)).decimals if units is Units.DISPLAY else 0
         change = int(line.change)
         return api.StatementLine(
             time=to_proto.timestamp(line.time),
@@ -173,20 +167,24 @@ class ReportViews:
             event=line.event,
         )
 
-    async def _book(self, first: str, second: str, base: str | None, units: Units) -> Converter:
-        """With no `base`, the pair is seen as it was opened, if it was."""
-        converter = await self._directory.converter(first, second, units)
+    async def _converter(
+        self, first: str, second: str, base: str | None, units: Units
+    ) -> Converter:
+        """Return a converter with this base, or else with the base of the pair's opened market."""
+        converter = await self._catalog.converter(first, second, units)
         opened = converter.grid.market
         if (base or (opened and opened.base)) == second:
-            return await self._directory.converter(second, first, units)
+            return await self._catalog.converter(second, first, units)
         return converter
 
     async def _trade(self, trade: TradeRecord, units: Units) -> api.BookedTrade:
-        book = await self._book(trade.first_denom, trade.second_denom, trade.taker_base, units)
+        converter = await self._converter(
+            trade.first_denom, trade.second_denom, trade.taker_base, units
+        )
         return api.BookedTrade(
-            base_denom=book.grid.base.denom,
-            quote_denom=book.grid.quote.denom,
-            trade=to_proto.trade(trade.trade_id, trade.row(), book),
+            base_denom=converter.grid.base.denom,
+            quote_denom=converter.grid.quote.denom,
+            trade=to_proto.trade(trade.trade_id, trade.row(), converter),
             taker_account=trade.taker_account or "",
             maker_account=trade.maker_account or "",
             taker_order=trade.taker_order or 0,
@@ -194,16 +192,16 @@ class ReportViews:
         )
 
     async def _total(self, day: DayRecord, units: Units) -> api.DailyTotal:
-        book = await self._book(day.first_denom, day.second_denom, day.base, units)
+        converter = await self._converter(day.first_denom, day.second_denom, day.base, units)
         sides = [(day.first_atoms, day.first_fees), (day.second_atoms, day.second_fees)]
-        of_base, of_quote = sides if book.grid.base.denom == day.first_denom else sides[::-1]
+        of_base, of_quote = sides if converter.grid.base.denom == day.first_denom else sides[::-1]
         return api.DailyTotal(
             day=to_proto.timestamp(day.time),
-            base_denom=book.grid.base.denom,
-            quote_denom=book.grid.quote.denom,
+            base_denom=converter.grid.base.denom,
+            quote_denom=converter.grid.quote.denom,
             trades=day.trades,
-            volume=book.amount(int(of_base[0]), True),
-            quote_volume=book.amount(int(of_quote[0]), False),
-            base_fees=book.amount(int(of_base[1]), True),
-            quote_fees=book.amount(int(of_quote[1]), False),
+            volume=converter.amount(int(of_base[0]), True),
+            quote_volume=converter.amount(int(of_quote[0]), False),
+            base_fees=converter.amount(int(of_base[1]), True),
+            quote_fees=converter.amount(int(of_quote[1]), False),
         )

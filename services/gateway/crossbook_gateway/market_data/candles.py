@@ -1,4 +1,4 @@
-"""Candles of any offered width, merged from the widths that matchers store."""
+"""Builds candles of every width that the API offers from the widths that matchers store."""
 
 from crossbook_bus.runtime.ports import Scan
 from crossbook_common.records.matcher_rows import CANDLE_WIDTHS, Candle
@@ -6,7 +6,7 @@ from crossbook_common.values import row_keys
 from crossbook_common.values.times import DAY, HOUR, MINUTE
 from crossbook_gateway import fields
 
-# In seconds, by the API's CandleInterval.
+# These are the widths in seconds, indexed by the API's CandleInterval.
 WIDTHS = (MINUTE, MINUTE, 5 * MINUTE, 15 * MINUTE, 30 * MINUTE, HOUR, 4 * HOUR, DAY)
 
 
@@ -15,7 +15,8 @@ def width_of(interval: int) -> int:
 
 
 def scan(base: str, quote: str, width: int, start: int, end: int, limit: int) -> Scan:
-    """The stored candles of the newest `limit` that start in [start, end), in Unix seconds."""
+    """Return a scan for the parts of the newest `limit` candles that start in [start, end). Times
+    are Unix seconds."""
     stored = max(one for one in CANDLE_WIDTHS if width % one == 0)
     prefix = row_keys.of_pair(row_keys.CANDLE, base, quote, f"{stored} ")
     first, beyond = (max(0, -(-moment // width) * width) for moment in (start, end))
@@ -28,7 +29,7 @@ def parsed(rows: list[tuple[str, str]]) -> list[Candle]:
 
 
 def merge(newest_first: list[Candle], width: int, origin: int = 0) -> list[Candle]:
-    """Oldest first, each starting a multiple of `width` after `origin`."""
+    """Merge candles into ones that start a multiple of `width` after `origin`, oldest first."""
     merged: list[Candle] = []
     for part in reversed(newest_first):
         start = part.start - (part.start - origin) % width
@@ -39,7 +40,8 @@ def merge(newest_first: list[Candle], width: int, origin: int = 0) -> list[Candl
 
 
 def scans_of_day(base: str, quote: str, end: int) -> list[Scan]:
-    """For the day before `end`, a whole minute, newest first: by the hour where hours are whole."""
+    """Return scans, newest first, for the 24 hours before `end`, which is a whole minute. They read
+    hourly candles for the whole hours, and minute candles at both edges."""
     first_hour, last_hour = -((DAY - end) // HOUR) * HOUR, end // HOUR * HOUR
     return [
         scan(base, quote, MINUTE, last_hour, end, HOUR // MINUTE),

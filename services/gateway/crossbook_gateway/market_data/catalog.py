@@ -1,4 +1,4 @@
-"""What there is to trade: parameters, assets, markets, and the newest block."""
+"""Serves the exchange's parameters, assets, markets and newest block."""
 
 import asyncio
 
@@ -19,25 +19,25 @@ from crossbook_gateway.replica.catalog_cache import CatalogCache
 from crossbook_gateway.replica.paging import Page
 from crossbook_gateway.replica.state import State
 
-_BLOCK_PATIENCE_SECONDS = 2
-_ROWS_A_GRID = 10
+_BLOCK_TIMEOUT_SECONDS = 2
+_ROWS_PER_MARKET = 10
 
 
 class CatalogViews:
-    def __init__(self, state: State, directory: CatalogCache) -> None:
-        self._state, self._directory = state, directory
+    def __init__(self, state: State, catalog: CatalogCache) -> None:
+        self._state, self._catalog = state, catalog
         self._topology = state.topology
         self._newest_block = BlockRow(0, 0)
 
     @rpc(Who.ANYONE)
     async def get_params(self, request: api.GetParamsRequest, _: Caller) -> api.GetParamsResponse:
-        catalog = await self._directory.catalog([row_keys.PARAMS])
+        catalog = await self._catalog.read([row_keys.PARAMS])
         return api.GetParamsResponse(params=to_proto.params(catalog.params()))
 
     @rpc(Who.ANYONE)
     async def get_asset(self, request: api.GetAssetRequest, _: Caller) -> api.GetAssetResponse:
         denom = names.DENOM.check("denom", request.denom)
-        catalog = await self._directory.catalog([row_keys.asset(denom)])
+        catalog = await self._catalog.read([row_keys.asset(denom)])
         return api.GetAssetResponse(asset=to_proto.asset(catalog.asset(denom)))
 
     @rpc(Who.ANYONE)
@@ -46,7 +46,7 @@ class CatalogViews:
     ) -> api.ListAssetsResponse:
         page = Page(request, row_keys.asset(""))
         found = dict(await self._state.scan(REGISTRY_SHARD, page.scan, caller))
-        # The first asset has no row until it is changed.
+        # The built-in asset has no row until it is changed.
         if page.scan.after < row_keys.asset(CORE.denom):
             found.setdefault(row_keys.asset(CORE.denom), orjson.dumps(CORE).decode())
         rows, token = page.cut(sorted(found.items()))
@@ -56,7 +56,7 @@ class CatalogViews:
     @rpc(Who.ANYONE)
     async def get_market(self, request: api.GetMarketRequest, _: Caller) -> api.GetMarketResponse:
         base, quote = request.base_denom, request.quote_denom
-        catalog = await self._directory.catalog_for(base, quote)
+        catalog = await self._catalog.read_pair(base, quote)
         grid = Grid(catalog, base, quote)
         return api.GetMarketResponse(
             price_tick=normalized(grid.tick),
@@ -87,22 +87,20 @@ class CatalogViews:
         return api.ListBooksResponse(books=await self._markets(rows, caller), next_page_token=token)
 
     async def _markets(self, rows: Rows, payer: Caller) -> list[api.Market]:
-        self._state.budgets.debit_rows(payer, _ROWS_A_GRID * len(rows))
+        self._state.budgets.debit_rows(payer, _ROWS_PER_MARKET * len(rows))
         books = [key.split(" ")[1:] for key, _ in rows]
-        catalog = await self._directory.catalog(
-            key for book in books for key in Catalog.keys_for(*book)
-        )
+        catalog = await self._catalog.read(key for book in books for key in Catalog.keys_for(*book))
         return [to_proto.market(catalog, *book) for book in books]
 
     @rpc(Who.ANYONE)
     async def get_block(self, request: api.GetBlockRequest, _: Caller) -> api.GetBlockResponse:
-        """While the expiry worker is down, the count stands still at its last checkpoint."""
+        """Return the newest block, or the last checkpointed one while the expiry worker is down."""
         try:
-            async with asyncio.timeout(_BLOCK_PATIENCE_SECONDS):
-                reading = await self._state.read(EXPIRY_SHARD, [row_keys.COUNTERS])
+            async with asyncio.timeout(_BLOCK_TIMEOUT_SECONDS):
+                result = await self._state.read(EXPIRY_SHARD, [row_keys.COUNTERS])
         except TimeoutError:
-            reading = await self._state.read_checkpoint(EXPIRY_SHARD, [row_keys.COUNTERS])
-        row = reading.rows.get(row_keys.COUNTERS)
+            result = await self._state.read_checkpoint(EXPIRY_SHARD, [row_keys.COUNTERS])
+        row = result.rows.get(row_keys.COUNTERS)
         if row is None:
             raise Unavailable("no block is known yet; is the expiry worker running?")
         seen = (self._newest_block, BlockRow.loads(row))

@@ -1,7 +1,6 @@
-"""Every level of a book that has been touched, even one that is as it was again.
+"""Tracks every level of a book that has changed, even one that has since changed back.
 
-A reader who starts from a snapshot of its own needs those too, since the snapshot may have been
-taken in between.
+A client that takes its own snapshot needs those too, since it may have taken it in between.
 """
 
 import asyncio
@@ -11,18 +10,18 @@ from contextlib import asynccontextmanager
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.feed.update import Update
 from crossbook_gateway.access.caller import Caller
-from crossbook_gateway.market_data.depth import Before, Level, Side
+from crossbook_gateway.market_data.depth import BookSide, Level, PreviousLevels
 from crossbook_gateway.market_data.live_books import BookName, LiveBook, LiveBooks
 
 
 class ChangedLevels:
-    def __init__(self, book: LiveBook, bids: Before, asks: Before) -> None:
+    def __init__(self, book: LiveBook, bids: PreviousLevels, asks: PreviousLevels) -> None:
         self.book, self._bids, self._asks = book, bids, asks
-        # The book's sequence when its levels were last taken.
+        # This is the book's version at the last `take`.
         self.taken_at = book.counts.version
         self._changed, self._has_gap = asyncio.Event(), False
 
-    def note(self, update: Update | None) -> None:
+    def on_update(self, update: Update | None) -> None:
         self._has_gap |= update is None
         self._changed.set()
 
@@ -30,9 +29,9 @@ class ChangedLevels:
         await self._changed.wait()
 
     async def take(self) -> tuple[list[Level], list[Level]]:
-        """As they stand now, best first. One that has gone has no quantity."""
+        """Return the changed bids and asks, best first. A removed level has a quantity of 0."""
         await self.book.mend()
-        # Across a gap in the feed, nothing tells which levels came and went.
+        # After a gap in the feed, it is unknown which levels appeared and vanished during it.
         if self._has_gap and self.book.counts.version != self.taken_at:
             raise Unavailable("this gateway missed some of the book's changes; start again")
         self._changed.clear()
@@ -40,9 +39,9 @@ class ChangedLevels:
         return _take(self.book.bids, self._bids), _take(self.book.asks, self._asks)
 
 
-def _take(side: Side, touched: Before) -> list[Level]:
-    levels = list(map(side.at, sorted(touched)))
-    touched.clear()
+def _take(side: BookSide, changed: PreviousLevels) -> list[Level]:
+    levels = list(map(side.at, sorted(changed)))
+    changed.clear()
     return levels
 
 
@@ -53,6 +52,6 @@ async def changed_levels_of(
     with books.using(BookName(base, quote, include_inverse=False)) as book:
         await book.reach(payer)
         with book.bids.tracked() as bids, book.asks.tracked() as asks:
-            touches = ChangedLevels(book, bids, asks)
-            with book.listening(touches.note):
-                yield touches
+            changed = ChangedLevels(book, bids, asks)
+            with book.listening(changed.on_update):
+                yield changed

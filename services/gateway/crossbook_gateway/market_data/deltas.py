@@ -1,35 +1,43 @@
-"""A book's changes, for each depth at which it is watched."""
+"""Computes an order book's deltas once for each depth at which it has subscribers."""
 
 from zlib import crc32
 
 from crossbook_common.domain.units import Converter
 from crossbook_common.v1 import market_data_pb2 as api
-from crossbook_gateway.market_data.depth import SHOWS_NONE, Before, Level, SideChanges, spelled
+from crossbook_gateway.market_data.depth import (
+    EDGE_NONE,
+    Level,
+    PreviousLevels,
+    SideChanges,
+    level_to_proto,
+)
 from crossbook_gateway.market_data.live_books import LiveBook
-from crossbook_gateway.streaming.broadcast import Audience, Mailbox, post
+from crossbook_gateway.streaming.broadcast import SubscriberGroup, Subscription, publish
 from crossbook_gateway.streaming.pacing import Lane, Pacer
 
 CHECKSUM_LEVELS = 25
-# Views up to this deep have a task of their own, so that deeper ones cannot hold them up.
-SHALLOW = 100
-# Levels that a task looks at between two turns.
-_SLICE = 2000
+# Depths up to this have their own producer, so that deeper ones cannot delay them.
+SHALLOW_DEPTH = 100
+# A producer examines about this many levels before it waits for the pacer again.
+_LEVELS_PER_SLICE = 2000
 _Edges = tuple[int, int]
-_UNSEEN: _Edges = (SHOWS_NONE, SHOWS_NONE)
-_Best = tuple[list[Level], list[Level]]
+_NO_EDGES: _Edges = (EDGE_NONE, EDGE_NONE)
+_BestLevels = tuple[list[Level], list[Level]]
 
 
 class Delta:
-    def __init__(self, bids: SideChanges, asks: SideChanges, best: _Best, sequence: int) -> None:
+    def __init__(
+        self, bids: SideChanges, asks: SideChanges, best: _BestLevels, sequence: int
+    ) -> None:
         self.bids, self.asks, self._best, self._sequence = bids, asks, best, sequence
         self._encoded: dict[str, bytes] = {}
 
-    def then(self, later: "Delta") -> "Delta":
+    def merge(self, later: "Delta") -> "Delta":
         bids, asks = _merged(self.bids, later.bids), _merged(self.asks, later.asks)
         return Delta(bids, asks, later._best, later._sequence)
 
     def encoded(self, units: Converter) -> bytes:
-        """A StreamOrderBookResponse, but for the stream's own `sequence`."""
+        """Return an encoded StreamOrderBookResponse that lacks only the stream's own `sequence`."""
         if units.form not in self._encoded:
             self._encoded[units.form] = api.StreamOrderBookResponse(
                 bids=_levels(self.bids, units),
@@ -51,22 +59,26 @@ def _merged(earlier: SideChanges, later: SideChanges) -> SideChanges:
 
 def _levels(changes: SideChanges, units: Converter) -> list[api.Level]:
     ordered = [changes[rank] for rank in sorted(changes)]
-    gone = [Level(was.price, 0, 0) for was, now in ordered if was and not now]
-    return [spelled(level, units) for level in (*gone, *(now for _, now in ordered if now))]
+    removed = [Level(was.price, 0, 0) for was, now in ordered if was and not now]
+    return [
+        level_to_proto(level, units) for level in (*removed, *(now for _, now in ordered if now))
+    ]
 
 
-def _checksum(best: _Best, units: Converter) -> int:
-    sides = ([spelled(level, units) for level in side] for side in best)
+def _checksum(best: _BestLevels, units: Converter) -> int:
+    sides = ([level_to_proto(level, units) for level in side] for side in best)
     texts = (",".join([f"{level.price}:{level.quantity}" for level in side]) for side in sides)
     return crc32("|".join(texts).encode())
 
 
-class _Round:
-    """The book at one moment, for every view."""
+class _BookSnapshot:
+    """Both sides of a book at one version, from which the delta of every depth is computed."""
 
-    def __init__(self, book: LiveBook, before: tuple[Before, Before], lasting_depth: int) -> None:
-        self._bids = book.bids.frame(before[0], lasting_depth)
-        self._asks = book.asks.frame(before[1], lasting_depth)
+    def __init__(
+        self, book: LiveBook, before: tuple[PreviousLevels, PreviousLevels], copy_depth: int
+    ) -> None:
+        self._bids = book.bids.snapshot(before[0], copy_depth)
+        self._asks = book.asks.snapshot(before[1], copy_depth)
         self._best = book.bids.best(CHECKSUM_LEVELS), book.asks.best(CHECKSUM_LEVELS)
         self._sequence = book.counts.version
         self._last: tuple[object, Delta] | None = None
@@ -75,7 +87,7 @@ class _Round:
         return self._bids.edge(depth), self._asks.edge(depth)
 
     def delta(self, depth: int, old: _Edges, new: _Edges) -> Delta:
-        """Depths that reach past the book's end come one after another, and share one."""
+        """Return one depth's delta. Consecutive depths beyond the end of the book share one."""
         view = (old, new, min(depth, CHECKSUM_LEVELS))
         if self._last is None or self._last[0] != view:
             bids, asks = self._bids.changes(old[0], new[0]), self._asks.changes(old[1], new[1])
@@ -84,35 +96,36 @@ class _Round:
         return self._last[1]
 
 
-async def send_deltas(book: LiveBook, pace: Pacer, audience: Audience[Delta]) -> None:
+async def send_deltas(book: LiveBook, pacer: Pacer, group: SubscriberGroup[Delta]) -> None:
+    """Produce a book's stream: a snapshot for each new subscriber, and then its depth's deltas."""
     edges: dict[int, _Edges] = {}
-    with book.listening(audience.wake), book.bids.tracked() as bids, book.asks.tracked() as asks:
+    with book.listening(group.notify), book.bids.tracked() as bids, book.asks.tracked() as asks:
         while True:
-            joining = await audience.woken()
-            await pace.turn(Lane.BOOKS, audience)
+            joining = await group.wait()
+            await pacer.turn(Lane.BOOKS, group)
             await book.mend()
-            # Each view with the most levels that it can take to work out.
+            # Each view is a depth, the most levels that computing it can examine, and the
+            # subscription that needs a snapshot, if any.
             changed = 2 * (len(bids) + len(asks))
-            views: list[tuple[int, int, Mailbox[Delta] | None]] = [
-                *(
-                    (depth, 10 + min(changed, 4 * depth), None)
-                    for depth in sorted(audience.members)
-                ),
+            views: list[tuple[int, int, Subscription[Delta] | None]] = [
+                *((depth, 10 + min(changed, 4 * depth), None) for depth in sorted(group.active)),
                 *((one.depth, 10 + 2 * one.depth + changed, one) for one in joining),
             ]
-            is_long = sum(cost for _, cost, _ in views[:-1]) > _SLICE
-            with pace.charged(Lane.BOOKS):
-                lasting_depth = max(depth for depth, _, _ in views) if is_long else 0
-                this, spent, old, edges = _Round(book, (bids, asks), lasting_depth), 0, edges, {}
-            for depth, cost, newcomer in views:
-                if spent > _SLICE:
+            # If the loop below will await, the book may change meanwhile, so its levels are copied.
+            will_await = sum(cost for _, cost, _ in views[:-1]) > _LEVELS_PER_SLICE
+            with pacer.charged(Lane.BOOKS):
+                copy_depth = max(depth for depth, _, _ in views) if will_await else 0
+                snapshot = _BookSnapshot(book, (bids, asks), copy_depth)
+            spent, old, edges = 0, edges, {}
+            for depth, cost, joiner in views:
+                if spent > _LEVELS_PER_SLICE:
                     spent = 0
-                    await pace.turn(Lane.BOOKS, audience)
+                    await pacer.turn(Lane.BOOKS, group)
                 spent += cost
-                with pace.charged(Lane.BOOKS):
-                    edges[depth] = this.edges(depth)
-                    delta = this.delta(depth, _UNSEEN if newcomer else old[depth], edges[depth])
-                    if newcomer:
-                        audience.admit(newcomer, delta)
+                with pacer.charged(Lane.BOOKS):
+                    edges[depth] = snapshot.edges(depth)
+                    delta = snapshot.delta(depth, _NO_EDGES if joiner else old[depth], edges[depth])
+                    if joiner:
+                        group.activate(joiner, delta)
                     elif delta.bids or delta.asks:
-                        post(delta, audience.members.get(depth, {}))
+                        publish(delta, group.active.get(depth, {}))

@@ -1,4 +1,8 @@
-"""One side of a book as it is shown, and what changes among its best levels."""
+"""Keeps one side of an order book as price levels, and finds the changes among its best levels.
+
+Levels are sorted by an integer rank, which is lower for a better price. A subscriber sees the
+levels up to its edge, which is the rank of the worst level within its depth.
+"""
 
 from bisect import bisect_right
 from collections.abc import Iterator
@@ -16,51 +20,52 @@ from crossbook_common.v1 import market_data_pb2 as api
 from crossbook_common.values.money import decimal_parts
 from crossbook_common.values.price import MAX_DIGITS, MAX_EXPONENT, Price
 
-# A level's rank is lower the better it is. A view's edge is the worst rank that it shows.
-SHOWS_NONE, _SHOWS_ALL = -(10**30), 10**30
+# These are the edges of a subscriber that sees no level, and of one that sees them all.
+EDGE_NONE, _EDGE_ALL = -(10**30), 10**30
 
 
 class Level(NamedTuple):
-    # As digits and exponent. A folded one may lie outside the range that an order's price has.
+    # The price is (digits, exponent). An inverted price may be outside the range of order prices.
     price: tuple[int, int]
     quantity: int
     orders: int
 
 
-# By rank: what a view showed there, and what it shows now.
+# This maps a rank to the level that a subscriber saw there, and the level that it sees now.
 SideChanges = dict[int, tuple[Level | None, Level | None]]
-# What stood at each rank that has changed since some moment.
-Before = dict[int, Level | None]
-# What one stored level adds to a side, and at which rank.
-Part = tuple[int, Level]
+# This maps each changed rank to the level that it had before the first change.
+PreviousLevels = dict[int, Level | None]
+# This is the rank and the amounts that one stored row contributes to a side.
+Contribution = tuple[int, Level]
 
 
 @lru_cache(maxsize=1 << 15)
-def spelled(level: Level, units: Converter) -> api.Level:
+def level_to_proto(level: Level, units: Converter) -> api.Level:
     price, quantity = units.price(Price(*level.price)), units.quantity(level.quantity)
     return api.Level(price=price, quantity=quantity, orders=level.orders)
 
 
-def as_placed(row: str, bids: bool) -> Part:
+def placed_level(row: str, bids: bool) -> Contribution:
     stored = LevelRow.loads(row)
-    return _part(stored.price, stored.quantity, stored.orders, bids)
+    return _contribution(stored.price, stored.quantity, stored.orders, bids)
 
 
-def as_met(row: str, bids: bool) -> Part:
-    """Only what a taker can get."""
+def tradable_level(row: str, bids: bool) -> Contribution:
+    """Return a level without its dust, which no taker can trade."""
     stored = LevelRow.loads(row)
     quantity = stored.quantity - stored.dust
-    return _part(stored.price, quantity, stored.orders, bids)
+    return _contribution(stored.price, quantity, stored.orders, bids)
 
 
-def folded(row: str, bids: bool, tick: Fraction) -> Part | None:
-    """A level of the inverse book. It is rounded against the viewer, who then never finds less, or
-    at a worse price, than was shown."""
+def inverted_level(row: str, bids: bool, tick: Fraction) -> Contribution | None:
+    """Convert a level of the inverse book. Its price is rounded against the viewer, so a taker
+    never gets less, or a worse price, than was shown."""
     stored = LevelRow.loads(row)
     price = stored.price
     shown = _inverted(price, bids, tick)
     units = (stored.quantity - stored.dust) // price.denominator
-    return None if shown is None else _part(shown, units * price.numerator, stored.orders, bids)
+    quantity = units * price.numerator
+    return None if shown is None else _contribution(shown, quantity, stored.orders, bids)
 
 
 @lru_cache(maxsize=1 << 12)
@@ -71,30 +76,30 @@ def _inverted(price: Price, down: bool, tick: Fraction) -> Price | None:
     return None if parts is None else Price(*parts)
 
 
-def _part(price: Price, quantity: int, orders: int, bids: bool) -> Part:
+def _contribution(price: Price, quantity: int, orders: int, bids: bool) -> Contribution:
     rank = price.rank * 10**9 + price.fine_rank
     return -rank if bids else rank, Level((price.digits, price.exponent), quantity, orders)
 
 
 def _price_at(rank: int) -> tuple[int, int]:
-    """A rank is a price's order of magnitude, and then its digits."""
+    """Return the price of a rank, which is its order of magnitude followed by its digits."""
     magnitude, padded = divmod(rank, 10**MAX_DIGITS)
     digits = str(padded).rstrip("0")
     return int(digits), magnitude - MAX_EXPONENT - len(digits)
 
 
-class Side:
+class BookSide:
     def __init__(self) -> None:
         self._levels: SortedDict[int, Level] = SortedDict()
-        # By the stored level's key.
-        self._parts: dict[str, Part] = {}
-        self._trackers: dict[int, Before] = {}
+        # Several rows can round to one level, so each row's contribution is kept under its key.
+        self._contributions: dict[str, Contribution] = {}
+        self._trackers: dict[int, PreviousLevels] = {}
 
-    def put(self, key: str, part: Part | None) -> None:
-        if (old := self._parts.pop(key, None)) is not None:
+    def put(self, key: str, part: Contribution | None) -> None:
+        if (old := self._contributions.pop(key, None)) is not None:
             self._add(*old, -1)
         if part is not None:
-            self._parts[key] = part
+            self._contributions[key] = part
             self._add(*part, 1)
 
     def _add(self, rank: int, part: Level, sign: int) -> None:
@@ -108,10 +113,11 @@ class Side:
         else:
             del self._levels[rank]
 
-    def become(self, other: "Side") -> None:
+    def replace_with(self, other: "BookSide") -> None:
+        """Take over the other side's levels, and report every old or new rank as changed."""
         for before in self._trackers.values():
             before.update(dict.fromkeys(other._levels) | dict(self._levels) | before)
-        self._levels, self._parts = other._levels, other._parts
+        self._levels, self._contributions = other._levels, other._contributions
 
     def best(self, depth: int) -> list[Level]:
         return list(map(self._levels.__getitem__, islice(self._levels, depth)))
@@ -123,37 +129,38 @@ class Side:
         return min(depth, len(self._levels))
 
     @contextmanager
-    def tracked(self) -> Iterator[Before]:
-        before: Before = {}
+    def tracked(self) -> Iterator[PreviousLevels]:
+        """Yield a dict that collects the previous level of each rank that changes."""
+        before: PreviousLevels = {}
         self._trackers[id(before)] = before
         try:
             yield before
         finally:
             del self._trackers[id(before)]
 
-    def frame(self, before: Before, lasting_depth: int = 0) -> "Frame":
-        """Empties `before`. The frame is good until the side next changes, or for good to the depth
-        given, at the price of a copy."""
+    def snapshot(self, before: PreviousLevels, copy_depth: int = 0) -> "SideSnapshot":
+        """Return the side with the changes in `before`, and clear `before`. The result is valid
+        until the side next changes, or indefinitely up to `copy_depth` if that is given."""
         levels = self._levels
-        if lasting_depth:
-            ranks = islice(levels, lasting_depth + len(before))
+        if copy_depth:
+            ranks = islice(levels, copy_depth + len(before))
             levels = SortedDict({rank: levels[rank] for rank in ranks})
-        frame = Frame(levels, dict(before))
+        snapshot = SideSnapshot(levels, dict(before))
         before.clear()
-        return frame
+        return snapshot
 
 
-class Frame:
-    """A side, and how it differs from the last frame."""
+class SideSnapshot:
+    """A side's levels, and how they differ from the previous snapshot."""
 
-    def __init__(self, levels: "SortedDict[int, Level]", before: Before) -> None:
+    def __init__(self, levels: "SortedDict[int, Level]", before: PreviousLevels) -> None:
         self._levels, self._before, self._changed = levels, before, sorted(before)
 
     def edge(self, depth: int) -> int:
-        return self._levels.keys()[depth - 1] if len(self._levels) >= depth else _SHOWS_ALL
+        return self._levels.keys()[depth - 1] if len(self._levels) >= depth else _EDGE_ALL
 
     def changes(self, old_edge: int, edge: int) -> SideChanges:
-        """Its cost is that of its answer, however deep the view."""
+        """Return a subscriber's changes. The cost depends on their number, and not on the depth."""
         levels, before = self._levels, self._before
         low, high = sorted((old_edge, edge))
         ranks = self._changed[: bisect_right(self._changed, high)]

@@ -1,4 +1,4 @@
-"""The pair that a request for market data names."""
+"""Resolves the pair that a market data request names."""
 
 from typing import Protocol
 
@@ -21,21 +21,22 @@ class PairRequest(Protocol):
     def units(self) -> int: ...
 
 
-async def find_pair(directory: CatalogCache, request: PairRequest) -> tuple[Address, Converter]:
-    """Its matcher, and how to spell its figures."""
+async def find_pair(catalog: CatalogCache, request: PairRequest) -> tuple[Address, Converter]:
+    """Return the pair's matcher, and a converter to the requested units."""
     base, quote = request.base_denom, request.quote_denom
-    units = await directory.converter(base, quote, fields.units(request.units))
-    return matcher_of(directory.topology, base, quote), units
+    units = await catalog.converter(base, quote, fields.units(request.units))
+    return matcher_of(catalog.topology, base, quote), units
 
 
 async def follow_pair(
-    directory: CatalogCache, request: PairRequest, stream: Stream
+    catalog: CatalogCache, request: PairRequest, stream: Stream
 ) -> tuple[Address, Converter]:
-    """A stream in lots ends when they change, since all that it has sent is in the old ones."""
-    shard, units = await find_pair(directory, request)
+    """Resolve the pair of a stream. A stream in lots ends when the lot sizes change, since
+    everything that it has sent is in the old ones."""
+    shard, units = await find_pair(catalog, request)
 
     async def until_lots_change() -> None:
-        await directory.until_lots_change(units)
+        await catalog.until_lots_change(units)
         raise Unavailable("the market's grid has changed; open the stream again for the new lots")
 
     if units.units is Units.LOTS:

@@ -1,4 +1,4 @@
-"""Each market's day, last trade and best prices."""
+"""Serves tickers: each market's last 24 hours, last trade and best prices."""
 
 import asyncio
 from contextlib import nullcontext
@@ -20,23 +20,23 @@ from crossbook_gateway.access.permissions import Who, rpc
 from crossbook_gateway.access.streams import Stream
 from crossbook_gateway.encoding import to_proto
 from crossbook_gateway.market_data import candles
-from crossbook_gateway.market_data.depth import spelled
+from crossbook_gateway.market_data.depth import level_to_proto
 from crossbook_gateway.market_data.live_books import BookName, LiveBook, LiveBooks
 from crossbook_gateway.market_data.pairs import find_pair, follow_pair
 from crossbook_gateway.replica.catalog_cache import CatalogCache
 from crossbook_gateway.replica.paging import ALL_ROWS, Page
 from crossbook_gateway.replica.state import State
-from crossbook_gateway.streaming.latest_value import Entries, LatestValue, LatestValueStreams
+from crossbook_gateway.streaming.latest_value import Entries, LatestValueSource, LatestValueStreams
 from crossbook_gateway.streaming.pacing import Lane, Pacer
 
 _MARKETS = f"{row_keys.MARKET} "
-# What presenting one costs, in rows read.
-_ROWS_A_TICKER = 10
-_MARKETS_A_TURN = 20
+# Building one ticker is charged as reading this many rows.
+_ROWS_PER_TICKER = 10
+_MARKETS_PER_SLICE = 20
 
 
-class _Traded(NamedTuple):
-    """Good until the pair trades, or the minute ends."""
+class _TradeSummary(NamedTuple):
+    """A pair's 24-hour candle and last trade, valid until it trades again or the minute ends."""
 
     trades: int
     end: int
@@ -46,12 +46,12 @@ class _Traded(NamedTuple):
 
 class TickerViews:
     def __init__(
-        self, state: State, directory: CatalogCache, books: LiveBooks, pace: Pacer, clock: Clock
+        self, state: State, catalog: CatalogCache, books: LiveBooks, pacer: Pacer, clock: Clock
     ) -> None:
-        self._state, self._directory, self._books = state, directory, books
-        self._pace, self._clock, self._boards = pace, clock, LatestValueStreams(pace)
-        self._traded: WeakKeyDictionary[LiveBook, _Traded] = WeakKeyDictionary()
-        # Each book's last entry on a board, with what it was made from.
+        self._state, self._catalog, self._books = state, catalog, books
+        self._pacer, self._clock, self._latest_values = pacer, clock, LatestValueStreams(pacer)
+        self._summaries: WeakKeyDictionary[LiveBook, _TradeSummary] = WeakKeyDictionary()
+        # This caches each book's encoded ticker, with the versions of its inputs.
         self._entries: WeakKeyDictionary[LiveBook, dict[Units, tuple[object, bytes]]] = (
             WeakKeyDictionary()
         )
@@ -60,10 +60,10 @@ class TickerViews:
     async def get_ticker(
         self, request: api.GetTickerRequest, caller: Caller
     ) -> api.GetTickerResponse:
-        _, units = await find_pair(self._directory, request)
+        _, units = await find_pair(self._catalog, request)
         with self._books.using(BookName(request.base_denom, request.quote_denom, True)) as book:
             await book.reach(caller)
-            self._state.budgets.debit_rows(caller, _ROWS_A_TICKER)
+            self._state.budgets.debit_rows(caller, _ROWS_PER_TICKER)
             ticker = await self._ticker(book, units, caller)
         shown = {field.name: value for field, value in ticker.ListFields() if field.message_type}
         return api.GetTickerResponse(**shown)
@@ -74,10 +74,10 @@ class TickerViews:
     ) -> api.ListTickersResponse:
         units, page = fields.units(request.units), Page(request, _MARKETS)
         markets, token = page.cut(await self._state.scan(REGISTRY_SHARD, page.scan, caller))
-        self._state.budgets.debit_rows(caller, _ROWS_A_TICKER * len(markets))
+        self._state.budgets.debit_rows(caller, _ROWS_PER_TICKER * len(markets))
         tickers = []
-        for name in await self._reach(markets):
-            converter = await self._directory.converter(name.base, name.quote, units)
+        for name in await self._catch_up(markets):
+            converter = await self._catalog.converter(name.base, name.quote, units)
             with self._books.using(name) as book:
                 tickers.append(await self._ticker(book, converter, caller))
             await asyncio.sleep(0)
@@ -87,44 +87,46 @@ class TickerViews:
     async def stream_tickers(self, request: api.StreamTickersRequest, stream: Stream) -> None:
         if not request.base_denom and not request.quote_denom:
             kind = fields.units(request.units)
-            board = LatestValue(partial(self._look_at_all, kind), nullcontext, most_seconds=0.9)
-            return await self._boards.serve(kind, board, stream)
-        _, units = await follow_pair(self._directory, request, stream)
+            source = LatestValueSource(
+                partial(self._poll_all, kind), nullcontext, max_wait_seconds=0.9
+            )
+            return await self._latest_values.serve(kind, source, stream)
+        _, units = await follow_pair(self._catalog, request, stream)
         with self._books.using(BookName(request.base_denom, request.quote_denom, True)) as book:
             await book.reach(stream.caller)
-            # With no trade, the day still moves on.
-            board = LatestValue(partial(self._look_at, book, units), book.listening, most_seconds=5)
-            return await self._boards.serve((book, units.form), board, stream)
+            # The 24-hour window moves even if nothing trades.
+            source = LatestValueSource(
+                partial(self._poll_one, book, units), book.listening, max_wait_seconds=5
+            )
+            return await self._latest_values.serve((book, units.form), source, stream)
 
-    async def _look_at(self, book: LiveBook, units: Converter) -> Entries:
-        """Only a ticker that may have changed costs anything."""
+    async def _poll_one(self, book: LiveBook, units: Converter) -> Entries:
+        """Return the book's encoded ticker, which is rebuilt only if one of its inputs changed."""
         await book.mend()
-        version, known = (
-            (book.counts, book.tick, units.form, self._day_end()),
-            self._entries.setdefault(book, {}),
-        )
-        if units.units not in known or known[units.units][0] != version:
-            await self._pace.turn(Lane.BOARDS, book)
+        version = (book.counts, book.tick, units.form, self._day_end())
+        cached = self._entries.setdefault(book, {})
+        if units.units not in cached or cached[units.units][0] != version:
+            await self._pacer.turn(Lane.BOARDS, book)
             response = api.StreamTickersResponse(tickers=[await self._ticker(book, units, None)])
-            known[units.units] = version, response.SerializeToString()
-        return {book.name: known[units.units][1]}
+            cached[units.units] = version, response.SerializeToString()
+        return {book.name: cached[units.units][1]}
 
-    async def _look_at_all(self, units: Units) -> Entries:
+    async def _poll_all(self, units: Units) -> Entries:
         scan, entries = Scan.of(_MARKETS, ALL_ROWS), Entries()
         (markets,) = (await self._state.read(REGISTRY_SHARD, scans=[scan])).scans
-        for number, name in enumerate(await self._reach(markets), 1):
-            if not number % _MARKETS_A_TURN:
-                await self._pace.turn(Lane.BOARDS, units)
-            converter = await self._directory.converter(name.base, name.quote, units)
+        for number, name in enumerate(await self._catch_up(markets), 1):
+            if not number % _MARKETS_PER_SLICE:
+                await self._pacer.turn(Lane.BOARDS, units)
+            converter = await self._catalog.converter(name.base, name.quote, units)
             with self._books.using(name) as book:
-                entries |= await self._look_at(book, converter)
+                entries |= await self._poll_one(book, converter)
         return entries
 
-    async def _reach(self, markets: Rows) -> list[BookName]:
-        """The rows are the registry's, just read."""
+    async def _catch_up(self, markets: Rows) -> list[BookName]:
+        """Catch up with the matchers of these markets. The rows must be fresh from the registry."""
         pairs = [key.split(" ")[1:] for key, _ in markets]
         shards = {matcher_of(self._state.topology, base, quote) for base, quote in pairs}
-        await asyncio.gather(*map(self._state.reach, shards))
+        await asyncio.gather(*map(self._state.catch_up, shards))
         return [BookName(base, quote, True) for base, quote in pairs]
 
     def _day_end(self) -> int:
@@ -132,33 +134,35 @@ class TickerViews:
 
     async def _ticker(self, book: LiveBook, units: Converter, payer: Caller | None) -> api.Ticker:
         await book.mend(payer)
-        traded = await self._traded_on(book, payer)
+        summary = await self._trade_summary(book, payer)
         await book.mend(payer)
         return api.Ticker(
             base_denom=book.name.base,
             quote_denom=book.name.quote,
-            day=traded.day and to_proto.candle(traded.day, units),
+            day=summary.day and to_proto.candle(summary.day, units),
             last_trade=next(
                 (
                     to_proto.trade(row_keys.count_of(key), TradeRow.loads(row), units)
-                    for key, row in traded.last
+                    for key, row in summary.last
                 ),
                 None,
             ),
-            best_bid=next((spelled(level, units) for level in book.bids.best(1)), None),
-            best_ask=next((spelled(level, units) for level in book.asks.best(1)), None),
+            best_bid=next((level_to_proto(level, units) for level in book.bids.best(1)), None),
+            best_ask=next((level_to_proto(level, units) for level in book.asks.best(1)), None),
         )
 
-    async def _traded_on(self, book: LiveBook, payer: Caller | None) -> _Traded:
+    async def _trade_summary(self, book: LiveBook, payer: Caller | None) -> _TradeSummary:
         base, quote, _ = book.name
         trades, end = book.counts.trades, self._day_end()
-        traded = self._traded.get(book, _Traded(0, end, None, []))
-        if (traded.trades, traded.end) != (trades, end):
+        summary = self._summaries.get(book, _TradeSummary(0, end, None, []))
+        if (summary.trades, summary.end) != (trades, end):
             newest = Scan.of(row_keys.of_pair(row_keys.TRADE, base, quote), 1, backwards=True)
             scans = [newest, *candles.scans_of_day(base, quote, end)]
             last, *parts = (await self._state.read(book.shard, scans=scans, payer=payer)).scans
             if payer is None:
-                self._pace.charge_read(Lane.BOARDS, sum(map(len, parts)))
+                self._pacer.charge_read(Lane.BOARDS, sum(map(len, parts)))
             days = candles.merge([one for part in parts for one in candles.parsed(part)], DAY, end)
-            traded = self._traded[book] = _Traded(trades, end, next(iter(days), None), last)
-        return traded
+            summary = self._summaries[book] = _TradeSummary(
+                trades, end, next(iter(days), None), last
+            )
+        return summary

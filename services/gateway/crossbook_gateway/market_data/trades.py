@@ -1,4 +1,4 @@
-"""What has traded: trades and candles. Nothing here names an account."""
+"""Serves a pair's trades and candles. No response names an account."""
 
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -18,42 +18,47 @@ from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.permissions import Who, rpc
 from crossbook_gateway.access.streams import Stream
 from crossbook_gateway.encoding import to_proto
-from crossbook_gateway.history.reader import HistoryReader, Recent
+from crossbook_gateway.history.reader import HistoryReader, RecentPage
 from crossbook_gateway.market_data import candles
 from crossbook_gateway.market_data.pairs import PairRequest, find_pair, follow_pair, key_of
 from crossbook_gateway.replica.catalog_cache import CatalogCache
-from crossbook_gateway.replica.feeds import Listener
+from crossbook_gateway.replica.feeds import Watcher
 from crossbook_gateway.replica.paging import Page
 from crossbook_gateway.replica.state import State
-from crossbook_gateway.streaming.cursor import Cursor, Sequenced, mark_of
-from crossbook_gateway.streaming.latest_value import Entries, LatestValue, LatestValueStreams
+from crossbook_gateway.streaming.cursor import EntrySequence, StreamCursor, mark_of
+from crossbook_gateway.streaming.latest_value import Entries, LatestValueSource, LatestValueStreams
 from crossbook_gateway.streaming.pacing import Lane, Pacer
 
-# Another machine's clock may be a second ahead of this one's, and the present second counts.
+# A matcher's clock may be a second ahead of this one, and the current second is included.
 _SKEW_SECONDS = 2
-_MOST_CANDLES = 100
+_MAX_CANDLES_PER_POLL = 100
 
 
 class TradeViews:
     def __init__(
-        self, state: State, directory: CatalogCache, pace: Pacer, past: HistoryReader, clock: Clock
+        self,
+        state: State,
+        catalog: CatalogCache,
+        pacer: Pacer,
+        history: HistoryReader,
+        clock: Clock,
     ) -> None:
-        self._state, self._directory, self._pace, self._clock = state, directory, pace, clock
-        self._boards, self._past = LatestValueStreams(pace), past
+        self._state, self._catalog, self._pacer, self._clock = state, catalog, pacer, clock
+        self._latest_values, self._history = LatestValueStreams(pacer), history
 
     @rpc(Who.ANYONE)
     async def list_trades(
         self, request: api.ListTradesRequest, caller: Caller
     ) -> api.ListTradesResponse:
-        shard, units = await find_pair(self._directory, request)
+        shard, units = await find_pair(self._catalog, request)
 
-        async def recent() -> Recent[tuple[int, TradeRow]]:
+        async def recent() -> RecentPage[tuple[int, TradeRow]]:
             page = Page(request, key_of(row_keys.TRADE, request), backwards=True)
             rows, token = page.cut(await self._state.scan(shard, page.scan, caller))
-            # A pair's newest trade always stays, and its first has the id 1.
+            # A shard never evicts a pair's newest trade, and trade ids start at 1.
             oldest = page.oldest_number(rows) if rows or request.page_token else 1
             found = [(row_keys.count_of(key), TradeRow.loads(row)) for key, row in rows]
-            return Recent(found, token, oldest if oldest > 1 else 0)
+            return RecentPage(found, token, oldest if oldest > 1 else 0)
 
         search = Search(
             TradeRecord,
@@ -61,7 +66,7 @@ class TradeViews:
             ("time", "trade_id"),
             backwards=True,
         )
-        rows, token = await self._past.newest_first(
+        rows, token = await self._history.newest_first(
             request, shard, search, caller, recent, lambda one: (one.trade_id, one.row())
         )
         trades = [to_proto.trade(trade_id, row, units) for trade_id, row in rows]
@@ -69,16 +74,16 @@ class TradeViews:
 
     @rpc(Who.ANYONE)
     async def stream_trades(self, request: api.StreamTradesRequest, stream: Stream) -> None:
-        shard, units = await follow_pair(self._directory, request, stream)
+        shard, units = await follow_pair(self._catalog, request, stream)
         prefix, pair_key = key_of(row_keys.TRADE, request), key_of(row_keys.PAIR, request)
-        history = Sequenced(
+        sequence = EntrySequence(
             shard,
             prefix,
             pair_key,
             _last_trade_id,
-            count_in=lambda _: 1,
-            # The pair's row changes with every order.
-            herald=lambda end: prefix + row_keys.counted(end + 1),
+            count_entries=lambda _: 1,
+            # Watch the next trade's row, since the pair's row changes with every order.
+            watch_key=lambda end: prefix + row_keys.counted(end + 1),
         )
 
         async def encode(rows: list[tuple[int, str]]) -> list[bytes]:
@@ -92,20 +97,22 @@ class TradeViews:
             ]
 
         with metrics.SUBSCRIPTIONS.track_inprogress():
-            tape = Cursor(
-                self._state, self._pace, history, (request.base_denom, units.form), encode
+            cursor = StreamCursor(
+                self._state, self._pacer, sequence, (request.base_denom, units.form), encode
             )
             after = request.after_trade_id if request.HasField("after_trade_id") else None
-            mark = await tape.start(after, request.mark, "after_trade_id", stream.caller)
-            await stream.write(api.StreamTradesResponse(last_trade_id=tape.position, marks=[mark]))
+            mark = await cursor.start(after, request.mark, "after_trade_id", stream.caller)
+            await stream.write(
+                api.StreamTradesResponse(last_trade_id=cursor.position, marks=[mark])
+            )
             while True:
-                await stream.write(await tape.next(stream.caller))
+                await stream.write(await cursor.next(stream.caller))
 
     @rpc(Who.ANYONE)
     async def list_candles(
         self, request: api.ListCandlesRequest, caller: Caller
     ) -> api.ListCandlesResponse:
-        shard, units = await find_pair(self._directory, request)
+        shard, units = await find_pair(self._catalog, request)
         width = candles.width_of(request.interval)
         limit = fields.bounded("limit", request.limit, 100, 1000)
         start, end = (
@@ -126,13 +133,13 @@ class TradeViews:
     async def _stored_candles(
         self, shard: Address, request: PairRequest, scan: Scan, caller: Caller
     ) -> list[Candle]:
-        """From the history only if the scan may reach past the shard's oldest."""
+        """Read candles from the shard, or from the history if the scan may cover evicted ones."""
         lost = row_keys.lost(row_keys.CANDLE, pair_name(request.base_denom, request.quote_denom))
         prefix = scan.before[: scan.before.rindex(" ") + 1]
-        reading = await self._state.read(shard, [lost], [scan, Scan.of(prefix, 1)], caller)
-        rows, oldest = reading.scans
-        is_whole = (scan.backwards and len(rows) == scan.limit) or lost not in reading.rows
-        if is_whole or not self._past.is_kept or oldest[0][0] <= scan.after:
+        result = await self._state.read(shard, [lost], [scan, Scan.of(prefix, 1)], caller)
+        rows, oldest = result.scans
+        is_complete = (scan.backwards and len(rows) == scan.limit) or lost not in result.rows
+        if is_complete or not self._history.is_enabled or oldest[0][0] <= scan.after:
             return candles.parsed(rows)
         search = Search(
             CandleRecord,
@@ -145,28 +152,27 @@ class TradeViews:
             after=(-1 if scan.after == prefix else row_keys.count_of(scan.after),),
             before=(row_keys.count_of(scan.before),),
         )
-        found = await self._past.page([shard], search, scan.limit, caller)
+        found = await self._history.page([shard], search, scan.limit, caller)
         return [record.candle() for record in found.rows]
 
     @rpc(Who.ANYONE)
     async def stream_candles(self, request: api.StreamCandlesRequest, stream: Stream) -> None:
-        shard, units = await follow_pair(self._directory, request, stream)
-        base, quote, width = (
-            request.base_denom,
-            request.quote_denom,
-            candles.width_of(request.interval),
-        )
-        # Where the newest candle that was seen starts.
+        shard, units = await follow_pair(self._catalog, request, stream)
+        base, quote = request.base_denom, request.quote_denom
+        width = candles.width_of(request.interval)
+        # This is the start of the newest candle that has been polled.
         newest: int | None = None
 
-        async def look() -> Entries:
-            """From that one on, so that none is left as it stood before its end."""
+        async def poll() -> Entries:
+            """Read again from the newest candle seen, so that its final values are sent too."""
             nonlocal newest
             end = self._horizon()
-            start, limit = (0, 1) if newest is None or newest >= end else (newest, _MOST_CANDLES)
+            start, limit = (
+                (0, 1) if newest is None or newest >= end else (newest, _MAX_CANDLES_PER_POLL)
+            )
             scan = candles.scan(base, quote, width, start, end, limit)
             (rows,) = (await self._state.read(shard, scans=[scan])).scans
-            self._pace.charge_read(Lane.BOARDS, len(rows))
+            self._pacer.charge_read(Lane.BOARDS, len(rows))
             merged = candles.merge(candles.parsed(rows), width)[-limit:]
             newest = merged[-1].start if merged else start
             return {
@@ -176,20 +182,20 @@ class TradeViews:
                 for one in merged
             }
 
-        def listening(listener: Listener) -> AbstractContextManager[None]:
+        def watch(watcher: Watcher) -> AbstractContextManager[None]:
             def if_traded(update: Update | None) -> None:
                 if update is None or update.keys_under(trades):
-                    listener(update)
+                    watcher(update)
 
             trades = key_of(row_keys.TRADE, request)
-            return self._state.feeds[shard].listening([key_of(row_keys.PAIR, request)], if_traded)
+            return self._state.feeds[shard].watch([key_of(row_keys.PAIR, request)], if_traded)
 
-        # With no trade, a candle from a clock that was ahead may still come into view.
-        board = LatestValue(look, listening, most_seconds=30, newest_only=True)
-        await self._boards.serve((base, quote, width, units.form), board, stream)
+        # A candle from a fast clock can pass the horizon even if nothing trades.
+        source = LatestValueSource(poll, watch, max_wait_seconds=30, newest_only=True)
+        await self._latest_values.serve((base, quote, width, units.form), source, stream)
 
     def _horizon(self) -> int:
-        """In Unix seconds. A candle that starts from then on was made under a wrong clock."""
+        """Return the Unix second from which any stored candle must come from a wrong clock."""
         return self._clock.now() // NANOSECONDS + _SKEW_SECONDS
 
 

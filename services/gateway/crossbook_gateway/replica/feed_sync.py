@@ -1,4 +1,9 @@
-"""Keeps each feed's window up with its shard's inbox: by the feed, or else by a checkpoint."""
+"""Keeps the window of each shard's feed up to date with the shard's inbox.
+
+A shard publishes the rows that it changes on its feed, and the window holds the newest of those
+updates. If they are lost or late, or the exchange's format has no feeds, the window restarts from a
+checkpoint, which the gateway requests if necessary.
+"""
 
 import asyncio
 from collections.abc import AsyncIterator, Sequence
@@ -11,100 +16,102 @@ from crossbook_bus.runtime.ports import NO_CHECKPOINT, Log, Store
 from crossbook_bus.topology import Address, Topology
 from crossbook_gateway import metrics
 from crossbook_gateway.replica.feeds import Feed
-from crossbook_gateway.replica.follower import Follower
-from crossbook_gateway.replica.offsets import Offsets, SharedQuestion
+from crossbook_gateway.replica.follower import FeedFollower
+from crossbook_gateway.replica.offsets import CoalescedQuery, Offsets
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.001, 0.05
-# A feed that has not caught up in this many seconds is passed over for a checkpoint that has.
-_FEED_PATIENCE = 1.0
-# Between two looks at whether the feeds are keeping up. With no feeds, streams hear nothing else.
-_LOOK_SECONDS, _NO_FEED_LOOK_SECONDS = 0.5, 0.025
-# A request for a checkpoint tells no time, and a shard of any format reads it.
-_NUDGE = Stamp(0, OLDEST)
+_FIRST_PAUSE, _MAX_PAUSE = 0.001, 0.05
+# A feed that is still behind a checkpoint after this long is restarted from that checkpoint.
+_FEED_TIMEOUT_SECONDS = 1.0
+# Each feed is compared with its inbox this often. Without feeds, only that check updates streams.
+_CHECK_SECONDS, _NO_FEED_CHECK_SECONDS = 0.5, 0.025
+# A checkpoint request is an empty record with no time, which shards of every format can read.
+_CHECKPOINT_REQUEST = Stamp(0, OLDEST)
 
 
 class FeedSync:
     def __init__(self, log: Log, store: Store, topology: Topology, patience: float) -> None:
         self.topology = topology
         self.feeds = {shard: Feed(topology.exchange_id) for shard in topology.shards()}
-        self._follower = Follower(log, topology, self.feeds)
+        self._follower = FeedFollower(log, topology, self.feeds)
         # Until this is set, the shards have no feeds, and are asked for checkpoints instead.
         self.has_feeds = asyncio.Event()
-        self.follow(topology.format)
-        self._ends, self._saved = SharedQuestion(log.ends), SharedQuestion(store.offsets)
-        self._log, self._patience, self._now = log, patience, asyncio.get_running_loop().time
-        # The offset that each shard was last asked to checkpoint.
-        self._nudged: Offsets = {}
+        self.set_format(topology.format)
+        self._inbox_ends = CoalescedQuery(log.ends)
+        self._checkpoint_offsets = CoalescedQuery(store.offsets)
+        self._log, self._timeout_seconds, self._now = log, patience, asyncio.get_running_loop().time
+        # This holds the inbox offset at which each shard was last asked for a checkpoint.
+        self._requested: Offsets = {}
 
-    def follow(self, format: Format) -> None:
+    def set_format(self, format: Format) -> None:
         if format.has_feed:
             self.has_feeds.set()
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
             for shard in self.feeds:
-                group.create_task(self._confirm(shard))
+                group.create_task(self._monitor(shard))
             await self.has_feeds.wait()
             await self._follower.run()
 
-    async def _confirm(self, shard: Address) -> None:
-        """A silent feed may be a broken one, and streams must not take the silence for news."""
-        feed, lag, confirmed = self.feeds[shard], metrics.FeedLag(shard), self._now()
+    async def _monitor(self, shard: Address) -> None:
+        """Check the feed periodically, so that a broken one never passes for a quiet market."""
+        feed, lag, healthy_at = self.feeds[shard], metrics.FeedLag(shard), self._now()
         while True:
-            every = _LOOK_SECONDS if self.has_feeds.is_set() else _NO_FEED_LOOK_SECONDS
-            # All shards at the same moment, so that they share one question.
-            await asyncio.sleep(1.5 * every - (self._now() + every / 2) % every)
+            interval = _CHECK_SECONDS if self.has_feeds.is_set() else _NO_FEED_CHECK_SECONDS
+            # All shards check at the same moment, so that their queries are coalesced.
+            await asyncio.sleep(1.5 * interval - (self._now() + interval / 2) % interval)
             try:
                 if self.has_feeds.is_set() or feed.is_watched():
                     lag.begin()
-                    await self.reach(shard)
+                    await self.catch_up(shard)
                     lag.end()
-                confirmed = self._now()
+                healthy_at = self._now()
             except Unavailable:
-                if self._now() - confirmed > self._patience:
-                    # Those who watch will read afresh, and so find out what is wrong.
+                if self._now() - healthy_at > self._timeout_seconds:
+                    # The restart makes watchers read again, and so meet the error themselves.
                     feed.restart(feed.window.end)
-                    confirmed = self._now()
+                    healthy_at = self._now()
 
-    async def reach(self, shard: Address) -> None:
-        """Returns once the window covers all that the shard had been sent."""
-        with self._follower.hurried():
-            await self._reach(shard)
+    async def catch_up(self, shard: Address) -> None:
+        """Wait until the window covers every record that is in the shard's inbox now."""
+        with self._follower.eager():
+            await self._catch_up(shard)
 
-    async def _reach(self, shard: Address) -> None:
+    async def _catch_up(self, shard: Address) -> None:
         feed = self.feeds[shard]
-        before, end = feed.window.end, (await self._ends([shard]))[shard]
+        before, end = feed.window.end, (await self._inbox_ends([shard]))[shard]
         if before > end:
             # The log has been restored from a backup.
             feed.restart(NO_CHECKPOINT)
         await self._await_feed(feed, end)
         pause = _FIRST_PAUSE
         while feed.window.end < end:
-            saved = await self._saved([shard])
+            saved = await self._checkpoint_offsets([shard])
             if feed.window.end < end <= saved[shard]:
-                await self._reach_checkpoint(feed, saved[shard])
+                await self._advance_to_checkpoint(feed, saved[shard])
                 return
             if end:
-                await self._nudge({shard: end}, saved)
+                await self._request_checkpoints({shard: end}, saved)
             await _await_window(feed, end, pause)
-            pause = min(pause * 1.3, _LONGEST_PAUSE)
+            pause = min(pause * 1.3, _MAX_PAUSE)
 
-    async def join(self, shard: Address, saved: int) -> bool:
-        """Whether the window goes on from this checkpoint. If not, a newer one is asked for."""
+    async def continues_from(self, shard: Address, saved: int) -> bool:
+        """Return whether the window continues from the checkpoint at offset `saved`. If it does
+        not, request a newer checkpoint."""
         feed = self.feeds[shard]
-        with self._follower.hurried():
-            await self._reach_checkpoint(feed, saved)
+        with self._follower.eager():
+            await self._advance_to_checkpoint(feed, saved)
         if feed.window.continues(saved):
             return True
-        await self._nudge({shard: feed.window.end}, {shard: saved})
-        await asyncio.sleep(_LONGEST_PAUSE / 2)
+        await self._request_checkpoints({shard: feed.window.end}, {shard: saved})
+        await asyncio.sleep(_MAX_PAUSE / 2)
         return False
 
-    async def _reach_checkpoint(self, feed: Feed, saved: int) -> None:
+    async def _advance_to_checkpoint(self, feed: Feed, saved: int) -> None:
         """Wait for the feed to reach a checkpoint, or else restart its window from there.
 
-        A restart is a gap, which closes depth sockets. The feed therefore gets its full time from
-        now, however long the shard itself has kept the gateway waiting.
+        A restart is a gap, which closes depth sockets. The feed therefore gets its full timeout
+        from now, however long the shard itself has kept the gateway waiting.
         """
         await self._await_feed(feed, saved)
         if feed.window.end < saved:
@@ -112,33 +119,33 @@ class FeedSync:
 
     async def _await_feed(self, feed: Feed, offset: int) -> None:
         if self.has_feeds.is_set() and NO_CHECKPOINT < feed.window.end < offset:
-            await _await_window(feed, offset, _FEED_PATIENCE)
+            await _await_window(feed, offset, _FEED_TIMEOUT_SECONDS)
 
     async def flush(self, shards: Sequence[Address]) -> None:
-        """Returns once the shards have applied all they had been sent, and sent what came of it.
-        Only a checkpoint shows the latter, so this asks for one, and is not for queries."""
-        async with self.in_time(shards):
-            ends, pause = await self._ends(shards), _FIRST_PAUSE
+        """Wait until the shards have applied their inboxes and published the resulting output. Only
+        a checkpoint proves the latter, so this requests one, which is too expensive for a query."""
+        async with self.deadline(shards):
+            ends, pause = await self._inbox_ends(shards), _FIRST_PAUSE
             while True:
-                saved = await self._saved(list(ends))
+                saved = await self._checkpoint_offsets(list(ends))
                 ends = {shard: end for shard, end in ends.items() if saved[shard] < end}
                 if not ends:
                     return
-                await self._nudge(ends, saved)
+                await self._request_checkpoints(ends, saved)
                 await asyncio.sleep(pause)
-                pause = min(pause * 1.3, _LONGEST_PAUSE)
+                pause = min(pause * 1.3, _MAX_PAUSE)
 
-    async def _nudge(self, ends: Offsets, saved: Offsets) -> None:
-        """Asks for a checkpoint now, unless the shard has yet to act on the last such request."""
-        due = [shard for shard in ends if saved[shard] >= self._nudged.get(shard, NO_CHECKPOINT)]
+    async def _request_checkpoints(self, ends: Offsets, saved: Offsets) -> None:
+        """Request a checkpoint from each shard, unless its last request is still outstanding."""
+        due = [shard for shard in ends if saved[shard] >= self._requested.get(shard, NO_CHECKPOINT)]
         if due:
-            self._nudged.update({shard: ends[shard] for shard in due})
-            await self._log.append([empty_record(shard, _NUDGE) for shard in due])
+            self._requested.update({shard: ends[shard] for shard in due})
+            await self._log.append([empty_record(shard, _CHECKPOINT_REQUEST) for shard in due])
 
     @asynccontextmanager
-    async def in_time(self, shards: Sequence[Address]) -> AsyncIterator[None]:
+    async def deadline(self, shards: Sequence[Address]) -> AsyncIterator[None]:
         try:
-            async with asyncio.timeout(self._patience):
+            async with asyncio.timeout(self._timeout_seconds):
                 yield
         except TimeoutError:
             which = str(shards[0]) if len(shards) == 1 else f"a {shards[0].topic} shard"

@@ -1,4 +1,4 @@
-"""A shard's feed, which tells those who watch a row when it has changed."""
+"""Holds the recent updates of one shard's feed, and notifies the watchers of each changed row."""
 
 import asyncio
 from collections.abc import Callable, Iterable, Iterator
@@ -11,31 +11,30 @@ from crossbook_bus.runtime.ports import NO_CHECKPOINT
 from crossbook_gateway import metrics
 from crossbook_gateway.replica.stream_buffer import StreamBuffers
 
-# Gets the update that changed its row, or None when changes may have been missed.
-Listener = Callable[[Update | None], None]
+# A watcher gets the update that changed its row, or None if changes may have been missed. It is
+# called synchronously, so its state always matches the end of the window.
+Watcher = Callable[[Update | None], None]
 
 
 class Feed:
-    """One shard's. Whatever watches it stands at the end of its window."""
-
     def __init__(self, exchange_id: str) -> None:
         self.window = Window()
-        self.tails = StreamBuffers()
-        # Set when the window's end next moves.
+        self.buffers = StreamBuffers()
+        # This event is set, and replaced, when the window's end moves.
         self.moved = asyncio.Event()
-        # They hear of every update.
-        self.observers: list[Listener] = []
+        # Observers get every update, whichever rows it changes.
+        self.observers: list[Watcher] = []
         self._assembler = Assembler(exchange_id)
-        self._listeners: dict[str, dict[Listener, None]] = {}
+        self._watchers: dict[str, dict[Watcher, None]] = {}
         self._next_changes: WeakValueDictionary[str, asyncio.Event] = WeakValueDictionary()
 
     def is_watched(self) -> bool:
-        # Between two of its waits, a cursor shows only in its tail.
-        return bool(self._listeners or self._next_changes) or self.tails.has_readers()
+        # A cursor that is busy sending has no event, and shows only as a buffer's reader.
+        return bool(self._watchers or self._next_changes) or self.buffers.has_readers()
 
-    def take(self, record: bytes) -> None:
+    def receive(self, record: bytes) -> None:
         update, window = self._assembler.take(record), self.window
-        # A repeat, or the replay of a shard's new owner.
+        # An update that the window covers is a duplicate, or a replay by the shard's new owner.
         if update is None or update.through <= window.end:
             return
         if update.after != window.end:
@@ -43,11 +42,11 @@ class Feed:
         window.add(update)
         for observer in self.observers:
             observer(update)
-        if self._listeners:
-            self._tell(sorted(update.changes.keys() & self._listeners.keys()), update)
+        if self._watchers:
+            self._call_watchers(sorted(update.changes.keys() & self._watchers.keys()), update)
         if self._next_changes:
-            self._wake(sorted(update.changes.keys() & self._next_changes.keys()))
-        self._note_move()
+            self._set_change_events(sorted(update.changes.keys() & self._next_changes.keys()))
+        self._signal_move()
 
     def restart(self, offset: int) -> None:
         if self.window.end != NO_CHECKPOINT:
@@ -55,37 +54,37 @@ class Feed:
         self.window.restart(offset)
         for observer in self.observers:
             observer(None)
-        self._tell(list(self._listeners), None)
-        self._wake(list(self._next_changes))
-        self._note_move()
+        self._call_watchers(list(self._watchers), None)
+        self._set_change_events(list(self._next_changes))
+        self._signal_move()
 
-    def _tell(self, changed: list[str], update: Update | None) -> None:
+    def _call_watchers(self, changed: list[str], update: Update | None) -> None:
         for key in changed:
-            for listener in self._listeners[key]:
-                listener(update)
+            for watcher in self._watchers[key]:
+                watcher(update)
 
-    def _wake(self, changed: list[str]) -> None:
+    def _set_change_events(self, changed: list[str]) -> None:
         for key in changed:
             if (event := self._next_changes.pop(key, None)) is not None:
                 event.set()
 
-    def _note_move(self) -> None:
+    def _signal_move(self) -> None:
         self.moved.set()
         self.moved = asyncio.Event()
 
     def next_change(self, key: str) -> asyncio.Event:
-        """Set when the row next changes, or may have. Until then, its watchers cost nothing."""
+        """Return an event that is set when the row next changes, or may have changed."""
         return self._next_changes.setdefault(key, asyncio.Event())
 
     @contextmanager
-    def listening(self, keys: Iterable[str], listener: Listener) -> Iterator[None]:
-        wanted = set(keys)
-        for key in wanted:
-            self._listeners.setdefault(key, {})[listener] = None
+    def watch(self, keys: Iterable[str], watcher: Watcher) -> Iterator[None]:
+        watched = set(keys)
+        for key in watched:
+            self._watchers.setdefault(key, {})[watcher] = None
         try:
             yield
         finally:
-            for key in wanted:
-                del self._listeners[key][listener]
-                if not self._listeners[key]:
-                    del self._listeners[key]
+            for key in watched:
+                del self._watchers[key][watcher]
+                if not self._watchers[key]:
+                    del self._watchers[key]

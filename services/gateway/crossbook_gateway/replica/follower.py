@@ -1,4 +1,4 @@
-"""Reads the feeds from the log: at once while anybody looks, and otherwise several at a time."""
+"""Reads the feeds from the log: immediately while they are in use, and otherwise in batches."""
 
 import asyncio
 from collections.abc import Iterator
@@ -11,20 +11,20 @@ from crossbook_bus.topology import Address, Topology
 from crossbook_common.sharding import REGISTRY_SHARD
 from crossbook_gateway.replica.feeds import Feed
 
-# To fetch each update by itself would cost a lone order as much as the rest of the gateway's work.
+# An unused feed is fetched only this often, so that a lone order does not pay for a fetch.
 _PAUSE_SECONDS = 0.05
-# After this much at once, more is likely to be waiting.
+# After a fetch of this size, more is probably waiting, so there is no pause.
 _BEHIND_BYTES = 512 * 1024
 
 
-class Follower:
+class FeedFollower:
     def __init__(self, log: Log, topology: Topology, feeds: dict[Address, Feed]) -> None:
         self._log, self._topology, self._feeds = log, topology, feeds
         self._waiters, self._wanted = 0, asyncio.Event()
 
     @contextmanager
-    def hurried(self) -> Iterator[None]:
-        """For whoever waits for a feed to move."""
+    def eager(self) -> Iterator[None]:
+        """Read without pauses inside this block, in which the caller waits for a feed."""
         self._waiters += 1
         self._wanted.set()
         try:
@@ -35,7 +35,7 @@ class Follower:
     async def run(self) -> None:
         others = [shard for shard in self._feeds if shard != REGISTRY_SHARD]
         async with asyncio.TaskGroup() as group:
-            # The gateway's own rules depend on the registry's.
+            # The registry's feed never pauses, since the gateway's own rules depend on its rows.
             group.create_task(self._follow([REGISTRY_SHARD], may_pause=False))
             group.create_task(self._follow(others, may_pause=True))
 
@@ -50,7 +50,7 @@ class Follower:
                     if record is None:
                         await self._skip_to_end(reader, [address])
                     else:
-                        feeds[address].take(record)
+                        feeds[address].receive(record)
                         size += len(record)
                 is_wanted = self._waiters or any(map(Feed.is_watched, feeds.values()))
                 if may_pause and size < _BEHIND_BYTES and not is_wanted:

@@ -1,4 +1,4 @@
-"""Every asset and opened market, kept in memory until the registry changes one."""
+"""Caches a value built from all assets and opened markets, until the registry changes them."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -16,61 +16,61 @@ from crossbook_gateway.replica.state import State
 T = TypeVar("T")
 Pair = tuple[str, str]
 _TABLES = (row_keys.PARAMS, row_keys.ASSET, row_keys.MARKET, row_keys.FEES, row_keys.MARKET_STATUS)
-# An asset's admin can change it again and again. Each making is followed by a longer rest.
-_REST_FACTOR, _LONGEST_REST = 10, 2
+# An asset's admin can change it repeatedly, so each build is followed by a proportional cooldown.
+_COOLDOWN_FACTOR, _MAX_COOLDOWN = 10, 2
 
 
 class MarketList(Generic[T]):
     def __init__(
-        self, state: State, make: Callable[[Catalog, list[Asset], list[Pair]], Awaitable[T]]
+        self, state: State, build: Callable[[Catalog, list[Asset], list[Pair]], Awaitable[T]]
     ) -> None:
-        """`make` gives it the form that its user needs."""
-        self._state, self._make = state, make
-        self._made: T | None = None
-        self._changes, self._made_at = 0, -1
-        self._making: asyncio.Task[T] | None = None
-        self._rested_at = 0.0
-        state.feeds[REGISTRY_SHARD].observers.append(self._note)
+        """`build` makes the cached value from the catalog, its assets and its opened pairs."""
+        self._state, self._build = state, build
+        self._value: T | None = None
+        self._changes, self._changes_built = 0, -1
+        self._building: asyncio.Task[T] | None = None
+        self._cooldown_ends = 0.0
+        state.feeds[REGISTRY_SHARD].observers.append(self._on_update)
 
-    def _note(self, update: Update | None) -> None:
+    def _on_update(self, update: Update | None) -> None:
         if update is None or any(update.keys_under(table) for table in _TABLES):
             self._changes += 1
-            if self._made is not None:
-                self._remake()
+            if self._value is not None:
+                self._rebuild()
 
     async def latest(self) -> T:
-        """As new as a read would be."""
-        await self._state.reach(REGISTRY_SHARD)
-        wanted, made = self._changes, self._made
-        while made is None or self._made_at < wanted:
-            made = await asyncio.shield(self._remake())
-        return made
+        """Return a value that includes every change made before this call."""
+        await self._state.catch_up(REGISTRY_SHARD)
+        wanted, value = self._changes, self._value
+        while value is None or self._changes_built < wanted:
+            value = await asyncio.shield(self._rebuild())
+        return value
 
     async def recent(self) -> T:
-        """It waits for nothing once there is one, so no run of changes can slow its user."""
-        if self._made is None:
+        """Return the cached value even if it is stale, so that changes cannot delay the caller."""
+        if self._value is None:
             return await self.latest()
-        if self._made_at < self._changes:
-            self._remake()
-        return self._made
+        if self._changes_built < self._changes:
+            self._rebuild()
+        return self._value
 
-    def _remake(self) -> "asyncio.Task[T]":
-        if self._making is None or self._making.done():
-            self._making = asyncio.create_task(self._make_in_turn())
-            # Or asyncio logs its failure, if nobody is waiting. The next caller tries again.
-            self._making.add_done_callback(lambda task: task.cancelled() or task.exception())
-        return self._making
+    def _rebuild(self) -> "asyncio.Task[T]":
+        if self._building is None or self._building.done():
+            self._building = asyncio.create_task(self._build_after_cooldown())
+            # Retrieve any exception, or asyncio logs it if nobody waits. The next caller retries.
+            self._building.add_done_callback(lambda task: task.cancelled() or task.exception())
+        return self._building
 
-    async def _make_in_turn(self) -> T:
+    async def _build_after_cooldown(self) -> T:
         now = asyncio.get_running_loop().time
-        await asyncio.sleep(self._rested_at - now())
+        await asyncio.sleep(self._cooldown_ends - now())
         began, changes = now(), self._changes
         try:
-            made = self._made = await self._read()
+            value = self._value = await self._read()
         finally:
-            self._rested_at = now() + min((now() - began) * _REST_FACTOR, _LONGEST_REST)
-        self._made_at = changes
-        return made
+            self._cooldown_ends = now() + min((now() - began) * _COOLDOWN_FACTOR, _MAX_COOLDOWN)
+        self._changes_built = changes
+        return value
 
     async def _read(self) -> T:
         scans = [Scan.of(f"{table} ", ALL_ROWS) for table in (row_keys.ASSET, row_keys.MARKET)]
@@ -78,6 +78,6 @@ class MarketList(Generic[T]):
         pairs = [(base, quote) for _, base, quote in (key.split(" ") for key, _ in markets)]
         wanted = {key for pair in pairs for key in Catalog.keys_for(*pair)} | {row_keys.PARAMS}
         catalog = Catalog((await self._state.read(REGISTRY_SHARD, sorted(wanted))).rows)
-        # The first asset has no row until it is changed.
+        # The built-in asset has no row until it is changed.
         known = [CORE, *await mapped(parse_asset, (row for _, row in assets))]
-        return await self._make(catalog, list({one.denom: one for one in known}.values()), pairs)
+        return await self._build(catalog, list({one.denom: one for one in known}.values()), pairs)

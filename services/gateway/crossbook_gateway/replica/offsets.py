@@ -1,4 +1,4 @@
-"""Asks a server for shards' offsets, once for all who want them."""
+"""Coalesces concurrent queries for shards' offsets into one request to the server."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
@@ -9,28 +9,29 @@ from crossbook_bus.topology import Address
 Offsets = dict[Address, int]
 
 
-class SharedQuestion:
-    """One question at a time for all who ask. Nobody gets an answer to one put before they came."""
+class CoalescedQuery:
+    """Runs one query at a time for all waiting callers. A caller never gets the result of a query
+    that began before its call, since that could be stale."""
 
-    def __init__(self, ask: Callable[[Sequence[Address]], Awaitable[Offsets]]) -> None:
-        self._ask = ask
-        self._turn = asyncio.Lock()
+    def __init__(self, query: Callable[[Sequence[Address]], Awaitable[Offsets]]) -> None:
+        self._query = query
+        self._lock = asyncio.Lock()
         self._shards: dict[Address, None] = {}
         self._next: asyncio.Task[Offsets | Unavailable] | None = None
 
     async def __call__(self, shards: Sequence[Address]) -> Offsets:
         self._shards.update(dict.fromkeys(shards))
         if self._next is None:
-            self._next = asyncio.create_task(self._round())
-        answer = await asyncio.shield(self._next)
-        if isinstance(answer, Unavailable):
-            raise Unavailable(str(answer))
-        return {shard: answer[shard] for shard in shards}
+            self._next = asyncio.create_task(self._run_next())
+        result = await asyncio.shield(self._next)
+        if isinstance(result, Unavailable):
+            raise Unavailable(str(result))
+        return {shard: result[shard] for shard in shards}
 
-    async def _round(self) -> Offsets | Unavailable:
-        async with self._turn:
+    async def _run_next(self) -> Offsets | Unavailable:
+        async with self._lock:
             shards, self._shards, self._next = list(self._shards), {}, None
             try:
-                return await self._ask(shards)
+                return await self._query(shards)
             except Unavailable as error:
                 return error

@@ -1,4 +1,4 @@
-"""Paged lists. A page token is the end of the last key shown."""
+"""Pages through a shard's rows. A page token is the last key shown, without its prefix."""
 
 import re
 from typing import Protocol
@@ -23,16 +23,16 @@ class Page:
             raise invalid(f"page_token {quoted(request.page_token)} is not a next_page_token")
         self.size = fields.page_size(request.page_size)
         self._prefix, self._token = prefix, request.page_token
-        # One row more than the page tells whether there is another.
+        # One extra row shows whether there is another page.
         self.scan = Scan.of(prefix, self.size + 1, request.page_token, backwards)
 
     def cut(self, rows: Rows) -> tuple[Rows, str]:
-        """The page's rows, and the next page's token."""
+        """Return the page's rows and the next page's token, which is empty on the last page."""
         if len(rows) <= self.size:
             return rows, ""
         return rows[: self.size], rows[self.size - 1][0].removeprefix(self._prefix)
 
     def oldest_number(self, rows: Rows) -> int:
-        """For numbered rows, newest first: the lowest number that any page has shown."""
+        """Return the lowest number shown so far, for numbered rows listed newest first."""
         digits = (rows[-1][0].removeprefix(self._prefix) if rows else self._token)[1:]
         return int(digits) if digits.isdigit() and len(digits) < 19 else LARGEST

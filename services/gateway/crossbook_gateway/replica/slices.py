@@ -1,4 +1,4 @@
-"""Long work on the event loop, in slices that others can get between."""
+"""Splits long work into slices, and yields to the event loop between them."""
 
 import asyncio
 from collections.abc import Callable, Iterable
@@ -9,10 +9,10 @@ U = TypeVar("U")
 _SLICE = 50
 
 
-async def mapped(work: Callable[[T], U], items: Iterable[T]) -> list[U]:
-    done: list[U] = []
+async def mapped(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
+    results: list[U] = []
     for item in items:
-        done.append(work(item))
-        if not len(done) % _SLICE:
+        results.append(function(item))
+        if not len(results) % _SLICE:
             await asyncio.sleep(0)
-    return done
+    return results

@@ -1,8 +1,8 @@
-"""Reads shards' state, never older than the moment of asking.
+"""Reads a shard's rows, including the effects of every record that was in its inbox at the call.
 
-A read notes where the shard's inbox ends, waits for the feed to reach that far, and lays the feed's
-changes over the checkpoint. This one rule makes answered commands visible through any gateway, and
-hides a store that has been wiped or restored from an old copy until its shards have caught it up.
+A read notes where the shard's inbox ends, waits for the feed to reach that offset, and overlays the
+feed's changes on the checkpoint. An answered command is therefore visible through any gateway, and
+a store that was wiped or restored from an old copy stays hidden until its shards have caught up.
 """
 
 import asyncio
@@ -18,85 +18,88 @@ from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.replica.feed_sync import FeedSync
 
-# A long row counts as several.
-_BYTES_A_ROW = 256
+# A read is charged one more row for each this many bytes.
+_BYTES_PER_ROW = 256
+# A cancelled read is charged its scans' limits, up to this many rows.
 _ABANDONED_ROWS = 10_000
-_SPARE_ROWS = 32
+_EXTRA_ROWS = 32
 
 
 class State:
-    def __init__(self, progress: FeedSync, store: Store, budgets: Budgets) -> None:
-        self.topology, self.feeds, self.budgets = progress.topology, progress.feeds, budgets
-        self.flush = progress.flush
-        self._progress, self._store = progress, store
+    def __init__(self, feed_sync: FeedSync, store: Store, budgets: Budgets) -> None:
+        self.topology, self.feeds, self.budgets = feed_sync.topology, feed_sync.feeds, budgets
+        self.flush = feed_sync.flush
+        self._feed_sync, self._store = feed_sync, store
 
-    async def reach(self, shard: Address) -> None:
-        """For what is kept in memory: it is then as new as a read would be."""
-        async with self._progress.in_time([shard]):
-            await self._progress.reach(shard)
+    async def catch_up(self, shard: Address) -> None:
+        """Wait for the shard's feed, so that whatever it keeps in memory is as fresh as a read."""
+        async with self._feed_sync.deadline([shard]):
+            await self._feed_sync.catch_up(shard)
 
     async def read(
         self,
         shard: Address,
-        wanted: Sequence[str] = (),
+        keys: Sequence[str] = (),
         scans: Sequence[Scan] = (),
         payer: Caller | None = None,
     ) -> StoreResult:
-        """It stands at the end of the shard's window, until the caller next waits for anything."""
-        async with self._progress.in_time([shard]):
-            await self._progress.reach(shard)
+        """Read keys and scans, and charge the rows to the payer's budget. The result matches the
+        end of the feed's window until the caller next awaits."""
+        async with self._feed_sync.deadline([shard]):
+            await self._feed_sync.catch_up(shard)
             if payer is None or not payer.rate:
-                return (await self._read_through(shard, wanted, scans))[0]
+                return (await self._read_with_overlay(shard, keys, scans))[0]
             async with self.budgets.turn_to_read(payer):
                 try:
-                    reading, spare = await self._read_through(shard, wanted, scans)
+                    result, wasted = await self._read_with_overlay(shard, keys, scans)
                 except asyncio.CancelledError:
                     # The store does the work whether or not the caller stays.
-                    most = sum(one.limit for one in scans)
-                    self.budgets.debit_rows(payer, min(most, _ABANDONED_ROWS))
+                    limit = sum(one.limit for one in scans)
+                    self.budgets.debit_rows(payer, min(limit, _ABANDONED_ROWS))
                     raise
-                rows = [*reading.rows.values(), *(row for one in reading.scans for _, row in one)]
-                size = sum(map(len, rows)) // _BYTES_A_ROW
-                self.budgets.debit_rows(payer, len(rows) + size + spare)
-        return reading
+                rows = [*result.rows.values(), *(row for one in result.scans for _, row in one)]
+                size = sum(map(len, rows)) // _BYTES_PER_ROW
+                self.budgets.debit_rows(payer, len(rows) + size + wasted)
+        return result
 
-    async def _read_through(
-        self, shard: Address, wanted: Sequence[str], scans: Sequence[Scan]
+    async def _read_with_overlay(
+        self, shard: Address, keys: Sequence[str], scans: Sequence[Scan]
     ) -> tuple[StoreResult, int]:
-        """With a count of the rows that were read in vain, as the feed had removed them."""
-        window, asked, spare = self.feeds[shard].window, list(scans), 0
+        """Overlay the feed's window on the checkpoint, widening any scan that deleted rows leave
+        short. Also return how many rows the discarded attempts read."""
+        window, widened, wasted = self.feeds[shard].window, list(scans), 0
         while True:
-            stored = await self.read_checkpoint(shard, wanted, asked)
-            if not await self._progress.join(shard, stored.offset):
+            stored = await self.read_checkpoint(shard, keys, widened)
+            if not await self._feed_sync.continues_from(shard, stored.offset):
                 continue
-            if stored.offset == window.end and not spare:
+            if stored.offset == window.end and not wasted:
                 return stored, 0
             found = [
                 window.scanned(scan, rows, wider.limit)
-                for scan, rows, wider in zip(scans, stored.scans, asked, strict=True)
+                for scan, rows, wider in zip(scans, stored.scans, widened, strict=True)
             ]
             if None not in found:
                 changes = window.changes()
-                latest = ((key, changes.get(key, stored.rows.get(key))) for key in wanted)
+                latest = ((key, changes.get(key, stored.rows.get(key))) for key in keys)
                 rows = {key: row for key, row in latest if row is not None}
-                return StoreResult(window.end, rows, [one or [] for one in found]), spare
-            spare += sum(map(len, stored.scans))
-            asked = [
-                replace(scan, limit=2 * scan.limit + _SPARE_ROWS) if one is None else scan
-                for scan, one in zip(asked, found, strict=True)
+                return StoreResult(window.end, rows, [one or [] for one in found]), wasted
+            wasted += sum(map(len, stored.scans))
+            widened = [
+                replace(scan, limit=2 * scan.limit + _EXTRA_ROWS) if one is None else scan
+                for scan, one in zip(widened, found, strict=True)
             ]
 
     async def read_checkpoint(
-        self, shard: Address, wanted: Sequence[str], scans: Sequence[Scan] = ()
+        self, shard: Address, keys: Sequence[str], scans: Sequence[Scan] = ()
     ) -> StoreResult:
-        """However old it is."""
-        reading = await self._store.read(shard, [HEAD, *wanted], scans)
-        if HEAD in reading.rows:
+        """Read the checkpoint alone, however stale it is."""
+        result = await self._store.read(shard, [HEAD, *keys], scans)
+        if HEAD in result.rows:
             try:
-                parse_head(reading.rows.pop(HEAD), shard, self.topology)
+                parse_head(result.rows.pop(HEAD), shard, self.topology)
             except Fault as fault:
                 raise Unavailable(str(fault)) from None
-        return reading
+        return result
 
     async def row(self, shard: Address, key: str) -> str | None:
         return (await self.read(shard, [key])).rows.get(key)

@@ -1,6 +1,6 @@
-"""The newest entries of a numbered history, encoded once for all of its streams.
+"""Buffers the newest entries of a numbered sequence, encoded once for all of its streams.
 
-That work grows with trading alone, and to put it off would save none of it, so it is not paced.
+Encoding is not paced: its cost depends only on trading, and delaying it would save nothing.
 """
 
 from collections.abc import Awaitable, Callable, Hashable
@@ -10,12 +10,12 @@ from weakref import WeakSet, WeakValueDictionary
 from crossbook_bus.core import Changes
 from crossbook_common.values import row_keys
 
-# In one message, and kept for each stream of the first few. One that is further behind reads the
-# store.
-_MOST_ENTRIES, _MOST_READERS = 3000, 10
+# A message holds up to _MAX_ENTRIES. The buffer keeps as many for each of up to _MAX_READERS
+# readers, and a reader that is further behind reads the store.
+_MAX_ENTRIES, _MAX_READERS = 3000, 10
 _SLACK_ENTRIES = 64
-# Turns rows, each with its last number, into a response for each entry. Responses that are joined
-# read as one.
+# An encoder takes rows, each with its last entry's number, and returns one response per entry.
+# Concatenated protobuf messages parse as one.
 Encode = Callable[[list[tuple[int, str]]], Awaitable[list[bytes]]]
 
 
@@ -24,53 +24,58 @@ class BufferReader(Protocol):
 
 
 class StreamBuffer:
-    def __init__(self, prefix: str, count_in: Callable[[str], int]) -> None:
+    def __init__(self, prefix: str, count_entries: Callable[[str], int]) -> None:
         self.readers: WeakSet[BufferReader] = WeakSet()
-        self._prefix, self._count_in = prefix, count_in
-        # The responses of the entries up to `_end`.
-        self._parts: list[bytes] = []
+        self._prefix, self._count_entries = prefix, count_entries
+        # These are the encoded responses of consecutive entries, of which the last is `_end`.
+        self._responses: list[bytes] = []
         self._end, self._trim_at = 0, _SLACK_ENTRIES
 
     async def extend(self, end: int, changes: Changes, encode: Encode) -> None:
-        """With as many of the entries up to `end` as the feed's changes hold."""
-        known, rows = self._end, []
-        if end <= known:
+        """Append the entries up to `end`, going back as far as the feed's changes hold them."""
+        old_end, rows = self._end, []
+        if end <= old_end:
             return
-        wanted_after = known if self._parts else min(one.position for one in self.readers)
-        most = _MOST_ENTRIES * min(len(self.readers), _MOST_READERS)
-        number, floor = end, max(wanted_after, end - most)
+        wanted_after = old_end if self._responses else min(one.position for one in self.readers)
+        capacity = _MAX_ENTRIES * min(len(self.readers), _MAX_READERS)
+        number, floor = end, max(wanted_after, end - capacity)
         while number > floor and (row := changes.get(self._prefix + row_keys.counted(number))):
             rows.append((number, row))
-            number -= self._count_in(row)
-        parts = await encode(rows[::-1])
-        if self._end != known:
+            number -= self._count_entries(row)
+        responses = await encode(rows[::-1])
+        # Another reader may have extended the buffer during the await.
+        if self._end != old_end:
             return
-        if end - len(parts) != known:
-            self._parts = []
-        self._parts += parts
+        if end - len(responses) != old_end:
+            self._responses = []
+        self._responses += responses
         self._end = end
-        if len(self._parts) > self._trim_at:
+        if len(self._responses) > self._trim_at:
             unsent = end - min(one.position for one in self.readers)
-            del self._parts[: -max(1, min(unsent, most))]
-            self._trim_at = len(self._parts) * 5 // 4 + _SLACK_ENTRIES
+            del self._responses[: -max(1, min(unsent, capacity))]
+            self._trim_at = len(self._responses) * 5 // 4 + _SLACK_ENTRIES
 
     def after(self, position: int) -> list[bytes]:
-        """None of them if it does not reach back that far."""
-        start = len(self._parts) - (self._end - position)
-        return self._parts[start : start + _MOST_ENTRIES] if start >= 0 else []
+        """Return the entries after `position`, or none if the buffer does not go back that far."""
+        start = len(self._responses) - (self._end - position)
+        return self._responses[start : start + _MAX_ENTRIES] if start >= 0 else []
 
 
 class StreamBuffers:
     def __init__(self) -> None:
-        self._tails: WeakValueDictionary[Hashable, StreamBuffer] = WeakValueDictionary()
+        self._buffers: WeakValueDictionary[Hashable, StreamBuffer] = WeakValueDictionary()
 
     def has_readers(self) -> bool:
-        return bool(self._tails)
+        return bool(self._buffers)
 
     def join(
-        self, reader: BufferReader, prefix: str, count_in: Callable[[str], int], form: Hashable
+        self,
+        reader: BufferReader,
+        prefix: str,
+        count_entries: Callable[[str], int],
+        variant: Hashable,
     ) -> StreamBuffer:
-        """Streams of one `form` encode a row alike."""
-        tail = self._tails.setdefault((prefix, form), StreamBuffer(prefix, count_in))
-        tail.readers.add(reader)
-        return tail
+        """Add a reader to the buffer that is shared by all readers that encode the same variant."""
+        buffer = self._buffers.setdefault((prefix, variant), StreamBuffer(prefix, count_entries))
+        buffer.readers.add(reader)
+        return buffer

@@ -1,4 +1,4 @@
-"""Waits until what has been answered has had all of its effects."""
+"""Waits until answered commands have had all of their effects on other shards."""
 
 import asyncio
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from crossbook_gateway.access.permissions import Who, rpc
 from crossbook_gateway.replica.paging import ALL_ROWS
 from crossbook_gateway.replica.state import State
 
-_LOOK_SECONDS = 0.02
+_POLL_SECONDS = 0.02
 
 
 class SyncBarrier:
@@ -24,41 +24,41 @@ class SyncBarrier:
 
     @rpc(Who.OPERATOR)
     async def sync(self, request: api.SyncRequest, caller: Caller) -> api.SyncResponse:
-        """Follows the money: matchers send fills, which send fees, which end in a balance."""
+        """Flush the shards in causal order: matchers send fills, and settlement then sends fees."""
         matchers, seconds = self._topology.shards(MATCHER), caller.patience
         try:
             async with asyncio.timeout(seconds + 1):
-                await asyncio.gather(*(self._all_backlogs(one) for one in matchers))
+                await asyncio.gather(*(self._await_all_backlogs(one) for one in matchers))
         except TimeoutError:
             raise Unavailable("a pair is still cancelling orders or entering stops") from None
         for roles in ([MATCHER], [SETTLEMENT], [SETTLEMENT, REGISTRY]):
             await self._state.flush(self._topology.shards(*roles))
         return api.SyncResponse()
 
-    async def applied(self, shards: Sequence[Address]) -> None:
-        """Returns once they have acted on all that they have been sent."""
-        await asyncio.gather(*map(self._state.reach, shards))
+    async def await_applied(self, shards: Sequence[Address]) -> None:
+        """Wait until the shards have applied every record that is in their inboxes now."""
+        await asyncio.gather(*map(self._state.catch_up, shards))
 
-    async def is_swept_within(self, base: str, quote: str, seconds: float) -> bool:
-        """Whether the pair's cancelled orders have got their funds back by then."""
+    async def has_cancelled_within(self, base: str, quote: str, seconds: float) -> bool:
+        """Return whether the pair's mass cancel, if any, releases its funds within `seconds`."""
         matcher = matcher_of(self._topology, base, quote)
         try:
             async with asyncio.timeout(seconds):
                 wanted = [row_keys.of_pair(row_keys.BACKLOG, base, quote)]
-                await self._backlogs(matcher, (await self._state.read(matcher, wanted)).rows)
+                await self._await_backlogs(matcher, (await self._state.read(matcher, wanted)).rows)
                 await self._state.flush([matcher])
         except (TimeoutError, Unavailable):
             return False
         return True
 
-    async def _all_backlogs(self, matcher: Address) -> None:
-        reading = await self._state.read(matcher, scans=[Scan.of(f"{row_keys.BACKLOG} ", ALL_ROWS)])
-        await self._backlogs(matcher, dict(reading.scans[0]))
+    async def _await_all_backlogs(self, matcher: Address) -> None:
+        result = await self._state.read(matcher, scans=[Scan.of(f"{row_keys.BACKLOG} ", ALL_ROWS)])
+        await self._await_backlogs(matcher, dict(result.scans[0]))
 
-    async def _backlogs(self, matcher: Address, rows: dict[str, str]) -> None:
-        """Only for the work that these rows show, or steady trading could keep it waiting."""
+    async def _await_backlogs(self, matcher: Address, rows: dict[str, str]) -> None:
+        """Wait for these backlogs but no later ones, which steady trading could start for ever."""
         while rows:
-            await asyncio.sleep(_LOOK_SECONDS)
+            await asyncio.sleep(_POLL_SECONDS)
             newer = (await self._state.read(matcher, list(rows))).rows
             rows = {key: row for key, row in newer.items() if _since(row) == _since(rows[key])}
 

@@ -1,1 +1,1 @@
-"""What all streams share: fan-out, cursors, and a bound on the time that they take."""
+"""The machinery that all streams share: fan-out, cursors, and a bound on their CPU time."""

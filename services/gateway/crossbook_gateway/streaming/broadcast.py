@@ -1,5 +1,8 @@
-"""Streams that show the same thing share one task, which works out each change once. What a stream
-has yet to send is merged with what comes next, so nothing grows for a slow one."""
+"""Fans one producer's messages out to all the streams that show the same thing.
+
+The producer computes each change once. A subscriber holds at most one unsent message, into which
+later ones are merged, so a slow stream needs no growing queue.
+"""
 
 import asyncio
 from collections.abc import Callable, Coroutine, Hashable, Iterator
@@ -11,113 +14,120 @@ from crossbook_gateway.streaming.pacing import Lane, Pacer
 
 
 class Mergeable(Protocol):
-    def then(self, later: Self) -> Self: ...
+    def merge(self, later: Self) -> Self: ...
 
 
 T = TypeVar("T", bound=Mergeable)
 
 
-class Mailbox(Generic[T]):
+class Subscription(Generic[T]):
     def __init__(self, depth: int) -> None:
-        # How much of a book it is shown.
+        # The subscriber sees this many levels of an order book. Other streams use 0.
         self.depth = depth
-        self.waiting: T | None = None
+        self.pending: T | None = None
         self._failure: Exception | None = None
-        self._has_mail = asyncio.Event()
+        self._ready = asyncio.Event()
 
-    def put(self, mail: T) -> None:
-        self.waiting = mail
-        self._has_mail.set()
+    def put(self, message: T) -> None:
+        self.pending = message
+        self._ready.set()
 
     def fail(self, error: Exception) -> None:
         self._failure = error
-        self._has_mail.set()
+        self._ready.set()
 
-    async def take(self, pace: Pacer, caller: str) -> T:
-        await self._has_mail.wait()
-        await pace.turn(Lane.WRITES, caller)
-        self._has_mail.clear()
-        mail, self.waiting = self.waiting, None
-        if mail is None or self._failure is not None:
-            raise self._failure or AssertionError("woken with no mail")
-        return mail
+    async def take(self, pacer: Pacer, caller: str) -> T:
+        await self._ready.wait()
+        await pacer.turn(Lane.WRITES, caller)
+        self._ready.clear()
+        message, self.pending = self.pending, None
+        if message is None or self._failure is not None:
+            raise self._failure or AssertionError("notified without a message")
+        return message
 
 
-def post(mail: T, mailboxes: "dict[Mailbox[T], None]") -> None:
-    """Those that were waiting with the same mail get the same again, to be encoded once."""
+def publish(message: T, subscriptions: "dict[Subscription[T], None]") -> None:
+    """Give each subscription the message, merged with its pending one. Subscriptions that shared a
+    pending message also share the result, so that it is encoded only once."""
     merged: dict[T, T] = {}
-    for mailbox in mailboxes:
-        earlier = mailbox.waiting
+    for subscription in subscriptions:
+        earlier = subscription.pending
         if earlier is not None and earlier not in merged:
-            merged[earlier] = earlier.then(mail)
-        mailbox.put(mail if earlier is None else merged[earlier])
+            merged[earlier] = earlier.merge(message)
+        subscription.put(message if earlier is None else merged[earlier])
 
 
-class Audience(Generic[T]):
+class SubscriberGroup(Generic[T]):
+    """The subscriptions of one producer."""
+
     def __init__(self) -> None:
-        # Those that have had their first mail, by depth, and those that have not.
-        self.members: dict[int, dict[Mailbox[T], None]] = {}
-        self.joining: dict[Mailbox[T], None] = {}
-        self._woken = asyncio.Event()
+        # A subscription is joining until it gets its snapshot. It is then active, under its depth.
+        self.active: dict[int, dict[Subscription[T], None]] = {}
+        self.joining: dict[Subscription[T], None] = {}
+        self._notified = asyncio.Event()
 
-    def wake(self, _: object = None) -> None:
-        self._woken.set()
+    def notify(self, _: object = None) -> None:
+        self._notified.set()
 
-    async def woken(self) -> list[Mailbox[T]]:
-        """Gives those who have joined so far. Their first mail must be newer than this call."""
-        await self._woken.wait()
-        self._woken.clear()
+    async def wait(self) -> list[Subscription[T]]:
+        """Wait for `notify`, and return the subscriptions that are joining. Their snapshots must be
+        taken after this returns."""
+        await self._notified.wait()
+        self._notified.clear()
         return list(self.joining)
 
-    def admit(self, mailbox: Mailbox[T], first: T) -> None:
-        if mailbox in self.joining:
-            del self.joining[mailbox]
-            self.members.setdefault(mailbox.depth, {})[mailbox] = None
-            mailbox.put(first)
+    def activate(self, subscription: Subscription[T], snapshot: T) -> None:
+        if subscription in self.joining:
+            del self.joining[subscription]
+            self.active.setdefault(subscription.depth, {})[subscription] = None
+            subscription.put(snapshot)
 
-    def remove(self, mailbox: Mailbox[T]) -> None:
-        self.joining.pop(mailbox, None)
-        alike = self.members.get(mailbox.depth, {})
-        alike.pop(mailbox, None)
-        if not alike:
-            self.members.pop(mailbox.depth, None)
+    def remove(self, subscription: Subscription[T]) -> None:
+        self.joining.pop(subscription, None)
+        same_depth = self.active.get(subscription.depth, {})
+        same_depth.pop(subscription, None)
+        if not same_depth:
+            self.active.pop(subscription.depth, None)
 
     def fail(self, error: Exception) -> None:
-        for mailboxes in (self.joining, *self.members.values()):
-            for mailbox in mailboxes:
-                mailbox.fail(error)
+        for subscriptions in (self.joining, *self.active.values()):
+            for subscription in subscriptions:
+                subscription.fail(error)
 
 
-Work = Callable[[Audience[T]], Coroutine[None, None, None]]
+Producer = Callable[[SubscriberGroup[T]], Coroutine[None, None, None]]
 
 
-class Broadcasts(Generic[T]):
+class Broadcaster(Generic[T]):
     def __init__(self) -> None:
-        self._running: dict[Hashable, tuple[Audience[T], asyncio.Task[None]]] = {}
+        self._running: dict[Hashable, tuple[SubscriberGroup[T], asyncio.Task[None]]] = {}
 
     @contextmanager
-    def join(self, name: Hashable, work: Work[T], depth: int = 0) -> Iterator[Mailbox[T]]:
-        """`work` runs while anybody has joined under this name. Its failure ends their streams."""
+    def subscribe(
+        self, name: Hashable, producer: Producer[T], depth: int = 0
+    ) -> Iterator[Subscription[T]]:
+        """Subscribe to `name`. One producer runs while the name has subscribers, and its failure
+        ends all their streams."""
         if name not in self._running or self._running[name][1].done():
-            audience = Audience[T]()
-            self._running[name] = (audience, asyncio.create_task(_serve(work, audience)))
-        audience, task = running = self._running[name]
-        mailbox = Mailbox[T](depth)
-        audience.joining[mailbox] = None
-        audience.wake()
+            group = SubscriberGroup[T]()
+            self._running[name] = (group, asyncio.create_task(_run_producer(producer, group)))
+        group, task = running = self._running[name]
+        subscription = Subscription[T](depth)
+        group.joining[subscription] = None
+        group.notify()
         try:
             with metrics.SUBSCRIPTIONS.track_inprogress():
-                yield mailbox
+                yield subscription
         finally:
-            audience.remove(mailbox)
-            if not audience.joining and not audience.members:
+            group.remove(subscription)
+            if not group.joining and not group.active:
                 task.cancel()
                 if self._running.get(name) is running:
                     del self._running[name]
 
 
-async def _serve(work: Work[T], audience: Audience[T]) -> None:
+async def _run_producer(producer: Producer[T], group: SubscriberGroup[T]) -> None:
     try:
-        await work(audience)
+        await producer(group)
     except Exception as error:
-        audience.fail(error)
+        group.fail(error)

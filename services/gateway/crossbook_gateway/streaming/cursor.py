@@ -1,5 +1,8 @@
-"""Walks a bounded history whose entries are numbered one by one, with no gap and no repeat. A row
-holds one or more, and is named after its last."""
+"""Streams numbered entries, such as a pair's trades or an account's updates, without gap or repeat.
+
+A shard keeps only its recent entries. A row holds one or more, and its key ends with the number of
+the last. A cursor takes entries from a shared buffer, and reads the store if it is further behind.
+"""
 
 import asyncio
 from collections.abc import Callable, Hashable
@@ -15,33 +18,35 @@ from crossbook_gateway.replica.state import State
 from crossbook_gateway.replica.stream_buffer import Encode
 from crossbook_gateway.streaming.pacing import Lane, Pacer
 
-_MOST_FROM_STORE = 500
-_GATHER_SECONDS = 1
+_MAX_ROWS_PER_READ = 500
+_FILL_SECONDS = 1
 
 
-class Sequenced(NamedTuple):
+class EntrySequence(NamedTuple):
+    """Describes where and how a shard stores one sequence of entries."""
+
     shard: Address
     prefix: str
-    # The row that holds the newest number, and how to find the number in it.
+    # The row at `end_key` holds the newest entry's number, which `parse_end` extracts.
     end_key: str
-    end_in: Callable[[str], int]
-    # How many entries a row holds.
-    count_in: Callable[[str], int]
-    # Given the newest number: a row that changes when there is a newer.
-    herald: Callable[[int], str]
+    parse_end: Callable[[str], int]
+    count_entries: Callable[[str], int]
+    # Given the newest number, this returns the key of a row that changes when an entry is added.
+    watch_key: Callable[[int], str]
 
 
-class Cursor:
+class StreamCursor:
+    """One stream's position. Cursors with equal `variant`s must encode rows identically."""
+
     def __init__(
-        self, state: State, pace: Pacer, history: Sequenced, form: Hashable, encode: Encode
+        self, state: State, pacer: Pacer, sequence: EntrySequence, variant: Hashable, encode: Encode
     ) -> None:
         self.position = 0
-        self._state, self._pace = state, pace
-        self._shard, self._prefix, self._end_key, self._end_in, self._count_in, self._herald = (
-            history
-        )
-        self._feed = state.feeds[history.shard]
-        self._tail = self._feed.tails.join(self, history.prefix, history.count_in, form)
+        self._state, self._pacer = state, pacer
+        self._sequence, self._shard = sequence, sequence.shard
+        self._prefix, self._end_key = sequence.prefix, sequence.end_key
+        self._feed = state.feeds[sequence.shard]
+        self._buffer = self._feed.buffers.join(self, self._prefix, sequence.count_entries, variant)
         self._encode = encode
         self._end = 0
         # These entries follow `position`. They are encoded, but did not fit in the last write.
@@ -49,17 +54,20 @@ class Cursor:
         self._changed = asyncio.Event()
 
     async def start(self, after: int | None, mark: int, field: str, payer: Caller) -> int:
-        """None starts at the end. Gives the mark of the entry that it starts after, or 0. The payer
-        is charged now for all that it has to catch up on."""
+        """Position the cursor after entry `after`, or at the end if that is None.
+
+        `mark` is the client's mark for that entry, or 0, and `field` names `after` in refusals.
+        Return the entry's mark, or 0 if it is unknown. The payer is charged for the whole backlog.
+        """
         self.position = after or 0
-        ahead = Scan.of(self._prefix, 1, row_keys.counted(self.position))
-        behind = Scan.of(
+        following = Scan.of(self._prefix, 1, row_keys.counted(self.position))
+        preceding = Scan.of(
             self._prefix, 1, "" if after is None else row_keys.counted(after + 1), True
         )
-        reading = await self._state.read(self._shard, [self._end_key], [ahead, behind], payer)
-        self._note_end(reading.rows.get(self._end_key))
-        astride = [one for one in reading.scans[0] if after and self._first_in(*one) <= after]
-        found = next((mark_of(row) for _, row in (*astride, *reading.scans[1])), 0)
+        result = await self._state.read(self._shard, [self._end_key], [following, preceding], payer)
+        self._set_end(result.rows.get(self._end_key))
+        containing = [one for one in result.scans[0] if after and self._first_number(*one) <= after]
+        found = next((mark_of(row) for _, row in (*containing, *result.scans[1])), 0)
         if after is None:
             self.position = self._end
             return found
@@ -71,59 +79,61 @@ class Cursor:
             )
         if after > self._end:
             raise invalid(f"{field} {after} lies ahead; the newest is {self._end}")
-        self._rows(reading)
+        self._checked_rows(result)
         if mark and not found and after < self._end:
             raise _too_old(after, after + 1)
         self._state.budgets.debit_rows(payer, self._end - after)
         return found or mark
 
-    async def next(self, caller: Caller, most: int | None = None) -> bytes:
-        """Wait for the next entries, and return up to `most` of them."""
+    async def next(self, caller: Caller, limit: int | None = None) -> bytes:
+        """Wait for the next entries, and return up to `limit` of them, encoded."""
         while True:
             if self.position >= self._end:
                 await self._changed.wait()
-            turn = self._pace.turn(Lane.CURSORS, caller.name)
-            # In a long queue, its rows must be taken before they leave the feed's window.
-            while not turn.done() and not (await asyncio.wait([turn], timeout=_GATHER_SECONDS))[0]:
-                await self._gather()
-            await self._gather()
-            unsent = self._unsent or self._tail.after(self.position) or await self._from_store()
-            if parts := unsent[:most]:
+            slot = self._pacer.turn(Lane.CURSORS, caller.name)
+            # During a long wait, buffer the new rows before they leave the feed's window.
+            while not slot.done() and not (await asyncio.wait([slot], timeout=_FILL_SECONDS))[0]:
+                await self._fill_buffer()
+            await self._fill_buffer()
+            unsent = (
+                self._unsent or self._buffer.after(self.position) or await self._read_from_store()
+            )
+            if parts := unsent[:limit]:
                 self._unsent = unsent[len(parts) :]
                 self.position += len(parts)
-                return self._pace.charge_bytes(Lane.CURSORS, b"".join(parts))
+                return self._pacer.charge_bytes(Lane.CURSORS, b"".join(parts))
 
-    async def _gather(self) -> None:
+    async def _fill_buffer(self) -> None:
         changes = self._feed.window.changes()
         if (end_row := changes.get(self._end_key)) is not None:
-            self._note_end(end_row)
-            await self._tail.extend(self._end, changes, self._encode)
+            self._set_end(end_row)
+            await self._buffer.extend(self._end, changes, self._encode)
 
-    async def _from_store(self) -> list[bytes]:
-        scan = Scan.of(self._prefix, _MOST_FROM_STORE, row_keys.counted(self.position))
-        reading = await self._state.read(self._shard, [self._end_key], [scan])
-        self._note_end(reading.rows.get(self._end_key))
-        rows = self._rows(reading)
-        self._pace.charge_read(Lane.CURSORS, len(rows))
+    async def _read_from_store(self) -> list[bytes]:
+        scan = Scan.of(self._prefix, _MAX_ROWS_PER_READ, row_keys.counted(self.position))
+        result = await self._state.read(self._shard, [self._end_key], [scan])
+        self._set_end(result.rows.get(self._end_key))
+        rows = self._checked_rows(result)
+        self._pacer.charge_read(Lane.CURSORS, len(rows))
         return (await self._encode(rows))[self.position - rows[-1][0] :] if rows else []
 
-    def _note_end(self, row: str | None) -> None:
-        self._end = 0 if row is None else self._end_in(row)
-        self._changed = self._feed.next_change(self._herald(self._end))
+    def _set_end(self, row: str | None) -> None:
+        self._end = 0 if row is None else self._sequence.parse_end(row)
+        self._changed = self._feed.next_change(self._sequence.watch_key(self._end))
 
-    def _first_in(self, key: str, row: str) -> int:
-        return row_keys.count_of(key) - self._count_in(row) + 1
+    def _first_number(self, key: str, row: str) -> int:
+        return row_keys.count_of(key) - self._sequence.count_entries(row) + 1
 
-    def _rows(self, reading: StoreResult) -> list[tuple[int, str]]:
-        found = reading.scans[0]
-        oldest = self._first_in(*found[0]) if found else self._end + 1
+    def _checked_rows(self, result: StoreResult) -> list[tuple[int, str]]:
+        found = result.scans[0]
+        oldest = self._first_number(*found[0]) if found else self._end + 1
         if oldest > self.position + 1:
             raise _too_old(self.position + 1, oldest)
         return [(row_keys.count_of(key), row) for key, row in found]
 
 
 def mark_of(row: str) -> int:
-    """Tells a row's entries from any others that could have had their numbers. Never 0."""
+    """Return a nonzero checksum of a row, which detects other entries under the same numbers."""
     content = row.encode()
     return (crc32(content) << 32 | adler32(content)) or 1
 

@@ -1,4 +1,4 @@
-"""Streams of things that only have a latest state, such as tickers and candles."""
+"""Streams values of which only the latest matters, such as tickers and candles."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Hashable
@@ -7,61 +7,63 @@ from dataclasses import dataclass
 from functools import partial
 
 from crossbook_gateway.access.streams import Stream
-from crossbook_gateway.replica.feeds import Listener
-from crossbook_gateway.streaming.broadcast import Audience, Broadcasts, post
+from crossbook_gateway.replica.feeds import Watcher
+from crossbook_gateway.streaming.broadcast import Broadcaster, SubscriberGroup, publish
 from crossbook_gateway.streaming.pacing import Lane, Pacer
 
-_REST_SECONDS = 0.1
-# Each is a response with one thing in it. Responses that are joined read as one.
+_MIN_POLL_SECONDS = 0.1
+# Each value is an encoded response with one item. Concatenated protobuf messages parse as one.
 Entries = dict[Hashable, bytes]
 
 
 @dataclass(frozen=True)
-class LatestValue:
-    look: Callable[[], Awaitable[Entries]]
-    # To whatever calls for another look.
-    listening: Callable[[Listener], AbstractContextManager[object]]
-    # The longest wait for that.
-    most_seconds: float
-    # Whether a stream starts with the last entry alone.
+class LatestValueSource:
+    poll: Callable[[], Awaitable[Entries]]
+    # This registers a callback for the changes that require another poll.
+    watch: Callable[[Watcher], AbstractContextManager[object]]
+    # With no change, the source is polled again after this long.
+    max_wait_seconds: float
+    # If this is set, a stream starts with the last entry only.
     newest_only: bool = False
 
 
-class _News:
+class _ChangedEntries:
     def __init__(self, entries: Entries) -> None:
         self.entries = entries
 
-    def then(self, later: "_News") -> "_News":
-        return _News(self.entries | later.entries)
+    def merge(self, later: "_ChangedEntries") -> "_ChangedEntries":
+        return _ChangedEntries(self.entries | later.entries)
 
 
 class LatestValueStreams:
-    def __init__(self, pace: Pacer) -> None:
-        self._pace, self._broadcasts = pace, Broadcasts[_News]()
+    def __init__(self, pacer: Pacer) -> None:
+        self._pacer, self._broadcaster = pacer, Broadcaster[_ChangedEntries]()
 
-    async def serve(self, name: Hashable, board: LatestValue, stream: Stream) -> None:
-        """The streams of one name share the first one's board."""
-        with self._broadcasts.join(name, partial(self._keep_up, board)) as mailbox:
+    async def serve(self, name: Hashable, source: LatestValueSource, stream: Stream) -> None:
+        """Serve a stream. All streams of one name share the source that the first of them gave."""
+        with self._broadcaster.subscribe(name, partial(self._produce, source)) as subscription:
             while True:
-                news = await mailbox.take(self._pace, stream.caller.name)
-                message = b"".join(news.entries.values())
-                await stream.write(self._pace.charge_bytes(Lane.WRITES, message))
+                changes = await subscription.take(self._pacer, stream.caller.name)
+                message = b"".join(changes.entries.values())
+                await stream.write(self._pacer.charge_bytes(Lane.WRITES, message))
 
-    async def _keep_up(self, board: LatestValue, audience: Audience[_News]) -> None:
-        shown: Entries = {}
-        with board.listening(audience.wake):
+    async def _produce(
+        self, source: LatestValueSource, group: SubscriberGroup[_ChangedEntries]
+    ) -> None:
+        sent: Entries = {}
+        with source.watch(group.notify):
             while True:
                 joining = []
                 with suppress(TimeoutError):
-                    async with asyncio.timeout(board.most_seconds):
-                        joining = await audience.woken()
-                await self._pace.turn(Lane.BOARDS, audience)
-                entries = await board.look()
-                changed = {name: one for name, one in entries.items() if shown.get(name) != one}
-                for mailboxes in audience.members.values() if changed else ():
-                    post(_News(changed), mailboxes)
-                first = _News(dict(list(entries.items())[-1:]) if board.newest_only else entries)
-                for mailbox in joining:
-                    audience.admit(mailbox, first)
-                shown = entries
-                await asyncio.sleep(_REST_SECONDS)
+                    async with asyncio.timeout(source.max_wait_seconds):
+                        joining = await group.wait()
+                await self._pacer.turn(Lane.BOARDS, group)
+                entries = await source.poll()
+                changed = {name: one for name, one in entries.items() if sent.get(name) != one}
+                for subscriptions in group.active.values() if changed else ():
+                    publish(_ChangedEntries(changed), subscriptions)
+                snapshot = dict(list(entries.items())[-1:]) if source.newest_only else entries
+                for subscription in joining:
+                    group.activate(subscription, _ChangedEntries(snapshot))
+                sent = entries
+                await asyncio.sleep(_MIN_POLL_SECONDS)

@@ -1,4 +1,4 @@
-"""Readers that are slow, and readers that come and go."""
+"""Tests of stream readers that are slow, or that disconnect at any moment."""
 
 import asyncio
 from itertools import count
@@ -21,27 +21,27 @@ from tests.support.streams import (
     trade,
 )
 
-# Or the client's library would take in megabytes on its reader's behalf.
+# Without these options, gRPC would buffer megabytes on the slow reader's behalf.
 SMALL_WINDOW = [("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", 1024)]
 
 
 @pytest.fixture(scope="module", params=KINDS)
-def impatient(request, tmp_path_factory):
+def started(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp(request.param)
     with running(request.param, folder, slow_reader_seconds=2) as started:
         yield started
 
 
 @pytest.fixture
-def exchange(impatient):
-    yield impatient[0]
-    await_no_streams(impatient[0])
-    assert complaints(impatient[0]) == []
+def exchange(started):
+    yield started[0]
+    await_no_streams(started[0])
+    assert complaints(started[0]) == []
 
 
 @pytest.fixture
-def api(impatient, exchange):
-    return impatient[1]
+def api(started, exchange):
+    return started[1]
 
 
 def cut_off(stack):
@@ -59,13 +59,13 @@ def read_until_cut_off(stream):
 def test_a_slow_reader_is_cut_off_and_told_so_while_others_go_on(exchange, api, book):
     ann, slow, before = book.trader(), own_connection(api, *SMALL_WINDOW), cut_off(exchange)
     trades, updates = slow.StreamTrades(**book.names), slow.StreamAccount(account=ann)
-    brisk = api.StreamTrades(**book.names)
-    for stream in (trades, updates, brisk):
+    fast = api.StreamTrades(**book.names)
+    for stream in (trades, updates, fast):
         next(stream)
 
     for rounds in count(1):
         trade(book, 200, ann)
-        while next(brisk).last_trade_id < 200 * rounds:
+        while next(fast).last_trade_id < 200 * rounds:
             pass
         if cut_off(exchange) == before + 2 or rounds == 15:
             break
@@ -77,28 +77,28 @@ def test_a_slow_reader_is_cut_off_and_told_so_while_others_go_on(exchange, api, 
     ids = [one.trade_id for response in read_until_cut_off(trades) for one in response.trades]
     assert (cursors, ids) == ([*range(1, len(cursors) + 1)], [*range(1, len(ids) + 1)])
     trade(book, 1, ann)
-    assert next(brisk).last_trade_id == 200 * rounds + 1
+    assert next(fast).last_trade_id == 200 * rounds + 1
     resumed = api.StreamTrades(**book.names, after_trade_id=len(ids))
     next(resumed)
     assert next(resumed).trades[0].trade_id == len(ids) + 1
-    brisk.cancel(), resumed.cancel()
+    fast.cancel(), resumed.cancel()
 
 
 def test_a_reader_that_never_takes_its_snapshot_is_cut_off(exchange, api, book):
     ann, slow, before = book.trader(), own_connection(api, *SMALL_WINDOW), cut_off(exchange)
     api.submit([{"place": book.order(ann, "sell", 1, 10 * n + 1)} for n in range(1000)])
-    told, gone = (slow.StreamOrderBook(**book.names, depth=1000) for _ in range(2))
-    brisk = Mirror(api, **book.names, depth=1000)
+    resumed, cancelled = (slow.StreamOrderBook(**book.names, depth=1000) for _ in range(2))
+    fast = Mirror(api, **book.names, depth=1000)
 
     eventually(lambda: cut_off(exchange) == before + 2)
 
     # What they have not read is still held for them, so they still count against the limit.
     assert gateway_metric(exchange, "crossbook_open_streams") == 3
-    gone.cancel()
-    read_until_cut_off(told)
+    cancelled.cancel()
+    read_until_cut_off(resumed)
     book.buy(ann, 1, 1)
-    assert len(brisk.catch_up()[1]) == 999
-    brisk.stream.cancel()
+    assert len(fast.catch_up()[1]) == 999
+    fast.stream.cancel()
 
 
 def test_a_submitter_that_never_reads_is_cut_off(exchange, api, book):
@@ -113,7 +113,7 @@ def test_a_submitter_that_never_reads_is_cut_off(exchange, api, book):
 
 
 async def open_and_cancel(stack, book, account, streams):
-    """Most are cancelled after their first response, and every fifth while it is being set up."""
+    """Cancel most streams after their first response, and every fifth during its setup."""
     async with grpc.aio.insecure_channel(stack.target, OPTIONS) as channel:
         public = market_data_pb2_grpc.MarketDataStub(channel)
         trading = trading_pb2_grpc.TradingStub(channel)
@@ -158,18 +158,18 @@ def test_10_000_streams_opened_and_cancelled_leave_no_subscriber(exchange, api, 
     stays.stream.cancel()
 
 
-async def test_calls_given_up_at_any_moment_leave_nothing_in_the_log(exchange, book):
+async def test_calls_cancelled_at_any_moment_log_no_error(exchange, book):
     async with grpc.aio.insecure_channel(exchange.target, OPTIONS) as channel:
         public = market_data_pb2_grpc.MarketDataStub(channel)
 
-        async def give_up(number):
+        async def start_and_cancel(number):
             # Every other one is refused, so that statuses race with cancels as answers do.
             request = market_data_pb2.GetOrderBookRequest(**book.names, depth=number % 2 * 9999)
             call = public.GetOrderBook(request)
             await asyncio.sleep(number % 20 / 2000)
             return call.cancel()
 
-        waves = [await asyncio.gather(*map(give_up, range(40))) for _ in range(25)]
+        waves = [await asyncio.gather(*map(start_and_cancel, range(40))) for _ in range(25)]
         await public.GetOrderBook(market_data_pb2.GetOrderBookRequest(**book.names))
 
     assert any(map(any, waves))

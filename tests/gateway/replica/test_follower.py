@@ -1,4 +1,4 @@
-"""A feed is read in bulk only while nobody looks at it. Here, that pause would last an hour."""
+"""The follower pauses only while a feed is unused. In these tests, a pause would last an hour."""
 
 import asyncio
 from contextlib import closing
@@ -24,7 +24,7 @@ class Gateway:
     def __init__(self, log, topology):
         self.log, self.topology = log, topology
         self.feeds = {shard: Feed(topology.exchange_id) for shard in topology.shards()}
-        self.follower = follower.Follower(log, topology, self.feeds)
+        self.follower = follower.FeedFollower(log, topology, self.feeds)
 
     async def publish(self, shard, through):
         (record,) = Update(through - 1, through, 0, b"{}").records(
@@ -51,23 +51,23 @@ async def gateway(tmp_path, monkeypatch):
         await asyncio.wait([running])
 
 
-async def test_the_registrys_is_always_read_at_once_and_the_others_when_asked_for(gateway):
+async def test_the_registrys_feed_is_always_read_at_once_and_the_others_on_demand(gateway):
     for through in range(1, 10):
         await gateway.publish(ACCOUNTS, through)
         await gateway.publish(REGISTRY_SHARD, through)
         await gateway.sees(REGISTRY_SHARD, through)
     assert gateway.feeds[ACCOUNTS].window.end < 9
 
-    with gateway.follower.hurried():
+    with gateway.follower.eager():
         await gateway.sees(ACCOUNTS, 9)
 
 
-async def test_a_cursor_that_is_busy_sending_still_counts_as_looking(gateway):
-    tail = gateway.feeds[ACCOUNTS].tails.join(gateway, "J ann ", len, None)
-    with gateway.follower.hurried():
+async def test_a_cursor_that_is_busy_sending_still_counts_as_a_watcher(gateway):
+    buffer = gateway.feeds[ACCOUNTS].buffers.join(gateway, "J ann ", len, None)
+    with gateway.follower.eager():
         await asyncio.sleep(0)
 
     for through in range(1, 10):
         await gateway.publish(ACCOUNTS, through)
         await gateway.sees(ACCOUNTS, through)
-    assert gateway in tail.readers
+    assert gateway in buffer.readers

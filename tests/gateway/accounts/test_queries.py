@@ -1,4 +1,4 @@
-"""StreamAccount and ListFills."""
+"""Tests of an account's stream of updates, and of its list of fills."""
 
 from contextlib import contextmanager, nullcontext
 
@@ -9,8 +9,8 @@ from tests.support.rpc import refused
 from tests.support.streams import all_pages, signed_in, trade
 
 
-class Follower:
-    """Checks that each update's cursor is one more than the last."""
+class AccountSubscriber:
+    """Reads an account's stream, and checks that each update's cursor is one more than the last."""
 
     def __init__(self, api, account, **fields):
         self.stream = api.StreamAccount(account=account, **fields)
@@ -31,12 +31,12 @@ class Follower:
 
 def newest_cursor(api, account):
     api.Sync()
-    follower = Follower(api, account)
-    follower.stream.cancel()
-    return follower.cursor
+    subscriber = AccountSubscriber(api, account)
+    subscriber.stream.cancel()
+    return subscriber.cursor
 
 
-def told(update):
+def summary(update):
     if update.HasField("order"):
         status = types.OrderStatus.Name(update.order.status).removeprefix("ORDER_STATUS_")
         return (status, update.order.remaining_quantity)
@@ -46,7 +46,7 @@ def told(update):
 
 
 @contextmanager
-def history(api, **bounds):
+def recent_row_limits(api, **bounds):
     before = api.GetParams().params
     api.UpdateParams(params=bounds)
     try:
@@ -55,9 +55,9 @@ def history(api, **bounds):
         api.UpdateParams(params=before)
 
 
-def test_an_account_hears_of_its_own_orders_fills_and_balances(api, book):
+def test_an_account_receives_its_own_orders_fills_and_balances(api, book):
     ann, bob = book.trader(funds=1000), book.trader(funds=1000)
-    follower = Follower(signed_in(api, ann), "")
+    subscriber = AccountSubscriber(signed_in(api, ann), "")
 
     own = {"account": ann, "order_id": book.sell(ann, 100, 5).order_id}
     book.buy(bob, 30, 5)
@@ -66,7 +66,7 @@ def test_an_account_hears_of_its_own_orders_fills_and_balances(api, book):
     api.CancelOrder(**own)
     api.deposit(ann, book.quote, 1)
 
-    assert [told(update) for update in follower.read_through(newest_cursor(api, ann))] == [
+    assert [summary(update) for update in subscriber.read_through(newest_cursor(api, ann))] == [
         (book.base, "1000", "100"),
         ("OPEN", "100"),
         ("maker", "30"),
@@ -79,20 +79,20 @@ def test_an_account_hears_of_its_own_orders_fills_and_balances(api, book):
         (book.base, "970", "0"),
         (book.quote, "1151", "0"),
     ]
-    assert bob not in str(follower.updates)
+    assert bob not in str(subscriber.updates)
 
 
 @pytest.mark.parametrize("units", ["UNITS_ATOMS", "UNITS_DISPLAY"])
 def test_the_last_updates_are_what_the_queries_show(api, book, units):
     ann, bob = book.trader(), book.trader()
-    follower, asked = Follower(api, ann, units=units), {"account": ann, "units": units}
+    subscriber, asked = AccountSubscriber(api, ann, units=units), {"account": ann, "units": units}
     trade(book, 3, ann, bob)
     trade(book.inverse(), 2, bob, ann)
     book.buy(ann, 9, 1, good_til={"block_height": api.GetBlock().height + 10})
-    while not any(one.order.status == types.ORDER_STATUS_EXPIRED for one in follower.updates):
-        follower.read_through(follower.cursor + 1)
+    while not any(one.order.status == types.ORDER_STATUS_EXPIRED for one in subscriber.updates):
+        subscriber.read_through(subscriber.cursor + 1)
 
-    updates = follower.read_through(newest_cursor(api, ann))
+    updates = subscriber.read_through(newest_cursor(api, ann))
 
     balances = {one.balance.denom: one.balance for one in updates if one.HasField("balance")}
     orders = {one.order.order_id: one.order for one in updates if one.HasField("order")}
@@ -105,16 +105,16 @@ def test_the_last_updates_are_what_the_queries_show(api, book, units):
 
 def test_a_stream_resumes_from_any_cursor_with_no_gap_or_repeat(api, book):
     ann, bob = book.trader(), book.trader()
-    unbroken = Follower(api, ann)
+    unbroken = AccountSubscriber(api, ann)
     trade(book, 300, ann, bob)
     end = newest_cursor(api, ann)
     whole = unbroken.read_through(end)
 
     assert sum(update.HasField("fill") for update in whole) == 300
     for cursor in (0, 1, 499, 500, end - 1, end):
-        assert Follower(api, ann, cursor=cursor).read_through(end) == whole[cursor:]
+        assert AccountSubscriber(api, ann, cursor=cursor).read_through(end) == whole[cursor:]
     with refused("INVALID_INPUT", f"cursor {end + 1} lies ahead"):
-        Follower(api, ann, cursor=end + 1)
+        AccountSubscriber(api, ann, cursor=end + 1)
 
 
 def test_every_cursor_resumes_with_its_own_mark_and_no_other(api, book):
@@ -128,17 +128,19 @@ def test_every_cursor_resumes_with_its_own_mark_and_no_other(api, book):
     stream.cancel()
 
     for cursor, mark in enumerate(marks, 1):
-        resumed = Follower(api, ann, cursor=cursor, mark=mark)
+        resumed = AccountSubscriber(api, ann, cursor=cursor, mark=mark)
         assert len(resumed.read_through(end)) == end - cursor
         resumed.stream.cancel()
         with refused("HISTORY_CHANGED"):
-            Follower(api, ann, cursor=cursor, mark=next(one for one in marks if one != mark))
+            AccountSubscriber(
+                api, ann, cursor=cursor, mark=next(one for one in marks if one != mark)
+            )
 
 
 @pytest.mark.both
 def test_a_stream_resumes_across_a_restart_of_settlement_and_the_gateway(exchange, api, book):
     ann, bob = book.trader(), book.trader()
-    before = Follower(api, ann)
+    before = AccountSubscriber(api, ann)
     trade(book, 20, ann, bob)
     before.read_through(10)
     trade(book, 20, ann, bob)
@@ -148,33 +150,39 @@ def test_a_stream_resumes_across_a_restart_of_settlement_and_the_gateway(exchang
     trade(book, 20, ann, bob)
 
     end = newest_cursor(api, ann)
-    updates = before.updates + Follower(api, ann, cursor=before.cursor).read_through(end)
+    updates = before.updates + AccountSubscriber(api, ann, cursor=before.cursor).read_through(end)
     assert [one.fill.trade_id for one in updates if one.HasField("fill")] == [*range(1, 61)]
-    assert updates == Follower(api, ann, cursor=0).read_through(end)
+    assert updates == AccountSubscriber(api, ann, cursor=0).read_through(end)
 
 
-def test_a_cursor_that_has_left_the_history_is_refused_by_name(api, book):
+def test_a_cursor_whose_update_was_evicted_is_refused(api, book):
     ann = book.trader()
     assert newest_cursor(api, ann) == 0
     # A bound of one leaves nothing to other tests' accounts, which would keep their share.
-    with history(api, account_update_history=1):
+    with recent_row_limits(api, account_update_history=1):
         api.deposit(ann, book.base, 1)
-    with history(api, account_update_history=5):
+    with recent_row_limits(api, account_update_history=5):
         for _ in range(7):
             api.deposit(ann, book.base, 1)
 
-    assert [one.cursor for one in Follower(api, ann, cursor=3).read_through(8)] == [4, 5, 6, 7, 8]
+    assert [one.cursor for one in AccountSubscriber(api, ann, cursor=3).read_through(8)] == [
+        4,
+        5,
+        6,
+        7,
+        8,
+    ]
     with refused("CURSOR_TOO_OLD", "entry 3 has left the history, which now starts at 4"):
-        Follower(api, ann, cursor=2)
+        AccountSubscriber(api, ann, cursor=2)
 
 
-def test_an_open_stream_that_falls_out_of_the_history_is_told_so(api, book):
+def test_an_open_stream_fails_when_its_next_update_is_evicted(api, book):
     ann, bob = book.trader(), book.trader()
     api.submit([{"place": book.order(bob, "sell", 1, 5)} for _ in range(20)])
-    follower = Follower(api, ann)
-    with history(api, account_update_history=5), refused("CURSOR_TOO_OLD"):
+    subscriber = AccountSubscriber(api, ann)
+    with recent_row_limits(api, account_update_history=5), refused("CURSOR_TOO_OLD"):
         book.buy(ann, 20, 5)
-        follower.read_through(20)
+        subscriber.read_through(20)
 
 
 def test_fills_are_paged_newest_first_in_the_terms_of_the_accounts_order(api, book):
@@ -205,9 +213,9 @@ def test_fills_are_paged_newest_first_in_the_terms_of_the_accounts_order(api, bo
 def test_fills_and_closed_orders_are_bounded_by_their_settings(forgets, api, book):
     ann = book.trader()
     book.sell(ann, 10, 5)
-    with history(api, fill_history=1, closed_order_history=1):
+    with recent_row_limits(api, fill_history=1, closed_order_history=1):
         takers = [book.buy(ann, 1, 5)]
-    with history(api, fill_history=4, closed_order_history=2):
+    with recent_row_limits(api, fill_history=4, closed_order_history=2):
         takers += [book.buy(ann, 1, 5) for _ in range(2)]
 
     listed = [fill.trade_id for fill in api.ListFills(account=ann).fills]

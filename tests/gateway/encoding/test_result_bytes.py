@@ -1,4 +1,4 @@
-"""The results that are written byte by byte, against the protobuf library."""
+"""Compares the direct wire-format encoders with the protobuf library."""
 
 import orjson
 from hypothesis import given
@@ -37,7 +37,7 @@ def test_results_read_back_as_the_library_would_have_built_them(order, reason, m
 
 
 def test_every_field_of_an_order_is_written():
-    """Fails when the API gains a field, which both writers then need."""
+    """This fails when the API gains a field, which both encoders then need."""
     terms = Terms("a", "o", "bb", "qq", True, False, GTC, parse_price("2"), 5, 7)
     order = Order(1, terms, 1, 2, terms.price, terms.quantity)
     order.status, order.sequence, order.created, order.updated = UNFILLED, 1, 2, 3

@@ -1,4 +1,4 @@
-"""A gateway gives up on a feed only when the feed is late, and not when its shard is."""
+"""A gateway restarts a feed only when the feed is late, and not when its shard is."""
 
 import asyncio
 from random import Random
@@ -18,22 +18,23 @@ SHARD = Address(MATCHER, 0)
 
 
 async def gaps_seen(stall_seconds, feed_seconds):
-    """The shard stalls, and then saves a checkpoint. Its update arrives `feed_seconds` later."""
+    """Count the gaps when a shard stalls and then checkpoints, and its update arrives
+    `feed_seconds` after that."""
     topology, broker, cache = Topology("test", 1, ROLES, NEWEST, NEWEST), Broker(), Cache()
     link = Link(Network(Random(0), topology, broker, cache))
-    sync, heard = FeedSync(link, link, topology, patience=10), []
+    sync, observed = FeedSync(link, link, topology, patience=10), []
     feed, later = sync.feeds[SHARD], asyncio.get_running_loop().call_later
     feed.restart(0)
-    feed.observers.append(heard.append)
+    feed.observers.append(observed.append)
     (update,) = Update(0, 1, 0, b"{}").records(topology.exchange_id, NEWEST)
     broker.append(SHARD, b"")
     later(stall_seconds, cache.checkpoints.update, {SHARD: (1, {})})
-    later(stall_seconds + feed_seconds, feed.take, update)
+    later(stall_seconds + feed_seconds, feed.receive, update)
 
-    await sync.reach(SHARD)
+    await sync.catch_up(SHARD)
 
     assert feed.window.end == 1
-    return heard.count(None)
+    return observed.count(None)
 
 
 @pytest.mark.parametrize("stall_seconds", [0, 0.9, 6])

@@ -1,4 +1,4 @@
-"""What the feed promises, on an exchange that checkpoints only when it is asked to."""
+"""Tests of queries and streams that must rely on the feed, as shards checkpoint only on request."""
 
 import signal
 from concurrent.futures import ThreadPoolExecutor
@@ -61,7 +61,7 @@ def test_queries_and_streams_write_nothing_and_wait_for_no_checkpoint(exchange, 
     assert book.base in [one.base_denom for one in api.ListBooks().books]
     assert api.ListCandles(**book.names).candles[-1].volume == "3"
     assert api.GetTicker(**book.names).last_trade == api.ListTrades(**book.names).trades[0]
-    # Long enough for idle shards to be told the time, which must bring no checkpoint either.
+    # Wait long enough for idle shards to get clock records, which must cause no checkpoint either.
     later = api.GetBlock().time.seconds + 2
     eventually(lambda: api.GetBlock().time.seconds > later)
     assert checkpoint_offsets(exchange) == before

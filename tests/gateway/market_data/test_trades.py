@@ -1,4 +1,4 @@
-"""Trades, candles and the ticker through the gateway. test_candles.py chooses the times."""
+"""Tests of trades, candles and the ticker through the API. test_candles.py controls the clock."""
 
 from fractions import Fraction
 
@@ -40,7 +40,7 @@ def take(stream, count):
 
 @pytest.fixture
 def traded(book):
-    """Trades at 3, 8, 2 and 4, with makers and takers on both books."""
+    """Make trades at 3, 8, 2 and 4, with makers and takers on both books."""
     ann, bob, inverse = book.trader("ann"), book.trader("bob"), book.inverse()
     book.sell(ann, 10, 3), book.buy(bob, 10, 3)
     inverse.sell(ann, 160, "125e-3"), book.sell(bob, 20, 8)
@@ -73,13 +73,13 @@ def test_the_ticker_is_exact_from_both_directions(api, traded):
     traded.buy(cat, 5, 2)
     inverse.buy(cat, 50, "2e-1")
 
-    ticker, turned = api.GetTicker(**traded.names), api.GetTicker(**inverse.names)
+    ticker, inverted = api.GetTicker(**traded.names), api.GetTicker(**inverse.names)
 
     assert figures(ticker.day) == (3, 8, 2, 4, "100", "410", 4)
-    assert figures(turned.day) == (*(Fraction(1, n) for n in (3, 2, 8, 4)), "410", "100", 4)
+    assert figures(inverted.day) == (*(Fraction(1, n) for n in (3, 2, 8, 4)), "410", "100", 4)
     assert shown([ticker.last_trade]) == [(4, SELL, "4", "40", "160")]
     assert levels([ticker.best_bid, ticker.best_ask]) == [("2", "5", 1), ("5", "10", 1)]
-    assert levels([turned.best_bid, turned.best_ask]) == [("2e-1", "50", 1), ("5e-1", "10", 1)]
+    assert levels([inverted.best_bid, inverted.best_ask]) == [("2e-1", "50", 1), ("5e-1", "10", 1)]
 
 
 def test_candles_of_every_interval_add_up_to_the_trades(api, traded):

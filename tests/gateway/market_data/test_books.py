@@ -74,33 +74,33 @@ def test_through_modifies_self_trades_and_expiries(api, book, mirror):
     assert seen.book() == seen.catch_up() == [[("5", "7", 1)], []]
 
 
-def churn(dice, book, traders, placed, height):
-    """Orders on both books around a price of 1, and modifies and cancels of earlier ones."""
+def churn(rng, book, traders, placed, height):
+    """Return random orders on both books near a price of 1, with modifies and cancels of them."""
     inverse, commands = book.inverse(), []
     for _ in range(150):
-        kind = dice.choices(("place", "modify", "cancel"), (6, 2, 1))[0] if placed else "place"
-        side, quantity = dice.choice(("buy", "sell")), dice.randrange(1000, 9000)
-        away = dice.randrange(-3, 50) * 10 + 1
+        kind = rng.choices(("place", "modify", "cancel"), (6, 2, 1))[0] if placed else "place"
+        side, quantity = rng.choice(("buy", "sell")), rng.randrange(1000, 9000)
+        away = rng.randrange(-3, 50) * 10 + 1
         price = f"{1000 - away if side == 'buy' else 1000 + away}e-3"
         if kind == "place":
-            order = dice.choice((book, book, inverse)).order(
-                dice.choice(traders), side, quantity, price, self_trade=dice.randrange(4)
+            order = rng.choice((book, book, inverse)).order(
+                rng.choice(traders), side, quantity, price, self_trade=rng.randrange(4)
             )
-            if dice.random() < 0.1:
+            if rng.random() < 0.1:
                 order["good_til"] = {"block_height": height + 5}
             placed.append({"account": order["account"], "order_id": order["order_id"]})
             commands.append({"place": order})
         elif kind == "modify":
-            change = dice.choice(({"price": price}, {"quantity": str(quantity)}))
-            commands.append({"modify": {**dice.choice(placed), **change}})
+            change = rng.choice(({"price": price}, {"quantity": str(quantity)}))
+            commands.append({"modify": {**rng.choice(placed), **change}})
         else:
-            commands.append({"cancel": dice.choice(placed)})
+            commands.append({"cancel": rng.choice(placed)})
     return commands
 
 
 @pytest.mark.both
 def test_every_view_through_seeded_trading_and_a_matcher_restart(exchange, api, book, mirror):
-    dice, placed, traders = random.Random(5), [], [book.trader() for _ in range(3)]
+    rng, placed, traders = random.Random(5), [], [book.trader() for _ in range(3)]
     views = [
         (book, {}),
         (book, {"depth": 3}),
@@ -113,7 +113,7 @@ def test_every_view_through_seeded_trading_and_a_matcher_restart(exchange, api, 
     def trade_and_compare():
         height = api.GetBlock().height
         for _ in range(2):
-            api.submit(churn(dice, book, traders, placed, height))
+            api.submit(churn(rng, book, traders, placed, height))
 
         def nothing_is_due():
             orders = (api.ListOrders(account=one, page_size=1000).orders for one in traders)
@@ -125,7 +125,7 @@ def test_every_view_through_seeded_trading_and_a_matcher_restart(exchange, api, 
     before = trade_and_compare()
     exchange.restart(exchange.host_of("matcher"))
     if exchange.kind == "embedded":
-        # Its gateway went down with it.
+        # The embedded gateway restarted with the matcher.
         mirrors = [mirror(one, **view) for one, view in views]
     assert [one.book() for one in mirrors] == before
 
@@ -209,7 +209,7 @@ def test_assets_markets_and_books_are_paged_with_no_gap_or_repeat(api):
 
 
 def test_a_bad_request_is_refused_by_name(api, book):
-    for reason, saying, change in [
+    for reason, message, change in [
         ("UNKNOWN_ASSET", "no asset nosuch", {"base_denom": "nosuch"}),
         ("INVALID_INPUT", "base_denom", {"base_denom": ""}),
         ("INVALID_INPUT", "", {"base_denom": book.quote}),
@@ -217,12 +217,12 @@ def test_a_bad_request_is_refused_by_name(api, book):
         ("INVALID_INPUT", "units 9", {"units": 9}),
     ]:
         for name in ("GetOrderBook", "ListTrades", "ListCandles", "GetTicker"):
-            with refused(reason, saying):
+            with refused(reason, message):
                 getattr(api, name)(**book.names | change)
         for name in ("StreamOrderBook", "StreamTrades", "StreamTickers", "StreamCandles"):
-            with refused(reason, saying):
+            with refused(reason, message):
                 next(getattr(api, name)(**book.names | change))
-    for name, change, saying in [
+    for name, change, message in [
         ("GetOrderBook", {"depth": 5001}, "the most is 5000"),
         ("ListTrades", {"page_size": 1001}, "the most is 1000"),
         ("ListTrades", {"page_token": "é"}, "not a next_page_token"),
@@ -230,5 +230,5 @@ def test_a_bad_request_is_refused_by_name(api, book):
         ("ListCandles", {"interval": 8}, "interval 8"),
         ("ListCandles", {"end_time": {"seconds": 2**62}}, "end_time"),
     ]:
-        with refused("INVALID_INPUT", saying):
+        with refused("INVALID_INPUT", message):
             getattr(api, name)(**book.names, **change)

@@ -1,4 +1,4 @@
-"""Candles and the ticker at chosen times: the matcher's core writes, and the gateway reads."""
+"""Tests of candles and the ticker at chosen times, with a matcher's core as the writer."""
 
 import random
 from fractions import Fraction
@@ -50,18 +50,18 @@ class Market:
         self._database, self._topology = database, topology
         self._shard, self._offset = matcher_of(topology, "gold", "cash"), -1
         self._core, self._ticket = Matcher(topology, 0), 0
-        # (Unix seconds, gold, cash)
+        # Each trade is (Unix seconds, gold, cash).
         self.trades = []
         state = State(FeedSync(database, database, topology, 10), database, Budgets(Limits()))
-        directory, pace = CatalogCache(state), Pacer(lambda: 0)
+        catalog, pacer = CatalogCache(state), Pacer(lambda: 0)
         self.second = MIDNIGHT + 10_000 * DAY
         clock = Clock(lambda: self.second * NANOSECONDS)
         self._history = history
         archive = history and SqlArchive(history, topology.exchange_id)
         self.service = TradeViews(
-            state, directory, pace, HistoryReader(state, archive, lambda: False), clock
+            state, catalog, pacer, HistoryReader(state, archive, lambda: False), clock
         )
-        self.tickers = TickerViews(state, directory, LiveBooks(state, directory), pace, clock)
+        self.tickers = TickerViews(state, catalog, LiveBooks(state, catalog), pacer, clock)
 
     def keep_candles(self, count):
         self._core.handle(CatalogRow(row_keys.PARAMS, f'{{"candle_history":{count}}}'), "", 0)
@@ -79,7 +79,7 @@ class Market:
         assert await self._database.save(self._shard, self._offset, self._offset + 1, changes)
         self._offset += 1
 
-    def open_books(self):
+    def open_ledger(self):
         self._core.handle(OpenLedger(1), "", 0)
 
     async def record(self):
@@ -87,7 +87,7 @@ class Market:
         await self._database.append([one for one in records if one[0].topic == HISTORY])
         recorder = Recorder(self._database, self._topology, self._history, Margin(1))
         await recorder.follow(await recorder.open(), until_idle=True)
-        # Past the request to open, which no runner is here to read.
+        # Skip the registry's request to open the ledger, since no runner is here to read it.
         await self._database.save(REGISTRY_SHARD, 0, 1, {})
 
     async def restart(self):
@@ -157,11 +157,11 @@ async def test_a_candle_holds_its_first_and_last_nanosecond(market, interval):
 
 
 async def test_seeded_trades_give_exact_candles_in_any_range_from_both_directions(market):
-    dice, second = random.Random(3), MIDNIGHT
+    rng, second = random.Random(3), MIDNIGHT
     for number in range(600):
-        second += dice.choice((0, 1, 20, 59, 60, 61, 300, 4000))
-        price = f"{dice.randrange(100) * 10 + 3}e-2"
-        market.trade(second, price, 100 * dice.choice((1, 7, 2**70)))
+        second += rng.choice((0, 1, 20, 59, 60, 61, 300, 4000))
+        price = f"{rng.randrange(100) * 10 + 3}e-2"
+        market.trade(second, price, 100 * rng.choice((1, 7, 2**70)))
         if number % 100 == 0:
             await market.restart()
     await market.checkpoint()
@@ -172,15 +172,15 @@ async def test_seeded_trades_give_exact_candles_in_any_range_from_both_direction
             assert await market.candles(interval, view, limit=1000) == expected
             assert await market.candles(interval, view) == expected[-100:]
             for _ in range(10):
-                start, end = (dice.choice(expected)[0] + dice.choice((-1, 0, 1)) for _ in range(2))
-                limit = dice.choice((1, 2, 50))
+                start, end = (rng.choice(expected)[0] + rng.choice((-1, 0, 1)) for _ in range(2))
+                limit = rng.choice((1, 2, 50))
                 bounds = {"start_time": {"seconds": start}, "end_time": {"seconds": end}}
                 found = await market.candles(interval, view, **bounds, limit=limit)
                 assert found == [one for one in expected if start <= one[0] < end][-limit:]
 
 
 @pytest.mark.parametrize("step", [MINUTE, HOUR])
-async def test_old_candles_leave_and_none_is_left_with_a_part_missing(market, step):
+async def test_old_candles_are_evicted_and_none_is_left_with_a_part_missing(market, step):
     market.keep_candles(1440)
     for number in range(1440 + 127):
         market.trade(MIDNIGHT + number * step, str(1 + number % 9))
@@ -211,8 +211,8 @@ async def test_the_ticker_covers_this_minute_and_the_1439_before(market):
     assert figures((await ticker(MIDNIGHT + DAY - 1)).day) == (MIDNIGHT, 9, 9, 2, 4, 12, 33, 3)
     assert figures((await ticker(MIDNIGHT + DAY)).day) == (MIDNIGHT + MINUTE, 2, 4, 2, 4, 11, 24, 2)
     half, quarter = Fraction(1, 2), Fraction(1, 4)
-    turned = (await ticker(MIDNIGHT + DAY, INVERSE)).day
-    assert figures(turned)[1:] == (half, half, quarter, quarter, 24, 11, 2)
+    inverted = (await ticker(MIDNIGHT + DAY, INVERSE)).day
+    assert figures(inverted)[1:] == (half, half, quarter, quarter, 24, 11, 2)
     quiet = await ticker(MIDNIGHT + 2 * DAY)
     assert (quiet.HasField("day"), quiet.last_trade.trade_id) == (False, 3)
 
@@ -251,7 +251,7 @@ async def test_candles_reach_back_through_the_history(market):
     rng, second = random.Random(3), MIDNIGHT
     for number in range(300):
         if number == 40:
-            market.open_books()
+            market.open_ledger()
             market.keep_candles(2)
         second += rng.choice([1, 50, 700, 9000])
         market.trade(second, str(rng.choice([1, 3, 7, 11])), rng.randrange(1, 9))
