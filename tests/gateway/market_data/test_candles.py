@@ -59,7 +59,7 @@ class Market:
         self._history = history
         archive = history and SqlArchive(history, topology.exchange_id)
         self.service = TradeViews(
-            state, catalog, pacer, HistoryReader(state, archive, lambda: False), clock
+            state, catalog, pacer, HistoryReader(state, archive, lambda: NEWEST), clock
         )
         self.tickers = TickerViews(state, catalog, LiveBooks(state, catalog), pacer, clock)
 
