@@ -13,7 +13,7 @@ def venue(api):
 
 @pytest.fixture
 async def connect(exchange):
-    """Makes clients, by default with the operator's key."""
+    """Yield a function that makes clients, by default with the operator's key."""
     made = []
 
     def make(key=exchange.key, address=exchange.target, **settings):

@@ -1,4 +1,4 @@
-"""Makes a real exchange forget an account's closed orders."""
+"""This helper makes a real exchange forget an account's closed orders."""
 
 from testbed.api import Book
 

@@ -1,4 +1,4 @@
-"""Every call, against a real exchange."""
+"""These tests make every call of the client against a real exchange."""
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
@@ -253,7 +253,7 @@ def test_the_blocking_client_is_shared_by_threads(exchange, venue):
 
 
 async def test_a_closed_client_leaves_nothing_waiting_on_its_event_loop(exchange, venue):
-    """What is left would complete after `asyncio.run` returns, and gRPC would print a traceback."""
+    """A leftover task would end after `asyncio.run` returns, and gRPC would print a traceback."""
     before = asyncio.all_tasks()
     async with (
         crossbook.AsyncClient(exchange.target, venue.trader()[1]) as client,

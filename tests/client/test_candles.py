@@ -1,4 +1,4 @@
-"""Long ranges of candles, against a list."""
+"""These tests compare long ranges of candles with a plain list."""
 
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal as D
@@ -46,8 +46,10 @@ async def test_paging_and_filling_give_what_one_long_list_would(seed, monkeypatc
         assert bounds[2] <= 7
         return within(traded, *bounds)
 
-    assert await candles.read(page, candles.Range("1h", *asked)) == within(traded, *asked)
-    assert await candles.read_filled(page, candles.Range("1h", *asked)) == within(filled, *asked)
+    assert await candles.read(page, candles.CandleRange("1h", *asked)) == within(traded, *asked)
+    assert await candles.read_filled(page, candles.CandleRange("1h", *asked)) == within(
+        filled, *asked
+    )
 
 
 async def test_filling_goes_up_to_the_present_interval(venue, ann):

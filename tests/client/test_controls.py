@@ -1,4 +1,4 @@
-"""The operator's controls: states, bands, grids, the halt, transfers and keys."""
+"""These tests cover the operator's controls: states, bands, grids, the halt, transfers and keys."""
 
 import asyncio
 from datetime import UTC, datetime, timedelta

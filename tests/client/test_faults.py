@@ -1,4 +1,4 @@
-"""Lost answers, altered streams and restarts, between the client and a real exchange."""
+"""These tests lose responses, alter streams and restart a real exchange under the client."""
 
 import asyncio
 import threading
@@ -21,7 +21,7 @@ ALWAYS = range(10**9)
 
 
 @pytest.fixture
-def unlucky(connect, relay, venue):
+def relayed(connect, relay, venue):
     return connect(venue.trader()[1], relay.address)
 
 
@@ -32,36 +32,36 @@ async def until(book, wanted):
                 return
 
 
-async def test_an_order_whose_answer_is_lost_trades_once(relay, venue, ann, unlucky):
+async def test_an_order_whose_answer_is_lost_trades_once(relay, venue, ann, relayed):
     await ann.sell(venue.pair, 10, 5)
     relay.lose("Submit", {0, 1})
 
-    order = await unlucky.buy(venue.pair, 1, market=True)
+    order = await relayed.buy(venue.pair, 1, market=True)
 
     assert (order.status, len(relay.requests["Submit"])) == ("filled", 3)
-    assert (await unlucky.balance(venue.base)).total == 101
+    assert (await relayed.balance(venue.base)).total == 101
 
 
 async def test_a_modify_that_filled_its_order_is_not_reported_as_refused(
-    relay, venue, ann, unlucky
+    relay, venue, ann, relayed
 ):
     await ann.sell(venue.pair, 1, 5)
-    order = await unlucky.buy(venue.pair, 1, 4)
+    order = await relayed.buy(venue.pair, 1, 4)
     relay.lose("Submit", {0})
 
-    assert (await unlucky.modify(order.order_id, price=5)).status == "filled"
+    assert (await relayed.modify(order.order_id, price=5)).status == "filled"
 
     relay.lose("Submit", {0})
     with pytest.raises(crossbook.NotFound):
-        await unlucky.modify(order.order_id, price=6)
+        await relayed.modify(order.order_id, price=6)
 
 
-async def test_a_repeat_never_undoes_a_later_modify(relay, venue, unlucky):
-    order = await unlucky.buy(venue.pair, 1, 1)
+async def test_a_repeat_never_undoes_a_later_modify(relay, venue, relayed):
+    order = await relayed.buy(venue.pair, 1, 1)
     relay.lose("Submit", {0, 2})
-    async with unlucky.stream_account() as updates:
-        await unlucky.submit([Modify(order.order_id, price=2), Modify(order.order_id, price=3)])
-        await unlucky.cancel(order.order_id)
+    async with relayed.stream_account() as updates:
+        await relayed.submit([Modify(order.order_id, price=2), Modify(order.order_id, price=3)])
+        await relayed.cancel(order.order_id)
         prices = []
         async for update in updates:
             if isinstance(update, crossbook.Order):
@@ -86,15 +86,15 @@ async def test_operator_calls_whose_answers_are_lost_act_once(connect, relay):
 
 async def test_an_unknown_outcome_names_what_to_repeat(connect, relay, venue, operator):
     account, _ = venue.trader()
-    hasty = connect(address=relay.address, account=account)
-    await hasty.sell(venue.pair, 1, 9), await hasty.asset(venue.base)
-    hasty._connection.timeout = 2
+    impatient = connect(address=relay.address, account=account)
+    await impatient.sell(venue.pair, 1, 9), await impatient.asset(venue.base)
+    impatient._connection.timeout = 2
     relay.lose("Submit", ALWAYS), relay.lose("Deposit", ALWAYS)
 
     with pytest.raises(crossbook.OutcomeUnknown) as deposit:
-        await hasty.deposit(account, 1, venue.base)
+        await impatient.deposit(account, 1, venue.base)
     orders = [Place(venue.pair, "buy", 1, 1, account=account) for _ in range(1001)]
-    first, *_, behind = await hasty.submit(orders)
+    first, *_, behind = await impatient.submit(orders)
 
     assert (type(first), first.order_id) == (crossbook.OutcomeUnknown, orders[0].order_id)
     assert type(behind) is crossbook.Unavailable
@@ -104,8 +104,8 @@ async def test_an_unknown_outcome_names_what_to_repeat(connect, relay, venue, op
     assert await operator.cancel_all(account=account) == 1002
 
 
-async def a_newcomers_cancels(connect, relay, venue):
-    """Two batches. To read its first answer, this client must look the assets up."""
+async def new_client_with_cancels(connect, relay, venue):
+    """Return a new client, which must fetch the assets to decode a result, and two batches."""
     key = venue.trader()[1]
     order = await connect(key).buy(venue.pair, 1, 1)
     commands = [Cancel(order.order_id), *(Cancel(f"none{number}") for number in range(1000))]
@@ -113,7 +113,7 @@ async def a_newcomers_cancels(connect, relay, venue):
 
 
 async def test_the_next_batch_leaves_while_answers_are_read(connect, relay, venue):
-    client, commands = await a_newcomers_cancels(connect, relay, venue)
+    client, commands = await new_client_with_cancels(connect, relay, venue)
     relay.tamper("ListAssets", lambda *_: eventually(lambda: len(relay.requests["Submit"]) == 2))
 
     first, *rest = await client.submit(commands)
@@ -123,7 +123,7 @@ async def test_the_next_batch_leaves_while_answers_are_read(connect, relay, venu
 
 
 async def test_an_answer_that_cannot_be_read_does_not_fail_the_next_batch(connect, relay, venue):
-    client, commands = await a_newcomers_cancels(connect, relay, venue)
+    client, commands = await new_client_with_cancels(connect, relay, venue)
     await client.cancel_all()
     client._connection.timeout = 2
     relay.lose("ListAssets", ALWAYS)
@@ -149,24 +149,24 @@ async def test_a_key_revoked_after_a_lost_answer_leaves_the_outcome_unknown(conn
     assert len(venue.api.ListOrders(account=account).orders) == 1
 
 
-async def test_a_read_that_times_out_keeps_its_stream(relay, venue, unlucky):
-    async with unlucky.stream_account() as updates:
+async def test_a_read_that_times_out_keeps_its_stream(relay, venue, relayed):
+    async with relayed.stream_account() as updates:
         for _ in range(3):
             with pytest.raises(TimeoutError):
                 await asyncio.wait_for(anext(updates), 0.01)
-        order = await unlucky.buy(venue.pair, 1, 1)
+        order = await relayed.buy(venue.pair, 1, 1)
         while await anext(updates) != order:
             pass
     assert len(relay.requests["StreamAccount"]) == 1
 
 
-async def test_streams_resume_with_no_gap_or_repeat(relay, venue, ann, unlucky):
+async def test_streams_resume_with_no_gap_or_repeat(relay, venue, ann, relayed):
     relay.lose("StreamTrades", {1, 4}), relay.lose("StreamAccount", {0, 2, 5})
     await ann.sell(venue.pair, 50, 5)
-    async with unlucky.stream_trades(venue.pair) as trades, unlucky.stream_account() as updates:
+    async with relayed.stream_trades(venue.pair) as trades, relayed.stream_account() as updates:
         start, seen, numbers = updates.cursor, [], []
         for quantity in range(1, 6):
-            await unlucky.buy(venue.pair, quantity, 5)
+            await relayed.buy(venue.pair, quantity, 5)
             assert (await anext(trades)).quantity == quantity == trades.cursor
             while not (
                 seen and isinstance(seen[-1], crossbook.Fill) and seen[-1].quantity == quantity
@@ -176,7 +176,7 @@ async def test_streams_resume_with_no_gap_or_repeat(relay, venue, ann, unlucky):
 
     assert len(relay.requests["StreamTrades"]) == 3
     assert numbers == list(range(start + 1, start + 1 + len(seen)))
-    async with unlucky.stream_account(cursor=start) as replay:
+    async with relayed.stream_account(cursor=start) as replay:
         assert [await anext(replay) for _ in seen] == seen
 
 
@@ -198,11 +198,11 @@ def wrong_sequence(number, response):
 
 
 @pytest.mark.parametrize("tamperer", [wrong_quantity, wrong_sequence])
-async def test_a_local_book_resyncs_and_never_shows_a_wrong_level(relay, venue, unlucky, tamperer):
+async def test_a_local_book_resyncs_and_never_shows_a_wrong_level(relay, venue, relayed, tamperer):
     relay.tamper("StreamOrderBook", tamperer)
-    async with unlucky.local_book(venue.pair) as book:
+    async with relayed.local_book(venue.pair) as book:
         assert (await anext(book)).asks == ()
-        await unlucky.sell(venue.pair, 1, 5)
+        await relayed.sell(venue.pair, 1, 5)
 
         assert (await anext(book)).asks == (crossbook.Level(5, 1, 1),)
         assert book.resyncs == 1
@@ -224,8 +224,7 @@ async def test_everything_goes_on_after_the_gateway_is_killed(exchange, venue, a
     async with ann.local_book(venue.pair) as book, ann.stream_trades(venue.pair) as trades:
         await ann.sell(venue.pair, 3, 5)
         exchange.kill(gateway)
-        while book.latest is not None:
-            await asyncio.sleep(0.01)
+        await asyncio.to_thread(eventually, lambda: book.latest is None)
         buying = asyncio.gather(*(ann.buy(venue.pair, 1, 5) for _ in range(2)))
         exchange.start_again(gateway)
 
@@ -240,7 +239,7 @@ async def test_an_order_that_is_withdrawn_during_an_outage_is_not_placed(exchang
     gateway = exchange.host_of("gateway")
     exchange.kill(gateway)
     try:
-        # The first learns that the stream has gone, and the second waits for a new one.
+        # The first order finds that the stream has gone, and the second waits for a new one.
         for order_id in ("first", "withdrawn"):
             with pytest.raises(TimeoutError):
                 await asyncio.wait_for(ann.sell(venue.pair, 1, 9, order_id=order_id), 0.5)
@@ -252,14 +251,15 @@ async def test_an_order_that_is_withdrawn_during_an_outage_is_not_placed(exchang
     assert await ann.cancel_all() == 2
 
 
-async def test_cancel_all_waits_for_an_order_whose_caller_has_left(relay, venue, unlucky):
+async def test_cancel_all_waits_for_an_order_whose_caller_has_left(relay, venue, relayed):
     released = threading.Event()
     relay.tamper("Submit", lambda *_: released.wait(60))
-    selling = asyncio.create_task(unlucky.sell(venue.pair, 1, 9))
+    selling = asyncio.create_task(relayed.sell(venue.pair, 1, 9))
     await asyncio.to_thread(eventually, lambda: relay.requests["Submit"])
     selling.cancel()
 
-    cancelling = asyncio.create_task(unlucky.cancel_all())
+    cancelling = asyncio.create_task(relayed.cancel_all())
+    # This shows that nothing is sent while the order is unanswered.
     await asyncio.sleep(0.3)
     asked_early = len(relay.requests["CancelAll"])
     released.set()
@@ -294,31 +294,31 @@ def test_tls(kind, tmp_path):
                 client.assets()
 
 
-async def test_a_cancel_is_sent_again_behind_an_order_that_was_turned_away(relay, venue, unlucky):
-    def turn_away(number, response):
+async def test_a_cancel_is_sent_again_behind_an_order_that_was_turned_away(relay, venue, relayed):
+    def refuse_for_overload(number, response):
         if number == 0:
             response.results[0].rejection.reason = types_pb2.REASON_OVERLOADED
             response.results[0].rejection.message = "too fast"
             response.results[1].rejection.reason = types_pb2.REASON_NOT_FOUND
 
-    relay.tamper("Submit", turn_away)
+    relay.tamper("Submit", refuse_for_overload)
     place = Place(venue.pair, "buy", 1, 1)
 
-    _, canceled = await unlucky.submit([place, crossbook.Cancel(place.order_id)])
+    _, canceled = await relayed.submit([place, crossbook.Cancel(place.order_id)])
 
     assert canceled.status == "canceled"
     assert [len(batch.commands) for batch in relay.requests["Submit"]] == [2, 2]
 
 
 async def test_a_command_that_was_turned_away_is_not_sent_again_behind_a_later_one(
-    relay, venue, unlucky
+    relay, venue, relayed
 ):
-    def turn_away(_, response):
+    def refuse_for_overload(_, response):
         response.results[0].rejection.reason = types_pb2.REASON_OVERLOADED
 
-    relay.tamper("Submit", turn_away)
+    relay.tamper("Submit", refuse_for_overload)
 
-    first, second = await unlucky.submit([Place(venue.pair, "buy", 1, 1) for _ in range(2)])
+    first, second = await relayed.submit([Place(venue.pair, "buy", 1, 1) for _ in range(2)])
 
     assert (type(first), second.status, len(relay.requests["Submit"])) == (
         crossbook.Overloaded,
@@ -328,9 +328,9 @@ async def test_a_command_that_was_turned_away_is_not_sent_again_behind_a_later_o
 
 
 async def test_a_deadline_that_only_the_repeat_missed_leaves_the_outcome_unknown(
-    relay, venue, unlucky
+    relay, venue, relayed
 ):
-    order = await unlucky.buy(venue.pair, 1, 1)
+    order = await relayed.buy(venue.pair, 1, 1)
 
     def late(number, response):
         if number == 0:
@@ -339,7 +339,7 @@ async def test_a_deadline_that_only_the_repeat_missed_leaves_the_outcome_unknown
 
     relay.tamper("Submit", late)
     with pytest.raises(crossbook.OutcomeUnknown):
-        await unlucky.cancel(order.order_id)
+        await relayed.cancel(order.order_id)
 
 
 async def test_a_command_past_its_deadline_is_void(venue, ann):

@@ -14,7 +14,7 @@ from tests.support.relay import Lost
 
 @pytest.fixture
 async def buyer(venue, ann):
-    """An account and its key, with an offer to buy from at 5."""
+    """Return an account and its key, after placing an ask at 5 for it to buy from."""
     await ann.sell(venue.pair, 10, 5)
     return venue.trader()
 
@@ -25,18 +25,18 @@ async def bought(client, venue):
 
 async def test_every_way_to_repeat_an_unanswered_order_is_safe(connect, relay, venue, buyer):
     account, key = buyer
-    hasty, place = connect(key, relay.address), Place(venue.pair, "buy", 1, 5)
-    before = (await hasty.identity()).time
-    await hasty.sell(venue.pair, 1, 9)
+    impatient, place = connect(key, relay.address), Place(venue.pair, "buy", 1, 5)
+    before = (await impatient.identity()).time
+    await impatient.sell(venue.pair, 1, 9)
     relay.lose("Submit", range(10**9))
-    hasty._connection.timeout = 1
+    impatient._connection.timeout = 1
 
-    error, of_cancel = await hasty.submit([place, crossbook.Cancel("none")])
+    error, of_cancel = await impatient.submit([place, crossbook.Cancel("none")])
 
     assert (type(error), of_cancel.first_sent) == (crossbook.OutcomeUnknown, None)
     assert before <= error.first_sent <= (await connect(key).order(place.order_id)).create_time
     relay.lose("Submit", ())
-    hasty._connection.timeout = 60
+    impatient._connection.timeout = 60
     recipe = {"order_id": error.order_id, "first_sent": error.first_sent}
     assert (await connect(key).buy(venue.pair, 1, 5, **recipe)).repeated
 
@@ -44,11 +44,11 @@ async def test_every_way_to_repeat_an_unanswered_order_is_safe(connect, relay, v
     for client, repeat in [
         (connect(key), Place(venue.pair, "buy", 1, 5, **recipe)),
         (connect(key), place),
-        (hasty, Place(venue.pair, "buy", 1, 5, order_id=error.order_id)),
+        (impatient, Place(venue.pair, "buy", 1, 5, order_id=error.order_id)),
     ]:
         (again,) = await client.submit([repeat])
         assert (type(again), again.first_sent) == (crossbook.Forgotten, error.first_sent)
-    assert await bought(hasty, venue) == 1
+    assert await bought(impatient, venue) == 1
 
 
 async def test_the_clients_own_repeat_of_a_forgotten_order_is_not_placed(

@@ -1,7 +1,7 @@
-"""Every refusal and notice names assets and pairs as people do, through the client underneath.
+"""Every refusal and notice names assets and pairs by symbol, since the client rewrites it.
 
 In a line or a message, AAA, BBB and CCC stand for the symbols of three new assets, and aaa, bbb and
-ccc for their denoms. Each step is a line that must work, or a line and the message that it gives.
+ccc for their denoms. Each step is a line that must work, or a line and the message that it prints.
 """
 
 import re
@@ -19,7 +19,7 @@ STOPPED = "AAA/BBB is cancel-only; orders can only be cancelled or made smaller"
 
 
 @pytest.fixture
-def play(cli, api):
+def run_steps(cli, api):
     symbols = {name: fresh(name).upper() for name in ("AAA", "BBB", "CCC")}
     words = symbols | {"aaa": fresh("ibc/a"), "bbb": fresh("ub"), "ccc": fresh("uc")}
     words["ann"] = fresh("ann")
@@ -31,27 +31,29 @@ def play(cli, api):
         )
         api.deposit(words["ann"], denom, 100 * 10**decimals)
 
-    def spelled(text):
+    def substituted(text):
         return re.sub(rf"\b({'|'.join(words)})\b", lambda word: words[word[1]], text)
 
     def run(*steps):
         for step in steps:
             line, message = (step, None) if isinstance(step, str) else step
-            ran = cli(spelled(f"{line} --key KEY" if line.startswith(("buy", "sell")) else line))
+            ran = cli(
+                substituted(f"{line} --key KEY" if line.startswith(("buy", "sell")) else line)
+            )
             if message is None:
                 assert ran.status == 0, (line, ran.err)
             else:
-                assert spelled(message) in ran.err + ran.out, line
+                assert substituted(message) in ran.err + ran.out, line
 
     return run
 
 
 @pytest.mark.parametrize("units", ["", "--atoms"])
-def test_the_state_of_a_pair_or_an_asset(play, units):
+def test_the_state_of_a_pair_or_an_asset(run_steps, units):
     def buy(pair, more=""):
         return f"buy {pair} 100000000 --price 1 {more} {units}"
 
-    play(
+    run_steps(
         "assets create ccc --symbol CCC --decimals 0 --feature freezing --feature restrict_dex "
         "--trade-with aaa",
         (buy("CCC/BBB"), "CCC trades only with AAA (TRADING_RESTRICTED)"),
@@ -79,8 +81,8 @@ def test_the_state_of_a_pair_or_an_asset(play, units):
     )
 
 
-def test_an_order_in_atoms_names_its_pair_and_writes_out_its_prices(play):
-    play(
+def test_an_order_in_atoms_names_its_pair_and_writes_out_its_prices(run_steps):
+    run_steps(
         "assets update BBB --quote-min-quantity 1",
         f"markets open AAA/BBB {DECIMAL_GRID}",
         "sell AAA/BBB 2 --price 20",
@@ -104,10 +106,10 @@ def test_an_order_in_atoms_names_its_pair_and_writes_out_its_prices(play):
 
 
 @pytest.mark.parametrize("units", ["", "--atoms"])
-def test_the_limits_of_the_exchange_and_of_an_extension(play, api, tmp_path, units):
+def test_the_limits_of_the_exchange_and_of_an_extension(run_steps, api, tmp_path, units):
     (tmp_path / "no.wasm").write_bytes(module("(i32.const 7)"))
     buy, before = f"buy AAA/BBB 100 --price 0.01 {units}", api.GetParams().params
-    play(
+    run_steps(
         "assets create ccc --symbol CCC --decimals 0 --unified-ref-amount 100 --feature extension "
         "--extension no.wasm",
         (f"buy CCC/BBB 1 --price 1 {units}", "the extension of CCC refused the order"),
@@ -119,15 +121,15 @@ def test_the_limits_of_the_exchange_and_of_an_extension(play, api, tmp_path, uni
     ]:
         api.UpdateParams(params=changes)
         try:
-            play((buy, message))
+            run_steps((buy, message))
         finally:
             api.UpdateParams(params=before)
 
 
-def test_a_grid_or_a_price_that_does_not_fit(play):
+def test_a_grid_or_a_price_that_does_not_fit(run_steps):
     grid = "markets open AAA/BBB --max-price-sig-figs 5 --price-decimals 2 --base-quantity-decimals"
     price = "1.2345678901234567891"
-    play(
+    run_steps(
         (f"{grid} 9", "base_quantity_decimals is 9; AAA allows at most 8"),
         (f"{grid} 5", "must be at most BBB's 6"),
         (f"{grid} 2", "BBB has no quote_min_quantity"),
@@ -136,8 +138,8 @@ def test_a_grid_or_a_price_that_does_not_fit(play):
     )
 
 
-def test_money_and_the_rights_over_an_asset(play):
-    play(
+def test_money_and_the_rights_over_an_asset(run_steps):
+    run_steps(
         "assets create ccc --symbol CCC --decimals 0 --feature whitelisting --feature clawback",
         ("deposit ann 5 CCC", "the whitelist limit of ann leaves room for 0 CCC, not 5 CCC;"),
         ("assets clawback ann 1 CCC", "CCC has no admin to claw funds back to"),
@@ -150,8 +152,8 @@ def test_money_and_the_rights_over_an_asset(play):
     )
 
 
-def test_a_users_text_that_looks_like_a_denom_stays_as_it_is(play):
-    play(
+def test_a_users_text_that_looks_like_a_denom_stays_as_it_is(run_steps):
+    run_steps(
         "transfer ann bbb 1.5 AAA --reference aaa/bbb",
         (
             "withdraw ann 2 BBB --reference aaa/bbb",

@@ -1,4 +1,4 @@
-"""What the client decides with no exchange."""
+"""These tests cover what the client decides without an exchange."""
 
 import inspect
 import subprocess
@@ -97,8 +97,8 @@ NAMES = Names(
     ],
 )
 def test_a_pair_is_named_by_symbols_or_denoms(pair, denoms):
-    book = NAMES.book(pair)
-    assert (book.base.denom, book.quote.denom) == denoms
+    resolved = NAMES.book(pair)
+    assert (resolved.base.denom, resolved.quote.denom) == denoms
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ def rates(market):
 
 
 def set_both(venue, maker, taker):
-    """As another operator, past the client."""
+    """Set the rates as another operator would, bypassing the client."""
     denoms = {"base_denom": venue.base_denom, "quote_denom": venue.quote_denom}
     venue.api.SetFees(**denoms, maker_fee_bps=maker, taker_fee_bps=taker)
 

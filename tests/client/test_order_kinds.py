@@ -1,4 +1,4 @@
-"""Stops, icebergs and orders for an amount, and what every order says of itself."""
+"""These tests cover stops, icebergs and orders for an amount, and each order's number and times."""
 
 from dataclasses import replace
 from decimal import Decimal as D
@@ -8,7 +8,7 @@ import pytest
 import crossbook
 from crossbook import LotGrid, Place
 
-# Lots of 0.01, and ticks of 0.01.
+# This grid has lots of 0.01 and ticks of 0.01.
 GRID = LotGrid(10**6, 1, 10**4)
 
 

@@ -1,4 +1,4 @@
-"""Streams that are resumed on an exchange that has been restored from a backup."""
+"""This test resumes streams on an exchange that has been restored from a backup."""
 
 import shutil
 
@@ -37,7 +37,7 @@ def test_a_stream_from_before_a_restore_fails_by_name(tmp_path):
         lost = positions()
         while_stopped(shutil.copytree, tmp_path / "backup", tmp_path / "data")
 
-        # Before the exchange has counted past the cursor, and after, with just the same trades.
+        # Try before the exchange has counted past the cursor, and after identical trades.
         for count in (0, 2):
             trade(count)
             for opener, position in zip(openers, lost, strict=True):

@@ -1,4 +1,4 @@
-"""The vectors that every client reads. docs/clients.md describes them."""
+"""These tests run the vectors that all clients share, which docs/clients.md describes."""
 
 import json
 from decimal import Decimal
@@ -8,10 +8,10 @@ import pytest
 
 import crossbook
 from crossbook.batching import retry_rules
-from crossbook.calls.local_book import Copy
+from crossbook.calls.local_book import BookCopy
 from crossbook.errors import refusal
 from crossbook.transport.asset_directory import Book, Coin
-from crossbook.transport.connection import PASSING, translated
+from crossbook.transport.connection import RETRYABLE, from_rpc_error
 from crossbook.values import spelled
 from crossbook_common.v1 import market_data_pb2, types_pb2
 from tests.support.venue import ROOT
@@ -41,21 +41,21 @@ def test_decimals(row):
 
 @each("amounts")
 def test_amounts(row):
-    coin = Coin("coin", "COIN", row["decimals"])
-    assert or_none(lambda: coin.message(row["display"]).amount) == row["atoms"]
-    assert row["atoms"] is None or coin.amount(row["atoms"]) == Decimal(row["display"])
+    asset = Coin("coin", "COIN", row["decimals"])
+    assert or_none(lambda: asset.message(row["display"]).amount) == row["atoms"]
+    assert row["atoms"] is None or asset.amount(row["atoms"]) == Decimal(row["display"])
 
 
 @each("prices")
 def test_prices(row):
-    book = Book(Coin("b", "B", row["base_decimals"]), Coin("q", "Q", row["quote_decimals"]))
-    assert or_none(book.price_in_atoms, "price", row["display"]) == row["atoms"]
-    assert row["atoms"] is None or book.price(row["atoms"]) == Decimal(row["display"])
+    pair = Book(Coin("b", "B", row["base_decimals"]), Coin("q", "Q", row["quote_decimals"]))
+    assert or_none(pair.price_in_atoms, "price", row["display"]) == row["atoms"]
+    assert row["atoms"] is None or pair.price(row["atoms"]) == Decimal(row["display"])
 
 
 @each("books")
 def test_books(row):
-    copy = Copy("B/Q")
+    copy = BookCopy("B/Q")
     for step in row["steps"]:
         sides = {
             side: [
@@ -81,21 +81,21 @@ def test_the_reasons_are_the_apis_and_each_has_its_error():
 @each("failures")
 def test_failures(row):
     trailers = grpc.aio.Metadata(*[("crossbook-reason", row["trailer"])] if row["trailer"] else [])
-    error = translated(
+    error = from_rpc_error(
         grpc.aio.AioRpcError(grpc.StatusCode[row["code"]], grpc.aio.Metadata(), trailers)
     )
     assert getattr(error, "reason", "UNAVAILABLE") == row["error"]
-    assert isinstance(error, PASSING) == row["repeat"]
+    assert isinstance(error, RETRYABLE) == row["repeat"]
 
 
 @each("together")
 def test_together(row):
-    assert retry_rules.together(map(str.split, row["commands"])) == row["count"]
+    assert retry_rules.batch_length(map(str.split, row["commands"])) == row["count"]
 
 
 @each("overloads")
 def test_overloads(row):
-    assert retry_rules.again_from([*map(reason, row["results"])]) == row["again_from"]
+    assert retry_rules.resend_from([*map(reason, row["results"])]) == row["again_from"]
 
 
 @each("first_sent")
@@ -109,6 +109,6 @@ def test_first_sent(row):
 @each("verdicts")
 def test_verdicts(row):
     assert (
-        retry_rules.verdict(reason(row["reason"]), row["tries"], row["first_sent"])
+        retry_rules.classify_refusal(reason(row["reason"]), row["tries"], row["first_sent"])
         == row["verdict"]
     )

@@ -1,4 +1,4 @@
-"""What the client is told, and what it takes."""
+"""These tests cover the wording of refusals, and the forms of input that the client accepts."""
 
 from decimal import Decimal as D
 

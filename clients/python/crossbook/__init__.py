@@ -1,4 +1,8 @@
-"""The Python client of a Crossbook exchange: `AsyncClient`, and its blocking twin `Client`."""
+"""This package is the Python client of a Crossbook exchange.
+
+`AsyncClient` is for asyncio, and `Client` has the same methods in blocking form. See
+docs/client.md.
+"""
 
 from crossbook.async_client import AsyncClient
 from crossbook.blocking_client import (

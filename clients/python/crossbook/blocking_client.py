@@ -1,4 +1,4 @@
-"""The blocking twin: the same calls, run on an event loop in a background thread."""
+"""The blocking client runs AsyncClient's methods on an event loop in a background thread."""
 
 import asyncio
 import os
@@ -12,7 +12,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 from crossbook.async_client import AsyncClient
 from crossbook.calls.history import Listing
 from crossbook.calls.local_book import LocalBook
-from crossbook.calls.session import Settings
+from crossbook.calls.session import ClientSettings
 from crossbook.errors import CrossbookError
 from crossbook.records import Candle, OrderBook, Ticker
 from crossbook.transport.streams import Stream, Updates
@@ -21,7 +21,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 _lock = threading.Lock()
 _loop: asyncio.AbstractEventLoop | None = None
-# The id of the process in which the loop's thread runs.
+# This is the id of the process in which the loop's thread runs.
 _loop_process: int | None = None
 
 
@@ -41,7 +41,7 @@ def _wait(work: Coroutine[Any, Any, T]) -> T:
     try:
         return future.result()
     finally:
-        # After Ctrl-C, the work must not go on unseen.
+        # After Ctrl-C, the work must not continue in the background.
         future.cancel()
 
 
@@ -66,7 +66,7 @@ class _Blocking(Generic[T]):
         return self.next()
 
     def next(self, timeout: float | None = None) -> T:
-        """Raises TimeoutError if nothing comes in `timeout` seconds. Nothing is lost by that."""
+        """Return the next entry, or raise TimeoutError after `timeout` seconds and lose nothing."""
         arrival: Coroutine[Any, Any, Any] = self._inner.__anext__()
         try:
             entry: T = _wait(asyncio.wait_for(arrival, timeout))
@@ -76,7 +76,7 @@ class _Blocking(Generic[T]):
 
 
 class BlockingStream(_Blocking[T]):
-    """A Stream for `with` and `for`."""
+    """This is the blocking form of `Stream`, for `with` and `for`."""
 
     _inner: Stream[T]
 
@@ -90,11 +90,11 @@ class BlockingStream(_Blocking[T]):
 
 
 class BlockingUpdates(_Blocking[T]):
-    """Updates for `with` and `for`."""
+    """This is the blocking form of `Updates`, for `with` and `for`."""
 
 
 class BlockingLocalBook(_Blocking[OrderBook]):
-    """A LocalBook for `with` and `for`."""
+    """This is the blocking form of `LocalBook`, for `with` and `for`."""
 
     _inner: LocalBook
 
@@ -108,7 +108,7 @@ class BlockingLocalBook(_Blocking[OrderBook]):
 
 
 class BlockingListing(Generic[T]):
-    """A Listing for `for`."""
+    """This is the blocking form of `Listing`, for `for`."""
 
     def __init__(self, inner: Listing[T]) -> None:
         self._inner = inner
@@ -129,7 +129,7 @@ class BlockingListing(Generic[T]):
         return self._inner.last_time
 
 
-def _twin(
+def _blocking_method(
     method: Callable[Concatenate[AsyncClient, P], Any], finish: Callable[[Any], T]
 ) -> Callable[Concatenate["Client", P], T]:
     @wraps(method)
@@ -142,26 +142,28 @@ def _twin(
 def _call(
     method: Callable[Concatenate[AsyncClient, P], Coroutine[Any, Any, T]],
 ) -> Callable[Concatenate["Client", P], T]:
-    return _twin(method, _wait)
+    return _blocking_method(method, _wait)
 
 
 def _stream(
     method: Callable[Concatenate[AsyncClient, P], Stream[T]],
 ) -> Callable[Concatenate["Client", P], BlockingStream[T]]:
-    return _twin(method, BlockingStream)
+    return _blocking_method(method, BlockingStream)
 
 
 def _listing(
     method: Callable[Concatenate[AsyncClient, P], Listing[T]],
 ) -> Callable[Concatenate["Client", P], BlockingListing[T]]:
-    return _twin(method, BlockingListing)
+    return _blocking_method(method, BlockingListing)
 
 
-class Client(Settings):
-    """AsyncClient without `await`. Threads may share one, and their commands then share batches.
+class Client(ClientSettings):
+    """A Client is a connection to an exchange. It has the methods of AsyncClient, without `await`.
 
     with Client("127.0.0.1:50051", key) as client:
         order = client.buy("BTC/USDT", Decimal("0.25"), price=64_000)
+
+    Threads may share one, and their commands then share batches.
     """
 
     def __post_init__(self) -> None:
@@ -188,9 +190,9 @@ class Client(Settings):
     candles = _call(AsyncClient.candles)
     ticker = _call(AsyncClient.ticker)
     tickers = _call(AsyncClient.tickers)
-    stream_tickers = _twin(AsyncClient.stream_tickers, BlockingUpdates[Ticker])
-    stream_candles = _twin(AsyncClient.stream_candles, BlockingUpdates[Candle])
-    local_book = _twin(AsyncClient.local_book, BlockingLocalBook)
+    stream_tickers = _blocking_method(AsyncClient.stream_tickers, BlockingUpdates[Ticker])
+    stream_candles = _blocking_method(AsyncClient.stream_candles, BlockingUpdates[Candle])
+    local_book = _blocking_method(AsyncClient.local_book, BlockingLocalBook)
     stream_trades = _stream(AsyncClient.stream_trades)
 
     identity = _call(AsyncClient.identity)

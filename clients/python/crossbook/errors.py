@@ -1,4 +1,4 @@
-"""What a call can raise: an exception for each reason of refusal, and two for no answer."""
+"""These are the client's exceptions: one for each reason of refusal, and some for no response."""
 
 import re
 from datetime import datetime
@@ -11,12 +11,15 @@ class CrossbookError(Exception):
 
 
 class Unavailable(CrossbookError):
-    """The exchange gave no answer in time. Unless this is an OutcomeUnknown, nothing changed."""
+    """The exchange did not respond in time. Unless this is an OutcomeUnknown, nothing changed."""
 
 
 class OutcomeUnknown(Unavailable):
-    """A change may or may not have happened. Repeat it under the same `order_id` or `reference`,
-    and give a repeated order the error's `first_sent` too."""
+    """A change may or may not have happened.
+
+    Repeat it under the same `order_id` or `reference`, and give a repeated order this error's
+    `first_sent` too.
+    """
 
     def __init__(
         self,
@@ -28,18 +31,20 @@ class OutcomeUnknown(Unavailable):
         super().__init__(message)
         self.order_id = order_id
         self.reference = reference
-        # A time on the exchange's clock that is no later than the first try. It is None if the
-        # command is not a place, or if the exchange is on format 1 and so tells no time.
+        # This time on the exchange's clock is no later than the first try. It is None if the
+        # command is not a place, or if the exchange reports no time because it needs an upgrade.
         self.first_sent = first_sent
 
 
 class Forgotten(OutcomeUnknown):
-    """A repeat was not placed, since its first try may have left the exchange's history. Repeating
-    it again cannot tell more: look at the account's fills."""
+    """A repeat was not placed, since the exchange may have forgotten the first try.
+
+    Another repeat cannot find out more, so check the account's fills.
+    """
 
 
 class Refused(CrossbookError):
-    """The request was turned down, and changed nothing."""
+    """The exchange refused the request, and nothing changed. `reason` is the API's name for why."""
 
     reason = "UNSPECIFIED"
 
@@ -52,7 +57,7 @@ _BY_REASON: dict[str, type[Refused]] = {}
 
 
 class InvalidInput(Refused, ValueError):
-    """A value is misspelled or out of range."""
+    """A value is malformed or out of range."""
 
 
 class UnknownAsset(Refused):
@@ -88,11 +93,11 @@ class NotFound(Refused):
 
 
 class GoodTilPassed(Refused):
-    """The order's deadline is not in the future."""
+    """The order's `good_til_height` or `good_til_time` is not in the future."""
 
 
 class TradingRestricted(Refused):
-    """A halt, the pair's state or direction, or an asset's controls forbid it."""
+    """A halt, the pair's state or direction, or an asset's controls forbid the request."""
 
 
 class WouldTake(Refused):
@@ -112,11 +117,11 @@ class SignificantFigures(Refused):
 
 
 class Extension(Refused):
-    """An asset's extension turned the order down."""
+    """An asset's extension refused the order."""
 
 
 class Unauthenticated(Refused):
-    """The key is missing, unknown, revoked or past its end."""
+    """The key is missing, unknown, revoked or expired."""
 
 
 class PermissionDenied(Refused):
@@ -128,11 +133,11 @@ class Overloaded(Refused):
 
 
 class CursorTooOld(Refused):
-    """The stream's next entry has left the history."""
+    """The exchange has dropped the stream's next entry."""
 
 
 class HistoryChanged(Refused):
-    """The stream's cursor is from another history, as after a restore from a backup."""
+    """The exchange has another entry at the stream's cursor, as after a restore from a backup."""
 
 
 class SlowReader(Refused):
@@ -140,7 +145,7 @@ class SlowReader(Refused):
 
 
 class DeadlinePassed(Refused):
-    """The command's own deadline came before its turn."""
+    """The command's own deadline passed before it was processed."""
 
 
 class Voided(Refused):
@@ -160,7 +165,7 @@ class HistoryUnavailable(Refused):
 
 
 def refusal(reason: str, message: str) -> Refused:
-    """A reason that is newer than this client gives a plain Refused."""
+    """Return the exception for a reason, or a plain Refused if the reason is unknown here."""
     name = reason.removeprefix("REASON_")
     error = _BY_REASON.get(name, Refused)(message)
     error.reason = name
@@ -168,12 +173,15 @@ def refusal(reason: str, message: str) -> Refused:
 
 
 def too_old(what: str) -> UpgradeNeeded:
+    """Return the error for a field that a gateway of an older release would silently ignore."""
     return UpgradeNeeded(upgrade_needed(what, 1).message)
 
 
 class checking:
-    """Around checks that the client shares with the exchange, so that they raise alike. As a
-    generator, it would cost an order more than the checks do."""
+    """This context manager turns a Refusal from the exchange's shared checks into a client error.
+
+    It is a class because a generator-based one is slower, and every order passes through it.
+    """
 
     def __enter__(self) -> None:
         pass

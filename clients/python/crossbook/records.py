@@ -1,4 +1,4 @@
-"""What the client returns. Amounts and prices are exact Decimals, in the client's units."""
+"""The client returns these records. Amounts and prices are exact Decimals in the client's units."""
 
 from dataclasses import KW_ONLY, dataclass, field
 from datetime import date, datetime
@@ -30,9 +30,11 @@ Feature = Literal[
 
 @dataclass(frozen=True, slots=True)
 class Order:
+    """An Order is the state of one order at the time of the response."""
+
     account: str
     order_id: str
-    # By symbols, such as "BTC/USDT".
+    # The pair is named by its symbols, such as "BTC/USDT".
     pair: str
     base_denom: str
     quote_denom: str
@@ -40,9 +42,9 @@ class Order:
     market: bool
     time_in_force: TimeInForce
     self_trade: SelfTrade
-    # None on a market order with no protection price.
+    # A market order has no price, unless it was given a worst price.
     price: Decimal | None
-    # With `quote_quantity`, what has traded.
+    # For an order with a `quote_quantity`, this is what has traded.
     quantity: Decimal
     remaining: Decimal
     status: Status
@@ -56,32 +58,32 @@ class Order:
     taker_fee_bps: int
     good_til_height: int | None
     good_til_time: datetime | None
-    # Time priority within the pair.
+    # This is the order's time priority within the pair.
     sequence: int
-    # Why it closed as "unfilled".
+    # This says why the order closed as "unfilled".
     shortfall: Shortfall | None = None
-    # In the answer to a place: it had been placed before that call, which changed nothing.
+    # This is true if a place found that an earlier call had placed the order, and changed nothing.
     repeated: bool = field(default=False, compare=False)
     _: KW_ONLY
-    # As placed. At most one of these is set.
+    # These are as the order was placed, and at most one of them is set.
     stop_price: Decimal | None = None
     display_quantity: Decimal | None = None
     quote_quantity: Decimal | None = None
-    # Unique in the exchange and under 2^53. Unlike an id, it is never used again.
+    # The number is unique in the exchange and under 2^53. Unlike an id, it is never used again.
     number: int = field(default=0, compare=False)
-    # None for what happened before format 2.
+    # These are None for what happened before the exchange was upgraded to record times.
     create_time: datetime | None = field(default=None, compare=False)
     update_time: datetime | None = field(default=None, compare=False)
 
     @property
     def filled(self) -> Decimal:
-        """How much of the quantity has traded."""
+        """Return how much of the quantity has traded."""
         return self.received if self.side == "buy" else self.sent
 
 
 @dataclass(frozen=True, slots=True)
 class Balance:
-    # The symbol, or the denom if the asset has none.
+    # This is the symbol, or the denom if the asset has none.
     asset: str
     denom: str
     total: Decimal
@@ -89,7 +91,7 @@ class Balance:
     frozen: Decimal
     available: Decimal
     expected_to_receive: Decimal
-    # In the answer to a deposit or a withdrawal: the money had moved before that call.
+    # This is true if a deposit or a withdrawal found that an earlier call had moved the money.
     repeated: bool = field(default=False, compare=False, kw_only=True)
 
 
@@ -101,15 +103,15 @@ class Holder:
 
 @dataclass(frozen=True, slots=True)
 class Movement:
-    """What moved under a reference."""
+    """A Movement is the money that moved under a reference."""
 
     kind: MovementKind
     amount: Decimal
     asset: str
     denom: str
-    # Empty unless it is a transfer.
+    # This is empty unless the movement is a transfer.
     to_account: str
-    # A transfer that is on its way, and may yet be refused.
+    # A pending transfer has not reached the payee, and may yet be refused.
     pending: bool
 
 
@@ -117,7 +119,7 @@ class Movement:
 class Trade:
     trade_id: int
     taker_side: Side
-    # Cut to 19 digits if it has more, as the inverse of a price can.
+    # The price is truncated to 19 digits if it has more, as the inverse of a price can.
     price: Decimal
     exact_price: Fraction
     quantity: Decimal
@@ -127,7 +129,7 @@ class Trade:
 
 @dataclass(frozen=True, slots=True)
 class Fill:
-    """One account's side of a trade, in the terms of its own order."""
+    """A Fill is one account's side of a trade, in the terms of its own order."""
 
     order_id: str
     pair: str
@@ -154,12 +156,12 @@ class Level:
 
 @dataclass(frozen=True, slots=True)
 class OrderBook:
-    """Best price first."""
+    """An OrderBook has the levels of each side, with the best price first."""
 
     pair: str
     bids: tuple[Level, ...]
     asks: tuple[Level, ...]
-    # Of two books of a pair, the one with the higher number is newer. Equality ignores it.
+    # Of two books of a pair, the one with the higher sequence is newer. Equality ignores it.
     sequence: int = field(default=0, compare=False)
 
     @property
@@ -185,7 +187,7 @@ class Candle:
     high: Decimal
     low: Decimal
     close: Decimal
-    # The same four, uncut.
+    # These are the open, high, low and close, without truncation.
     exact_prices: tuple[Fraction, ...]
     volume: Decimal
     quote_volume: Decimal
@@ -195,7 +197,7 @@ class Candle:
 @dataclass(frozen=True, slots=True)
 class Ticker:
     pair: str
-    # The last 24 hours; None if they hold no trade.
+    # This candle covers the last 24 hours, and is None if they had no trade.
     day: Candle | None
     last_trade: Trade | None
     best_bid: Level | None
@@ -213,23 +215,23 @@ class Asset:
     denom: str
     symbol: str
     decimals: int
-    # Atoms worth one US dollar; None when the asset follows the default parameter.
+    # This many atoms are worth one US dollar. It is None if the asset uses the default parameter.
     unified_ref_amount: Decimal | None
     admin: str
     features: tuple[Feature, ...]
     denoms_to_trade_with: tuple[str, ...]
     globally_frozen: bool
-    # Always in whole units; None when the asset cannot quote decimal markets.
+    # This is always in whole units. It is None if the asset cannot quote decimal markets.
     quote_min_quantity: Decimal | None
     extension_sha256: str
 
 
 @dataclass(frozen=True, slots=True)
 class LotGrid:
-    # Atoms a lot.
+    # The lot sizes are in atoms.
     base_lot_size: int
     quote_lot_size: int
-    # Quote lots per whole base per tick.
+    # A tick is this many quote lots per whole unit of the base.
     tick_size: int
 
 
@@ -247,18 +249,18 @@ class Market:
     quote_denom: str
     price_tick: Decimal
     quantity_step: Decimal
-    # None when the grid is derived from the assets.
+    # The grid is None if it is derived from the assets.
     grid: LotGrid | DecimalGrid | None
     maker_fee_bps: int
     taker_fee_bps: int
-    # Why new orders are refused; empty when they are taken.
+    # This says why new orders are refused, and is empty if they are accepted.
     restriction: str
     _: KW_ONLY
-    # The pair's own, which a halt of the exchange does not change.
+    # This is the pair's own state, which a halt of the exchange does not change.
     state: MarketState = "trading"
-    # 0 for no band.
+    # 0 means that there is no price band.
     price_band_bps: int = 0
-    # In the answer to a change: some of the orders that it cancels have yet to go. See `sync`.
+    # This is true if a change cancels orders that have not all closed yet. `sync` waits for them.
     cancelling: bool = field(default=False, compare=False)
 
 
@@ -269,7 +271,7 @@ class Params:
     price_tick_rounding: TickRounding
     quantity_step_exponent: int
     max_orders_per_denom: int
-    # An amount and its asset.
+    # The reserve is an amount and its asset.
     order_reserve: tuple[Decimal, str]
     fee_account: str
     closed_order_history: int
@@ -284,37 +286,37 @@ class Params:
 
 @dataclass(frozen=True, slots=True)
 class Identity:
-    # Empty for the operator's key.
+    # The account is empty for the operator's key.
     account: str
     exchange_id: str
-    # The exchange's clock, for `first_sent`. None until it has been upgraded to format 2.
+    # This is the exchange's clock, for `first_sent`. It is None if the exchange needs an upgrade.
     time: datetime | None
 
 
 @dataclass(frozen=True, slots=True)
 class ApiKey:
     key_id: str
-    # Empty for an operator's key.
+    # The account is empty for an operator's key.
     account: str
     revoked: bool
     _: KW_ONLY
     operator: bool = False
     label: str = ""
-    # With none, it has all of its holder's rights.
+    # A key with no scopes has all of its holder's rights.
     scopes: tuple[Scope, ...] = ()
-    # None for a key from before format 2.
+    # This is None for a key from before the exchange was upgraded to record times.
     create_time: datetime | None = field(default=None, compare=False)
     expire_time: datetime | None = None
 
 
 @dataclass(frozen=True, slots=True, repr=False)
 class NewKey:
-    """The exchange keeps only a hash, so this is the one time that the secrets are seen."""
+    """A NewKey has a key's secrets. They are shown only once, since the exchange keeps a hash."""
 
     key_id: str
     account: str
     key: str
-    # Signs requests to Binance's API. Empty if the gateway has no signing key.
+    # This signs requests to Binance's API. It is empty if the gateway has no signing key.
     signing_secret: str = ""
 
     def __repr__(self) -> str:
@@ -328,17 +330,20 @@ class StatementLine:
     denom: str
     kind: LineKind
     change: Decimal
-    # The total after it.
+    # This is the account's total after the change.
     balance: Decimal
-    # The order's id, or the reference that the money moved under.
+    # This is the order's id, or the reference that the money moved under.
     reference: str
-    # Shared by the lines, of any account, that add up to zero with this one.
+    # The lines that share an event, over all accounts, add up to zero.
     event: str
 
 
 @dataclass(frozen=True, slots=True)
 class BookedTrade:
-    """The parties are empty, and their orders' numbers None, if it is older than the books."""
+    """A BookedTrade is a trade with both of its parties.
+
+    If it is older than the history's ledger, the accounts are empty and the order numbers None.
+    """
 
     time: datetime
     pair: str
@@ -355,7 +360,7 @@ class BookedTrade:
 
 @dataclass(frozen=True, slots=True)
 class DailyTotal:
-    # In UTC.
+    # The day is in UTC.
     day: date
     pair: str
     trades: int
@@ -368,11 +373,11 @@ class DailyTotal:
 @dataclass(frozen=True, slots=True)
 class Action:
     time: datetime
-    # "operator" for the key that the gateway was started with.
+    # The id is "operator" for the key that the gateway was started with.
     key_id: str
-    # Empty unless the key is an asset's admin's.
+    # This is empty unless the key belongs to an asset's admin.
     key_account: str
-    # The RPC, such as "SetFees".
+    # This names the RPC, such as "SetFees".
     name: str
-    # What it was given. Amounts and prices are strings, in the client's units.
+    # These are the RPC's arguments. Amounts and prices are strings, in the client's units.
     details: dict[str, Any]

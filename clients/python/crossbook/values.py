@@ -1,4 +1,4 @@
-"""Python's values as the API spells them. Nothing here depends on the decimal context."""
+"""This module converts Python values to the API's forms, whatever the decimal context."""
 
 import re
 from datetime import UTC, datetime, timedelta
@@ -15,14 +15,14 @@ from crossbook_common.values.money import check_decimal
 
 Number = Decimal | int | str
 Word = TypeVar("Word", bound=str)
-_MOST_DIGITS = 160
-# As `str` gives a Decimal that is small or round.
+_MAX_DIGITS = 160
+# This matches what `str` returns for a Decimal that is small or round.
 _SCIENTIFIC = re.compile(r"[0-9](\.[0-9]+)?[Ee][-+][0-9]{1,3}")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def spelled(field: str, value: Number) -> str:
-    """As a plain decimal with no needless zero at its end."""
+    """Validate a number, and return it as a plain decimal with no trailing zero after the point."""
     if isinstance(value, bool) or not isinstance(value, Number):
         raise TypeError(
             f"{field} is the {type(value).__name__} {value!r}; money must be exact, so give a "
@@ -31,18 +31,18 @@ def spelled(field: str, value: Number) -> str:
     if not isinstance(value, str) or _SCIENTIFIC.fullmatch(value):
         value = Decimal(value)
         # Writing out 1e999999999 would take a gigabyte.
-        value = f"{value:f}" if abs(value.adjusted()) <= _MOST_DIGITS else f"{value:e}"
+        value = f"{value:f}" if abs(value.adjusted()) <= _MAX_DIGITS else f"{value:e}"
     with checking():
         check_decimal(field, value)
     return value.rstrip("0").removesuffix(".") if "." in value else value
 
 
-def whole(field: str, value: int, least: int = 0, most: int = 2**32 - 1) -> int:
-    """Checks what protobuf could not carry; the exchange checks the rest."""
+def whole(field: str, value: int, minimum: int = 0, maximum: int = 2**32 - 1) -> int:
+    """Return `value` if it is an int within the bounds, which default to those of a uint32."""
     if isinstance(value, bool) or not isinstance(value, int):
         raise TypeError(f"{field} is the {type(value).__name__} {value!r}; give an int")
-    if not least <= value <= most:
-        raise InvalidInput(f"{field} {value} is out of range; use {least} to {most}")
+    if not minimum <= value <= maximum:
+        raise InvalidInput(f"{field} {value} is out of range; use {minimum} to {maximum}")
     return value
 
 
@@ -56,27 +56,31 @@ def to_timestamp(field: str, moment: datetime) -> Timestamp:
 
 
 def time_range(start: datetime | None, end: datetime | None) -> dict[str, Any]:
-    """As a request's fields."""
+    """Return the `start_time` and `end_time` fields of a request."""
     bounds = {"start": start, "end": end}
     return {f"{name}_time": to_timestamp(name, at) for name, at in bounds.items() if at is not None}
 
 
 def to_datetime(stamp: Timestamp) -> datetime:
-    return _moment(stamp.seconds, stamp.nanos)
+    return _unix_datetime(stamp.seconds, stamp.nanos)
+
+
+def optional_datetime(stamp: Timestamp) -> datetime | None:
+    return to_datetime(stamp) if stamp.seconds or stamp.nanos else None
 
 
 def from_nanoseconds(unix_time: int) -> datetime:
-    return _moment(*divmod(unix_time, 10**9))
+    return _unix_datetime(*divmod(unix_time, 10**9))
 
 
-# The orders of a batch share a few times.
+# The cache pays because the orders of a batch share a few times.
 @lru_cache(64)
-def _moment(seconds: int, nanos: int) -> datetime:
+def _unix_datetime(seconds: int, nanos: int) -> datetime:
     return _EPOCH + timedelta(seconds=seconds, microseconds=nanos // 1000)
 
 
 class Choice(Generic[Word]):
-    """One of the API's enums, as lower-case words."""
+    """A Choice maps one of the API's enums to and from lower-case words."""
 
     def __init__(self, field: str, enum: Any, any_case: bool = True) -> None:
         prefix = enum.Name(0).removesuffix("UNSPECIFIED")
@@ -87,7 +91,7 @@ class Choice(Generic[Word]):
         self._numbers: dict[str, int] = {word: number for number, word in self.words.items()}
 
     def number(self, word: Word | None) -> Any:
-        """None leaves the choice to the exchange."""
+        """Return the word's number. None maps to 0, which leaves the choice to the exchange."""
         if word is None:
             return 0
         number = self._numbers.get(str(word).lower() if self._any_case else word)
@@ -107,5 +111,5 @@ MARKET_STATE = Choice[records.MarketState]("state", admin_pb2.MarketState)
 SCOPE = Choice[records.Scope]("scope", admin_pb2.KeyScope)
 MOVEMENT_KIND = Choice[records.MovementKind]("kind", admin_pb2.MovementKind)
 LINE_KIND = Choice[records.LineKind]("kind", history_pb2.LineKind)
-# Elsewhere 1M is a month.
+# Intervals are case-sensitive, since other exchanges use 1M for a month.
 INTERVAL = Choice[records.Interval]("interval", market_data_pb2.CandleInterval, any_case=False)

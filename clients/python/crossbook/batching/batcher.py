@@ -1,11 +1,11 @@
-"""Sends commands through one Submit stream, in the order in which they were given.
+"""The batcher sends commands through one Submit stream, in the order in which they were given.
 
-One batch is in flight at a time, and whatever arrives meanwhile forms the next. So when a batch
-has to be repeated, after an outage or a rate limit, nothing has overtaken it. A batch's answers are
-read while the exchange works on the next.
+One batch is in flight at a time, and whatever arrives meanwhile forms the next. So when a batch has
+to be repeated, after an outage or a rate limit, nothing has overtaken it. A batch's results are
+decoded while the exchange works on the next batch.
 
-A repeat is safe only while the exchange remembers the order's id. So each says when it was first
-sent, and the exchange turns it away if it may have forgotten.
+Repeating an order is safe only while the exchange remembers its id. So each repeat says when the
+order was first sent, and the exchange refuses it if it may have forgotten the order.
 """
 
 import asyncio
@@ -20,9 +20,15 @@ from typing import TypeAlias
 import grpc
 
 from crossbook.batching import first_tries, retry_rules
-from crossbook.conversion import from_proto
-from crossbook.conversion.commands import Command, Modify, Place, request_for
-from crossbook.conversion.error_messages import Wording
+from crossbook.conversion.commands import (
+    Command,
+    Modify,
+    Place,
+    command_to_proto,
+    old_gateway_refusal,
+    order_from_proto,
+)
+from crossbook.conversion.error_messages import MessageRewriter
 from crossbook.errors import (
     CrossbookError,
     Forgotten,
@@ -35,137 +41,136 @@ from crossbook.errors import (
     Unavailable,
     UnknownAsset,
     refusal,
-    too_old,
 )
 from crossbook.records import Order
-from crossbook.transport.asset_directory import Directory, Pair
-from crossbook.transport.connection import Connection, translated
+from crossbook.transport.asset_directory import AssetDirectory, Pair
+from crossbook.transport.connection import Connection, from_rpc_error
 from crossbook_common.v1 import trading_pb2 as api
 from crossbook_common.v1 import types_pb2
 
 _MAX_BATCH = 1000
 _Call: TypeAlias = "grpc.aio.StreamStreamCall[api.SubmitRequest, api.SubmitResponse]"
-# An error is a result here, so that one whose caller has gone is not logged as unretrieved.
+# An error is set as the future's result, so that asyncio does not log it if the caller has gone.
 Outcome = asyncio.Future[Order | Exception]
 
 
 @dataclass(slots=True)
-class _Entry:
+class _PendingCommand:
     command: Command
     account: str
     outcome: Outcome
     request: api.Command | None = None
     result: api.Result | None = None
-    # The times that it was sent and not turned away for overload.
+    # This counts the times that it was sent and not refused for overload.
     tries: int = 0
-    # Before the first of them: the steady clock, and how far the exchange's was ahead of it. They
-    # stay unset on a caller's repeat.
+    # These are the monotonic clock at the first try, and how far the exchange's clock was then
+    # ahead of it, in nanoseconds. They stay unset on a caller's repeat.
     first_try: int = 0
     clock_offset: int | None = None
-    # Whether this is a place that an earlier call has sent, so that it has its `first_sent`.
+    # A caller's repeat is a Place that an earlier call has sent, so it already has a `first_sent`.
     is_callers_repeat: bool = False
 
-    def note_first_sent(self, offset_now: int | None) -> int | None:
-        """Work out the exchange's time at the first try of a new order, and keep it for repeats."""
+    def record_first_sent(self, offset_now: int | None) -> int | None:
+        """Compute the exchange's time at the first try of a new order, and keep it for repeats."""
         since = retry_rules.first_sent(self.first_try, self.clock_offset, offset_now)
         if since is not None and isinstance(self.command, Place):
-            first_tries.note(self.command, since)
+            first_tries.set_first_sent(self.command, since)
         return since
 
-    def settle(self, outcome: Order | Exception) -> None:
+    def resolve(self, outcome: Order | Exception) -> None:
         # An order that is refused at its only try is a new order when it is submitted again.
         is_only_try = self.first_try and self.tries <= 1
         if isinstance(outcome, Refused) and is_only_try and isinstance(self.command, Place):
-            first_tries.note(self.command, None)
+            first_tries.set_first_sent(self.command, None)
         if not self.outcome.done():
             self.outcome.set_result(outcome)
 
 
 class Batcher:
-    def __init__(self, connection: Connection, directory: Directory) -> None:
-        self._connection, self._directory = connection, directory
+    def __init__(self, connection: Connection, assets: AssetDirectory) -> None:
+        self._connection, self._assets = connection, assets
         self.first_tries = first_tries.FirstTries()
-        self._queue: deque[_Entry] = deque()
-        self._batch: list[_Entry] = []
-        # The batch before, and the task that hands out its answers.
-        self._answered: list[_Entry] = []
-        self._settling: asyncio.Task[None] | None = None
-        # How many commands it has been given, and how many of the first can no longer be sent.
-        self._given = self._dealt_with = 0
-        self._moved_on = asyncio.Event()
+        self._queue: deque[_PendingCommand] = deque()
+        self._batch: list[_PendingCommand] = []
+        # These are the previous batch, and the task that resolves its futures.
+        self._answered: list[_PendingCommand] = []
+        self._resolving: asyncio.Task[None] | None = None
+        # These count the commands ever queued, and those of them that will not be sent again.
+        self._queued_count = self._finished_count = 0
+        self._batch_finished = asyncio.Event()
         self._worker: asyncio.Task[None] | None = None
         self._call: _Call | None = None
-        # The exchange's clock less the steady one, at the least. None if the gateway does not say.
+        # This is a lower bound on the exchange's clock minus the monotonic one, in nanoseconds. It
+        # is None if the gateway reports no time.
         self._clock_offset: int | None = None
 
     def send(self, command: Command, account: str) -> Outcome:
-        """Takes the command's place in line at once. Cancelling the future withdraws a command
-        that has not left yet."""
-        entry = _Entry(command, account, asyncio.get_running_loop().create_future())
+        """Queue a command. Cancelling the future withdraws it if it has not been sent yet."""
+        entry = _PendingCommand(command, account, asyncio.get_running_loop().create_future())
         self._queue.append(entry)
-        self._given += 1
+        self._queued_count += 1
         if self._worker is None or self._worker.done():
-            self._worker = asyncio.create_task(self._work())
+            self._worker = asyncio.create_task(self._send_queued())
         return entry.outcome
 
     async def drain(self) -> None:
-        """Waits for the commands given so far, even those whose callers have stopped waiting."""
-        given = self._given
-        while self._dealt_with < given:
-            self._moved_on.clear()
-            await self._moved_on.wait()
+        """Wait for the commands queued so far, even those whose callers have stopped waiting."""
+        queued = self._queued_count
+        while self._finished_count < queued:
+            self._batch_finished.clear()
+            await self._batch_finished.wait()
 
     async def close(self) -> None:
-        if tasks := [task for task in (self._worker, self._settling) if task is not None]:
+        if tasks := [task for task in (self._worker, self._resolving) if task is not None]:
             for task in tasks:
                 task.cancel()
             await asyncio.wait(tasks)
         self._batch[:0], self._answered = self._answered, []
         self._fail(Unavailable("the client was closed"))
 
-    async def _work(self) -> None:
+    async def _send_queued(self) -> None:
         while self._queue:
             try:
                 self._take_batch()
                 await self._prepare()
                 try:
-                    await self._connection.persist(self._attempt, changes=True)
+                    await self._connection.retry(self._attempt, changes=True)
                 except Overloaded:
-                    await self._hand_over()
+                    await self._start_resolving()
                     raise
-                await self._hand_over()
-                self._move_on()
+                await self._start_resolving()
+                self._finish_batch()
             except Exception as error:
                 self._fail(error)
 
-    def _move_on(self) -> None:
-        self._batch, self._dealt_with = [], self._given - len(self._queue)
-        self._moved_on.set()
+    def _finish_batch(self) -> None:
+        self._batch, self._finished_count = [], self._queued_count - len(self._queue)
+        self._batch_finished.set()
 
-    async def _hand_over(self) -> None:
-        """Takes what has been answered out of the batch, to be settled in order."""
-        if self._settling is not None and not self._settling.done():
-            await asyncio.wait([self._settling])
+    async def _start_resolving(self) -> None:
+        """Take the answered commands out of the batch, and resolve them in the background."""
+        if self._resolving is not None and not self._resolving.done():
+            await asyncio.wait([self._resolving])
         self._answered = [entry for entry in self._batch if entry.result is not None]
         self._batch = [entry for entry in self._batch if entry.result is None]
-        self._settling = asyncio.create_task(self._settle_answered())
-        # A repeated modify may be looked up, which must come before its order's next command.
+        self._resolving = asyncio.create_task(self._resolve_answered())
+        # Resolving a repeated modify may query its order, which must come before the next command.
         if any(entry.tries > 1 for entry in self._answered):
-            await asyncio.wait([self._settling])
+            await asyncio.wait([self._resolving])
 
-    async def _settle_answered(self) -> None:
+    async def _resolve_answered(self) -> None:
         try:
             for entry in self._answered:
                 if entry.result is not None:
-                    entry.settle(await self._outcome(entry, entry.result))
+                    entry.resolve(await self._outcome(entry, entry.result))
         except Exception as error:
             for entry in self._answered:
-                entry.settle(self._unknown(entry, _cause(error)))
+                entry.resolve(self._outcome_unknown(entry, _cause(error)))
         self._answered = []
 
     def _take_batch(self) -> None:
         commands = (entry.command for entry in islice(self._queue, _MAX_BATCH))
-        count = retry_rules.together((_kind_of(one), one.order_id) for one in commands)
+        count = retry_rules.batch_length((_kind_of(one), one.order_id) for one in commands)
         self._batch = [self._queue.popleft() for _ in range(count)]
 
     async def _prepare(self) -> None:
@@ -173,16 +178,16 @@ class Batcher:
         for entry in self._batch:
             pair = entry.command.pair if isinstance(entry.command, Place) else ""
             if pair in unknown and isinstance(entry.command, Place):
-                entry.settle(unknown[pair])
+                entry.resolve(unknown[pair])
                 continue
             try:
-                entry.request = await request_for(entry.command, entry.account, self._directory)
+                entry.request = await command_to_proto(entry.command, entry.account, self._assets)
             except (InvalidInput, UnknownAsset) as error:
-                entry.settle(unknown.setdefault(pair, error))
+                entry.resolve(unknown.setdefault(pair, error))
             else:
                 self._recognize_repeat(entry, entry.request)
 
-    def _recognize_repeat(self, entry: _Entry, request: api.Command) -> None:
+    def _recognize_repeat(self, entry: _PendingCommand, request: api.Command) -> None:
         """Give an order that an earlier call has sent the `first_sent` of that call."""
         if not isinstance(place := entry.command, Place):
             return
@@ -192,71 +197,74 @@ class Batcher:
             since = self.first_tries.find(place, entry.account)
         if since is not None:
             request.place.first_sent.FromNanoseconds(since)
-            first_tries.note(place, since)
+            first_tries.set_first_sent(place, since)
             entry.is_callers_repeat = True
 
     async def _attempt(self) -> None:
-        due = [entry for entry in self._batch if entry.result is None and not entry.outcome.done()]
-        if not due:
+        to_send = [
+            entry for entry in self._batch if entry.result is None and not entry.outcome.done()
+        ]
+        if not to_send:
             return
         if self._call is None or self._call.done():
             metadata = self._connection.metadata
             self._call = self._connection.trading.Submit(metadata=metadata, wait_for_ready=True)
-            # An empty batch first: a refusal of the key then says nothing of any command.
-            await self._exchange(self._call, [])
-        due = [
+            # An empty batch goes first, so that a refused key leaves no command's outcome in doubt.
+            await self._round_trip(self._call, [])
+        to_send = [
             entry
-            for entry in due
-            # It may have been withdrawn while the stream waited for the gateway.
+            for entry in to_send
+            # A command may have been withdrawn while the stream waited for the gateway.
             if not entry.outcome.done()
-            and (self._mark_as_repeat(entry) if entry.tries else self._is_understood(entry))
+            and (self._mark_as_repeat(entry) if entry.tries else self._check_supported(entry))
         ]
         now = time.monotonic_ns()
-        for entry in due:
+        for entry in to_send:
             if not entry.tries and not entry.is_callers_repeat:
                 entry.first_try, entry.clock_offset = now, self._clock_offset
-                entry.note_first_sent(self._clock_offset)
+                entry.record_first_sent(self._clock_offset)
             entry.tries += 1
         try:
-            response = await self._exchange(self._call, [e.request for e in due if e.request])
+            response = await self._round_trip(self._call, [e.request for e in to_send if e.request])
         except Unauthenticated as error:
             raise Unavailable(f"the stream was cut with a batch in flight: {error}") from None
         results = list(response.results)
-        again = retry_rules.again_from(
+        resend = retry_rules.resend_from(
             [one.rejection.reason if one.HasField("rejection") else None for one in results]
         )
-        for entry, result in zip(due[:again], results[:again], strict=True):
+        for entry, result in zip(to_send[:resend], results[:resend], strict=True):
             entry.result = result
-        for entry in due[again:]:
+        for entry in to_send[resend:]:
             entry.tries -= 1
-        if again < len(results):
-            raise Overloaded(results[again].rejection.message)
+        if resend < len(results):
+            raise Overloaded(results[resend].rejection.message)
 
-    def _is_understood(self, entry: _Entry) -> bool:
-        """A gateway from before format 2 would skip these fields, and place a plain order."""
-        if self._clock_offset is not None or entry.request is None:
-            return True
-        place = entry.request.place
-        if place.stop_price or place.display_quantity or place.quote_quantity:
-            entry.settle(too_old("a stop_price, display_quantity or quote_quantity"))
+    def _check_supported(self, entry: _PendingCommand) -> bool:
+        """Return whether the gateway knows the command's fields, and refuse the command if not."""
+        # A gateway that reports no time may be of an older release.
+        if self._clock_offset is None and (error := old_gateway_refusal(entry.command)):
+            entry.resolve(error)
             return False
         return True
 
-    def _mark_as_repeat(self, entry: _Entry) -> bool:
-        """False, with its outcome unknown, if sending it again could place it twice."""
+    def _mark_as_repeat(self, entry: _PendingCommand) -> bool:
+        """Add `first_sent` to an order that is about to be repeated, and return True.
+
+        If a repeat could place the order twice, resolve it as unknown and return False.
+        """
         if entry.request is None or not isinstance(entry.command, Place) or entry.is_callers_repeat:
             return True
-        since = entry.note_first_sent(self._clock_offset)
+        since = entry.record_first_sent(self._clock_offset)
         if since is None:
             cause = "no answer came, and this exchange cannot check a repeat"
-            entry.settle(self._unknown(entry, cause))
+            entry.resolve(self._outcome_unknown(entry, cause))
             return False
         entry.request.place.first_sent.FromNanoseconds(since)
         return True
 
-    async def _exchange(self, call: _Call, commands: list[api.Command]) -> api.SubmitResponse:
+    async def _round_trip(self, call: _Call, commands: list[api.Command]) -> api.SubmitResponse:
         try:
-            # The read tells why a write failed.
+            # If the write fails, the read raises an error that says why.
             with suppress(asyncio.InvalidStateError, grpc.aio.AioRpcError):
                 await call.write(api.SubmitRequest(commands=commands))
             response = await call.read()
@@ -265,60 +273,63 @@ class Batcher:
         except BaseException as error:
             call.cancel()
             if isinstance(error, grpc.aio.AioRpcError):
-                raise translated(error) from None
+                raise from_rpc_error(error) from None
             raise
-        told = response.time.ToNanoseconds()
-        self._clock_offset = told - time.monotonic_ns() if told else None
+        exchange_time = response.time.ToNanoseconds()
+        self._clock_offset = exchange_time - time.monotonic_ns() if exchange_time else None
         return response
 
-    async def _outcome(self, entry: _Entry, result: api.Result) -> Order | CrossbookError:
+    async def _outcome(self, entry: _PendingCommand, result: api.Result) -> Order | CrossbookError:
         if result.HasField("order"):
-            # After a lost answer, it is most likely this call's own first try that was found.
+            # After a lost response, the exchange has probably found this call's own first try.
             repeated = result.repeated and entry.tries == 1
-            return await from_proto.order(result.order, self._directory, repeated)
+            return await order_from_proto(result.order, self._assets, repeated)
         reason, known = result.rejection.reason, types_pb2.Reason.DESCRIPTOR.values_by_number
-        is_dated = entry.request is not None and entry.request.place.HasField("first_sent")
-        verdict = retry_rules.verdict(reason, entry.tries, is_dated)
-        if verdict == "forgotten":
-            return self._unknown(entry, result.rejection.message, Forgotten)
-        message = Wording(self._directory).of_command(result.rejection.message)
+        has_first_sent = entry.request is not None and entry.request.place.HasField("first_sent")
+        kind = retry_rules.classify_refusal(reason, entry.tries, has_first_sent)
+        if kind == "forgotten":
+            return self._outcome_unknown(entry, result.rejection.message, Forgotten)
+        message = MessageRewriter(self._assets).rewrite_command_refusal(result.rejection.message)
         error = refusal(known[reason].name if reason in known else "", message)
         if entry.tries > 1 and isinstance(entry.command, Modify):
             order = await self._already_modified(entry.command, entry.account)
             if order is not None:
                 return order
-        if verdict == "unknown":
-            return self._unknown(entry, f"no answer came, and for the repeat: {error}")
+        if kind == "unknown":
+            return self._outcome_unknown(entry, f"no answer came, and for the repeat: {error}")
         return error
 
     async def _already_modified(self, modify: Modify, account: str) -> Order | None:
-        """The first try may have worked and filled the order, for which the repeat is refused."""
+        """Return the order if it already has the new terms.
+
+        The first try may have succeeded and filled the order, so that the repeat is refused.
+        """
         request = api.GetOrderRequest(account=account, order_id=modify.order_id)
         try:
-            response = await self._connection.ask(self._connection.trading.GetOrder, request)
+            response = await self._connection.query(self._connection.trading.GetOrder, request)
         except NotFound:
             return None
-        order = await from_proto.order(response.order, self._directory)
-        wishes = ((modify.price, order.price), (modify.quantity, order.quantity))
-        return order if all(new is None or Decimal(new) == now for new, now in wishes) else None
+        order = await order_from_proto(response.order, self._assets)
+        changes = ((modify.price, order.price), (modify.quantity, order.quantity))
+        return order if all(new is None or Decimal(new) == now for new, now in changes) else None
 
     def _fail(self, error: Exception) -> None:
-        """What waits behind a failed batch fails too, since it may not go first."""
-        doubt, cause, unsent = not isinstance(error, Refused), _cause(error), error
+        """Fail the batch and every queued command, since none may overtake the batch."""
+        is_in_doubt, cause, unsent = not isinstance(error, Refused), _cause(error), error
         if isinstance(error, OutcomeUnknown):
-            # The attempt that went unanswered may have carried none of these.
+            # The unanswered attempt may have carried none of these commands.
             refused = error.__cause__
             unsent = refused if isinstance(refused, Refused) else Unavailable(cause)
         for entry in (*self._batch, *self._queue):
-            if entry.result is not None or (doubt and entry.tries):
-                entry.settle(self._unknown(entry, cause))
+            if entry.result is not None or (is_in_doubt and entry.tries):
+                entry.resolve(self._outcome_unknown(entry, cause))
             else:
-                entry.settle(unsent)
+                entry.resolve(unsent)
         self._queue.clear()
-        self._move_on()
+        self._finish_batch()
 
-    def _unknown(
-        self, entry: _Entry, cause: str, kind: type[OutcomeUnknown] = OutcomeUnknown
+    def _outcome_unknown(
+        self, entry: _PendingCommand, cause: str, kind: type[OutcomeUnknown] = OutcomeUnknown
     ) -> OutcomeUnknown:
         command = entry.command
         self.first_tries.remember(command, entry.account)

@@ -1,9 +1,9 @@
-"""Remembers when orders were first sent, so that a caller's own repeat cannot trade twice.
+"""This module remembers when orders were first sent, so that a caller's repeat cannot trade twice.
 
 The exchange recognizes a repeated order id only while it remembers the order. A repeat that carries
-`first_sent` is turned away if the order may have been forgotten, and one without it is placed
-again. The client therefore adds the time to every repeat that it can recognize. It keeps the
-times as Unix nanoseconds on the exchange's clock.
+`first_sent` is refused if the order may have been forgotten, and one without it is placed again.
+The client therefore adds the time to every repeat that it can recognize. It keeps the times as Unix
+nanoseconds on the exchange's clock.
 """
 
 from collections import OrderedDict
@@ -12,10 +12,10 @@ from datetime import datetime
 from crossbook.conversion.commands import Command, Place
 from crossbook.values import from_nanoseconds
 
-_MOST_REMEMBERED = 100_000
+_MAX_REMEMBERED = 100_000
 
 
-def note(place: Place, first_sent: int | None) -> None:
+def set_first_sent(place: Place, first_sent: int | None) -> None:
     """Keep the time on the Place itself, so that it is safe to submit again through any client."""
     object.__setattr__(place, "_first_try", first_sent)
 
@@ -27,7 +27,7 @@ def first_sent(command: Command) -> datetime | None:
 
 
 class FirstTries:
-    """The first tries of the newest orders whose callers did not learn their outcome."""
+    """This holds the first-try times of the newest orders whose callers never got an outcome."""
 
     def __init__(self) -> None:
         self._times = OrderedDict[tuple[str, str], int]()
@@ -35,7 +35,7 @@ class FirstTries:
     def remember(self, command: Command, account: str) -> None:
         if isinstance(command, Place) and command._first_try is not None:
             self._times.setdefault((account, command.order_id), command._first_try)
-            if len(self._times) > _MOST_REMEMBERED:
+            if len(self._times) > _MAX_REMEMBERED:
                 self._times.popitem(last=False)
 
     def find(self, place: Place, account: str) -> int | None:

@@ -1,1 +1,1 @@
-"""The client's public methods, grouped by subject."""
+"""These modules hold the client's public methods, grouped by subject."""

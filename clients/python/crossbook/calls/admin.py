@@ -1,4 +1,4 @@
-"""The operator's changes to parameters, assets and markets. An asset's admin may make some."""
+"""These methods change parameters, assets and markets, for the operator or an asset's admin."""
 
 from collections.abc import Awaitable, Iterable, Sequence
 from dataclasses import replace
@@ -32,37 +32,41 @@ _FEE_TRIES = 3
 
 class AdminCalls(MarketDataCalls):
     async def update_params(self, **changes: Unpack[ParamChanges]) -> Params:
+        """Change the given parameters of the exchange, and return all of them."""
         reserve = changes.get("order_reserve")
-        coin = None if reserve is None else await self._directory.coin(reserve[1])
-        request = api.UpdateParamsRequest(params=admin_requests.params(changes, coin))
+        resolved = None if reserve is None else await self._assets.resolve_asset(reserve[1])
+        request = api.UpdateParamsRequest(params=admin_requests.params(changes, resolved))
         # A late repeat would lift a halt that someone has set since.
         lifts = changes.get("halted") is False
         method = self._connection.admin.UpdateParams
         now = (await self._change(method, request, at_most_once=lifts)).params
         for switch in admin_requests.SWITCHES:
-            # A gateway from before format 2 skips what it does not know.
+            # A gateway of an older release ignores the fields that it does not know.
             if changes.get(switch) and not getattr(now, switch):
                 raise too_old(switch)
-        return await _read_back(from_proto.params(now, self._directory))
+        return await _read_back(from_proto.params(now, self._assets))
 
     async def halt(self) -> Params:
-        """Once it returns nothing more trades, on any pair. Orders can still be cancelled."""
+        """Stop all trading. Once this returns nothing trades, but orders can still be cancelled."""
         return await self.update_params(halted=True)
 
     async def resume(self) -> Params:
-        """Lifts a halt. Each pair is then in its own state again."""
+        """Lift a halt, so that each pair is in its own state again.
+
+        This is not retried after a lost response, since it could lift a later halt.
+        """
         return await self.update_params(halted=False)
 
     async def create_asset(
         self, denom: str, decimals: int, **options: Unpack[AssetOptions]
     ) -> Asset:
-        """Creating it again just as it is changes nothing."""
+        """Create an asset. Creating it again with the same settings changes nothing."""
         request = admin_requests.new_asset(denom, decimals, options)
         await self._refuse_symbols(request.denoms_to_trade_with)
         try:
             await self._change(self._connection.admin.CreateAsset, request)
         except AlreadyExists:
-            if not any(_is_as_asked(asset, request) for asset in await self._directory.refresh()):
+            if not any(_matches_request(asset, request) for asset in await self._assets.refresh()):
                 raise
         return await _read_back(self.asset(denom))
 
@@ -75,8 +79,8 @@ class AdminCalls(MarketDataCalls):
         globally_frozen: bool | None = None,
         quote_min_quantity: Number | None = None,
     ) -> Asset:
-        """What is not given keeps its value. `quote_min_quantity` is always in whole units."""
-        denom = (await self._directory.coin(asset)).denom
+        """Change an asset's given settings. `quote_min_quantity` is always in whole units."""
+        denom = (await self._assets.resolve_asset(asset)).denom
         request = api.UpdateAssetRequest(denom=denom, globally_frozen=globally_frozen)
         if unified_ref_amount == "default":
             request.unified_ref_amount = ""
@@ -93,22 +97,27 @@ class AdminCalls(MarketDataCalls):
         return await _read_back(self.asset(denom))
 
     async def _refuse_symbols(self, denoms_to_trade_with: Sequence[str]) -> None:
-        """The list may name assets that do not exist yet. The exchange would take a symbol for the
-        denom of one of those, and so stop all trade with the asset that was meant."""
+        """Raise InvalidInput if the list has a symbol in place of a denom.
+
+        The list may name assets that do not exist yet. The exchange would take a symbol for the
+        denom of such an asset, and so stop all trade with the asset that was meant.
+        """
         if not denoms_to_trade_with:
             return
-        await self._directory.refresh()
-        for coin in self._directory.known.values():
-            if coin.name != coin.denom and coin.name in denoms_to_trade_with:
+        await self._assets.refresh()
+        for resolved in self._assets.known.values():
+            if resolved.name != resolved.denom and resolved.name in denoms_to_trade_with:
                 raise InvalidInput(
-                    f"denoms_to_trade_with takes denoms, and {coin.name} is a symbol; "
-                    f"write {coin.denom}"
+                    f"denoms_to_trade_with takes denoms, and {resolved.name} is a symbol; "
+                    f"write {resolved.denom}"
                 )
 
     async def open_market(self, pair: Pair, grid: LotGrid | DecimalGrid) -> Market:
-        """A pair opens once, for good, and its orders that do not fit are cancelled. Opening it
-        again on the same grid changes nothing."""
-        request = admin_requests.new_market(await self._directory.book(pair), grid)
+        """Open a pair as a market on this grid, and cancel its orders that do not fit.
+
+        A pair is opened only once. Opening it again on the same grid changes nothing.
+        """
+        request = admin_requests.new_market(await self._assets.resolve_pair(pair), grid)
         try:
             response = await self._change(self._connection.admin.OpenMarket, request)
         except AlreadyExists:
@@ -126,19 +135,24 @@ class AdminCalls(MarketDataCalls):
         reference_price: Number | None = None,
         grid: LotGrid | DecimalGrid | None = None,
     ) -> Market:
-        """What is not given keeps its value. Closing cancels every order of the pair, and a grid
-        those that do not fit it. `reference_price` centres the band until the next trade."""
-        book = await self._directory.book(pair)
-        request = admin_requests.market_update(book, state, price_band_bps, reference_price, grid)
+        """Change a pair's given settings.
+
+        Closing a pair cancels all of its orders, and a new grid cancels those that do not fit.
+        `reference_price` centres the price band until the next trade.
+        """
+        resolved = await self._assets.resolve_pair(pair)
+        request = admin_requests.market_update(
+            resolved, state, price_band_bps, reference_price, grid
+        )
         # A late repeat would reopen a pair that was stopped since, or displace a newer last trade.
-        once = reference_price is not None or request.state in _TAKING_ORDERS
-        response = await self._change(self._connection.admin.UpdateMarket, request, once)
+        at_most_once = reference_price is not None or request.state in _TAKING_ORDERS
+        response = await self._change(self._connection.admin.UpdateMarket, request, at_most_once)
         return replace(await _read_back(self.market(pair)), cancelling=response.cancelling)
 
     async def set_fees(
         self, pair: Pair, *, maker_bps: int | None = None, taker_bps: int | None = None
     ) -> Market:
-        """A rate that is not given keeps its value."""
+        """Set a pair's fee rates, in basis points. A rate that is not given keeps its value."""
         given: dict[str, Any] = {
             f"{side}_fee_bps": whole(f"{side}_bps", rate, 0, BASIS_POINTS)
             for side, rate in (("maker", maker_bps), ("taker", taker_bps))
@@ -157,7 +171,7 @@ class AdminCalls(MarketDataCalls):
             return before
 
         for _ in range(_FEE_TRIES):
-            before = await connection.persist(attempt, changes=True)
+            before = await connection.retry(attempt, changes=True)
             market = await _read_back(self.market(pair))
             # Someone who sets the other rate at the same moment writes this one's old value back.
             now = _rates(market)
@@ -168,20 +182,22 @@ class AdminCalls(MarketDataCalls):
         )
 
     async def cancel_orders_by_asset(self, account: str, asset: str) -> int:
-        """Cancels the account's orders that buy or sell the asset, and counts them."""
-        denom = (await self._directory.coin(asset)).denom
+        """Cancel the account's orders that buy or sell the asset, and return their number."""
+        denom = (await self._assets.resolve_asset(asset)).denom
         request = api.CancelOrdersByDenomRequest(account=account, denom=denom)
         method = self._connection.admin.CancelOrdersByDenom
         return (await self._change(method, request)).canceled
 
     async def sync(self) -> None:
-        """Returns once everything answered so far is settled on both sides."""
-        await self._connection.ask(self._connection.admin.Sync, api.SyncRequest())
+        """Wait until everything answered so far is settled on both sides."""
+        await self._connection.query(self._connection.admin.Sync, api.SyncRequest())
 
 
 async def _read_back(result: Awaitable[T]) -> T:
-    """Await the result of a change that has been made. Any error but OutcomeUnknown would tell the
-    caller that nothing had changed."""
+    """Await the query that follows a successful change, and report its failure as OutcomeUnknown.
+
+    Any other error would mean to the caller that nothing had changed.
+    """
     try:
         return await result
     except CrossbookError as error:
@@ -192,11 +208,11 @@ def _rates(market: Market) -> dict[str, Any]:
     return {name: getattr(market, name) for name in _RATES}
 
 
-def _is_as_asked(asset: market_data_pb2.Asset, request: api.CreateAssetRequest) -> bool:
+def _matches_request(asset: market_data_pb2.Asset, request: api.CreateAssetRequest) -> bool:
     same = ("denom", "decimals", "unified_ref_amount", "admin", "features", "denoms_to_trade_with")
-    digest = sha256(request.extension).hexdigest() if request.extension else ""
+    extension_hash = sha256(request.extension).hexdigest() if request.extension else ""
     return (
         all(getattr(asset, name) == getattr(request, name) for name in same)
         and asset.symbol == (request.symbol or request.denom)
-        and asset.extension_sha256 == digest
+        and asset.extension_sha256 == extension_hash
     )

@@ -1,4 +1,4 @@
-"""Builds the requests that change parameters, assets and markets."""
+"""These functions build the requests that change parameters, assets and markets."""
 
 from collections.abc import Iterable
 from typing import Any, TypedDict
@@ -17,12 +17,14 @@ _RANGES = {
 
 
 class ParamChanges(TypedDict, total=False):
+    """These are the keywords of `update_params`."""
+
     default_unified_ref_amount: Number
     price_tick_exponent: int
     price_tick_rounding: TickRounding
     quantity_step_exponent: int
     max_orders_per_denom: int
-    # An amount and its asset.
+    # The reserve is an amount and its asset.
     order_reserve: tuple[Number, str]
     fee_account: str
     closed_order_history: int
@@ -35,19 +37,21 @@ class ParamChanges(TypedDict, total=False):
 
 
 class AssetOptions(TypedDict, total=False):
+    """These are the keywords of `create_asset`."""
+
     symbol: str
-    # Atoms worth one US dollar, from which ticks and steps are derived.
+    # Ticks and steps are derived from this number of atoms, which is worth one US dollar.
     unified_ref_amount: Number | None
     admin: str
     features: Iterable[Feature]
-    # Denoms, not symbols: the assets need not exist yet.
+    # These must be denoms and not symbols, since the assets need not exist yet.
     denoms_to_trade_with: Iterable[str]
-    # A WebAssembly module.
+    # The extension is a binary WebAssembly module.
     extension: bytes
 
 
 def params(changes: ParamChanges, reserve: Coin | None) -> api.Params:
-    """`reserve` is the asset that the new `order_reserve` names, if there is one."""
+    """Build the parameters. `reserve` is the asset that a new `order_reserve` names, if any."""
     fields: dict[str, Any] = dict(changes)
     for name, value in fields.items():
         if name not in ParamChanges.__annotations__:
@@ -88,26 +92,26 @@ def denoms(listed: Iterable[str]) -> list[str]:
     return sorted(set(listed))
 
 
-def new_market(book: Book, grid: LotGrid | DecimalGrid) -> api.OpenMarketRequest:
-    request = api.OpenMarketRequest(base_denom=book.base.denom, quote_denom=book.quote.denom)
+def new_market(pair: Book, grid: LotGrid | DecimalGrid) -> api.OpenMarketRequest:
+    request = api.OpenMarketRequest(base_denom=pair.base.denom, quote_denom=pair.quote.denom)
     _set_grid(request, grid)
     return request
 
 
 def market_update(
-    book: Book,
+    pair: Book,
     state: MarketState | None,
     price_band_bps: int | None,
     reference_price: Number | None,
     grid: LotGrid | DecimalGrid | None,
 ) -> api.UpdateMarketRequest:
-    request = api.UpdateMarketRequest(base_denom=book.base.denom, quote_denom=book.quote.denom)
+    request = api.UpdateMarketRequest(base_denom=pair.base.denom, quote_denom=pair.quote.denom)
     if state is not None:
         request.state = MARKET_STATE.number(state)
     if price_band_bps is not None:
         request.price_band_bps = whole("price_band_bps", price_band_bps)
     if reference_price is not None:
-        request.reference_price = book.price_in_atoms("reference_price", reference_price)
+        request.reference_price = pair.price_in_atoms("reference_price", reference_price)
     if grid is not None:
         _set_grid(request, grid)
     return request

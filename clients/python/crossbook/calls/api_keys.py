@@ -1,4 +1,4 @@
-"""The operator's calls that make, list and revoke API keys."""
+"""These methods let the operator create, list and revoke API keys."""
 
 from collections.abc import Iterable
 from datetime import datetime
@@ -22,9 +22,11 @@ class KeyCalls(Session):
         scopes: Iterable[Scope] | None = None,
         expire_time: datetime | None = None,
     ) -> NewKey:
-        """For an account, or with `operator` for an operator. Unless `scopes` are given, it has all
-        of its holder's rights. If an answer is lost and the call repeated, `keys` lists one more
-        that nobody holds."""
+        """Create a key for an account, or with `operator=True` for an operator.
+
+        Without `scopes`, the key has all of its holder's rights. If a response is lost, the retry
+        can leave an extra key that nobody holds, which `keys` lists.
+        """
         request = api.CreateApiKeyRequest(
             account=account,
             operator=operator,
@@ -38,20 +40,23 @@ class KeyCalls(Session):
         return NewKey(response.key_id, account, response.key, response.signing_secret)
 
     async def revoke_key(self, key_id: str) -> None:
+        """Revoke a key, so that the exchange accepts it no more."""
         request = api.RevokeApiKeyRequest(key_id=key_id)
         await self._connection.change(self._connection.admin.RevokeApiKey, request)
 
     async def keys(self, account: str = "", *, operator: bool = False) -> list[ApiKey]:
-        """An account's, or with `operator` the operators' keys that `create_key` has made."""
+        """Return an account's keys, or with `operator=True` the keys created for operators."""
         request = api.ListApiKeysRequest(account=account, operator=operator)
-        response = await self._connection.ask(self._connection.admin.ListApiKeys, request)
+        response = await self._connection.query(self._connection.admin.ListApiKeys, request)
         return [*map(from_proto.api_key, response.keys)]
 
     async def _knows_limited_keys(self) -> bool:
-        """An older gateway would skip the limits, and make a key with every right. They came into
-        the API together with `halted`."""
+        """Return whether the gateway knows scopes and expiry, which came together with `halted`.
+
+        An older gateway would ignore them, and create a key with every right.
+        """
         method = self._connection.market_data.GetParams
-        response = await self._connection.ask(method, market_data_pb2.GetParamsRequest())
+        response = await self._connection.query(method, market_data_pb2.GetParamsRequest())
         return response.params.HasField("halted")
 
 

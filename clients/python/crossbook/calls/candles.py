@@ -1,4 +1,4 @@
-"""Reads a range of candles of any length, a page at a time, and fills its empty intervals."""
+"""This module reads a range of candles of any length in pages, and can fill its empty intervals."""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 from crossbook.records import Candle, Interval
 
-# From a start, before an end: this many, the oldest if the last is true or else the newest.
-Page = Callable[[datetime | None, datetime | None, int, bool], Awaitable[list[Candle]]]
+# The arguments are (start, end, limit, forward), as in `AsyncClient.candles`.
+ReadPage = Callable[[datetime | None, datetime | None, int, bool], Awaitable[list[Candle]]]
 _PAGE = 1000
 _MINUTES = {"m": 1, "h": 60, "d": 1440}
 
 
-class Range(NamedTuple):
+class CandleRange(NamedTuple):
     interval: Interval
     start: datetime | None
     end: datetime | None
@@ -26,12 +26,12 @@ class Range(NamedTuple):
         return timedelta(minutes=int(self.interval[:-1]) * _MINUTES[self.interval[-1]])
 
 
-async def read(page: Page, wanted: Range) -> list[Candle]:
+async def read(read_page: ReadPage, wanted: CandleRange) -> list[Candle]:
     start, end, left = wanted.start, wanted.end, wanted.limit
     pages: list[list[Candle]] = []
     while left:
         size = min(_PAGE, left)
-        pages.append(found := await page(start, end, size, wanted.forward))
+        pages.append(found := await read_page(start, end, size, wanted.forward))
         if len(found) < size:
             break
         left -= size
@@ -41,10 +41,10 @@ async def read(page: Page, wanted: Range) -> list[Candle]:
     return [candle for found in (pages if wanted.forward else reversed(pages)) for candle in found]
 
 
-async def read_filled(page: Page, wanted: Range) -> list[Candle]:
-    """An empty interval repeats the close before it, up to the present one."""
-    traded = await read(page, wanted)
-    before = await page(None, wanted.start, 1, False) if wanted.start else []
+async def read_filled(read_page: ReadPage, wanted: CandleRange) -> list[Candle]:
+    """Read the range, and repeat the previous close in each empty interval up to the present."""
+    traded = await read(read_page, wanted)
+    before = await read_page(None, wanted.start, 1, False) if wanted.start else []
     if not (known := before + traded):
         return []
     origin, width = known[0].start, wanted.width
@@ -54,20 +54,20 @@ async def read_filled(page: Page, wanted: Range) -> list[Candle]:
 
     # Intervals are counted from the first known candle's.
     first = max(0, first_from(wanted.start)) if wanted.start else 0
-    beyond = max(first_from(datetime.now(UTC)), first_from(known[-1].start) + 1)
-    beyond = min(beyond, first_from(wanted.end)) if wanted.end else beyond
-    numbers = range(first, beyond)
+    stop = max(first_from(datetime.now(UTC)), first_from(known[-1].start) + 1)
+    stop = min(stop, first_from(wanted.end)) if wanted.end else stop
+    numbers = range(first, stop)
     numbers = numbers[: wanted.limit] if wanted.forward else numbers[-wanted.limit :]
 
     filled, at = [], 0
     for start in (origin + number * width for number in numbers):
         while at + 1 < len(known) and known[at + 1].start <= start:
             at += 1
-        filled.append(known[at] if known[at].start == start else _quiet(known[at], start))
+        filled.append(known[at] if known[at].start == start else _empty_candle(known[at], start))
     return filled
 
 
-def _quiet(last: Candle, start: datetime) -> Candle:
+def _empty_candle(last: Candle, start: datetime) -> Candle:
     close, nothing = last.close, Decimal(0)
     return replace(
         last, start=start, open=close, high=close, low=close,

@@ -1,4 +1,4 @@
-"""Moves money, limits it, and asks where it is: for the operator and, in part, an asset's admin."""
+"""These methods move, limit and query funds, for the operator or an asset's admin."""
 
 from dataclasses import replace
 from decimal import Decimal
@@ -12,7 +12,7 @@ from crossbook.conversion import from_proto
 from crossbook.conversion.commands import new_id
 from crossbook.errors import InvalidInput, OutcomeUnknown, Unavailable
 from crossbook.records import Balance, Holder, Movement
-from crossbook.transport.connection import translated
+from crossbook.transport.connection import from_rpc_error
 from crossbook.values import Number
 from crossbook_common.v1 import admin_pb2 as api
 
@@ -21,19 +21,23 @@ class FundsCalls(Session):
     async def deposit(
         self, account: str, amount: Number, asset: str, *, reference: str | None = None
     ) -> Balance:
-        """Money moves once under a reference. Give your own, such as the wire's, to keep that
-        true when your program starts again."""
-        method, kind = self._connection.admin.Deposit, api.DepositRequest
+        """Add funds to an account, and return its new balance.
+
+        Money moves once for each `reference`. Give your own, such as the wire transfer's, if the
+        call must be safe to repeat after your program restarts.
+        """
+        method, make_request = self._connection.admin.Deposit, api.DepositRequest
         return await self._balance_after(
-            await self._move(method, kind, account, amount, asset, reference)
+            await self._move(method, make_request, account, amount, asset, reference)
         )
 
     async def withdraw(
         self, account: str, amount: Number, asset: str, *, reference: str | None = None
     ) -> Balance:
-        method, kind = self._connection.admin.Withdraw, api.WithdrawRequest
+        """Remove available funds, once for each `reference`, and return the new balance."""
+        method, make_request = self._connection.admin.Withdraw, api.WithdrawRequest
         return await self._balance_after(
-            await self._move(method, kind, account, amount, asset, reference)
+            await self._move(method, make_request, account, amount, asset, reference)
         )
 
     async def transfer(
@@ -45,95 +49,109 @@ class FundsCalls(Session):
         *,
         reference: str | None = None,
     ) -> bool:
-        """Moves available funds, all or none. True if they had moved before this call."""
+        """Move available funds to another account, all or none, once for each `reference`.
+
+        Return True if this was a repeat, and the funds had already moved.
+        """
         method = self._connection.admin.Transfer
-        kind = partial(api.TransferRequest, to_account=to_account)
-        return bool((await self._move(method, kind, account, amount, asset, reference)).repeated)
+        make_request = partial(api.TransferRequest, to_account=to_account)
+        response = await self._move(method, make_request, account, amount, asset, reference)
+        return bool(response.repeated)
 
     async def clawback(
         self, account: str, amount: Number, asset: str, *, reference: str | None = None
     ) -> bool:
-        """Moves unlocked funds to the asset's admin. True if they had moved before this call."""
-        method, kind = self._connection.admin.Clawback, api.ClawbackRequest
-        return bool((await self._move(method, kind, account, amount, asset, reference)).repeated)
+        """Move unlocked funds to the asset's admin. Return True if they had already moved."""
+        method, make_request = self._connection.admin.Clawback, api.ClawbackRequest
+        response = await self._move(method, make_request, account, amount, asset, reference)
+        return bool(response.repeated)
 
     async def set_frozen(self, account: str, amount: Number, asset: str) -> None:
-        request = api.SetFrozenRequest(account=account, coin=await self._coin(amount, asset))
+        """Set how much of the asset the account may not spend."""
+        request = api.SetFrozenRequest(
+            account=account, coin=await self._coin_message(amount, asset)
+        )
         await self._change(self._connection.admin.SetFrozen, request)
 
     async def set_whitelist_limit(self, account: str, amount: Number, asset: str) -> None:
-        coin = await self._coin(amount, asset)
+        """Set the most of the asset that the account may hold."""
+        coin = await self._coin_message(amount, asset)
         request = api.SetWhitelistLimitRequest(account=account, coin=coin)
         await self._change(self._connection.admin.SetWhitelistLimit, request)
 
     async def accounts(self, *, limit: int | None = None) -> list[str]:
-        """Those that hold anything, by name."""
+        """Return the names of the accounts that hold anything, in order."""
         method = self._connection.admin.ListAccounts
-        return await self._connection.pages(method, api.ListAccountsRequest(), "accounts", limit)
+        return await self._connection.read_pages(
+            method, api.ListAccountsRequest(), "accounts", limit
+        )
 
     async def holders(self, asset: str, *, limit: int | None = None) -> list[Holder]:
-        """By account. While money moves, they need not add up to the supply."""
-        request = api.ListHoldersRequest(denom=(await self._directory.coin(asset)).denom)
+        """Return the asset's holders. While money moves, they may not add up to `supply`."""
+        request = api.ListHoldersRequest(denom=(await self._assets.resolve_asset(asset)).denom)
         method = self._connection.admin.ListHolders
         return [
-            Holder(holder.account, await from_proto.balance(holder.balance, self._directory))
-            for holder in await self._connection.pages(method, request, "holders", limit)
+            Holder(holder.account, await from_proto.balance(holder.balance, self._assets))
+            for holder in await self._connection.read_pages(method, request, "holders", limit)
         ]
 
     async def supply(self, asset: str) -> Decimal:
-        """Deposits less withdrawals."""
-        coin = await self._directory.coin(asset)
-        request = api.GetSupplyRequest(denom=coin.denom)
-        response = await self._connection.ask(self._connection.admin.GetSupply, request)
-        return coin.amount(response.supply.amount)
+        """Return the asset's deposits less its withdrawals."""
+        resolved = await self._assets.resolve_asset(asset)
+        request = api.GetSupplyRequest(denom=resolved.denom)
+        response = await self._connection.query(self._connection.admin.GetSupply, request)
+        return resolved.amount(response.supply.amount)
 
     async def reference(
         self, account: str, reference: str, *, clawback_asset: str | None = None
     ) -> Movement:
-        """Raises NotFound if nothing has moved under it. A transfer's reference is the payer's,
-        and a clawback's is kept apart for each asset."""
+        """Return what moved under a reference, or raise NotFound if nothing did.
+
+        A transfer's reference belongs to the payer. Clawbacks have separate references for each
+        asset, so give `clawback_asset` to find one.
+        """
         request = api.GetReferenceRequest(account=account, reference=reference)
         if clawback_asset is not None:
-            request.clawback_denom = (await self._directory.coin(clawback_asset)).denom
-        response = await self._connection.ask(self._connection.admin.GetReference, request)
-        return await from_proto.movement(response, self._directory)
+            request.clawback_denom = (await self._assets.resolve_asset(clawback_asset)).denom
+        response = await self._connection.query(self._connection.admin.GetReference, request)
+        return await from_proto.movement(response, self._assets)
 
-    async def _coin(self, amount: Number, asset: str) -> Any:
-        return (await self._directory.coin(asset)).message(amount)
+    async def _coin_message(self, amount: Number, asset: str) -> Any:
+        return (await self._assets.resolve_asset(asset)).message(amount)
 
     async def _move(
         self,
         method: Any,
-        kind: Any,
+        make_request: Any,
         account: str,
         amount: Number,
         asset: str,
         reference: str | None,
     ) -> Any:
-        coin, pending_calls = await self._directory.coin(asset), False
+        resolved, is_response_lost = await self._assets.resolve_asset(asset), False
         reference = new_id() if reference is None else reference
-        request = kind(account=account, coin=coin.message(amount), reference=reference)
-        # The exchange would ask for at least 1, by which it means one atom.
+        request = make_request(account=account, coin=resolved.message(amount), reference=reference)
+        # The exchange's own refusal would ask for at least 1, by which it means one atom.
         if request.coin.amount == "0":
             raise InvalidInput("amount is 0; it must be above 0")
 
-        async def watched(*arguments: Any, **options: Any) -> Any:
-            nonlocal pending_calls
+        async def call_and_detect_loss(*arguments: Any, **options: Any) -> Any:
+            nonlocal is_response_lost
             try:
                 return await method(*arguments, **options)
             except grpc.aio.AioRpcError as error:
-                pending_calls |= isinstance(translated(error), Unavailable)
+                is_response_lost |= isinstance(from_rpc_error(error), Unavailable)
                 raise
 
         try:
-            response = await self._change(cast(Any, watched), request)
+            response = await self._change(cast(Any, call_and_detect_loss), request)
         except OutcomeUnknown as error:
             message = f"{error}; repeat it with the reference {reference}"
             raise OutcomeUnknown(message, reference=reference) from None
-        # After a lost answer, it is most likely this call's own first try that was found.
-        response.repeated = response.repeated and not pending_calls
+        # After a lost response, the exchange has probably found this call's own first try.
+        response.repeated = response.repeated and not is_response_lost
         return response
 
     async def _balance_after(self, response: api.DepositResponse | api.WithdrawResponse) -> Balance:
-        balance = await from_proto.balance(response.balance, self._directory)
+        balance = await from_proto.balance(response.balance, self._assets)
         return replace(balance, repeated=response.repeated)

@@ -1,5 +1,4 @@
-"""The calls that need the exchange's history. Each lists what happened from `start` on and before
-`end`, oldest first."""
+"""These methods query the SQL history. Each lists the range [start, end), oldest first."""
 
 import json
 from collections import deque
@@ -12,7 +11,9 @@ from crossbook import records
 from crossbook.calls import action_details
 from crossbook.calls.session import Session
 from crossbook.conversion import from_proto
-from crossbook.transport.connection import PAGE, Connection
+from crossbook.conversion.commands import order_from_proto
+from crossbook.records import Order
+from crossbook.transport.connection import PAGE_SIZE, Connection
 from crossbook.values import LINE_KIND, SIDE, time_range, to_datetime
 from crossbook_common.v1 import history_pb2 as api
 
@@ -20,7 +21,10 @@ T = TypeVar("T")
 
 
 class Listing(Generic[T]):
-    """For `async for`. It holds one page at a time, and ends where the list did at its first."""
+    """A Listing iterates over a long list with `async for`, and holds one page at a time.
+
+    It ends where the list ended when the first page was read.
+    """
 
     def __init__(
         self,
@@ -30,7 +34,7 @@ class Listing(Generic[T]):
         field: str,
         convert: Callable[[Any], Awaitable[T]],
     ) -> None:
-        # That of the list's last entry, once one has been read.
+        # This is the time of the whole list's last entry. It is None until a page has been read.
         self.last_time: datetime | None = None
         self._connection, self._method, self._request = connection, method, request
         self._field, self._convert = field, convert
@@ -48,12 +52,12 @@ class Listing(Generic[T]):
         return self._page.popleft()
 
     async def next_page(self) -> list[T]:
-        """Empty at the end. After an error, it goes on from where it was."""
+        """Return the next page, or an empty list at the end. It may be retried after an error."""
         if not self._has_more:
             return []
-        self._request.page_size = PAGE
+        self._request.page_size = PAGE_SIZE
         method = getattr(self._connection.history, self._method)
-        response = await self._connection.ask(method, self._request)
+        response = await self._connection.query(method, self._request)
         page = [await self._convert(one) for one in getattr(response, self._field)]
         self._request.page_token = response.next_page_token
         self._has_more = bool(response.next_page_token)
@@ -65,7 +69,7 @@ class HistoryCalls(Session):
     def statement(
         self, *, start: datetime | None = None, end: datetime | None = None, account: str = ""
     ) -> Listing[records.StatementLine]:
-        """Every change of the account's totals."""
+        """List every change of the account's totals from `start` to `end`, oldest first."""
         request = api.GetStatementRequest(
             account=self._acting_for(account), **time_range(start, end)
         )
@@ -73,71 +77,75 @@ class HistoryCalls(Session):
 
     def export_orders(
         self, *, start: datetime | None = None, end: datetime | None = None, account: str = ""
-    ) -> Listing[records.Order]:
-        """Open and closed, by when they were placed. The operator, with no account, gets all."""
+    ) -> Listing[Order]:
+        """List the open and closed orders that were placed from `start` to `end`, oldest first.
+
+        The operator gets the orders of every account by naming none.
+        """
         request = api.ExportOrdersRequest(
             account=self._acting_for(account), **time_range(start, end)
         )
-        convert = partial(from_proto.order, directory=self._directory)
+        convert = partial(order_from_proto, assets=self._assets)
         return Listing(self._connection, "ExportOrders", request, "orders", convert)
 
     def export_fills(
         self, *, start: datetime | None = None, end: datetime | None = None, account: str = ""
     ) -> Listing[records.Fill]:
+        """List the account's fills from `start` to `end`, oldest first."""
         request = api.ExportFillsRequest(
             account=self._acting_for(account), **time_range(start, end)
         )
-        convert = partial(from_proto.fill, directory=self._directory)
+        convert = partial(from_proto.fill, assets=self._assets)
         return Listing(self._connection, "ExportFills", request, "fills", convert)
 
     def export_trades(
         self, *, start: datetime | None = None, end: datetime | None = None
     ) -> Listing[records.BookedTrade]:
-        """For the operator: every pair's, with both parties."""
+        """List every pair's trades with both parties, oldest first. This is for the operator."""
         request = api.ExportTradesRequest(**time_range(start, end))
         return Listing(self._connection, "ExportTrades", request, "trades", self._booked_trade)
 
     def daily_totals(
         self, *, start: datetime | None = None, end: datetime | None = None
     ) -> Listing[records.DailyTotal]:
-        """For the operator: the volume and fees within the range, by day in UTC and by pair."""
+        """List volume and fees by UTC day and by pair. This is for the operator."""
         request = api.ListDailyTotalsRequest(**time_range(start, end))
         return Listing(self._connection, "ListDailyTotals", request, "totals", self._total)
 
     def actions(
         self, *, start: datetime | None = None, end: datetime | None = None
     ) -> Listing[records.Action]:
-        """For the operator: what operators and assets' admins have changed."""
+        """List what operators and asset admins changed, oldest first. This is for the operator."""
         request = api.ListActionsRequest(**time_range(start, end))
         return Listing(self._connection, "ListActions", request, "actions", self._action)
 
     async def _line(self, line: api.StatementLine) -> records.StatementLine:
-        coin = await self._directory.coin(line.denom)
-        size = coin.amount(line.change.removeprefix("-"))
+        asset = await self._assets.resolve_asset(line.denom)
+        size = asset.amount(line.change.removeprefix("-"))
         return records.StatementLine(
             time=to_datetime(line.time),
-            asset=coin.name,
-            denom=coin.denom,
+            asset=asset.name,
+            denom=asset.denom,
             kind=LINE_KIND.words[line.kind],
             change=size.copy_negate() if line.change.startswith("-") else size,
-            balance=coin.amount(line.balance),
+            balance=asset.amount(line.balance),
             reference=line.reference,
             event=line.event,
         )
 
     async def _booked_trade(self, booked: api.BookedTrade) -> records.BookedTrade:
-        book, trade = (
-            await self._directory.book((booked.base_denom, booked.quote_denom)),
+        pair, trade = (
+            await self._assets.resolve_pair((booked.base_denom, booked.quote_denom)),
             booked.trade,
         )
         return records.BookedTrade(
             time=to_datetime(trade.time),
-            pair=book.name,
+            pair=pair.name,
             trade_id=trade.trade_id,
             taker_side=SIDE.words[trade.taker_side],
-            price=book.price(trade.price.value),
-            quantity=book.base.amount(trade.quantity),
-            quote_quantity=book.quote.amount(trade.quote_quantity),
+            price=pair.price(trade.price.value),
+            quantity=pair.base.amount(trade.quantity),
+            quote_quantity=pair.quote.amount(trade.quote_quantity),
             taker_account=booked.taker_account,
             taker_order=booked.taker_order if booked.taker_account else None,
             maker_account=booked.maker_account,
@@ -145,20 +153,20 @@ class HistoryCalls(Session):
         )
 
     async def _total(self, total: api.DailyTotal) -> records.DailyTotal:
-        book = await self._directory.book((total.base_denom, total.quote_denom))
+        pair = await self._assets.resolve_pair((total.base_denom, total.quote_denom))
         return records.DailyTotal(
             day=to_datetime(total.day).date(),
-            pair=book.name,
+            pair=pair.name,
             trades=total.trades,
-            volume=book.base.amount(total.volume),
-            quote_volume=book.quote.amount(total.quote_volume),
-            base_fees=book.base.amount(total.base_fees),
-            quote_fees=book.quote.amount(total.quote_fees),
+            volume=pair.base.amount(total.volume),
+            quote_volume=pair.quote.amount(total.quote_volume),
+            base_fees=pair.base.amount(total.base_fees),
+            quote_fees=pair.quote.amount(total.quote_fees),
         )
 
     async def _action(self, action: api.Action) -> records.Action:
         stored = json.loads(action.details)
-        details = await action_details.presented(action.name, stored, self._directory)
+        details = await action_details.convert_details(action.name, stored, self._assets)
         return records.Action(
             to_datetime(action.time), action.key_id, action.key_account, action.name, details
         )

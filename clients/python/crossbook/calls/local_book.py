@@ -1,4 +1,4 @@
-"""An order book kept in step with the exchange's."""
+"""This module keeps a local copy of an order book in sync with the exchange."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -6,21 +6,23 @@ from decimal import Decimal
 from typing import Self
 from zlib import crc32
 
+from tenacity import AsyncRetrying, retry_if_exception_type, wait_fixed
+
 from crossbook.conversion import from_proto
 from crossbook.errors import Overloaded, Unavailable
 from crossbook.records import Level, OrderBook
-from crossbook.transport.streams import Feed
+from crossbook.transport.streams import ServerStream
 from crossbook_common.v1 import market_data_pb2 as api
 
 _CHECKSUM_LEVELS = 25
 _PAUSE_SECONDS = 0.1
-Subscription = tuple[str, Feed[api.StreamOrderBookResponse], api.StreamOrderBookRequest]
+Subscription = tuple[str, ServerStream[api.StreamOrderBookResponse], api.StreamOrderBookRequest]
 
 
-class _Side:
+class _BookSide:
     def __init__(self, descending: bool) -> None:
         self._descending = descending
-        # By price: the level, and its part of the checksum in the exchange's own spelling.
+        # Each price maps to its level, and to the exchange's own text of it for the checksum.
         self._levels: dict[Decimal, tuple[Level, str]] = {}
 
     def apply(self, changes: list[api.Level]) -> tuple[tuple[Level, ...], str]:
@@ -35,15 +37,15 @@ class _Side:
         return tuple(level for level, _ in best), top
 
 
-class Copy:
-    """What one stream has said of a book."""
+class BookCopy:
+    """A BookCopy is the book that one stream's snapshot and deltas add up to."""
 
     def __init__(self, name: str) -> None:
         self._name, self._expected = name, 0
-        self._bids, self._asks = _Side(descending=True), _Side(descending=False)
+        self._bids, self._asks = _BookSide(descending=True), _BookSide(descending=False)
 
     def apply(self, response: api.StreamOrderBookResponse) -> OrderBook | None:
-        """None if it is out of step, which is for good."""
+        """Apply a response and return the book. After None, the copy is out of sync for good."""
         bids, top_bids = self._bids.apply(list(response.bids))
         asks, top_asks = self._asks.apply(list(response.asks))
         checksum = crc32(f"{top_bids}|{top_asks}".encode())
@@ -54,30 +56,34 @@ class Copy:
 
 
 class LocalBook:
-    """Checks every delta's number and checksum, and takes a new snapshot when either is wrong or
-    the stream breaks. Iterating gives the newest book each time that it has changed, so a slow
-    reader skips states and never falls behind."""
+    """A LocalBook is an order book that is kept up to date in the background.
+
+    It checks every delta's sequence number and checksum, and takes a new snapshot when either is
+    wrong or the stream breaks. Iterating yields the newest book after each change, so a slow reader
+    skips states and never falls behind.
+    """
 
     def __init__(self, subscribe: Callable[[], Awaitable[Subscription]]) -> None:
-        # None while it is out of step: it never shows a book that is known to be wrong.
+        # This is the current book, or None while the copy is out of sync.
         self.latest: OrderBook | None = None
-        # How many times it has fallen out of step.
+        # This counts the times that the copy has fallen out of sync.
         self.resyncs = 0
         self._subscribe = subscribe
         self._task: asyncio.Task[None] | None = None
-        self._unseen = asyncio.Event()
+        self._changed = asyncio.Event()
         self._closed = False
 
     async def __aenter__(self) -> Self:
-        """Waits for the first snapshot."""
+        """Wait for the first snapshot."""
         await self.__anext__()
-        self._unseen.set()
+        self._changed.set()
         return self
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
     async def close(self) -> None:
+        """Stop following the book."""
         self._closed = True
         if self._task is not None:
             self._task.cancel()
@@ -89,12 +95,12 @@ class LocalBook:
     async def __anext__(self) -> OrderBook:
         if self._task is None and not self._closed:
             self._task = asyncio.create_task(self._follow())
-            self._task.add_done_callback(lambda _: self._unseen.set())
+            self._task.add_done_callback(lambda _: self._changed.set())
         while self._task is not None and not self._task.done():
-            await self._unseen.wait()
+            await self._changed.wait()
             if self._task.done():
                 break
-            self._unseen.clear()
+            self._changed.clear()
             if self.latest is not None:
                 return self.latest
         if self._task is not None and not self._closed:
@@ -102,33 +108,33 @@ class LocalBook:
         raise StopAsyncIteration
 
     async def _follow(self) -> None:
-        name, feed, request = await self._subscribe()
-        snapshot: api.StreamOrderBookResponse | None = await feed.open(request)
+        name, source, request = await self._subscribe()
+        reopening = AsyncRetrying(
+            retry=retry_if_exception_type((Unavailable, Overloaded)),
+            wait=wait_fixed(_PAUSE_SECONDS),
+        )
+        snapshot = await source.open(request)
         try:
             while True:
-                await self._apply_from(snapshot, name, feed)
-                self.latest, snapshot = None, None
+                await self._apply_from(snapshot, name, source)
+                self.latest = None
                 self.resyncs += 1
-                feed.close()
-                while snapshot is None:
-                    await asyncio.sleep(_PAUSE_SECONDS)
-                    try:
-                        snapshot = await feed.open(request)
-                    except (Unavailable, Overloaded):
-                        continue
+                source.close()
+                await asyncio.sleep(_PAUSE_SECONDS)
+                snapshot = await reopening(source.open, request)
         finally:
             self.latest = None
-            feed.close()
+            source.close()
 
     async def _apply_from(
         self,
         response: api.StreamOrderBookResponse | None,
         name: str,
-        feed: Feed[api.StreamOrderBookResponse],
+        source: ServerStream[api.StreamOrderBookResponse],
     ) -> None:
-        """Returns when it is out of step."""
-        copy = Copy(name)
+        """Apply `response` and those that follow it, until the copy is out of sync."""
+        copy = BookCopy(name)
         while response is not None and (book := copy.apply(response)) is not None:
             self.latest = book
-            self._unseen.set()
-            response = await feed.read()
+            self._changed.set()
+            response = await source.read()

@@ -1,4 +1,4 @@
-"""An account's calls. Its commands take effect in the order in which they are started."""
+"""These methods trade for an account. Commands take effect in the order in which they start."""
 
 import asyncio
 from collections.abc import Iterable
@@ -9,11 +9,18 @@ from typing import Unpack
 from crossbook.batching.batcher import Outcome
 from crossbook.calls.market_data import MarketDataCalls
 from crossbook.conversion import from_proto
-from crossbook.conversion.commands import Cancel, Command, Modify, OrderOptions, Place
+from crossbook.conversion.commands import (
+    Cancel,
+    Command,
+    Modify,
+    OrderOptions,
+    Place,
+    order_from_proto,
+)
 from crossbook.errors import CrossbookError, InvalidInput
 from crossbook.records import Balance, Fill, Identity, Order
 from crossbook.transport.asset_directory import Pair
-from crossbook.transport.streams import Feed, Stream
+from crossbook.transport.streams import ServerStream, Stream
 from crossbook.values import Number, time_range, to_datetime
 from crossbook_common.v1 import trading_pb2 as api
 
@@ -23,8 +30,8 @@ _DAY_SECONDS = 86_400
 
 class TradingCalls(MarketDataCalls):
     async def identity(self) -> Identity:
-        """Whose the key is, and which exchange this is."""
-        found = await self._connection.ask(
+        """Return the key's account, the exchange's id and the exchange's time."""
+        found = await self._connection.query(
             self._connection.trading.GetIdentity, api.GetIdentityRequest()
         )
         time = to_datetime(found.time) if found.HasField("time") else None
@@ -37,7 +44,11 @@ class TradingCalls(MarketDataCalls):
         price: Number | None = None,
         **options: Unpack[OrderOptions],
     ) -> Order:
-        """Returns once the order has been matched, and this side of it settled."""
+        """Place a buy order, and return it once it is matched and this account's side is settled.
+
+        `quantity` is in the base asset, and `price` is in the quote for one base. A limit order
+        needs a price; give `market=True` for a market order. `Place` describes the keywords.
+        """
         return await self._run(Place(pair, "buy", quantity, price, **options))
 
     async def sell(
@@ -47,12 +58,13 @@ class TradingCalls(MarketDataCalls):
         price: Number | None = None,
         **options: Unpack[OrderOptions],
     ) -> Order:
+        """Place a sell order. The arguments and the result are those of `buy`."""
         return await self._run(Place(pair, "sell", quantity, price, **options))
 
     async def cancel(
         self, order_id: str, *, account: str = "", deadline: datetime | None = None
     ) -> Order:
-        """An order that has already closed comes back as it ended."""
+        """Cancel an order and return it. An order that has already closed is returned as it is."""
         return await self._run(Cancel(order_id, account=account, deadline=deadline))
 
     async def modify(
@@ -64,13 +76,16 @@ class TradingCalls(MarketDataCalls):
         account: str = "",
         deadline: datetime | None = None,
     ) -> Order:
-        """`quantity` is the new total, what has already traded included."""
+        """Change an open order. `quantity` is the new total, including what has already traded."""
         return await self._run(
             Modify(order_id, price=price, quantity=quantity, account=account, deadline=deadline)
         )
 
     async def submit(self, commands: Iterable[Command]) -> list[Order | CrossbookError]:
-        """Any number of commands. Each gives its order, or the error that it would have raised."""
+        """Send any number of Place, Modify and Cancel commands, in order.
+
+        Return a list that has each command's Order, or the error that it would have raised.
+        """
         listed = list(commands)
         for command in listed:
             if not isinstance(command, Command):
@@ -101,21 +116,26 @@ class TradingCalls(MarketDataCalls):
         return self._batcher.send(command, command.account or self.account)
 
     def _remember_unanswered(self, commands: list[Command]) -> None:
-        """A caller that stops waiting gets no error to take `first_sent` from."""
+        """Keep `first_sent` for a caller that stopped waiting, and so gets no error that has it."""
         for command in commands:
             self._batcher.first_tries.remember(command, command.account or self.account)
 
     async def cancel_all(self, pair: Pair | None = None, *, account: str = "") -> int:
-        """Cancels every open order, or those of one pair in both directions, and counts them.
-        It waits for this client's earlier commands, so that none of them outlives it."""
+        """Cancel every open order, or those of one pair and its inverse, and return their number.
+
+        It first waits for this client's earlier commands, so that none of their orders survives it.
+        """
         await self._batcher.drain()
         denoms = {} if pair is None else await self._denoms(pair)
         request = api.CancelAllRequest(account=self._acting_for(account), **denoms)
         return (await self._connection.change(self._connection.trading.CancelAll, request)).canceled
 
     async def cancel_all_after(self, seconds: float, *, account: str = "") -> datetime | None:
-        """A dead man's switch: unless this is called again in time, every open order is
-        cancelled. Gives the time at which that happens. 0 turns it off."""
+        """Arm a dead man's switch, and return the time at which it fires.
+
+        Unless this is called again within `seconds`, every open order is cancelled. 0 disarms the
+        switch, and returns None.
+        """
         if not 0 <= seconds <= _DAY_SECONDS:
             raise InvalidInput(f"seconds is {seconds}; use 0 (off) to {_DAY_SECONDS}")
         request = api.CancelAllAfterRequest(account=self._acting_for(account))
@@ -124,17 +144,17 @@ class TradingCalls(MarketDataCalls):
         return to_datetime(response.trigger_time) if response.HasField("trigger_time") else None
 
     async def order(self, order_id: str, *, account: str = "") -> Order:
-        """Open or closed."""
+        """Return an order, whether it is open or closed."""
         request = api.GetOrderRequest(account=self._acting_for(account), order_id=order_id)
-        response = await self._connection.ask(self._connection.trading.GetOrder, request)
-        return await from_proto.order(response.order, self._directory)
+        response = await self._connection.query(self._connection.trading.GetOrder, request)
+        return await order_from_proto(response.order, self._assets)
 
     async def orders(self, *, limit: int | None = None, account: str = "") -> list[Order]:
-        """The open and the waiting ones, by id."""
+        """Return the open orders and the waiting stop orders, sorted by id."""
         request = api.ListOrdersRequest(account=self._acting_for(account))
         method = self._connection.trading.ListOrders
-        found = await self._connection.pages(method, request, "orders", limit)
-        return [await from_proto.order(order, self._directory) for order in found]
+        found = await self._connection.read_pages(method, request, "orders", limit)
+        return [await order_from_proto(order, self._assets) for order in found]
 
     async def closed_orders(
         self,
@@ -144,13 +164,13 @@ class TradingCalls(MarketDataCalls):
         start: datetime | None = None,
         end: datetime | None = None,
     ) -> list[Order]:
-        """The last to close first. `start` and `end` need the history."""
+        """Return closed orders, the last to close first. `start` and `end` need the SQL history."""
         request = api.ListClosedOrdersRequest(
             account=self._acting_for(account), **time_range(start, end)
         )
         method = self._connection.trading.ListClosedOrders
-        found = await self._connection.pages(method, request, "orders", limit)
-        return [await from_proto.order(order, self._directory) for order in found]
+        found = await self._connection.read_pages(method, request, "orders", limit)
+        return [await order_from_proto(order, self._assets) for order in found]
 
     async def fills(
         self,
@@ -160,27 +180,31 @@ class TradingCalls(MarketDataCalls):
         start: datetime | None = None,
         end: datetime | None = None,
     ) -> list[Fill]:
-        """Newest first. `start` and `end` need the history."""
+        """Return the account's fills, newest first. `start` and `end` need the SQL history."""
         request = api.ListFillsRequest(account=self._acting_for(account), **time_range(start, end))
         method = self._connection.trading.ListFills
-        found = await self._connection.pages(method, request, "fills", limit)
-        return [await from_proto.fill(fill, self._directory) for fill in found]
+        found = await self._connection.read_pages(method, request, "fills", limit)
+        return [await from_proto.fill(fill, self._assets) for fill in found]
 
     async def balances(self, *, account: str = "") -> list[Balance]:
-        """Those that are not all zero, by denom."""
+        """Return the account's balances, sorted by denom, except those that are all zero."""
         request = api.GetBalancesRequest(account=self._acting_for(account))
-        response = await self._connection.ask(self._connection.trading.GetBalances, request)
-        return [await from_proto.balance(balance, self._directory) for balance in response.balances]
+        response = await self._connection.query(self._connection.trading.GetBalances, request)
+        return [await from_proto.balance(balance, self._assets) for balance in response.balances]
 
     async def balance(self, asset: str, *, account: str = "") -> Balance:
-        coin = await self._directory.coin(asset)
+        """Return the account's balance of an asset, which is all zero if it holds none."""
+        resolved = await self._assets.resolve_asset(asset)
         held = {balance.denom: balance for balance in await self.balances(account=account)}
-        return held.get(coin.denom) or Balance(coin.name, coin.denom, *[Decimal(0)] * 5)
+        return held.get(resolved.denom) or Balance(resolved.name, resolved.denom, *[Decimal(0)] * 5)
 
     def stream_account(
         self, *, cursor: int | None = None, mark: int = 0, account: str = ""
     ) -> Stream[AccountUpdate]:
-        """Each change of an order or a balance, and each fill: after `cursor`, or from now on."""
+        """Stream each fill, and each change of an order or a balance, from now on.
+
+        To resume an earlier stream, give both its `cursor` and its `mark`.
+        """
 
         async def request(after: int | None, mark: int) -> api.StreamAccountRequest:
             return api.StreamAccountRequest(
@@ -192,7 +216,7 @@ class TradingCalls(MarketDataCalls):
 
         connection = self._connection
         return Stream(
-            lambda: Feed(connection, connection.trading.StreamAccount),
+            lambda: ServerStream(connection, connection.trading.StreamAccount),
             request,
             unpack,
             cursor,
@@ -201,7 +225,7 @@ class TradingCalls(MarketDataCalls):
 
     async def _update(self, update: api.AccountUpdate) -> AccountUpdate:
         if update.HasField("order"):
-            return await from_proto.order(update.order, self._directory)
+            return await order_from_proto(update.order, self._assets)
         if update.HasField("fill"):
-            return await from_proto.fill(update.fill, self._directory)
-        return await from_proto.balance(update.balance, self._directory)
+            return await from_proto.fill(update.fill, self._assets)
+        return await from_proto.balance(update.balance, self._assets)

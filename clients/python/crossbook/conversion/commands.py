@@ -1,4 +1,7 @@
-"""The three commands that `submit` takes. Each checks its fields when it is made."""
+"""This module defines the order commands, and converts orders to and from protobuf.
+
+Each command validates its fields when it is made.
+"""
 
 import secrets
 from dataclasses import KW_ONLY, dataclass, field
@@ -8,14 +11,17 @@ from typing import TypedDict
 
 from google.protobuf.timestamp_pb2 import Timestamp
 
-from crossbook.errors import InvalidInput, checking
-from crossbook.records import SelfTrade, Side, TimeInForce
-from crossbook.transport.asset_directory import Directory, Pair
+from crossbook.errors import InvalidInput, UpgradeNeeded, checking, too_old
+from crossbook.records import Order, SelfTrade, Side, TimeInForce
+from crossbook.transport.asset_directory import AssetDirectory, Pair
 from crossbook.values import (
     SELF_TRADE,
+    SHORTFALL,
     SIDE,
+    STATUS,
     TIME_IN_FORCE,
     Number,
+    optional_datetime,
     spelled,
     to_timestamp,
     whole,
@@ -25,13 +31,16 @@ from crossbook_common.v1 import trading_pb2 as api
 from crossbook_common.v1 import types_pb2
 from crossbook_common.values import names
 
+# A gateway of an older release would ignore these fields of a Place, and place a plain order.
+_OPTIONAL_TERMS = ("stop_price", "display_quantity", "quote_quantity")
+
 
 def new_id() -> str:
     return secrets.token_hex(10)
 
 
 class OrderOptions(TypedDict, total=False):
-    """The keywords of `Place`, which `buy` and `sell` take too."""
+    """These are the keywords of `Place`, which `buy` and `sell` take too."""
 
     market: bool
     time_in_force: TimeInForce | None
@@ -49,33 +58,36 @@ class OrderOptions(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Place:
-    """An order to place. It gets its id when it is made and remembers when it was first sent, so
-    submitting it again never places a second order."""
+    """A Place is an order to place.
+
+    It gets its id when it is made and remembers when it was first sent, so submitting it again
+    never places a second order.
+    """
 
     pair: Pair
     side: Side
     quantity: Number | None = None
-    # On a market order, the worst price that it accepts.
+    # On a market order, this is the worst price that it accepts.
     price: Number | None = None
     _: KW_ONLY
     market: bool = False
-    # "gtc" for a limit order and "ioc" for a market order, if not given. "alo" is post-only.
+    # The default is "gtc" for a limit order and "ioc" for a market order. "alo" is post-only.
     time_in_force: TimeInForce | None = None
     self_trade: SelfTrade = "allow"
     good_til_height: int | None = None
     good_til_time: datetime | None = None
     order_id: str = field(default_factory=new_id)
     account: str = ""
-    # The command is void if its turn comes after this. Unlike `good_til`, it ends no open order.
+    # The command is void if it is processed after this time. It does not end an open order.
     deadline: datetime | None = None
     # This makes a repeat safe however late it is. Give the `first_sent` of an OutcomeUnknown, or a
-    # time that `identity()` told before the first try.
+    # time that `identity()` returned before the first try.
     first_sent: datetime | None = None
-    # It waits, on no book, until a trade is at or through this price.
+    # The order waits off the book until a trade is at or through this price.
     stop_price: Number | None = None
-    # It shows only this much at a time.
+    # The order is an iceberg, which shows only this much at a time.
     display_quantity: Number | None = None
-    # Instead of `quantity`, on a market order: the most of the quote to trade.
+    # A market order may give this instead of `quantity`. It trades at most this much of the quote.
     quote_quantity: Number | None = None
     _request: api.PlaceOrderRequest = field(init=False, repr=False, compare=False)
     # The module `first_tries` sets this when the order is sent.
@@ -116,6 +128,8 @@ class Place:
 
 @dataclass(frozen=True)
 class Cancel:
+    """A Cancel closes an open order."""
+
     order_id: str
     _: KW_ONLY
     account: str = ""
@@ -127,10 +141,12 @@ class Cancel:
 
 @dataclass(frozen=True)
 class Modify:
+    """A Modify changes the price of an open order, its quantity, or both."""
+
     order_id: str
     _: KW_ONLY
     price: Number | None = None
-    # The new total, what has already traded included.
+    # This is the new total, including what has already traded.
     quantity: Number | None = None
     account: str = ""
     deadline: datetime | None = None
@@ -145,7 +161,7 @@ Command = Place | Cancel | Modify
 
 
 def _check_shared(command: Command) -> None:
-    """One oversized name would otherwise sink the whole batch that it travels in."""
+    """Validate the shared fields, since one oversized name would make its whole batch fail."""
     with checking():
         names.ORDER_ID.check("order_id", command.order_id)
         if command.account:
@@ -161,8 +177,8 @@ def _optional(name: str, value: Number | None) -> str:
     return "" if value is None else spelled(name, value)
 
 
-async def request_for(command: Command, account: str, directory: Directory) -> api.Command:
-    """The exchange converts display units itself, and knows the grid to name in a refusal."""
+async def command_to_proto(command: Command, account: str, assets: AssetDirectory) -> api.Command:
+    """Encode a command. Whole units are left for the exchange to convert, as it knows the grid."""
     if isinstance(command, Cancel):
         return api.Command(
             cancel=api.CancelOrderRequest(
@@ -171,10 +187,10 @@ async def request_for(command: Command, account: str, directory: Directory) -> a
         )
     request: api.PlaceOrderRequest | api.ModifyOrderRequest
     if isinstance(command, Place):
-        book, message = await directory.book(command.pair), api.Command(place=command._request)
+        pair, message = await assets.resolve_pair(command.pair), api.Command(place=command._request)
         request = message.place
-        request.base_denom, request.quote_denom = book.base.denom, book.quote.denom
-        if directory.in_atoms and request.stop_price:
+        request.base_denom, request.quote_denom = pair.base.denom, pair.quote.denom
+        if assets.in_atoms and request.stop_price:
             request.stop_price = _in_atoms(request.stop_price)
     else:
         message = api.Command(modify=api.ModifyOrderRequest(deadline=_deadline(command)))
@@ -182,12 +198,65 @@ async def request_for(command: Command, account: str, directory: Directory) -> a
         request.order_id = command.order_id
         request.price = _optional("price", command.price)
         request.quantity = _optional("quantity", command.quantity)
-    request.account, request.units = account, directory.units
-    if directory.in_atoms and request.price:
+    request.account, request.units = account, assets.units
+    if assets.in_atoms and request.price:
         request.price = _in_atoms(request.price)
     return message
 
 
+def old_gateway_refusal(command: Command) -> UpgradeNeeded | None:
+    """Return why a gateway of an older release must not be sent the command, or None if it may."""
+    if isinstance(command, Place) and any(
+        getattr(command, name) is not None for name in _OPTIONAL_TERMS
+    ):
+        return too_old(f"a {', '.join(_OPTIONAL_TERMS[:-1])} or {_OPTIONAL_TERMS[-1]}")
+    return None
+
+
 def _in_atoms(price: str) -> str:
-    """A zero has no such spelling, and is left for the exchange to refuse."""
+    """Normalize a price. Zero has no normalized form, and is left for the exchange to refuse."""
     return normalized(value) if (value := Fraction(price)) else price
+
+
+async def order_from_proto(
+    message: types_pb2.Order, assets: AssetDirectory, repeated: bool = False
+) -> Order:
+    """Decode an order that is in atoms, as the result of every command is."""
+    pair = await assets.resolve_pair((message.base_denom, message.quote_denom))
+    side, base, quote = SIDE.words[message.side], pair.base, pair.quote
+    spent, gained = (quote, base) if side == "buy" else (base, quote)
+    price, stop = message.price, message.stop_price
+    shown, amount = message.display_quantity, message.quote_quantity
+    good_til = message.good_til if message.HasField("good_til") else None
+    return Order(
+        account=message.account,
+        order_id=message.order_id,
+        pair=pair.name,
+        base_denom=base.denom,
+        quote_denom=quote.denom,
+        side=side,
+        market=message.type == types_pb2.ORDER_TYPE_MARKET,
+        time_in_force=TIME_IN_FORCE.words[message.time_in_force],
+        self_trade=SELF_TRADE.words.get(message.self_trade, "allow"),
+        price=pair.price(price) if price else None,
+        quantity=base.amount(message.quantity),
+        remaining=base.amount(message.remaining_quantity),
+        status=STATUS.words[message.status],
+        locked=spent.amount(message.locked),
+        sent=spent.amount(message.sent),
+        received=gained.amount(message.received),
+        fee=gained.amount(message.fee),
+        maker_fee_bps=message.maker_fee_bps,
+        taker_fee_bps=message.taker_fee_bps,
+        good_til_height=(good_til.block_height or None) if good_til else None,
+        good_til_time=optional_datetime(good_til.block_time) if good_til else None,
+        sequence=message.sequence,
+        shortfall=SHORTFALL.words.get(message.shortfall),
+        repeated=repeated,
+        stop_price=pair.price(stop) if stop else None,
+        display_quantity=base.amount(shown) if shown else None,
+        quote_quantity=quote.amount(amount) if amount else None,
+        number=message.number,
+        create_time=optional_datetime(message.create_time),
+        update_time=optional_datetime(message.update_time),
+    )

@@ -1,4 +1,4 @@
-"""Rewrites the exchange's messages in the caller's names and units.
+"""This module rewrites the exchange's messages in the caller's names and units.
 
 The exchange names assets by denom and counts in atoms, except in the refusal of an order that was
 written in whole units. Its shards store their messages for replay, so the wording is fixed, and
@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from functools import cache
 
-from crossbook.transport.asset_directory import Directory
+from crossbook.transport.asset_directory import AssetDirectory
 
 _DENOM = r"[A-Za-z][\w/:.-]*"
 _FIELDS = {
@@ -25,13 +25,13 @@ _FIELDS = {
 # A template is a regular expression for the start of a message, with fields in braces.
 _TRADE_WITH = r"\S+ trades only with {assets}"
 _TEMPLATES = (
-    # The state of a pair or an asset.
+    # These are about the state of a pair or an asset.
     r"{pair} is (?:closed$|cancel-only;|post-only;|not an opened market,)",
     r"{pair} is not an opened market, so it has no grid to change; it is open as {pair}",
     r"(?:this pair trades|the pair is open) as {pair}",
     r"{asset} (?:is blocked from trading|is globally frozen|trades only with )",
     _TRADE_WITH,
-    # An order.
+    # These are about an order.
     r"\w+ {price} is off the tick of {pair}; use a multiple of {price}",
     r"\w+ \S+ \S+ is off the step of {pair};",
     r"\w+ \S+ has too many significant figures; {pair} takes",
@@ -42,12 +42,12 @@ _TEMPLATES = (
     r"\S+ may have [0-9]+ open orders in {asset};",
     r"the extension of {asset} ",
     r"(?:only|the order needs) .* the operator can deposit {asset} to the account",
-    # A grid.
+    # These are about a grid.
     r"base_quantity_decimals is [0-9]+; {asset} allows",
     r"price_decimals .* must be at most {asset}'s",
     r"\w+_lot_size .* one whole {asset}",
     r"{asset} has no (?:quote_min_quantity;|admin to claw)",
-    # Money, and the rights over an asset.
+    # These are about money, and the rights over an asset.
     r"\S+ has {amount} (?:available|unlocked), not {amount}",
     r"the whitelist limit of \S+ leaves room for {amount}, not {amount};",
     r"reference \S+ was a \w+ of {amount}",
@@ -58,23 +58,26 @@ _TEMPLATES = (
 
 
 @dataclass(frozen=True)
-class Wording:
-    directory: Directory
+class MessageRewriter:
+    assets: AssetDirectory
 
-    def of(self, message: str) -> str:
-        """Reword a message that the exchange wrote in atoms and denoms."""
-        return self._rewritten(message, _TEMPLATES)
+    def rewrite(self, message: str) -> str:
+        """Rewrite a message that the exchange wrote in atoms and denoms."""
+        return self._apply_templates(message, _TEMPLATES)
 
-    def of_command(self, message: str) -> str:
-        """Reword the refusal of a place or a modify. For one in whole units the gateway has done so
-        already, except in a list of denoms, and a symbol must not be read as a denom again."""
-        return self.of(message) if self.directory.in_atoms else self.of_symbols(message)
+    def rewrite_command_refusal(self, message: str) -> str:
+        """Rewrite the refusal of a place or a modify.
 
-    def of_symbols(self, message: str) -> str:
-        """Reword a message in which the gateway has named assets by their symbols."""
-        return self._rewritten(message, (_TRADE_WITH,))
+        For a command in whole units the gateway has already done so, except in a list of denoms. A
+        symbol that it wrote must not be read as a denom.
+        """
+        return self.rewrite(message) if self.assets.in_atoms else self.rewrite_denom_lists(message)
 
-    def _rewritten(self, message: str, templates: tuple[str, ...]) -> str:
+    def rewrite_denom_lists(self, message: str) -> str:
+        """Rewrite only the lists of denoms, in a message that otherwise has symbols already."""
+        return self._apply_templates(message, (_TRADE_WITH,))
+
+    def _apply_templates(self, message: str, templates: tuple[str, ...]) -> str:
         writers: dict[str, Callable[[str], str]] = {
             "asset": self._asset,
             "assets": lambda denoms: ", ".join(map(self._asset, denoms.split(", "))),
@@ -91,21 +94,21 @@ class Wording:
         return message
 
     def _asset(self, denom: str) -> str:
-        coin = self.directory.known.get(denom)
-        return denom if coin is None else coin.name
+        asset = self.assets.known.get(denom)
+        return denom if asset is None else asset.name
 
     def _pair(self, denoms: str) -> str:
-        """Denoms may hold slashes, so the text stays as it is unless it splits in one way only."""
-        known = self.directory.known
+        """Rewrite a pair only if it splits in exactly one way, since denoms may hold slashes."""
+        known = self.assets.known
         splits = [(denoms[:at], denoms[at + 1 :]) for at, mark in enumerate(denoms) if mark == "/"]
-        readings = [split for split in splits if known.keys() >= set(split)]
-        return "/".join(map(self._asset, readings[0])) if len(readings) == 1 else denoms
+        known_splits = [split for split in splits if known.keys() >= set(split)]
+        return "/".join(map(self._asset, known_splits[0])) if len(known_splits) == 1 else denoms
 
     def _amount(self, text: str) -> str:
-        """An amount in atoms keeps its denom, which is the name of one atom."""
+        """Rewrite an amount. One that stays in atoms keeps its denom, which names one atom."""
         atoms, denom = text.split(" ")
-        coin = None if self.directory.in_atoms else self.directory.known.get(denom)
-        return text if coin is None else f"{coin.amount(atoms):f} {coin.name}"
+        asset = None if self.assets.in_atoms else self.assets.known.get(denom)
+        return text if asset is None else f"{asset.amount(atoms):f} {asset.name}"
 
 
 @cache

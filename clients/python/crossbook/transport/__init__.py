@@ -1,1 +1,1 @@
-"""The gRPC connection, its streams, and the cache of assets that is read through it."""
+"""These modules hold the gRPC connection, its streams, and the cache of assets."""

@@ -1,4 +1,4 @@
-"""Finds assets by denom or symbol. Their names and decimals never change, so they are kept."""
+"""This module finds assets by denom or symbol, and converts their amounts and prices."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -18,19 +18,19 @@ from crossbook_common.values.money import parse_positive_decimal, plain, power_o
 from crossbook_common.values.price import out_of_range, spell
 
 Units = Literal["display", "atoms"]
-# "BTC/USDT", or its two names apart.
+# A pair is written as "BTC/USDT" or as ("BTC", "USDT").
 Pair = str | tuple[str, str]
 _ZERO = Decimal(0)
 
 
 @dataclass(frozen=True, slots=True)
 class Coin:
-    """An asset as this client counts it."""
+    """This holds an asset's names and decimals, and converts its amounts to and from atoms."""
 
     denom: str
-    # The symbol, unless that is another asset's denom.
+    # The name is the symbol, unless that is another asset's denom.
     name: str
-    # 0 for a client that counts in atoms.
+    # This is 0 for a client that counts in atoms.
     decimals: int
 
     def amount(self, atoms: str) -> Decimal:
@@ -44,6 +44,8 @@ class Coin:
 
 @dataclass(frozen=True, slots=True)
 class Book:
+    """This holds the two assets of a pair, and converts its prices to and from atoms."""
+
     base: Coin
     quote: Coin
 
@@ -62,36 +64,36 @@ class Book:
         with checking():
             value = parse_positive_decimal(field, written)
         parts = parts_of(value * power_of_ten(self.quote.decimals - self.base.decimals))
-        # The exchange would quote the price in atoms.
+        # The range is checked here, since the exchange's refusal would quote the price in atoms.
         if (refusal := out_of_range(field, written, *parts)) is not None:
             raise InvalidInput(refusal.message)
         return spell(*parts)
 
 
 class Names:
-    """A set of assets. A denom wins over a symbol; only a symbol may be in any case."""
+    """This finds assets by name. A denom wins over a symbol, and only a symbol ignores case."""
 
     def __init__(self, assets: Iterable[tuple[str, str, int]]) -> None:
-        """Each is a denom, its symbol and its decimals."""
+        """Index the assets, each of which is (denom, symbol, decimals)."""
         listed = list(assets)
         denoms = {denom for denom, _, _ in listed}
         self.by_denom: dict[str, Coin] = {}
         self._by_symbol: dict[str, list[Coin]] = {}
         for denom, symbol, decimals in listed:
             name = denom if not symbol or symbol in denoms else symbol
-            coin = self.by_denom[denom] = Coin(denom, name, decimals)
-            self._by_symbol.setdefault(name.lower(), []).append(coin)
+            asset = self.by_denom[denom] = Coin(denom, name, decimals)
+            self._by_symbol.setdefault(name.lower(), []).append(asset)
 
     def matches(self, name: str) -> list[Coin]:
         if name in self.by_denom:
             return [self.by_denom[name]]
         alike = self._by_symbol.get(name.lower(), [])
-        return [coin for coin in alike if coin.name == name] or alike
+        return [asset for asset in alike if asset.name == name] or alike
 
     def coin(self, name: str) -> Coin:
         matches = self.matches(name)
         if len(matches) > 1:
-            denoms = " or ".join(coin.denom for coin in matches)
+            denoms = " or ".join(asset.denom for asset in matches)
             raise InvalidInput(f"asset {quoted(name)} is ambiguous; write {denoms}")
         if not matches:
             close = get_close_matches(name.lower()[:128], self._by_symbol, 1)
@@ -101,13 +103,13 @@ class Names:
 
     def book(self, pair: Pair) -> Book:
         base, quote = self._split(pair) if isinstance(pair, str) else pair
-        book = Book(self.coin(base), self.coin(quote))
-        if book.base == book.quote:
-            raise InvalidInput(f"the pair {book.name} has one asset twice; name two")
-        return book
+        resolved = Book(self.coin(base), self.coin(quote))
+        if resolved.base == resolved.quote:
+            raise InvalidInput(f"the pair {resolved.name} has one asset twice; name two")
+        return resolved
 
     def _split(self, pair: str) -> tuple[str, str]:
-        """A denom may hold slashes, so each is tried as the divide, unless spaces mark it."""
+        """Split a pair's name. Denoms may hold slashes, so try each one unless spaces mark it."""
         words = pair.split()
         if len(words) == 3 and words[1] == "/":
             return words[0], words[2]
@@ -116,13 +118,16 @@ class Names:
             raise InvalidInput(f"pair {quoted(pair)} is not BASE/QUOTE, such as BTC/USDT")
         known = [split for split in splits if all(map(self.matches, split))]
         if len(known) > 1:
-            readings = " or ".join(f"'{base} / {quote}'" for base, quote in known)
-            raise InvalidInput(f"pair {quoted(pair)} is ambiguous; write {readings}")
+            choices = " or ".join(f"'{base} / {quote}'" for base, quote in known)
+            raise InvalidInput(f"pair {quoted(pair)} is ambiguous; write {choices}")
         return max(splits, key=lambda split: sum(bool(self.matches(name)) for name in split))
 
 
-class Directory:
-    """A name is looked up in a fresh list the first time that it is used."""
+class AssetDirectory:
+    """This caches the exchange's assets, whose names and decimals never change.
+
+    The list is fetched again when a name is first used, since the asset may be new.
+    """
 
     def __init__(self, connection: Connection, units: Units) -> None:
         if units not in ("display", "atoms"):
@@ -131,35 +136,35 @@ class Directory:
         self.units = types_pb2.UNITS_ATOMS if self.in_atoms else types_pb2.UNITS_DISPLAY
         self._connection = connection
         self._names = Names([])
-        self._coins: dict[str, Coin] = {}
-        self._books: dict[Pair, Book] = {}
+        self._by_name: dict[str, Coin] = {}
+        self._pairs: dict[Pair, Book] = {}
 
     @property
     def known(self) -> Mapping[str, Coin]:
-        """The assets that have been listed so far, by denom."""
+        """Return the assets that have been fetched so far, by denom."""
         return self._names.by_denom
 
     async def refresh(self) -> list[api.Asset]:
         method = self._connection.market_data.ListAssets
-        assets = await self._connection.pages(method, api.ListAssetsRequest(), "assets", None)
-        # An older list can be the last to arrive.
+        assets = await self._connection.read_pages(method, api.ListAssetsRequest(), "assets", None)
+        # Of two concurrent requests, the older and shorter list can be the last to arrive.
         if len(assets) > len(self._names.by_denom):
             self._names = Names(
                 (asset.denom, asset.symbol, 0 if self.in_atoms else asset.decimals)
                 for asset in assets
             )
-            self._coins, self._books = dict(self._names.by_denom), {}
+            self._by_name, self._pairs = dict(self._names.by_denom), {}
         return assets
 
-    async def coin(self, name: str) -> Coin:
-        if name not in self._coins:
+    async def resolve_asset(self, name: str) -> Coin:
+        if name not in self._by_name:
             await self.refresh()
-            self._coins[name] = self._names.coin(name)
-        return self._coins[name]
+            self._by_name[name] = self._names.coin(name)
+        return self._by_name[name]
 
-    async def book(self, pair: Pair) -> Book:
-        if pair not in self._books:
+    async def resolve_pair(self, pair: Pair) -> Book:
+        if pair not in self._pairs:
             if isinstance(pair, str) or not self._names.by_denom.keys() >= set(pair):
                 await self.refresh()
-            self._books[pair] = self._names.book(pair)
-        return self._books[pair]
+            self._pairs[pair] = self._names.book(pair)
+        return self._pairs[pair]

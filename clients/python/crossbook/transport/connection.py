@@ -1,4 +1,4 @@
-"""The channel to an exchange, and the one loop that repeats a request."""
+"""This module holds the gRPC channel to an exchange, and the policy for retrying a request."""
 
 import asyncio
 import ipaddress
@@ -37,20 +37,20 @@ if TYPE_CHECKING:
 DEFAULT_ADDRESS = "127.0.0.1:50051"
 T = TypeVar("T")
 Request = TypeVar("Request")
-PAGE = 1000
-# Failures after which a request is tried again.
-PASSING = (Unavailable, Overloaded, SlowReader)
+PAGE_SIZE = 1000
+# A request is retried after these failures.
+RETRYABLE = (Unavailable, Overloaded, SlowReader)
 _OPTIONS = {
     "grpc.initial_reconnect_backoff_ms": 100,
     "grpc.max_reconnect_backoff_ms": 1000,
-    # Finds a gateway that has vanished under an idle stream.
+    # Keepalive pings detect a gateway that has vanished under an idle stream.
     "grpc.keepalive_time_ms": 10_000,
     "grpc.keepalive_timeout_ms": 10_000,
-    # What really bounds the wait for a ping's answer. It is a minute if unset.
+    # This is what really bounds the wait for a ping's reply. It is a minute if unset.
     "grpc.http2.ping_timeout_ms": 10_000,
     "grpc.http2.max_pings_without_data": 0,
     "grpc.max_receive_message_length": 64 * 1024 * 1024,
-    # Or a new client would inherit the failure and the back-off of an older one.
+    # Without this, a new client would inherit the failure and the back-off of an older one.
     "grpc.use_local_subchannel_pool": 1,
 }
 
@@ -62,7 +62,7 @@ def is_loopback(address: str) -> bool:
     return host == "localhost"
 
 
-def translated(error: grpc.aio.AioRpcError) -> CrossbookError:
+def from_rpc_error(error: grpc.aio.AioRpcError) -> CrossbookError:
     reason = next((v for k, v in error.trailing_metadata() or () if k == "crossbook-reason"), None)
     message = " ".join((error.details() or error.code().name).split())
     if reason is not None:
@@ -74,10 +74,13 @@ def translated(error: grpc.aio.AioRpcError) -> CrossbookError:
     return Unavailable(message)
 
 
-async def _cancelled_streams() -> None:
-    """gRPC hears of a cancelled stream's end a moment after its channel has closed. If this event
-    loop is gone by then, another prints a traceback. Other channels' streams look the same, so the
-    wait is bounded."""
+async def _await_cancelled_streams() -> None:
+    """Wait briefly for the cancelled streams to end.
+
+    gRPC learns of a cancelled stream's end a moment after its channel has closed. If this event
+    loop is gone by then, another loop prints a traceback. Other channels' streams look the same, so
+    the wait is bounded.
+    """
     ending = [
         task
         for task in asyncio.all_tasks()
@@ -106,7 +109,7 @@ class Connection:
 
     @cached_property
     def _channel(self) -> grpc.aio.Channel:
-        """Made on first use, since it belongs to the event loop that is running then."""
+        """Create the channel on first use, since it belongs to the event loop that then runs."""
         options = [*_OPTIONS.items(), ("grpc.enable_http_proxy", not is_loopback(self.address))]
         if self._credentials is None:
             return grpc.aio.insecure_channel(self.address, options)
@@ -132,10 +135,10 @@ class Connection:
         self.closed = True
         if "_channel" in vars(self):
             await self._channel.close()
-            await _cancelled_streams()
+            await _await_cancelled_streams()
 
-    async def reach(self) -> None:
-        """An exchange that was never there is a mistake to report now, not an outage to sit out."""
+    async def check_reachable(self) -> None:
+        """Fail at once if the exchange has never responded, which suggests a wrong address."""
         if self.closed:
             raise CrossbookError("this client is closed")
         if self._reached:
@@ -163,69 +166,75 @@ class Connection:
     def _tls_advice(self) -> str:
         return "has TLS with a trusted certificate" if self._credentials else "needs TLS"
 
-    async def persist(
+    async def retry(
         self, attempt: Callable[[], Awaitable[T]], changes: bool = False, at_most_once: bool = False
     ) -> T:
-        """Repeats until there is an answer or the timeout passes. With `changes`, an attempt that
-        went unanswered may have taken effect. It must be safe to repeat, unless `at_most_once`."""
-        await self.reach()
+        """Retry `attempt` until the exchange responds or the timeout passes.
+
+        With `changes`, an unanswered attempt may have taken effect, so giving up raises
+        OutcomeUnknown. With `at_most_once`, only an attempt that was refused for overload is
+        retried; otherwise the attempt must be safe to repeat.
+        """
+        await self.check_reachable()
         last: BaseException | None = None
-        pending_calls = 0
-        passing = Overloaded if at_most_once else PASSING
-        trials = AsyncRetrying(
-            retry=retry_if_exception_type(passing),
+        unanswered = 0
+        retryable = Overloaded if at_most_once else RETRYABLE
+        retrying = AsyncRetrying(
+            retry=retry_if_exception_type(retryable),
             wait=wait_random_exponential(0.05, max=1),
         )
 
         async def once() -> T:
-            nonlocal last, pending_calls
-            await self.reach()
-            pending_calls += 1
+            nonlocal last, unanswered
+            await self.check_reachable()
+            unanswered += 1
             try:
                 return await attempt()
             except (grpc.aio.AioRpcError, CrossbookError) as error:
-                last = translated(error) if isinstance(error, grpc.aio.AioRpcError) else error
-                pending_calls -= not isinstance(last, Unavailable)
+                last = from_rpc_error(error) if isinstance(error, grpc.aio.AioRpcError) else error
+                unanswered -= not isinstance(last, Unavailable)
                 raise last from None
 
         try:
             async with asyncio.timeout(self.timeout):
-                return await trials(once)
+                return await retrying(once)
         except TimeoutError:
             why = f" ({last})" if last else ""
             message = f"the exchange at {self.address} gave no answer in {self.timeout:g} s{why}"
         except Unavailable as error:
             message = f"no answer came ({error}), and a repeat could undo a later change"
         except Unauthenticated as error:
-            # This says nothing about what an earlier attempt did.
-            if not (changes and pending_calls):
+            # This refusal says nothing about what an earlier attempt did.
+            if not (changes and unanswered):
                 raise
             raise OutcomeUnknown(
                 f"an attempt went unanswered, and then: {error}; the outcome is unknown"
             ) from error
-        if changes and pending_calls:
+        if changes and unanswered:
             raise OutcomeUnknown(f"{message}; the outcome is unknown")
         raise last if isinstance(last, Overloaded) else Unavailable(message)
 
-    async def ask(self, method: "Method[Request, T]", request: Request) -> T:
-        return await self.persist(lambda: self.call(method, request))
+    async def query(self, method: "Method[Request, T]", request: Request) -> T:
+        return await self.retry(lambda: self.call(method, request))
 
     async def change(
         self, method: "Method[Request, T]", request: Request, at_most_once: bool = False
     ) -> T:
-        return await self.persist(lambda: self.call(method, request), True, at_most_once)
+        return await self.retry(lambda: self.call(method, request), True, at_most_once)
 
     def call(self, method: "Method[Request, T]", request: Request) -> Awaitable[T]:
-        """Make one attempt, for `persist` to repeat."""
+        """Make one attempt, for `retry` to repeat."""
         return method(request, metadata=self.metadata, wait_for_ready=True)
 
-    async def pages(self, method: Any, request: Any, field: str, limit: int | None) -> list[Any]:
-        """The first `limit` entries of a paged query, or all of them."""
+    async def read_pages(
+        self, method: Any, request: Any, field: str, limit: int | None
+    ) -> list[Any]:
+        """Return the first `limit` entries of a paged query, or all of them."""
         found: list[Any] = []
-        most = 2**32 - 1 if limit is None else whole("limit", limit)
-        while len(found) < most:
-            request.page_size = min(PAGE, most - len(found))
-            response = await self.ask(method, request)
+        maximum = 2**32 - 1 if limit is None else whole("limit", limit)
+        while len(found) < maximum:
+            request.page_size = min(PAGE_SIZE, maximum - len(found))
+            response = await self.query(method, request)
             found += getattr(response, field)
             request.page_token = response.next_page_token
             if not request.page_token:

@@ -1,4 +1,4 @@
-"""Streams that open again by themselves, from where they were."""
+"""These streams reopen by themselves after a failure, and resume where they were."""
 
 import asyncio
 from collections import deque
@@ -8,14 +8,14 @@ from typing import Any, Generic, Self, TypeVar
 import grpc
 
 from crossbook.errors import Unavailable
-from crossbook.transport.connection import PASSING, Connection, translated
+from crossbook.transport.connection import RETRYABLE, Connection, from_rpc_error
 
 T = TypeVar("T")
 Response = TypeVar("Response")
 
 
-class Feed(Generic[Response]):
-    """One server stream at a time."""
+class ServerStream(Generic[Response]):
+    """This wraps a server-streaming RPC, and has at most one call of it open at a time."""
 
     def __init__(self, connection: Connection, method: Any) -> None:
         self._connection, self._method = connection, method
@@ -26,20 +26,20 @@ class Feed(Generic[Response]):
         return self._call is not None
 
     async def open(self, request: object) -> Response:
-        """Gives the first response."""
+        """Open a call, with retries, and return its first response."""
 
         async def attempt() -> Response:
             metadata = self._connection.metadata
             self._call = self._method(request, metadata=metadata, wait_for_ready=True)
             return await self._read()
 
-        return await self._connection.persist(attempt)
+        return await self._connection.retry(attempt)
 
     async def read(self) -> Response | None:
-        """None when the stream has broken in a way that opening it again can mend."""
+        """Return the next response, or None if the stream broke and should be reopened."""
         try:
             return await self._read()
-        except PASSING:
+        except RETRYABLE:
             return None
 
     async def _read(self) -> Response:
@@ -51,7 +51,7 @@ class Feed(Generic[Response]):
         except BaseException as error:
             self.close()
             if isinstance(error, grpc.aio.AioRpcError):
-                raise translated(error) from None
+                raise from_rpc_error(error) from None
             # gRPC reports a call that was closed under its reader as the reader's cancellation.
             task = asyncio.current_task()
             if isinstance(error, asyncio.CancelledError) and task and not task.cancelling():
@@ -65,26 +65,28 @@ class Feed(Generic[Response]):
             self._call = None
 
 
-class _Reopening(Generic[T]):
-    def __init__(self, feed: Callable[[], Feed[Any]]) -> None:
-        self._new_feed = feed
-        self._feed: Feed[Any] | None = None
-        # Each with its mark, if it has one.
-        self._ready: deque[tuple[T, int]] = deque()
+class _ReopeningStream(Generic[T]):
+    """This is an async iterator over a server stream, which it reopens when that breaks."""
+
+    def __init__(self, source: Callable[[], ServerStream[Any]]) -> None:
+        self._new_source = source
+        self._source: ServerStream[Any] | None = None
+        # Each buffered entry is paired with its mark, or with 0 if it has none.
+        self._buffer: deque[tuple[T, int]] = deque()
         self._receiving: asyncio.Task[None] | None = None
         self._closed = False
 
     async def _opening_request(self) -> object:
         raise NotImplementedError
 
-    async def _keep(self, response: Any) -> None:
+    async def _buffer_entries(self, response: Any) -> None:
         raise NotImplementedError
 
-    def _hand_out(self) -> T:
-        return self._ready.popleft()[0]
+    def _pop_entry(self) -> T:
+        return self._buffer.popleft()[0]
 
     async def __aenter__(self) -> Self:
-        if self._feed is None:
+        if self._source is None:
             await self._await_response()
         return self
 
@@ -96,21 +98,22 @@ class _Reopening(Generic[T]):
         if self._receiving is not None:
             self._receiving.cancel()
             await asyncio.gather(self._receiving, return_exceptions=True)
-        if self._feed is not None:
-            self._feed.close()
+        if self._source is not None:
+            self._source.close()
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> T:
         while not self._closed:
-            if self._ready:
-                return self._hand_out()
+            if self._buffer:
+                return self._pop_entry()
             await self._await_response()
         raise StopAsyncIteration
 
     async def _await_response(self) -> None:
-        """In a task, because gRPC ends a stream whose reader is cancelled, as by a timeout."""
+        """Receive a response in a separate task, since gRPC ends a stream if its reader is
+        cancelled."""
         task = self._receiving = self._receiving or asyncio.create_task(self._receive())
         await asyncio.wait([task])
         if self._receiving is task and not self._closed:
@@ -118,76 +121,79 @@ class _Reopening(Generic[T]):
             task.result()
 
     async def _receive(self) -> None:
-        feed = self._feed = self._feed or self._new_feed()
+        source = self._source = self._source or self._new_source()
         try:
-            if feed.is_open:
-                response = await feed.read()
+            if source.is_open:
+                response = await source.read()
             else:
-                response = await feed.open(await self._opening_request())
+                response = await source.open(await self._opening_request())
             if response is not None:
-                await self._keep(response)
+                await self._buffer_entries(response)
         except BaseException:
-            # A response may have been read and not kept.
-            feed.close()
+            # A response may have been read but not buffered, so the stream must be reopened.
+            source.close()
             raise
 
 
-class Stream(_Reopening[T]):
-    """Numbered entries with no gap and no repeat, across lost connections and restarts.
+class Stream(_ReopeningStream[T]):
+    """A Stream yields numbered entries with no gap or repeat, across reconnections and restarts.
 
-    Entering it with `async with` fixes its start. If the exchange stays away for the client's
-    timeout, it raises Unavailable; iterating again goes on from the same place.
+    Entering it with `async with` fixes its start. If the exchange is unreachable for the client's
+    timeout, it raises Unavailable, and iterating again resumes from the same place.
     """
 
     def __init__(
         self,
-        feed: Callable[[], Feed[Any]],
+        source: Callable[[], ServerStream[Any]],
         request: Callable[[int | None, int], Awaitable[object]],
         unpack: Callable[[Any], Awaitable[tuple[list[T], int]]],
         cursor: int | None,
         mark: int = 0,
     ) -> None:
-        """`unpack` gives a response's entries and the number of the last."""
-        super().__init__(feed)
-        # The number of the last entry handed out. A later stream can start from it.
+        """`unpack` returns a response's entries and the number of the last one."""
+        super().__init__(source)
+        # This is the number of the last entry that was yielded. A later stream can resume from it.
         self.cursor = cursor
-        # That entry's mark, or 0. Given with the cursor, it lets the exchange tell another history.
+        # This is that entry's mark, or 0. Given with the cursor, it lets the exchange detect that
+        # it has been restored from a backup and has another entry there.
         self.mark = mark
         self._request, self._unpack = request, unpack
 
     async def _opening_request(self) -> object:
         return await self._request(self.cursor, self.mark)
 
-    async def _keep(self, response: Any) -> None:
+    async def _buffer_entries(self, response: Any) -> None:
         entries, last = await self._unpack(response)
         self.cursor = last - len(entries)
         marks = list(response.marks) or [0] * max(1, len(entries))
         if entries:
-            self._ready += zip(entries, marks, strict=True)
+            self._buffer += zip(entries, marks, strict=True)
         else:
             self.mark = marks[0]
 
-    def _hand_out(self) -> T:
+    def _pop_entry(self) -> T:
         self.cursor = (self.cursor or 0) + 1
-        entry, self.mark = self._ready.popleft()
+        entry, self.mark = self._buffer.popleft()
         return entry
 
 
-class Updates(_Reopening[T]):
-    """Things as they stand, and then each again when it has changed. After a lost connection it
-    starts over from how they stand then."""
+class Updates(_ReopeningStream[T]):
+    """An Updates stream yields the current values, and then each again when it changes.
+
+    After a lost connection, it starts over with the values that are current then.
+    """
 
     def __init__(
         self,
-        feed: Callable[[], Feed[Any]],
+        source: Callable[[], ServerStream[Any]],
         request: Callable[[], Awaitable[object]],
         unpack: Callable[[Any], Awaitable[list[T]]],
     ) -> None:
-        super().__init__(feed)
+        super().__init__(source)
         self._request, self._unpack = request, unpack
 
     async def _opening_request(self) -> object:
         return await self._request()
 
-    async def _keep(self, response: Any) -> None:
-        self._ready += [(entry, 0) for entry in await self._unpack(response)]
+    async def _buffer_entries(self, response: Any) -> None:
+        self._buffer += [(entry, 0) for entry in await self._unpack(response)]
