@@ -9,7 +9,7 @@ COPY app app
 COPY clients/python clients/python
 COPY libs libs
 COPY services services
-# The constraint pins the build's own tools. The check stops a quiet fall back to the plain build.
+# The constraint pins the build's own tools. The check fails if the build is not compiled.
 RUN PIP_CONSTRAINT=/src/requirements-dev.lock /opt/crossbook/bin/pip install --no-cache-dir --no-deps . \
     && /opt/crossbook/bin/python -c \
     "from crossbook_bus.runtime.process import BUILD; assert BUILD == 'compiled', BUILD"

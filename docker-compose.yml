@@ -1,4 +1,4 @@
-# A whole exchange on one machine: `docker compose up`. See docs/deployment.md.
+# `docker compose up` runs a whole exchange on one machine. See docs/deployment.md.
 name: crossbook
 
 x-confined: &confined
@@ -7,7 +7,7 @@ x-confined: &confined
   logging:
     driver: local
 
-# One image, which the `secrets` service builds.
+# Crossbook's services share one image, which the `secrets` service builds.
 x-image: &image
   <<: *confined
   image: crossbook:local
@@ -80,7 +80,7 @@ services:
     <<: *replica
     command: [expiry]
 
-  # Only this waits for PostgreSQL. Trading does not.
+  # Only the history waits for PostgreSQL. Trading does not.
   history:
     <<: *replica
     command: [history]
@@ -92,7 +92,7 @@ services:
       init: { condition: service_completed_successfully }
       postgres: { condition: service_healthy }
 
-  # Runs once. Each secret has a volume of its own, so a container sees only those that it needs.
+  # This runs once. Each secret has its own volume, so a container sees only those that it needs.
   secrets:
     <<: *image
     build: .
@@ -118,7 +118,7 @@ services:
       - grafana-password:/secrets/grafana
     network_mode: none
 
-  # Runs once, and creates the topics.
+  # This runs once, and creates the topics.
   init:
     <<: *image
     command: [init, --wait, "120"]
@@ -129,7 +129,7 @@ services:
       kafka: { condition: service_healthy }
       secrets: { condition: service_completed_successfully }
 
-  # On demand: `docker compose run --rm audit`.
+  # This runs only on demand, with `docker compose run --rm audit`.
   audit:
     <<: *image
     profiles: [audit]
@@ -157,7 +157,7 @@ services:
       # A lone broker has no copy to outlive a power cut, so it syncs every write to disk.
       KAFKA_LOG_FLUSH_INTERVAL_MESSAGES: 1
       KAFKA_AUTO_CREATE_TOPICS_ENABLE: "false"
-      # For the consumer groups of those who read the events topic.
+      # Consumer groups that read the events topic need this.
       KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR: 1
     volumes: ["kafka:/var/lib/kafka/data"]
     networks: [servers]
@@ -260,7 +260,7 @@ services:
       start_period: 2m
 
 networks:
-  # Whoever can write to Kafka can move money, so only Crossbook's own containers join this.
+  # Whoever can write to Kafka can move money, so only Crossbook's containers join this network.
   servers:
     internal: true
 

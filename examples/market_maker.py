@@ -1,4 +1,4 @@
-"""Quotes both sides of a pair around its last trade, through outages, until Ctrl-C.
+"""This bot quotes both sides of a pair around its last trade, through outages, until Ctrl-C.
 
 CROSSBOOK_KEY=$(crossbook keys create alice) python examples/market_maker.py BTC/USDT 62450 0.01
 """
@@ -22,7 +22,7 @@ def on_grid(market: crossbook.Market, price: Decimal, rounding: str) -> Decimal:
 
 
 async def quote(client: crossbook.AsyncClient, pair: str, fair: Decimal, size: Decimal) -> None:
-    """Works from what the exchange shows, so it mends whatever an outage or a refusal left."""
+    """Reconcile the open orders with the wanted quotes, whatever an outage or a refusal left."""
     market = await client.market(pair)
     wanted: dict[crossbook.Side, Decimal] = {
         "buy": on_grid(market, fair * (1 - HALF_SPREAD), ROUND_FLOOR),

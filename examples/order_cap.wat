@@ -1,10 +1,10 @@
-;; An asset extension that refuses any order whose quantity is over 1,000,000,000 base atoms.
+;; This asset extension refuses any order whose quantity is over 1,000,000,000 base atoms.
 ;; docs/extensions.md has the calling convention.
 (module
   (memory (export "memory") 1)
   (global $cap i64 (i64.const 1_000_000_000))
 
-  ;; The 8 bytes before the quantity's digits. No name can hold a quote, so they occur only there.
+  ;; These 8 bytes precede the quantity's digits. No name can hold a quote, so they occur only there.
   (data (i32.const 0) "ntity\":\"")
 
   ;; Each call has a fresh instance, so the request can always go at the same address.
@@ -19,7 +19,7 @@
       (local.set $at (i32.add (local.get $at) (i32.const 1)))
       (br_if $search (i64.ne (i64.load (local.get $at)) (i64.load (i32.const 0)))))
 
-    ;; Stops at the cap, so a quantity of 78 digits cannot overflow.
+    ;; The loop stops at the cap, so a quantity of 78 digits cannot overflow.
     (loop $digit
       (local.set $byte (i64.load8_u offset=8 (local.get $at)))
       (if (i64.eq (local.get $byte) (i64.const 0x22)) ;; the closing quote

@@ -1,1 +1,1 @@
-"""Real exchanges and brokers on loopback, for the tests and the benchmarks alike."""
+"""This package runs real exchanges and brokers on loopback, for the tests and the benchmarks."""

@@ -1,4 +1,4 @@
-"""The gRPC API with no client library in between: `api.PlaceOrder(account="ann", ...)`."""
+"""This module calls the gRPC API without a client library: `api.PlaceOrder(account="ann", ...)`."""
 
 import secrets
 from collections.abc import Callable, Sequence
@@ -25,12 +25,12 @@ UNKNOWN_OUTCOME = (
 
 
 def fresh(name: str) -> str:
-    """A name that no other test on a shared exchange has."""
+    """Return a name that no other test on a shared exchange has."""
     return f"{name}{secrets.token_hex(4)}"
 
 
 def reason_of(error: grpc.RpcError) -> str:
-    """Such as "PRICE_TICK"; the status code's name if the call was not refused by name."""
+    """Return the refusal's reason, such as "PRICE_TICK", or else the name of the status code."""
     metadata: Any = error.trailing_metadata() or ()
     trailers: dict[str, str] = dict(metadata)
     return trailers.get("crossbook-reason", error.code().name).removeprefix("REASON_")
@@ -47,7 +47,10 @@ class Api:
         return Api(self.target, key, self.channel, self.timeout)
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
-        """A unary call gives its response, a stream its iterator. Submit takes its requests."""
+        """Return a function that calls this RPC with keywords as the request's fields.
+
+        Submit takes an iterator of requests instead. A streaming RPC returns an iterator.
+        """
         if name not in METHODS:
             raise AttributeError(name)
         method = METHODS[name]
@@ -71,13 +74,13 @@ class Api:
         return invoke
 
     def submit(self, commands: Sequence[Any]) -> list[trading_pb2.Result]:
-        """The results of any number of commands, such as {"cancel": {...}}, on one stream."""
+        """Send commands such as {"cancel": {...}} on one stream, and return their results."""
         batches = [commands[at : at + 1000] for at in range(0, len(commands), 1000)]
         responses = self.Submit(trading_pb2.SubmitRequest(commands=batch) for batch in batches)
         return [result for response in responses for result in response.results]
 
     def new_asset(self, name: str = "coin", **fields: object) -> str:
-        """By default its step is 1, and the tick between two of them is 1e-6."""
+        """Create an asset. By default its step is 1, and a pair of them has a tick of 1e-6."""
         denom = fresh(name)
         self.CreateAsset(denom=denom, **{"decimals": 6, "unified_ref_amount": "100", **fields})
         return denom
@@ -87,19 +90,19 @@ class Api:
         return self.Deposit(account=account, coin=coin, reference=fresh("wire")).balance
 
     def balances(self, account: str) -> dict[str, tuple[int, int]]:
-        """(total, locked) by denom, once everything answered so far has settled."""
+        """Return (total, locked) by denom, once everything answered so far has settled."""
         self.Sync()
         found = self.GetBalances(account=account).balances
         return {balance.denom: (int(balance.total), int(balance.locked)) for balance in found}
 
     def lift_limits(self) -> None:
-        """No order reserve, and no bound on open orders."""
+        """Remove the order reserve and the limit on open orders."""
         reserve = {"denom": "ucore", "amount": "0"}
         self.UpdateParams(params={"order_reserve": reserve, "max_orders_per_denom": 10**7})
 
 
 class Book:
-    """Two new assets, and orders on base/quote."""
+    """A Book places orders on base/quote. It creates those assets unless they are given."""
 
     def __init__(self, api: Api, base: str | None = None, quote: str | None = None) -> None:
         self.api = api
@@ -118,7 +121,7 @@ class Book:
     def order(
         self, account: str, side: str, quantity: int | str, price: int | str = "", **fields: object
     ) -> dict[str, Any]:
-        """A PlaceOrderRequest's fields."""
+        """Return the fields of a PlaceOrderRequest."""
         terms = {"side": f"SIDE_{side.upper()}", "quantity": str(quantity), "price": str(price)}
         return {"account": account, "order_id": fresh("o"), **self.names, **terms, **fields}
 

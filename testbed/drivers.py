@@ -1,4 +1,4 @@
-"""Each client's driver, as a process. tests/clients/driver.py defines what they take."""
+"""This module runs a client's driver as a process. tests/clients/driver.py defines the protocol."""
 
 import json
 import os
@@ -27,7 +27,7 @@ class Driver:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        """Raises unless a driver whose input has ended closes its client, and exits."""
+        """Close the driver's input, and assert that it then exits cleanly."""
         try:
             if kind is None:
                 self._process.communicate(timeout=30)

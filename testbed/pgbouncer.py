@@ -1,4 +1,4 @@
-"""A real PgBouncer in transaction mode, on loopback, from the system's package."""
+"""This module runs the system's PgBouncer on loopback, in transaction mode."""
 
 import os
 import shutil
@@ -10,7 +10,7 @@ from testbed.stack import eventually, free_port, listens
 
 # Debian keeps it off an ordinary user's path.
 PROGRAM = shutil.which("pgbouncer", path=f"{os.environ.get('PATH', '')}:/usr/sbin") or "pgbouncer"
-# Its clients take turns at few server connections, so that session state cannot pass unnoticed.
+# Clients share two server connections in rotation, so that any reliance on session state shows.
 _SETTINGS = """
 [databases]
 * = host=127.0.0.1 port={server_port}

@@ -1,4 +1,4 @@
-"""A real PostgreSQL on loopback, from the system's package."""
+"""This module runs the system's PostgreSQL on loopback."""
 
 import os
 import pwd
@@ -20,7 +20,7 @@ USER, PASSWORD = "crossbook", "s3cret-of-the-books"
 
 
 def programs() -> Path | None:
-    """The folder that holds `initdb` and the rest. Debian keeps it off the path."""
+    """Return the folder that holds `initdb` and the rest, which Debian keeps off the path."""
     found = [*Path("/usr/lib/postgresql").glob("*/bin/initdb"), shutil.which("initdb")]
     return next((Path(one).resolve().parent for one in found if one), None)
 
@@ -31,7 +31,7 @@ class Postgres:
             raise RuntimeError("PostgreSQL is not installed")
         self.programs, self.port, self._syncs = folder, port or free_port(), syncs
         self._password = password
-        # It will not run as root, and another user may have no way into TMPDIR.
+        # PostgreSQL refuses to run as root, and another user may have no access to TMPDIR.
         self.folder = Path(tempfile.mkdtemp(prefix="crossbook-postgres-", dir="/tmp"))
         self._owner = None if os.getuid() else pwd.getpwnam("nobody").pw_uid
         self._server: subprocess.Popen[bytes] | None = None
@@ -70,7 +70,7 @@ class Postgres:
         eventually(answers, what="PostgreSQL")
 
     def kill(self) -> None:
-        """As in a crash: its next start recovers from its own log."""
+        """Stop the server as a crash would, so that its next start recovers from its own log."""
         if self._server is not None:
             self.send_signal(signal.SIGCONT)
             self._server.send_signal(signal.SIGQUIT)

@@ -1,4 +1,4 @@
-"""Real exchanges on loopback, started from the `crossbook` command.
+"""This module runs real exchanges on loopback, started from the `crossbook` command.
 
 The Kafka stack runs on noida-db, which speaks Kafka's protocol but is not Apache Kafka. With
 CROSSBOOK_TEST_KAFKA set to a broker's HOST:PORT, as by `make on-kafka`, each stack makes topics
@@ -29,8 +29,8 @@ CROSSBOOK = [sys.executable, "-m", "crossbook"]
 KINDS = ("embedded", "kafka")
 SERVICES = ("settlement", "matcher", "expiry", "gateway")
 OUTSIDE_KAFKA = os.environ.get("CROSSBOOK_TEST_KAFKA")
-# A checkpoint interval that no test reaches. An hour is too short, because the shards take turns
-# within the interval by the machine's clock, and the next turn may be a moment away.
+# No test reaches this checkpoint interval. An hour is too short, because checkpoints are staggered
+# within the interval by the machine's clock, and a shard's next slot may be a moment away.
 NEVER_SECONDS = 10**10
 T = TypeVar("T")
 Variables = dict[str, str]
@@ -41,7 +41,7 @@ _COMMAND_SECONDS = 120
 
 
 def free_port() -> int:
-    """Below the range of outgoing connections, so that none takes it before its server starts."""
+    """Return a port below the ephemeral range, so that no outgoing connection takes it first."""
     while True:
         port = 10_000 + 8 * secrets.randbelow(2500) + _WORKER % 8
         with socket.socket() as probe, suppress(OSError):
@@ -52,7 +52,7 @@ def free_port() -> int:
 
 
 def eventually(condition: Callable[[], T | None], seconds: float = 60, what: object = None) -> T:
-    """Returns the condition's first true value."""
+    """Poll the condition, and return its first true value."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         if time.monotonic() > deadline:
@@ -76,19 +76,22 @@ def redis_server() -> Path | str:
 
 
 class Stack:
-    """`settings` become variables: block_interval=1 is CROSSBOOK_BLOCK_INTERVAL=1."""
+    """A Stack is the processes of one exchange, which is either "embedded" or on "kafka".
+
+    `settings` become environment variables: block_interval=1 is CROSSBOOK_BLOCK_INTERVAL=1.
+    """
 
     def __init__(self, kind: str, folder: Path | str, **settings: object) -> None:
         self.kind, self.folder = kind, Path(folder)
         self.key = secrets.token_hex(24)
-        # The words that start `crossbook`.
+        # This is the command line that starts `crossbook`.
         self.program = CROSSBOOK
         self.target = f"127.0.0.1:{free_port()}"
         self.env = {name: value for name, value in os.environ.items() if "CROSSBOOK" not in name}
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
         self.metrics_ports: dict[str, int] = {}
         self.http_ports: dict[str, int] | None = None
-        self._launches: dict[str, tuple[list[str], Variables]] = {}
+        self._commands: dict[str, tuple[list[str], Variables]] = {}
         self._has_own_broker = not OUTSIDE_KAFKA and "kafka" not in settings
         # Tests and benchmarks send faster than one address may, and need not outlive a power cut.
         self.configure(exempt_addresses="127.0.0.0/8", unsynced=1)
@@ -115,11 +118,11 @@ class Stack:
             self.kill(name)
 
     def configure(self, **settings: object) -> None:
-        """For the processes started from now on."""
+        """Change the settings of the processes that are started from now on."""
         self.env |= _variables(settings)
 
     def with_http(self) -> Self:
-        """Each gateway that is started from now on gets an HTTP door of its own."""
+        """Give each gateway that is started from now on an HTTP listener of its own."""
         self.http_ports = {}
         self.configure(signing_key=secrets.token_hex(24))
         return self
@@ -155,7 +158,7 @@ class Stack:
         eventually(lambda: listens(self.redis_port), what="Redis")
 
     def start(self, command: str, name: str | None = None, **settings: object) -> str:
-        """Starts `crossbook COMMAND`. A second replica needs a name, and a gateway's a `listen`."""
+        """Start `crossbook COMMAND`. A second replica needs a name, and a gateway a `listen`."""
         name = name or command
         port = self.metrics_ports[name] = free_port()
         settings = {"listen": self.target, "metrics_listen": f"127.0.0.1:{port}", **settings}
@@ -168,11 +171,11 @@ class Stack:
     def spawn(
         self, name: str, command: Sequence[object], variables: Variables | None = None
     ) -> None:
-        self._launches[name] = ([str(word) for word in command], variables or {})
+        self._commands[name] = ([str(word) for word in command], variables or {})
         self.start_again(name)
 
     def start_again(self, name: str) -> None:
-        command, variables = self._launches[name]
+        command, variables = self._commands[name]
         with (self.folder / f"{name}.log").open("ab") as log:
             self.processes[name] = subprocess.Popen(
                 command,
@@ -184,7 +187,7 @@ class Stack:
             )
 
     def run(self, *arguments: object, **settings: object) -> subprocess.CompletedProcess[str]:
-        """Runs `crossbook ARGUMENTS` to its end."""
+        """Run `crossbook ARGUMENTS` to completion."""
         return self._run(arguments, settings, _COMMAND_SECONDS)
 
     def _run(
@@ -214,7 +217,7 @@ class Stack:
         self.await_ready(name)
 
     def host_of(self, service: str) -> str:
-        """The process that runs a service."""
+        """Return the name of the process that runs a service."""
         return "up" if self.kind == "embedded" else service
 
     def log(self, name: str) -> str:
@@ -225,18 +228,18 @@ class Stack:
             print(f"--- {log.name}", *self.log(log.stem).splitlines()[-20:], sep="\n")
 
     def events(self, name: str) -> list[dict[str, Any]]:
-        """A service's log lines, parsed."""
+        """Return a service's log lines, parsed."""
         return [json.loads(line) for line in self.log(name).split("\n")[:-1]]
 
     def check_logs(self) -> None:
-        """Raises unless the services have logged only JSON, with no traceback and no key."""
+        """Assert that the services have logged only JSON, with no traceback and no key."""
         for name in self.metrics_ports:
             for line in self.log(name).splitlines():
                 assert line.startswith("{") and "Traceback" not in line, f"{name} logged {line}"
                 assert self.key not in line
 
     def await_exit(self, name: str) -> tuple[int, str]:
-        """The exit status, and the reason that the service logged for stopping."""
+        """Wait for a service to stop, and return its exit status and the reason that it logged."""
         status = self.processes[name].wait(60)
         last = self.events(name)[-1]
         assert last["event"] == "stopped", last
@@ -247,14 +250,14 @@ class Stack:
         assert self.await_exit(name) == (0, "")
 
     def shards_of(self, name: str) -> set[str]:
-        """The shards that a replica has loaded, such as "matcher-3"."""
+        """Return the shards that a replica has loaded, such as "matcher-3"."""
         return {
             f"{sample.labels['role']}-{sample.labels['shard']}"
             for sample in self._samples(name, "crossbook_checkpoint_age_seconds")
         }
 
     def get(self, name: str, path: str) -> tuple[int, str]:
-        """The status and body from a process's metrics port; status 0 if nothing listens."""
+        """Return the status and body from a metrics port. The status is 0 if nothing listens."""
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         try:
             url = f"http://127.0.0.1:{self.metrics_ports[name]}{path}"
@@ -274,14 +277,14 @@ class Stack:
         eventually(lambda: all(map(ready, names)), what=f"{names} to be ready")
 
     def await_unready(self, reason: str, *names: str) -> None:
-        def told(name: str) -> bool:
+        def is_unready(name: str) -> bool:
             status, body = self.get(name, "/readyz")
             return status == 503 and reason in body
 
-        eventually(lambda: all(map(told, names)), what=f"{names} to say {reason!r}")
+        eventually(lambda: all(map(is_unready, names)), what=f"{names} to say {reason!r}")
 
     def metric(self, name: str, metric: str, **labels: str) -> float:
-        """The sum of a metric's samples that have these labels."""
+        """Return the sum of a metric's samples that have these labels."""
         samples = self._samples(name, metric)
         return sum(sample.value for sample in samples if labels.items() <= sample.labels.items())
 
@@ -290,7 +293,7 @@ class Stack:
         return [sample for family in families for sample in family.samples if sample.name == metric]
 
     def audit(self, seconds: float = _COMMAND_SECONDS) -> None:
-        """Raises unless `crossbook audit` finds nothing."""
+        """Assert that `crossbook audit` finds nothing."""
         result = self._run(["audit"], {}, seconds)
         if result.returncode:
             raise AssertionError(result.stdout + result.stderr)

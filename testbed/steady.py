@@ -1,4 +1,4 @@
-"""Trading that leaves the books the same size: each new order replaces the oldest."""
+"""This workload keeps the order books the same size, since each new order replaces the oldest."""
 
 from collections import deque
 from random import Random
@@ -10,7 +10,7 @@ TRADERS = [f"trader{number}" for number in range(16)]
 
 
 class SteadyTrading:
-    """On four pairs with fees, one order in ten crosses, and one in ten has a good_til."""
+    """It trades four pairs with fees. One order in ten crosses, and one in ten has a good_til."""
 
     def __init__(self, api: Api, resting: int, history: int) -> None:
         self._api, self._resting, self._rng = api, resting, Random(0)
@@ -49,7 +49,7 @@ class SteadyTrading:
         return order
 
     def view(self) -> object:
-        """All that a client can see of balances and books."""
+        """Return all that a client can see of the balances and the order books."""
         balances = {account: self._api.balances(account) for account in (*TRADERS, "fees")}
         books = [self._api.GetOrderBook(**book.names) for book in self.books]
         return balances, [(list(book.bids), list(book.asks)) for book in books]

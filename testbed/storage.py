@@ -1,4 +1,4 @@
-"""A stack's log and store, from behind its back."""
+"""These functions read and alter a stack's log and store directly, bypassing its services."""
 
 import asyncio
 import sqlite3
@@ -7,6 +7,7 @@ from contextlib import closing, contextmanager
 from typing import TypeVar
 
 from redis import Redis
+from tenacity import Retrying, retry_if_exception_type, stop_after_delay, wait_fixed
 
 from crossbook_app.serve.distributed import connected
 from crossbook_bus.adapters.kafka import KafkaSettings
@@ -17,33 +18,33 @@ from crossbook_bus.runtime.delivery import Trimmed, read_ranges
 from crossbook_bus.runtime.ports import Log, Store
 from crossbook_bus.topology import Address, Topology
 from crossbook_common.sharding import ROLES
-from testbed.stack import Stack, eventually
+from testbed.stack import Stack
 
 T = TypeVar("T")
-_ITS_ID = "(SELECT id FROM partitions WHERE topic = ? AND partition = ?)"
+_PARTITION_ID = "(SELECT id FROM partitions WHERE topic = ? AND partition = ?)"
 
 
 def look(
-    stack: Stack, question: Callable[[Log, Store, Topology], Awaitable[T]], writer: bool = False
+    stack: Stack, query: Callable[[Log, Store, Topology], Awaitable[T]], writer: bool = False
 ) -> T:
-    """Gives what `await question(log, store, topology)` does."""
+    """Return the result of `await query(log, store, topology)`. A concurrent trim retries it."""
 
-    async def ask() -> T:
+    async def run() -> T:
         if stack.kind == "embedded":
             with closing(Sqlite(stack.folder / "data", writer=writer)) as database:
-                return await question(database, database, await genesis.discover(database, ROLES))
+                return await query(database, database, await genesis.discover(database, ROLES))
         kafka = KafkaSettings(stack.env["CROSSBOOK_KAFKA"], stack.namespace)
         redis = RedisSettings(stack.env["CROSSBOOK_REDIS"], stack.namespace)
         async with connected(kafka, redis) as (log, store, _):
-            return await question(log, store, await genesis.discover(log, ROLES))
+            return await query(log, store, await genesis.discover(log, ROLES))
 
-    def attempt() -> list[T] | None:
-        try:
-            return [asyncio.run(ask())]
-        except Trimmed:
-            return None
-
-    return eventually(attempt)[0]
+    retrying = Retrying(
+        retry=retry_if_exception_type(Trimmed),
+        wait=wait_fixed(0.05),
+        stop=stop_after_delay(60),
+        reraise=True,
+    )
+    return retrying(lambda: asyncio.run(run()))
 
 
 def inbox_bytes(stack: Stack) -> int:
@@ -56,7 +57,7 @@ def inbox_bytes(stack: Stack) -> int:
 
 
 def checkpoints(stack: Stack) -> dict[Address, dict[str, str]]:
-    """Each shard's rows."""
+    """Return each shard's checkpointed rows."""
 
     async def load(_: Log, store: Store, topology: Topology) -> dict[Address, dict[str, str]]:
         return {shard: (await store.load(shard))[1] for shard in topology.shards()}
@@ -71,14 +72,14 @@ def _file(stack: Stack) -> Iterator[sqlite3.Connection]:
 
 
 def put_row(stack: Stack, shard: Address, key: str, row: str | None) -> None:
-    """None deletes it."""
+    """Overwrite a row of a checkpoint, or delete it if `row` is None."""
     if stack.kind == "embedded":
         with _file(stack) as db:
             db.execute(
-                f"DELETE FROM state WHERE partition_id = {_ITS_ID} AND key = ?", (*shard, key)
+                f"DELETE FROM state WHERE partition_id = {_PARTITION_ID} AND key = ?", (*shard, key)
             )
             if row is not None:
-                db.execute(f"INSERT INTO state VALUES ({_ITS_ID}, ?, ?)", (*shard, key, row))
+                db.execute(f"INSERT INTO state VALUES ({_PARTITION_ID}, ?, ?)", (*shard, key, row))
         return
     with Redis.from_url(stack.env["CROSSBOOK_REDIS"]) as redis:
         name = f"{stack.namespace}:{shard}"
@@ -86,7 +87,7 @@ def put_row(stack: Stack, shard: Address, key: str, row: str | None) -> None:
 
 
 def wipe_store(stack: Stack) -> None:
-    """As docs/recovery.md says to."""
+    """Empty the store, as docs/recovery.md describes."""
     if stack.kind == "embedded":
         with _file(stack) as db:
             db.executescript("DELETE FROM state; UPDATE partitions SET checkpoint = -1;")

@@ -1,4 +1,4 @@
-"""The HTTP door with no client library in between: `web.post("order", symbol="BTCUSDT", ...)`."""
+"""This module calls the HTTP API without a client library: `web.post("order", symbol=...)`."""
 
 import hmac
 import http.client
@@ -24,14 +24,14 @@ class Refused(Exception):
 
 
 class Web:
-    """With a key's id and secret, it signs each request to Binance's API."""
+    """This is one HTTP connection. Given a key's id and secret, it signs requests as Binance's."""
 
     def __init__(self, port: int, key_id: str = "", secret: str = "", account: str = "") -> None:
         self.port, self.key_id, self.secret, self.account = port, key_id, secret, account
         self.connection = http.client.HTTPConnection("127.0.0.1", port, timeout=60)
 
     def send(self, verb: str, path: str, body: str | bytes | None = None, **headers: str) -> Answer:
-        """A header's `_` is sent as `-`."""
+        """Send a request. An underscore in a header's name is sent as a hyphen."""
         named = {name.replace("_", "-"): value for name, value in headers.items()}
         self.connection.request(verb, path, body, named)
         response = self.connection.getresponse()
@@ -56,7 +56,7 @@ class Web:
         return f"{form}&signature={self.sign(form)}"
 
     def signed_params(self, **params: object) -> dict[str, object]:
-        """For the request socket."""
+        """Return the parameters of a signed request on the WebSocket API."""
         params = {"apiKey": self.key_id, "timestamp": now(), **params}
         payload = "&".join(f"{name}={value}" for name, value in sorted(params.items()))
         return {**params, "signature": self.sign(payload)}
@@ -87,8 +87,11 @@ def now() -> int:
 
 
 class Market:
-    """A new opened market, with a tick of 0.01 and a step of 0.001. A maker pays 0.1%, and a taker
-    0.2%. A decimal one takes 6 significant figures, and orders of 5 or more of the quote."""
+    """This opens a new market, with a tick of 0.01 and a step of 0.001.
+
+    A maker pays 0.1%, and a taker 0.2%. A decimal market takes 6 significant figures, and orders
+    worth 5 or more of the quote.
+    """
 
     def __init__(self, api: Api, port: int, is_decimal: bool = False) -> None:
         self.api, self.port, self.public = api, port, Web(port)
@@ -105,7 +108,7 @@ class Market:
         api.SetFees(**self.names, maker_fee_bps=10, taker_fee_bps=20)
 
     def trader(self, **key: object) -> Web:
-        """With 1,000 of the base and 1,000,000 of the quote."""
+        """Return a client for a new account with 1,000 of the base and 1,000,000 of the quote."""
         account = fresh("bot")
         self.api.deposit(account, self.names["base_denom"], 10**21)
         self.api.deposit(account, self.names["quote_denom"], 10**12)

@@ -1,4 +1,4 @@
-"""Fills each file named on the command line with a secret.
+"""This script fills each file named on the command line with a secret.
 
 The variable OPERATOR_KEY supplies the file operator/key, and so on. Without its variable, a file
 keeps what it holds, or gets a random secret if it holds nothing.
@@ -12,7 +12,7 @@ from pathlib import Path
 
 
 def fill(path: Path) -> str:
-    """Says where the secret came from."""
+    """Fill the file, and return where its secret came from."""
     variable = f"{path.parent.name}_{path.name}".upper()
     supplied = os.environ.get(variable)
     least = 32 if path.name == "key" else 16
@@ -24,7 +24,7 @@ def fill(path: Path) -> str:
         return "kept"
     draft = path.with_suffix(".new")
     draft.write_text(f"{supplied or secrets.token_hex(24)}\n")
-    # Each image reads it as another user. What guards it is who mounts its volume.
+    # Each image reads the file as a different user, so only the volume mounts restrict access.
     draft.chmod(0o644)
     draft.replace(path)
     return f"taken from {variable}" if supplied else "generated"

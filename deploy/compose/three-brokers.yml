@@ -1,6 +1,6 @@
-# Three brokers in place of the one. See docs/deployment.md.
+# This file replaces the single broker with three. See docs/deployment.md.
 #   docker compose --file docker-compose.yml --file deploy/compose/three-brokers.yml up
-# Its own name gives it its own volumes: a lone broker's cannot be made part of a cluster this way.
+# It has its own project name and volumes, since a lone broker's data cannot join a cluster.
 name: crossbook-cluster
 
 x-cluster: &cluster
@@ -11,7 +11,7 @@ x-cluster: &cluster
   KAFKA_CONTROLLER_LISTENER_NAMES: CONTROLLER
   KAFKA_CONTROLLER_QUORUM_VOTERS: 1@kafka:9093,2@kafka-2:9093,3@kafka-3:9093
   KAFKA_LOG_DIRS: /var/lib/kafka/data
-  # They share a machine, so a power cut takes every copy at once. Each syncs every write to disk.
+  # One power cut would take every copy, since the brokers share a machine. So each syncs every write.
   KAFKA_LOG_FLUSH_INTERVAL_MESSAGES: 1
   KAFKA_AUTO_CREATE_TOPICS_ENABLE: "false"
   KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR: 3

@@ -1,4 +1,4 @@
-# Audits the exchange every hour. The alerts find its Jobs by this name.
+# This CronJob audits the exchange every hour. The alerts find its Jobs by this name.
 apiVersion: batch/v1
 kind: CronJob
 metadata:
@@ -40,7 +40,7 @@ spec:
                   valueFrom:
                     configMapKeyRef: { name: crossbook-database, key: url }
                 - { name: CROSSBOOK_DATABASE_PASSWORD_FILE, value: /secrets/servers/database-password }
-              # It holds every shard's state, and its rows besides.
+              # The audit holds every shard's state in memory, and its rows too.
               resources:
                 requests: { cpu: "1", memory: 8Gi }
                 limits: { memory: 8Gi }

@@ -1,4 +1,5 @@
-# Merged into every Deployment. audit.yaml and the `init` container in expiry.yaml say the same.
+# This patch is merged into every Deployment. audit.yaml and the `init` container in expiry.yaml
+# repeat its settings.
 apiVersion: apps/v1
 kind: Deployment
 metadata:

@@ -1,4 +1,4 @@
-# Merged into every Deployment.
+# This patch is merged into every Deployment.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -33,7 +33,7 @@ spec:
             periodSeconds: 2
             timeoutSeconds: 5
             failureThreshold: 30
-          # Passes through an outage of Kafka or Redis, which a restart would not mend.
+          # This probe passes during an outage of Kafka or Redis, which a restart would not fix.
           livenessProbe:
             httpGet: { path: /healthz, port: metrics }
             periodSeconds: 10

@@ -10,8 +10,8 @@ spec:
     metadata:
       labels: { app.kubernetes.io/component: expiry }
     spec:
-      # Creates the topics. Until it has, the services wait and are not ready. It is no Job, since
-      # a Job cannot be applied again with a new image or new settings.
+      # This container creates the topics. Until it has, the services wait and are not ready. It is
+      # not a Job, since a Job cannot be applied again with a new image or new settings.
       initContainers:
         - name: init
           image: crossbook

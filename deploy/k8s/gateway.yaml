@@ -34,7 +34,7 @@ spec:
             - { name: signing, mountPath: /secrets/signing, readOnly: true }
             - { name: tls, mountPath: /secrets/tls, readOnly: true }
           lifecycle:
-            # Serves on until the Service has stopped sending it new connections.
+            # The gateway keeps serving until the Service stops sending it new connections.
             preStop:
               sleep: { seconds: 5 }
       volumes:
@@ -61,7 +61,7 @@ metadata:
   name: gateway
 spec:
   maxUnavailable: 1
-  # Or an outage of Kafka or Redis would block every node's drain.
+  # Without this, an outage of Kafka or Redis would block every node's drain.
   unhealthyPodEvictionPolicy: AlwaysAllow
   selector:
     matchLabels: { app.kubernetes.io/component: gateway }

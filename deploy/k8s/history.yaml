@@ -3,7 +3,7 @@ kind: Deployment
 metadata:
   name: history
 spec:
-  # Trading does not wait for it, and a second would add no speed.
+  # Trading does not wait for the history, and a second replica would add no speed.
   replicas: 1
   selector:
     matchLabels: { app.kubernetes.io/component: history }

@@ -1,4 +1,5 @@
-# Crossbook on an outside Kafka, Redis and PostgreSQL. docs/deployment.md lists the secrets to create.
+# These manifests run Crossbook on an external Kafka, Redis and PostgreSQL. docs/deployment.md lists
+# the secrets to create.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: crossbook

@@ -70,7 +70,7 @@ groups:
           summary: "{{ $labels.instance }} keeps restarting."
           runbook: docs/alerts.md#crossbookrestarting
 
-      # This and the next read kube-state-metrics. Only a Job that succeeds has a completion time.
+      # This rule and the next read kube-state-metrics. Only a successful Job has a completion time.
       - alert: CrossbookAuditFailed
         expr: |
           max(
@@ -100,7 +100,7 @@ groups:
           summary: "{{ $labels.role }}-{{ $labels.shard }} cannot write a snapshot or trim its log."
           runbook: docs/alerts.md#crossbooklognottrimmed
 
-      # From its start, since a process may count one before its first scrape.
+      # This counts from the process's start, since it may find damage before its first scrape.
       - alert: CrossbookCheckpointDamaged
         expr: crossbook_damaged_checkpoints_total > 0
         labels: { severity: warning }
@@ -197,7 +197,7 @@ groups:
           summary: A pair of matcher {{ $labels.shard }} is holding orders behind a sweep or a cascade.
           runbook: docs/alerts.md#crossbookpairheld
 
-      # With no figure, a history that has run in the last day has gone.
+      # The alert also fires if the metric is absent but was present within the last day.
       - alert: CrossbookHistoryLagging
         expr: |
           min(crossbook_history_lag_seconds) > 60

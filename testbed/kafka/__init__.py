@@ -1,1 +1,1 @@
-"""Apache Kafka on loopback, from the jars that pom.xml names."""
+"""This package runs Apache Kafka on loopback, from the jars that pom.xml names."""

@@ -6,7 +6,7 @@ import subprocess
 import sys
 from contextlib import suppress
 
-from testbed.kafka.broker import Failed, running_broker
+from testbed.kafka.broker import BrokerStartError, running_broker
 from testbed.kafka.jars import Missing
 
 
@@ -14,7 +14,7 @@ def main(command: str) -> int:
     with running_broker() as address:
         print(f"Apache Kafka is on {address}", file=sys.stderr)
         environment = {**os.environ, "CROSSBOOK_TEST_KAFKA": address}
-        # A group of its own, so that all of the command can be interrupted, not only its shell.
+        # The command gets its own process group, so that a signal reaches more than its shell.
         with subprocess.Popen(command, shell=True, env=environment, start_new_session=True) as run:
             try:
                 status = run.wait()
@@ -38,7 +38,7 @@ if __name__ == "__main__":
         sys.exit(main(sys.argv[1]))
     except Missing as missing:
         sys.exit(f"error: {missing}")
-    except Failed as failed:
-        sys.exit(f"error: the broker did not start:\n{failed}")
+    except BrokerStartError as error:
+        sys.exit(f"error: the broker did not start:\n{error}")
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)

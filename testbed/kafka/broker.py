@@ -1,4 +1,4 @@
-"""Apache Kafka's processes, in KRaft mode."""
+"""This module starts and stops Apache Kafka's processes, in KRaft mode."""
 
 import base64
 import signal
@@ -17,7 +17,7 @@ _TIMESTAMPS = [
     for one in ("showDateTime=true", "dateTimeFormat=HH:mm:ss.SSS")
 ]
 _STARTED = "Kafka Server started"
-# The compose file's, but with Kafka's default flush.
+# These are the compose file's settings, but with Kafka's default flush policy.
 _COMMON = {
     "listener.security.protocol.map": "BROKER:PLAINTEXT,CONTROLLER:PLAINTEXT",
     "inter.broker.listener.name": "BROKER",
@@ -27,16 +27,16 @@ _COMMON = {
 }
 
 
-class Failed(Exception):
-    """Carries the end of the broker's log."""
+class BrokerStartError(Exception):
+    """A broker did not start. The message is the end of its log."""
 
 
 def new_cluster_id() -> str:
     return base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
 
 
-class Node:
-    """A broker, a controller or both, as its settings say."""
+class KafkaNode:
+    """A node is a broker, a controller or both, as its settings say."""
 
     def __init__(self, folder: Path, settings: Mapping[str, object], *java: str) -> None:
         self._java = [*java_command(), *_TIMESTAMPS, *java]
@@ -54,9 +54,9 @@ class Node:
         self._run("kafka.Kafka", [str(self._config)])
 
     def _run(self, main: str, arguments: Sequence[str]) -> None:
-        """After the command before it has ended well."""
+        """Start a Java program, once the node's previous one has exited successfully."""
         if self._process is not None and self._process.wait():
-            raise Failed(self._log.read_text()[-2000:])
+            raise BrokerStartError(self._log.read_text()[-2000:])
         with self._log.open("w") as output:
             command = [*self._java, main, *arguments]
             self._process = subprocess.Popen(command, stdout=output, stderr=output)
@@ -70,7 +70,7 @@ class Node:
 
         eventually(settled, 180, "the broker")
         if process.poll() is not None:
-            raise Failed(self._log.read_text()[-2000:])
+            raise BrokerStartError(self._log.read_text()[-2000:])
 
     def send_signal(self, number: int) -> None:
         if self._process is not None:
@@ -85,8 +85,7 @@ class Node:
 
 @contextmanager
 def running_broker(settings: Mapping[str, object] = {}) -> Iterator[str]:
-    """One that is its own controller. Gives its HOST:PORT. It is killed, and its data deleted, on
-    the way out."""
+    """Run a broker that is its own controller, and yield its HOST:PORT. Its data is temporary."""
     address, controller = f"127.0.0.1:{free_port()}", f"127.0.0.1:{free_port()}"
     alone = {
         "node.id": 1,
@@ -95,7 +94,7 @@ def running_broker(settings: Mapping[str, object] = {}) -> Iterator[str]:
         "controller.quorum.voters": f"1@{controller}",
     }
     with tempfile.TemporaryDirectory(prefix="kafka-") as folder:
-        node = Node(Path(folder), {**alone, **settings})
+        node = KafkaNode(Path(folder), {**alone, **settings})
         try:
             node.format(new_cluster_id())
             node.start()

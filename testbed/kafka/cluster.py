@@ -1,4 +1,4 @@
-"""Three brokers with Kafka's default timeouts, and an administrator's view of them."""
+"""This module runs three brokers with Kafka's default timeouts, and administers them."""
 
 import asyncio
 from collections import Counter
@@ -12,14 +12,14 @@ from aiokafka.protocol.admin import CreateAclsRequest, DeleteAclsRequest
 from crossbook_bus.adapters.kafka.connections import BrokerConnections
 from crossbook_bus.adapters.kafka.metadata import Describe, Partition, parse
 from crossbook_bus.errors import Unavailable
-from testbed.kafka.broker import Node, new_cluster_id
-from testbed.kafka.cable import Cable
+from testbed.kafka.broker import KafkaNode, new_cluster_id
+from testbed.kafka.tcp_relay import TcpRelay
 from testbed.stack import eventually, free_port
 
 BROKERS = (1, 2, 3)
 USER, PASSWORD = "crossbook", "correct-horse"
 _CONTROLLER = 9
-# Kafka's numbers for an ACL's parts.
+# These are Kafka's numbers for the parts of an ACL.
 _OPERATIONS = {
     "Read": 3,
     "Write": 4,
@@ -36,22 +36,25 @@ _SECURED = {
         "org.apache.kafka.common.security.scram.ScramLoginModule required;"
     ),
     "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
-    # The brokers themselves, and this module.
+    # The brokers and this module connect anonymously.
     "super.users": "User:ANONYMOUS",
 }
 
 
 class KafkaCluster:
-    """Each broker is also a controller, unless `apart`: then one controller runs by itself, at the
-    end of a cable from each broker. If `secured`, `servers` takes only USER, by SCRAM."""
+    """Each broker is also a controller, unless `separate_controller` is set.
+
+    Then one controller runs by itself, and each broker reaches it through a relay that a test can
+    cut. If `secured` is set, `servers` accepts only USER, by SCRAM.
+    """
 
     def __init__(self, folder: Path, apart: bool = False, secured: bool = False) -> None:
         self.addresses = {number: f"127.0.0.1:{free_port()}" for number in BROKERS}
         users = {number: f"127.0.0.1:{free_port()}" for number in BROKERS}
         self.servers = ",".join((users if secured else self.addresses).values())
         ports = {number: free_port() for number in ([_CONTROLLER] if apart else BROKERS)}
-        self.cables = {number: Cable(ports[_CONTROLLER]) for number in BROKERS if apart}
-        self._secured, self.nodes = secured, dict[int, Node]()
+        self.cables = {number: TcpRelay(ports[_CONTROLLER]) for number in BROKERS if apart}
+        self._secured, self.nodes = secured, dict[int, KafkaNode]()
         for number in sorted({*BROKERS, *ports}):
             listeners, roles = {}, []
             if number in BROKERS:
@@ -72,7 +75,7 @@ class KafkaCluster:
                 **(_SECURED if secured else {}),
             }
             # Three optimizing compilers would take both cores for the first minute.
-            self.nodes[number] = Node(
+            self.nodes[number] = KafkaNode(
                 folder / f"node-{number}", settings, "-XX:TieredStopAtLevel=1"
             )
 
@@ -91,8 +94,8 @@ class KafkaCluster:
     def __exit__(self, *_: object) -> None:
         for node in self.nodes.values():
             node.stop()
-        for cable in self.cables.values():
-            cable.close()
+        for relay in self.cables.values():
+            relay.close()
 
     def start(self, *numbers: int) -> None:
         for number in numbers:
@@ -102,25 +105,25 @@ class KafkaCluster:
 
     def ask(self, number: int, request: Any) -> Any:
         async def ask() -> Any:
-            with closing(BrokerConnections({"security_protocol": "PLAINTEXT"})) as line:
-                return await line.send(self.addresses[number], request)
+            with closing(BrokerConnections({"security_protocol": "PLAINTEXT"})) as connections:
+                return await connections.send(self.addresses[number], request)
 
         return asyncio.run(ask())
 
     def partitions(self, asking: int, prefix: str) -> list[Partition]:
-        """As that broker sees them; none if it does not answer."""
+        """Return the partitions as that broker sees them, or none if it does not respond."""
         with suppress(Unavailable):
             topics = parse(self.ask(asking, Describe(None))).topics
             return [one for name in topics if name.startswith(prefix) for one in topics[name]]
         return []
 
     def busiest(self, prefix: str) -> int:
-        """The broker that leads the most of these topics' partitions."""
+        """Return the broker that leads the most of these topics' partitions."""
         leaders = Counter(one.leader for one in self.partitions(BROKERS[0], prefix))
         return max(BROKERS, key=lambda number: leaders[self.addresses[number]])
 
     def await_leaders(self, among: Collection[int], prefix: str, in_sync: int = 2) -> None:
-        """Until any of these brokers knows them to lead every partition."""
+        """Wait until one of these brokers reports that they lead every partition."""
         wanted = {self.addresses[number] for number in among}
 
         def led(asking: int) -> bool:
@@ -130,7 +133,7 @@ class KafkaCluster:
         eventually(lambda: any(map(led, among)), 120, f"brokers {among} to lead")
 
     def context(self, prefix: str, operations: Mapping[str, bool]) -> None:
-        """Gives USER these ACLs on the topics, or takes them away."""
+        """Grant USER the operations that map to True on these topics, and revoke the others."""
         for operation, allowed in operations.items():
             request = (CreateAclsRequest if allowed else DeleteAclsRequest)(
                 _TOPIC, prefix, _PREFIXED, f"User:{USER}", "*", _OPERATIONS[operation], _ALLOW

@@ -1,4 +1,4 @@
-"""Fetches Apache Kafka with Maven, into the virtual environment."""
+"""This module fetches Apache Kafka with Maven, into the virtual environment."""
 
 import re
 import shutil
@@ -12,11 +12,11 @@ _OLDEST_JAVA = 17
 
 
 class Missing(Exception):
-    """Says what to install."""
+    """Kafka cannot run here. The message says what to install."""
 
 
 def java_command() -> list[str]:
-    """`java`, with Kafka on its class path."""
+    """Return the `java` command, with Kafka on its class path."""
     _check_java()
     jars = Path(sys.prefix, "kafka", sha256(POM.read_bytes()).hexdigest()[:12])
     if not (jars / "complete").exists():
@@ -28,8 +28,8 @@ def java_command() -> list[str]:
 def _check_java() -> None:
     found = "none is on the PATH"
     if shutil.which("java"):
-        told = subprocess.run(["java", "-version"], capture_output=True, text=True).stderr
-        version = re.search(r'version "(([0-9]+)[^"]*)"', told)
+        output = subprocess.run(["java", "-version"], capture_output=True, text=True).stderr
+        version = re.search(r'version "(([0-9]+)[^"]*)"', output)
         if version and int(version[2]) >= _OLDEST_JAVA:
             return
         found = f"this one is {version[1]}" if version else "this one does not start"

@@ -1,4 +1,4 @@
-"""A TCP relay that can go silent, as a network does."""
+"""This TCP relay can go silent without closing its connections, as a failed network does."""
 
 import socket
 import threading
@@ -7,20 +7,20 @@ from contextlib import suppress
 from testbed.stack import free_port
 
 
-class Cable:
+class TcpRelay:
     def __init__(self, to_port: int) -> None:
         self.port, self._to_port = free_port(), to_port
         self._listener = socket.create_server(("127.0.0.1", self.port))
         self._sockets = {self._listener}
-        self._whole = threading.Event()
-        self._whole.set()
+        self._connected = threading.Event()
+        self._connected.set()
         threading.Thread(target=self._accept, daemon=True).start()
 
     def cut(self) -> None:
-        self._whole.clear()
+        self._connected.clear()
 
     def mend(self) -> None:
-        self._whole.set()
+        self._connected.set()
 
     def close(self) -> None:
         self._hang_up(*self._sockets)
@@ -35,15 +35,15 @@ class Cable:
                     self._hang_up(near, far)
                     continue
                 for ends in ((near, far), (far, near)):
-                    threading.Thread(target=self._carry, args=ends, daemon=True).start()
+                    threading.Thread(target=self._forward, args=ends, daemon=True).start()
 
-    def _carry(self, source: socket.socket, sink: socket.socket) -> None:
+    def _forward(self, source: socket.socket, sink: socket.socket) -> None:
         with suppress(OSError):
             sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while data := source.recv(65536):
-                self._whole.wait()
+                self._connected.wait()
                 sink.sendall(data)
-        self._whole.wait()
+        self._connected.wait()
         self._hang_up(source, sink)
 
     def _hang_up(self, *sockets: socket.socket) -> None:

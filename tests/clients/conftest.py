@@ -13,14 +13,14 @@ from tests.support.venue import Venue
 
 @pytest.fixture(params=[pytest.param(one, marks=getattr(pytest.mark, one)) for one in LANGUAGES])
 def drive(request):
-    """Starts a driver, in each language in turn."""
+    """Yield a function that starts a driver. The test runs once for each language."""
     with ExitStack() as drivers:
         yield lambda *given, **more: drivers.enter_context(Driver(request.param, *given, **more))
 
 
 @pytest.fixture(scope="module")
 def exchange(tmp_path_factory):
-    """A client cannot tell the stacks apart, so one serves."""
+    """Run only the embedded stack, since a client cannot tell the stacks apart."""
     with Stack("embedded", tmp_path_factory.mktemp("exchange")) as stack:
         Api(stack.start_all().target, stack.key).lift_limits()
         yield stack
@@ -40,7 +40,7 @@ def relay(exchange):
 
 @pytest.fixture
 def example_exchange(tmp_path_factory):
-    """The variables for a README's example."""
+    """Run the example exchange, and yield the variables that a README's example needs."""
     with Stack("embedded", tmp_path_factory.mktemp("example")) as stack:
         api = Api(stack.start_all().target, stack.key)
         stack.run("apply", ROOT / "examples/exchange.toml", address=stack.target).check_returncode()

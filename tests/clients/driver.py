@@ -1,4 +1,4 @@
-"""The Python client's driver, and the definition of the others'.
+"""This is the Python client's driver, which also defines the protocol of the other drivers.
 
 A driver's environment has ADDRESS, KEY, TIMEOUT in seconds, and perhaps TLS_CA, a PEM file. It
 reads a line of JSON, writes one, and exits when its input ends. Amounts are plain decimals in
@@ -50,14 +50,16 @@ class Driver:
         self._client = client
 
     async def one(self, **fields):
-        """A command, through the client's own call for a single place, cancel or modify."""
+        """Run a command through the client's own call for a single place, cancel or modify."""
         kind = fields.pop("kind")
         call = getattr(self._client, fields.pop("side") if kind == "place" else kind)
         return result(await call(**fields))
 
     async def submit(self, commands, batch, in_flight):
-        """Submits `batch` commands at a time, in order, with up to `in_flight` such calls waiting.
-        `seconds` counts making the client's commands and getting its results, but no JSON."""
+        """Submit `batch` commands at a time, in order, with up to `in_flight` such calls pending.
+
+        `seconds` counts making the client's commands and getting its results, but no JSON.
+        """
         began, calls = time.perf_counter(), []
         for at in range(0, len(commands), batch):
             if len(calls) >= in_flight:
@@ -69,12 +71,12 @@ class Driver:
         return {"results": [result(outcome) for outcome in outcomes], "seconds": seconds}
 
     async def follow_book(self, pair, depth):
-        """Answers once it has its first snapshot."""
+        """Start a local book, and respond once it has its first snapshot."""
         self._book = await self._client.local_book(pair, depth=depth).__aenter__()
         return {}
 
     async def book(self):
-        """As it stands, without waiting. `levels` is null while it is out of step."""
+        """Return the local book without waiting. `levels` is null while it is out of sync."""
         latest = self._book.latest
         levels = latest and [
             [[plain(level.price), plain(level.quantity)] for level in side]
@@ -83,8 +85,10 @@ class Driver:
         return {"levels": levels, "resyncs": self._book.resyncs}
 
     async def follow_account(self, cursor=None, mark="0"):
-        """Answers once the stream's start is fixed, and reads it on in the background. `cursor` is
-        a number, and `mark` an unsigned 64-bit one in a string."""
+        """Open the account stream, respond once its start is fixed, and read it in the background.
+
+        `cursor` is a number, and `mark` is an unsigned 64-bit number in a string.
+        """
         stream = self._client.stream_account(cursor=cursor, mark=int(mark))
         await stream.__aenter__()
         seen = self._seen = {"cursors": [], "mark": mark, "fills": [], "totals": {}, "ended": None}
@@ -105,7 +109,7 @@ class Driver:
         return {}
 
     async def account(self):
-        """What the stream has given so far, without waiting."""
+        """Return what the account stream has yielded so far, without waiting."""
         return self._seen
 
 

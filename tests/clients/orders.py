@@ -1,4 +1,4 @@
-"""A driver's commands, and its results in brief."""
+"""These functions build a driver's commands, and summarize its results."""
 
 
 def place(venue, side, quantity, price, **more):
@@ -19,7 +19,7 @@ def outcomes(results):
 
 
 def rest(venue, account, side, quantity, price):
-    """Past the client."""
+    """Place an order through the API, bypassing the client."""
     return venue.api.PlaceOrder(
         account=account,
         order_id=f"{side}-{price}",

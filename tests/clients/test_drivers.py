@@ -29,7 +29,7 @@ def client(drive, relay, trader):
 
 
 def bought(venue, trader):
-    """In whole units of the base."""
+    """Return how much of the base the trader has bought, in whole units."""
     return venue.api.balances(trader[0])[venue.base_denom][0] // 10**8 - 100
 
 
@@ -104,14 +104,16 @@ def test_a_repeat_never_acts_on_an_order_that_was_placed_after_it(relay, venue, 
 
 
 def test_an_unknown_outcome_names_what_to_repeat(drive, relay, venue, trader):
-    hasty = drive(relay.address, trader[1], timeout=5)
-    assert hasty.ask("one", **place(venue, "sell", 1, 9))["status"] == "open"
+    impatient = drive(relay.address, trader[1], timeout=5)
+    assert impatient.ask("one", **place(venue, "sell", 1, 9))["status"] == "open"
     relay.lose("Submit", ALWAYS)
-    first, *_, behind = hasty.submit([place(venue, "buy", 1, 1) for _ in range(9000)], batch=9000)
+    first, *_, behind = impatient.submit(
+        [place(venue, "buy", 1, 1) for _ in range(9000)], batch=9000
+    )
 
     assert outcomes([first, behind]) == ["OUTCOME_UNKNOWN", "UNAVAILABLE"]
     relay.lose("Submit", ())
-    assert hasty.ask("one", **cancel(first["order_id"]))["status"] == "canceled"
+    assert impatient.ask("one", **cancel(first["order_id"]))["status"] == "canceled"
 
 
 def test_a_key_revoked_after_a_lost_answer_leaves_the_outcome_unknown(relay, venue, trader, client):
@@ -142,16 +144,16 @@ def test_a_repeat_that_may_have_been_forgotten_is_not_placed(relay, venue, trade
 
 
 def test_an_overloaded_command_is_not_sent_again_behind_one_that_took_effect(relay, venue, client):
-    def turn_away(number, response):
+    def refuse_for_overload(number, response):
         if number == 0:
             response.results[0].rejection.reason = types_pb2.REASON_OVERLOADED
 
-    relay.tamper("Submit", turn_away)
+    relay.tamper("Submit", refuse_for_overload)
     assert outcomes(client.submit([cancel("never"), place(venue, "buy", 1, 1)])) == [
         "OVERLOADED",
         "open",
     ]
-    relay.tamper("Submit", turn_away)
+    relay.tamper("Submit", refuse_for_overload)
     assert outcomes(client.submit([cancel("never"), cancel("nor")])) == ["NOT_FOUND"] * 2
     assert len(relay.requests["Submit"]) == 3
 
@@ -181,7 +183,7 @@ def test_a_local_book_resyncs_and_never_shows_a_wrong_level(relay, venue, trader
             response.asks[0].quantity = "7"
         response.sequence += number == 1 and fault == "sequence"
 
-    def mended():
+    def has_resynced():
         book = client.ask("book")
         assert book["levels"] in (None, [[], []], [[], [["5", "1"]]])
         return book == {"levels": [[], [["5", "1"]]], "resyncs": 1}
@@ -189,7 +191,7 @@ def test_a_local_book_resyncs_and_never_shows_a_wrong_level(relay, venue, trader
     relay.tamper("StreamOrderBook", tamper)
     assert client.ask("follow_book", pair=venue.pair, depth=30) == {}
     rest(venue, trader[0], "sell", 1, 5)
-    eventually(mended)
+    eventually(has_resynced)
 
 
 def test_an_account_stream_resumes_with_no_gap_or_repeat(drive, relay, venue, trader, client):
@@ -227,7 +229,7 @@ def test_tls_and_an_exchange_that_is_not_there(drive, tmp_path):
             (stack.target, other, "UNAVAILABLE"),
             (f"127.0.0.1:{free_port()}", None, "UNAVAILABLE"),
         ]:
-            # Longer than a test may take, so a client that sat it out would fail.
+            # The timeout is longer than a test may take, so a client that waited it out would fail.
             client = drive(address, stack.key, timeout=3600, tls_ca=trusted)
             assert client.ask("one", **cancel("never"), account="ann")["error"] == error
 

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.go
 
 def test_the_readme_example(tmp_path, example_exchange):
     module, program = tmp_path / "crossbook", tmp_path / "program"
-    # What a module's archive would hold: no nested module, and nothing that git ignores.
+    # Copy what a module's archive would hold: no nested module, and nothing that git ignores.
     shutil.copytree(ROOT / "clients/go", module, ignore=shutil.ignore_patterns("build", "tools"))
     blocks = dict(re.findall(r"```(\w+)\n(.*?)```", (module / "README.md").read_text(), re.DOTALL))
     program.mkdir()

@@ -1,4 +1,4 @@
-"""The Java client's README, followed by a project outside the checkout."""
+"""A project outside the checkout follows the Java client's README."""
 
 import os
 import re
@@ -29,7 +29,7 @@ def fenced(language):
 
 @pytest.fixture
 def maven(tmp_path):
-    """Its repository shares the user's downloads, but installs the client in `tmp_path`."""
+    """Return a Maven runner that shares the user's downloads, but installs into `tmp_path`."""
     repository = tmp_path / "repository"
     repository.mkdir()
     for group in (Path.home() / ".m2/repository").glob("*"):

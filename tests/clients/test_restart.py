@@ -1,4 +1,4 @@
-"""One scenario for every client, through an exchange that is killed in the middle of it."""
+"""Every client runs one scenario, on an exchange that is killed in the middle of it."""
 
 from decimal import Decimal
 
@@ -46,7 +46,7 @@ def test_it_ends_with_the_same_exact_balances(drive, tmp_path):
 
         assert at_the_kill > 70 * 10**8
         assert results.count("filled") == ROUNDS and set(results) <= {"filled", "open", "canceled"}
-        # 30 of the base at 100.1, less 7 basis points. The first bid still locks 1.
+        # It bought 30 of the base at 100.1, less 7 basis points. The first bid still locks 1.
         assert api.balances(account) == {
             venue.base_denom: (12_997_900_000, 0),
             venue.quote_denom: (996_997_000_000, 1_000_000),

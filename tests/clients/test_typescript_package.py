@@ -1,4 +1,4 @@
-"""The TypeScript README's example, against the package as npm installs it."""
+"""The TypeScript README's example runs against the package as npm installs it."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""docker-compose.yml, as Compose itself reads it, on local processes."""
+"""This module runs docker-compose.yml, as Compose itself reads it, on local processes."""
 
 import json
 import re
@@ -55,7 +55,7 @@ class Compose(Host):
         return folder
 
     def up(self, name, scale=1):
-        """Starts a service after those that it depends on."""
+        """Start a service after those that it depends on."""
         if name in self.replicas:
             return
         self.replicas[name] = [name, *(f"{name}-{number}" for number in range(2, scale + 1))]
@@ -75,13 +75,13 @@ class Compose(Host):
             self.launch(replica, self.container(name))
 
     def matcher_shards(self):
-        """The shards that each matcher replica has loaded."""
+        """Return the shards that each matcher replica has loaded."""
         pattern = r'^crossbook_open_orders{.*shard="(\d+)"'
         pages = [self.get(replica, "/metrics")[1] for replica in self.replicas["matcher"]]
         return [re.findall(pattern, page, re.MULTILINE) for page in pages]
 
     def start_prometheus(self):
-        """Docker's DNS is not here, so each name is resolved by hand. It also scrapes sooner."""
+        """Start Prometheus with static targets in place of Docker's DNS, and shorter intervals."""
         settings, container = scrape_settings(), self.container("prometheus")
         (job,) = settings["scrape_configs"]
         (lookup,) = job.pop("dns_sd_configs")
@@ -104,6 +104,6 @@ class Compose(Host):
             return json.load(answer)["data"]
 
     def values(self, expression):
-        """Leaves out NaN, which a panel shows as no data."""
+        """Return an expression's values except NaN, which a panel shows as no data."""
         found = self.ask_prometheus("query", query=expression)["result"]
         return [float(one["value"][1]) for one in found if one["value"][1] != "NaN"]

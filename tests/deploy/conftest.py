@@ -8,7 +8,7 @@ from tests.deploy.containers import ALL_SERVICES, documented, require
 
 @pytest.fixture(scope="module")
 def compose(tmp_path_factory):
-    """`docker compose up --scale matcher=3`, without the monitoring."""
+    """Run the equivalent of `docker compose up --scale matcher=3`, without the monitoring."""
     require("redis-server", "redis-cli")
     with Compose(tmp_path_factory.mktemp("compose")) as host:
         for service in ALL_SERVICES:

@@ -1,4 +1,4 @@
-"""Runs a container's command as a local process, with only its addresses and paths changed."""
+"""This module runs a container's command as a local process, changing only addresses and paths."""
 
 import json
 import os
@@ -33,7 +33,7 @@ def require_postgres():
 
 
 def tool(*command, **options):
-    """What a command prints. It must succeed."""
+    """Run a command that must succeed, and return what it prints."""
     options = {"cwd": ROOT, **options}
     result = subprocess.run([*map(str, command)], capture_output=True, text=True, **options)
     assert result.returncode == 0, result.stdout + result.stderr
@@ -41,19 +41,19 @@ def tool(*command, **options):
 
 
 def flags(command):
-    """The real options of `crossbook COMMAND`, by variable."""
+    """Return the real options of `crossbook COMMAND`, by environment variable."""
     options = typer.main.get_command(app).get_command(None, command).params
     return {option.envvar: option for option in options if option.envvar}
 
 
 def substitute(text, replacements):
-    """In one pass, the longest first, and never inside a word or a longer path."""
+    """Replace in one pass, the longest match first, and never inside a word or a longer path."""
     pattern = "|".join(map(re.escape, sorted(replacements, key=len, reverse=True)))
     return re.sub(rf"(?<![\w.])(?:{pattern})(?!\w)", lambda hit: str(replacements[hit[0]]), text)
 
 
 def stages():
-    """The Dockerfile's (instruction, argument) pairs, by stage."""
+    """Return the Dockerfile's (instruction, argument) pairs, by stage."""
     found = []
     for line in (ROOT / "Dockerfile").read_text().replace("\\\n", "").splitlines():
         if line.startswith("FROM"):
@@ -64,7 +64,7 @@ def stages():
 
 
 def image_defaults():
-    """The entrypoint and variables that Crossbook's image gives a container, apart from PATH."""
+    """Return the entrypoint and the variables of Crossbook's image, apart from PATH."""
     final = dict(stages()[-1])
     variables = dict(word.split("=", 1) for word in shlex.split(final["ENV"]))
     del variables["PATH"]
@@ -75,12 +75,12 @@ def image_defaults():
 class Container:
     command: list
     variables: dict
-    # A local path for each mount point.
+    # Each mount point maps to a local path.
     mounts: dict
     health_check: list = field(default_factory=list)
 
     def unknown_variables(self):
-        """Those that its `crossbook` command would ignore, as it would a misspelt one."""
+        """Return the variables that its `crossbook` command would ignore, such as misspelt ones."""
         return set(self.variables) - set(flags(self.command[1])) - set(image_defaults()[1])
 
 
@@ -88,7 +88,7 @@ class Host(Stack):
     """Test servers stand in for Kafka and PostgreSQL. Every other process is a container's."""
 
     def __init__(self, folder, kafka, redis, database):
-        """These are the addresses that the containers are given."""
+        """`kafka`, `redis` and `database` are the addresses that the containers are given."""
         super().__init__("kafka", folder)
         self.prometheus_port, self._postgres_port = free_port(), free_port()
         self.web_port = free_port()
@@ -124,7 +124,7 @@ class Host(Stack):
         self.spawn(name, *self._localize(name, container.command))
 
     def execute(self, name, *command):
-        """As `docker exec` would."""
+        """Run a command in a container, as `docker exec` would."""
         words, variables = self._localize(name, command)
         return subprocess.run(words, env=self.env | variables, capture_output=True, text=True)
 
@@ -144,6 +144,6 @@ class Host(Stack):
 
 
 def documented(page, start):
-    """The words of the command in a page of docs/ that starts this way."""
+    """Return the words of the command in a page of docs/ that starts this way."""
     text = (ROOT / "docs" / page).read_text()
     return shlex.split(re.search(rf"{re.escape(start)}[^`\n]*", text)[0], comments=True)

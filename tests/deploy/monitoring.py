@@ -1,4 +1,4 @@
-"""The dashboard and the alert rules, as data."""
+"""These functions load the dashboard and the alert rules."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""What docker-compose.yml declares. Reading it at all is Compose's own validation."""
+"""These tests check what docker-compose.yml declares. Compose validates it when it is read."""
 
 import re
 from pathlib import Path

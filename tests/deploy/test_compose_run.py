@@ -1,4 +1,4 @@
-"""The compose file's containers, trading under Prometheus. The tests share one stack."""
+"""These tests share one stack of the compose file's containers, which trades under Prometheus."""
 
 import json
 import re
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.slow
 
 
 def trade(api):
-    """On a new pair with new accounts: a trade, a cancel, a refusal and an order that expires."""
+    """Make a trade, a cancel, a refusal and an order that expires, on a new pair."""
     book = Book(api)
     ann, bob = book.trader("ann"), book.trader("bob")
     resting = book.sell(ann, 100, 2)
@@ -75,6 +75,7 @@ def test_every_dashboard_query_returns_data(prometheus, api):
     def all_answered():
         trade(api)
         empty.difference_update([query for query in empty if prometheus.values(query)])
+        # This paces the trading, since Prometheus scrapes only every two seconds.
         time.sleep(1)
         return not empty
 

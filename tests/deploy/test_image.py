@@ -1,4 +1,4 @@
-"""The Dockerfile, without a Docker engine."""
+"""These tests check the Dockerfile without a Docker engine."""
 
 import os
 import shlex
@@ -14,7 +14,7 @@ from tests.deploy.containers import ROOT, image_defaults, stages, substitute, to
 
 
 def copies(stage):
-    """The sources and the destination of each COPY."""
+    """Return the sources and the destination of each COPY."""
     words = [shlex.split(argument) for instruction, argument in stage if instruction == "COPY"]
     return [(sources, destination) for *sources, destination in words]
 
@@ -42,7 +42,7 @@ def test_the_final_stage_is_not_root_and_has_the_python_that_built_it():
 @pytest.mark.slow
 @pytest.mark.timeout(1800)
 def test_the_build_stage_installs_a_compiled_exchange_that_trades(tmp_path):
-    """Runs its COPY and RUN lines with this Python. The final stage only adds a user."""
+    """This runs its COPY and RUN lines with this Python. The final stage only adds a user."""
     build = stages()[0]
     source, installed = tmp_path / "src", tmp_path / "opt"
     paths = {dict(build)["WORKDIR"]: source, "/opt/crossbook": installed}

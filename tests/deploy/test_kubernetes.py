@@ -1,4 +1,4 @@
-"""deploy/k8s, rendered by the kustomize inside kubectl."""
+"""These tests check deploy/k8s, as rendered by the kustomize inside kubectl."""
 
 import re
 import secrets
@@ -47,7 +47,7 @@ class Manifests:
         }
         self.audit_job = self.of_kind("CronJob")["crossbook-audit"]["spec"]["jobTemplate"]["spec"]
         self.pods["audit"] = self.audit_job["template"]
-        # As if it had a pod of its own.
+        # Treat the init container as if it had a pod of its own.
         expiry = self.pods["expiry"]["spec"]
         init = {
             "metadata": {"labels": {}},
@@ -64,7 +64,7 @@ class Manifests:
         return container
 
     def container(self, name, folder):
-        """Each Secret is a folder of that name."""
+        """Return a pod's container. Each Secret is the subfolder of `folder` that has its name."""
         spec, (entrypoint, variables) = self.spec(name), image_defaults()
         assert spec["envFrom"] == [{"configMapRef": {"name": self.settings_name}}]
         own = {one["name"]: self._value(one) for one in spec.get("env", [])}
@@ -156,7 +156,7 @@ def test_the_audit_fails_its_job_at_once_only_for_a_discrepancy(manifests):
 
 
 def documented_secrets(folder):
-    """Makes the Secrets that the docs say to create, and gives each one's folder."""
+    """Create the Secrets that the docs say to create, and return the folders of three of them."""
     page = (ROOT / "docs/deployment.md").read_text().replace("\\\n", "")
     for name, rest in re.findall(r"create secret \w+ (\S+)(.*)", page):
         (folder / name).mkdir()

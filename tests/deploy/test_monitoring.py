@@ -1,4 +1,4 @@
-"""The alert rules under promtool, their runbook, and the dashboard's layout."""
+"""These tests check the alert rules under promtool, their runbook, and the dashboard's layout."""
 
 import re
 from itertools import product
@@ -26,9 +26,9 @@ CREATED, COMPLETED = (
 )
 FAILED = 'kube_job_failed{job_name="crossbook-audit-%d", condition="true"}'
 
-# A sample a minute, for 40 minutes: "5x40" stays at 5, and "0+60x40" rises by 60 each time.
-# It has the small troubles of a sound exchange, and another program that is faring badly.
-SOUND = {
+# Each series has a sample a minute for 40 minutes: "5x40" stays at 5, and "0+60x40" rises by 60
+# each time. They show a healthy exchange's small glitches, and another program that is failing.
+HEALTHY = {
     GATEWAY: "1x40",
     MATCHER: "1x40",
     'up{instance="b"}': "1x38 0 0",
@@ -69,8 +69,8 @@ SOUND = {
 }
 SHARD_0 = 'role="matcher", shard="0"'
 
-# What differs from SOUND, and the alerts that then fire, with their labels.
-TROUBLES = {
+# Each case has what differs from HEALTHY, and the alerts that then fire, with their labels.
+FAILURES = {
     "nothing": ({}, []),
     "the gateway has gone": (
         {GATEWAY: "1x30 stale", 'crossbook_ready{instance="a"}': "1x30 stale"},
@@ -168,10 +168,10 @@ def test_promtool_accepts_the_settings_and_rules():
     assert f"{len(alert_rules())} rules found" in printed
 
 
-@pytest.mark.parametrize("trouble", TROUBLES)
-def test_a_trouble_fires_its_alerts_and_no_other(trouble, tmp_path):
+@pytest.mark.parametrize("failure", FAILURES)
+def test_a_failure_fires_its_alerts_and_no_other(failure, tmp_path):
     require("promtool")
-    changes, alerts = TROUBLES[trouble]
+    changes, alerts = FAILURES[failure]
     firing = {
         "expr": 'group without (alertstate, severity) (ALERTS{alertstate="firing"})',
         "eval_time": "40m",
@@ -180,7 +180,7 @@ def test_a_trouble_fires_its_alerts_and_no_other(trouble, tmp_path):
             for name, labels in alerts
         ],
     }
-    series = [{"series": name, "values": values} for name, values in (SOUND | changes).items()]
+    series = [{"series": name, "values": values} for name, values in (HEALTHY | changes).items()]
     test = {"interval": "1m", "input_series": series, "promql_expr_test": [firing]}
     file = tmp_path / "test.yml"
     file.write_text(yaml.safe_dump({"rule_files": [str(RULES)], "tests": [test]}))
@@ -190,7 +190,7 @@ def test_a_trouble_fires_its_alerts_and_no_other(trouble, tmp_path):
 
 def test_every_alert_is_tested_and_has_its_runbook_entry():
     rules = alert_rules()
-    tested = {f"Crossbook{name}" for _, alerts in TROUBLES.values() for name, _ in alerts}
+    tested = {f"Crossbook{name}" for _, alerts in FAILURES.values() for name, _ in alerts}
     page = (ROOT / "docs/alerts.md").read_text()
 
     assert tested == {rule["alert"] for rule in rules}

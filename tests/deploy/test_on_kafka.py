@@ -1,4 +1,4 @@
-"""`make on-kafka`."""
+"""These tests cover `make on-kafka`."""
 
 import os
 import shutil

@@ -1,4 +1,4 @@
-"""The settings and procedures of docs/operations.md."""
+"""These tests check the settings and the procedures of docs/operations.md."""
 
 import re
 import shutil
@@ -59,7 +59,7 @@ def test_the_pages_list_each_commands_flags_once_with_their_defaults():
 
 
 def trade_around(stack, back_up):
-    """Sells 100 and sees 40 of it bought, backs up, and sees 10 more bought."""
+    """Sell 100, have 40 of it bought, take a backup, and have 10 more bought."""
     api = Api(stack.target, stack.key)
     api.lift_limits()
     book = Book(api)

@@ -1,4 +1,4 @@
-"""The compose file's `secrets` service."""
+"""These tests cover the compose file's `secrets` service."""
 
 import pytest
 
@@ -6,7 +6,7 @@ from tests.deploy.compose import Compose
 
 
 def run_secrets(folder, **supplied):
-    """Its exit status, its output, and what each volume then holds."""
+    """Run the service, and return its exit status, its output, and what each volume then holds."""
     with Compose(folder, **supplied) as host:
         host.up("secrets")
         status = host.processes["secrets"].wait()

@@ -1,4 +1,4 @@
-"""Transfers, an asset's controls, and extensions."""
+"""These tests cover transfers, an asset's controls, and extensions."""
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -22,7 +22,7 @@ def coin(denom, amount):
 
 
 def book_with(api, *features, **fields):
-    """Its base has these features."""
+    """Return a book whose base has these features."""
     names = [f"FEATURE_{feature}" for feature in features]
     return Book(api, api.new_asset(features=names, **fields))
 

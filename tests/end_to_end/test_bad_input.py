@@ -11,7 +11,7 @@ from google.protobuf.message_factory import GetMessageClass
 from crossbook_common.v1 import trading_pb2, types_pb2
 from testbed.api import METHODS, Book, fresh, reason_of
 
-# No field takes any of these, but a key's label the first.
+# No field accepts any of these, except that a key's label accepts the first.
 BAD_TEXT = ["a b~", "1\n", "\u0661\0", "\x1b[2J%s{0}", "9" * 5000]
 ODD_TEXT = [
     *BAD_TEXT,
@@ -25,7 +25,7 @@ ROUNDS = int(os.environ.get("CROSSBOOK_TEST_EXAMPLES", "4"))
 
 
 class Scene:
-    """A market with an order on it, and a good request for every RPC."""
+    """A Scene has a market with an order on it, and builds a good request for every RPC."""
 
     def __init__(self, api):
         features = ["FEATURE_FREEZING", "FEATURE_CLAWBACK", "FEATURE_RESTRICT_DEX"]
@@ -86,7 +86,7 @@ class Scene:
 
 
 def outcome(api, method, request):
-    """(reason, message) for a request or its bytes. Of a stream, the first response counts."""
+    """Send a request or its bytes, and return (reason, message) from the first response."""
     data = request if isinstance(request, bytes) else request.SerializeToString()
     path = f"/{method.containing_service.full_name}/{method.name}"
     call = api.channel.stream_stream(path)(
@@ -115,7 +115,7 @@ def outcome(api, method, request):
 
 
 def leaves(descriptor, path=()):
-    """The path to every field that is not a message."""
+    """Yield the path to every field that is not a message."""
     for field in descriptor.fields:
         if field.message_type:
             yield from leaves(field.message_type, (*path, field))
@@ -159,7 +159,7 @@ def test_a_bad_text_or_an_unknown_enum_number_in_any_field_is_refused_and_change
 
     assert wrong == [], "\n".join(str(one)[:200] for one in wrong)
     assert scene.state() == before
-    # Nothing else was wrong with them.
+    # The unaltered requests are accepted, so nothing else was wrong with them.
     last = ["CancelOrder", "CancelOrdersByDenom", "CancelAll"]
     for name in [name for name in METHODS if name not in last] + last:
         reason, _ = outcome(api, METHODS[name], scene.good(METHODS[name]))
@@ -188,7 +188,7 @@ def odd_value(field, random):
 
 
 def test_odd_requests_get_an_answer_or_a_named_refusal_and_stop_no_shard(exchange, api):
-    """Many are accepted, extreme parameters too, and the requests after them meet the result."""
+    """Many are accepted, even extreme parameters, which then apply to the later requests."""
     random, params, met = Random(1), api.GetParams().params, set()
     methods = [method for method in METHODS.values() if method.input_type.fields]
     methods += [METHODS[name] for name in ("PlaceOrder", "ModifyOrder", "UpdateParams")] * 4
@@ -200,7 +200,7 @@ def test_odd_requests_get_an_answer_or_a_named_refusal_and_stop_no_shard(exchang
                 try:
                     put(request, path, odd_value(path[-1], random))
                 except ValueError:
-                    continue  # Out of the field's range on the wire.
+                    continue  # The value is out of the field's range on the wire.
             met.add(outcome(api, method, request)[0])
         api.UpdateParams(params=params)
 

@@ -1,4 +1,4 @@
-"""States, halts, bands, changes of grid and transfers, through the API."""
+"""These tests cover states, halts, bands, changes of grid and transfers, through the API."""
 
 import signal
 from concurrent.futures import ThreadPoolExecutor

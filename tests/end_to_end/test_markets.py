@@ -1,4 +1,4 @@
-"""Opened markets, units, and the queries that tell a client what there is to trade."""
+"""These tests cover opened markets, units, and the queries that list what there is to trade."""
 
 import pytest
 
@@ -14,7 +14,7 @@ DECIMAL_GRID = {"price_decimals": 3, "base_quantity_decimals": 2, "max_price_sig
 
 @pytest.fixture
 def pair(api):
-    """A base of 9 decimals, and a quote of 6 with a least notional of 10."""
+    """Return a pair with a base of 9 decimals, and a quote of 6 whose minimum notional is 10."""
     book = Book(api, api.new_asset("sol", decimals=9), api.new_asset("usd"))
     api.UpdateAsset(denom=book.quote, quote_min_quantity="10")
     return book

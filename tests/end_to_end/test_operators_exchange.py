@@ -1,4 +1,4 @@
-"""What needs an exchange to itself: the lists of all accounts, and the whole events topic."""
+"""These tests need an exchange to themselves, since they list all accounts or all events."""
 
 import json
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +20,7 @@ def started(tmp_path):
 def test_accounts_and_holders_are_paged_across_shards(started):
     api = started[1]
     common, rare = api.new_asset(), api.new_asset(features=["FEATURE_FREEZING"])
-    # With names that start one another, and more rows in a shard than one read takes.
+    # Some names are prefixes of others, and a shard has more rows than one read returns.
     accounts = sorted(f"a{number}" for number in range(2100))
     with ThreadPoolExecutor(32) as pool:
         list(pool.map(lambda account: api.deposit(account, common, 1), accounts))

@@ -1,4 +1,4 @@
-"""Stops, icebergs and amounts through the API, and each order's number and times."""
+"""These tests cover stops, icebergs and amounts through the API, and orders' numbers and times."""
 
 import pytest
 
@@ -13,7 +13,7 @@ IOC, FOK, ALO = ({"time_in_force": f"TIME_IN_FORCE_{name}"} for name in ("IOC", 
 
 @pytest.fixture
 def market(api):
-    """A whole unit of either is 100 atoms. The step is 5 atoms, and the tick 2."""
+    """Return a market with a step of 5 atoms and a tick of 2. A whole unit is 100 atoms."""
     book = Book(api, api.new_asset(decimals=2), api.new_asset(decimals=2))
     lots = {"base_lot_size": "5", "quote_lot_size": "1", "tick_size": "200"}
     api.OpenMarket(**book.names, lots=lots)

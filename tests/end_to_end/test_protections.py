@@ -1,4 +1,4 @@
-"""Mass cancels, the dead man's switch, self-trade prevention and fees."""
+"""These tests cover mass cancels, the dead man's switch, self-trade prevention and fees."""
 
 import time
 

@@ -80,7 +80,7 @@ def test_amounts_past_64_bits_survive_every_hop_and_a_restart(exchange, api, boo
 @pytest.mark.both
 def test_an_overdue_order_does_not_trade_while_the_expiry_worker_is_down(exchange, api, book):
     ann, bob = book.trader(), book.trader()
-    # `up` has no worker of its own to stop, so there it is given no reason to wake.
+    # `up` has no separate expiry process to stop, so it gets a very long block interval.
     host = exchange.host_of("expiry")
     exchange.kill(host)
     if exchange.kind == "embedded":
@@ -105,11 +105,11 @@ def state(api, order):
     return api.GetOrder(account=order.account, order_id=order.order_id).order
 
 
-def with_growing_patience(place):
-    """On a loaded machine a near deadline can pass before its order arrives."""
-    for patience in (1, 3, 9):
+def with_later_deadlines(place):
+    """Retry with later deadlines, since on a busy machine one can pass before the order arrives."""
+    for seconds in (1, 3, 9):
         try:
-            return place(patience)
+            return place(seconds)
         except grpc.RpcError as error:
             assert reason_of(error) == "GOOD_TIL_PASSED"
     return place(27)
@@ -121,7 +121,7 @@ def resting_briefly(book, account, **good_til):
         moment = {"seconds": deadline // 10**9, "nanos": deadline % 10**9}
         return book.sell(account, 10, 2, good_til={"block_time": moment, **good_til}), deadline
 
-    return with_growing_patience(place)
+    return with_later_deadlines(place)
 
 
 def test_the_first_good_til_to_pass_ends_an_order(api, book):
@@ -131,7 +131,7 @@ def test_the_first_good_til_to_pass_ends_an_order(api, book):
         height = api.GetBlock().height + 5 * seconds
         return book.sell(ann, 10, 2, good_til={"block_height": height, "block_time": FAR})
 
-    by_height = with_growing_patience(place)
+    by_height = with_later_deadlines(place)
     by_time, deadline = resting_briefly(book, ann, block_height=2**64 - 1)
     lasting = book.sell(ann, 7, 2, good_til={"block_height": 2**64 - 1, "block_time": FAR})
 
@@ -158,8 +158,8 @@ def test_a_good_til_must_be_in_the_future(api, book):
 def test_thousands_of_orders_that_expire_together_all_give_back_their_funds(api, book):
     ann = book.trader()
 
-    def place(patience):
-        good_til = {"block_height": api.GetBlock().height + 10 * patience}
+    def place(seconds):
+        good_til = {"block_height": api.GetBlock().height + 10 * seconds}
         orders = [book.order(ann, "sell", 1, 2, good_til=good_til) for _ in range(2000)]
         results = api.submit([{"place": order} for order in orders])
         return {result.order.status for result in results} == {types.ORDER_STATUS_OPEN}
@@ -196,7 +196,7 @@ def test_a_shard_remembers_as_many_closed_orders_as_its_parameter_says(forgets, 
     ann, before = book.trader(), api.GetParams().params.closed_order_history
     assert before == 100_000
     try:
-        # Empties the history of other tests' accounts, which would keep their share.
+        # This evicts the recent rows of other tests' accounts, which would keep their share.
         api.UpdateParams(params={"closed_order_history": 1})
         book.sell(ann, 1, 2, time_in_force="TIME_IN_FORCE_IOC")
         api.UpdateParams(params={"closed_order_history": 3})

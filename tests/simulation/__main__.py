@@ -1,4 +1,4 @@
-"""python -m tests.simulation --seeds 5000"""
+"""Run many seeds of the simulation, as in `python -m tests.simulation --seeds 5000`."""
 
 import time
 from collections import Counter

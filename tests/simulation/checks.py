@@ -1,4 +1,4 @@
-"""What must hold once a run has come to rest. Each check yields what it finds wrong."""
+"""These checks must hold once a run has come to rest. Each yields what it finds wrong."""
 
 from collections import Counter, defaultdict
 
@@ -25,15 +25,15 @@ from crossbook_common.sharding import EXPIRY, EXPIRY_SHARD, MATCHER, SETTLEMENT
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Reason
 from crossbook_common.values.order_enums import PENDING
-from tests.simulation.books import Books
 from tests.simulation.cluster import CORES, EPOCHS
+from tests.simulation.history_check import HistoryCheck
+from tests.simulation.market_controls_check import MarketControlsCheck
 from tests.simulation.network import EPOCH
-from tests.simulation.restraints import Restraints
-from tests.simulation.shown import Shown
+from tests.simulation.views_check import ViewsCheck
 from tests.simulation.workload import ADMIN, COLLECTOR, SECOND
 
 _CHECKPOINTS_COMPARED = 12
-# Every name that a row on the bus can start with.
+# These are all the names that a row on the bus can start with.
 MESSAGE_KINDS = (
     *(
         "OpenBooks" if name == "OpenLedger" else name
@@ -48,11 +48,11 @@ MESSAGE_KINDS = (
 
 
 class Transcript:
-    """Every version of each message: by (receiver, sender, number), or by (gateway, call)."""
+    """This holds every copy of each message, by (receiver, sender, number) or (gateway, call)."""
 
     def __init__(self):
         self.messages, self.replies = defaultdict(list), defaultdict(list)
-        # The addresses that have had a record of format 2, and the messages that came before that.
+        # These are the addresses that have been upgraded, and the messages from before that.
         self._switched, self.in_format_1 = set(), set()
 
     def add(self, address, record):
@@ -100,13 +100,13 @@ class Aftermath:
         yield from self.each_fill_and_transfer_is_settled_once()
         yield from self.nothing_overdue_rests()
         yield from self.no_wrong_clock_is_believed()
-        yield from Restraints(self.cluster).findings()
-        yield from Shown(self.cluster).findings()
+        yield from MarketControlsCheck(self.cluster).findings()
+        yield from ViewsCheck(self.cluster).findings()
         for epoch in EPOCHS:
-            yield from Books(self.cluster, self.answers, epoch).findings()
+            yield from HistoryCheck(self.cluster, self.answers, epoch).findings()
 
     def audits_are_clean(self):
-        """Supply is conserved and locks match open orders, in the storm and after it."""
+        """Supply is conserved and locks match open orders, during the faults and after them."""
         for report in self.cluster.audits:
             yield from (f"audit: {found}" for found in report.discrepancies)
 
@@ -116,7 +116,7 @@ class Aftermath:
                 yield f"repeats differ: {name} was sent as {rows}"
 
     def state_equals_a_clean_replay(self):
-        """By a core that is never restored and never asked for its changes."""
+        """The replay uses a core that is never restored and never asked for its changes."""
         cluster, due = self.cluster, defaultdict(list)
         written = cluster.cache.written
         for address, offset, rows in written[:: len(written) // _CHECKPOINTS_COMPARED + 1]:
@@ -146,7 +146,7 @@ class Aftermath:
                 yield f"answers: {request.row()} got {logged}, and {replayed} in a replay"
 
     def each_fill_and_transfer_is_settled_once(self):
-        """Works every balance out from the clients' answers and the matchers' reports."""
+        """Every balance follows from the clients' replies and the matchers' reports."""
         owed, transfers, orders, trades = Counter(), {}, {}, defaultdict(list)
         for call, answer in self.answers.items():
             request = self.cluster.requests[call]
@@ -159,7 +159,7 @@ class Aftermath:
             owed[ADMIN, moved.denom] += moved.amount * (moved.kind == CLAWBACK)
             owed[moved.payee, moved.denom] += moved.amount * bool(moved.payee)
 
-        # In ten-thousandths of an atom.
+        # The carried fees are in ten-thousandths of an atom.
         carries = Counter()
         for name, rows in self.logged.messages.items():
             if name[0].topic == SETTLEMENT and rows and isinstance(fill := parse(rows[0]), Filled):
@@ -197,7 +197,7 @@ class Aftermath:
                 yield f"settled: {name} is {held[name]}; fills and transfers give {owed[name]}"
 
     def nothing_overdue_rests(self):
-        """What the expiry worker knew of by its last block has left the books."""
+        """Each overdue order that the expiry worker knew of by its last block is off its book."""
         expiry, known = self.cores[EXPIRY_SHARD], self._tracked_at_last_block()
         for shard in self.cluster.topology.shards(MATCHER):
             core = self.cores[shard]
@@ -223,7 +223,7 @@ class Aftermath:
         return tracked
 
     def tally(self):
-        """What the workload reached: kinds of message and event, refusals, and repeats."""
+        """Count what the workload reached: kinds of message and event, refusals, and repeats."""
         rows = [rows[0] for rows in self.logged.messages.values() if rows]
         seen = Counter(row[0] for row in rows) + Counter(
             row[1][0] for row in rows if row[0] == "Timed"
@@ -234,9 +234,9 @@ class Aftermath:
         refusals = (one for one in self.answers.values() if isinstance(one, Rejection))
         seen.update(Reason(refusal.reason).name for refusal in refusals)
         for epoch in EPOCHS:
-            lines = Books(self.cluster, self.answers, epoch).lines
+            lines = HistoryCheck(self.cluster, self.answers, epoch).lines
             seen.update(f"line of {line.kind}" for line in lines)
-        seen["line begun before the books"] = sum(row[:2] == ["line", 0] for row in rows)
+        seen["line begun before the ledger"] = sum(row[:2] == ["line", 0] for row in rows)
         seen["repeated reply"] = sum(len(rows) > 1 for rows in self.logged.replies.values())
         seen["repeated message"] = sum(len(rows) > 1 for rows in self.logged.messages.values())
         for core in self.cores.values():

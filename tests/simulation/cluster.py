@@ -1,5 +1,8 @@
-"""One seeded run: two replicas of each service and two gateways trade through a storm of faults,
-and are then left to come to rest."""
+"""This module drives one seeded run of the simulation.
+
+Two replicas of each service and two gateways trade while faults are injected, and are then left to
+come to rest.
+"""
 
 import asyncio
 from contextlib import suppress
@@ -27,29 +30,36 @@ from crossbook_matcher.core import Matcher
 from crossbook_matcher.service import SERVICE
 from crossbook_settlement.core import Settlement
 from crossbook_settlement.service import SERVICE as SETTLEMENT
-from tests.simulation.network import ACCIDENTS, POINTS, TRAPS, Link, Network, garbled
+from tests.simulation.network import (
+    CALL_FAULTS,
+    FAILPOINT_ACTIONS,
+    FAILPOINTS,
+    Link,
+    Network,
+    garbled,
+)
 from tests.simulation.watchers import Watchers
-from tests.simulation.workload import PAIRS, PATIENT, SECOND, Workload
+from tests.simulation.workload import PAIRS, SECOND, UNLIMITED_CONTEXT, Workload
 
-# What is done to the cluster from outside, with its weight.
-BLOWS = {
+# These faults are done to the cluster from outside. Each has its relative weight.
+CLUSTER_FAULTS = {
     "crash": 6, "freeze": 3, "error": 3, "drain": 1, "two owners": 1,
-    "wipe": 1, "rollback": 1, "altered row": 1, "rotten snapshot": 1, "wrong clock": 1,
+    "wipe": 1, "rollback": 1, "altered row": 1, "corrupt snapshot": 1, "wrong clock": 1,
     "gateway crash": 1, "trimmed feed": 1,
 }  # fmt: skip
-FAULTS = (*ACCIDENTS, *BLOWS)
+FAULTS = (*CALL_FAULTS, *CLUSTER_FAULTS)
 BLOCK_SECONDS = 0.4
 EPOCHS = (1, 7)
 _WATCHED = (*PAIRS[:2], PAIRS[0][::-1], PAIRS[4])
-_STORM_SECONDS = 3
+_FAULT_SECONDS = 3
 _REQUESTS = 150
-_PATIENCE_SECONDS = 60
-# For subscribers, after the last change.
+_TIMEOUT_SECONDS = 60
+# Subscribers get this long to catch up after the last change.
 _CATCH_UP_SECONDS = 3
 
 
 def _matcher(topology, index):
-    """With an odd seed, the least sweep or cascade takes many slices."""
+    """Return a matcher. With an odd seed, even a small sweep or cascade takes many slices."""
     core = Matcher(topology, index)
     if topology.exchange_id.startswith("seed-") and int(topology.exchange_id[5:]) % 2:
         core.backlogs.slice = 1
@@ -57,7 +67,7 @@ def _matcher(topology, index):
 
 
 def _settlement(topology, index):
-    """On every other shard, all but one of the orders sleep."""
+    """Return a settlement core. On every other shard, all of its orders but one are cold."""
     core = Settlement(topology, index)
     if index % 2:
         core.orders.most_awake, core.orders.asleep.most_loose = 1, 2
@@ -69,33 +79,33 @@ SETTLEMENT = replace(SETTLEMENT, cores={**SETTLEMENT.cores, "settlement": _settl
 CORES = {**every_shard().cores, **MATCHER.cores}
 
 
-class Cluster:
+class SimulatedCluster:
     def __init__(self, seed, broker, cache, faults):
         self.rng = rng = Random(seed)
-        # Every fourth exchange starts in format 1, and is switched over in the storm.
+        # Every fourth exchange starts in the oldest format, and is upgraded during the faults.
         self.format = NEWEST if seed % 4 else FORMAT_1
         self.topology = Topology(f"seed-{seed}", rng.choice([2, 3]), ROLES, self.format, NEWEST)
         self.broker, self.cache = broker, cache
         self.network = Network(rng, self.topology, broker, cache)
         self.hits = self.network.hits
-        # Every request, by (gateway, call).
+        # This holds every request, by (gateway, call).
         self.requests = {}
         self.audits = []
         self._faults, self._loop = faults, asyncio.get_running_loop()
-        self._cadence = CheckpointSettings(
+        self._checkpoint_settings = CheckpointSettings(
             rng.choice([0.2, 0.5]), rng.choice([2048, 4096, 8192]), 20
         )
-        # How far each machine's clock is ahead.
+        # These say how far each machine's clock is ahead.
         self._skews = []
-        self._gateways = [_Gateway(name, self) for name in ("gateway-a", "gateway-b")]
-        self._runners, self._clocks, self._backups, self._rotted = {}, [], [{}], []
+        self._gateways = [_SimulatedGateway(name, self) for name in ("gateway-a", "gateway-b")]
+        self._runners, self._clocks, self._backups, self._corrupted = {}, [], [{}], []
         self._serials = count()
         # In every third run, all amounts are past 64 bits.
         self._workload = Workload(rng, self.topology, unit=1 if seed % 3 else 10**20 + 1)
         self.watchers, self.upgraded = Watchers(self, _WATCHED), asyncio.Event()
 
     def clock(self, link):
-        """A new machine's. It is a little off, and a blow can make it a lot."""
+        """Return a new machine's clock. It is a little off, and a fault can make it far off."""
         skew = [self.rng.randrange(-SECOND // 10, SECOND // 10)]
         self._skews.append(skew)
         now = self.network.true_time
@@ -115,21 +125,21 @@ class Cluster:
                 self._gateways[0].send(*request)
             await asyncio.sleep(0.2)
 
-            storm = group.create_task(self._storm())
-            audit = group.create_task(self._audit_after(self.rng.uniform(0, _STORM_SECONDS)))
+            injecting = group.create_task(self._inject_faults())
+            audit = group.create_task(self._audit_after(self.rng.uniform(0, _FAULT_SECONDS)))
             if self.format == FORMAT_1:
-                group.create_task(self._upgrade_after(self.rng.uniform(0, _STORM_SECONDS / 2)))
-            opening = group.create_task(self._open_books())
+                group.create_task(self._upgrade_after(self.rng.uniform(0, _FAULT_SECONDS / 2)))
+            opening = group.create_task(self._open_ledger())
             await self._trade()
-            storm.cancel()
-            self.network.accidents, self.network.traps = {}, {}
-            async with asyncio.timeout(_PATIENCE_SECONDS):
+            injecting.cancel()
+            self.network.call_faults, self.network.failpoints = {}, {}
+            async with asyncio.timeout(_TIMEOUT_SECONDS):
                 await audit
                 await opening
                 await self._stop_the_clocks()
                 await self._come_to_rest()
                 await self._audit_after(0)
-                # A stale owner may have thawed since, and repeated itself.
+                # A frozen former owner may have resumed since, and repeated its messages.
                 await self._come_to_rest()
                 await asyncio.sleep(_CATCH_UP_SECONDS)
             self.seconds = self._loop.time()
@@ -153,7 +163,13 @@ class Cluster:
         # Replicas that start together see each other, so that every overlap is a fault's doing.
         self.cache.lease(name, self.topology.shards(*service.cores), self._loop.time())
         runner = self._runners[slot] = Runner(
-            name, link, link, self.topology, service.cores, self._cadence, self.clock(link)
+            name,
+            link,
+            link,
+            self.topology,
+            service.cores,
+            self._checkpoint_settings,
+            self.clock(link),
         )
         await persist(runner.clock.compare)
         async with asyncio.TaskGroup() as group:
@@ -172,7 +188,7 @@ class Cluster:
         rng, clock, began = self.rng, self.network.true_time, self._loop.time()
         burst = rng.choice([2, 5, 12])
         for _ in range(_REQUESTS // burst):
-            await asyncio.sleep(rng.uniform(0, 2 * _STORM_SECONDS * burst / _REQUESTS))
+            await asyncio.sleep(rng.uniform(0, 2 * _FAULT_SECONDS * burst / _REQUESTS))
             gateway, height = (
                 rng.choice(self._gateways),
                 (self._loop.time() - began) / BLOCK_SECONDS,
@@ -182,76 +198,78 @@ class Cluster:
                 for shard, make, *context in self._workload.trading(clock(), int(height)):
                     gateway.send(shard, make, *context or [self._workload.context(clock())])
             if rng.random() < 0.5:
-                # As Sync does.
+                # Ask for a checkpoint, as Sync does.
                 shard = rng.choice(self.topology.shards())
                 self.broker.append(*empty_record(shard, Stamp(0, FORMAT_1)))
 
     async def _upgrade_after(self, seconds):
-        """Cut off halfway."""
+        """Upgrade only three shards, as an upgrade that is interrupted halfway would."""
         await asyncio.sleep(seconds)
         self.format = NEWEST
         self.upgraded.set()
         for shard in self.rng.sample(self.topology.shards(), 3):
             self.broker.append(*empty_record(shard, Stamp(0, NEWEST)))
 
-    async def _open_books(self):
-        """Twice, as for two databases, and shard by shard while money is on its way."""
+    async def _open_ledger(self):
+        """Open the ledger twice, as for two databases, and shard by shard while money moves."""
         await self.upgraded.wait()
         for epoch in EPOCHS:
             shards = emitting_shards(self.topology)
             for record in opening_records(self.rng.sample(shards, len(shards)), epoch, NEWEST):
-                await asyncio.sleep(self.rng.uniform(0, _STORM_SECONDS / 2 / len(shards)))
+                await asyncio.sleep(self.rng.uniform(0, _FAULT_SECONDS / 2 / len(shards)))
                 self.broker.append(*record)
 
-    async def _storm(self):
-        """Each run leaves some faults out, since one can hide what another would show."""
+    async def _inject_faults(self):
+        """Inject faults for ever. Each run leaves some out, since one can mask another."""
         rng, network = self.rng, self.network
         faults = [fault for fault in self._faults if rng.random() < 0.8] or self._faults
-        network.accidents = {name: ACCIDENTS[name] for name in faults if name in ACCIDENTS}
-        blows = [name for name in faults if name in BLOWS]
-        while blows:
+        network.call_faults = {name: CALL_FAULTS[name] for name in faults if name in CALL_FAULTS}
+        cluster_faults = [name for name in faults if name in CLUSTER_FAULTS]
+        while cluster_faults:
             await asyncio.sleep(rng.uniform(0, 0.25))
             self._backups.append(dict(self.cache.checkpoints))
-            (blow,) = rng.choices(blows, [BLOWS[name] for name in blows])
-            if blow in TRAPS:
-                network.traps[rng.choice(POINTS)] = blow
-            elif self._strike(blow):
-                self.hits[blow] += 1
+            (fault,) = rng.choices(
+                cluster_faults, [CLUSTER_FAULTS[name] for name in cluster_faults]
+            )
+            if fault in FAILPOINT_ACTIONS:
+                network.failpoints[rng.choice(FAILPOINTS)] = fault
+            elif self._inject(fault):
+                self.hits[fault] += 1
 
-    def _strike(self, blow):
+    def _inject(self, fault):
         rng = self.rng
-        if blow == "drain":
+        if fault == "drain":
             self._runners[rng.choice(sorted(self._runners))].stop()
-        elif blow == "two owners":
+        elif fault == "two owners":
             self.network.split_until = self._loop.time() + rng.uniform(0.5, 1.5)
-        elif blow == "wrong clock":
-            # Two at the most: the rest outvote them.
+        elif fault == "wrong clock":
+            # At most two clocks are wrong, so that the rest outvote them.
             wrong = [skew for skew in self._skews if abs(skew[0]) > SECOND]
             if len(wrong) == 2:
                 wrong[0][0] = 0
             rng.choice(self._skews)[0] = rng.choice([-86_400, -60, 60, 86_400]) * SECOND
-        elif blow == "gateway crash":
+        elif fault == "gateway crash":
             self.watchers.process.cancel()
-        elif blow == "trimmed feed":
+        elif fault == "trimmed feed":
             for feed in map(self.topology.feed, self.topology.shards()):
                 self.broker.trim(feed, self.broker.end(feed))
-        elif blow == "wipe":
+        elif fault == "wipe":
             self.cache.checkpoints = {}
             self.cache.leases.clear()
-        elif blow == "altered row":
+        elif fault == "altered row":
             for shard in self.topology.shards("settlement"):
                 rows = self.cache.load(shard)[1]
                 richer = {key: '["9' + row[2:] for key, row in rows.items() if key[0] == "B"}
                 self.cache.altered[shard] = richer
-        elif blow == "rollback":
+        elif fault == "rollback":
             self.cache.checkpoints = dict(rng.choice(self._backups))
         else:
-            # One for each shard: there are two ways to rebuild, and not three.
+            # Corrupt at most one snapshot of each shard, since only the newest two are kept.
             address = self.topology.snapshots(rng.choice(self.topology.shards()))
             records = self.broker.records[address]
-            if address in self._rotted or not records:
+            if address in self._corrupted or not records:
                 return False
-            self._rotted.append(address)
+            self._corrupted.append(address)
             records[-1] = garbled(records[-1], rng)
         return True
 
@@ -259,7 +277,7 @@ class Cluster:
         await asyncio.sleep(seconds)
         link = Link(self.network, reliable=True)
         while True:
-            # It cannot tell while a shard is being rebuilt.
+            # The audit is unavailable while a shard is being rebuilt.
             with suppress(Unavailable):
                 return self.audits.append(await audit_exchange(link, link, self.topology, CORES))
             await asyncio.sleep(0.2)
@@ -278,7 +296,7 @@ class Cluster:
             await asyncio.sleep(0.1)
 
 
-class _Gateway:
+class _SimulatedGateway:
     def __init__(self, name, cluster):
         self.busy = False
         self._name, self._cluster = name, cluster
@@ -286,7 +304,7 @@ class _Gateway:
         self._clock = cluster.clock(self._link)
         self._calls, self._queued = count(1), asyncio.Event()
 
-    def send(self, shard, make, context=PATIENT):
+    def send(self, shard, make, context=UNLIMITED_CONTEXT):
         call, cluster = next(self._calls), self._cluster
         request = cluster.requests[self._name, call] = make(call, self._name)
         if not isinstance(request, Place | Modify | Cancel):

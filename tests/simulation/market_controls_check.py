@@ -1,4 +1,4 @@
-"""Holds every trade against the halts, states and bands that its matcher had been sent by then."""
+"""This check compares every trade with the halts, states and bands that its matcher had by then."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -21,11 +21,11 @@ from tests.simulation.cluster import CORES
 class _Pair:
     state: int = MarketState.TRADING
     band_bps: int = 0
-    # Of the denoms in alphabetical order.
+    # The reference price is for the denoms in alphabetical order.
     reference: Fraction | None = None
 
 
-class Restraints:
+class MarketControlsCheck:
     def __init__(self, cluster):
         self._cluster, self._pairs = cluster, defaultdict(_Pair)
 
@@ -42,7 +42,7 @@ class Restraints:
                         self._note(parse(row))
                     for to, record in shard.take_output(0):
                         if to.topic == EVENTS:
-                            yield from self._judge(unseal(record).rows)
+                            yield from self._check_events(unseal(record).rows)
 
     def _note(self, message):
         if isinstance(message, CatalogRow) and message.key == row_keys.PARAMS:
@@ -54,16 +54,16 @@ class Restraints:
                 price = Fraction(message.reference_price)
                 pair.reference = turned(message.base, message.quote, price)
 
-    def _judge(self, events):
+    def _check_events(self, events):
         for kind, account, order_id, base, quote, side, price, *_ in events:
             pair = self._pairs[frozenset((base, quote))]
             if kind == "OrderPlaced":
                 self._taker, self._reference = (account, order_id), pair.reference
             elif kind == "OrderReduced" and (account, order_id) != self._taker:
                 if self._halted or pair.state != MarketState.TRADING:
-                    yield f"restraints: {account}'s {order_id} traded while trading was stopped"
+                    yield f"controls: {account}'s {order_id} traded while trading was stopped"
                 if pair.band_bps and self._reference:
                     ratio = Fraction(price) / turned(base, quote, self._reference)
                     if (ratio if side == "sell" else 1 / ratio) * 10_000 > 10_000 + pair.band_bps:
-                        yield f"restraints: {account}'s {order_id} traded beyond the band"
+                        yield f"controls: {account}'s {order_id} traded beyond the band"
                 pair.reference = turned(base, quote, Fraction(price))

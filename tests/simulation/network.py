@@ -1,7 +1,7 @@
-"""The Log and the Store as one process sees them: slow, unreliable, and a place to die.
+"""This module simulates the Log and the Store as one process sees them: slow and unreliable.
 
-All that a process does to the world is a call here. So to crash it before and after each kind of
-call is to crash it at every step of its loop.
+Every effect of a process is a call here. So a failpoint before and after each kind of call can
+crash the process at every step of its loop.
 """
 
 import asyncio
@@ -15,20 +15,20 @@ from crossbook_common.records.messages import parse
 from tests.simulation.servers import LEASE_SECONDS
 from tests.simulation.workload import SECOND
 
-# Two seconds before a midnight, so that candles of every width roll over.
+# The run starts two seconds before a midnight, so that candles of every width roll over.
 EPOCH = (20_000 * 86_400 - 2) * SECOND
 STEPS = (
     "lease", "starts", "load", "ends", "read snapshot", "replace", "poll", "publish", "save",
     "write snapshot", "trim", "resign",
 )  # fmt: skip
-POINTS = (
+FAILPOINTS = (
     *(f"{when} {step}" for step in STEPS for when in ("before", "after")),
     "during publish",
 )
-# What can be set to happen at a point, to the first replica that gets there.
-TRAPS = ("crash", "freeze", "error")
-# What can happen to any call, with its chance.
-ACCIDENTS = {
+# A failpoint can be armed with one of these, which happens to the first replica that reaches it.
+FAILPOINT_ACTIONS = ("crash", "freeze", "error")
+# These faults can happen to any call. Each has its probability.
+CALL_FAULTS = {
     "lost acknowledgement": 0.015,
     "late write": 0.01,
     "duplicate": 0.04,
@@ -44,17 +44,17 @@ class Network:
         self.loop = asyncio.get_running_loop()
         self.inboxes = frozenset(topology.shards())
         self.latency = rng.choice([0.002, 0.01, 0.03])
-        self.accidents, self.traps, self.hits = {}, {}, Counter()
-        # Until then, each replica is told that all of its role's shards are its own.
+        self.call_faults, self.failpoints, self.hits = {}, {}, Counter()
+        # Until this time, each replica is told that it owns all of its role's shards.
         self.split_until = 0
         self._last_envelope = {}
 
     def true_time(self):
         return EPOCH + int(self.loop.time() * SECOND)
 
-    def happens(self, accident):
-        if accident in self.accidents and self.rng.random() < self.accidents[accident]:
-            self.hits[accident] += 1
+    def happens(self, fault):
+        if fault in self.call_faults and self.rng.random() < self.call_faults[fault]:
+            self.hits[fault] += 1
             return True
         return False
 
@@ -70,9 +70,11 @@ class Network:
                 self.loop.call_later(self.rng.random(), self.broker.append, address, record)
 
     def _batches(self, address, record):
-        """The record, or its messages as a replay might batch them: behind some that came before,
-        and cut at another place."""
-        if address not in self.inboxes or "rebatch" not in self.accidents:
+        """Return the record, or its messages as a replay might batch them.
+
+        A replay may put them behind some that came before, and split them at another place.
+        """
+        if address not in self.inboxes or "rebatch" not in self.call_faults:
             return [record]
         envelope = unseal(record)
         if envelope.sender == ANONYMOUS:
@@ -100,13 +102,13 @@ def scanned(rows, scan):
 
 
 def garbled(record, rng):
-    """With one bit flipped, as likely in the label as in the rest."""
+    """Flip one bit, which is as likely to be in the label as in the rest."""
     at = rng.randrange(rng.choice([record.index(b"\n"), len(record)]))
     return record[:at] + bytes([record[at] ^ 1 << rng.randrange(8)]) + record[at + 1 :]
 
 
 class Link:
-    """Both a Log and a Store. Only a link that has a process to `kill` runs into traps."""
+    """A Link is both a Log and a Store. Only one with a process to `kill` hits failpoints."""
 
     def __init__(self, network, kill=None, reliable=False):
         self.network, self._kill, self._reliable = network, kill, reliable
@@ -114,58 +116,58 @@ class Link:
         self._dead, self._frozen_until = False, 0
 
     async def call(self, step, effect):
-        await self._travel()
-        await self._pass(f"before {step}")
-        if step in ("publish", "save", "replace", "trim") and self._suffers("late write"):
+        await self._delay()
+        await self._hit_failpoint(f"before {step}")
+        if step in ("publish", "save", "replace", "trim") and self._fails_with("late write"):
             self.network.loop.call_later(self._rng.random(), effect)
             raise Unavailable(f"{step} timed out")
         result = effect()
-        await self._pass(f"after {step}")
+        await self._hit_failpoint(f"after {step}")
         if self._rng.random() < 0.3:
-            await self._travel()
-        if self._suffers("lost acknowledgement"):
+            await self._delay()
+        if self._fails_with("lost acknowledgement"):
             raise Unavailable(f"no answer to {step}")
         return result
 
-    def _suffers(self, accident):
-        return not self._reliable and self.network.happens(accident)
+    def _fails_with(self, fault):
+        return not self._reliable and self.network.happens(fault)
 
-    async def _travel(self):
-        await self._hold()
+    async def _delay(self):
+        await self._wait_if_stopped()
         await asyncio.sleep(self.network.latency * self._rng.random() ** 3)
-        await self._hold()
+        await self._wait_if_stopped()
 
-    async def _hold(self):
+    async def _wait_if_stopped(self):
         loop = self.network.loop
         if self._frozen_until > loop.time():
             await asyncio.sleep(self._frozen_until - loop.time())
         if self._dead:
             await loop.create_future()
 
-    async def _pass(self, point):
+    async def _hit_failpoint(self, point):
         network = self.network
-        if self._kill is None or point not in network.traps:
+        if self._kill is None or point not in network.failpoints:
             return
-        trap = network.traps.pop(point)
-        network.hits[f"{trap} {point}"] += 1
-        if trap == "error":
+        action = network.failpoints.pop(point)
+        network.hits[f"{action} {point}"] += 1
+        if action == "error":
             raise Unavailable(f"the connection broke {point}")
-        if trap == "crash":
+        if action == "crash":
             self._dead = True
             self._kill()
         else:
             self._frozen_until = network.loop.time() + LEASE_SECONDS * self._rng.uniform(1.5, 2.5)
-        await self._hold()
+        await self._wait_if_stopped()
 
     # The log
 
     async def append(self, records):
         step = "write snapshot" if records[0][0].topic == SNAPSHOTS else "publish"
-        if len(records) > 1 and "during publish" in self.network.traps:
-            await self._travel()
+        if len(records) > 1 and "during publish" in self.network.failpoints:
+            await self._delay()
             records = self._rng.sample(records, len(records))
             self.network.deliver([records.pop()])
-            await self._pass("during publish")
+            await self._hit_failpoint("during publish")
         await self.call(step, lambda: self.network.deliver(records))
 
     async def starts(self, addresses):
@@ -181,7 +183,7 @@ class Link:
         return True
 
     def reader(self):
-        return _Reader(self)
+        return _SimulatedLogReader(self)
 
     # The store
 
@@ -199,7 +201,7 @@ class Link:
     async def load(self, shard):
         def load():
             offset, rows = self._cache.load(shard)
-            # The audit is shown the true rows: that it names wrong ones is tested elsewhere.
+            # The audit gets the true rows, since its detection of wrong ones is tested elsewhere.
             wrong = self._cache.altered.get(shard, {}) if self._kill and rows else {}
             return Checkpoint(offset, rows | wrong, not wrong)
 
@@ -231,7 +233,7 @@ class Link:
         await self.call("resign", lambda: self._cache.resign(replica, shards))
 
 
-class _Reader:
+class _SimulatedLogReader:
     def __init__(self, link):
         self._link, self._network, self._broker = link, link.network, link.network.broker
         self._positions, self._arrival = {}, None
@@ -240,24 +242,24 @@ class _Reader:
         self.drop(address)
         self._positions[address] = offset
         self._broker.followers[address].append(self)
-        self.wake()
+        self.notify()
 
     def drop(self, address):
         if self._positions.pop(address, None) is not None:
             self._broker.followers[address].remove(self)
 
-    def wake(self):
+    def notify(self):
         if self._arrival is not None and not self._arrival.done():
             self._arrival.set_result(None)
 
     async def poll(self, seconds):
         if all(self._broker.end(address) == at for address, at in self._positions.items()):
-            # With no timer: an empty poll would change nothing, and cost most of the run's time.
+            # There is no timer, since an empty poll would change nothing and only slow the run.
             self._arrival = self._network.loop.create_future()
             await self._arrival
         snapshots = any(address.topic == SNAPSHOTS for address in self._positions)
         entries = await self._link.call("read snapshot" if snapshots else "poll", self._fetch)
-        # Entries fetched for an earlier position are handed over all the same.
+        # Entries that were fetched for an earlier position are still returned.
         for address, offset, record in entries:
             if self._positions.get(address) == offset:
                 self._positions[address] += 1

@@ -1,4 +1,4 @@
-"""Runs one seed and judges it."""
+"""This module runs a seed of the simulation and checks the result."""
 
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -12,7 +12,7 @@ from structlog.testing import capture_logs
 from crossbook_bus.errors import Fault
 from crossbook_bus.runtime.process import first_cause
 from tests.simulation.checks import Aftermath
-from tests.simulation.cluster import FAULTS, Cluster
+from tests.simulation.cluster import FAULTS, SimulatedCluster
 from tests.simulation.servers import Broker, Cache
 from tests.simulation.virtual_time import run_virtually
 
@@ -20,15 +20,15 @@ from tests.simulation.virtual_time import run_virtually
 @dataclass
 class Outcome:
     findings: list[str]
-    # How often each fault struck, and each thing worth testing happened.
+    # This counts how often each fault was injected, and each thing worth testing happened.
     hits: Counter
-    # Of every record and checkpoint, in the order written.
+    # This is a hash of every record and checkpoint, in the order written.
     digest: str
 
 
 def play(seed, faults=FAULTS, broker=Broker, cache=Cache):
     async def main():
-        cluster = Cluster(seed, broker(), cache(), faults)
+        cluster = SimulatedCluster(seed, broker(), cache(), faults)
         await cluster.run()
         return cluster
 
@@ -59,6 +59,6 @@ def simulate(seed, **options):
 
 
 def simulate_all(seeds, jobs):
-    """Yields each seed with its outcome."""
+    """Yield each seed with its outcome."""
     with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
         yield from zip(seeds, pool.map(simulate, seeds), strict=True)

@@ -1,4 +1,4 @@
-"""What Kafka and Redis hold, in memory. Processes reach it through a Link."""
+"""These classes hold what Kafka and Redis would, in memory. Processes reach them through a Link."""
 
 from collections import Counter, defaultdict
 
@@ -17,7 +17,7 @@ class Broker:
     def append(self, address, record):
         self.records[address].append(record)
         for follower in self.followers[address]:
-            follower.wake()
+            follower.notify()
 
     def end(self, address):
         return len(self.records[address])
@@ -35,13 +35,13 @@ class Broker:
 
 class Cache:
     def __init__(self):
-        # (offset, rows) by shard. Rows are replaced and never changed, so a backup is cheap.
+        # Each shard maps to (offset, rows). Rows are never changed in place, so a backup is cheap.
         self.checkpoints = {}
-        # Every (shard, offset, rows) that was ever written.
+        # This lists every (shard, offset, rows) that was ever written.
         self.written = []
-        # By shard: rows that the next load finds in place of the true ones, with a broken seal.
+        # A shard's next load finds these rows in place of the true ones, with a bad checksum.
         self.altered = {}
-        # How many rows of each table were deleted.
+        # This counts the deleted rows of each table.
         self.dropped = Counter()
         self.leases = defaultdict(dict)
         self.votes = {}

@@ -1,4 +1,4 @@
-"""The simulation must fail when a defence is off. No switch is in production code."""
+"""The simulation must fail when a defence is turned off, which only these tests can do."""
 
 import asyncio
 from collections import Counter
@@ -22,7 +22,7 @@ pytestmark = pytest.mark.slow
 
 
 class Renumbering(Broker):
-    """Gives a repeated message a new number, so that its receiver cannot know it again."""
+    """This broker gives a repeated message a new number, so that its receiver takes it as new."""
 
     def __init__(self):
         super().__init__()
@@ -39,7 +39,7 @@ class Renumbering(Broker):
 
 
 class Unconditional(Cache):
-    """Writes a checkpoint whatever the store holds."""
+    """This store writes a checkpoint whatever offset it holds."""
 
     def save(self, shard, before, offset, changes, *, whole=False):
         stored = self.load(shard)[0]

@@ -11,10 +11,10 @@ from crossbook import LineKind
 from crossbook_common.values import row_keys
 from tests.simulation.checks import MESSAGE_KINDS
 from tests.simulation.cluster import FAULTS
-from tests.simulation.network import POINTS, TRAPS
+from tests.simulation.network import FAILPOINT_ACTIONS, FAILPOINTS
 from tests.simulation.run import simulate, simulate_all
 
-# The seeds take 40 s alone, and many times that beside other tests' servers.
+# The seeds run many times slower beside other tests' servers.
 pytestmark = pytest.mark.timeout(1200)
 SEEDS = range(200)
 EVICTED = (
@@ -25,7 +25,7 @@ EVICTED = (
     row_keys.TRADE,
     row_keys.CANDLE,
 )
-PASSING = (
+TRANSIENT = (
     row_keys.WAITING,
     row_keys.WAITING_CLAWBACK,
     row_keys.MASS_CANCEL,
@@ -58,10 +58,10 @@ def test_nothing_is_lost_or_doubled_in_200_seeds(outcomes):
 
 @pytest.mark.slow
 def test_every_fault_strikes_and_at_every_step_of_the_loop(hits):
-    trapped = [f"{trap} {point}" for trap in TRAPS for point in POINTS]
-    others = [fault for fault in FAULTS if fault not in TRAPS]
+    at_failpoints = [f"{action} {point}" for action in FAILPOINT_ACTIONS for point in FAILPOINTS]
+    others = [fault for fault in FAULTS if fault not in FAILPOINT_ACTIONS]
 
-    assert [name for name in (*trapped, *others) if not hits[name]] == []
+    assert [name for name in (*at_failpoints, *others) if not hits[name]] == []
 
 
 @pytest.mark.slow
@@ -84,8 +84,8 @@ def test_the_workload_reaches_every_message_and_the_refusals_that_depend_on_timi
         "OVERLOADED", "DEADLINE_PASSED", "FORGOTTEN", "WOULD_TRIGGER",
         "stops_fired_total", "stopped_by_band_total", "orders_swept_total", "transfers_total",
         "StopPlaced", "StopClosed", "PartShown", "AmountPlaced", "MarketChanged", "ExchangeHalted",
-        *(f"rows of {table} dropped" for table in (*EVICTED, *PASSING)),
-        *(f"line of {kind}" for kind in get_args(LineKind)), "line begun before the books",
+        *(f"rows of {table} dropped" for table in (*EVICTED, *TRANSIENT)),
+        *(f"line of {kind}" for kind in get_args(LineKind)), "line begun before the ledger",
         *MESSAGE_KINDS,
     )  # fmt: skip
 

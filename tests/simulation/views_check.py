@@ -1,4 +1,4 @@
-"""Holds what a run's subscribers and queries were shown against a clean replay."""
+"""This check compares what a run's subscribers and queries were shown with a clean replay."""
 
 from collections import defaultdict
 from fractions import Fraction
@@ -9,7 +9,7 @@ from tests.simulation.cluster import CORES
 from tests.simulation.network import scanned
 
 
-class Shown:
+class ViewsCheck:
     def __init__(self, cluster):
         self._cluster, self._watchers = cluster, cluster.watchers
 
@@ -64,7 +64,7 @@ def _names(subscriber):
 
 
 def _levels(ladder):
-    """Worked out from the orders, so that no more than a part of an iceberg can be in it."""
+    """Compute the levels from the orders, counting only the visible part of an iceberg."""
     shown, order = defaultdict(list), ladder.front()
     while order is not None:
         shown[order.price.text].append(min(order.remaining, order.display or order.remaining))

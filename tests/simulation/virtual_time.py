@@ -1,4 +1,4 @@
-"""An event loop that never sleeps: with nothing to run, it jumps to its next timer."""
+"""This event loop never sleeps. With nothing to run, it jumps to its next timer."""
 
 import asyncio
 import selectors

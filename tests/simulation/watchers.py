@@ -1,5 +1,8 @@
-"""A gateway's views in the storm: it is killed and started again, and its subscribers come, go and
-dawdle. Whatever they are shown must be what the matcher had at the sequence that it came with."""
+"""This module runs a gateway's queries and streams during the faults, and records what they show.
+
+The gateway is killed and restarted, and its subscribers reconnect and read slowly. Whatever they
+are shown must be what the matcher had at the sequence that it came with.
+"""
 
 import asyncio
 from contextlib import suppress
@@ -31,7 +34,7 @@ class BookSubscriber:
         self.request = api.StreamOrderBookRequest(
             base_denom=base, quote_denom=quote, depth=rng.choice([1, 2, 50])
         )
-        # Each book that it has held, as (book sequence, bids, asks).
+        # This lists each book that it has held, as (book sequence, bids, asks).
         self.shown, self.is_open = [], False
 
     async def write(self, data):
@@ -77,7 +80,7 @@ class Watchers:
         self._cluster, rng = cluster, cluster.rng
         self.books = [BookSubscriber(rng, *book) for book in books for _ in range(2)]
         self.tapes = [TradeSubscriber(*book) for book in books]
-        # Each query as (shard, where its inbox ended at the time, scan, reading).
+        # This lists each query as (shard, where its inbox ended at the time, scan, result).
         self.readings = []
         self.process = None
 
@@ -93,16 +96,16 @@ class Watchers:
 
     async def _gateway(self):
         cluster, link = self._cluster, Link(self._cluster.network)
-        progress = FeedSync(link, link, cluster.topology, patience=2)
-        progress.has_feeds = cluster.upgraded
-        state = State(progress, link, Budgets(Limits()))
-        directory, pace = CatalogCache(state), Pacer(lambda: 0, lambda: 0)
+        sync = FeedSync(link, link, cluster.topology, patience=2)
+        sync.has_feeds = cluster.upgraded
+        state = State(sync, link, Budgets(Limits()))
+        catalog, pacer = CatalogCache(state), Pacer(lambda: 0, lambda: 0)
         views = (
-            BookViews(state, directory, LiveBooks(state, directory), pace),
-            TradeViews(state, directory, pace, None, None),
+            BookViews(state, catalog, LiveBooks(state, catalog), pacer),
+            TradeViews(state, catalog, pacer, None, None),
         )
         await asyncio.gather(
-            progress.run(),
+            sync.run(),
             self._query(state),
             *(self._subscribe(one, views) for one in (*self.books, *self.tapes)),
         )

@@ -1,4 +1,4 @@
-"""Seeded requests, as a gateway would send them once it has validated them.
+"""This module generates seeded requests, as a gateway would send them after validation.
 
 Funds are tight and prices few, so that orders cross, wait for each other and are refused.
 """
@@ -28,10 +28,10 @@ PAIRS = (
 )  # fmt: skip
 PRICES = ("375e-3", "8e-1", "1", "1", "125e-2", "2", "3")
 SECOND = 10**9
-PATIENT = RequestContext(2**62, 0)
+UNLIMITED_CONTEXT = RequestContext(2**62, 0)
 HOSTILE = "eve"
-# Sets off long cascades, on a market where only it sells.
-WHALE, QUARRY = "max", ("tin", "ucore")
+# This account sets off long cascades, on a market where only it sells.
+WHALE, CASCADE_PAIR = "max", ("tin", "ucore")
 _REFUSES_ODD_LENGTHS = """(module (memory (export "memory") 17)
     (func (export "allocate") (param i32) (result i32) i32.const 0)
     (func (export "place_order") (param i32 i32) (result i32)
@@ -48,15 +48,15 @@ def _key(key_id, account):
 
 
 class Workload:
-    """A request is (shard, make) and perhaps a Permit. make(call, gateway) gives its message."""
+    """A request is (shard, make) and perhaps a RequestContext. make(call, gateway) builds it."""
 
     def __init__(self, rng, topology, unit):
         self._rng, self._topology, self._unit = rng, topology, unit
         self._orders, self._repeatable, self._references = [], [], 0
-        # A gateway refuses what format 1 lacks, until the switch.
+        # Until the upgrade, a gateway refuses the requests that the old format lacks.
         self.is_upgraded = False
-        # Lists of requests to send a little later, such as those that let trading start again.
-        self._sequels = []
+        # These lists of requests are sent a little later, such as to let trading start again.
+        self._follow_ups = []
         self._cascades = 0
 
     def catalog(self):
@@ -74,7 +74,7 @@ class Workload:
             asset = Asset(denom, 0, denom.upper(), admin=ADMIN, features=[*map(int, its)])
             yield self._change(bus.CreateAsset, asdict(asset), _extension() * (denom == "wasm"))
         yield self._change(bus.UpdateAsset, "gold", {"quote_min_atoms": "5"})
-        for pair in (PAIRS[4], QUARRY):
+        for pair in (PAIRS[4], CASCADE_PAIR):
             yield self._change(bus.OpenMarket, asdict(LotMarket(*pair, 1, 1, "1")))
         yield self._change(bus.OpenMarket, asdict(DecimalMarket("wasm", "gold", 0, 0, 5)))
         for pair in PAIRS[:3]:
@@ -83,7 +83,7 @@ class Workload:
         yield self._change(bus.RevokeKey, "first")
 
     def funding(self):
-        for denom in QUARRY:
+        for denom in CASCADE_PAIR:
             yield self._transfer(bus.DEPOSIT, WHALE, denom, 10**7)
         for account in TRADERS:
             yield self._control(account, "silk", 1000)
@@ -91,7 +91,7 @@ class Workload:
                 yield self._transfer(bus.DEPOSIT, account, denom, self._rng.choice([100, 500, 900]))
 
     def context(self, now):
-        """Some are short enough to run out in a queue, or on their way to the log."""
+        """Return a context. Some are short enough to expire in a queue, or before the log."""
         rng = self._rng
         until = now + rng.choice([SECOND // 2, *[60 * SECOND] * 9])
         deadline = now + rng.randrange(SECOND // 4) if rng.random() < 0.05 else 0
@@ -100,49 +100,58 @@ class Workload:
 
     def trading(self, now, height):
         chance = self._rng.random()
-        if self._sequels and self._rng.random() < 0.2:
-            return self._sequels.pop(0)
-        if self.is_upgraded and chance > 0.99 and not self._sequels:
+        if self._follow_ups and self._rng.random() < 0.2:
+            return self._follow_ups.pop(0)
+        if self.is_upgraded and chance > 0.99 and not self._follow_ups:
             return self._cascade()
-        return self._hostile() if chance < 0.03 else [self._polite(now, height)]
+        return self._hostile() if chance < 0.03 else [self._ordinary(now, height)]
 
     def _cascade(self):
-        """Work for several slices, in few messages: each stop walks hundreds of icebergs' parts and
-        falls short. Then what must wait for it, and what must pass."""
+        """Return a cascade of stops that takes several slices, in few messages.
+
+        Each stop walks hundreds of iceberg parts and falls short. The follow-ups are commands that
+        must wait for the cascade, and priority commands that must pass it.
+        """
         rng, self._cascades = self._rng, self._cascades + 1
         price = parse_price(str(2 * self._cascades + 1))
 
         def order(account, buy, force, quantity, display=0, stop_price=NO_PRICE):
             name, atoms = f"o{len(self._orders)}", quantity * self._unit
-            terms = Terms(account, name, *QUARRY, buy, False, force, price, atoms)
+            terms = Terms(account, name, *CASCADE_PAIR, buy, False, force, price, atoms)
             terms.display_quantity, terms.stop_price = display * self._unit, stop_price
             self._orders.append((account, name))
             return self._to(account, bus.Place, 1, terms)
 
-        # With no rate limit, which would cut the walks short.
-        requests = [(*self._change(bus.UpdateParams, {"max_orders_per_denom": 100}), PATIENT)]
-        requests += [(*order(WHALE, False, GTC, 100, display=1), PATIENT) for _ in range(5)]
-        requests += [(*order(WHALE, True, FOK, 2000, stop_price=price), PATIENT) for _ in range(13)]
+        # These have no rate limit, which would cut the walks short.
+        requests = [
+            (*self._change(bus.UpdateParams, {"max_orders_per_denom": 100}), UNLIMITED_CONTEXT)
+        ]
+        requests += [
+            (*order(WHALE, False, GTC, 100, display=1), UNLIMITED_CONTEXT) for _ in range(5)
+        ]
+        requests += [
+            (*order(WHALE, True, FOK, 2000, stop_price=price), UNLIMITED_CONTEXT) for _ in range(13)
+        ]
         firing = [order(account, True, GTC, 2) for account in (WHALE, *rng.sample(TRADERS, 2))]
         firing += [self._cancel(), self._modify()]
-        priority = self._to(WHALE, bus.CancelAll, WHALE, [])
-        self._sequels += [firing, [priority]]
-        firing += rng.choice([0, 0, 2]) * [priority] + [self._operate(QUARRY)]
+        cancel_all = self._to(WHALE, bus.CancelAll, WHALE, [])
+        self._follow_ups += [firing, [cancel_all]]
+        firing += rng.choice([0, 0, 2]) * [cancel_all] + [self._operate(CASCADE_PAIR)]
         return requests
 
     def _operate(self, pair):
         rng = self._rng
 
-        def update(market_status, reference="", market=None):
-            return self._change(bus.UpdateMarket, *pair, market_status, reference, market or {})
+        def update(status, reference="", market=None):
+            return self._change(bus.UpdateMarket, *pair, status, reference, market or {})
 
         match rng.choice(["halt", "state", "state", "band", "band", "grid"]):
             case "halt":
                 name = rng.choice(["halted", "halted", "opened_markets_only"])
-                self._sequels.append([self._change(bus.UpdateParams, {name: False})])
+                self._follow_ups.append([self._change(bus.UpdateParams, {name: False})])
                 return self._change(bus.UpdateParams, {name: True})
             case "state":
-                self._sequels.append([update({"state": int(MarketState.TRADING)})])
+                self._follow_ups.append([update({"state": int(MarketState.TRADING)})])
                 return update({"state": int(rng.choice([*MarketState]))})
             case "band":
                 return update({"band_bps": rng.choice([0, 2500, 9000])}, rng.choice(["", "1", "2"]))
@@ -150,21 +159,21 @@ class Workload:
         return self._change(bus.OpenMarket, lots) if pair == PAIRS[2] else update({}, "", lots)
 
     def _hostile(self):
-        """A queue of orders that go one at a time, dear orders, and brakes that must pass both."""
+        """Queue serial orders and expensive ones, and priority commands that must pass both."""
         rng, requests = self._rng, []
         for pair, force in [(PAIRS[0], IOC)] * 5 + [(rng.choice(PAIRS[3::2]), FOK)] * 2:
             name = f"o{len(self._orders)}"
             terms = Terms(HOSTILE, name, *pair, True, True, force, NO_PRICE, self._quantity())
             self._orders.append((HOSTILE, name))
             requests.append(self._to(HOSTILE, bus.Place, 1, terms))
-        brakes = [
+        priority_commands = [
             self._to(HOSTILE, bus.CancelAll, HOSTILE, rng.choice([[], list(PAIRS[0])])),
             self._to(HOSTILE, bus.Cancel, 0, *self._orders[-4]),
             self._transfer(bus.CLAWBACK, HOSTILE, "iron", 40),
         ]
-        return requests + rng.choices(brakes, k=3)
+        return requests + rng.choices(priority_commands, k=3)
 
-    def _polite(self, now, height):
+    def _ordinary(self, now, height):
         rng = self._rng
         account, denom = rng.choice(TRADERS), rng.choice(DENOMS)
         choices = (
@@ -213,7 +222,7 @@ class Workload:
         market = rng.random() < 0.12
         force = rng.choice([IOC, FOK] if market else [GTC] * 7 + [IOC, FOK, ALO])
         buy = rng.random() < 0.5
-        # The keener of two prices, so that many orders cross.
+        # Take the more aggressive of two prices, so that many orders cross.
         price = (max if buy else min)(self._price(), self._price(), key=Price.fraction)
         if pair in PAIRS[4:] and rng.random() < 0.8:
             price = parse_price(rng.choice("123"))
@@ -236,7 +245,7 @@ class Workload:
         return request
 
     def _vary(self, terms):
-        """Perhaps into a stop, an iceberg or an order for an amount."""
+        """Sometimes turn the order into a stop, an iceberg or an order for an amount."""
         rng = self._rng
         if terms.market and terms.time_in_force is IOC and rng.random() < 0.4:
             terms.quantity, terms.quote_quantity = 0, terms.quantity

@@ -1,6 +1,6 @@
-"""`crossbook`, on a machine whose clock a test can step, and with cores that a test can break.
+"""This runs `crossbook` with a clock that a test can step, and with cores that a test can break.
 
-These are set by files in the working folder. `clock-NAME` holds the seconds that the clock of the
+Files in the working folder control it. `clock-NAME` holds the seconds by which the clock of the
 process started with clock=NAME is ahead. `poison` holds how an order with that word in it fails.
 `down` names a shard, such as matcher-1, that no process runs for as long as the file is there.
 """
@@ -39,7 +39,7 @@ def _poison(owner, method, how):
 
 
 def _alter_the_cores():
-    """These are the two uncompiled methods that the matcher and settlement call for an order."""
+    """Patch the two uncompiled methods that the matcher and settlement call for an order."""
     from crossbook_common.domain.catalog import Catalog  # noqa: PLC0415
     from crossbook_common.extensions.sandbox import Extension  # noqa: PLC0415
 

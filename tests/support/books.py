@@ -1,4 +1,4 @@
-"""Reads the history's lists and tables."""
+"""These functions read the SQL history, through the API or from its tables."""
 
 from collections import Counter
 
@@ -13,22 +13,22 @@ from testbed.stack import eventually
 SHARED_ANSWER_SECONDS = 60
 
 
-def await_history(question, *arguments, seconds=60):
-    """Return the question's first true answer, asking again while the history cannot answer."""
+def await_history(query, *arguments, seconds=60):
+    """Return the query's first true result, retrying while the history cannot answer."""
 
     def ask():
         try:
-            return question(*arguments)
+            return query(*arguments)
         except Exception as error:
             if "the history cannot answer" not in str(error):
                 raise
             return False
 
-    return eventually(ask, seconds, what=question)
+    return eventually(ask, seconds, what=query)
 
 
 def everything(method, field, **fields):
-    """Every entry of a paged list."""
+    """Return every entry of a paged list."""
     found, token = [], ""
     while True:
         page = method(page_token=token, **fields)
@@ -42,7 +42,7 @@ def lines(api, account, **fields):
 
 
 def adds_up(api, account):
-    """Whether the statement gives the account's totals, line by line."""
+    """Return whether the statement adds up to the account's totals, line by line."""
     held, sums = api.balances(account), Counter()
     for line in lines(api, account, page_size=1000):
         sums[line.denom] += int(line.change)

@@ -1,4 +1,4 @@
-"""The production shards in one thread, with no server and no clock.
+"""This module runs the production shards in one thread, with no server and no clock.
 
 Each link from a sender to an inbox is a queue of sealed records, and the test decides which link
 delivers next. Requests have the names and arguments of the model's, and return a call number.
@@ -44,19 +44,20 @@ class Cluster:
         self._slice = slice_of_work
         self.topology = Topology("test", partitions, ROLES, format, format)
         self.shards = {address: self._new_shard(address) for address in self.topology.shards()}
-        # What the gateway writes, and the fields of the Permit that it sends requests with.
+        # These are the format that the gateway writes, and the fields of its RequestContext.
         self.format, self.context = format, {"until": 2**62, "rate": 0}
-        # The messages that shards have sent each other, by kind, and the commands charged by call.
+        # These count the messages between shards by kind, and the commands charged by call.
         self.traffic, self.charged = Counter(), Counter()
         self.now = 1
         self.links = {}
         self.replies = {}
-        # Each matcher's events and notices, as rows.
+        # These hold each matcher's events and notices, as rows.
         self.events, self.notices = defaultdict(list), defaultdict(list)
-        # What the checkpoints so far add up to.
+        # These are the rows that the checkpoints so far add up to.
         self.stores = defaultdict(dict)
-        # Restored from a checkpoint, and since then fed whatever their originals are. Unlike
-        # those, they parse every record, show their changes after each, and let every order sleep.
+        # A twin is a shard restored from a checkpoint, and then fed the same records as its
+        # original. Unlike the original, it parses every record, takes its feed update after each,
+        # and keeps every order cold.
         self._twins = {}
         self._calls, self._numbers = count(1), defaultdict(count)
 
@@ -84,7 +85,7 @@ class Cluster:
             )
 
     def _queue(self, sender, address, number, message, format):
-        """One message a record, so that anything can come between any two. Each sets the time."""
+        """Queue each message as its own record, so that anything can come between any two."""
         stamp = Stamp(self.now, format, True)
         records = seal(str(address), sender, number, stamp, [message], is_local=True)
         self.links.setdefault((sender, address), deque()).extend(records)
@@ -118,12 +119,12 @@ class Cluster:
                     self._queue(envelope.sender, to, number, message, envelope.stamp.format)
 
     def settle(self, down=None):
-        """`down` is a role whose shards read nothing."""
+        """Deliver until all is quiet, except to the shards of the role `down`."""
         while link := next((link for link in self.links if link[1].topic != down), None):
             self.deliver(link)
 
     def run_until(self, condition):
-        """The links take turns, a message each."""
+        """Deliver one message from each link in rotation, until the condition holds."""
         while not condition():
             assert self.links, "all is quiet, and it has not happened"
             link = next(iter(self.links))
@@ -131,14 +132,14 @@ class Cluster:
             self.deliver(link)
 
     def link_with(self, kind, role):
-        """One whose next message is of this kind, and to this role."""
+        """Return a link whose next message is of this kind and goes to this role, or None."""
         for link, records in self.links.items():
             if link[1].topic == role and [row[0] for row in unseal(records[0]).rows] == [kind]:
                 return link
         return None
 
     def void(self, kind, role):
-        """The next such message, as the operator would."""
+        """Void the next such message, as the operator would."""
         self.run_until(lambda: self.link_with(kind, role))
         link = self.link_with(kind, role)
         envelope = unseal(self.links[link][0])
@@ -147,7 +148,7 @@ class Cluster:
         self.deliver(link)
 
     def answer(self, call):
-        """Once all is quiet: the Order, the Reason's name, or the reply's value."""
+        """Deliver everything, and return the Order, the Reason's name, or the reply's value."""
         self.settle()
         reply = self.replies[call]
         if isinstance(reply, messages.Rejection):
@@ -159,7 +160,7 @@ class Cluster:
     # Checkpoints
 
     def checkpoint(self, address):
-        """The changes so far must add up to the state, in a restored shard too."""
+        """Take a checkpoint, and assert that it equals the state of the shard and its twin."""
         shard, before = self.shards[address], self.stores[address]
         for each in filter(None, (self._twins.get(address), shard)):
             rows = before | each.take_changes()
@@ -185,7 +186,7 @@ class Cluster:
         return report
 
     def balances(self):
-        """(total, locked, frozen, expected) by (account, denom), leaving out those all zero."""
+        """Return (total, locked, frozen, expected) by (account, denom), unless all are zero."""
         figures = {
             (name, denom): (held.total, held.locked, held.frozen, held.expected)
             for address in self.topology.shards("settlement")
@@ -198,14 +199,14 @@ class Cluster:
         return self.shards[settlement_of(self.topology, account)].core
 
     def find(self, account, order_id):
-        """The order as settlement has it now, open or closed."""
+        """Return the order as settlement has it, whether it is open or closed."""
         orders, owner = self.settlement(account).orders, Account(account)
         owner = self.settlement(account).ledger.accounts.get(account, owner)
         live = orders.find(owner, order_id)
         return live.order if live else orders.find_closed(owner, order_id)
 
     def shown(self):
-        """What each order on a book shows, by (account, id)."""
+        """Return the visible quantity of each order on a book, by (account, id)."""
         return {
             (order.account, order.order_id): order.remaining
             for address in self.topology.shards("matcher")
@@ -218,7 +219,7 @@ class Cluster:
         return self.send(REGISTRY_SHARD, lambda call: kind(call, *fields))
 
     def create_asset(self, denom, decimals=0, extension=b"", **fields):
-        """Its step is 1, and the tick between two of them is 1e-6."""
+        """Create an asset whose step is 1. A pair of them has a tick of 1e-6."""
         if extension:
             fields["features"] = [catalog.Feature.EXTENSION]
         asset = catalog.Asset(denom, decimals, unified_ref_amount="100", **fields)
@@ -234,8 +235,8 @@ class Cluster:
         return self._change(messages.OpenMarket, asdict(market))
 
     def update_market(self, base, quote, state=None, band_bps=None, reference=None, lots=None):
-        market_status = {"state": state and catalog.MarketState[state], "band_bps": band_bps}
-        changes = {name: value for name, value in market_status.items() if value is not None}
+        status = {"state": state and catalog.MarketState[state], "band_bps": band_bps}
+        changes = {name: value for name, value in status.items() if value is not None}
         fields = (changes, _price(reference).text, asdict(lots) if lots else {})
         return self._change(messages.UpdateMarket, base, quote, *fields)
 

@@ -1,4 +1,4 @@
-"""The examples and tables of the pages under docs/."""
+"""These functions extract the examples and tables from the pages under docs/."""
 
 import re
 from pathlib import Path
@@ -7,12 +7,12 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 def blocks(page):
-    """Each fenced block, as (language, text)."""
+    """Return each fenced block as (language, text)."""
     return re.findall(r"^```(\w+)\n(.*?)^```$", (DOCS / page).read_text(), re.M | re.S)
 
 
 def table(page, heading):
-    """The rows of the tables whose first column has this heading, with no backticks."""
+    """Return the rows of the tables whose first column has this heading, without backticks."""
     tables = re.findall(rf"^\| {heading} \|.*\n.*\n((?:\|.*\n)+)", (DOCS / page).read_text(), re.M)
     lines = "".join(tables).replace("`", "").splitlines()
     return [[cell.strip() for cell in line.strip("|").split("|")] for line in lines]

@@ -1,4 +1,4 @@
-"""Grids made straight from a catalog, with no exchange around them."""
+"""These functions build grids straight from a catalog, with no exchange around them."""
 
 from crossbook_bus.core import encode
 from crossbook_common.domain.catalog import Asset, Catalog, Params

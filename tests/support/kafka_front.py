@@ -1,5 +1,8 @@
-"""A proxy that makes the test broker behave as a cluster can: several brokers whose leaders move,
-TLS and SASL, error codes, stalls and dropped connections."""
+"""This proxy makes the test broker behave as a real cluster can.
+
+It simulates several brokers whose leaders move, TLS and SASL, error codes, stalls and dropped
+connections.
+"""
 
 import hashlib
 import hmac
@@ -38,20 +41,20 @@ _ERROR_COLUMN = {PRODUCE: 1, FETCH: 1, LIST_OFFSETS: 1, DELETE_RECORDS: 2}
 
 
 class KafkaFront:
-    """`login` is a (username, password) that every connection must give."""
+    """If `login` is a (username, password), every connection must authenticate with it."""
 
     def __init__(self, broker_port, brokers=1, tls=None, login=None):
         self._broker_port, self._tls, self._login = broker_port, tls, login
-        # By API key: the requests whose answers are withheld, and how many have been answered.
+        # Responses to the API keys in `stalled` are withheld. `served` counts the others by key.
         self.stalled, self.served = (), Counter()
-        # By API key: error codes to answer with, once each, whatever the broker has done.
+        # Each API key maps to error codes, which replace the broker's in the next responses.
         self.errors = {}
-        # This many more answers list no topic, as from a broker that has yet to hear of them.
+        # This many more responses list no topic, as from a broker with stale metadata.
         self.stale_metadata = 0
-        # This many more answers say that a partition ends at 0.
+        # This many more responses say that a partition ends at 0.
         self.old_ends = 0
         self._term, self._is_cut = 0, False
-        # By broker: the term that it still believes in.
+        # Each broker that missed a change of leaders maps to the term that it still believes in.
         self._unaware = {}
         self._listeners, self._connections = {}, {}
         self.bootstrap = f"127.0.0.1:{self._listen(None)}"
@@ -71,19 +74,19 @@ class KafkaFront:
 
     @contextmanager
     def cut(self):
-        """Meanwhile nothing reaches the broker."""
+        """Let nothing reach the broker during the `with` block."""
         self._is_cut = True
         self.drop_connections()
         yield
         self._is_cut = False
 
     def move_leaders(self, unknown_to=()):
-        """A broker that is not told goes on leading, with a log that ends at 0."""
+        """Move every leader. A broker in `unknown_to` goes on leading, with an empty log."""
         self._unaware = dict.fromkeys(unknown_to, self._term)
         self._term += 1
 
     def replace_brokers(self):
-        """They come back on other ports, which only the bootstrap address can tell."""
+        """Move the brokers to other ports, which only the bootstrap address reveals."""
         old, self._ports = self._ports, {node: self._listen(node) for node in self._ports}
         for port in old.values():
             _hang_up(self._listeners.pop(port))
@@ -119,7 +122,7 @@ class KafkaFront:
         client.close()
 
     def _relay(self, client, broker, node):
-        """One request at a time, as Kafka takes them."""
+        """Relay one request at a time, as Kafka handles them."""
         admitted = self._login is None
         while True:
             request = _receive(client)
@@ -188,33 +191,33 @@ def _authenticate(client, request, username, password):
     mechanism = admin.SaslHandShakeRequest_v1.decode(_body(request)).mechanism
     _send(client, request[4:8] + admin.SaslHandShakeResponse_v1(0, MECHANISMS).encode())
 
-    def hear():
+    def receive_text():
         nonlocal request
         request = _receive(client)
         return admin.SaslAuthenticateRequest_v1.decode(_body(request)).sasl_auth_bytes.decode()
 
-    def say(text, good=True):
-        verdict = (0, None) if good else (SaslAuthenticationFailed.errno, "Invalid credentials")
-        response = admin.SaslAuthenticateResponse_v1(*verdict, text.encode(), 0)
+    def reply(text, good=True):
+        status = (0, None) if good else (SaslAuthenticationFailed.errno, "Invalid credentials")
+        response = admin.SaslAuthenticateResponse_v1(*status, text.encode(), 0)
         _send(client, request[4:8] + response.encode())
         return good
 
     if mechanism == "PLAIN":
-        return say("", hear().split("\0")[1:] == [username, password])
-    # RFC 5802.
+        return reply("", receive_text().split("\0")[1:] == [username, password])
+    # The rest is SCRAM, as in RFC 5802.
     digest, salt, rounds = f"sha{mechanism[-3:]}", b"salt", 4096
-    first = hear().removeprefix("n,,")
+    first = receive_text().removeprefix("n,,")
     name, nonce = (part[2:] for part in first.split(","))
     challenge = f"r={nonce}front,s={b64encode(salt).decode()},i={rounds}"
-    say(challenge)
-    final, _, proof = hear().rpartition(",p=")
+    reply(challenge)
+    final, _, proof = receive_text().rpartition(",p=")
     transcript = f"{first},{challenge},{final}".encode()
     salted = hashlib.pbkdf2_hmac(digest, password.encode(), salt, rounds)
     client_key = hmac.digest(salted, b"Client Key", digest)
     signature = hmac.digest(hashlib.new(digest, client_key).digest(), transcript, digest)
     proved = bytes(a ^ b for a, b in zip(b64decode(proof), signature, strict=True)) == client_key
     own = hmac.digest(hmac.digest(salted, b"Server Key", digest), transcript, digest)
-    return say(f"v={b64encode(own).decode()}", proved and name == username)
+    return reply(f"v={b64encode(own).decode()}", proved and name == username)
 
 
 def _body(request):

@@ -1,4 +1,4 @@
-"""Trading that goes on through a fault, and keeps its own books to judge the exchange by."""
+"""This load keeps trading through a fault, and keeps its own ledger to check the exchange with."""
 
 import random
 import threading
@@ -34,8 +34,10 @@ def _one_for_each_shard(stem, shard_key=lambda name: name):
 
 
 class Load:
-    """Trades within its `with` block, through any of the gateways. On leaving it, checks the
-    exchange against every answer that it gave."""
+    """This trades during its `with` block, through any of the gateways.
+
+    At the end of the block, it checks the exchange against every response that it received.
+    """
 
     def __init__(self, stack, *other_gateways):
         self.stack = stack
@@ -49,10 +51,10 @@ class Load:
             self.api.CreateAsset(denom=base, decimals=6, unified_ref_amount="100")
         self.api.UpdateParams(params={"max_orders_per_denom": 10**6})
         self.traders = [_Trader(self, account) for account in _one_for_each_shard("trader")]
-        self._shunned_until = dict.fromkeys(self.gateways, 0)
+        self._avoided_until = dict.fromkeys(self.gateways, 0)
         self._finishing, self._failures = False, []
         self._give_up_at = time.monotonic() + _LIFETIME_SECONDS
-        steps = [step for trader in self.traders for step in (trader.trade, trader.look)]
+        steps = [step for trader in self.traders for step in (trader.trade, trader.check_freshness)]
         self._threads = [threading.Thread(target=self._repeat, args=[step]) for step in steps]
 
     def __enter__(self):
@@ -74,7 +76,7 @@ class Load:
             api.channel.close()
 
     def advance(self, rounds=3):
-        """Returns once every trader has finished this many more rounds."""
+        """Wait until every trader has finished this many more rounds."""
         goals = {trader: trader.rounds + rounds for trader in self.traders}
         eventually(
             lambda: self._failures or all(one.rounds >= goal for one, goal in goals.items()),
@@ -83,28 +85,27 @@ class Load:
         self._raise_failures()
 
     def probe(self):
-        """Returns once a new order has been through each settlement shard and each matcher, and
-        its balances have been read."""
+        """Send an order through each settlement shard and each matcher, and read the balances."""
 
         def order(trader, base):
             book = Book(self.api, base, self.quote)
             fields = book.order(trader.account, "sell", 1, 99, time_in_force="TIME_IN_FORCE_IOC")
             assert self.until_answered(lambda api: api.PlaceOrder(**fields)).order.sent == "0"
-            trader.look()
+            trader.check_freshness()
 
         with ThreadPoolExecutor() as pool:
             list(pool.map(order, self.traders, self.bases))
 
     def until_answered(self, call):
         while (now := time.monotonic()) < self._give_up_at:
-            sound = [one for one in self.gateways if self._shunned_until[one] < now]
-            gateway = random.choice(sound or self.gateways)
+            healthy = [one for one in self.gateways if self._avoided_until[one] < now]
+            gateway = random.choice(healthy or self.gateways)
             try:
                 return call(gateway)
             except grpc.RpcError as error:
                 if error.code() not in UNKNOWN_OUTCOME:
                     raise
-                self._shunned_until[gateway] = time.monotonic() + _CALL_SECONDS
+                self._avoided_until[gateway] = time.monotonic() + _CALL_SECONDS
                 time.sleep(_PAUSE_SECONDS)
         raise TimeoutError("the load has outlived its test")
 
@@ -141,7 +142,7 @@ class _Trader:
     def __init__(self, load, account):
         self._load, self.account, self._random = load, account, random.Random(account)
         self.rounds = 0
-        # The newest answer about each order, and deposits less withdrawals.
+        # These are the newest response about each order, and deposits less withdrawals.
         self._orders, self._paid_in = {}, Counter()
         for denom in (load.quote, load.tally, RESERVE_DENOM, *load.bases):
             load.api.deposit(account, denom, FUNDS)
@@ -165,7 +166,7 @@ class _Trader:
                 assert result.rejection.reason == late, f"{command} got {result}"
         self._transfer("Withdraw", load.quote, -pick.randint(1, 99))
         self._transfer("Deposit", load.tally, 1)
-        self.look()
+        self.check_freshness()
         self.rounds += 1
 
     def _new_order(self, base):
@@ -197,8 +198,8 @@ class _Trader:
         assert before.status == types.ORDER_STATUS_OPEN or order == before, f"{before} then {order}"
         self._orders[order.order_id] = order
 
-    def look(self):
-        """No gateway may show less than any gateway has answered for."""
+    def check_freshness(self):
+        """Assert that no gateway shows a balance older than one that any gateway acknowledged."""
         tally = self._load.tally
         least = self._paid_in[tally]
         found = self._load.until_answered(lambda api: api.GetBalances(account=self.account))
@@ -207,7 +208,7 @@ class _Trader:
         assert least <= totals[tally] <= self._paid_in[tally] + 1, f"{least} became {totals[tally]}"
 
     def check_locks(self):
-        """Looks again if an order expired between the two queries."""
+        """Assert that the locks match the open orders, rereading both if an order expired."""
         api = self._load.api
         while True:
             orders, balances = self._open_orders(), api.balances(self.account)
@@ -233,14 +234,14 @@ class _Trader:
                 return orders
 
     def cancel_everything(self):
-        """Cancelling a closed order returns it as it ended, so this also finds any that is lost."""
+        """Cancel every order. A closed one is returned as it ended, so a lost one shows."""
         cancels = [{"cancel": {"account": self.account, "order_id": one}} for one in self._orders]
         for result in self._load.api.submit(cancels):
             assert result.HasField("order"), f"an answered order is lost: {result}"
             self._note(result.order)
 
     def check_balances(self):
-        """Returns what trading has brought, by denom."""
+        """Assert that the balances match the orders, and return the trading gains by denom."""
         gain = Counter()
         for order in self._orders.values():
             sent, received = int(order.sent), int(order.received)

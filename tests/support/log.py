@@ -1,4 +1,4 @@
-"""Reads a running exchange's log as a downstream consumer would, with none of our adapters."""
+"""This module reads a running exchange's log as a downstream consumer would, with no adapter."""
 
 import asyncio
 import sqlite3
@@ -8,7 +8,7 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 
 
 def records(stack, topic, partitions):
-    """Each partition's records, oldest first."""
+    """Return each partition's records, oldest first."""
     if stack.kind == "kafka":
         return asyncio.run(_from_kafka(stack, f"{stack.namespace}.{topic}", partitions))
     query = (

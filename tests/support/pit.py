@@ -1,4 +1,4 @@
-"""A cluster set up for tables of orders in and balances out."""
+"""This module sets up a cluster for tests that read as tables of orders in and balances out."""
 
 from fractions import Fraction
 from itertools import count
@@ -20,7 +20,10 @@ def lots(tick):
 
 
 class Pit(Cluster):
-    """Has the assets aaa and bbb, with a step of 1 and a tick of 1e-6, and no order reserve."""
+    """This cluster has the assets aaa and bbb, and funds in both for ann, bob and cat.
+
+    The step is 1, the tick is 1e-6, and there is no order reserve.
+    """
 
     def __init__(self, funds=1000, format=NEWEST, slice_of_work=SLICE, **params):
         super().__init__(format=format, slice_of_work=slice_of_work)
@@ -33,7 +36,10 @@ class Pit(Cluster):
         self.settle()
 
     def order(self, text, **fields):
-        """Sends one such as "ann buy 10 aaa/bbb 0.5". Ids count from o1; no price means market."""
+        """Send an order such as "ann buy 10 aaa/bbb 0.5". With no price, it is a market order.
+
+        Order ids count from o1.
+        """
         account, side, quantity, book, *price = text.split()
         if not price:
             fields = {"market": True, "time_in_force": "IOC", **fields}
@@ -44,11 +50,11 @@ class Pit(Cluster):
         return self.place(Terms(account, order_id, *terms, **fields))
 
     def open_lots(self, tick=1):
-        """Opens aaa/bbb with a step of 1."""
+        """Open aaa/bbb as a lot market with a step of 1."""
         self.answer(self.open_market(lots(tick)))
 
     def soon(self, call):
-        """Its outcome, with no more delivered than that takes."""
+        """Return the call's outcome, delivering no more messages than that takes."""
         self.run_until(lambda: call in self.replies)
         links, self.links = self.links, {}
         found = (
@@ -61,7 +67,7 @@ class Pit(Cluster):
         return [STATUS_NAMES[self.find(account, order_id).status] for order_id in order_ids]
 
     def listed_as_closed(self, account):
-        """The ids that the index names and the history still has, oldest first."""
+        """Return the ids in the closed index whose recent rows still exist, oldest first."""
         orders, prefix = (
             self.settlement(account).orders,
             row_keys.of_account(row_keys.CLOSED_INDEX, account),
@@ -81,7 +87,7 @@ class Pit(Cluster):
         return self.shards[matcher_of(self.topology, one, other)].core
 
     def rows(self):
-        """The keys of every shard's state."""
+        """Return the row keys of every shard's state."""
         return {(at, key) for at, shard in self.shards.items() for key in shard.dump()}
 
     def restore_all(self):
@@ -89,7 +95,7 @@ class Pit(Cluster):
             self.restore_twin(address)
 
     def outcome(self, call):
-        """A refusal's name, or the order's (status, sent, received)."""
+        """Return a refusal's name, or the order's (status, sent, received)."""
         found = self.answer(call)
         if isinstance(found, str):
             return found
@@ -99,6 +105,6 @@ class Pit(Cluster):
         return self.outcome(self.order(text, **fields))
 
     def holds(self, account):
-        """(total, locked) of aaa, and of bbb."""
+        """Audit, and return the account's (total, locked) of aaa and of bbb."""
         self.audit()
         return [self.balances().get((account, denom), (0, 0))[:2] for denom in ("aaa", "bbb")]

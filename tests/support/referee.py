@@ -1,4 +1,4 @@
-"""Trades one command at a time on a pair of its own, and holds every answer to the model's."""
+"""This module trades one command at a time, and compares every response with the model's."""
 
 import threading
 from fractions import Fraction
@@ -13,7 +13,7 @@ PRICES = {"5e-1": Fraction(1, 2), "8e-1": Fraction(4, 5), "1": 1, "125e-2": Frac
 
 
 class Referee:
-    """Trades within its `with` block, beside a Load. A command is repeated until it is answered."""
+    """This trades a pair of its own during its `with` block, and retries through `load`."""
 
     def __init__(self, load):
         self._load, self._book, self._random = load, Book(load.api), Random(0)
@@ -39,11 +39,11 @@ class Referee:
         self._thread.join()
         if self._failure is not None:
             raise self._failure
-        of = self._model
-        assert any(order.sent for order in of.orders.values()), "it should have traded"
+        model = self._model
+        assert any(order.sent for order in model.orders.values()), "it should have traded"
         for account in self._accounts:
             assert self._load.api.balances(account) == {
-                denom: (of.totals[account, denom], of.locked(account, denom))
+                denom: (model.totals[account, denom], model.locked(account, denom))
                 for denom in self._denoms
             }
 

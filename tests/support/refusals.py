@@ -8,7 +8,7 @@ from crossbook_common.values.errors import Refusal
 
 @contextmanager
 def refusal(reason, saying="", assets=()):
-    """With `assets`, the message is read in whole units."""
+    """Expect a Refusal. With `assets`, its message is read in whole units."""
     with pytest.raises(Refusal) as caught:
         yield
     assert caught.value.reason.name == reason, caught.value.message

@@ -1,4 +1,4 @@
-"""Passes gRPC calls to a real gateway, and lets a test lose or alter the answers."""
+"""This relay forwards gRPC calls to a real gateway, and lets a test lose or alter the responses."""
 
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +10,7 @@ from testbed.api import METHODS, OPTIONS
 
 
 class Lost(Exception):
-    """The gateway has acted, and the client gets UNAVAILABLE in place of the answer."""
+    """Raise this to send the client UNAVAILABLE in place of a response, after the gateway acted."""
 
 
 def _is_empty_batch(name, message):
@@ -19,8 +19,8 @@ def _is_empty_batch(name, message):
 
 class Relay(grpc.GenericRpcHandler):
     def __init__(self, target):
-        # By method: the requests that passed, and what to do with each response and its number.
-        # A tamperer changes the response, or raises Lost.
+        # Both are keyed by method. A tamperer is called with each response's number and the
+        # response, which it may change. It may also raise Lost.
         self.requests, self.tamperers = defaultdict(list), {}
         self._answers = Counter()
         self._channel = grpc.insecure_channel(target, OPTIONS)
@@ -39,7 +39,7 @@ class Relay(grpc.GenericRpcHandler):
         self._answers[name], self.tamperers[name] = 0, tamperer
 
     def lose(self, name, numbers):
-        """Loses these of the method's responses, counted from 0 from now on."""
+        """Lose the method's responses that have these numbers, counting from 0 from now on."""
 
         def tamperer(number, _):
             if number in numbers:

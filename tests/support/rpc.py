@@ -1,4 +1,4 @@
-"""Expects a gRPC call to be refused."""
+"""This module asserts that a gRPC call is refused."""
 
 from contextlib import contextmanager
 

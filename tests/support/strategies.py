@@ -1,4 +1,4 @@
-"""Hypothesis's strategies for orders of every shape."""
+"""These Hypothesis strategies generate orders of every shape."""
 
 from hypothesis import strategies as st
 

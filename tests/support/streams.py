@@ -1,4 +1,4 @@
-"""Clients of the streaming calls, and of gateways with settings of their own."""
+"""These helpers call the streaming RPCs, and run exchanges with settings of their own."""
 
 import queue
 import zlib
@@ -15,7 +15,7 @@ from testbed.stack import Stack, eventually
 
 @contextmanager
 def running(kind, folder, **settings):
-    """A started exchange with these settings, and the operator's Api. Its log must end clean."""
+    """Run an exchange and yield it with the operator's Api. Check its log and audit it after."""
     with Stack(kind, folder, **{"partitions": 2, **settings}) as stack:
         stack.start_all()
         api = Api(stack.target, stack.key)
@@ -27,13 +27,13 @@ def running(kind, folder, **settings):
 
 
 def own_connection(api, *options):
-    """Channels to one address share a connection unless told otherwise."""
+    """Return an Api on a new connection. By default, channels to one address share one."""
     options = [*OPTIONS, ("grpc.use_local_subchannel_pool", 1), *options]
     return Api(api.target, api.key, grpc.insecure_channel(api.target, options))
 
 
 def signed_in(api, account):
-    """An Api with a new key of the account."""
+    """Return an Api that has a new key of the account."""
     return api.with_key(api.CreateApiKey(account=account).key)
 
 
@@ -47,16 +47,18 @@ def await_no_streams(stack):
 
 
 def complaints(stack):
-    """The lines of the gateway's log that are errors, or are not structured."""
+    """Return the lines of the gateway's log that are errors, or are not structured."""
 
-    def is_calm(line):
+    def is_normal(line):
         return line.startswith("{") and orjson.loads(line)["level"] in ("info", "warning")
 
-    return [line for line in stack.log(stack.host_of("gateway")).splitlines() if not is_calm(line)]
+    return [
+        line for line in stack.log(stack.host_of("gateway")).splitlines() if not is_normal(line)
+    ]
 
 
 def all_pages(call, field, **request):
-    """The pages of a list, each as a list."""
+    """Return the pages of a list, each as a list."""
     pages, token = [], ""
     while True:
         response = call(**request, page_token=token)
@@ -66,13 +68,13 @@ def all_pages(call, field, **request):
 
 
 def trade(book, count, maker, taker=None):
-    """Makes this many trades of one atom at 5; with no taker, of the maker with itself."""
+    """Make this many trades of one atom at 5. With no taker, the maker trades with itself."""
     book.sell(maker, count, 5)
     book.api.submit([{"place": book.order(taker or maker, "buy", 1, 5)} for _ in range(count)])
 
 
 class Pipe:
-    """A Submit stream that stays open between batches."""
+    """This is a Submit stream that stays open between batches."""
 
     def __init__(self, api):
         self._requests = queue.SimpleQueue()
@@ -104,7 +106,7 @@ def levels(side):
 
 
 class Mirror:
-    """A book kept from StreamOrderBook by what docs/api.md says, and by none of our code."""
+    """This follows StreamOrderBook as docs/api.md describes, without any of the client's code."""
 
     def __init__(self, api, **view):
         self.api, self.view = api, view
@@ -136,7 +138,7 @@ class Mirror:
         ]
 
     def catch_up(self):
-        """Reads until it equals GetOrderBook; if it never does, the stream's deadline passes."""
+        """Read until the book equals GetOrderBook's, or the stream's deadline passes."""
         queried = self.api.GetOrderBook(**self.view)
         while self.book() != [levels(queried.bids), levels(queried.asks)]:
             self.step()

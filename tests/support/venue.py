@@ -1,4 +1,4 @@
-"""A pair with symbols and decimals, for tests that count in whole units."""
+"""This module creates a pair with symbols and decimals, for tests that count in whole units."""
 
 import re
 import shlex
@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[2]
 
 
 class Venue:
-    """Like BTC/USD: a tick of 0.0001 and a step of 0.00000001."""
+    """This is a new pair like BTC/USD, with a tick of 0.0001 and a step of 0.00000001."""
 
     def __init__(self, api):
         self.api = api
@@ -20,7 +20,7 @@ class Venue:
         self.pair, self.inverse = f"{self.base}/{self.quote}", f"{self.quote}/{self.base}"
 
     def trader(self):
-        """An account with 100 of the base and 1,000,000 of the quote, and its key."""
+        """Return a new account with 100 of the base and 1,000,000 of the quote, and its key."""
         account = fresh("trader")
         self.api.deposit(account, self.base_denom, 100 * 10**8)
         self.api.deposit(account, self.quote_denom, 10**12)
@@ -32,7 +32,7 @@ def code_blocks(page, language):
 
 
 def sessions(page):
-    """Each `$ crossbook ...` of a page's console blocks: its words, and the lines shown for it."""
+    """Yield the words and the output lines of each `$ crossbook ...` in a page's console blocks."""
     for block in code_blocks(page, "console"):
         for entry in re.split(r"(?m)^\$ ", block.replace("\\\n", ""))[1:]:
             command, *shown = entry.splitlines()
@@ -40,6 +40,6 @@ def sessions(page):
 
 
 def is_shown(out, shown):
-    """Whether a command printed those lines, where `...` stands for any."""
+    """Return whether a command printed those lines, where `...` stands for any lines."""
     lines = ("(.*\n)*" if line == "..." else f"{re.escape(line)} *\n" for line in shown)
     return re.fullmatch("".join(lines), out) is not None

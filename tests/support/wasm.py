@@ -1,4 +1,4 @@
-"""Asset extensions for tests, as binary modules."""
+"""These functions build asset extensions for tests, as binary WebAssembly modules."""
 
 from pathlib import Path
 
@@ -15,23 +15,23 @@ def named(cases):
 
 
 def times(count, work=""):
-    """A loop on `$i` that then agrees."""
+    """Return code that does `work` this many times, counting in `$i`, and then accepts."""
     more = f"(i32.lt_u (local.tee $i (i32.add (local.get $i) (i32.const 1))) (i32.const {count}))"
     return f"(loop $again {work} (br_if $again {more})) {AGREE}"
 
 
-def module(verdict, more="", pages=1, address="(i32.const 2048)"):
-    """`verdict` is the body of `place_order`, which is also `$judge`."""
+def module(body, more="", pages=1, address="(i32.const 2048)"):
+    """Build a module whose `place_order`, also named `$judge`, has `body` as its code."""
     text = f"""(module {more}
       (memory (export "memory") {pages})
       (func (export "allocate") (param i32) (result i32) {address})
       (func $judge (export "place_order") (param $at i32) (param $length i32) (result i32)
-        (local $i i32) {verdict}))"""
+        (local $i i32) {body}))"""
     return bytes(wat2wasm(text))
 
 
 def refusing_only(request):
-    """Refuses with code 1 when it is given exactly this text."""
+    """Build a module that refuses with code 1 only when it is given exactly this text."""
     escaped = request.replace('"', '\\"')
     compare = f"""
       (loop $next

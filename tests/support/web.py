@@ -1,4 +1,4 @@
-"""For tests of the HTTP door."""
+"""These helpers are for tests of the HTTP and WebSocket APIs."""
 
 import asyncio
 
@@ -8,7 +8,7 @@ from testbed.web import Refused
 
 
 def refusal(call, *arguments, **params):
-    """The status, the code, and both texts."""
+    """Expect the call to be refused, and return the status, the code and the message."""
     with pytest.raises(Refused) as caught:
         call(*arguments, **params)
     status, body, _ = caught.value.answer
@@ -20,7 +20,7 @@ def part(shown, *names):
 
 
 async def until(socket, is_last):
-    """The messages up to the first that passes."""
+    """Return the socket's messages, up to and including the first for which `is_last` holds."""
     seen = []
     async with asyncio.timeout(30):
         while not seen or not is_last(seen[-1]):
@@ -34,7 +34,7 @@ async def ask(socket, method, params=None, number=7):
 
 
 async def closing(socket):
-    """The code and reason that the gateway closes it with."""
+    """Return the code and the reason with which the gateway closes the socket."""
     async with asyncio.timeout(30):
         while isinstance((message := await socket.receive()).data, str):
             pass
