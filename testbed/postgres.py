@@ -16,7 +16,7 @@ import psycopg
 
 from testbed.stack import eventually, free_port
 
-USER, PASSWORD = "crossbook", "s3cret-of-the-books"
+USER, PASSWORD = "crossbook", "s3cret-of-the-history"
 
 
 def programs() -> Path | None:
@@ -93,7 +93,7 @@ class Postgres:
         self.run("postgres", "SELECT pg_reload_conf()")
 
     def new_database(self, options: str = "") -> str:
-        name = f"books_{secrets.token_hex(4)}"
+        name = f"history_{secrets.token_hex(4)}"
         self.run("postgres", f"CREATE DATABASE {name} {options}")
         return self.url(name)
 

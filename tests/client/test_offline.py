@@ -31,7 +31,7 @@ from tests.support.venue import ROOT
         (D(f"{10**40}.{1:018}"), f"{10**40}.{1:018}"),
     ],
 )
-def test_numbers_are_spelled_exactly_at_any_precision(value, text):
+def test_numbers_are_written_exactly_at_any_precision(value, text):
     with localcontext(prec=2):
         assert values.spelled("price", value) == text
 

@@ -109,7 +109,7 @@ def test_a_market_order_short_of_funds_still_trades_whole_lots(api, lots):
     assert (taker.sent, taker.received) == ("40000", "2000000")
 
 
-def test_the_three_spellings_are_one_order(api, lots):
+def test_an_order_is_the_same_in_all_three_units(api, lots):
     ann = lots.trader()
     order = lots.sell(ann, 1_500_000_000, "2005e-5", order_id="one")
 
