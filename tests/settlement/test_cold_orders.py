@@ -12,10 +12,10 @@ from crossbook_settlement.orders.cold_orders import ColdOrders
 from tests.support.pit import Pit
 
 
-def trade(most_awake, most_loose=100):
+def trade(max_hot, max_uncompressed=100):
     pit = Pit(reserve_amount="1", reserve_denom="bbb")
     orders = pit.settlement("ann").orders
-    orders.most_awake, orders.asleep.most_loose = most_awake, most_loose
+    orders.most_awake, orders.asleep.most_loose = max_hot, max_uncompressed
     shard, answers = settlement_of(pit.topology, "ann"), []
     steps = [
         *(lambda price=price: pit.order(f"ann sell 10 aaa/bbb {price}") for price in range(1, 6)),
@@ -35,12 +35,12 @@ def trade(most_awake, most_loose=100):
     return answers, pit.statuses("ann", "o1", "o2", "o3", "o4", "o5")
 
 
-@pytest.mark.parametrize("most_loose", [0, 3, 100])
-def test_a_cold_order_is_filled_repeated_modified_and_cancelled_alike(most_loose):
-    answers, statuses = trade(0, most_loose)
+@pytest.mark.parametrize("max_uncompressed", [0, 3, 100])
+def test_a_cold_order_is_filled_repeated_modified_and_cancelled_alike(max_uncompressed):
+    answers, statuses = trade(0, max_uncompressed)
 
     assert statuses == ["filled", *4 * ["canceled"]]
-    assert answers == trade(most_awake=100)[0]
+    assert answers == trade(max_hot=100)[0]
 
 
 @pytest.mark.parametrize("is_saved_between", [False, True])
