@@ -1,4 +1,4 @@
-"""Sweeps and cascades, and all that can happen between their slices."""
+"""Tests sweeps and cascades of stops, and everything that can happen between their slices."""
 
 from collections import Counter
 from fractions import Fraction
@@ -18,11 +18,12 @@ from crossbook_matcher.core import Matcher
 from tests.support.pit import Pit, lots
 
 MANY = 60
-BRAKE = 0
+# A cancel on no stream is a priority command.
+NO_STREAM = 0
 
 
 def asks(**fields):
-    """Ann's a1, a2... sell 1 at 1, 2... and a slice deals with one order."""
+    """Return an exchange with one order per slice, where Ann's a1, a2... sell 1 at 1, 2..."""
     pit = Pit(funds=10**5, slice_of_work=1)
     pit.open_lots()
     for n in range(1, MANY + 1):
@@ -41,7 +42,7 @@ def begin(pit, call):
 
 
 def cascading():
-    """Each of bob's stops s1, s2... buys the ask that fires the next. Cat has set them off."""
+    """Return an exchange in mid-cascade: each of Bob's stops buys the ask that fires the next."""
     pit = asks()
     for n in range(1, MANY):
         pit.order(f"bob buy 1 aaa/bbb {n + 1}", order_id=f"s{n}", stop_price=n)
@@ -115,7 +116,7 @@ def test_closing_a_big_market_lets_the_shards_other_pairs_trade():
 def test_cancels_and_expiries_may_take_the_order_that_a_sweep_has_come_to():
     pit = asks(good_til_time=50)
     begin(pit, pit.update_market("aaa", "bbb", "CLOSED"))
-    cancels = [pit.cancel("ann", f"a{n}", BRAKE) for n in range(2, 20)]
+    cancels = [pit.cancel("ann", f"a{n}", NO_STREAM) for n in range(2, 20)]
     assert {pit.soon(call)[0] for call in cancels} == {"canceled"} and is_busy(pit)
     pit.restore_all()
     pit.open_block(50)
@@ -161,7 +162,7 @@ def test_no_cancel_all_is_answered_before_the_orders_that_are_held_have_gone():
 
 @pytest.mark.parametrize(
     ("holds_an_order", "stream", "status"),
-    [(False, 1, "canceled"), (True, BRAKE, "canceled"), (True, 1, "filled")],
+    [(False, 1, "canceled"), (True, NO_STREAM, "canceled"), (True, 1, "filled")],
 )
 def test_a_cancel_passes_a_cascade_unless_it_follows_an_order_on_its_stream(
     holds_an_order, stream, status
@@ -221,15 +222,15 @@ def test_an_order_that_races_a_change_of_grid_must_fit_both(first, before, after
     pit.update_market("aaa", "bbb", lots=lots(after))
     late = "matcher" if first == "settlement" else "settlement"
     pit.settle(down=late)
-    on_the_way, pit.links = pit.links, {}
+    in_flight, pit.links = pit.links, {}
 
     outcomes = [pit.trade(f"ann sell 1 aaa/bbb {price}") for price in (3, 4)]
-    pit.links = on_the_way
+    pit.links = in_flight
 
     assert (outcomes, pit.audit().open_orders) == (["PRICE_TICK", ("open", 0, 0)], 1)
 
 
-def test_voiding_a_resume_gives_up_the_fired_stops_and_what_is_held():
+def test_voiding_a_resume_drops_the_fired_stops_and_the_held_requests():
     pit = cascading()
     held = [pit.order("cat buy 1 aaa/bbb 99"), pit.modify("ann", "a50", Fraction(70), 0)]
     pit.run_until(lambda: len(pit.matcher().backlogs.held.rows) == 2)
@@ -244,10 +245,10 @@ def test_voiding_a_resume_gives_up_the_fired_stops_and_what_is_held():
     pit.audit()
 
 
-def test_voiding_a_resume_spares_the_brakes():
+def test_voiding_a_resume_spares_priority_cancels():
     pit = cascading()
     pit.modify("ann", "a50", Fraction(70), 0)
-    priority = pit.cancel("ann", "a50", BRAKE)
+    priority = pit.cancel("ann", "a50", NO_STREAM)
     pit.run_until(lambda: len(pit.matcher().backlogs.held.rows) == 2)
 
     pit.void("Resume", "matcher")

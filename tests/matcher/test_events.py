@@ -1,4 +1,4 @@
-"""The events topic, read in the ways that docs/events.md gives."""
+"""Reads the events topic in the ways that docs/events.md shows."""
 
 import json
 import sqlite3
@@ -23,7 +23,7 @@ unseen = CONSUMER["unseen"]
 
 @pytest.fixture(params=KINDS)
 def started(request, tmp_path):
-    """Its matcher checkpoints only when queried, so a restart sends events again."""
+    """An exchange whose matcher checkpoints only when queried, so a restart repeats events."""
     with running(request.param, tmp_path, partitions=1, checkpoint_interval=NEVER_SECONDS) as both:
         yield both
         # The audit reads checkpoints.

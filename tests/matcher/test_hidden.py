@@ -16,7 +16,7 @@ SECRETS = {
 
 
 def in_public(pit):
-    """A pair's row has its book_sequence. Gateways show only some fields of an order."""
+    """Return what the public sees: the pair's rows, and some fields of each resting order."""
     rows = dict(pit.matcher().rows())
     tables = (
         row_keys.PAIR,

@@ -1,4 +1,4 @@
-"""What the model tests are too small or too coarse to see: deep books, events and expiry's pace."""
+"""Tests what the model tests are too small to reach: deep books, events and expiry's limit."""
 
 from random import Random
 
@@ -12,7 +12,7 @@ from tests.support.wasm import ORDER_CAP
 
 
 def events_of(pit, order, **fields):
-    """Each as "kind id remaining", and its status or its two legs."""
+    """Return an order's events, each as "kind id remaining" and then its status or its legs."""
     pit.settle()
     pit.events.clear()
     pit.trade(order, **fields) if isinstance(order, str) else pit.answer(order())
@@ -28,7 +28,7 @@ def test_a_ladder_of_a_thousand_levels_trades_in_price_and_then_time_order(maker
     resting = {f"o{number}": price for number, price in enumerate(prices, 1)}
     for price in prices:
         pit.order(f"ann {maker_side} 1 aaa/bbb {price}")
-    # A gap wide enough to empty whole runs of levels, and holes all over the rest.
+    # Cancel a range wide enough to empty whole runs of levels, and random orders elsewhere.
     for order_id, price in list(resting.items()):
         if 300 < price < 620 or random.random() < 0.1:
             pit.cancel("ann", order_id)
@@ -46,7 +46,7 @@ def test_a_ladder_of_a_thousand_levels_trades_in_price_and_then_time_order(maker
     assert pit.audit().open_orders == 0
 
 
-def test_a_placement_tells_of_itself_then_its_makers_then_what_is_left():
+def test_a_placements_events_cover_itself_then_its_makers_then_its_remainder():
     pit = Pit()
     assert events_of(pit, "ann sell 10 aaa/bbb 2") == ["OrderPlaced o1 10", "OrderCreated o1 10"]
     pit.trade("cat buy 20 bbb/aaa 0.25")
@@ -102,15 +102,15 @@ def test_a_matcher_is_never_more_than_a_few_hundred_expiries_behind():
     pit.open_block(100)
     backlogs = []
     while pit.links:
-        # The matcher is the slowest: it gets a turn only when nobody else has work.
-        turn = next((other for other in pit.links if other != link), link)
-        if turn == link:
+        # The matcher is the slowest: it runs only when no other shard has work.
+        next_link = next((other for other in pit.links if other != link), link)
+        if next_link == link:
             backlogs.append(len(pit.links[link]))
             if len(backlogs) == 10:
                 pit.restore_twin(EXPIRY_SHARD)
-        pit.deliver(turn)
+        pit.deliver(next_link)
 
-    # The one more is the block itself.
+    # The extra message is the Block itself.
     assert max(backlogs) == PACE + 1
     assert pit.holds("ann") == [(10**6, 0), (10**6, 0)]
 

@@ -4,12 +4,12 @@ import pytest
 
 from crossbook_common.domain.catalog import Feature
 from crossbook_common.values.times import NANOSECONDS as SECOND
-from crossbook_matcher.work_meter import VISITS_A_COMMAND
+from crossbook_matcher.work_meter import VISITS_PER_COMMAND
 from crossbook_settlement.orders.order_entry import MAX_EXTENSION_PENDING
 from tests.support import wasm
 from tests.support.pit import Pit
 
-MAKERS = 100 * VISITS_A_COMMAND
+MAKERS = 100 * VISITS_PER_COMMAND
 SHORT_FOK = {"text": f"bob buy {MAKERS + 1} aaa/bbb 1", "time_in_force": "FOK"}
 
 
@@ -24,12 +24,12 @@ def deep_book(**fields):
 
 
 def visits(pit, call):
-    """Rounded down to a command's worth."""
+    """Return the makers visited, rounded down to a multiple of VISITS_PER_COMMAND."""
     pit.settle()
-    return pit.charged[call] * VISITS_A_COMMAND
+    return pit.charged[call] * VISITS_PER_COMMAND
 
 
-@pytest.mark.parametrize("funds", [0, 10 * VISITS_A_COMMAND])
+@pytest.mark.parametrize("funds", [0, 10 * VISITS_PER_COMMAND])
 def test_a_walk_ends_where_the_funds_do(funds):
     pit = deep_book()
     pit.answer(pit.withdraw("bob", "bbb", 10**6 - funds, "out"))
@@ -64,7 +64,7 @@ def test_a_batch_of_walks_that_fall_short_is_stopped_until_the_first_is_paid_for
     calls = [pit.order(**SHORT_FOK) for _ in range(50)]
 
     assert [pit.outcome(call) for call in calls] == [("unfilled", 0, 0)] + ["OVERLOADED"] * 49
-    assert [visits(pit, call) for call in calls] == [MAKERS] + [VISITS_A_COMMAND] * 49
+    assert [visits(pit, call) for call in calls] == [MAKERS] + [VISITS_PER_COMMAND] * 49
     pit.restore_all()
     assert pit.trade("bob buy 10 aaa/bbb 1") == ("filled", 10, 10)
     assert pit.trade("cat buy 500 aaa/bbb 1") == ("filled", 500, 500)
@@ -108,7 +108,7 @@ def test_overdue_makers_are_walked_over_once(force):
     assert pit.audit().open_orders == 1
 
 
-def judged_by(code):
+def with_extension(code):
     pit = Pit(funds=10**6)
     pit.create_asset("ext", extension=code)
     pit.settle()
@@ -117,7 +117,7 @@ def judged_by(code):
 
 
 def test_a_cheap_extension_takes_a_whole_batch_a_few_orders_at_a_time():
-    pit = judged_by(wasm.module(wasm.AGREE))
+    pit = with_extension(wasm.module(wasm.AGREE))
 
     calls = [pit.order("bob buy 1 ext/bbb 1") for _ in range(1000)]
     pit.settle(down="matcher")
@@ -127,8 +127,8 @@ def test_a_cheap_extension_takes_a_whole_batch_a_few_orders_at_a_time():
     assert min(pit.charged[call] for call in calls) > 1
 
 
-def test_a_dear_extension_runs_for_two_seconds_of_the_rate_and_no_more():
-    pit = judged_by(wasm.module("(loop $for_ever (br $for_ever)) (i32.const 0)"))
+def test_an_expensive_extension_runs_for_two_seconds_of_the_rate_and_no_more():
+    pit = with_extension(wasm.module("(loop $for_ever (br $for_ever)) (i32.const 0)"))
 
     calls = [pit.order("bob buy 1 ext/bbb 1") for _ in range(200)]
 

@@ -1,7 +1,7 @@
-"""Resting orders, in price and then time order.
+"""The order book: resting orders in price and then time priority.
 
-In the compiled build, `acyclic` keeps the garbage collector off orders and levels. They do form
-cycles while they are on a ladder, so whoever lets go of one calls `dismantle`.
+In the compiled build, `acyclic` hides orders and levels from the garbage collector. They do form
+cycles while they are on a ladder, so whoever discards a ladder must call `break_cycles`.
 """
 
 from typing import Final, final
@@ -15,9 +15,9 @@ from crossbook_common.values.price import Price
 from crossbook_matcher.controls import Controls
 from crossbook_matcher.tape import Tape
 
-# A ladder's levels are split into runs of at most this many, so no insertion shifts more.
-_RUN: Final = 64
-# As an `unsaved_at`: the store is up to date.
+# A ladder's levels are split into runs of at most this many, which bounds an insertion's cost.
+_MAX_RUN_LENGTH: Final = 64
+# An order or a level has this `unsaved_index` while its stored row is up to date.
 SAVED: Final = -1
 
 
@@ -37,7 +37,7 @@ class Resting:
         self.quantity = quantity
         self.remaining = quantity
         self.sequence = 0
-        # An iceberg rests with one part as its `remaining`, and each part has a new `sequence`.
+        # An iceberg shows one part at a time as its `remaining`, each with a new `sequence`.
         self.display = 0
         self.hidden = 0
         self.first_sequence = 0
@@ -45,22 +45,23 @@ class Resting:
         self.self_trade: SelfTrade = ALLOW
         self.good_til_height = 0
         self.good_til_time = 0
-        # None while it is off the ladder.
-        self.level: Level | None = None
+        # The level is None while the order is not on its ladder.
+        self.level: PriceLevel | None = None
         self.ahead: Resting | None = None
         self.behind: Resting | None = None
-        # Its place among those whose row is to be written, and whether the store has a row for it.
-        self.unsaved_at = SAVED
+        # BookStore keeps the order's index in its unsaved list, and whether a row exists for it.
+        self.unsaved_index = SAVED
         self.stored = False
 
     def left(self) -> int:
+        """Return the untraded quantity, including an iceberg's hidden part."""
         return self.remaining + self.hidden
 
     def known_sequence(self) -> int:
-        """The one that its account and the events were told."""
+        """Return the sequence that replies and events show, which an iceberg's refill keeps."""
         return self.first_sequence or self.sequence
 
-    def show_a_part(self) -> None:
+    def show_next_part(self) -> None:
         left = self.left()
         self.remaining = min(self.display, left)
         self.hidden = left - self.remaining
@@ -80,8 +81,8 @@ def taker_for(ref: int, terms: Terms, ladder: "Ladder") -> Resting:
     return taker
 
 
-def successor(order: Resting, price: Price, quantity: int) -> Resting:
-    """The taker that a modified order enters as."""
+def replacement_for(order: Resting, price: Price, quantity: int) -> Resting:
+    """Return the taker that replaces a modified order."""
     taker = Resting(order.ref, order.account, order.order_id, order.ladder, price, quantity)
     taker.remaining = quantity - (order.quantity - order.left())
     taker.time_in_force, taker.self_trade = order.time_in_force, order.self_trade
@@ -92,14 +93,14 @@ def successor(order: Resting, price: Price, quantity: int) -> Resting:
 
 @final
 @mypyc_attr(acyclic=True)
-class Level:
+class PriceLevel:
     """The queue of orders at one price."""
 
-    def __init__(self, ladder: "Ladder", price: Price, run: list["Level"]) -> None:
+    def __init__(self, ladder: "Ladder", price: Price, run: list["PriceLevel"]) -> None:
         self.ladder = ladder
         self.run = run
         self.price = price
-        # Higher is better, on either side.
+        # A higher rank is a better price, on either side.
         self.rank = price.rank if ladder.buy else -price.rank
         self.fine_rank = price.fine_rank if ladder.buy else -price.fine_rank
         self.quantity = 0
@@ -107,11 +108,11 @@ class Level:
         self.orders = 0
         self.first: Resting | None = None
         self.last: Resting | None = None
-        self.unsaved_at = SAVED
+        self.unsaved_index = SAVED
         self.stored = False
 
-    def count(self, before: int, after: int) -> None:
-        """One order's remaining quantity changes."""
+    def adjust(self, before: int, after: int) -> None:
+        """Update the totals when one order's remaining quantity goes from `before` to `after`."""
         self.quantity += after - before
         unit = self.price.denominator
         if unit != 1:
@@ -133,13 +134,13 @@ class Ladder:
         self.base_is_first: Final = base < quote
         self.level_prefix: Final = row_keys.of_side(row_keys.LEVEL, base, quote, buy)
         self.order_prefix: Final = row_keys.of_side(row_keys.RESTING, base, quote, buy)
-        # As events have them.
+        # Every event of this ladder repeats these fields, so they are encoded once.
         self.json_fields: Final = f'"{base}","{quote}","{"buy" if buy else "sell"}"'
-        self.best: Level | None = None
-        # Worst level first, so the busy end is the cheap one. No run is empty.
-        self._runs: Final[list[list[Level]]] = []
+        self.best: PriceLevel | None = None
+        # The best level is last, where changes are most frequent and cheapest. No run is empty.
+        self._runs: Final[list[list[PriceLevel]]] = []
 
-    def add(self, order: Resting) -> Level:
+    def add(self, order: Resting) -> PriceLevel:
         level = self._level_at(order.price)
         last = level.last
         if last is None:
@@ -147,11 +148,11 @@ class Ladder:
         else:
             last.behind = order
         order.level, order.ahead, level.last = level, last, order
-        level.count(0, order.remaining)
+        level.adjust(0, order.remaining)
         level.orders += 1
         return level
 
-    def remove(self, order: Resting, level: Level) -> None:
+    def remove(self, order: Resting, level: PriceLevel) -> None:
         ahead, behind = order.ahead, order.behind
         if ahead is None:
             level.first = behind
@@ -162,7 +163,7 @@ class Ladder:
         else:
             behind.ahead = ahead
         order.level = order.ahead = order.behind = None
-        level.count(order.remaining, 0)
+        level.adjust(order.remaining, 0)
         level.orders -= 1
         if not level.orders:
             self._drop(level)
@@ -172,20 +173,20 @@ class Ladder:
         return None if best is None else best.first
 
     def after(self, order: Resting) -> Resting | None:
-        """The order that is next in line."""
+        """Return the order that follows `order` in priority."""
         level = order.level
         if order.behind is not None or level is None:
             return order.behind
-        at = self._run_of(level.rank, level.fine_rank)
-        place = _place_in(self._runs[at], level.rank, level.fine_rank)
-        if place:
-            return self._runs[at][place - 1].first
-        return self._runs[at - 1][-1].first if at else None
+        run_index = self._find_run(level.rank, level.fine_rank)
+        index = _index_in(self._runs[run_index], level.rank, level.fine_rank)
+        if index:
+            return self._runs[run_index][index - 1].first
+        return self._runs[run_index - 1][-1].first if run_index else None
 
-    def levels(self) -> list[Level]:
+    def levels(self) -> list[PriceLevel]:
         return [level for run in self._runs for level in run]
 
-    def dismantle(self) -> None:
+    def break_cycles(self) -> None:
         for level in self.levels():
             while (order := level.first) is not None:
                 level.first = order.behind
@@ -195,43 +196,43 @@ class Ladder:
         self._runs.clear()
         self.best = None
 
-    def _level_at(self, price: Price) -> Level:
+    def _level_at(self, price: Price) -> PriceLevel:
         runs = self._runs
         rank = price.rank if self.buy else -price.rank
         fine_rank = price.fine_rank if self.buy else -price.fine_rank
         if not runs:
             runs.append([])
-        at = self._run_of(rank, fine_rank)
-        run = runs[at]
-        place = _place_in(run, rank, fine_rank)
-        if place == len(run):
-            level = self.best = Level(self, price, run)
+        run_index = self._find_run(rank, fine_rank)
+        run = runs[run_index]
+        index = _index_in(run, rank, fine_rank)
+        if index == len(run):
+            level = self.best = PriceLevel(self, price, run)
             run.append(level)
         else:
-            level = run[place]
+            level = run[index]
             if level.rank == rank and level.fine_rank == fine_rank:
                 return level
-            level = Level(self, price, run)
-            run.insert(place, level)
-        if len(run) > _RUN:
-            better = run[_RUN // 2 :]
-            del run[_RUN // 2 :]
-            runs.insert(at + 1, better)
+            level = PriceLevel(self, price, run)
+            run.insert(index, level)
+        if len(run) > _MAX_RUN_LENGTH:
+            better = run[_MAX_RUN_LENGTH // 2 :]
+            del run[_MAX_RUN_LENGTH // 2 :]
+            runs.insert(run_index + 1, better)
             for moved in better:
                 moved.run = better
         return level
 
-    def _drop(self, level: Level) -> None:
+    def _drop(self, level: PriceLevel) -> None:
         runs, run = self._runs, level.run
         if len(run) > 1:
-            run.pop(_place_in(run, level.rank, level.fine_rank))
+            run.pop(_index_in(run, level.rank, level.fine_rank))
         else:
-            runs.pop(self._run_of(level.rank, level.fine_rank)).clear()
+            runs.pop(self._find_run(level.rank, level.fine_rank)).clear()
         if level is self.best:
             self.best = runs[-1][-1] if runs else None
 
-    def _run_of(self, rank: int, fine_rank: int) -> int:
-        """The first run that reaches this rank, or else the last."""
+    def _find_run(self, rank: int, fine_rank: int) -> int:
+        """Return the index of the first run that reaches this rank, or else of the last run."""
         runs = self._runs
         low: i64 = 0
         high: i64 = len(runs) - 1
@@ -244,8 +245,8 @@ class Ladder:
         return low
 
 
-def _place_in(run: list[Level], rank: int, fine_rank: int) -> int:
-    """`bisect_left`, without a call to a key function at each step."""
+def _index_in(run: list[PriceLevel], rank: int, fine_rank: int) -> int:
+    """Do what `bisect_left` does, without calling a key function at each step."""
     low: i64 = 0
     high: i64 = len(run)
     while low < high:

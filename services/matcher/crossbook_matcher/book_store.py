@@ -1,4 +1,4 @@
-"""All of a shard's books, and their stored form. Every change goes through here to be saved."""
+"""Holds a shard's order books, and tracks every change to them for the next checkpoint."""
 
 import sys
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ from crossbook_common.records.matcher_rows import (
 )
 from crossbook_common.records.messages import UpdatePair
 from crossbook_common.values import row_keys
-from crossbook_matcher.book import SAVED, Ladder, Level, Pair, Resting
+from crossbook_matcher.book import SAVED, Ladder, Pair, PriceLevel, Resting
 from crossbook_matcher.controls import Controls
 
 
@@ -26,27 +26,27 @@ class BookStore:
     def __init__(self, format: Format) -> None:
         self.format = format
         self.orders: Final[dict[int, Resting]] = {}
-        # By first denom, then second. A pair is kept once it has had an order, or controls.
+        # Pairs are keyed by first and then second denom. Unused pairs are not registered here.
         self._pairs: Final[dict[str, dict[str, Pair]]] = {}
         self.controls: Final = Table()
         self._unsaved_orders: Final[list[Resting]] = []
-        self._unsaved_levels: Final[list[Level]] = []
+        self._unsaved_levels: Final[list[PriceLevel]] = []
         self._dropped_keys: Final[list[str]] = []
         self._changed_pairs: Final[list[Pair]] = []
-        # While restoring: rows come in key order, so one ladder's orders come together.
+        # A restore reads rows in key order, so this caches the ladder of the previous order.
         self._restoring: Ladder | None = None
 
     def __del__(self) -> None:
         for pairs in self._pairs.values():
             for pair in pairs.values():
                 for ladder in pair.ladders:
-                    ladder.dismantle()
+                    ladder.break_cycles()
 
     def rewrite_levels_with_dust(self) -> None:
         for order in self.orders.values():
             level = _level_of(order)
             if level.dust:
-                self._note(order, level)
+                self._mark_unsaved(order, level)
 
     def ladder(self, base: str, quote: str, buy: bool) -> Ladder:
         if base < quote:
@@ -58,13 +58,13 @@ class BookStore:
         pair = None if pairs is None else pairs.get(second)
         return Pair(first, second) if pair is None else pair
 
-    def _kept_pair(self, first: str, second: str) -> Pair:
+    def _registered_pair(self, first: str, second: str) -> Pair:
         pair = self._pair(first, second)
         self._pairs.setdefault(first, {})[second] = pair
         return pair
 
-    def keep(self, pair: Pair) -> None:
-        """With no sign of it in public."""
+    def register(self, pair: Pair) -> None:
+        """Register a pair. Its version, which the public can see, does not change."""
         pairs = self._pairs.setdefault(pair.first, {})
         if pair.second not in pairs:
             pairs[pair.second] = pair
@@ -73,7 +73,7 @@ class BookStore:
 
     def update(self, change: UpdatePair) -> Pair:
         pair = self.ladder(change.base, change.quote, True).pair
-        self.keep(pair)
+        self.register(pair)
         controls = pair.controls = pair.controls or Controls()
         controls.update(change, pair.tape)
         self.controls.put(
@@ -85,71 +85,71 @@ class BookStore:
         if not pair.sequence:
             self._pairs.setdefault(pair.first, {})[pair.second] = pair
         pair.sequence += 1
-        self._note_pair(pair)
+        self._mark_pair_changed(pair)
         return pair.sequence
 
     def add(self, order: Resting) -> None:
         self.orders[order.ref] = order
-        self._note(order, order.ladder.add(order))
+        self._mark_unsaved(order, order.ladder.add(order))
 
     def reduce(self, order: Resting, base_atoms: int) -> None:
         level = _level_of(order)
-        level.count(order.remaining, order.remaining - base_atoms)
+        level.adjust(order.remaining, order.remaining - base_atoms)
         order.remaining -= base_atoms
-        self._note(order, level)
+        self._mark_unsaved(order, level)
 
     def refill(self, iceberg: Resting) -> None:
-        """Its next part goes to the back of its price."""
+        """Show an iceberg's next part, at the back of its level."""
         self.remove(iceberg)
-        iceberg.unsaved_at, iceberg.stored = SAVED, False
+        iceberg.unsaved_index, iceberg.stored = SAVED, False
         iceberg.first_sequence = iceberg.known_sequence()
         iceberg.sequence = self.next_sequence(iceberg.ladder.pair)
-        iceberg.show_a_part()
+        iceberg.show_next_part()
         self.add(iceberg)
 
     def shrink(self, order: Resting, quantity: int) -> None:
-        """A hidden quantity goes first, and leaves no sign in public."""
+        """Lower an order's quantity. The hidden part is cut first, which the public cannot see."""
         cut, order.quantity = order.quantity - quantity, quantity
         if order.hidden and cut <= order.hidden:
             order.hidden -= cut
-            if order.unsaved_at == SAVED:
-                order.unsaved_at = len(self._unsaved_orders)
+            if order.unsaved_index == SAVED:
+                order.unsaved_index = len(self._unsaved_orders)
                 self._unsaved_orders.append(order)
         else:
             cut, order.hidden = cut - order.hidden, 0
             self.reduce(order, cut)
 
     def remove(self, order: Resting) -> None:
-        """What comes and goes within one batch is forgotten here, and never written."""
+        """Remove an order. An order or level added and removed in one batch is never written."""
         level = _level_of(order)
         del self.orders[order.ref]
         order.ladder.remove(order, level)
-        self._note(order, level)
+        self._mark_unsaved(order, level)
         last_order = self._unsaved_orders.pop()
         if last_order is not order:
-            last_order.unsaved_at = order.unsaved_at
-            self._unsaved_orders[order.unsaved_at] = last_order
+            last_order.unsaved_index = order.unsaved_index
+            self._unsaved_orders[order.unsaved_index] = last_order
         if order.stored:
             self._dropped_keys.append(_order_key(order))
         if level.orders:
             return
         last_level = self._unsaved_levels.pop()
         if last_level is not level:
-            last_level.unsaved_at = level.unsaved_at
-            self._unsaved_levels[level.unsaved_at] = last_level
+            last_level.unsaved_index = level.unsaved_index
+            self._unsaved_levels[level.unsaved_index] = last_level
         if level.stored:
             self._dropped_keys.append(_level_key(level))
 
-    def _note(self, order: Resting, level: Level) -> None:
-        if order.unsaved_at == SAVED:
-            order.unsaved_at = len(self._unsaved_orders)
+    def _mark_unsaved(self, order: Resting, level: PriceLevel) -> None:
+        if order.unsaved_index == SAVED:
+            order.unsaved_index = len(self._unsaved_orders)
             self._unsaved_orders.append(order)
-        if level.unsaved_at == SAVED:
-            level.unsaved_at = len(self._unsaved_levels)
+        if level.unsaved_index == SAVED:
+            level.unsaved_index = len(self._unsaved_levels)
             self._unsaved_levels.append(level)
-        self._note_pair(order.ladder.pair)
+        self._mark_pair_changed(order.ladder.pair)
 
-    def _note_pair(self, pair: Pair) -> None:
+    def _mark_pair_changed(self, pair: Pair) -> None:
         pair.version += 1
         if not pair.changed:
             pair.changed = True
@@ -157,22 +157,22 @@ class BookStore:
 
     def take_changes(self, new_keys: list[str]) -> Changes:
         changes: Changes = {}
-        # First, since a price may have been emptied and then taken up again.
+        # Deletions come first, since a level may have been emptied and then created again.
         for key in self._dropped_keys:
             changes[key] = None
         for order in self._unsaved_orders:
             key = _order_key(order)
             if not order.stored:
-                _share_parts(order)
+                _intern_fields(order)
                 new_keys.append(key)
             changes[key] = _order_row(order)
-            order.unsaved_at, order.stored = SAVED, True
+            order.unsaved_index, order.stored = SAVED, True
         for level in self._unsaved_levels:
             key = _level_key(level)
             if not level.stored and key not in changes:
                 new_keys.append(key)
             changes[key] = _level_row(level, self.format.stores_dust)
-            level.unsaved_at, level.stored = SAVED, True
+            level.unsaved_index, level.stored = SAVED, True
         for pair in self._changed_pairs:
             pair.changed = False
             changes.update(_pair_rows(pair))
@@ -200,30 +200,30 @@ class BookStore:
         return [pairs[first][second] for first in sorted(pairs) for second in sorted(pairs[first])]
 
     def restore(self, key: str, row: str) -> None:
-        """Levels and the index of books follow from the orders, so their rows are passed over."""
+        """Load one row. Levels and the index of books derive from orders, and are skipped."""
         table = key[0]
         if table == row_keys.RESTING:
             self._restore_order(key, row)
         elif table == row_keys.PAIR:
-            counts, pair = PairRow.loads(row), self.pair_in(key)
+            counts, pair = PairRow.loads(row), self.pair_for_key(key)
             pair.sequence, pair.version = counts.sequence, counts.version
         elif table == row_keys.CONTROLS:
             self.controls.rows[key] = row
-            self.pair_in(key).controls = Controls.restored(ControlsRow.loads(row))
+            self.pair_for_key(key).controls = Controls.restored(ControlsRow.loads(row))
         elif table == row_keys.TRADE:
-            self.pair_in(key).tape.restore_trade(row_keys.count_of(key), TradeRow.loads(row))
+            self.pair_for_key(key).tape.restore_trade(row_keys.count_of(key), TradeRow.loads(row))
         elif table == row_keys.CANDLE:
-            self.pair_in(key).tape.restore_candle(int(key.split(" ")[3]), Candle.loads(row))
+            self.pair_for_key(key).tape.restore_candle(int(key.split(" ")[3]), Candle.loads(row))
 
-    def pair_in(self, key: str) -> Pair:
+    def pair_for_key(self, key: str) -> Pair:
         one, other = key.split(" ")[1:3]
-        return self._kept_pair(min(one, other), max(one, other))
+        return self._registered_pair(min(one, other), max(one, other))
 
     def _restore_order(self, key: str, row: str) -> None:
         ladder = self._restoring
         if ladder is None or not key.startswith(ladder.order_prefix):
             base, quote, side = key.split(" ")[1:4]
-            ladder = self._restoring = self.pair_in(key).ladder(base < quote, side == "b")
+            ladder = self._restoring = self.pair_for_key(key).ladder(base < quote, side == "b")
         stored = RestingRow.loads(row)
         price, quantity = stored.price, stored.quantity
         order = Resting(stored.ref, stored.account, stored.order_id, ladder, price, quantity)
@@ -233,16 +233,16 @@ class BookStore:
         order.display, order.hidden = stored.display, stored.hidden
         order.first_sequence = stored.first_sequence
         order.stored = ladder.add(order).stored = True
-        _share_parts(order)
+        _intern_fields(order)
         self.orders[order.ref] = order
 
 
-def _share_parts(order: Resting) -> None:
-    """One that stays on the book needs no copy of its own of its account's name, or its price."""
+def _intern_fields(order: Resting) -> None:
+    """Save memory by sharing the account's name and the level's price between orders."""
     order.account, order.price = sys.intern(order.account), _level_of(order).price
 
 
-def _level_of(order: Resting) -> Level:
+def _level_of(order: Resting) -> PriceLevel:
     if order.level is None:
         raise Fault(f"order {order.order_id} of {order.account} is not on its book")
     return order.level
@@ -262,17 +262,17 @@ def _order_row(order: Resting) -> str:
     ).json()  # fmt: skip
 
 
-def _level_key(level: Level) -> str:
+def _level_key(level: PriceLevel) -> str:
     return level.ladder.level_prefix + row_keys.best_first(level.ladder.buy, level.price)
 
 
-def _level_row(level: Level, with_dust: bool) -> str:
+def _level_row(level: PriceLevel, with_dust: bool) -> str:
     dust = level.dust if with_dust else 0
     return LevelRow(level.price, level.quantity, level.orders, dust).json()
 
 
 def _pair_rows(pair: Pair) -> Changes:
-    """Its PairRow, and an entry in the index for each of its books that holds an order."""
+    """Return the pair's PairRow, and an index entry for each of its books that has an order."""
     counts = PairRow(pair.sequence, pair.tape.count, pair.version).json()
     rows: Changes = {row_keys.of_pair(row_keys.PAIR, pair.first, pair.second): counts}
     for base_is_first in (True, False):

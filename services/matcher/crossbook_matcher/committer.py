@@ -1,4 +1,7 @@
-"""Carries out what has been decided, which cannot fail, and tells all who must know."""
+"""Applies accepted plans to the books, which cannot fail, and reports the results.
+
+The reports go to settlement, the expiry worker, the events topic and the history.
+"""
 
 from typing import Final, final
 
@@ -22,10 +25,10 @@ from crossbook_common.values.order_enums import (
 )
 from crossbook_matcher.book import Ladder, Resting
 from crossbook_matcher.book_store import BookStore
-from crossbook_matcher.events import Event
+from crossbook_matcher.events import OrderEvent
 from crossbook_matcher.plan import Match, Plan
 from crossbook_matcher.stops import Stop, Stops
-from crossbook_matcher.tape import Legs, seen_from
+from crossbook_matcher.tape import Legs, orient
 
 
 @final
@@ -49,20 +52,20 @@ class Committer:
         self._expiry: Final = outbox.to(EXPIRY_SHARD)
 
     def commit(self, taker: Resting, plan: Plan, now: int) -> bool:
-        """True if it has fired stops."""
+        """Apply a plan, and return whether its trades fired any stop."""
         pair = taker.ladder.pair
-        # A pair is not kept for an order that finds nothing there and leaves nothing.
+        # An order that neither trades nor rests does not register an unused pair.
         if pair.sequence or plan.status is OPEN or not self._books.format.forgets_unused_pairs:
             taker.sequence = self._books.next_sequence(pair)
-        self._announce("OrderPlaced", taker)
+        self._publish_event("OrderPlaced", taker)
         for match in plan.matches:
             if match.base_atoms:
                 self._trade(taker, match, now)
             else:
-                self.evict(match.maker, match.status)
+                self.force_close(match.maker, match.status)
         taker.remaining = plan.remaining
         if plan.spent:
-            reduced = self._announce("OrderReduced", taker)
+            reduced = self._publish_event("OrderReduced", taker)
             reduced.sent, reduced.received = plan.spent, plan.received
         if plan.status is OPEN:
             self._rest(taker)
@@ -76,10 +79,10 @@ class Committer:
 
     def _rest(self, order: Resting) -> None:
         if order.display:
-            order.show_a_part()
+            order.show_next_part()
             self._notify_part(order)
         self._books.add(order)
-        self._announce("OrderCreated", order)
+        self._publish_event("OrderCreated", order)
         self._track(order)
 
     def _trade(self, taker: Resting, match: Match, now: int) -> None:
@@ -91,20 +94,20 @@ class Committer:
         trade_id = side.pair.tape.record(trade, self.keep_trades, self.keep_candles)
         self.trades += 1
         if self.emitter.epoch:
-            self._book(taker, maker, trade_id, trade)
+            self._emit_trade(taker, maker, trade_id, trade)
 
-        self.tell(taker.ref, Filled(taker.ref, PENDING, paid, got, trade_id, now))
-        self.tell(maker.ref, Filled(maker.ref, match.status, got, paid, trade_id, now))
+        self.send(taker.ref, Filled(taker.ref, PENDING, paid, got, trade_id, now))
+        self.send(maker.ref, Filled(maker.ref, match.status, got, paid, trade_id, now))
         self._books.reduce(maker, paid if maker.ladder.buy else got)
         if match.status is not OPEN:
             self.close(maker, STATUS_NAMES[match.status])
-        reduced = self._announce("OrderReduced", maker)
+        reduced = self._publish_event("OrderReduced", maker)
         reduced.sent, reduced.received = got, paid
         if maker.hidden and match.status is OPEN and maker.remaining < maker.price.denominator:
             self._books.refill(maker)
             self._notify_part(maker)
 
-    def _book(self, taker: Resting, maker: Resting, trade_id: int, trade: TradeRow) -> None:
+    def _emit_trade(self, taker: Resting, maker: Resting, trade_id: int, trade: TradeRow) -> None:
         pair = taker.ladder.pair
         self.emitter.write(
             TradeMade(
@@ -112,10 +115,10 @@ class Committer:
                 taker.ref, maker.account, maker.ref,
             )
         )  # fmt: skip
-        if pair.tape.lost_a_candle:
+        if pair.tape.evicted_candle:
             self.emitter.note_loss(row_keys.CANDLE, f"{pair.first} {pair.second}")
 
-    def open_books(self, message: OpenLedger, sender: str) -> None:
+    def open_ledger(self, message: OpenLedger, sender: str) -> None:
         if self.emitter.open(message, sender):
             for pair in self._books.pairs():
                 for entry in pair.tape.entries(pair.first, pair.second):
@@ -126,59 +129,59 @@ class Committer:
         if order.left() < order.price.denominator:
             self.close(order, STATUS_NAMES[UNFILLED])
             return UNFILLED
-        self._announce("OrderResized", order)
+        self._publish_event("OrderResized", order)
         return OPEN
 
-    def evict(self, order: Resting, status: Status) -> None:
-        """Closes an order or a stop, with no trade and no ticket to answer."""
+    def force_close(self, order: Resting, status: Status) -> None:
+        """Close an order or a stop that no request asked to close, and report it to settlement."""
         if status is EXPIRED:
             self.expiries += 1
         self.close(order, STATUS_NAMES[status])
-        self.tell(order.ref, Closed(order.ref, status))
+        self.send(order.ref, Closed(order.ref, status))
 
-    def close(self, order: Resting, why: str) -> None:
-        """For a stop, `why` may also be that it has fired."""
+    def close(self, order: Resting, reason: str) -> None:
+        """Remove an order or a stop. `reason` is a status's name, "replaced" or "fired"."""
         if order.level is None:
             self._stops.remove(self._stops.by_ref[order.ref])
-            self.notify_of("StopClosed", order, [why])
+            self.notify_about("StopClosed", order, [reason])
         else:
             self._books.remove(order)
-            self._announce("OrderClosed", order).status = why
+            self._publish_event("OrderClosed", order).status = reason
         if order.has_deadline():
             self._expiry.append(Untrack(order.ref))
 
-    def park(self, stop: Stop) -> None:
+    def add_stop(self, stop: Stop) -> None:
         terms = stop.terms
         self._stops.add(stop)
         side, quantity = "buy" if terms.buy else "sell", str(terms.quantity)
         fields: list[object] = [side, terms.price.text, terms.stop_price.text, quantity]
-        self.notify_of("StopPlaced", stop.order, fields)
+        self.notify_about("StopPlaced", stop.order, fields)
         self._track(stop.order)
 
-    def tell(self, ticket: int, message: Message) -> None:
-        """Tickets and refs leave their settlement shard's index as a remainder."""
+    def send(self, ticket: int, message: Message) -> None:
+        """Send a message to the settlement shard that issued this ticket or ref."""
         self._settlements[ticket % len(self._settlements)].append(message)
 
     def notify(self, notice: list[object]) -> None:
         self._outbox.notify(self._events_topic, notice)
 
-    def notify_of(self, kind: str, order: Resting, more: list[object]) -> None:
+    def notify_about(self, kind: str, order: Resting, fields: list[object]) -> None:
         side = order.ladder
-        self.notify([kind, order.account, order.order_id, side.base, side.quote, *more])
+        self.notify([kind, order.account, order.order_id, side.base, side.quote, *fields])
 
     def _notify_part(self, iceberg: Resting) -> None:
-        self.notify_of("PartShown", iceberg, [iceberg.sequence, str(iceberg.remaining)])
+        self.notify_about("PartShown", iceberg, [iceberg.sequence, str(iceberg.remaining)])
 
     def _track(self, order: Resting) -> None:
         if order.has_deadline():
             time = order.good_til_time
             self._expiry.append(Track(order.ref, self._index, order.good_til_height, time))
 
-    def _announce(self, kind: str, order: Resting) -> Event:
-        event = Event(kind, order)
+    def _publish_event(self, kind: str, order: Resting) -> OrderEvent:
+        event = OrderEvent(kind, order)
         self._events.append(event)
         return event
 
 
 def _legs(side: Ladder, match: Match) -> Legs:
-    return seen_from(side.base_is_first, (match.base_atoms, match.quote_atoms))
+    return orient(side.base_is_first, (match.base_atoms, match.quote_atoms))

@@ -1,4 +1,4 @@
-"""What the operator has set for a pair: its state, its price band and its market's grid."""
+"""The operator's controls on a pair: its state, its price band and its market's tick grid."""
 
 from fractions import Fraction
 from typing import Final, final
@@ -11,7 +11,7 @@ from crossbook_common.records.messages import UpdatePair
 from crossbook_common.values.errors import Reason, Refusal, restricted
 from crossbook_common.values.money import BASIS_POINTS
 from crossbook_common.values.price import Price, parse_price
-from crossbook_matcher.tape import Legs, Tape, seen_from
+from crossbook_matcher.tape import Legs, Tape, orient
 
 TRADING: Final = int(MarketState.TRADING)
 POST_ONLY: Final = int(MarketState.POST_ONLY)
@@ -29,26 +29,26 @@ class TickGrid:
         self._tick_numerator: Final[int] = Fraction(row.tick).numerator
         self._tick_denominator: Final[int] = Fraction(row.tick).denominator
 
-    def has_price(self, price: Price) -> bool:
+    def is_on_tick(self, price: Price) -> bool:
         ticks = price.numerator * self._tick_denominator
         return ticks % (price.denominator * self._tick_numerator) == 0
 
-    def has_size(self, base_atoms: int) -> bool:
+    def is_on_step(self, base_atoms: int) -> bool:
         return base_atoms % self.step == 0
 
     def check(self, base: str, quote: str, price: Price, base_atoms: int) -> None:
-        """Settlement has judged these already, but perhaps by the grid before or after this one."""
+        """Refuse an order that is off the grid. Settlement may have checked another version."""
         if base != self.base:
             raise restricted(one_way(quote, base))
-        if not self.has_price(price):
-            shown = placeholders.price(price.text, base, quote)
-            raise Refusal(Reason.PRICE_TICK, f"the tick is being changed, and {shown} is off it")
-        if not self.has_size(base_atoms):
-            shown = placeholders.amount(base_atoms, base)
-            raise Refusal(Reason.QUANTITY_STEP, f"the step is being changed, and {shown} is off it")
+        if not self.is_on_tick(price):
+            text = placeholders.price(price.text, base, quote)
+            raise Refusal(Reason.PRICE_TICK, f"the tick is being changed, and {text} is off it")
+        if not self.is_on_step(base_atoms):
+            text = placeholders.amount(base_atoms, base)
+            raise Refusal(Reason.QUANTITY_STEP, f"the step is being changed, and {text} is off it")
 
 
-def tick_grid_in(change: UpdatePair) -> TickGrid | None:
+def tick_grid_of(change: UpdatePair) -> TickGrid | None:
     if not change.tick:
         return None
     return TickGrid(TickGridRow(change.base, change.tick, int(change.step)))
@@ -60,25 +60,25 @@ class Controls:
         self.state = TRADING
         self.band_bps = 0
         self.tick_grid: TickGrid | None = None
-        # The operator's reference price, which holds while the pair's count of trades is this.
+        # The operator's reference price holds while the pair's trade count is `_reference_at`.
         self._reference: Legs = (0, 0)
         self._reference_at = -1
 
     def update(self, change: UpdatePair, tape: Tape) -> None:
         self.state, self.band_bps = change.state, change.band_bps
-        self.tick_grid = tick_grid_in(change) or self.tick_grid
+        self.tick_grid = tick_grid_of(change) or self.tick_grid
         if change.reference_price:
             price = parse_price(change.reference_price)
             legs = (price.denominator, price.numerator)
-            self._reference = seen_from(change.base < change.quote, legs)
+            self._reference = orient(change.base < change.quote, legs)
             self._reference_at = tape.count
 
     def band(self, tape: Tape, base_is_first: bool, buy: bool) -> Legs:
-        """The worst price that a taker may meet, as (base, quote); zeros if there is no bound."""
+        """Return the worst price that a taker may trade at, as (base, quote); zeros mean none."""
         legs = self._reference if self._reference_at == tape.count else tape.last_legs()
-        base, quote = seen_from(base_is_first, legs)
-        wide = BASIS_POINTS + self.band_bps
-        return (base * BASIS_POINTS, quote * wide) if buy else (base * wide, quote * BASIS_POINTS)
+        base, quote = orient(base_is_first, legs)
+        scale = BASIS_POINTS + self.band_bps
+        return (base * BASIS_POINTS, quote * scale) if buy else (base * scale, quote * BASIS_POINTS)
 
     def row(self) -> ControlsRow:
         grid = None if self.tick_grid is None else self.tick_grid.row

@@ -1,4 +1,4 @@
-"""The matcher's core: wires up its parts, and hands each message to the one that serves it."""
+"""The matcher's core, which wires its parts together and dispatches each message to one of them."""
 
 from collections.abc import Callable, Iterator
 from typing import Final, final
@@ -26,7 +26,7 @@ from crossbook_common.values.errors import voided
 from crossbook_matcher.backlog import Backlogs
 from crossbook_matcher.book_store import BookStore
 from crossbook_matcher.committer import Committer
-from crossbook_matcher.controls import CLOSED, tick_grid_in
+from crossbook_matcher.controls import CLOSED, tick_grid_of
 from crossbook_matcher.order_handler import OrderHandler
 from crossbook_matcher.planner import Planner
 from crossbook_matcher.pre_trade_checks import PreTradeChecks
@@ -51,7 +51,7 @@ class Matcher(ExchangeCore):
         self._meter: Final = meter
         self._committer: Final = committer
         self._handler: Final = handler
-        # The books keep the rest.
+        # BookStore and the history emitter keep the rows of the other tables.
         self._tables: Final[dict[str, Table]] = {
             row_keys.PARAMS: table,
             row_keys.DEBT: meter.table,
@@ -60,26 +60,26 @@ class Matcher(ExchangeCore):
             row_keys.HELD: backlogs.held,
         }
         self.follow(self.format)
-        self._read_table()
+        self._load_params()
 
     def handle(self, message: Message, sender: str, now: int) -> None:
         self._handler.now = now
         if isinstance(message, (Enter, Remove, Amend)):
-            self.backlogs.take(message)
+            self.backlogs.submit(message)
         elif isinstance(message, Expire):
             self.backlogs.expire(message.ref)
         elif isinstance(message, Block):
             self._handler.height = message.height
             self._table.put(row_keys.COUNTERS, str(message.height))
-            self._meter.forget_the_paid(now)
+            self._meter.drop_paid_debts(now)
         elif isinstance(message, Resume):
             self.backlogs.resume(message)
         elif isinstance(message, CatalogRow):
             self._update_catalog(message)
         elif isinstance(message, UpdatePair):
-            self._update_pair(message, at_once=True)
+            self._update_pair(message, immediately=True)
         elif isinstance(message, OpenLedger):
-            self._committer.open_books(message, sender)
+            self._committer.open_ledger(message, sender)
         else:
             raise Fault(f"a matcher got {type(message).__name__} from {sender}")
 
@@ -90,8 +90,8 @@ class Matcher(ExchangeCore):
             case ["Resume", str(first), str(second)]:
                 self.backlogs.void(Resume(first, second))
             case ["UpdatePair", *_]:
-                # The registry has acted on it, so it stands. Its sweep is left to a Resume.
-                self._update_pair(UpdatePair.parse(row), at_once=False)
+                # The registry has applied this change, so it stands. A Resume runs its sweep.
+                self._update_pair(UpdatePair.parse(row), immediately=False)
             case ["Block" | "Expire", *_]:
                 pass
             case _:
@@ -112,13 +112,13 @@ class Matcher(ExchangeCore):
     def _update_catalog(self, row: CatalogRow) -> None:
         was_halted = self._handler.halted
         self._table.put(row.key, row.content)
-        self._read_table()
+        self._load_params()
         if self._handler.halted != was_halted:
             self._committer.notify(["ExchangeResumed" if was_halted else "ExchangeHalted"])
             for pair in self.stops.pairs_with_fired():
-                self.backlogs.wake(pair)
+                self.backlogs.resume_fired_stops(pair)
 
-    def _update_pair(self, change: UpdatePair, at_once: bool) -> None:
+    def _update_pair(self, change: UpdatePair, immediately: bool) -> None:
         before = self.books.ladder(change.base, change.quote, True).pair.controls
         closes = change.state == CLOSED and (before is None or before.state != CLOSED)
         pair = self.books.update(change)
@@ -127,12 +127,12 @@ class Matcher(ExchangeCore):
             change.band_bps, change.reference_price, change.tick, change.step,
         ])  # fmt: skip
         if closes or change.cancels_off_grid:
-            grid = tick_grid_in(change)
-            self.backlogs.sweep(pair, grid, closes, at_once)
+            grid = tick_grid_of(change)
+            self.backlogs.sweep(pair, grid, closes, immediately)
         else:
-            self.backlogs.wake(pair)
+            self.backlogs.resume_fired_stops(pair)
 
-    def _read_table(self) -> None:
+    def _load_params(self) -> None:
         params, committer = Catalog(self._table.rows).params(), self._committer
         committer.keep_trades, committer.keep_candles = params.trade_history, params.candle_history
         self._handler.halted = params.halted
@@ -169,7 +169,7 @@ class Matcher(ExchangeCore):
             self.books.restore(key, row)
 
     def restored(self) -> None:
-        self._read_table()
+        self._load_params()
         self.stops.restored()
         self.backlogs.restored()
 

@@ -1,4 +1,4 @@
-"""What a matcher tells downstream readers. docs/events.md gives the format."""
+"""The order events that a matcher publishes downstream. docs/events.md has their format."""
 
 from typing import final
 
@@ -10,17 +10,17 @@ from crossbook_matcher.book import Resting
 
 @final
 @mypyc_attr(acyclic=True)
-class Event(Message):
-    """Of the order's fields that are shown, only what is left can change before this is sent."""
+class OrderEvent(Message):
+    """An event copies only what is left of its order, since the other fields do not change."""
 
     def __init__(self, kind: str, order: Resting) -> None:
         self.kind = kind
         self.order = order
         self.remaining = order.left()
-        # OrderReduced only.
+        # Only OrderReduced has these two.
         self.sent = 0
         self.received = 0
-        # OrderClosed only.
+        # Only OrderClosed has a status.
         self.status = ""
 
     def json(self) -> str:

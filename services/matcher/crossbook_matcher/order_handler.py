@@ -1,4 +1,4 @@
-"""Serves one request, or one fired stop: it is checked, planned and judged, and then committed."""
+"""Processes one request or one fired stop: validates it, plans its match, and commits the plan."""
 
 from typing import Final, final
 
@@ -32,7 +32,7 @@ from crossbook_common.values.order_enums import (
     Shortfall,
 )
 from crossbook_common.values.price import NO_PRICE
-from crossbook_matcher.book import Ladder, Pair, Resting, successor, taker_for
+from crossbook_matcher.book import Ladder, Pair, Resting, replacement_for, taker_for
 from crossbook_matcher.book_store import BookStore
 from crossbook_matcher.committer import Committer
 from crossbook_matcher.controls import POST_ONLY, TRADING
@@ -55,8 +55,8 @@ class OrderHandler:
         self._stops: Final = stops
         self._committer: Final = committer
 
-    def serve(self, request: Message) -> Resting | None:
-        """Gives the taker, if it has fired stops."""
+    def process(self, request: Message) -> Resting | None:
+        """Answer a request, and return its taker if that fired any stop."""
         if isinstance(request, Enter):
             try:
                 return self._enter(request)
@@ -72,10 +72,10 @@ class OrderHandler:
         return None
 
     def decline(self, ticket: int, refusal: Refusal) -> None:
-        self._committer.tell(ticket, Declined(ticket, int(refusal.reason), refusal.message))
+        self._committer.send(ticket, Declined(ticket, int(refusal.reason), refusal.message))
 
     def find(self, ref: int) -> Resting | None:
-        """An order on a book, or a stop."""
+        """Return the resting order or the stop that has this ref."""
         order = self._books.orders.get(ref)
         if order is not None:
             return order
@@ -85,7 +85,7 @@ class OrderHandler:
     def expire(self, ref: int) -> None:
         order = self.find(ref)
         if order is not None:
-            self._committer.evict(order, EXPIRED)
+            self._committer.force_close(order, EXPIRED)
 
     def is_trading(self, pair: Pair) -> bool:
         return not self.halted and (pair.controls is None or pair.controls.state == TRADING)
@@ -103,20 +103,20 @@ class OrderHandler:
         if not self.is_trading(side.pair):
             self._check_state(side, terms.may_rest() and not terms.stop_price.digits)
         if side.pair.controls is not None or terms.display_quantity:
-            _check_fit(side, terms)
+            _check_grid(side, terms)
         if terms.stop_price.digits:
-            self._park(Stop(ticket, terms, side, grant.rate), grant)
+            self._place_stop(Stop(ticket, terms, side, grant.rate), grant)
             return None
         taker = taker_for(ticket, terms, side)
         plan = _bounded_plan(taker, grant if terms.market else None)
-        plan.amount = terms.quote_quantity
+        plan.quote_quantity = terms.quote_quantity
         plan = self._decide(ticket, plan, taker, terms.market, grant, None)
 
         if terms.quote_quantity:
-            self._committer.notify_of("AmountPlaced", taker, [str(terms.quote_quantity)])
+            self._committer.notify_about("AmountPlaced", taker, [str(terms.quote_quantity)])
         return self._commit(ticket, taker, plan)
 
-    def _park(self, stop: Stop, grant: Grant) -> None:
+    def _place_stop(self, stop: Stop, grant: Grant) -> None:
         order, side, price = stop.order, stop.order.ladder, stop.terms.stop_price
         if reaches(side.pair.tape.last_legs(), side, price):
             raise Refusal(
@@ -126,36 +126,39 @@ class OrderHandler:
                 f"{'raise' if side.buy else 'lower'} that, or place the order without it",
             )
         plan = Plan(order.remaining)
-        plan.waits = True
+        plan.is_stop = True
         self._decide(order.ref, plan, order, stop.terms.market, grant, None)
 
-        self._committer.park(stop)
-        self._committer.tell(order.ref, Done(order.ref, WAITING, 0))
+        self._committer.add_stop(stop)
+        self._committer.send(order.ref, Done(order.ref, WAITING, 0))
 
     def enter_fired(self, stop: Stop) -> None:
-        """Its lock covers whatever it can do. But the walk of a FOK may be for nothing, so that is
-        charged, and one whose account is past its allowance is cancelled."""
+        """Enter a fired stop, whose locked funds cover anything that it can trade.
+
+        A FOK's walk may be wasted, so it is charged, and the stop is cancelled if its account is
+        over its allowance.
+        """
         taker, committer = stop.order, self._committer
         if taker.is_overdue(self.height, self.now):
-            committer.evict(taker, EXPIRED)
+            committer.force_close(taker, EXPIRED)
             return
         grant = Grant(MAX_AMOUNT)
         grant.rate = stop.rate if taker.time_in_force is FOK else 0
         try:
             plan = self._decide(0, _bounded_plan(taker, None), taker, False, grant, None)
         except Refusal:
-            committer.evict(taker, CANCELED)
+            committer.force_close(taker, CANCELED)
             return
         committer.close(taker, "fired")
         committer.commit(taker, plan, self.now)
         self.stops_entered += 1
-        ended = Entered(taker.ref, plan.status, taker.sequence, _shortfall(taker, plan))
-        committer.tell(taker.ref, ended)
+        result = Entered(taker.ref, plan.status, taker.sequence, _shortfall(taker, plan))
+        committer.send(taker.ref, result)
 
     def _amend(self, request: Amend) -> Resting | None:
         ticket = request.ticket
         self._check_deadline(request.grant)
-        order = self._live(ticket, request.ref)
+        order = self._find_live(ticket, request.ref)
         if order is None:
             return None
         if order.level is None:
@@ -169,22 +172,23 @@ class OrderHandler:
                 f"quantity {placeholders.amount(quantity, side.base)} is the new total; it must "
                 f"be above the {placeholders.amount(traded, side.base)} traded"
             )
-        moves, controls = price.text != order.price.text, side.pair.controls
-        enters_again = moves or quantity > order.quantity
-        if enters_again and not self.is_trading(side.pair):
+        reprices, controls = price.text != order.price.text, side.pair.controls
+        reenters = reprices or quantity > order.quantity
+        if reenters and not self.is_trading(side.pair):
             self._check_state(side, True)
         tick_grid = None if controls is None else controls.tick_grid
-        # One from before format 2 may be off the grid, and what it keeps is not judged.
-        if tick_grid is not None and (enters_again or tick_grid.base == side.base):
+        # An order placed without `has_market_controls` may be off the grid, so only the values that
+        # change are checked.
+        if tick_grid is not None and (reenters or tick_grid.base == side.base):
             new_quantity = quantity if quantity != order.quantity else 0
-            tick_grid.check(side.base, side.quote, price if moves else NO_PRICE, new_quantity)
-        if not enters_again:
+            tick_grid.check(side.base, side.quote, price if reprices else NO_PRICE, new_quantity)
+        if not reenters:
             status = self._committer.shrink(order, quantity)
-            self._committer.tell(ticket, Done(ticket, status, order.known_sequence()))
+            self._committer.send(ticket, Done(ticket, status, order.known_sequence()))
             return None
         if order.display:
             check_parts(order.display, quantity, side.base)
-        taker = successor(order, price, quantity)
+        taker = replacement_for(order, price, quantity)
         plan = self._decide(ticket, _bounded_plan(taker, None), taker, False, request.grant, order)
 
         self._committer.close(order, "replaced")
@@ -192,18 +196,18 @@ class OrderHandler:
 
     def _remove(self, request: Remove) -> None:
         ticket = request.ticket
-        order = self._live(ticket, request.ref)
+        order = self._find_live(ticket, request.ref)
         if order is not None:
             self._committer.close(order, "canceled")
-            self._committer.tell(ticket, Done(ticket, CANCELED, order.known_sequence()))
+            self._committer.send(ticket, Done(ticket, CANCELED, order.known_sequence()))
 
-    def _live(self, ticket: int, ref: int) -> Resting | None:
-        """The order, if it can still trade. If not, the ticket is answered."""
+    def _find_live(self, ticket: int, ref: int) -> Resting | None:
+        """Return the order if it can still trade. Otherwise answer the ticket and return None."""
         order = self.find(ref)
         if order is not None and not order.is_overdue(self.height, self.now):
             return order
         self.expire(ref)
-        self._committer.tell(ticket, Done(ticket, None, 0))
+        self._committer.send(ticket, Done(ticket, None, 0))
         return None
 
     def _decide(
@@ -215,30 +219,30 @@ class OrderHandler:
         grant: Grant,
         replaces: Resting | None,
     ) -> Plan:
-        """With no ticket, no gateway is told of a charge."""
+        """Run the planner, then expire the overdue makers and send any Charge to the ticket."""
         planner = self.planner
         try:
             return planner.decide(plan, taker, market, grant, replaces, self.height, self.now)
         finally:
             if planner.overdue:
-                # Or the next order would walk over them too.
+                # Expire these at once, or the next order would walk over them too.
                 for maker in planner.overdue:
-                    self._committer.evict(maker, EXPIRED)
+                    self._committer.force_close(maker, EXPIRED)
                 planner.overdue.clear()
             if planner.charge and ticket:
-                self._committer.tell(ticket, Charge(ticket, planner.charge))
+                self._committer.send(ticket, Charge(ticket, planner.charge))
             planner.charge = 0
 
     def _commit(self, ticket: int, taker: Resting, plan: Plan) -> Resting | None:
         fired = self._committer.commit(taker, plan, self.now)
         done = Done(ticket, plan.status, taker.sequence, _shortfall(taker, plan))
         done.fired = fired
-        self._committer.tell(ticket, done)
+        self._committer.send(ticket, done)
         return taker if fired else None
 
     def _check_state(self, side: Ladder, only_rests: bool) -> None:
-        if why := self.restriction(side):
-            raise restricted(why)
+        if message := self.restriction(side):
+            raise restricted(message)
         if not only_rests:
             raise restricted(
                 f"{_name(side)} is post-only; it takes GTC and ALO orders, and no stop"
@@ -263,7 +267,7 @@ class OrderHandler:
             )
 
 
-def _check_fit(side: Ladder, terms: Terms) -> None:
+def _check_grid(side: Ladder, terms: Terms) -> None:
     controls = side.pair.controls
     tick_grid = None if controls is None else controls.tick_grid
     if tick_grid is not None:
@@ -275,7 +279,7 @@ def _check_fit(side: Ladder, terms: Terms) -> None:
 
 
 def _bounded_plan(taker: Resting, funds: Grant | None) -> Plan:
-    """Only a market order is capped by its `funds`."""
+    """Return an empty plan with the taker's bounds. Only a market order passes `funds`."""
     plan, side = Plan(taker.remaining), taker.ladder
     plan.post_only = taker.time_in_force is ALO
     if funds is not None:
@@ -285,7 +289,8 @@ def _bounded_plan(taker: Resting, funds: Grant | None) -> Plan:
         plan.post_only = plan.post_only or controls.state == POST_ONLY
         if controls.tick_grid is not None:
             plan.step = controls.tick_grid.step
-            # A maker from before format 2 can leave it off the step, which must not stop it.
+            # A maker placed without `has_market_controls` can leave the taker off the step.
+            # Rounding the budget down must not then stop a taker that can pay in full.
             if funds is not None and _can_pay_for_all(taker, funds):
                 plan.budget = UNCAPPED
         if controls.band_bps:
@@ -301,11 +306,11 @@ def _can_pay_for_all(taker: Resting, funds: Grant) -> bool:
 
 
 def _shortfall(taker: Resting, plan: Plan) -> Shortfall:
-    """Settlement can tell why an order that may rest did not, unless it was the band."""
+    """Return why the taker fell short. Settlement infers it for a GTC or ALO, except for BAND."""
     if plan.status is not UNFILLED:
         return NO_SHORTFALL
-    is_brief = taker.time_in_force is IOC or taker.time_in_force is FOK
-    return plan.shortfall if is_brief or plan.shortfall is BAND else NO_SHORTFALL
+    is_immediate = taker.time_in_force is IOC or taker.time_in_force is FOK
+    return plan.shortfall if is_immediate or plan.shortfall is BAND else NO_SHORTFALL
 
 
 def _name(side: Ladder) -> str:

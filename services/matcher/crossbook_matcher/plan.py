@@ -1,4 +1,8 @@
-"""Works out what a taker would do. Reads the books and changes nothing."""
+"""Works out what a taker would trade, without changing the books.
+
+A taker meets makers on two ladders: the opposite side of its own book ("direct"), and the same side
+of the pair's other book ("inverse"), where a price p is worth 1/p. `walk` merges the two.
+"""
 
 from collections import deque
 from typing import Final, final
@@ -25,7 +29,7 @@ from crossbook_common.values.order_enums import (
 from crossbook_common.values.price import Price
 from crossbook_matcher.book import Resting
 
-# As a bound: there is none.
+# A bound with this value does not apply.
 UNCAPPED: Final = -1
 
 
@@ -44,62 +48,65 @@ class Match:
 @final
 @mypyc_attr(acyclic=True, free_list_len=1)
 class Plan:
+    """The bounds on a walk, which the caller sets, and then the walk's results."""
+
     def __init__(self, remaining: int) -> None:
-        # What a market order may spend, and the base atoms to which that is rounded down.
+        # A market order may spend `budget`, rounded down to a multiple of `step` base atoms.
         self.budget = UNCAPPED
         self.step = 0
-        # The quote atoms to trade, in place of `remaining`.
-        self.amount = 0
-        # The worst price that the band allows, as the legs of a trade at it.
+        # If this is set, the order trades that many quote atoms instead of `remaining`.
+        self.quote_quantity = 0
+        # These are the legs of a trade at the worst price that the band allows.
         self.band_base = 0
         self.band_quote = 0
         self.post_only = False
-        # A stop is judged as if it rested, and meets no maker.
-        self.waits = False
-        # The walk is cut short past any of these, as the order is then sure to be refused.
-        self.most_spent = UNCAPPED
-        self.most_received = UNCAPPED
-        self.most_visits = UNCAPPED
+        # A new stop is checked as if it rested, and meets no maker.
+        self.is_stop = False
+        # The walk is cut short past any of these, since the order is then sure to be refused.
+        self.max_spent = UNCAPPED
+        self.max_received = UNCAPPED
+        self.max_visits = UNCAPPED
 
         self.matches: Final[list[Match]] = []
-        # The icebergs whose next parts it has yet to meet, each with what it has left.
+        # These icebergs have parts still to be matched. Each comes with its untraded quantity.
         self.parts: deque[tuple[Resting, int]] | None = None
-        # The makers met that were not overdue.
+        # This counts the makers visited, except overdue ones.
         self.visits = 0
         self.cut_short = False
         self.would_take = False
-        # The taker's.
+        # The rest describe the taker after the walk.
         self.remaining = remaining
         self.status: Status = OPEN
         self.shortfall: Shortfall = NO_SHORTFALL
         self.spent = 0
         self.received = 0
 
-    def is_past_a_bound(self) -> bool:
+    def exceeds_bounds(self) -> bool:
         return (
-            (self.most_spent != UNCAPPED and self.spent > self.most_spent)
-            or (self.most_received != UNCAPPED and self.received > self.most_received)
-            or (self.most_visits != UNCAPPED and self.visits > self.most_visits)
+            (self.max_spent != UNCAPPED and self.spent > self.max_spent)
+            or (self.max_received != UNCAPPED and self.received > self.max_received)
+            or (self.max_visits != UNCAPPED and self.visits > self.max_visits)
         )
 
     def falls_short(self, taker: Resting) -> bool:
-        """If so, none of the matches is made."""
-        return taker.time_in_force is FOK and self.remaining > 0 and not self.waits
+        """Return whether the taker is a FOK that cannot fill, so that no match is made."""
+        return taker.time_in_force is FOK and self.remaining > 0 and not self.is_stop
 
 
 def walk(plan: Plan, taker: Resting, height: int, now: int) -> None:
+    """Match the taker against makers in priority order, and record the outcome in `plan`."""
     side = taker.ladder
     direct = side.pair.ladder(side.base_is_first, not side.buy)
     inverse = side.pair.ladder(not side.base_is_first, side.buy)
     front_direct, front_inverse = direct.front(), inverse.front()
-    next_direct = _if_acceptable(taker, front_direct)
-    next_inverse = _if_acceptable(taker, front_inverse)
+    next_direct = _if_within_limit(taker, front_direct)
+    next_inverse = _if_within_limit(taker, front_inverse)
 
     while plan.status is OPEN:
         if plan.parts is not None and not _has_price_of(
             plan.parts[0][0], next_direct, next_inverse
         ):
-            _meet_parts(plan, taker, plan.parts)
+            _match_iceberg_parts(plan, taker, plan.parts)
             if plan.cut_short:
                 return
             continue
@@ -107,10 +114,10 @@ def walk(plan: Plan, taker: Resting, height: int, now: int) -> None:
             next_inverse is None or _goes_first(next_direct, next_inverse)
         ):
             maker, front_direct = next_direct, direct.after(next_direct)
-            next_direct = _if_acceptable(taker, front_direct)
+            next_direct = _if_within_limit(taker, front_direct)
         elif next_inverse is not None:
             maker, front_inverse = next_inverse, inverse.after(next_inverse)
-            next_inverse = _if_acceptable(taker, front_inverse)
+            next_inverse = _if_within_limit(taker, front_inverse)
         else:
             break
 
@@ -120,10 +127,10 @@ def walk(plan: Plan, taker: Resting, height: int, now: int) -> None:
         if plan.post_only:
             plan.would_take = True
             return
-        if plan.band_base and _is_past_the_band(plan, taker, maker):
+        if plan.band_base and _is_outside_band(plan, taker, maker):
             plan.status, plan.shortfall = UNFILLED, BAND
             return
-        if plan.is_past_a_bound():
+        if plan.exceeds_bounds():
             plan.cut_short = True
             return
         plan.visits += 1
@@ -148,10 +155,10 @@ def no_trade(taker: Resting, unused: Plan) -> Plan:
     return plan
 
 
-def _meet_parts(plan: Plan, taker: Resting, parts: deque[tuple[Resting, int]]) -> None:
-    """Once no other order is left at their price."""
+def _match_iceberg_parts(plan: Plan, taker: Resting, parts: deque[tuple[Resting, int]]) -> None:
+    """Match icebergs' refilled parts, which queue behind all other orders at their price."""
     while parts and plan.status is OPEN:
-        if plan.is_past_a_bound():
+        if plan.exceeds_bounds():
             plan.cut_short = True
             return
         plan.visits += 1
@@ -168,16 +175,16 @@ def _trade(plan: Plan, taker: Resting, maker: Resting, maker_has: int, hidden: i
     pn = maker.price.numerator if same_book else maker.price.denominator
     pd = maker.price.denominator if same_book else maker.price.numerator
 
-    # What each can trade, as a fraction of those units: `has` atoms at `per` atoms a unit.
+    # Each party can trade `has` / `per` such units: it has `has` atoms, and a unit takes `per`.
     maker_per = maker.price.denominator
     taker_has, taker_per = plan.remaining, pd
     bound: Shortfall = REMAINDER
-    if plan.amount:
-        left = plan.amount - (plan.spent if buy else plan.received)
-        taker_has, taker_per = _in_steps(left, pn, pd, plan.step)
+    if plan.quote_quantity:
+        left = plan.quote_quantity - (plan.spent if buy else plan.received)
+        taker_has, taker_per = _whole_steps(left, pn, pd, plan.step)
         bound = Shortfall.AMOUNT
     if plan.budget != UNCAPPED:
-        cap_has, cap_per = _in_steps(plan.budget - plan.spent, pn if buy else pd, pd, plan.step)
+        cap_has, cap_per = _whole_steps(plan.budget - plan.spent, pn if buy else pd, pd, plan.step)
         if cap_has * taker_per < taker_has * cap_per:
             taker_has, taker_per, bound = cap_has, cap_per, Shortfall.FUNDS
     if taker_per == maker_per:
@@ -196,23 +203,27 @@ def _trade(plan: Plan, taker: Resting, maker: Resting, maker_has: int, hidden: i
         maker_left += hidden
         status = OPEN if maker_left >= maker_per else UNFILLED if maker_left else FILLED
         plan.matches.append(Match(maker, base_atoms, quote_atoms, status))
-        if not plan.amount:
+        if not plan.quote_quantity:
             plan.remaining -= base_atoms
         plan.spent += quote_atoms if buy else base_atoms
         plan.received += base_atoms if buy else quote_atoms
     if surplus <= 0:
-        filled = bound is Shortfall.AMOUNT and plan.spent > 0 if plan.amount else not plan.remaining
+        filled = (
+            bound is Shortfall.AMOUNT and plan.spent > 0
+            if plan.quote_quantity
+            else not plan.remaining
+        )
         plan.status, plan.shortfall = FILLED if filled else UNFILLED, bound
 
 
-def _in_steps(has: int, per: int, base_atoms_a_unit: int, step: int) -> tuple[int, int]:
-    """Rounds that many units down to whole steps of the base, if there is a step."""
+def _whole_steps(has: int, per: int, base_atoms_per_unit: int, step: int) -> tuple[int, int]:
+    """Round `has` / `per` units down to whole steps of the base, and return the new fraction."""
     if not step:
         return has, per
-    return has * base_atoms_a_unit // per // step * step, base_atoms_a_unit
+    return has * base_atoms_per_unit // per // step * step, base_atoms_per_unit
 
 
-def _is_past_the_band(plan: Plan, taker: Resting, maker: Resting) -> bool:
+def _is_outside_band(plan: Plan, taker: Resting, maker: Resting) -> bool:
     price, buy = maker.price, taker.ladder.buy
     if maker.ladder.buy != buy:
         above = price.numerator * plan.band_base - price.denominator * plan.band_quote
@@ -224,31 +235,31 @@ def _is_past_the_band(plan: Plan, taker: Resting, maker: Resting) -> bool:
 def _has_price_of(iceberg: Resting, direct: Resting | None, inverse: Resting | None) -> bool:
     if direct is not None and direct.level is iceberg.level:
         return True
-    return inverse is not None and not _above_inverse(iceberg.price, inverse.price)
+    return inverse is not None and not _compare_to_inverse(iceberg.price, inverse.price)
 
 
-def _above_inverse(one: Price, other: Price) -> int:
-    """Has the sign of one - 1/other."""
+def _compare_to_inverse(one: Price, other: Price) -> int:
+    """Return a number that has the sign of one - 1/other."""
     return one.numerator * other.numerator - one.denominator * other.denominator
 
 
-def _if_acceptable(taker: Resting, maker: Resting | None) -> Resting | None:
+def _if_within_limit(taker: Resting, maker: Resting | None) -> Resting | None:
     limit = taker.price
     if maker is None or not limit.numerator:
         return maker
     price, buy = maker.price, taker.ladder.buy
     if maker.ladder.buy != buy:
-        too_dear = price.exceeds(limit) if buy else limit.exceeds(price)
+        beyond_limit = price.exceeds(limit) if buy else limit.exceeds(price)
     else:
         # The maker offers 1/price.
-        product = _above_inverse(limit, price)
-        too_dear = product < 0 if buy else product > 0
-    return None if too_dear else maker
+        product = _compare_to_inverse(limit, price)
+        beyond_limit = product < 0 if buy else product > 0
+    return None if beyond_limit else maker
 
 
 def _goes_first(direct: Resting, inverse: Resting) -> bool:
-    """Best price, then oldest."""
-    product = _above_inverse(direct.price, inverse.price)
+    """Return whether the direct maker has priority: by price, and then by age."""
+    product = _compare_to_inverse(direct.price, inverse.price)
     if not product:
         return direct.sequence < inverse.sequence
     return product > 0 if direct.ladder.buy else product < 0

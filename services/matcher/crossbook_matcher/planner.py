@@ -1,4 +1,4 @@
-"""Plans a taker's match and judges it, walking no further than it must or its account may."""
+"""Plans a taker's match and checks it, and limits the work that its account may waste."""
 
 from typing import Final
 
@@ -6,19 +6,24 @@ from crossbook_common.records.messages import Grant
 from crossbook_common.values.order_enums import EXPIRED, FOK
 from crossbook_matcher.book import Resting
 from crossbook_matcher.plan import Plan, no_trade, walk
-from crossbook_matcher.pre_trade_checks import PreTradeChecks, may_receive, may_spend
-from crossbook_matcher.work_meter import JUDGING, VISITS_A_COMMAND, WALKING, WorkMeter
+from crossbook_matcher.pre_trade_checks import PreTradeChecks, receive_limit, spend_limit
+from crossbook_matcher.work_meter import (
+    EXTENSION_ALLOWANCE,
+    VISITS_PER_COMMAND,
+    WALK_ALLOWANCE,
+    WorkMeter,
+)
 
 
 class Planner:
-    def __init__(self, judge: PreTradeChecks, meter: WorkMeter) -> None:
-        # Left by `decide`, refused or not, for its caller to act on and clear: the overdue makers
-        # that its plan will not close, and its unpaid work in commands.
+    def __init__(self, checks: PreTradeChecks, meter: WorkMeter) -> None:
+        # `decide` sets these even if it refuses, and its caller must act on them and clear them:
+        # the overdue makers that the plan will not close, and the work to charge, in commands.
         self.overdue: Final[list[Resting]] = []
         self.charge = 0
-        # Makers met and extensions' microseconds, since the caller last set this to 0.
+        # This adds up makers visited and extensions' microseconds until the caller resets it.
         self.work = 0
-        self._judge: Final = judge
+        self._checks: Final = checks
         self._meter: Final = meter
 
     def decide(
@@ -31,33 +36,34 @@ class Planner:
         height: int,
         now: int,
     ) -> Plan:
-        """From a plan with only its bounds set: the plan to commit, or a Refusal."""
-        judge, meter, account = self._judge, self._meter, taker.account
-        # An order that may yet fall short is not refused for what it would have traded.
+        """Complete a plan that has only its bounds set. Return what to commit, or raise Refusal."""
+        checks, meter, account = self._checks, self._meter, taker.account
+        # A FOK that falls short trades nothing, so it is not refused for what it would trade.
         if taker.time_in_force is not FOK:
-            plan.most_spent = may_spend(grant, replaces)
-            plan.most_received = may_receive(grant, replaces)
-        if grant.rate and meter.owes_more_than(WALKING, account, now):
-            if grant.extensions is not None and meter.owes_more_than(JUDGING, account, now):
-                raise meter.refusal(JUDGING, account, now)
-            plan.most_visits = VISITS_A_COMMAND
-        if not plan.waits:
+            plan.max_spent = spend_limit(grant, replaces)
+            plan.max_received = receive_limit(grant, replaces)
+        if grant.rate and meter.owes_more_than(WALK_ALLOWANCE, account, now):
+            has_extensions = grant.extensions is not None
+            if has_extensions and meter.owes_more_than(EXTENSION_ALLOWANCE, account, now):
+                raise meter.refusal(EXTENSION_ALLOWANCE, account, now)
+            plan.max_visits = VISITS_PER_COMMAND
+        if not plan.is_stop:
             walk(plan, taker, height, now)
-        if plan.amount:
+        if plan.quote_quantity:
             taker.quantity = taker.remaining = plan.received if taker.ladder.buy else plan.spent
 
-        judge.work, wasted = 0, True
+        checks.work, wasted = 0, True
         try:
-            if plan.cut_short and 0 < plan.most_visits < plan.visits:
-                raise meter.refusal(WALKING, account, now)
+            if plan.cut_short and 0 < plan.max_visits < plan.visits:
+                raise meter.refusal(WALK_ALLOWANCE, account, now)
             outcome = no_trade(taker, plan) if plan.falls_short(taker) else plan
-            judge.check(taker, market, outcome, grant, replaces)
+            checks.check(taker, market, outcome, grant, replaces)
             wasted = outcome is not plan
             return outcome
         finally:
-            self.work += plan.visits + judge.work
+            self.work += plan.visits + checks.work
             if wasted:
                 self.overdue.extend([one.maker for one in plan.matches if one.status is EXPIRED])
-            if grant.rate and (wasted or judge.work):
+            if grant.rate and (wasted or checks.work):
                 visits = plan.visits if wasted else 0
-                self.charge = meter.charge(account, grant.rate, now, visits, judge.work)
+                self.charge = meter.charge(account, grant.rate, now, visits, checks.work)

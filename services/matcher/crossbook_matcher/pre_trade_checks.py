@@ -1,4 +1,4 @@
-"""Decides whether a planned match may go ahead: against its grant, then its assets' extensions."""
+"""Checks a planned match against the order's grant, and then against its assets' extensions."""
 
 from base64 import b64decode
 from typing import Any, Final, final
@@ -19,7 +19,7 @@ from crossbook_matcher.plan import UNCAPPED, Plan
 @final
 class PreTradeChecks:
     def __init__(self, catalog_rows: Table, meters_extensions: bool) -> None:
-        # What extensions have cost, in microseconds, since the caller last set this to 0.
+        # This adds up the cost of extensions, in microseconds, until the caller resets it.
         self.work = 0
         self._catalog_rows: Final = catalog_rows
         self._meters_extensions: Final = meters_extensions
@@ -46,7 +46,7 @@ class PreTradeChecks:
         if rests:
             to_spend += spends(side.buy, taker.price, plan.remaining)
         needed = to_spend + grant.reserve if rests else to_spend
-        available = may_spend(grant, replaces)
+        available = spend_limit(grant, replaces)
         if needed > available:
             denom = _spent_denom(taker)
             message = (
@@ -59,7 +59,7 @@ class PreTradeChecks:
 
         if grant.receive is None and grant.extensions is None:
             return
-        to_receive, room = plan.received, may_receive(grant, replaces)
+        to_receive, room = plan.received, receive_limit(grant, replaces)
         if rests:
             to_receive += receives(side.buy, taker.price, plan.remaining)
         if room != UNCAPPED and to_receive > room:
@@ -70,10 +70,10 @@ class PreTradeChecks:
                 f"and the whitelist limit leaves room for {placeholders.amount(room, denom)}",
             )
         for denom in grant.extensions or []:
-            self._ask(denom, _request(taker, market, to_spend, to_receive))
+            self._run_extension(denom, _extension_request(taker, market, to_spend, to_receive))
 
-    def _ask(self, denom: str, request: bytes) -> None:
-        # Loading wasmtime takes time and memory, which an exchange with no extension is spared.
+    def _run_extension(self, denom: str, request: bytes) -> None:
+        # Loading wasmtime is expensive, and an exchange with no extension does not need it.
         from crossbook_common.extensions.sandbox import Extension  # noqa: PLC0415
 
         row = self._catalog_rows.rows.get(row_keys.extension(denom))
@@ -84,20 +84,20 @@ class PreTradeChecks:
         if denom not in self._extensions:
             code = b64decode(orjson.loads(row))
             self._extensions[denom] = Extension(code, self._meters_extensions)
-        objection, work = self._extensions[denom].judge(request)
+        rejection, work = self._extensions[denom].judge(request)
         self.work += work
-        if objection:
+        if rejection:
             raise Refusal(
-                Reason.EXTENSION, f"the extension of {placeholders.asset(denom)} {objection}"
+                Reason.EXTENSION, f"the extension of {placeholders.asset(denom)} {rejection}"
             )
 
 
-def may_spend(grant: Grant, replaces: Resting | None) -> int:
+def spend_limit(grant: Grant, replaces: Resting | None) -> int:
     own = 0 if replaces is None else spends(replaces.ladder.buy, replaces.price, replaces.left())
     return max(0, grant.spend + own)
 
 
-def may_receive(grant: Grant, replaces: Resting | None) -> int:
+def receive_limit(grant: Grant, replaces: Resting | None) -> int:
     if grant.receive is None:
         return UNCAPPED
     own = 0 if replaces is None else receives(replaces.ladder.buy, replaces.price, replaces.left())
@@ -112,7 +112,7 @@ def _received_denom(order: Resting) -> str:
     return order.ladder.base if order.ladder.buy else order.ladder.quote
 
 
-def _request(taker: Resting, market: bool, to_spend: int, to_receive: int) -> bytes:
+def _extension_request(taker: Resting, market: bool, to_spend: int, to_receive: int) -> bytes:
     order = {
         "creator": taker.account,
         "type": "ORDER_TYPE_MARKET" if market else "ORDER_TYPE_LIMIT",

@@ -1,4 +1,4 @@
-"""What a matcher replica runs."""
+"""Declares the matcher service: its core and its metrics."""
 
 from crossbook_bus.runtime.service import Service
 from crossbook_common.sharding import MATCHER, ROLES

@@ -1,4 +1,4 @@
-"""Stops that are on no book: those that wait, and those that have fired and have yet to enter."""
+"""Holds stop orders, which are on no book while they wait or are queued after firing."""
 
 from typing import Final, final
 
@@ -11,18 +11,18 @@ from crossbook_common.values import row_keys
 from crossbook_common.values.price import Price
 from crossbook_matcher.book import Ladder, Pair, Resting, taker_for
 from crossbook_matcher.book_store import BookStore
-from crossbook_matcher.tape import Legs, seen_from
+from crossbook_matcher.tape import Legs, orient
 
 
 @final
 class Stop:
     def __init__(self, ref: int, terms: Terms, ladder: Ladder, rate: int) -> None:
         self.terms: Final = terms
-        # What it enters as.
+        # The stop enters as this taker.
         self.order: Final[Resting] = taker_for(ref, terms, ladder)
-        # From its Permit.
+        # This is the account's rate limit, from the context of the request that placed the stop.
         self.rate: Final = rate
-        # Its place among the pair's stops by age and, once fired, in their queue.
+        # These order the pair's stops by age and by firing. `fired_serial` is 0 until it fires.
         self.serial = 0
         self.fired_serial = 0
 
@@ -32,7 +32,7 @@ class _PairStops:
     def __init__(self) -> None:
         self.by_age: Final[SortedDict[int, Stop]] = SortedDict()
         self.fired: Final[SortedDict[int, Stop]] = SortedDict()
-        # For each ladder, the nearest to firing first.
+        # Each ladder's waiting stops are sorted with the nearest to firing first.
         self.waiting: Final[dict[Ladder, SortedList[tuple[int, int, int]]]] = {}
 
 
@@ -46,8 +46,8 @@ class Stops:
 
     def add(self, stop: Stop) -> None:
         pair = stop.order.ladder.pair
-        self._books.keep(pair)
-        stop.serial = _next_in(self._pairs[pair].by_age) if pair in self._pairs else 1
+        self._books.register(pair)
+        stop.serial = _next_key(self._pairs[pair].by_age) if pair in self._pairs else 1
         self._index(stop)
         self._save(stop)
 
@@ -58,13 +58,13 @@ class Stops:
         if stop.fired_serial:
             del stops.fired[stop.fired_serial]
         else:
-            stops.waiting[ladder].remove(_place_of(stop))
+            stops.waiting[ladder].remove(_sort_key(stop))
         if not stops.by_age:
             del self._pairs[ladder.pair]
         self.table.drop(f"{row_keys.STOP} {stop.order.ref}")
 
-    def fire(self, pair: Pair, one: Legs, other: Legs) -> bool:
-        """After a taker, with its first and last trades. True if any has fired."""
+    def fire(self, pair: Pair, first: Legs, last: Legs) -> bool:
+        """Queue the stops that a taker's first or last trade reaches. Return whether any fired."""
         stops = self._pairs.get(pair)
         if stops is None:
             return False
@@ -72,13 +72,13 @@ class Stops:
         for ladder, waiting in stops.waiting.items():
             while waiting:
                 price = stops.by_age[waiting[0][2]].terms.stop_price
-                if not (reaches(one, ladder, price) or reaches(other, ladder, price)):
+                if not (reaches(first, ladder, price) or reaches(last, ladder, price)):
                     break
                 serials.append(waiting.pop(0)[2])
-        turn = _next_in(stops.fired)
+        next_serial = _next_key(stops.fired)
         for serial in sorted(serials):
-            stop = stops.fired[turn] = stops.by_age[serial]
-            stop.fired_serial, turn = turn, turn + 1
+            stop = stops.fired[next_serial] = stops.by_age[serial]
+            stop.fired_serial, next_serial = next_serial, next_serial + 1
             self._save(stop)
         return bool(serials)
 
@@ -92,7 +92,7 @@ class Stops:
         return None if stops is None or found is None else stops.by_age[found]
 
     def pairs_with_fired(self) -> list[Pair]:
-        named = {(pair.first, pair.second): pair for pair, its in self._pairs.items() if its.fired}
+        named = {(pair.first, pair.second): pair for pair, one in self._pairs.items() if one.fired}
         return [named[names] for names in sorted(named)]
 
     def restored(self) -> None:
@@ -113,9 +113,9 @@ class Stops:
         if stop.fired_serial:
             stops.fired[stop.fired_serial] = stop
         elif ladder in stops.waiting:
-            stops.waiting[ladder].add(_place_of(stop))
+            stops.waiting[ladder].add(_sort_key(stop))
         else:
-            stops.waiting[ladder] = SortedList([_place_of(stop)])
+            stops.waiting[ladder] = SortedList([_sort_key(stop)])
 
     def _save(self, stop: Stop) -> None:
         row = StopRow(stop.terms, stop.rate, stop.serial, stop.fired_serial).json()
@@ -123,16 +123,16 @@ class Stops:
 
 
 def reaches(trade: Legs, ladder: Ladder, stop_price: Price) -> bool:
-    """Whether a trade, given as (first, second), is at or through the price."""
-    base, quote = seen_from(ladder.base_is_first, trade)
+    """Return whether a trade, given as (first, second), is at or through the stop price."""
+    base, quote = orient(ladder.base_is_first, trade)
     above = quote * stop_price.denominator - base * stop_price.numerator
     return base > 0 and (above >= 0 if ladder.buy else above <= 0)
 
 
-def _place_of(stop: Stop) -> tuple[int, int, int]:
+def _sort_key(stop: Stop) -> tuple[int, int, int]:
     price, sign = stop.terms.stop_price, 1 if stop.terms.buy else -1
     return sign * price.rank, sign * price.fine_rank, stop.serial
 
 
-def _next_in(numbered: "SortedDict[int, Stop]") -> int:
+def _next_key(numbered: "SortedDict[int, Stop]") -> int:
     return numbered.peekitem(-1)[0] + 1 if numbered else 1

@@ -1,4 +1,4 @@
-"""Finds, one at a time, the orders that a closing or a new grid cancels."""
+"""Finds, one at a time, the orders to cancel when a market closes or its grid changes."""
 
 from typing import Final, final
 
@@ -12,7 +12,7 @@ from crossbook_matcher.stops import Stops
 
 @final
 class Sweep:
-    """It goes through the ladders and then the stops. Nothing joins either meanwhile."""
+    """A cursor over a pair's ladders and then its stops. No order is added while it runs."""
 
     def __init__(self, pair: Pair, tick_grids: list[TickGrid], closes: bool) -> None:
         # An order must fit every grid that the market has had since the sweep began.
@@ -22,33 +22,33 @@ class Sweep:
         self._pair: Final = pair
         self._last_stop = 0
 
-    def take(self, stops: Stops) -> tuple[Resting | None, bool]:
-        """The next order, or None at the end; and whether it may stay."""
+    def next_order(self, stops: Stops) -> tuple[Resting | None, bool]:
+        """Return the next order, or None at the end, and whether that order may stay."""
         order = self.upcoming
         if order is not None:
             self.advance(order)
-            return order, self._spares(order, NO_PRICE)
+            return order, self._may_stay(order, NO_PRICE)
         stop = stops.next_after(self._pair, self._last_stop)
         if stop is None:
             return None, True
         self._last_stop = stop.serial
-        return stop.order, self._spares(stop.order, stop.terms.stop_price)
+        return stop.order, self._may_stay(stop.order, stop.terms.stop_price)
 
     def advance(self, order: Resting) -> None:
-        """Past `upcoming`, while that is still on its ladder."""
+        """Move past `order`, which must be `upcoming` and still on its ladder."""
         pair, ladder = self._pair, order.ladder
         self.upcoming = ladder.after(order) or _first_from(pair, pair.ladders.index(ladder) + 1)
 
-    def _spares(self, order: Resting, stop_price: Price) -> bool:
+    def _may_stay(self, order: Resting, stop_price: Price) -> bool:
         for grid in self.tick_grids:
             if not (
                 order.ladder.base == grid.base
-                and grid.has_price(order.price)
-                and grid.has_price(stop_price)
-                and grid.has_size(order.quantity)
-                and grid.has_size(order.remaining)
-                and grid.has_size(order.hidden)
-                and grid.has_size(order.display)
+                and grid.is_on_tick(order.price)
+                and grid.is_on_tick(stop_price)
+                and grid.is_on_step(order.quantity)
+                and grid.is_on_step(order.remaining)
+                and grid.is_on_step(order.hidden)
+                and grid.is_on_step(order.display)
             ):
                 return False
         return not self.closes

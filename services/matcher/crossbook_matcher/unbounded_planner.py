@@ -1,6 +1,6 @@
-"""Plans matches in a format without `bounds_matching_work`. Replays need it, so it must not change.
+"""Plans matches in a format without `bounds_matching_work`. Replays need it unchanged.
 
-Every walk goes to its end, overdue makers stay if the order does not trade, and no order is told
+Every walk runs to its end, overdue makers stay if the order does not trade, and no order reports
 why it fell short.
 """
 
@@ -29,5 +29,5 @@ class UnboundedPlanner(Planner):
         if plan.falls_short(taker):
             plan = no_trade(taker, plan)
         plan.shortfall = NO_SHORTFALL
-        self._judge.check(taker, market, plan, grant, replaces)
+        self._checks.check(taker, market, plan, grant, replaces)
         return plan

@@ -1,7 +1,7 @@
-"""Counts the work that accounts cause and that changes nothing, against their rate limits.
+"""Charges accounts' rate limits for work that no trade pays for: wasted walks and extensions.
 
-The gateway is told too, but by then a whole batch is on its way. So an account that has run up more
-than an allowance here gets no dear work done until the time has paid that off.
+The gateway receives the charge too, but by then a whole batch is in flight. So an account whose
+debt here exceeds an allowance is refused expensive work until enough time has passed.
 """
 
 from typing import Final, final
@@ -12,22 +12,22 @@ from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Refusal, overloaded
 from crossbook_common.values.times import NANOSECONDS
 
-# What takes about as long as an ordinary command does on its whole path. These decide refusals,
-# so they are part of the stored format.
-VISITS_A_COMMAND: Final = 64
-MICROSECONDS_A_COMMAND: Final = 40
+# This much work is charged as one command. These figures decide refusals, so they are part of the
+# stored format.
+VISITS_PER_COMMAND: Final = 64
+MICROSECONDS_PER_COMMAND: Final = 40
 # An extension this cheap is left to the gateway's limit, so that a whole batch goes through.
 _LIGHT_EXTENSION_COMMANDS: Final = 16
-# The nanoseconds of its rate that an account may owe. A whole batch of walks can come at once, but
-# settlement sends only a few orders for extensions at a time.
-WALKING: Final = NANOSECONDS // 25
-JUDGING: Final = 2 * NANOSECONDS
+# An account may owe this many nanoseconds of its rate limit. A whole batch of walks can arrive at
+# once, but settlement sends only a few orders that need extensions at a time.
+WALK_ALLOWANCE: Final = NANOSECONDS // 25
+EXTENSION_ALLOWANCE: Final = 2 * NANOSECONDS
 
 
 @final
 class WorkMeter:
     def __init__(self) -> None:
-        # Each row is the nanoseconds of its rate that an account owes, and since when.
+        # The table has a DebtRow for each account that is in debt.
         self.table: Final = Table()
 
     def owes_more_than(self, allowance: int, account: str, now: int) -> bool:
@@ -41,15 +41,16 @@ class WorkMeter:
         )
 
     def charge(self, account: str, rate: int, now: int, visits: int, microseconds: int) -> int:
-        """Returns the work in commands."""
-        walking, judging = visits // VISITS_A_COMMAND, microseconds // MICROSECONDS_A_COMMAND
-        counted = walking + (judging if judging > _LIGHT_EXTENSION_COMMANDS else 0)
+        """Add work to the account's debt, and return its cost in commands."""
+        walk_cost = visits // VISITS_PER_COMMAND
+        extension_cost = microseconds // MICROSECONDS_PER_COMMAND
+        counted = walk_cost + (extension_cost if extension_cost > _LIGHT_EXTENSION_COMMANDS else 0)
         if counted:
             owed = self._owed(_key(account), now) + counted * NANOSECONDS // rate
             self.table.put(_key(account), DebtRow(owed, now).json())
-        return walking + judging
+        return walk_cost + extension_cost
 
-    def forget_the_paid(self, now: int) -> None:
+    def drop_paid_debts(self, now: int) -> None:
         for key in [key for key in self.table.rows if not self._owed(key, now)]:
             self.table.drop(key)
 
