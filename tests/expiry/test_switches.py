@@ -14,7 +14,7 @@ START = 20_000 * DAY
 
 
 def seconds_to_fire(error_at, armed_at=10, restart_at=None, upgrade_at=None):
-    """Arms a switch for 10 s just after a block. `error_at` gives the clock's error by second."""
+    """Arm a switch for 10 s just after a block. `error_at` gives the clock's error by second."""
     pit = Pit(format=FORMAT_1) if upgrade_at else Pit()
     pit.trade("ann sell 1 aaa/bbb 1")
     for second in range(60):
@@ -33,7 +33,7 @@ def seconds_to_fire(error_at, armed_at=10, restart_at=None, upgrade_at=None):
     return None
 
 
-def test_under_a_right_clock():
+def test_it_fires_on_time_under_a_correct_clock():
     assert seconds_to_fire(lambda _: 0) == 10
 
 
@@ -47,7 +47,7 @@ def test_a_step_makes_it_neither_early_nor_more_than_a_block_late(error, wrong_f
 
 
 @pytest.mark.parametrize(("error", "fired"), [(DAY, 11), (-DAY, 5)])
-def test_across_a_restart_a_fall_is_seen_and_a_rise_counts_as_time(error, fired):
+def test_across_a_restart_a_step_back_is_detected_and_a_step_forward_counts_as_time(error, fired):
     assert seconds_to_fire(lambda second: error * (second < 15), restart_at=15) == fired
 
 

@@ -1,1 +1,1 @@
-"""Counts blocks, and cancels what is overdue."""
+"""The expiry worker: counts blocks, expires overdue orders and fires dead man's switches."""

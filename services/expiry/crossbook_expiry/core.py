@@ -1,7 +1,7 @@
-"""The expiry worker's core.
+"""The expiry worker's core, which opens a block on each tick and expires what is then overdue.
 
-A matcher never trades an overdue order, whatever happens here. This takes such orders off the
-books, so that their funds come back.
+A matcher never trades an overdue order, whatever happens here. This worker takes such orders off
+the books, so that their funds are released.
 """
 
 from typing import Final, final
@@ -29,15 +29,15 @@ from crossbook_common.values import row_keys
 from crossbook_expiry.deadlines import Deadlines
 from crossbook_expiry.switches import Switches
 
-# Expiries that one matcher may have outstanding: about a millisecond of its time.
+# One matcher may have this many unanswered Expire messages, so that they do not delay trading.
 PACE: Final = 500
-# Less than this, in nanoseconds, is a clock's drift and no step.
-_LEAST_STEP: Final = 5 * 10**8
+# A change of the clock below this many nanoseconds is drift, and not a step.
+_MIN_CLOCK_STEP: Final = 5 * 10**8
 
 
 @final
-class _Lane:
-    """One matcher's orders."""
+class _ExpiryQueue:
+    """The deadlines of one matcher's orders."""
 
     def __init__(self, outbox: list[Message]) -> None:
         self.outbox: Final = outbox
@@ -56,7 +56,9 @@ class Expiry(TableCore):
         super().__init__(topology, index)
         self.height = 0
         self.block_time = 0
-        self._lanes: Final = [_Lane(queue) for queue in self.outbox.to_each(topology, MATCHER)]
+        self._queues: Final = [
+            _ExpiryQueue(outbox) for outbox in self.outbox.to_each(topology, MATCHER)
+        ]
         self._switches: Final = Switches(self.table)
         self._fired = 0
 
@@ -64,13 +66,13 @@ class Expiry(TableCore):
         if isinstance(message, Track):
             row = DeadlineRow(message.matcher, message.good_til_height, message.good_til_time)
             self.table.put(f"{row_keys.DEADLINE} {message.ref}", row.json())
-            lane = self._lanes[message.matcher]
-            lane.schedule(message.ref, message.good_til_height, message.good_til_time)
+            queue = self._queues[message.matcher]
+            queue.schedule(message.ref, message.good_til_height, message.good_til_time)
         elif isinstance(message, Untrack):
             self._untrack(message.ref)
         elif isinstance(message, Tick | TimedTick):
             if message.height == self.height + 1:
-                self._open_block(now, self._step_before(message, now))
+                self._open_block(now, self._clock_step(message, now))
         elif isinstance(message, Timed):
             self.unless_late(message, sender, now)
         elif isinstance(message, ArmSwitch):
@@ -86,9 +88,11 @@ class Expiry(TableCore):
             self._switches.arm(request.account, trigger)
         return trigger
 
-    def _step_before(self, tick: Tick | TimedTick, now: int) -> int:
-        """How far the clock has jumped since the last block. Across a restart only a fall shows:
-        a rise cannot be told from time that has passed."""
+    def _clock_step(self, tick: Tick | TimedTick, now: int) -> int:
+        """Return how far the clock has jumped since the last block, in nanoseconds.
+
+        Across a restart only a backward jump is detected, since a forward one looks like downtime.
+        """
         step = min(0, now - self.block_time)
         if isinstance(tick, TimedTick):
             last = self.table.rows.get(row_keys.TIMEKEEPER)
@@ -96,13 +100,13 @@ class Expiry(TableCore):
             before = ClockRow("", 0) if last is None else ClockRow.loads(last)
             if before.clock == tick.clock:
                 step = now - self.block_time - (tick.steady - before.steady)
-        return step if abs(step) >= _LEAST_STEP else 0
+        return step if abs(step) >= _MIN_CLOCK_STEP else 0
 
     def _open_block(self, now: int, step: int) -> None:
         self.height, self.block_time = self.height + 1, now
         self.table.put(row_keys.COUNTERS, BlockRow(self.height, now).json())
-        for matcher, lane in enumerate(self._lanes):
-            lane.outbox.append(Block(self.height))
+        for matcher, queue in enumerate(self._queues):
+            queue.outbox.append(Block(self.height))
             self._expire_overdue(matcher)
         for account in self._switches.fire(now, step):
             self.outbox.to(settlement_of(self.topology, account)).append(CancelAll(0, account, []))
@@ -112,22 +116,22 @@ class Expiry(TableCore):
         key = f"{row_keys.DEADLINE} {ref}"
         deadline = DeadlineRow.loads(self.table.rows[key])
         self.table.drop(key)
-        self._lanes[deadline.matcher].schedule(ref, 0, 0)
+        self._queues[deadline.matcher].schedule(ref, 0, 0)
         if deadline.was_sent():
-            self._lanes[deadline.matcher].outstanding -= 1
+            self._queues[deadline.matcher].outstanding -= 1
             self._expire_overdue(deadline.matcher)
 
     def _expire_overdue(self, matcher: int) -> None:
-        lane = self._lanes[matcher]
-        while lane.outstanding < PACE:
-            ref = lane.by_height.first_due_by(self.height - 1)
+        queue = self._queues[matcher]
+        while queue.outstanding < PACE:
+            ref = queue.by_height.first_due_by(self.height - 1)
             if ref is None:
-                ref = lane.by_time.first_due_by(self.block_time)
+                ref = queue.by_time.first_due_by(self.block_time)
             if ref is None:
                 return
-            lane.schedule(ref, 0, 0)
-            lane.outstanding += 1
-            lane.outbox.append(Expire(ref))
+            queue.schedule(ref, 0, 0)
+            queue.outstanding += 1
+            queue.outbox.append(Expire(ref))
             self.table.put(f"{row_keys.DEADLINE} {ref}", DeadlineRow(matcher, 0, 0).json())
 
     def take_shown(self) -> Changes:
@@ -140,9 +144,9 @@ class Expiry(TableCore):
         for key, row in self.table.rows.items():
             if key[0] == row_keys.DEADLINE:
                 deadline = DeadlineRow.loads(row)
-                lane = self._lanes[deadline.matcher]
-                lane.schedule(int(key[2:]), deadline.good_til_height, deadline.good_til_time)
-                lane.outstanding += deadline.was_sent()
+                queue = self._queues[deadline.matcher]
+                queue.schedule(int(key[2:]), deadline.good_til_height, deadline.good_til_time)
+                queue.outstanding += deadline.was_sent()
             elif key[0] == row_keys.SWITCH:
                 self._switches.restore(key, row, self.height)
 

@@ -1,4 +1,4 @@
-"""What an expiry replica runs: the shard, and the clock that feeds it ticks while it is here."""
+"""Declares the expiry service: its core, its metrics, and the timer that sends it ticks."""
 
 import asyncio
 from contextlib import suppress
@@ -11,7 +11,7 @@ from crossbook_common.records.messages import Tick, TimedTick
 from crossbook_common.sharding import EXPIRY, EXPIRY_SHARD, ROLES
 from crossbook_expiry.core import Expiry
 
-_FIGURES = {
+_METRICS = {
     "block_height": "The newest block.",
     "switches_fired_total": "Dead man's switches fired.",
 }
@@ -19,12 +19,15 @@ _FIGURES = {
 
 def service(block_interval: float) -> Service:
     return Service(
-        ROLES, {EXPIRY: Expiry}, _FIGURES, [lambda runner: _keep_time(runner, block_interval)]
+        ROLES, {EXPIRY: Expiry}, _METRICS, [lambda runner: _send_ticks(runner, block_interval)]
     )
 
 
-async def _keep_time(runner: Runner, interval: float) -> None:
-    """A tick names the block that it opens, so repeats and second owners open none twice."""
+async def _send_ticks(runner: Runner, interval: float) -> None:
+    """Send ticks while this replica owns the shard.
+
+    A tick names the block that it opens, so neither a repeat nor a second owner opens one twice.
+    """
     loop = asyncio.get_running_loop()
     due = loop.time()
     while True:

@@ -1,4 +1,4 @@
-"""Dead man's switches. Each counts a length of time, which a step of the clock must not change."""
+"""Dead man's switches. Each measures a duration, which a step of the clock must not change."""
 
 from typing import Final, final
 
@@ -17,7 +17,7 @@ class Switches:
         self._triggers: Final = Deadlines[str]()
 
     def arm(self, account: str, trigger: int, timeout: int = 0, height: int = -1) -> None:
-        """A trigger of 0 turns it off."""
+        """Set the account's switch to fire at the time `trigger`, or turn it off if that is 0."""
         key = row_keys.of_account(row_keys.SWITCH, account)
         switch = SwitchRow(trigger, timeout, height)
         if trigger:
@@ -39,14 +39,17 @@ class Switches:
             self._since_last_block[account] = None
 
     def fire(self, now: int, step: int) -> list[str]:
-        """At each block. `step` is how far the clock has jumped since the one before."""
+        """Disarm the switches that are due at a new block, and return their accounts.
+
+        `step` is how far the clock has jumped since the previous block.
+        """
         for account in list(self._armed if step else self._since_last_block):
             switch = self._armed[account]
             trigger, timeout, height = switch.trigger, switch.timeout, switch.height
             if account not in self._since_last_block:
                 self.arm(account, max(1, trigger + step), timeout, height)
             elif step or trigger > now + timeout:
-                # It may have been armed on either side of the jump, so it starts again.
+                # The switch may have been armed on either side of the jump, so it restarts.
                 self.arm(account, now + timeout, timeout, height)
         self._since_last_block.clear()
         fired = []
