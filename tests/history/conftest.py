@@ -10,7 +10,7 @@ BOUNDS = {"closed_order_history": 5, "fill_history": 5, "trade_history": 3}
 
 @pytest.fixture(scope="module", params=["embedded on SQLite", "kafka on PostgreSQL"])
 def exchange(request, tmp_path_factory):
-    """Its shards remember little, so most of what a test does is soon the history's alone."""
+    """An exchange whose shards keep few recent rows, so most rows are soon only in the history."""
     kind = request.param.split()[0]
     with Stack(kind, tmp_path_factory.mktemp(kind), partitions=2) as stack:
         stack.configure(answer_seconds=SHARED_ANSWER_SECONDS)

@@ -1,4 +1,4 @@
-"""What a query of the history costs its caller, and what a page token cannot buy."""
+"""A query of the history is charged to its caller, and a forged page token gains nothing."""
 
 import asyncio
 import sqlite3
@@ -62,15 +62,15 @@ async def test_an_abandoned_search_is_paid_for_and_is_not_joined_by_more():
         return {}
 
     state = SimpleNamespace(budgets=Budgets(Limits(rows_per_second=100)))
-    past = HistoryReader(state, SimpleNamespace(find=find, entries=entries), lambda: False)
+    reader = HistoryReader(state, SimpleNamespace(find=find, entries=entries), lambda: False)
     caller, search = Caller("ann"), Search(DayRecord, {}, ("time",), backwards=True)
     caller.rate, caller.patience = 1, 0.02
     for _ in range(5):
         with refusal("HISTORY_UNAVAILABLE"):
-            await past.page([], search, 1, caller)
+            await reader.page([], search, 1, caller)
     done.set()
     await asyncio.wait(searches)
 
     assert len(searches) == 1
     with refusal("OVERLOADED"):
-        await past.page([], search, 1, caller)
+        await reader.page([], search, 1, caller)

@@ -1,4 +1,4 @@
-"""`crossbook statement`, `export`, `report` and `trail`."""
+"""Tests the commands `crossbook statement`, `export`, `report` and `command`."""
 
 import csv
 import io
@@ -126,22 +126,22 @@ def test_each_kind_of_action_is_in_symbols_and_whole_units(cli, exchange, api, v
     api.lift_limits()
     cli(f"keys create {ann} --expire-time 2100-01-31T17:00Z --label", f"Büro 100 {denom}")
 
-    trail = f"trail --from {start}"
-    details = [action["details"] for action in cli(f"{trail} --json").json]
+    command = f"trail --from {start}"
+    details = [action["details"] for action in cli(f"{command} --json").json]
     asset, *changes, params, _, key = details
 
     assert (asset["denom"], asset["symbol"], asset["features"]) == (denom, coin, features)
     assert changes == [expected for _, expected in steps]
     assert params == {"order_reserve": f"0.5 {coin}", "price_tick_rounding": "ceil"}
     assert (key["expire_time"], key["label"]) == ("2100-01-31T17:00:00+00:00", f"Büro 100 {denom}")
-    assert [json.loads(row["details"]) for row in table(cli(f"{trail} --csv"))] == details
-    drawn = cli(trail).out
+    assert [json.loads(row["details"]) for row in table(cli(f"{command} --csv"))] == details
+    drawn = cli(command).out
     for shown in ('reference_price="60000"', 'amount="2.5"', "trade_with=[] quote_min", "Büro"):
         assert shown in drawn
     with crossbook.Client(exchange.target, exchange.key) as client:
         assert [action.details for action in client.actions()][-len(details) :] == details
 
-    atoms = {one["name"]: one["details"] for one in cli(f"{trail} --json --atoms").json}
+    atoms = {one["name"]: one["details"] for one in cli(f"{command} --json --atoms").json}
     assert (atoms["Deposit"]["amount"], atoms["Deposit"]["denom"]) == ("250000000", denom)
     assert atoms["UpdateMarket"]["reference_price"] == "600"
 
@@ -171,8 +171,8 @@ async def test_a_long_list_comes_a_page_at_a_time(exchange, api, book, cli):
         ("--from 2026-02-03 --to 2026-02-02", "is not before --to"),
     ],
 )
-def test_a_bad_period_is_named(offline, line, saying):
-    assert offline(f"statement {fresh('ann')} {line}").failed(2, saying)
+def test_a_bad_period_is_named(offline, line, message):
+    assert offline(f"statement {fresh('ann')} {line}").failed(2, message)
 
 
 def test_a_report_asks_for_exactly_its_period(cli, exchange):

@@ -46,7 +46,7 @@ def test_ranges_that_meet_share_no_trade_and_no_fee(api, book):
     assert figures(api, book, start_time=third, end_time=third) == [0, 0, 0, 0, 0]
 
 
-def test_a_day_from_before_the_books_opened_is_given_whole_or_refused(tmp_path):
+def test_a_day_from_before_the_ledger_opened_is_given_whole_or_refused(tmp_path):
     with Stack("embedded", tmp_path) as stack:
         unpack("v1", tmp_path / "data")
         api = Api(stack.start_all().target, stack.key)
@@ -58,13 +58,13 @@ def test_a_day_from_before_the_books_opened_is_given_whole_or_refused(tmp_path):
             api.ListDailyTotals(start_time={"seconds": day.seconds, "nanos": 1})
 
 
-def random_trades(draw):
-    """Returns trades on three pairs over four days, each with its taker's and maker's fills."""
+def random_trades(random):
+    """Return trades on three pairs over four days, each with its taker's and maker's fills."""
     made, ids = [], dict.fromkeys("bcd", 0)
-    for number, hour in enumerate(sorted(draw.choices(range(96), k=120)), 1):
-        quote, buys, time = draw.choice("bcd"), draw.random() < 0.5, hour * HOUR
+    for number, hour in enumerate(sorted(random.choices(range(96), k=120)), 1):
+        quote, buys, time = random.choice("bcd"), random.random() < 0.5, hour * HOUR
         ids[quote] += 1
-        atoms, fees = ([str(draw.randrange(2**70)) for _ in range(2)] for _ in range(2))
+        atoms, fees = ([str(random.randrange(2**70)) for _ in range(2)] for _ in range(2))
         trade = TradeRecord(
             "a", quote, ids[quote], *atoms, buys, time, "a", "t", number, "m", -number
         )
@@ -81,20 +81,20 @@ def random_trades(draw):
 
 
 def days_of(trades):
-    """Returns the totals that the history would keep if these were all the trades."""
+    """Return the totals that the history would keep if these were all the trades."""
     totals = Totals()
     for trade, fills in trades:
         totals.add_trade("a", trade.second_denom, "a", trade.row())
         for fill in fills:
             totals.add_fee(fill.row())
-    return sorted(totals.days_after([]))
+    return sorted(totals.merged_days([]))
 
 
 @pytest.mark.parametrize("size", [1, 2, 100])
 async def test_any_range_in_any_pages_gives_the_totals_of_its_trades(tmp_path, monkeypatch, size):
     monkeypatch.setattr(daily_totals, "_TRADES_A_SEARCH", 3)
     monkeypatch.setattr(daily_totals, "_TRADES_A_PAGE", 5)
-    trades = random_trades(draw := Random(size))
+    trades = random_trades(random := Random(size))
 
     def fill(connection):
         schema.migrate(connection)
@@ -103,12 +103,12 @@ async def test_any_range_in_any_pages_gives_the_totals_of_its_trades(tmp_path, m
         bulk.insert(connection, tables.DAYS, days_of(trades))
 
     async def find(search, limit):
-        if search.order == ("time", "trade_id") and draw.random() < 0.2:
+        if search.order == ("time", "trade_id") and random.random() < 0.2:
             raise TimeoutError
         return await SqlArchive(database, "").find(search, limit)
 
     async def read(search, at):
-        """Repeats a call that is cut off, as a client does."""
+        """Repeat a call that is cut off, as a client does."""
         while True:
             with suppress(TimeoutError):
                 return await totals.read(search, size, find, at)
@@ -117,7 +117,7 @@ async def test_any_range_in_any_pages_gives_the_totals_of_its_trades(tmp_path, m
     with closing(Database(file_url(tmp_path))) as database:
         database.transact(fill, writes=True)
         for _ in range(15):
-            start, end = sorted(hour * HOUR for hour in draw.choices(range(100), k=2))
+            start, end = sorted(hour * HOUR for hour in random.choices(range(100), k=2))
             order = ("time", "first_denom", "second_denom")
             search = Search(DayRecord, {}, order, after=(start - 1,), before=(end,))
             pages = [await read(search, Bookmark([]))]

@@ -47,7 +47,7 @@ def copy(source, target):
 
 
 def outages(stack):
-    """The reasons for which `up` has logged that the history has stopped."""
+    """Return each reason that `up` has logged for the history's stopping."""
     return [one["reason"] for one in stack.events("up") if one["event"].endswith("has stopped")]
 
 
@@ -58,7 +58,7 @@ def log_starts(stack):
     return look(stack, starts)
 
 
-def check_whole(load):
+def check_complete(load):
     load.api = Api(load.stack.target, load.stack.key)
     for trader in load.traders:
         assert await_history(adds_up, load.api, trader.account)
@@ -78,7 +78,7 @@ def test_kills_of_up_lose_and_double_nothing(embedded):
         for _ in range(2):
             embedded.restart("up")
             load.advance()
-    check_whole(load)
+    check_complete(load)
 
 
 @pytest.mark.slow
@@ -111,7 +111,7 @@ def test_kills_an_outage_a_second_replica_and_a_restore_lose_and_double_nothing(
             postgres.run("postgres", f"DROP DATABASE {name} WITH (FORCE)")
             postgres.run("postgres", f"ALTER DATABASE backup RENAME TO {name}")
             stack.restart("matcher"), load.advance()
-        check_whole(load)
+        check_complete(load)
         eventually(lambda: not stack.metric("history", "crossbook_history_lag_records"))
         postgres.send_signal(signal.SIGSTOP)
         try:
@@ -131,13 +131,13 @@ def test_a_restored_or_lost_database_catches_up_from_the_log(embedded):
     trade(book, ann, 2)
     whole = lines(api, ann)
 
-    for harm, verdict in (
+    for damage, expected in (
         (lambda: copy(backup, file), "audit clean"),
         (lambda: [one.unlink() for one in file.parent.glob("history*")], "audit INCOMPLETE"),
     ):
         embedded.kill("up")
-        harm()
-        assert verdict in embedded.run("audit").stdout
+        damage()
+        assert expected in embedded.run("audit").stdout
         embedded.start_again("up"), embedded.await_ready("up")
         assert await_history(lines, api, ann) == whole
 
@@ -198,7 +198,7 @@ def test_the_audit_fails_a_backup_that_is_too_old_for_the_matchers_alone(embedde
 
 
 def test_a_failing_write_is_logged_once_and_recording_resumes_when_it_works(embedded):
-    """The database opens and reads as ever, as on a full disk."""
+    """The database still opens and reads, as on a full disk."""
     api, book = trading(embedded)
     trade(book, ann := book.trader(), 1)
     failure = "SELECT RAISE(FAIL, 'no room')"
@@ -224,16 +224,16 @@ def test_a_history_that_is_ahead_of_a_restored_exchange_is_not_shown(embedded):
     assert book.sell(ann, 1, 9)
 
 
-def test_with_no_database_nothing_is_written_and_the_books_open_later(embedded):
+def test_with_no_database_nothing_is_written_and_the_ledger_opens_later(embedded):
     async def written(log, _, topology):
         return sum((await log.ends([*map(topology.history, topology.shards())])).values())
 
     embedded.configure(database="none")
     api, book = trading(embedded)
     book.sell(ann := book.trader(funds=9), 1, 5)
-    for question in (api.GetStatement, api.ListFills):
+    for query in (api.GetStatement, api.ListFills):
         with refused("NO_HISTORY", "CROSSBOOK_DATABASE"):
-            question(account=ann, start_time={})
+            query(account=ann, start_time={})
     assert look(embedded, written) == 0
 
     del embedded.env["CROSSBOOK_DATABASE"]
@@ -249,7 +249,7 @@ def test_with_no_database_nothing_is_written_and_the_books_open_later(embedded):
     assert status == 1 and "this exchange has a history" in reason
 
 
-def test_an_upgraded_exchange_opens_its_books_with_all_that_it_had_kept(tmp_path):
+def test_an_upgraded_exchange_opens_its_ledger_with_all_that_it_had_kept(tmp_path):
     with Stack("embedded", tmp_path) as stack:
         shards = unpack("v1", tmp_path / "data").values()
         rows = [(key.split(" "), row) for shard in shards for key, row in shard["rows"].items()]

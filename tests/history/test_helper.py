@@ -1,4 +1,4 @@
-"""The process that takes the large batches of `crossbook up`."""
+"""Tests the helper process that writes the large batches of `crossbook up`."""
 
 import signal
 from contextlib import closing
@@ -6,7 +6,7 @@ from contextlib import closing
 import psutil
 import pytest
 
-from crossbook_history import helper as helping
+from crossbook_history import helper as helper_module
 from crossbook_history import schema
 from crossbook_history.database import file_url
 from testbed.stack import eventually
@@ -38,7 +38,7 @@ def busy(embedded):  # noqa: F811
     return embedded, book, account, helper
 
 
-def test_trading_and_the_books_go_on_when_it_freezes_and_is_killed(busy):
+def test_trading_and_the_history_go_on_when_it_freezes_and_is_killed(busy):
     stack, book, account, helper = busy
     helper.suspend()
     sides = [book.order(account, side, 1, 5) for _ in range(TRADES) for side in ("sell", "buy")]
@@ -65,13 +65,13 @@ def test_it_does_not_outlive_the_exchange(busy, number):
     stack.check_logs()
 
 
-def test_one_that_hangs_is_given_up_and_its_batch_is_written_without_it(tmp_path, monkeypatch):
-    with closing(helping.HelpedDatabase(file_url(tmp_path))) as database:
+def test_a_helper_that_hangs_is_killed_and_its_batch_is_written_without_it(tmp_path, monkeypatch):
+    with closing(helper_module.HelpedDatabase(file_url(tmp_path))) as database:
         before = set(psutil.Process().children())
         database.transact_large(schema.migrate)
         (helper,) = set(psutil.Process().children()) - before
         helper.suspend()
-        monkeypatch.setattr(helping, "_PATIENCE_SECONDS", 0.2)
+        monkeypatch.setattr(helper_module, "_PATIENCE_SECONDS", 0.2)
 
         assert database.transact_large(schema.revision_of) == schema.REVISION
         assert has_ended(helper)

@@ -1,4 +1,4 @@
-"""The history on PostgreSQL as it is deployed: pooled, replicated, encrypted, and at times down."""
+"""Tests the history on PostgreSQL as deployed: pooled, replicated, encrypted and at times down."""
 
 import os
 import socket
@@ -19,9 +19,9 @@ from tests.history.test_faults import embedded, outages, trade, trading  # noqa:
 from tests.support.books import adds_up
 
 
-def ask(url, question="SELECT 1", writes=False):
+def query(url, statement="SELECT 1", writes=False):
     with closing(Database(parse_url(url))) as database:
-        return database.transact(lambda to: to.exec_driver_sql(question).scalar(), writes)
+        return database.transact(lambda to: to.exec_driver_sql(statement).scalar(), writes)
 
 
 def name_in(url):
@@ -40,7 +40,7 @@ def url(request, postgres):
             yield url.replace(f":{postgres.port}/", f":{port}/")
 
 
-def test_it_records_answers_and_resumes_after_a_read_only_spell(embedded, postgres, url):  # noqa: F811
+def test_it_records_answers_and_resumes_after_a_read_only_period(embedded, postgres, url):  # noqa: F811
     embedded.configure(database=url)
     api, book = trading(embedded)
     ann, name = book.trader(), name_in(url)
@@ -93,13 +93,13 @@ def test_of_several_hosts_it_takes_one_that_can_be_written_to(postgres):
     name = name_in(postgres.new_database())
     hosts = f"127.0.0.1:{free_port()},127.0.0.1:{postgres.port}"
     url = f"postgresql://{USER}:{PASSWORD}@{hosts}/{name}"
-    assert ask(url, "SELECT current_database()", writes=True) == name
+    assert query(url, "SELECT current_database()", writes=True) == name
 
     postgres.run("postgres", f"ALTER DATABASE {name} SET default_transaction_read_only = on")
 
     with pytest.raises(Unavailable, match="read-only"):
-        ask(url)
-    assert ask(f"{url}?target_session_attrs=any") == 1
+        query(url)
+    assert query(f"{url}?target_session_attrs=any") == 1
 
 
 def test_verify_full_trusts_the_systems_roots_unless_it_has_its_own(
@@ -110,21 +110,21 @@ def test_verify_full_trusts_the_systems_roots_unless_it_has_its_own(
     authority.cert_pem.write_to_path(roots := tmp_path / "roots.pem")
     url, is_encrypted = f"{plain}?sslmode=verify-full", "SELECT bool_or(ssl) FROM pg_stat_ssl"
     monkeypatch.setenv("HOME", str(tmp_path))
-    eventually(lambda: ask(plain, is_encrypted))
+    eventually(lambda: query(plain, is_encrypted))
 
     with pytest.raises(Unavailable, match="certificate verify failed"):
-        ask(url)
-    assert ask(f"{url}&sslrootcert={roots}", is_encrypted)
+        query(url)
+    assert query(f"{url}&sslrootcert={roots}", is_encrypted)
 
     monkeypatch.setenv("SSL_CERT_FILE", str(roots))
-    assert ask(url, is_encrypted)
+    assert query(url, is_encrypted)
     with pytest.raises(Unavailable, match="does not match host name"):
-        ask(f"{url}&host=other.test&hostaddr=127.0.0.1")
+        query(f"{url}&host=other.test&hostaddr=127.0.0.1")
 
     (tmp_path / ".postgresql").mkdir()
     trustme.CA().cert_pem.write_to_path(tmp_path / ".postgresql/root.crt")
     with pytest.raises(Unavailable, match="certificate verify failed"):
-        ask(url)
+        query(url)
 
 
 @pytest.mark.parametrize("password", ["5/hush", "hush/5", "a@hush", "%hush"])

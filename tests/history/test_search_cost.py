@@ -88,7 +88,7 @@ def rows_in(step):
 
 
 def test_no_search_and_no_page_token_makes_the_database_walk_a_table(database):
-    dear = []
+    expensive = []
     for kind, given, order in SEARCHES:
         for number in (0, ROWS // 2, ROWS - 1):
             sample = row(archive.TradeRecord if kind is archive.TradeFeesRecord else kind, number)
@@ -96,9 +96,9 @@ def test_no_search_and_no_page_token_makes_the_database_walk_a_table(database):
             for bounds in ({"after": key, "before": (ROWS,)}, {"before": key, "backwards": True}):
                 search = Search(kind, given, tuple(order.split()), **bounds)
                 read = database.transact(lambda to, one=search: rows_read(to, one), writes=False)
-                dear += [(search, read)] if read > 200 else []
+                expensive += [(search, read)] if read > 200 else []
 
-    assert not dear, "\n".join(map(str, dear))
+    assert not expensive, "\n".join(map(str, expensive))
 
 
 @pytest.mark.parametrize(

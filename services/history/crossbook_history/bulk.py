@@ -1,7 +1,6 @@
-"""Many rows in one statement, as one JSON array that the database takes apart.
+"""Reads or writes many rows in one statement, as a JSON array that the database unpacks.
 
-A statement for each row would cost several times as much, and under `crossbook up` each would wait
-for the interpreter's lock.
+This avoids a statement per row, each of which would wait for the GIL under `crossbook up`.
 """
 
 from collections.abc import Collection
@@ -26,7 +25,7 @@ def upsert(connection: sa.Connection, table: SqlTable, rows: Collection[Any]) ->
 
 
 def stored(connection: sa.Connection, table: SqlTable, keys: Collection[Any]) -> list[Any]:
-    """The records under those of the keys that exist."""
+    """Return the records that are stored under any of `keys`."""
     if not keys:
         return []
     found = connection.execute(_select(connection.dialect.name, table), _bound(keys))
@@ -38,10 +37,10 @@ def _bound(rows: Collection[Any]) -> dict[str, str]:
 
 
 def _fields(dialect: str, table: SqlTable) -> tuple[Any, list[Any]]:
-    """The array as a table, and an expression for each column."""
+    """Return the JSON array as a table, and an expression for each column."""
     rows = sa.bindparam("rows", type_=sa.Text)
     if dialect == "sqlite":
-        # Unless it is materialized, each row is written out as JSON again for each column.
+        # The LIMIT materializes the subquery, or SQLite would encode each row once per column.
         values = sa.select(sa.func.json_each(rows).table_valued("value").c.value)
         each: Any = values.limit(-1).offset(0).subquery()
         paths = (sa.literal_column(f"'$[{at}]'", sa.Text) for at in range(len(table.sql.columns)))

@@ -1,4 +1,4 @@
-"""A connection to SQLite or PostgreSQL, off the event loop."""
+"""Runs transactions on SQLite or PostgreSQL in threads, off the event loop."""
 
 import asyncio
 import re
@@ -27,7 +27,7 @@ def file_url(data_dir: Path) -> sa.URL:
 
 
 def parse_url(text: str, password: str | None = None) -> sa.URL:
-    """The text may hold a password, so no message repeats it."""
+    """Parse a database's URL. The text may hold a password, so no error message repeats it."""
     if scheme := re.match(r"(postgres|postgresql|postgresql\+psycopg)://", text):
         from crossbook_history import postgresql  # noqa: PLC0415 (psycopg is slow to load)
 
@@ -54,12 +54,12 @@ class Database:
             self._begin_writing = postgresql.begin_writing
 
     def is_yet_to_be_made(self) -> bool:
-        """Return whether this is a file that does not exist, and that the first write will make."""
+        """Return whether this is a file that does not exist, and that the first write creates."""
         file = self._file
         return file is not None and not file.has_been_opened and not file.path.exists()
 
     def forbid_creation(self) -> None:
-        """Take a missing file for a deleted one, because another process has had it open."""
+        """Treat a missing file as deleted, because another process has had it open."""
         if self._file is not None:
             self._file.has_been_opened = True
 
@@ -70,18 +70,18 @@ class Database:
             self._file.close()
 
     def _on_file_changed(self) -> None:
-        """A subclass closes its other connections to the SQLite file here."""
+        """Close any other connections to the SQLite file. A subclass that has some overrides it."""
 
     async def read(self, work: Callable[[sa.Connection], T]) -> T:
-        return await self._in_a_thread(partial(self.transact, work, writes=False))
+        return await self._run_in_thread(partial(self.transact, work, writes=False))
 
     async def write(self, work: Callable[[sa.Connection], T], is_large: bool = False) -> T:
-        """In one transaction, one writer at a time. After Unavailable, it may have been done."""
+        """Run `work` in a transaction, one writer at a time. Unavailable may follow a commit."""
         transact = self.transact_large if is_large else partial(self.transact, writes=True)
-        return await self._in_a_thread(partial(transact, work))
+        return await self._run_in_thread(partial(transact, work))
 
-    async def _in_a_thread(self, work: Callable[[], T]) -> T:
-        """Not a pool's: one that waits for a frozen server must not keep the process alive."""
+    async def _run_in_thread(self, work: Callable[[], T]) -> T:
+        """Run `work` in a daemon thread. A pool's would block the exit if the server froze."""
         loop, outcome = asyncio.get_running_loop(), Future[T]()
 
         def run() -> None:
@@ -101,7 +101,7 @@ class Database:
         return self.transact(work, writes=True)
 
     def transact(self, work: Callable[[sa.Connection], T], writes: bool) -> T:
-        """It blocks."""
+        """Run `work` in a transaction, blocking the calling thread."""
         with self._guarded(writes), self._engine.begin() as connection:
             if writes:
                 self._begin_writing(connection)

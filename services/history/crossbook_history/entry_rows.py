@@ -1,4 +1,4 @@
-"""Turns shards' entries into rows, each once. It has no I/O."""
+"""Turns the shards' history entries into SQL rows, and drops repeated entries. It does no I/O."""
 
 from collections.abc import Mapping
 from zlib import crc32
@@ -34,12 +34,12 @@ from crossbook_common.records.messages import DEPOSIT, WITHDRAWAL
 from crossbook_history.tables import Position
 from crossbook_history.totals import Totals
 
-# A movement's position is twice its entry's number, and one more for the outside's side of it.
+# A movement's position is twice its entry's number, plus one for the OUTSIDE account's line.
 LINES_AN_ENTRY = 2
 
 
 class EntryRows:
-    """The rows that a run of entries adds to each table, and the positions that it leads to."""
+    """The rows that a batch of entries adds to each table, and the positions after the batch."""
 
     def __init__(self, epoch: int, positions: Mapping[str, Position]) -> None:
         self.positions = dict(positions)
@@ -50,22 +50,22 @@ class EntryRows:
         self.actions: list[ActionRecord] = []
         self.totals = Totals()
         self._epoch = epoch
-        # Each order's last entry, by its number.
+        # Only the last entry of each order is written. The key is the order's number.
         self._orders: dict[int, OrderChanged] = {}
 
     def take(self, shard: Address, record: bytes) -> None:
-        """The next record of the shard's partition."""
-        at, envelope = self.positions[str(shard)], unseal(record)
-        self.positions[at.shard] = at._replace(
-            next_offset=at.next_offset + 1,
+        """Add the next record of the shard's partition."""
+        position, envelope = self.positions[str(shard)], unseal(record)
+        self.positions[position.shard] = position._replace(
+            next_offset=position.next_offset + 1,
             last_crc=crc32(record),
-            entries=self.take_entries(shard, at.entries, envelope.number, envelope.rows),
-            bytes_since_mark=at.bytes_since_mark + len(record),
+            entries=self.take_entries(shard, position.entries, envelope.number, envelope.rows),
+            bytes_since_mark=position.bytes_since_mark + len(record),
         )
 
     def take_entries(self, shard: Address, done: int, first: int, entries: list[Row]) -> int:
-        """They are numbered from `first`, and `done` have been dealt with. Gives the new count."""
-        done = done or self._opening_in(shard, first, entries)
+        """Add entries numbered from `first`, skipping those below `done`. Return the new `done`."""
+        done = done or self._find_opening(shard, first, entries)
         if not done:
             return 0
         if first > done:
@@ -74,23 +74,23 @@ class EntryRows:
                 "the log has lost records"
             )
         for number, row in enumerate(entries[done - first :], done):
-            self._take_entry(shard, number, parse(row))
+            self._add_entry(shard, number, parse(row))
         return max(done, first + len(entries))
 
-    def _opening_in(self, shard: Address, first: int, entries: list[Row]) -> int:
-        """The count of entries up to where these books open, or 0."""
+    def _find_opening(self, shard: Address, first: int, entries: list[Row]) -> int:
+        """Return the number of the entry after the one that opens this epoch's ledger, or 0."""
         for count, entry in enumerate(map(parse, entries), first + 1):
             if isinstance(entry, LedgerOpened) and entry.epoch == self._epoch:
                 return count
             if isinstance(entry, LedgerOpened) and entry.epoch > self._epoch:
-                raise Fault(f"another database opened its books at {shard} before this one could")
+                raise Fault(f"another database opened its ledger at {shard} before this one could")
         return 0
 
-    def _take_entry(self, shard: Address, number: int, entry: Message) -> None:
+    def _add_entry(self, shard: Address, number: int, entry: Message) -> None:
         if isinstance(entry, OrderChanged):
             self._orders[entry.order.ref] = entry
         elif isinstance(entry, LedgerLine):
-            self._take_line(shard.partition, number * LINES_AN_ENTRY, entry)
+            self._add_line(shard.partition, number * LINES_AN_ENTRY, entry)
         elif isinstance(entry, OrderFilled):
             self.fills.append(FillRecord.of(entry))
             self.totals.add_fee(entry.fill)
@@ -101,7 +101,7 @@ class EntryRows:
                 self.totals.add_trade(entry.first, entry.second, entry.taker_base, entry.trade)
         elif isinstance(entry, CarriedOver):
             if entry.epoch == self._epoch:
-                self._take_entry(shard, number, entry.entry)
+                self._add_entry(shard, number, entry.entry)
         elif isinstance(entry, CandleMade):
             candle = Candle.loads(entry.candle_json)
             self.totals.add_candle(entry.first, entry.second, None, entry.width, candle)
@@ -114,7 +114,7 @@ class EntryRows:
         elif not isinstance(entry, LedgerOpened):
             raise Fault(f"the history has no table for the {type(entry).__name__} from {shard}")
 
-    def _take_line(self, shard: int, position: int, line: LedgerLine) -> None:
+    def _add_line(self, shard: int, position: int, line: LedgerLine) -> None:
         event, reference = line.event, line.reference
         if line.epoch < self._epoch:
             event, reference = f"{OPENING} {line.account} {line.denom}", ""

@@ -1,5 +1,10 @@
-"""A second process for the large batches of `crossbook up`, where taking them apart would hold the
-interpreter's lock against trading. It starts with the first of them, and ends with its pipe."""
+"""Writes the large batches of `crossbook up` in a helper process.
+
+Decoding them in the exchange's process would hold the GIL and delay trading. The helper starts with
+the first large batch, reads pickled work from its stdin, and exits when that pipe closes, so it
+cannot outlive its parent. A ProcessPoolExecutor would add a resource tracker process, and leak
+semaphores when the process group is killed.
+"""
 
 import gc
 import os
@@ -19,8 +24,7 @@ from crossbook_history.database import Database
 
 T = TypeVar("T")
 _NICENESS = 5
-# For one batch, which takes a second or two.
-_PATIENCE_SECONDS = 60
+_BATCH_TIMEOUT_SECONDS = 60
 _logger = structlog.get_logger()
 
 
@@ -28,19 +32,19 @@ class HelpedDatabase(Database):
     def __init__(self, url: sa.URL) -> None:
         super().__init__(url)
         self._helper: Popen[bytes] | None = None
-        self._turn, self._is_closed = threading.Lock(), False
+        self._lock, self._is_closed = threading.Lock(), False
 
     def transact_large(self, work: Callable[[sa.Connection], T]) -> T:
-        """`work` must be safe to repeat: if the helper dies or hangs, it is done here."""
+        """Run `work` in the helper, or here if that dies or hangs. It must be safe to repeat."""
         with self._guarded(writes=True):
             try:
-                with self._turn:
-                    result, error = self._ask(work)
-            except (OSError, EOFError, pickle.UnpicklingError) as loss:
-                status = self._dismiss()
+                with self._lock:
+                    result, error = self._run_in_helper(work)
+            except (OSError, EOFError, pickle.UnpicklingError) as lost:
+                status = self._stop_helper()
                 if self._is_closed:
                     raise
-                _logger.warning("the history's helper was lost", reason=repr(loss), status=status)
+                _logger.warning("the history's helper was lost", reason=repr(lost), status=status)
             else:
                 if error is not None:
                     raise error
@@ -48,9 +52,9 @@ class HelpedDatabase(Database):
         return super().transact_large(work)
 
     def _on_file_changed(self) -> None:
-        self._dismiss()
+        self._stop_helper()
 
-    def _ask(self, work: object) -> Any:
+    def _run_in_helper(self, work: object) -> Any:
         helper, message = self._helper, pickle.dumps(work)
         if self._is_closed:
             raise EOFError
@@ -59,7 +63,7 @@ class HelpedDatabase(Database):
             helper = self._helper = Popen(command, stdin=PIPE, stdout=PIPE, stderr=DEVNULL)
             message = pickle.dumps(self.url) + message
         assert helper.stdin is not None and helper.stdout is not None
-        deadline = threading.Timer(_PATIENCE_SECONDS, helper.kill)
+        deadline = threading.Timer(_BATCH_TIMEOUT_SECONDS, helper.kill)
         deadline.start()
         try:
             helper.stdin.write(message)
@@ -68,11 +72,12 @@ class HelpedDatabase(Database):
         finally:
             deadline.cancel()
 
-    def _dismiss(self) -> int | None:
-        """Gives its exit status."""
+    def _stop_helper(self) -> int | None:
+        """Kill the helper, and return its exit status."""
+        # A batch in progress holds the lock, so the first kill is needed to release it.
         if (helper := self._helper) is not None:
             helper.kill()
-        with self._turn:
+        with self._lock:
             helper, self._helper = self._helper, None
             if helper is not None:
                 with suppress(OSError), helper:
@@ -80,30 +85,30 @@ class HelpedDatabase(Database):
         return None if helper is None else helper.returncode
 
     def close(self) -> None:
-        """What the helper has not committed is written after the next start."""
+        """Close the database. A batch that is cut off is written after the next start."""
         self._is_closed = True
-        self._dismiss()
+        self._stop_helper()
         super().close()
 
 
 def _serve() -> None:
-    # A terminal sends its signal to both processes, and the other may yet need this one.
+    # A signal to the process group reaches the helper too, but the parent may still need it.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     os.nice(_NICENESS)
-    # A batch is many lists and no cycles.
+    # A batch allocates many lists and no cycles, so garbage is collected only between batches.
     gc.disable()
     gc.freeze()
-    asked, answers = sys.stdin.buffer, sys.stdout.buffer
-    with suppress(EOFError), closing(Database(pickle.load(asked))) as database:
+    requests, replies = sys.stdin.buffer, sys.stdout.buffer
+    with suppress(EOFError), closing(Database(pickle.load(requests))) as database:
         database.forbid_creation()
         while True:
-            work = pickle.load(asked)
+            work = pickle.load(requests)
             try:
-                pickle.dump((database.transact(work, writes=True), None), answers)
+                pickle.dump((database.transact(work, writes=True), None), replies)
             except Exception as error:
-                pickle.dump((None, error), answers)
-            answers.flush()
+                pickle.dump((None, error), replies)
+            replies.flush()
             gc.collect()
 
 

@@ -1,4 +1,4 @@
-"""How the history connects to PostgreSQL, directly or through PgBouncer in transaction mode.
+"""Connects the history to PostgreSQL, directly or through PgBouncer in transaction mode.
 
 PgBouncer refuses startup parameters that it does not know, and may give each transaction another
 session. So no statement is prepared, and the server's settings are set in each transaction.
@@ -14,7 +14,7 @@ from psycopg.conninfo import conninfo_to_dict
 
 from crossbook_bus.errors import Fault
 
-# The client gives up a server that has vanished after ten seconds.
+# With these defaults, the client drops an unreachable server after ten seconds.
 _DEFAULTS = {
     "application_name": "crossbook",
     "connect_timeout": "5",
@@ -23,8 +23,8 @@ _DEFAULTS = {
     "keepalives_count": "5",
     "tcp_user_timeout": "10000",
 }
-# The server likewise gives up a writer that has vanished or frozen, which frees the lock for
-# another replica. A table that someone else has locked is reported as an outage.
+# The server likewise drops a writer that is unreachable or frozen, which frees the lock for another
+# replica. A table that someone else has locked is reported as an outage.
 _BEGIN_WRITING = f"""
 SET LOCAL tcp_keepalives_idle = 5;
 SET LOCAL tcp_keepalives_interval = 1;
@@ -51,9 +51,9 @@ def parse_url(text: str, password: str | None) -> sa.URL:
     is_misread = re.match(r"[^:]*://[^@/]*[@/][^?]*@", text)
     if is_misread or not re.fullmatch(r"[0-9,]*", given.get("port", "")):
         raise Fault(_BAD_URL)
-    written = given.pop("password", None)
+    url_password = given.pop("password", None)
     query = _DEFAULTS | _defaults_for(given) | given
-    return sa.URL.create("postgresql", password=password or written, query=query)
+    return sa.URL.create("postgresql", password=password or url_password, query=query)
 
 
 def _defaults_for(given: dict[str, str]) -> dict[str, str]:
@@ -90,7 +90,10 @@ def begin_writing(connection: sa.Connection) -> None:
 
 
 def _reconnect_after_a_failed_write(context: sa.engine.ExceptionContext) -> None:
-    """A session can outlast the outage that it began in, as a read-only one does. Closing it in the
-    middle of its transaction also makes PgBouncer drop its own connection to the server."""
+    """Discard a connection whose write failed.
+
+    A session can keep a fault after the outage ends, as a read-only session does. Closing it in
+    mid-transaction also makes PgBouncer drop its own connection to the server.
+    """
     if context.connection is not None and context.connection.get_execution_options().get("writes"):
         context.is_disconnect = True

@@ -25,7 +25,7 @@ def find(connection: sa.Connection, search: Search[Record], limit: int) -> list[
 
 
 def plan(connection: sa.Connection, search: Search[Any]) -> "list[sa.Select[Any]]":
-    """Return the queries whose rows, one query after the other, are the search's."""
+    """Return the queries whose rows, concatenated, are the search's result."""
     if connection.dialect.name == "sqlite":
         return [_query(part, pins_index=False) for part in _split_at_row_id(search)]
     connection.exec_driver_sql(_INDEX_SCANS_ONLY)
@@ -33,8 +33,11 @@ def plan(connection: sa.Connection, search: Search[Any]) -> "list[sa.Select[Any]
 
 
 def _split_at_row_id(search: Search[Any]) -> Iterator[Search[Any]]:
-    """An order's number is its row id, and SQLite cannot seek to a pair of values that ends in one.
-    It would walk all the orders that share the first value, so those get a search of their own."""
+    """Split a search whose order ends in an order's number, which is SQLite's row id.
+
+    SQLite cannot seek to a pair of values that ends in a row id. It would scan all the orders that
+    share the first value, so those get a search of their own.
+    """
     near, far = ("before", "after") if search.backwards else ("after", "before")
     start, end = getattr(search, near), getattr(search, far)
     if len(start) < 2 or search.order[1:] != ("number",):
@@ -47,10 +50,13 @@ def _split_at_row_id(search: Search[Any]) -> Iterator[Search[Any]]:
 
 
 def _query(search: Search[Any], pins_index: bool) -> "sa.Select[Any]":
-    """PostgreSQL plans from statistics. Where they mislead it, it would walk an index of all
-    accounts' rows and filter them. With `pins_index`, the query is also ordered by its first given
-    column, which leads the right index. That column is compared with ANY, because the planner
-    leaves a column that is compared with `=` out of the order."""
+    """Build the SELECT for a search.
+
+    Where its statistics mislead it, PostgreSQL scans an index of all accounts' rows and filters
+    them. With `pins_index`, the query is also ordered by its first given column, which leads the
+    right index. That column is compared with ANY, because the planner leaves a column that is
+    compared with `=` out of the order.
+    """
     is_fees = search.kind is TradeFeesRecord
     table = TRADES if is_fees else TABLES[search.kind]
     query = _trades_with_fees() if is_fees else table.select()
@@ -62,18 +68,18 @@ def _query(search: Search[Any], pins_index: bool) -> "sa.Select[Any]":
         query = query.where(column == sa.any_(array([sa.literal(value, column.type)])))
         leading.append(column)
     query = query.where(*(column == value for column, value in given))
-    # An open order has no place among the closed ones.
+    # An open order has no `closed_serial`, and is left out of a list of closed orders.
     query = query.where(*(one.is_not(None) for one in order if one.name == "closed_serial"))
 
-    def sides(key: Key) -> tuple[Any, Any]:
+    def row_values(key: Key) -> tuple[Any, Any]:
         values = (sa.literal(value, one.type) for one, value in zip(order, key, strict=False))
         return sa.tuple_(*order[: len(key)]), sa.tuple_(*values)
 
     if search.after:
-        columns, values = sides(search.after)
+        columns, values = row_values(search.after)
         query = query.where(columns > values)
     if search.before:
-        columns, values = sides(search.before)
+        columns, values = row_values(search.before)
         query = query.where(columns < values)
     return query.order_by(*(one.desc() if search.backwards else one for one in (*leading, *order)))
 

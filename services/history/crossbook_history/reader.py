@@ -1,4 +1,4 @@
-"""Answers a gateway's searches."""
+"""Answers a gateway's searches of the history from the SQL database."""
 
 from collections.abc import Sequence
 
@@ -26,7 +26,7 @@ class SqlArchive:
             raise Unavailable(str(fault)) from None
 
     async def standing(self) -> writer.Standing | None:
-        """Return None if the database has no books yet."""
+        """Return the database's ledger and positions, or None if it has no ledger yet."""
 
         def read(connection: sa.Connection) -> writer.Standing | None:
             has_tables = schema.revision_of(connection)

@@ -1,4 +1,4 @@
-"""Follows the shards' entries into the database, and trims the log behind them."""
+"""Copies the shards' history entries from the log into the database, and then trims the log."""
 
 import asyncio
 import time
@@ -23,22 +23,25 @@ from crossbook_history import schema, writer
 from crossbook_history.database import Database
 from crossbook_history.entry_rows import EntryRows
 from crossbook_history.reader import SqlArchive
-from crossbook_history.tables import Books, Position
+from crossbook_history.tables import LedgerRow, Position
 from crossbook_history.writer import Standing
 
 NO_CRC = -1
 _BATCH_BYTES, _LARGE_BYTES = 8 * 1024 * 1024, 64 * 1024
-# Unless it is behind, it rests this many times as long as its last batch took, within bounds. A
-# larger batch writes each page of an index, and each short-lived order, fewer times.
-_REST_FACTOR, _LEAST_REST, _MOST_REST = 3, 0.1, 1.0
+# Unless it is behind, the recorder pauses this many times as long as its last batch took, within
+# bounds. A larger batch writes each index page, and each short-lived order, fewer times.
+_PAUSE_FACTOR, _MIN_PAUSE_SECONDS, _MAX_PAUSE_SECONDS = 3, 0.1, 1.0
 _IDLE_SECONDS = 1
-_START_ANEW = "restore a backup that fits, or run `crossbook open-books` on an empty database"
+_REMEDY = "restore a backup that fits, or run `crossbook open-books` on an empty database"
 _logger = structlog.get_logger()
 
 
 class BooksMissing(Unavailable):
-    """The database is empty, and the log cannot fill it. New books would hide the loss, and the log
-    would be trimmed past the old books' backup, so only an operator may open them."""
+    """The database is empty, and the log no longer has the entries to fill it.
+
+    A new ledger would hide the loss, and the log would be trimmed past the old ledger's backup. So
+    only an operator may open one.
+    """
 
     def __init__(self) -> None:
         super().__init__(
@@ -50,34 +53,43 @@ class BooksMissing(Unavailable):
 
 @dataclass(frozen=True)
 class Margin:
-    """How much of what has been written stays in the log, for a restored database to catch up from:
-    the lesser of these, and up to twice that. Bytes are for each shard."""
+    """How much of the recorded log is retained, so that a restored database can catch up.
+
+    The log keeps the lesser of these limits, and up to twice that. `bytes` is per shard.
+    """
 
     seconds: float
     bytes: int = 2**62
 
 
 class Recorder:
-    def __init__(self, log: Log, topology: Topology, database: Database, margin: Margin) -> None:
-        self._log, self._topology, self._database, self._margin = log, topology, database, margin
-        # By their partitions of the history's topic.
+    def __init__(self, log: Log, topology: Topology, database: Database, retention: Margin) -> None:
+        self._log, self._topology, self._database, self._retention = (
+            log,
+            topology,
+            database,
+            retention,
+        )
+        # Both of these are keyed by the shard's partition of the history topic.
         self.shards = {topology.history(shard): shard for shard in emitting_shards(topology)}
         self.offsets: dict[Address, int] = {}
 
     async def begin(self, anew: bool = False) -> Standing:
-        """Return the database's books, which are begun if it is empty. Without `anew`, raise
-        BooksMissing unless the log still has all their entries."""
+        """Return the database's state, and start a ledger if the database is empty.
+
+        Without `anew`, an empty database raises LedgerMissing unless the log has every entry.
+        """
         log, addresses = self._log, list(self.shards)
         starts, ends = await log.starts(addresses), await log.ends(addresses)
         epoch, offsets = FIRST_EPOCH, starts
         if any(starts.values()):
-            # With the beginning gone, new books open in an epoch that no others can have had.
+            # The log has been trimmed, so a new ledger needs an epoch that no other can have had.
             epoch, offsets = FIRST_EPOCH + sum(ends.values()), ends
         positions = {
-            str(shard): Position(str(shard), offsets[at], NO_CRC, 0, 0, time.time_ns(), 0)
-            for at, shard in self.shards.items()
+            str(shard): Position(str(shard), offsets[address], NO_CRC, 0, 0, time.time_ns(), 0)
+            for address, shard in self.shards.items()
         }
-        new = Standing(Books(self._topology.exchange_id, epoch, ""), positions)
+        new = Standing(LedgerRow(self._topology.exchange_id, epoch, ""), positions)
         if anew or epoch == FIRST_EPOCH:
             return await self._database.write(partial(writer.begin, if_empty=new))
         if await SqlArchive(self._database, self._topology.exchange_id).standing() is None:
@@ -85,95 +97,98 @@ class Recorder:
         return await self._database.write(partial(_resume, self._topology.exchange_id))
 
     async def open(self) -> Standing:
-        # Before the positions are read, since another replica may write and trim meanwhile.
+        """Check the database against the log, and ask shards to open the ledger if need be."""
+        # Read these before the positions, since another replica may write and trim meanwhile.
         starts = await self._log.starts(list(self.shards))
         books, stored = await self.begin()
-        self._note(Standing(books, stored))
+        self._set_offsets(Standing(books, stored))
         try:
             for address, shard in self.shards.items():
-                await self._check(address, starts[address], stored[str(shard)])
+                await self._check_position(address, starts[address], stored[str(shard)])
         except Fault as fault:
-            await self._database.write(partial(writer.note_fault, fault=str(fault)))
+            await self._database.write(partial(writer.set_fault, fault=str(fault)))
             raise
         if books.fault:
-            await self._database.write(partial(writer.note_fault, fault=""))
+            await self._database.write(partial(writer.set_fault, fault=""))
         if unopened := [one for one in self.shards.values() if not stored[str(one)].entries]:
             await self._log.append(opening_records(unopened, books.epoch, self._topology.format))
         return Standing(books._replace(fault=""), stored)
 
-    async def _check(self, address: Address, start: int, at: Position) -> None:
-        if at.next_offset < start:
+    async def _check_position(self, address: Address, start: int, position: Position) -> None:
+        if position.next_offset < start:
             raise Fault(
-                f"the database has {at.shard}'s entries up to offset {at.next_offset}, but the log "
-                f"starts at {start}; {_START_ANEW}"
+                f"the database has {position.shard}'s entries up to offset {position.next_offset}, "
+                f"but the log starts at {start}; {_REMEDY}"
             )
         ahead = Fault(
-            f"the database has entries of {at.shard} that the log has not, as after the exchange "
-            f"was restored from a backup; {_START_ANEW}"
+            f"the database has entries of {position.shard} that the log lacks, as after the "
+            f"exchange was restored from a backup; {_REMEDY}"
         )
         try:
-            await require_log(self._log, address, at.next_offset, "history")
+            await require_log(self._log, address, position.next_offset, "history")
         except Fault:
             raise ahead from None
-        if at.next_offset > start and at.last_crc != NO_CRC:
-            last = await read_range(self._log, address, at.next_offset - 1, at.next_offset)
-            if crc32(last[0][1]) != at.last_crc:
+        if position.next_offset > start and position.last_crc != NO_CRC:
+            last = await read_range(
+                self._log, address, position.next_offset - 1, position.next_offset
+            )
+            if crc32(last[0][1]) != position.last_crc:
                 raise ahead
 
     async def follow(
         self,
-        standing: Standing,
+        state: Standing,
         until_idle: bool = False,
         on_recorded: Callable[[], None] = lambda: None,
     ) -> None:
-        """Returns when the database or the log has moved under it."""
+        """Record batches. Return if something else moves the log or the stored positions."""
         reader = self._log.reader()
         for address, offset in self.offsets.items():
             reader.follow(address, offset)
-        # Beside the writing, since SQLite takes seconds over a trim.
+        # Trimming has its own task, so that a slow trim does not delay writing.
         trims = asyncio.Queue[tuple[Address, int]]()
         trimming = asyncio.create_task(self._trim(trims))
         try:
             while not trimming.done():
-                entries = await self._gather(reader)
+                entries = await self._read_batch(reader)
                 if any(entry.record is None for entry in entries) or (until_idle and not entries):
                     return
-                began = time.monotonic()
-                if (newer := await self._record(standing, entries)) is None:
+                started = time.monotonic()
+                if (newer := await self._record(state, entries)) is None:
                     return
-                self._note(newer)
+                self._set_offsets(newer)
                 on_recorded()
-                for trim in self._trims_between(standing, newer):
+                for trim in self._trims_between(state, newer):
                     trims.put_nowait(trim)
-                standing = newer
+                state = newer
                 if _size(entries) < _BATCH_BYTES:
-                    rest = (time.monotonic() - began) * _REST_FACTOR
-                    await asyncio.sleep(min(max(rest, _LEAST_REST), _MOST_REST))
+                    pause = (time.monotonic() - started) * _PAUSE_FACTOR
+                    await asyncio.sleep(min(max(pause, _MIN_PAUSE_SECONDS), _MAX_PAUSE_SECONDS))
             trimming.result()
         finally:
             trimming.cancel()
             await reader.close()
 
-    async def _gather(self, reader: LogReader) -> list[LogEntry]:
-        """Waits a while for anything, and then takes all that there is, up to a batch."""
+    async def _read_batch(self, reader: LogReader) -> list[LogEntry]:
+        """Wait briefly for a first entry, and then read all that is available, up to a batch."""
         entries: list[LogEntry] = []
-        give_up = time.monotonic() + _IDLE_SECONDS
-        while not entries and (left := give_up - time.monotonic()) > 0:
+        deadline = time.monotonic() + _IDLE_SECONDS
+        while not entries and (left := deadline - time.monotonic()) > 0:
             entries = await reader.poll(left)
         ends = await self._log.ends(list(self.shards)) if entries else {}
         while _size(entries) < _BATCH_BYTES:
             read = self.offsets | {entry.address: entry.offset + 1 for entry in entries}
             if all(read[address] >= end for address, end in ends.items()):
                 break
-            if not (more := await reader.poll(_LEAST_REST)):
+            if not (more := await reader.poll(_MIN_PAUSE_SECONDS)):
                 break
             entries += more
         return entries
 
     async def _record(self, before: Standing, entries: list[LogEntry]) -> Standing | None:
         records = [(self.shards[address], content or b"") for address, _, content in entries]
-        # With nothing to write, it still finds out whether the database has been restored.
-        work = partial(_write, before, records, self._margin)
+        # An empty batch is written too, since that detects a restore of the database.
+        work = partial(_write, before, records, self._retention)
         return await self._database.write(work, _size(entries) > _LARGE_BYTES)
 
     def _trims_between(self, before: Standing, after: Standing) -> Iterator[tuple[Address, int]]:
@@ -190,9 +205,11 @@ class Recorder:
             except Unavailable as error:
                 _logger.warning("not trimmed", partition=str(address), reason=str(error))
 
-    def _note(self, standing: Standing) -> None:
-        positions = standing.positions
-        self.offsets = {at: positions[str(one)].next_offset for at, one in self.shards.items()}
+    def _set_offsets(self, state: Standing) -> None:
+        positions = state.positions
+        self.offsets = {
+            address: positions[str(shard)].next_offset for address, shard in self.shards.items()
+        }
 
 
 def _resume(exchange_id: str, connection: sa.Connection) -> Standing:
@@ -203,22 +220,26 @@ def _resume(exchange_id: str, connection: sa.Connection) -> Standing:
 
 
 def _write(
-    before: Standing, records: list[Record], margin: Margin, connection: sa.Connection
+    before: Standing, records: list[Record], retention: Margin, connection: sa.Connection
 ) -> Standing | None:
-    digest = EntryRows(before.books.epoch, before.positions)
+    rows = EntryRows(before.books.epoch, before.positions)
     for shard, content in records:
-        digest.take(shard, content)
-    digest.positions = {name: _marked(at, margin) for name, at in digest.positions.items()}
-    written = writer.advance(connection, before, digest)
-    return Standing(before.books, digest.positions) if written else None
+        rows.take(shard, content)
+    rows.positions = {
+        name: _advance_mark(position, retention) for name, position in rows.positions.items()
+    }
+    written = writer.write_batch(connection, before, rows)
+    return Standing(before.books, rows.positions) if written else None
 
 
-def _marked(at: Position, margin: Margin) -> Position:
+def _advance_mark(position: Position, retention: Margin) -> Position:
+    """Move the trim mark to the current offset once it is old enough or far enough behind."""
     now = time.time_ns()
-    is_old = abs(now - at.mark_time) > margin.seconds * NANOSECONDS
-    if at.next_offset == at.mark_offset or not (is_old or at.bytes_since_mark > margin.bytes):
-        return at
-    return at._replace(mark_offset=at.next_offset, mark_time=now, bytes_since_mark=0)
+    is_old = abs(now - position.mark_time) > retention.seconds * NANOSECONDS
+    is_far_behind = position.bytes_since_mark > retention.bytes
+    if position.next_offset == position.mark_offset or not (is_old or is_far_behind):
+        return position
+    return position._replace(mark_offset=position.next_offset, mark_time=now, bytes_since_mark=0)
 
 
 def _size(entries: list[LogEntry]) -> int:

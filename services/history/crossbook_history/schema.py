@@ -1,4 +1,4 @@
-"""Brings a database's tables to this release's revision."""
+"""Migrates a database's tables to this release's revision."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ SCRIPTS = Path(__file__).with_name("migrations")
 
 
 def revision_of(connection: sa.Connection) -> str:
-    """Empty if there are no tables yet."""
+    """Return the revision of the database's tables, or "" if it has none yet."""
     if not sa.inspect(connection).has_table("alembic_version"):
         return ""
     found = str(connection.scalar(sa.text("SELECT version_num FROM alembic_version")))
@@ -25,7 +25,7 @@ def revision_of(connection: sa.Connection) -> str:
 
 def migrate(connection: sa.Connection) -> None:
     if revision_of(connection) != REVISION:
-        # Slow to load, and seldom needed.
+        # Alembic is slow to import, and seldom needed.
         from alembic import command, config  # noqa: PLC0415
 
         settings = config.Config(attributes={"connection": connection})

@@ -1,4 +1,4 @@
-"""Runs the history until it is cancelled. It has nothing to drain."""
+"""Runs the history service, retries after outages, and measures its lag."""
 
 import asyncio
 import time
@@ -11,14 +11,15 @@ from prometheus_client import Gauge
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.ports import Log
+from crossbook_bus.topology import Topology
 from crossbook_common.sharding import ROLES
 from crossbook_common.values.errors import upgrade_needed
 from crossbook_history.database import Database
 from crossbook_history.recorder import Margin, Recorder
 
-_LOOK_SECONDS = 1
+_LAG_POLL_SECONDS = 1
 _RETRY_SECONDS = 0.5
-# Labelled, so that they show only in a process that runs the history.
+# These have a label so that they appear only in a process that runs the history.
 _LAG_RECORDS = Gauge(
     "crossbook_history_lag_records", "Records not yet in the database.", ["database"]
 )
@@ -28,31 +29,24 @@ _LAG_SECONDS = Gauge(
 
 
 async def run_history(
-    log: Log, database: Database, margin: Margin, report: Callable[[Unavailable | str], None]
+    log: Log, database: Database, retention: Margin, report: Callable[[Unavailable | str], None]
 ) -> None:
-    """`report` is told why it cannot record, and "" when it can. Raises Fault if the database does
-    not fit the log."""
-    while True:
-        try:
-            topology = await genesis.discover(log, ROLES)
-            if topology.format.has_history:
-                break
-            report(upgrade_needed("the history", topology.format.version).message)
-        except Unavailable as error:
-            report(error)
-        await asyncio.sleep(_RETRY_SECONDS)
+    """Record the history until cancelled, which is safe at any point.
 
-    recorder = Recorder(log, topology, database, margin)
+    `report` receives the reason whenever recording is impossible, and "" when it works again. Raise
+    Fault if the database does not match the log.
+    """
+    recorder = Recorder(log, await _await_history_format(log, report), database, retention)
     watch = asyncio.create_task(_watch_lag(log, recorder, database.url.get_backend_name()))
     has_failed = False
     try:
         while True:
             try:
-                standing = await recorder.open()
+                state = await recorder.open()
                 # A full or read-only database can be opened, so only a batch ends an outage.
                 if not has_failed:
                     report("")
-                await recorder.follow(standing, on_recorded=partial(report, ""))
+                await recorder.follow(state, on_recorded=partial(report, ""))
             except Unavailable as error:
                 has_failed = True
                 report(error)
@@ -61,18 +55,30 @@ async def run_history(
         watch.cancel()
 
 
+async def _await_history_format(log: Log, report: Callable[[Unavailable | str], None]) -> Topology:
+    while True:
+        try:
+            topology = await genesis.discover(log, ROLES)
+            if topology.format.has_history:
+                return topology
+            report(upgrade_needed("the history", topology.format.version).message)
+        except Unavailable as error:
+            report(error)
+        await asyncio.sleep(_RETRY_SECONDS)
+
+
 async def _watch_lag(log: Log, recorder: Recorder, label: str) -> None:
-    goal, since = dict.fromkeys(recorder.shards, 0), time.monotonic()
+    target, since = dict.fromkeys(recorder.shards, 0), time.monotonic()
     _LAG_SECONDS.labels(label).set_function(lambda: time.monotonic() - since if is_behind() else 0)
 
     def is_behind() -> bool:
-        return any(recorder.offsets.get(address, 0) < end for address, end in goal.items())
+        return any(recorder.offsets.get(address, 0) < end for address, end in target.items())
 
     while True:
         with suppress(Unavailable):
             ends = await log.ends(list(recorder.shards))
-            behind = [max(0, end - recorder.offsets.get(at, 0)) for at, end in ends.items()]
+            behind = [max(0, end - recorder.offsets.get(one, 0)) for one, end in ends.items()]
             _LAG_RECORDS.labels(label).set(sum(behind))
             if not is_behind():
-                goal, since = ends, time.monotonic()
-        await asyncio.sleep(_LOOK_SECONDS)
+                target, since = ends, time.monotonic()
+        await asyncio.sleep(_LAG_POLL_SECONDS)

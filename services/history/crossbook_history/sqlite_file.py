@@ -21,13 +21,13 @@ _SETTINGS = (
     # A new file has no WAL until it is first read.
     "PRAGMA schema_version"
 )
-# How long the WAL's checkpoint waits for readers. What it cannot do is left for the next write.
+# A WAL checkpoint waits this long for readers, and leaves what it cannot do to the next write.
 _CHECKPOINT_WAIT_MS = 20
 
 
 class SqliteFile:
     def __init__(self, path: Path, pool_size: int, on_change: Callable[[], object]) -> None:
-        """`on_change` must close any connection that another process holds for this one."""
+        """`on_change` must close any connection that a helper process has to the file."""
         self.path, self._on_change = path, on_change
         self.engine = sa.create_engine(
             "sqlite://", creator=self._connect, poolclass=sa.QueuePool, pool_size=pool_size
@@ -38,7 +38,7 @@ class SqliteFile:
         self._must_reopen = False
         # SQLite deletes the -wal and -shm files with its last connection, so this one stays open.
         self._anchor: sqlite3.Connection | None = None
-        # The open files, the main one first, and when that was last written from here.
+        # These are the open files' inodes, the main file first, and its mtime after our last write.
         self._inodes: dict[Path, int | None] = {}
         self._modified: int | None = None
 
@@ -73,7 +73,7 @@ class SqliteFile:
                 self._state.notify_all()
 
     def close(self) -> None:
-        """If transactions are running, the last of them closes the file."""
+        """Close the file, or have the last running transaction close it."""
         with self._state:
             self._must_reopen = True
             if not self._users:
@@ -127,7 +127,7 @@ class SqliteFile:
         self.engine.dispose()
         if self._anchor is not None:
             if self.path in (moved := self._moved()):
-                # The file that has moved gets all its rows, and the next gets none of them.
+                # Flush the WAL into the moved file, so that its replacement gets none of it.
                 with suppress(sqlite3.Error):
                     self._empty_wal()
                 for path in self._inodes.keys() - moved:

@@ -1,4 +1,4 @@
-"""Which table holds each kind of record. The migrations make them."""
+"""Maps each kind of record to its SQL table. The migrations create the tables."""
 
 from typing import Any, NamedTuple, get_type_hints
 
@@ -8,12 +8,12 @@ from crossbook_common.history import archive
 from crossbook_common.history.archive import Amount
 
 
-class Books(NamedTuple):
-    """The one row that says whose history this is."""
+class LedgerRow(NamedTuple):
+    """The one row of the table "books", which says which exchange's ledger this is."""
 
     exchange_id: str
     epoch: int
-    # Why it does not fit the exchange's log, and must not be shown.
+    # If this is set, it says why the database does not match the log, and queries are refused.
     fault: str
 
 
@@ -22,9 +22,9 @@ class Position(NamedTuple):
 
     shard: str
     next_offset: int
-    # The CRC-32 of the record before, which tells a log that was cut and has regrown; or -1.
+    # The previous record's CRC-32 detects a log that was truncated and has regrown. -1 is unknown.
     last_crc: int
-    # 0 until the shard's books have opened.
+    # The count of entries is 0 until the shard has opened the ledger.
     entries: int
     # The log is next trimmed to here, once the mark is old enough or far enough behind.
     mark_offset: int
@@ -34,7 +34,7 @@ class Position(NamedTuple):
 
 class SqlTable:
     def __init__(self, name: str, kind: Any, key: int, fixed: int = 0) -> None:
-        """The first `key` columns name a row, and the first `fixed` never change."""
+        """The first `key` columns are the primary key, and the first `fixed` never change."""
         hints = get_type_hints(kind, include_extras=True)
         self.kind = kind
         self.sql = sa.table(name, *(sa.column(one, _type_of(hints[one])) for one in kind._fields))
@@ -57,7 +57,7 @@ def _type_of(hint: object) -> Any:
     return sa.Boolean() if hint is bool else sa.Text()
 
 
-BOOKS = SqlTable("books", Books, 1)
+BOOKS = SqlTable("books", LedgerRow, 1)
 POSITIONS = SqlTable("positions", Position, 1)
 ASSETS = SqlTable("assets", archive.AssetRecord, 1)
 MOVEMENTS = SqlTable("movements", archive.MovementRecord, 2)

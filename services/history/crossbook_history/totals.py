@@ -1,5 +1,7 @@
-"""What a batch adds to candles and to each day's volume and fees. SQLite cannot add amounts up, so
-the stored rows are read and added to here."""
+"""Adds up a batch's candles, and its volume and fees for each day.
+
+SQLite cannot add large amounts exactly, so the stored rows are read and merged here.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,7 +13,7 @@ from crossbook_common.values.times import DAY, NANOSECONDS
 
 
 @dataclass
-class _Day:
+class _DayTotals:
     base: str | None = None
     trades: int = 0
     first_atoms: int = 0
@@ -22,9 +24,9 @@ class _Day:
 
 class Totals:
     def __init__(self) -> None:
-        # By their records' keys.
+        # Each of these is keyed by its table's primary key.
         self.candles: dict[tuple[str, str, int, int], Candle] = {}
-        self.days: dict[tuple[int, str, str], _Day] = {}
+        self.days: dict[tuple[int, str, str], _DayTotals] = {}
 
     def add_trade(self, first: str, second: str, base: str, trade: TradeRow) -> None:
         single = Candle.of(trade)
@@ -53,13 +55,14 @@ class Totals:
             else:
                 day.second_fees += fill.fee
 
-    def _day(self, time: int, first: str, second: str, base: str | None) -> _Day:
+    def _day(self, time: int, first: str, second: str, base: str | None) -> _DayTotals:
         if (key := (time - time % (DAY * NANOSECONDS), first, second)) not in self.days:
-            self.days[key] = _Day()
+            self.days[key] = _DayTotals()
         self.days[key].base = self.days[key].base or base
         return self.days[key]
 
     def candles_after(self, stored: Iterable[CandleRecord]) -> list[tuple[object, ...]]:
+        """Return the batch's candles as rows, each merged with its stored one."""
         candles = dict(self.candles)
         for record in stored:
             candles[record[:4]] = record.candle()
@@ -72,11 +75,11 @@ class Totals:
             ]
         ]
 
-    def days_after(self, stored: Iterable[DayRecord]) -> list[DayRecord]:
+    def merged_days(self, stored: Iterable[DayRecord]) -> list[DayRecord]:
         before, days = {record[:3]: record for record in stored}, []
         for key, day in self.days.items():
             old = before.get(key) or DayRecord(*key, None, 0, "0", "0", "0", "0")
             added = (day.first_atoms, day.second_atoms, day.first_fees, day.second_fees)
-            sums = [str(int(was) + more) for was, more in zip(old[5:], added, strict=True)]
+            sums = [str(int(total) + amount) for total, amount in zip(old[5:], added, strict=True)]
             days.append(DayRecord(*key, old.base or day.base, old.trades + day.trades, *sums))
         return days

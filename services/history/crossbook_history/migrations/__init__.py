@@ -1,1 +1,1 @@
-"""Alembic's scripts. One that has been released never changes."""
+"""Alembic's migration scripts. A script that has been released never changes."""

@@ -1,4 +1,4 @@
-"""What the history holds, and the lists that reach back through it."""
+"""Tests what the history stores, and the lists that continue into it from the recent rows."""
 
 import json
 from collections import Counter
@@ -10,10 +10,10 @@ from testbed.api import Book, fresh
 from tests.support.books import adds_up, everything, lines, sql
 from tests.support.rpc import refused
 
-MOST = 2**256 - 1
+LARGEST = 2**256 - 1
 
 
-def brief(api, account):
+def short_statement(api, account):
     api.Sync()
     return [
         (history_pb2.LineKind.Name(one.kind)[10:].lower(), one.denom[:4], one.change, one.balance)
@@ -39,7 +39,7 @@ def test_each_kind_of_movement_has_its_lines_and_each_event_adds_up_to_zero(exch
     with refused("INSUFFICIENT_FUNDS"):
         api.Withdraw(account=bob, coin=coin(book.quote, 1), reference="more")
 
-    assert brief(api, bob) == [
+    assert short_statement(api, bob) == [
         ("deposit", "quot", "900", "900"),
         ("trade", "quot", "-600", "300"),
         ("trade", "base", "300", "300"),
@@ -49,9 +49,9 @@ def test_each_kind_of_movement_has_its_lines_and_each_event_adds_up_to_zero(exch
         ("withdrawal", "quot", "-250", "0"),
     ]
     assert [one.reference for one in lines(api, bob)][1:] == [*3 * ["bid"], "gift", "court", "out"]
-    assert brief(api, ann)[-1] == ("transfer", "quot", "50", "650")
-    assert brief(api, fees) == [("fee", "base", "3", "3")]
-    assert brief(api, admin) == [("clawback", "base", "7", "7")]
+    assert short_statement(api, ann)[-1] == ("transfer", "quot", "50", "650")
+    assert short_statement(api, fees) == [("fee", "base", "3", "3")]
+    assert short_statement(api, admin) == [("clawback", "base", "7", "7")]
     assert lines(api, bob, units="UNITS_DISPLAY")[1].change == "-0.0006"
     api.ListDailyTotals()
     events, query = Counter(), "SELECT event, denom, change FROM movements"
@@ -62,24 +62,24 @@ def test_each_kind_of_movement_has_its_lines_and_each_event_adds_up_to_zero(exch
 
 def test_amounts_are_exact_up_to_the_largest(exchange, api, book):
     ann, bob = fresh("ann"), fresh("bob")
-    api.deposit(ann, book.base, MOST), api.deposit(bob, book.quote, MOST)
+    api.deposit(ann, book.base, LARGEST), api.deposit(bob, book.quote, LARGEST)
     never = {"block_height": 2**64 - 1, "block_time": {"seconds": 253_402_300_799}}
     for seller, buyer in ((ann, bob), (bob, ann)):
-        first = book.sell(seller, MOST, 1, good_til=never)
-        book.buy(buyer, MOST, 1)
+        first = book.sell(seller, LARGEST, 1, good_til=never)
+        book.buy(buyer, LARGEST, 1)
 
     assert adds_up(api, ann) and adds_up(api, bob)
     (total,) = (
         one for one in api.ListDailyTotals(page_size=1000).totals if one.base_denom == book.base
     )
-    assert (total.trades, total.volume) == (2, str(2 * MOST))
+    assert (total.trades, total.volume) == (2, str(2 * LARGEST))
     assert api.ExportOrders(account=bob).orders[-1].good_til == first.good_til
     stored = sql(exchange, f"SELECT change FROM movements WHERE account = '{ann}'")
-    assert {abs(int(change)) for (change,) in stored} == {MOST}
+    assert {abs(int(change)) for (change,) in stored} == {LARGEST}
 
 
 @pytest.mark.parametrize("size", [1, 2, 4, 5, 100])
-def test_lists_go_on_past_what_the_shards_remember(api, book, size):
+def test_lists_continue_past_the_shards_recent_rows(api, book, size):
     ann, bob = book.trader(), book.trader()
     book.sell(bob, 100, 3)
     orders = [book.buy(ann, n, 3) for n in range(1, 13)][::-1]
@@ -124,8 +124,8 @@ def test_a_range_starts_at_its_start_and_ends_before_its_end(api, book):
     assert everything(api.ListFills, "fills", account=ann, **trading) == fills[5:0:-1]
     trades = everything(api.ListTrades, "trades", **book.names, **trading)
     assert [one.trade_id for one in trades] == [6, 5, 4, 3, 2]
-    booked = everything(api.ExportTrades, "trades", **trading)
-    assert [(one.taker_order, one.maker_account) for one in booked] == [
+    exported = everything(api.ExportTrades, "trades", **trading)
+    assert [(one.taker_order, one.maker_account) for one in exported] == [
         (one.number, bob) for one in orders[1:6]
     ]
     whole = lines(api, ann)
@@ -163,7 +163,7 @@ def test_every_order_is_there_as_it_stands(api, book):
     ]
 
 
-def test_the_trail_says_which_key_did_what_and_holds_no_secret(exchange, api):
+def test_the_audit_log_says_which_key_did_what_and_holds_no_secret(exchange, api):
     admin, ann = fresh("admin"), fresh("ann")
     book = Book(api, api.new_asset(admin=admin, features=["FEATURE_FREEZING"]))
     since = everything(api.ListActions, "actions", page_size=1000)[-1].time
@@ -181,16 +181,16 @@ def test_the_trail_says_which_key_did_what_and_holds_no_secret(exchange, api):
     with refused("ALREADY_EXISTS"):
         api.CreateAsset(denom=book.base)
 
-    trail = everything(api.ListActions, "actions", start_time=since, page_size=3)[1:]
+    actions = everything(api.ListActions, "actions", start_time=since, page_size=3)[1:]
 
-    assert [(one.name, one.key_id, one.key_account) for one in trail] == [
+    assert [(one.name, one.key_id, one.key_account) for one in actions] == [
         *2 * [("CreateApiKey", "operator", "")],
         ("SetFees", clerk.key_id, ""),
         ("UpdateMarket", clerk.key_id, ""),
         ("SetFrozen", admins.key_id, admin),
         *((name, "operator", "") for name in ("CancelAll", "Deposit", "RevokeApiKey")),
     ]
-    details = [json.loads(one.details) for one in trail]
+    details = [json.loads(one.details) for one in actions]
     assert (details[0]["label"], details[0]["scopes"]) == ("=cmd() \u2603", ["markets"])
     assert (details[2]["taker_bps"], details[3]["state"]) == (4, "post_only")
     stored = str(sql(exchange, "SELECT * FROM actions"))
@@ -220,8 +220,8 @@ def test_a_key_reads_only_its_own_account(api, book):
         ("event", "'stray'", "'deposit ' || account || ' ' || reference", "not to zero"),
     ],
 )
-def test_the_audit_holds_the_books_against_the_balances(
-    exchange, api, book, column, wrong, right, saying
+def test_the_audit_checks_the_ledger_against_the_balances(
+    exchange, api, book, column, wrong, right, message
 ):
     api.deposit(ann := fresh("ann"), book.base, 5)
     assert adds_up(api, ann)
@@ -230,4 +230,4 @@ def test_the_audit_holds_the_books_against_the_balances(
     audit = exchange.run("audit")
 
     sql(exchange, f"UPDATE movements SET {column} = {right} WHERE account = '{ann}'")
-    assert audit.returncode == 1 and saying in audit.stdout, audit.stdout + audit.stderr
+    assert audit.returncode == 1 and message in audit.stdout, audit.stdout + audit.stderr
