@@ -1,6 +1,6 @@
-"""The trading rules, done the slow and obvious way: one command at a time, on lists and Fractions.
+"""A slow and obvious model of the trading rules: one command at a time, on lists and Fractions.
 
-It is the oracle for the engine, so it imports nothing of it. Locks and expectations are never
+It is the oracle for the engine, so it imports none of it. Locked and expected amounts are never
 stored: they are added up from the open orders whenever they are needed.
 """
 
@@ -40,7 +40,7 @@ class Asset:
 
 @dataclass
 class Pair:
-    """What belongs to both directions. Prices are those of the denoms in alphabetical order."""
+    """The state that both books share. Prices have the denom that sorts first as their base."""
 
     state: str = "TRADING"
     band_bps: int = 0
@@ -55,22 +55,22 @@ class Model:
     max_orders: int = 100
     halted: bool = False
     opened_markets_only: bool = False
-    # By the set of the two denoms.
+    # A pair's key is the set of its two denoms.
     pairs: dict = field(default_factory=lambda: defaultdict(Pair))
-    # (tick, step) by (base, quote), and (maker, taker) basis points by the set of the two.
+    # `markets` maps (base, quote) to (tick, step), and `fees` a pair to (maker, taker) bps.
     markets: dict = field(default_factory=dict)
     fees: dict = field(default_factory=dict)
     height: int = 0
     now: int = 0
-    # By (account, denom).
+    # These counters are keyed by (account, denom).
     totals: Counter = field(default_factory=Counter)
     frozen: Counter = field(default_factory=Counter)
     limits: Counter = field(default_factory=Counter)
     carries: Counter = field(default_factory=Counter)
     references: dict = field(default_factory=dict)
-    # By (account, id), in order of time priority.
+    # Orders are keyed by (account, id), and kept in time priority.
     orders: dict = field(default_factory=dict)
-    # How often each thing happened that no answer shows.
+    # This counts events that no reply shows, so that tests can check their coverage.
     seen: Counter = field(default_factory=Counter)
 
     def open_orders(self, account=None):
@@ -231,7 +231,7 @@ class Model:
             GOOD_TIL_PASSED=0 < terms.good_til_height <= self.height
             or 0 < terms.good_til_time <= self.now,
         )
-        return self._wait(order) if terms.stop_price else self._take(order)
+        return self._place_stop(order) if terms.stop_price else self._take(order)
 
     def cancel(self, account, order_id):
         order = self.orders.get((account, order_id))
@@ -299,19 +299,21 @@ class Model:
             or self.pair(terms.base, terms.quote).state in ("CANCEL_ONLY", "CLOSED")
         )
 
-    def _wait(self, order):
+    def _place_stop(self, order):
         terms, stop = order.terms, replace(order, status="waiting")
         last = self.last_price(terms.base, terms.quote)
         refuse_if(
             WOULD_TRIGGER=last and stop.is_fired_by(terms.base, last),
-            **self._objections(order, stop, again=False),
+            **self._refusals(order, stop, again=False),
         )
-        self._to_the_back(stop)
+        self._move_to_back(stop)
         return stop
 
     def _take(self, order, again=False):
-        """Returns the taker as it ended, before the stops that it fired. An order that enters
-        again has its slot and its reserve already."""
+        """Match an order, and return it as it ended, before the stops that it fired.
+
+        An order that enters `again` already has its slot and its reserve.
+        """
         terms = order.terms
         post_only = self.pair(terms.base, terms.quote).state == "POST_ONLY"
         refuse_if(WOULD_TAKE=(post_only or terms.time_in_force == "ALO") and self._offers(order))
@@ -319,12 +321,12 @@ class Model:
         unbounded = terms.quote_quantity or (terms.side == "buy" and terms.price is None)
         short_of_funds = terms.market and (unbounded or order.locked > budget)
         walk = self._walk(order, budget if short_of_funds else None)
-        refuse_if(**self._objections(order, walk.taker, again))
-        fired = self._keep(walk, [])
+        refuse_if(**self._refusals(order, walk.taker, again))
+        fired = self._commit(walk, [])
         answer = replace(walk.taker)
         while fired:
             walk = self._walk(replace(fired.pop(0), status="open"), None)
-            more = self._keep(walk, fired)
+            more = self._commit(walk, fired)
             fired += more
             self.seen.update({("stop", walk.taker.status): 1, ("event", "cascade"): len(more)})
         return answer
@@ -343,8 +345,8 @@ class Model:
             return Walk(replace(order, status="unfilled"), [], budget, step, bound)
         return walk
 
-    def _objections(self, order, taker, again):
-        """To `order` becoming `taker`."""
+    def _refusals(self, order, taker, again):
+        """Return, for each reason to refuse, whether it forbids `order` to become `taker`."""
         terms, account, rests = order.terms, order.terms.account, taker.is_live()
         needs = Counter({terms.spent: taker.sent - order.sent + taker.locked})
         if rests and (not again or taker.reserve[0] == terms.spent):
@@ -358,8 +360,8 @@ class Model:
             "TOO_MANY_ORDERS": rests and not again and max(counts) >= self.max_orders,
         }
 
-    def _keep(self, walk, fired):
-        """Returns the stops that it fires, other than those `fired` already."""
+    def _commit(self, walk, fired):
+        """Apply a walk, and return the stops that it fires, except those already `fired`."""
         taker, terms = walk.taker, walk.taker.terms
         pair = self.pair(terms.base, terms.quote)
         for price, maker, legs in walk.trades:
@@ -369,7 +371,7 @@ class Model:
         for maker in walk.makers:
             self.orders[maker.terms.account, maker.terms.order_id] = maker
         for order in (*walk.refilled, taker):
-            self._to_the_back(order)
+            self._move_to_back(order)
         self.seen["event", "band"] += walk.met_band
         self.seen["event", "refill"] += len(walk.refilled)
         return [
@@ -389,13 +391,13 @@ class Model:
         self.totals[gained] += received - fee
         self.totals["fees", terms.gained] += fee
 
-    def _to_the_back(self, order):
+    def _move_to_back(self, order):
         key = (order.terms.account, order.terms.order_id)
         self.orders.pop(key, None)
         self.orders[key] = order
 
     def _offers(self, taker):
-        """The acceptable makers, best first, each with its price in the taker's terms."""
+        """Return the acceptable makers, best first, each with its price in the taker's terms."""
         terms, sign = taker.terms, 1 if taker.terms.side == "buy" else -1
         offers = [
             (maker.price if maker.terms.base == terms.base else 1 / maker.price, maker)
@@ -408,12 +410,12 @@ class Model:
 
 
 def turned(base, quote, price):
-    """Between a price of base/quote and the Pair's, either way."""
+    """Convert a price of base/quote to the Pair's direction, or back."""
     return price if price is None or base < quote else 1 / price
 
 
 def power_of_ten_from(value):
-    """The least power of ten that is not under the value."""
+    """Return the smallest power of ten that is at least `value`."""
     power = Fraction(1)
     while power < value:
         power *= 10

@@ -44,7 +44,7 @@ class Order:
     sent: int = 0
     received: int = 0
     fee: int = 0
-    # What is left of a resting iceberg's part.
+    # This is what is left of the part that a resting iceberg shows.
     part: int = 0
 
     @property
@@ -72,7 +72,7 @@ class Order:
         return self.status in ("open", "waiting")
 
     def is_fired_by(self, base, price):
-        """By a trade at `price` for each atom of `base`."""
+        """Return whether a trade at `price` per atom of `base` fires this stop."""
         terms = self.terms
         price = price if base == terms.base else 1 / price
         return price >= terms.stop_price if terms.side == "buy" else price <= terms.stop_price

@@ -9,21 +9,21 @@ from tests.model.orders import Order
 
 @dataclass
 class Walk:
-    """Prices are in the taker's terms."""
+    """The inputs and then the results of one walk. Prices are in the taker's terms."""
 
     taker: Order
-    # The acceptable makers, best first, each with its price.
+    # These are the acceptable makers, best first, each with its price.
     offers: list
-    # What a market taker can spend, or None if its funds are not judged.
+    # A market taker can spend this much. With None, its funds do not limit the walk.
     budget: int | None
-    # An opened market's, or else 0.
+    # The step is 0 unless the market has been opened.
     step: int
-    # The band's worst price, if any.
+    # This is the worst price that the band allows, if there is a band.
     bound: Fraction | None
-    # As (price, maker, the atoms of each denom).
+    # Each trade is (price, maker, the atoms of each denom).
     trades: list = field(default_factory=list)
     makers: list = field(default_factory=list)
-    # The icebergs whose parts ran out, in turn.
+    # These icebergs' parts ran out, in this order.
     refilled: list = field(default_factory=list)
     met_band: bool = False
 

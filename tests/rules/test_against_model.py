@@ -1,4 +1,4 @@
-"""The production shards against the model, on random traffic with tight funds.
+"""Compares the production shards with the model, on random traffic with tight funds.
 
 CROSSBOOK_TEST_EXAMPLES sets how many exchanges each test runs. A failure prints its requests.
 """
@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from crossbook_common.domain.catalog import Feature
 from crossbook_common.values.order_enums import STATUS_NAMES
 from tests.model import exchange
-from tests.rules.traffic import ACCOUNTS, ADMIN, DECIMALS, DENOMS, Traffic, worlds
+from tests.rules.traffic import ACCOUNTS, ADMIN, DECIMALS, DENOMS, Traffic, scenarios
 from tests.support.cluster import Cluster
 
 EXAMPLES = int(os.environ.get("CROSSBOOK_TEST_EXAMPLES", "40"))
@@ -40,16 +40,16 @@ OUTCOMES = {
 
 
 class Trial:
-    """One exchange, twice."""
+    """Sends the same requests to the production shards and to the model."""
 
-    def __init__(self, world, seed):
+    def __init__(self, scenario, seed):
         self.random, self.outcomes = Random(seed), Counter()
-        self.cluster = Cluster(slice_of_work=world.slice_of_work)
+        self.cluster = Cluster(slice_of_work=scenario.slice_of_work)
         self.model = exchange.Model({}, now=self.cluster.now)
-        self.traffic = Traffic(world, self.model, self.random)
+        self.traffic = Traffic(scenario, self.model, self.random)
         self._pending_calls = []
         for denom in DENOMS:
-            listed = denom in world.whitelisted
+            listed = denom in scenario.whitelisted
             self.model.assets[denom] = exchange.Asset(DECIMALS, admin=ADMIN, whitelisting=listed)
             features = [Feature.WHITELISTING] if listed else []
             self.cluster.create_asset(denom, DECIMALS, admin=ADMIN, features=features)
@@ -68,11 +68,11 @@ class Trial:
         if call := getattr(self.cluster, name)(*arguments):
             self._pending_calls.append((request, call, expected))
 
-    def deliver(self, most=10**6):
-        """In a drawn order, with checkpoints and restores at drawn points."""
+    def deliver(self, limit=10**6):
+        """Deliver messages in random order, with checkpoints and restores at random points."""
         cluster, random = self.cluster, self.random
         link = None
-        while cluster.links and (most := most - 1) >= 0:
+        while cluster.links and (limit := limit - 1) >= 0:
             if link not in cluster.links or random.random() < 0.4:
                 link = random.choice(list(cluster.links))
             cluster.deliver(link)
@@ -107,17 +107,17 @@ class Trial:
         }
 
     def compare_orders(self):
-        """No answer tells how a stop or a maker has ended."""
+        """Compare every order, since no reply shows how a stop or a maker has ended."""
         self.compare()
         found = {name: _of_engine(self.cluster.find(*name)) for name in self.model.orders}
         assert found == {name: _of_model(order) for name, order in self.model.orders.items()}
 
-    def light_a_fuse(self, chance, account):
-        for request in self.traffic.fuse(account) if self.random.random() < chance else ():
+    def maybe_cascade(self, chance, account):
+        for request in self.traffic.cascade(account) if self.random.random() < chance else ():
             self.send(request)
 
-    def relieve(self, chance):
-        for request in self.traffic.relief() if self.random.random() < chance else ():
+    def maybe_resume(self, chance):
+        for request in self.traffic.resume_trading() if self.random.random() < chance else ():
             self.send(request)
 
     def _balances(self):
@@ -139,7 +139,7 @@ class Trial:
 
 
 def _names(name, first=None, *_):
-    """Those under which a request's outcome is counted."""
+    """Return the names under which a request's outcome is counted."""
     if name != "place" or not (first.quote_quantity or first.display_quantity):
         return [name]
     return [name, "amount" if first.quote_quantity else "iceberg"]
@@ -171,13 +171,13 @@ def check_fills(events):
 
 
 def on_many_exchanges(play):
-    """Returns what outcomes were met."""
+    """Run `play` on many random exchanges, and return the outcomes that occurred."""
     outcomes = Counter()
 
     @settings(max_examples=EXAMPLES, phases=[Phase.generate], report_multiple_bugs=False)
-    @given(worlds, st.integers(0, 2**64))
-    def run(world, seed):
-        trial = Trial(world, f"{world.funds} {world.scale} {world.reserve} {seed}")
+    @given(scenarios, st.integers(0, 2**64))
+    def run(scenario, seed):
+        trial = Trial(scenario, f"{scenario.funds} {scenario.scale} {scenario.reserve} {seed}")
         play(trial, trial.traffic, trial.random)
         trial.finish()
         outcomes.update(trial.outcomes)
@@ -197,9 +197,9 @@ def test_requests_one_by_one_do_what_the_model_does():
             make = traffic.command if random.random() < 0.75 else traffic.other
             trial.send(make(random.choice(ACCOUNTS)))
             trial.compare()
-            trial.relieve(0.2)
+            trial.maybe_resume(0.2)
             trial.deliver()
-            trial.light_a_fuse(0.02, random.choice(ACCOUNTS))
+            trial.maybe_cascade(0.02, random.choice(ACCOUNTS))
             trial.deliver()
         trial.compare_orders()
 
@@ -210,12 +210,12 @@ def test_pipelined_commands_act_as_if_each_followed_the_other():
     def play(trial, traffic, random):
         for _ in range(18):
             account = random.choice(ACCOUNTS)
-            trial.light_a_fuse(0.15, account)
+            trial.maybe_cascade(0.15, account)
             for _ in range(random.randint(2, 10)):
                 trial.send(traffic.command(account))
                 trial.deliver(random.choice([0, 0, 0, 3]))
             trial.compare()
-            trial.relieve(0.8)
+            trial.maybe_resume(0.8)
             trial.deliver()
             trial.send(traffic.other(random.choice(ACCOUNTS)))
             trial.compare()
@@ -231,8 +231,8 @@ def test_racing_requests_are_all_answered_and_lose_nothing():
         for _ in range(150):
             make = traffic.command if random.random() < 0.75 else traffic.other
             trial.send(make(random.choice(ACCOUNTS)))
-            trial.relieve(0.2)
-            trial.light_a_fuse(0.03, random.choice(ACCOUNTS))
+            trial.maybe_resume(0.2)
+            trial.maybe_cascade(0.03, random.choice(ACCOUNTS))
             trial.deliver(random.randint(0, 8))
 
     assert on_many_exchanges(play)["event", "Resume"]

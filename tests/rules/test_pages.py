@@ -25,7 +25,7 @@ ROOT = Path(__file__).parents[2]
 
 
 def tables(page, heading):
-    """The rows of each table whose columns are these."""
+    """Return the rows of each table that has this heading."""
     lines = (ROOT / "docs" / page).read_text().splitlines()
     blocks = [list(block) for _, block in groupby(lines, lambda line: line.startswith("|"))]
     found = [
@@ -84,7 +84,7 @@ def grids():
     return found
 
 
-def test_three_spellings(grids):
+def test_display_lots_and_atoms_agree(grids):
     for name, display, lots, atoms in rows("units.md", "Market | Display | Lots | Atoms"):
         base_atoms, price = atoms.split(" at ")
         for units, text in ((Units.DISPLAY, display), (Units.LOTS, lots)):
@@ -108,9 +108,9 @@ def test_order_checks(grids):
                 check_order(*order)
 
 
-def test_price_spellings():
-    for sent, spelling in rows("units.md", "Sent | Write"):
-        with refusal("INVALID_INPUT", f"write {spelling}"):
+def test_canonical_price_forms():
+    for sent, canonical in rows("units.md", "Sent | Write"):
+        with refusal("INVALID_INPUT", f"write {canonical}"):
             parse_price(sent)
 
 

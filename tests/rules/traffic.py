@@ -1,4 +1,4 @@
-"""Random requests, aimed by a look at the model so that they land on the edges of its rules.
+"""Generates random requests, using the model's state to aim them at the edges of its rules.
 
 A request is (name, *arguments), and the model and the cluster both have a method of that name.
 """
@@ -22,7 +22,7 @@ PRICES = [Fraction(n, 1000) for n in (375, 400, 500, 800, 1000, 1000, 1250, 1500
 
 
 @dataclass(frozen=True)
-class World:
+class Scenario:
     """`scale` multiplies every amount, and `funds` is what each account starts with."""
 
     scale: int
@@ -33,12 +33,12 @@ class World:
     max_orders: int
     fee_bps: tuple[int, int]
     markets_open: str
-    # A matcher's. A small one makes a backlog of every sweep and cascade.
+    # This is the matchers' slice size. A small one makes a backlog of every sweep and cascade.
     slice_of_work: int
 
 
-worlds = st.builds(
-    World,
+scenarios = st.builds(
+    Scenario,
     scale=st.sampled_from([1, 1, 10**19 + 1, 10**70]),
     funds=st.sampled_from([150, 50, 400, 1000]),
     whitelisted=st.sampled_from([("aaa",), (), ("bbb", "ccc"), DENOMS]),
@@ -52,35 +52,34 @@ worlds = st.builds(
 
 
 class Traffic:
-    def __init__(self, world, model, random):
-        self.world, self.model, self.random = world, model, random
+    def __init__(self, scenario, model, random):
+        self.scenario, self.model, self.random = scenario, model, random
         self._serials = count()
 
     def opening(self):
-        world = self.world
-        reserve = {"reserve_denom": world.reserve_denom, "reserve_amount": self._reserve()}
-        yield "update_params", {**reserve, "max_orders_per_denom": world.max_orders}
-        yield "set_fees", "aaa", "bbb", *world.fee_bps
-        if world.markets_open == "first":
+        scenario = self.scenario
+        reserve = {"reserve_denom": scenario.reserve_denom, "reserve_amount": self._reserve()}
+        yield "update_params", {**reserve, "max_orders_per_denom": scenario.max_orders}
+        yield "set_fees", "aaa", "bbb", *scenario.fee_bps
+        if scenario.markets_open == "first":
             yield self._market("aaa", "bbb")
         for account in ACCOUNTS:
             for denom in DENOMS:
-                if denom in world.whitelisted:
-                    yield "set_limit", account, denom, (world.funds + 70) * world.scale
-                yield "deposit", account, denom, world.funds * world.scale, f"opening-{denom}"
+                if denom in scenario.whitelisted:
+                    yield "set_limit", account, denom, (scenario.funds + 70) * scenario.scale
+                yield "deposit", account, denom, scenario.funds * scenario.scale, f"opening-{denom}"
 
     def command(self, account):
-        """What a stream can carry."""
+        """Return a request of a kind that a Submit stream can carry."""
         kinds = {self._place: 12, self._modify: 6, self._cancel: 1, self._repeat: 1}
         return self._weighted(kinds)(account)
 
     def other(self, account):
         kinds = {self._transfer: 6, self._control: 4, self._catalog: 4, self._block: 2}
-        return self._weighted({**kinds, self._cancel_all: 1, self._regime: 5})(account)
+        return self._weighted({**kinds, self._cancel_all: 1, self._market_status: 5})(account)
 
-    def fuse(self, account):
-        """Commands that lay a row of makers, each with a stop that reaches for the next, and
-        then a taker that sets the first off."""
+    def cascade(self, account):
+        """Yield a row of makers, each with a stop that takes the next, and a taker to fire them."""
         random, model = self.random, self.model
         book = next(iter(model.markets), None) or random.sample(DENOMS[:2], 2)
         (tick, step), last = model.grid(*book), model.last_price(*book) or 1
@@ -93,7 +92,7 @@ class Traffic:
         def order(side, price, **fields):
             name, size = (
                 f"o{next(self._serials)}",
-                int(max(1, 10 // step) * step) * self.world.scale,
+                int(max(1, 10 // step) * step) * self.scenario.scale,
             )
             return "place", Terms(account, name, *book, side, size, price, **fields)
 
@@ -103,8 +102,8 @@ class Traffic:
             yield order(sides[1], further, stop_price=price, time_in_force=force)
         yield from (order(sides[1], price) for price in row[:1])
 
-    def relief(self):
-        """Undoes what stops trading, or most of a run would be refused."""
+    def resume_trading(self):
+        """Yield requests that lift halts and restrictions, or most of a run would be refused."""
         model = self.model
         if model.halted or model.opened_markets_only:
             yield "update_params", {"halted": False, "opened_markets_only": False}
@@ -116,13 +115,13 @@ class Traffic:
         return self.random.choices(list(weights), list(weights.values()))[0]
 
     def _reserve(self):
-        return str(self.world.reserve * self.world.scale)
+        return str(self.scenario.reserve * self.scenario.scale)
 
     def _amount(self, *edges):
-        """Any small amount, or one within an atom of an edge."""
+        """Return any small amount, or one within an atom of an edge."""
         if edges and self.random.random() < 0.3:
             return max(1, int(self.random.choice(edges)) + self.random.choice([-1, 0, 0, 1]))
-        return self.random.randint(1, 40) * self.random.choice([self.world.scale] * 9 + [1])
+        return self.random.randint(1, 40) * self.random.choice([self.scenario.scale] * 9 + [1])
 
     def _price(self, *book):
         tick = self.model.grid(*book)[0] if book and self.random.random() < 0.9 else 0
@@ -132,7 +131,7 @@ class Traffic:
         )
 
     def _quantity(self, terms, price, own_funds=0, traded=0):
-        """Often just what the account can pay for or take in, or just what a maker offers."""
+        """Return a quantity, often just what the account can pay or receive, or a maker offers."""
         model, account, buy = self.model, terms.account, terms.side == "buy"
         funds = model.available(account, terms.spent) + own_funds
         key = (account, terms.gained)
@@ -165,20 +164,20 @@ class Traffic:
         elif random.random() < 0.25:
             choices["good_til_height"] = random.choice([0, model.height + random.randint(0, 2)])
             choices["good_til_time"] = random.choice([0, model.now + random.randint(0, 3) * 5])
-        kinds = {self._stop: 4, self._iceberg: 3, self._for_an_amount: 1, lambda same: same: 12}
+        kinds = {self._stop: 4, self._iceberg: 3, self._by_quote_quantity: 1, lambda same: same: 12}
         return "place", self._weighted(kinds)(replace(terms, **choices))
 
     def _stop(self, terms):
-        """Mostly just past the last trade, and keen enough to trade when it fires."""
+        """Make the order a stop, usually just past the last trade and priced to trade."""
         random, sign = self.random, 1 if terms.side == "buy" else -1
         last = self.model.last_price(terms.base, terms.quote) or 1
         tick, _ = self.model.grid(terms.base, terms.quote)
-        past = sorted(
+        beyond = sorted(
             (p for p in PRICES if sign * p > sign * last and not p % tick), reverse=sign < 0
         )
-        stop_price = random.choice(self._rarely([self._price()]) or past[:2] or PRICES)
+        stop_price = random.choice(self._rarely([self._price()]) or beyond[:2] or PRICES)
         force = "GTC" if terms.time_in_force == "ALO" else terms.time_in_force
-        price = random.choice(past or PRICES)
+        price = random.choice(beyond or PRICES)
         return replace(terms, stop_price=stop_price, price=price, time_in_force=force)
 
     def _iceberg(self, terms):
@@ -190,7 +189,7 @@ class Traffic:
         is_valid = shown <= terms.quantity <= 100 * shown
         return replace(terms, display_quantity=int(shown)) if is_valid else terms
 
-    def _for_an_amount(self, terms):
+    def _by_quote_quantity(self, terms):
         funds = self.model.available(terms.account, terms.spent)
         offers = [max(o.locked, o.expected) for o in self.model.open_orders()[-2:]]
         return replace(
@@ -199,15 +198,15 @@ class Traffic:
             quantity=0, quote_quantity=self._amount(funds, *offers),
         )  # fmt: skip
 
-    def _an_order(self, account):
-        """Mostly an open one, often one that has traded or the newest, which may be in flight."""
+    def _pick_order(self, account):
+        """Pick an order: usually an open one, and often one that has traded or is the newest."""
         mine = [order for order in self.model.orders.values() if order.terms.account == account]
         candidates = self._rarely(mine) or self.model.open_orders(account)
         likelier = candidates[-1:] + [order for order in candidates if order.sent]
         return self.random.choice(likelier * 3 + candidates) if candidates else None
 
     def _repeat(self, account):
-        order = self._an_order(account)
+        order = self._pick_order(account)
         if order is None:
             return self._place(account)
         other = {"ALLOW": "CANCEL_TAKER"}.get(order.terms.self_trade, "ALLOW")
@@ -219,12 +218,12 @@ class Traffic:
         return value if self.random.random() < 0.25 else type(value)()
 
     def _cancel(self, account):
-        order = self._an_order(account)
+        order = self._pick_order(account)
         newest = f"o{next(self._serials) - 1}"
         return "cancel", account, self._rarely(newest) or (order.terms.order_id if order else "no")
 
     def _modify(self, account):
-        order = self._an_order(account)
+        order = self._pick_order(account)
         if order is None:
             return self._place(account)
         terms, random = order.terms, self.random
@@ -273,7 +272,7 @@ class Traffic:
     def _control(self, account):
         key = (account, denom := self.random.choice(DENOMS))
         total = self.model.totals[key]
-        if denom in self.world.whitelisted and self.random.random() < 0.6:
+        if denom in self.scenario.whitelisted and self.random.random() < 0.6:
             return "set_limit", *key, self.random.choice([0, total, total]) + self._amount()
         return "set_frozen", *key, self.random.choice([0, self._amount(total, total // 2)])
 
@@ -290,10 +289,10 @@ class Traffic:
             ("update_params", {"reserve_denom": one, "reserve_amount": self._reserve()}),
             ("set_fees", one, other, random.randint(0, 3000), random.randint(0, 3000)),
         ]
-        openings = [] if self.world.markets_open == "never" else [self._market(one, other)] * 3
+        openings = [] if self.scenario.markets_open == "never" else [self._market(one, other)] * 3
         return random.choice(changes + openings)
 
-    def _regime(self, _):
+    def _market_status(self, _):
         random = self.random
         book = random.sample(self._weighted({DENOMS[:2]: 3, DENOMS: 1}), 2)
         opened = random.choice([*self.model.markets] * 3 + [book])
