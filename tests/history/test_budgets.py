@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from crossbook_bus.formats import NEWEST
 from crossbook_common.history.archive import LARGEST, DayRecord, Search
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
@@ -62,7 +63,7 @@ async def test_an_abandoned_search_is_paid_for_and_is_not_joined_by_more():
         return {}
 
     state = SimpleNamespace(budgets=Budgets(Limits(rows_per_second=100)))
-    reader = HistoryReader(state, SimpleNamespace(find=find, entries=entries), lambda: False)
+    reader = HistoryReader(state, SimpleNamespace(find=find, entries=entries), lambda: NEWEST)
     caller, search = Caller("ann"), Search(DayRecord, {}, ("time",), backwards=True)
     caller.rate, caller.patience = 1, 0.02
     for _ in range(5):

@@ -158,7 +158,7 @@ async def test_a_long_list_comes_a_page_at_a_time(exchange, api, book, cli):
 
 
 @pytest.mark.parametrize(
-    ("line", "saying"),
+    ("line", "message"),
     [
         ("--from yesterday", "write it like 2030-01-31"),
         ("--from 01/02/2026", "write it like 2030-01-31"),

@@ -71,7 +71,7 @@ def test_a_helper_that_hangs_is_killed_and_its_batch_is_written_without_it(tmp_p
         database.transact_large(schema.migrate)
         (helper,) = set(psutil.Process().children()) - before
         helper.suspend()
-        monkeypatch.setattr(helper_module, "_PATIENCE_SECONDS", 0.2)
+        monkeypatch.setattr(helper_module, "_BATCH_TIMEOUT_SECONDS", 0.2)
 
         assert database.transact_large(schema.revision_of) == schema.REVISION
         assert has_ended(helper)

@@ -213,7 +213,7 @@ def test_a_key_reads_only_its_own_account(api, book):
 
 
 @pytest.mark.parametrize(
-    ("column", "wrong", "right", "saying"),
+    ("column", "wrong", "right", "message"),
     [
         ("change", "'6'", "'5'", "but its changes add up to 6"),
         ("balance", "'6'", "'5'", "not to '6'"),

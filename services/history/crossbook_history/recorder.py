@@ -77,7 +77,8 @@ class Recorder:
     async def begin(self, anew: bool = False) -> Standing:
         """Return the database's state, and start a ledger if the database is empty.
 
-        Without `anew`, an empty database raises LedgerMissing unless the log has every entry.
+        Raise `BooksMissing` if the database is empty and the log has been trimmed, unless the
+        caller passes `anew`.
         """
         log, addresses = self._log, list(self.shards)
         starts, ends = await log.starts(addresses), await log.ends(addresses)
