@@ -1,1 +1,1 @@
-"""The `crossbook` command: it trades, reads files, audits, and puts the services together."""
+"""The `crossbook` command, which trades, reads files, audits, repairs and runs the services."""

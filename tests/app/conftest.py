@@ -10,7 +10,7 @@ from tests.support.venue import Venue
 
 
 @dataclass
-class Ran:
+class CommandResult:
     status: int
     out: str
     err: str
@@ -22,7 +22,7 @@ class Ran:
 
     @property
     def rows(self):
-        """A table's words, without its header and rule."""
+        """Return the words of each row of a printed table, without its header and rule."""
         assert self.status == 0, self.err
         return [line.split() for line in self.out.splitlines()[2:]]
 
@@ -35,7 +35,7 @@ class Ran:
 
 @pytest.fixture
 def offline(monkeypatch, capsys, tmp_path):
-    """Runs `crossbook WORDS` in this process, from an empty folder, with no exchange to find."""
+    """Run `crossbook WORDS` in this process, from an empty folder, with no exchange to find."""
     for name in [name for name in os.environ if name.startswith("CROSSBOOK_")]:
         monkeypatch.delenv(name)
     monkeypatch.setenv("CROSSBOOK_ADDRESS", f"127.0.0.1:{free_port()}")
@@ -44,14 +44,14 @@ def offline(monkeypatch, capsys, tmp_path):
     def run(line, *more):
         with pytest.raises(SystemExit) as ended:
             main([*line.split(), *map(str, more)])
-        return Ran(ended.value.code, *capsys.readouterr())
+        return CommandResult(ended.value.code, *capsys.readouterr())
 
     return run
 
 
 @pytest.fixture
 def cli(offline, monkeypatch, exchange):
-    """The same, as the operator of the module's exchange."""
+    """Run commands as `offline` does, but as the operator of the module's exchange."""
     monkeypatch.setenv("CROSSBOOK_ADDRESS", exchange.target)
     monkeypatch.setenv("CROSSBOOK_OPERATOR_KEY", exchange.key)
     return offline

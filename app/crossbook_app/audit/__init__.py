@@ -1,1 +1,1 @@
-"""Checks a live exchange's books at a consistent cut."""
+"""These modules audit a running exchange's balances, orders and ledger at a consistent cut."""

@@ -1,4 +1,4 @@
-"""What must hold when no message is on its way."""
+"""Checks the invariants that hold across shards whenever no message is in transit."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -24,20 +24,21 @@ from crossbook_settlement.registry.core import Registry
 
 
 @dataclass(frozen=True)
-class Report:
-    # Atoms in all balances, by denom.
+class AuditReport:
+    # Each denom maps to the atoms in all balances.
     supply: dict[str, int]
     accounts: int
     open_orders: int
     discrepancies: list[str]
-    # Whether the shards keep books, and how many movements were checked, if any could be.
+    # The first says whether the ledger is open. `movements` counts those checked, if any could be.
     has_books: bool = field(default=False, compare=False)
     movements: int | None = field(default=None, compare=False)
-    # What could not be checked, and why. A report with any of these is not clean.
+    # Each item says what could not be checked, and why. A report with any is not clean.
     unchecked: list[str] = field(default_factory=list, compare=False)
 
 
-def check(cores: Iterable[Core]) -> Report:
+def check(cores: Iterable[Core]) -> AuditReport:
+    """Return the report on the cores of all an exchange's shards."""
     cores = list(cores)
     settlements = [core for core in cores if isinstance(core, Settlement)]
     matchers = [core for core in cores if isinstance(core, Matcher)]
@@ -54,16 +55,17 @@ def check(cores: Iterable[Core]) -> Report:
         *(found for shard in settlements for found in _locks(shard)),
         *_orders(settlements, matchers),
         *_deadlines(matchers, expiry),
-        *(found for shard in settlements for found in _leftovers(shard)),
+        *(found for shard in settlements for found in _transfers_and_fees(shard)),
         *_controls(matchers, registry),
         *_grids(matchers, registry),
         *(found for shard in matchers for found in _backlogs(shard)),
     ]
     open_orders = len(_all_orders(matchers))
-    return Report(dict(sorted((+held).items())), accounts, open_orders, discrepancies)
+    return AuditReport(dict(sorted((+held).items())), accounts, open_orders, discrepancies)
 
 
 def _supply(held: Counter[str], settlements: list[Settlement], registry: Registry) -> Iterator[str]:
+    """Yield each asset whose balances or registered supply differ from its net deposits."""
     net = Counter[str]()
     for shard in settlements:
         for row in shard.transfers.references.rows.values():
@@ -80,6 +82,7 @@ def _supply(held: Counter[str], settlements: list[Settlement], registry: Registr
 
 
 def _locks(shard: Settlement) -> Iterator[str]:
+    """Yield each order or balance whose locked or expected amount is not what the orders need."""
     locked, expected = Counter[tuple[str, str]](), Counter[tuple[str, str]]()
     for live in shard.orders.each():
         order, name = live.order, live.spent.account.name
@@ -105,6 +108,8 @@ def _locks(shard: Settlement) -> Iterator[str]:
 
 
 def _orders(settlements: list[Settlement], matchers: list[Matcher]) -> Iterator[str]:
+    """Yield each order on which settlement and the matcher disagree."""
+
     def describe(names: tuple[str, ...], buy: bool, price: str, stop: str, *amounts: int) -> str:
         account, order_id, base, quote = names
         remaining, quantity, sequence, display = amounts
@@ -118,23 +123,24 @@ def _orders(settlements: list[Settlement], matchers: list[Matcher]) -> Iterator[
     stops = {ref: stop for matcher in matchers for ref, stop in matcher.stops.by_ref.items()}
     settled = {live.order.ref: live.order for shard in settlements for live in shard.orders.each()}
     for ref in sorted(resting.keys() | settled.keys()):
-        ours = theirs = "no such order"
+        in_settlement = in_matcher = "no such order"
         if order := settled.get(ref):
             terms = order.terms
             names = (terms.account, terms.order_id, terms.base, terms.quote)
             amounts = (order.remaining(), order.quantity, order.sequence, terms.display_quantity)
             stop = terms.stop_price.text if order.status is WAITING else ""
-            ours = describe(names, terms.buy, order.price.text, stop, *amounts)
+            in_settlement = describe(names, terms.buy, order.price.text, stop, *amounts)
         if entry := resting.get(ref):
             names = (entry.account, entry.order_id, entry.ladder.base, entry.ladder.quote)
             amounts = (entry.left(), entry.quantity, entry.known_sequence(), entry.display)
             stop = stops[ref].terms.stop_price.text if ref in stops else ""
-            theirs = describe(names, entry.ladder.buy, entry.price.text, stop, *amounts)
-        if ours != theirs:
-            yield f"settlement has {ours}, but the matcher has {theirs}"
+            in_matcher = describe(names, entry.ladder.buy, entry.price.text, stop, *amounts)
+        if in_settlement != in_matcher:
+            yield f"settlement has {in_settlement}, but the matcher has {in_matcher}"
 
 
 def _deadlines(matchers: list[Matcher], expiry: Expiry) -> Iterator[str]:
+    """Yield each order whose deadline is in a matcher or in the expiry worker, but not in both."""
     tracked = {int(key[2:]) for key in expiry.table.rows if key[0] == row_keys.DEADLINE}
     for ref, order in _all_orders(matchers).items():
         if order.has_deadline() and ref not in tracked:
@@ -144,7 +150,8 @@ def _deadlines(matchers: list[Matcher], expiry: Expiry) -> Iterator[str]:
         yield f"the expiry worker tracks order ref {ref}, which is on no book"
 
 
-def _leftovers(shard: Settlement) -> Iterator[str]:
+def _transfers_and_fees(shard: Settlement) -> Iterator[str]:
+    """Yield each transfer that is still pending, and each carried fee that is out of range."""
     for key, row in shard.transfers.references.rows.items():
         if ReferenceRow.loads(row).pending:
             yield f"the transfer {key[2:]} waits for an answer that no shard owes"
@@ -154,20 +161,21 @@ def _leftovers(shard: Settlement) -> Iterator[str]:
 
 
 def _controls(matchers: list[Matcher], registry: Registry) -> Iterator[str]:
+    """Yield each pair whose status differs from the registry's, and any order on a closed one."""
     catalog = Catalog(registry.table.rows)
-    set_for = {key[2:] for key in registry.table.rows if key[0] == row_keys.MARKET_STATUS}
-    set_for |= {key[2:].strip() for matcher in matchers for key in matcher.books.controls.rows}
-    for first, second in sorted(map(str.split, set_for)):
+    pairs = {key[2:] for key in registry.table.rows if key[0] == row_keys.MARKET_STATUS}
+    pairs |= {key[2:].strip() for matcher in matchers for key in matcher.books.controls.rows}
+    for first, second in sorted(map(str.split, pairs)):
         controls = _controls_of(matchers, first, second)
-        theirs, ours = (
+        actual, expected = (
             MarketStatus(controls.state, controls.band_bps),
             catalog.market_status(first, second),
         )
-        if theirs != ours:
-            yield f"{first}/{second}: the registry has {ours}, but the matcher has {theirs}"
+        if actual != expected:
+            yield f"{first}/{second}: the registry has {expected}, but the matcher has {actual}"
     for order in _all_orders(matchers).values():
-        held_to = order.ladder.pair.controls
-        if held_to is not None and held_to.state == MarketState.CLOSED:
+        controls_of_pair = order.ladder.pair.controls
+        if controls_of_pair is not None and controls_of_pair.state == MarketState.CLOSED:
             yield f"{order.account}'s order {order.order_id} is on a pair that is closed"
 
 
@@ -197,6 +205,6 @@ def _backlogs(shard: Matcher) -> Iterator[str]:
 
 
 def _all_orders(matchers: list[Matcher]) -> dict[int, Resting]:
-    """Stops too."""
+    """Return the resting orders and the waiting stops, by ref."""
     stops = {ref: stop.order for one in matchers for ref, stop in one.stops.by_ref.items()}
     return {ref: order for one in matchers for ref, order in one.books.orders.items()} | stops

@@ -1,8 +1,8 @@
 """Takes a consistent cut of a running exchange, without pausing it or writing to it.
 
-Checkpoints are taken at different moments, so one shard may have heard what another has yet to
-say. Local copies of the shards replay their inboxes until none is ahead of its senders. What is
-then on its way between them is delivered, with no new command, until all is quiet.
+Checkpoints are taken at different moments, so one may show a message as received that its sender's
+has yet to send. Local copies of the shards replay their inboxes until none is ahead of its senders.
+The messages then in transit are delivered, with no new command, until none is left.
 """
 
 from collections import deque
@@ -20,34 +20,43 @@ from crossbook_bus.shard import Shard
 from crossbook_bus.topology import HISTORY, Address, Topology
 
 
-class Cut(NamedTuple):
+class ConsistentCut(NamedTuple):
     cores: list[Core]
-    # By shard: how many entries its checkpoint had written for the history, and those made since.
+    # For each shard, `written` counts the history entries in its checkpoint, and `entries` holds
+    # those that the replay made after it.
     written: dict[Address, int]
     entries: dict[Address, list[Row]]
-    # The shards that have records but no checkpoint, so that the cut may show none of their state.
+    # These shards have records but no checkpoint, so the cut may show none of their state.
     unsaved: list[Address]
 
 
 async def take_cut(
     log: Log, store: Store, topology: Topology, cores: Mapping[str, MakeCore]
-) -> Cut:
-    stored = {address: await load_checkpoint(store, address) for address in topology.shards()}
-    # After every checkpoint, so that the tails hold all that any of them has sent or heard of.
-    ends = await log.ends(list(stored))
-    for address, (offset, *_) in stored.items():
+) -> ConsistentCut:
+    checkpoints = {address: await load_checkpoint(store, address) for address in topology.shards()}
+    # The ends are read after the checkpoints, so that the logs cover all that any of those has sent
+    # or received.
+    ends = await log.ends(list(checkpoints))
+    for address, (offset, *_) in checkpoints.items():
         if offset > ends[address]:
             ends[address] = await require_log(log, address, offset, "checkpoint")
-    unsaved = [at for at, one in stored.items() if one.offset == NO_CHECKPOINT and ends[at]]
-    ranges = {address: (max(one.offset, 0), ends[address]) for address, one in stored.items()}
-    tails = {
+    unsaved = [
+        address
+        for address, checkpoint in checkpoints.items()
+        if checkpoint.offset == NO_CHECKPOINT and ends[address]
+    ]
+    ranges = {
+        address: (max(checkpoint.offset, 0), ends[address])
+        for address, checkpoint in checkpoints.items()
+    }
+    unread = {
         str(address): deque(record for _, record in records)
         for address, records in (await read_ranges(log, ranges)).items()
     }
 
     shards = {
         str(address): await restore(
-            topology, address, cores[address.topic], stored.pop(address).rows
+            topology, address, cores[address.topic], checkpoints.pop(address).rows
         )
         for address in topology.shards()
     }
@@ -55,45 +64,51 @@ async def take_cut(
         shard.address: shard.head.sent.get(str(topology.history(shard.address)), 0)
         for shard in shards.values()
     }
-    entries = _settle(shards, tails)
-    return Cut([shard.core for shard in shards.values()], written, entries, unsaved)
+    entries = _advance_to_cut(shards, unread)
+    return ConsistentCut([shard.core for shard in shards.values()], written, entries, unsaved)
 
 
-def _settle(shards: dict[str, Shard], tails: dict[str, deque[bytes]]) -> dict[Address, list[Row]]:
+def _advance_to_cut(
+    shards: dict[str, Shard], unread: dict[str, deque[bytes]]
+) -> dict[Address, list[Row]]:
+    """Advance the shards to a consistent cut, and return the history entries that they make."""
     entries: dict[Address, list[Row]] = {shard.address: [] for shard in shards.values()}
-    on_the_way: deque[tuple[Shard, Envelope]] = deque()
+    in_transit: deque[tuple[Shard, Envelope]] = deque()
 
     def collect(sender: Shard) -> None:
         for address, record in sender.take_output(sender.head.now):
             if str(address) in shards:
-                on_the_way.append((shards[str(address)], unseal(record)))
+                in_transit.append((shards[str(address)], unseal(record)))
             elif address.topic == HISTORY:
                 entries[sender.address] += unseal(record).rows
 
-    while (behind := _a_sender_behind(shards)) is not None:
-        if not tails[behind.name]:
-            raise Fault(f"another shard has messages from {behind.name} that its log does not give")
-        behind.apply(tails[behind.name].popleft())
-        collect(behind)
+    while (lagging := _lagging_sender(shards)) is not None:
+        if not unread[lagging.name]:
+            raise Fault(
+                f"another shard has messages from {lagging.name} that its log does not give"
+            )
+        lagging.apply(unread[lagging.name].popleft())
+        collect(lagging)
 
-    # What was sent before the cut is in the logs; what comes of it is made here.
+    # Messages sent before the cut are read from the logs, and their effects are computed here.
     logged: list[tuple[Shard, Envelope]] = []
-    for name, tail in tails.items():
-        for envelope in map(unseal, tail):
+    for name, records in unread.items():
+        for envelope in map(unseal, records):
             if envelope.sender in shards:
                 sent = shards[envelope.sender].head.sent.get(name, 0)
                 envelope.rows = envelope.rows[: max(0, sent - envelope.number)]
                 if envelope.rows:
                     logged.append((shards[name], envelope))
-    on_the_way.extendleft(reversed(logged))
-    while on_the_way:
-        receiver, envelope = on_the_way.popleft()
+    in_transit.extendleft(reversed(logged))
+    while in_transit:
+        receiver, envelope = in_transit.popleft()
         receiver.deliver(envelope)
         collect(receiver)
     return entries
 
 
-def _a_sender_behind(shards: dict[str, Shard]) -> Shard | None:
+def _lagging_sender(shards: dict[str, Shard]) -> Shard | None:
+    """Return a shard that has yet to send a message that another has already received."""
     for name, receiver in shards.items():
         for sender, number in receiver.head.received.items():
             if sender in shards and shards[sender].head.sent.get(name, 0) < number:

@@ -1,7 +1,7 @@
-"""Holds the history's movements against a cut of the exchange.
+"""Checks the movements in the history's ledger against a cut of the exchange.
 
-The database may be ahead of the cut or behind it. So its lines count up to each checkpoint, what it
-lacks of those is read from the log, and the cut gives the rest.
+The database may be ahead of the cut or behind it. So its lines count only up to each shard's
+checkpoint. Any that it lacks of those are read from the log, and the cut supplies the rest.
 """
 
 from collections import Counter
@@ -10,7 +10,7 @@ from itertools import chain, islice
 
 import sqlalchemy as sa
 
-from crossbook_app.audit.cut import Cut
+from crossbook_app.audit.cut import ConsistentCut
 from crossbook_bus.envelope import unseal
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.runtime.delivery import Trimmed, each_record
@@ -27,42 +27,42 @@ from crossbook_history.tables import MOVEMENTS
 from crossbook_history.writer import Standing
 from crossbook_settlement.core import Settlement
 
-_MOST_NAMED = 20
-_ROWS_AT_A_TIME = 10_000
+_MAX_FINDINGS = 20
+_BATCH_ROWS = 10_000
 
 
-def are_open(cut: Cut) -> bool:
+def is_ledger_open(cut: ConsistentCut) -> bool:
     return any(cut.written.values())
 
 
-async def check_books(
-    log: Log, topology: Topology, cut: Cut, database: Database
+async def check_ledger(
+    log: Log, topology: Topology, cut: ConsistentCut, database: Database
 ) -> tuple[int | None, list[str]]:
     """Return the number of movements, or None if none were checked, and what is wrong.
 
-    Raise Unavailable if the exchange has books that cannot be checked.
+    Raise Unavailable if the exchange has a ledger that cannot be checked.
     """
-    # Before the positions are read, since the history may write and trim meanwhile.
+    # The starts are read before the positions, since the history may write and trim meanwhile.
     writers = {
-        topology.history(shard): shard for shard in emitting_shards(topology) if are_open(cut)
+        topology.history(shard): shard for shard in emitting_shards(topology) if is_ledger_open(cut)
     }
     starts = await log.starts(list(writers)) if writers else {}
-    standing = await SqlArchive(database, topology.exchange_id).standing()
+    history_state = await SqlArchive(database, topology.exchange_id).standing()
     shards = [core for core in cut.cores if isinstance(core, Settlement)]
-    if standing is None:
-        if not are_open(cut):
+    if history_state is None:
+        if not is_ledger_open(cut):
             return None, []
         if any(starts.values()):
             return None, ["books: the database has none, and the log no longer has their beginning"]
         raise Unavailable("the database has none; check --database, or let the history fill it")
-    if standing.books.fault:
-        return None, [f"books: {standing.books.fault}"]
+    if history_state.books.fault:
+        return None, [f"books: {history_state.books.fault}"]
     for address, shard in writers.items():
-        if (offset := standing.positions[str(shard)].next_offset) < starts[address]:
+        if (offset := history_state.positions[str(shard)].next_offset) < starts[address]:
             raise Trimmed(address, offset)
-    if any(core.emitter.epoch < standing.books.epoch for core in shards):
+    if any(core.emitter.epoch < history_state.books.epoch for core in shards):
         raise Unavailable("the shards have yet to open the database's books; let them run")
-    limits, later = await _beyond_the_database(log, topology, cut, standing)
+    limits, later = await _unstored_lines(log, topology, cut, history_state)
     totals = {
         (account.name, denom): balance.total
         for core in shards
@@ -72,57 +72,61 @@ async def check_books(
 
     def check(connection: sa.Connection) -> tuple[int, list[str]]:
         if connection.dialect.name == "sqlite":
-            # No index is by event, so the sort must be able to spill to a temporary file.
+            # There is no index by event, so the sort must be able to spill to a temporary file.
             connection.exec_driver_sql("PRAGMA temp_store = FILE")
 
         def stored(*order: "sa.ColumnElement[object]") -> Iterator[MovementRecord]:
             query = MOVEMENTS.select().order_by(*order)
-            rows = connection.execution_options(yield_per=_ROWS_AT_A_TIME).execute(query)
+            rows = connection.execution_options(yield_per=_BATCH_ROWS).execute(query)
             lines = (MovementRecord._make(row) for row in rows)
             return (one for one in lines if one.position < limits.get(one.shard, one.position + 1))
 
         count, columns = Counter[str](), MOVEMENTS.sql.c
-        found = _few(
-            _accounts(chain(stored(columns.shard, columns.position), later), totals, count)
+        found = _truncated(
+            _check_accounts(chain(stored(columns.shard, columns.position), later), totals, count)
         )
-        return count["lines"], found + _few(_events(stored(columns.event), later))
+        return count["lines"], found + _truncated(_check_events(stored(columns.event), later))
 
     return await database.read(check)
 
 
-async def _beyond_the_database(
-    log: Log, topology: Topology, cut: Cut, standing: Standing
+async def _unstored_lines(
+    log: Log, topology: Topology, cut: ConsistentCut, history_state: Standing
 ) -> tuple[dict[int, int], list[MovementRecord]]:
-    """By settlement shard, the position below which stored lines count; and the other lines."""
-    digest, limits = EntryRows(standing.books.epoch, standing.positions), {}
+    """Return each settlement shard's limit for stored lines, and the lines after those limits.
+
+    A stored line counts if its position is below its shard's limit.
+    """
+    entry_rows, limits = EntryRows(history_state.books.epoch, history_state.positions), {}
     for shard in topology.shards(SETTLEMENT):
-        at, written, address = (
-            standing.positions[str(shard)],
+        position, written, address = (
+            history_state.positions[str(shard)],
             cut.written[shard],
             topology.history(shard),
         )
-        done = min(at.entries, written)
+        done = min(position.entries, written)
         limits[shard.partition] = done * LINES_AN_ENTRY
         if done < written:
             end = (await log.ends([address]))[address]
-            async for _, _, record in each_record(log, {address: (at.next_offset, end)}):
+            async for _, _, record in each_record(log, {address: (position.next_offset, end)}):
                 if (envelope := unseal(record)).number < written:
                     entries = envelope.rows[: written - envelope.number]
-                    done = digest.take_entries(shard, done, envelope.number, entries)
-        digest.take_entries(shard, done, written, cut.entries[shard])
-    return limits, digest.movements
+                    done = entry_rows.take_entries(shard, done, envelope.number, entries)
+        entry_rows.take_entries(shard, done, written, cut.entries[shard])
+    return limits, entry_rows.movements
 
 
-def _accounts(
+def _check_accounts(
     lines: Iterable[MovementRecord], totals: dict[tuple[str, str], int], count: Counter[str]
 ) -> Iterator[str]:
-    sums, astray = Counter[tuple[str, str]](), set[tuple[str, str]]()
+    """Yield each account whose changes do not add up to its running or its final balance."""
+    sums, reported = Counter[tuple[str, str]](), set[tuple[str, str]]()
     for line in lines:
         count["lines"] += 1
         if line.account != OUTSIDE:
             sums[key := (line.account, line.denom)] += _number(line.change)
-            if str(sums[key]) != line.balance and key not in astray:
-                astray.add(key)
+            if str(sums[key]) != line.balance and key not in reported:
+                reported.add(key)
                 yield (
                     f"{quoted(line.account)}'s changes of {quoted(line.denom)} add up to "
                     f"{sums[key]} at {quoted(line.event)}, not to {quoted(str(line.balance))}"
@@ -135,8 +139,8 @@ def _accounts(
             )
 
 
-def _events(by_event: Iterable[MovementRecord], later: list[MovementRecord]) -> Iterator[str]:
-    """Only events that are not yet at zero take up memory."""
+def _check_events(by_event: Iterable[MovementRecord], later: list[MovementRecord]) -> Iterator[str]:
+    """Yield each event whose lines do not sum to zero. Only nonzero sums are kept in memory."""
     sums = Counter[tuple[str, str]]()
     for line in chain(by_event, later):
         sums[key := (line.event, line.denom)] += _number(line.change)
@@ -147,14 +151,15 @@ def _events(by_event: Iterable[MovementRecord], later: list[MovementRecord]) -> 
 
 
 def _number(text: str) -> int:
-    """A damaged amount counts as nothing, and so shows in the sums."""
+    """Parse an amount. A damaged one counts as 0, and so shows up in the sums."""
     try:
         return int(text)
     except ValueError:
         return 0
 
 
-def _few(findings: Iterator[str]) -> list[str]:
-    named = [f"books: {finding}" for finding in islice(findings, _MOST_NAMED)]
+def _truncated(findings: Iterator[str]) -> list[str]:
+    """Return the first few findings, and a count of the rest."""
+    named = [f"books: {finding}" for finding in islice(findings, _MAX_FINDINGS)]
     more = sum(1 for _ in findings)
     return named + ([f"books: and {more} more like those"] if more else [])

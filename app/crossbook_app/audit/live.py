@@ -1,4 +1,4 @@
-"""The audit of an exchange that may be running."""
+"""Runs every check of the audit on an exchange that may be running."""
 
 import asyncio
 from collections.abc import Mapping
@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from tenacity import AsyncRetrying, retry_if_exception_type, stop_after_attempt, wait_fixed
 
-from crossbook_app.audit.checks import Report, check
-from crossbook_app.audit.cut import Cut, take_cut
-from crossbook_app.audit.ledger import are_open, check_books
+from crossbook_app.audit.checks import AuditReport, check
+from crossbook_app.audit.cut import ConsistentCut, take_cut
+from crossbook_app.audit.ledger import check_ledger, is_ledger_open
 from crossbook_app.audit.replay import compare_with_log
 from crossbook_bus.core import MakeCore
 from crossbook_bus.errors import Fault, Unavailable
@@ -26,12 +26,15 @@ async def audit_exchange(
     topology: Topology,
     cores: Mapping[str, MakeCore],
     history: Database | None = None,
-) -> Report:
-    """Raise Unavailable if nothing can be checked. What would stop a shard is a finding."""
-    # A small call first: a store that does not answer would keep a load waiting for minutes.
+) -> AuditReport:
+    """Return the report, or raise Unavailable if nothing can be checked.
+
+    A fault that would stop a shard is reported as a discrepancy.
+    """
+    # A small call goes first, since a load from an unresponsive store would wait for minutes.
     await store.offsets(topology.shards())
     # A busy shard may delete the log behind a checkpoint that has just been read.
-    patiently = AsyncRetrying(
+    retrying = AsyncRetrying(
         retry=retry_if_exception_type(Trimmed),
         stop=stop_after_attempt(_ATTEMPTS),
         wait=wait_fixed(0.2),
@@ -42,13 +45,13 @@ async def audit_exchange(
     try:
         for address in topology.shards():
             try:
-                findings += await patiently(
+                findings += await retrying(
                     compare_with_log, log, store, topology, address, cores[address.topic]
                 )
             except Fault as fault:
                 findings.append(str(fault))
-        cut: Cut = await patiently(take_cut, log, store, topology, cores)
-        report = replace(check(cut.cores), has_books=are_open(cut))
+        cut: ConsistentCut = await retrying(take_cut, log, store, topology, cores)
+        report = replace(check(cut.cores), has_books=is_ledger_open(cut))
         if cut.unsaved:
             report.unchecked.append(
                 f"{', '.join(map(str, cut.unsaved))}: the store has no checkpoint; check that it "
@@ -56,9 +59,11 @@ async def audit_exchange(
             )
         try:
             if history is not None:
-                movements, wrong = await check_books(log, topology, cut, history)
+                movements, ledger_findings = await check_ledger(log, topology, cut, history)
                 report = replace(
-                    report, movements=movements, discrepancies=report.discrepancies + wrong
+                    report,
+                    movements=movements,
+                    discrepancies=report.discrepancies + ledger_findings,
                 )
             elif report.has_books:
                 raise Unavailable("this exchange has a history; give its database in --database")
@@ -71,13 +76,13 @@ async def audit_exchange(
             raise Unavailable(
                 f"{trimmed.address} has yet to be rebuilt; start its service and try again"
             ) from None
-        return Report({}, 0, 0, findings)
+        return AuditReport({}, 0, 0, findings)
     except Fault as fault:
-        return Report({}, 0, 0, list(dict.fromkeys([*findings, str(fault)])))
+        return AuditReport({}, 0, 0, list(dict.fromkeys([*findings, str(fault)])))
     except Exception:
-        # The rows already named are damaged past reading, so no totals can be given.
+        # The rows already reported are too damaged to load, so no totals can be given.
         if not findings:
             raise
-        return Report({}, 0, 0, findings)
+        return AuditReport({}, 0, 0, findings)
     report.discrepancies.extend(findings)
     return report

@@ -1,7 +1,7 @@
-"""Rebuilds a shard as recovery would, from a snapshot and a tail, and compares its checkpoint.
+"""Rebuilds a shard from a snapshot and its log, and compares the result with its checkpoint.
 
-This finds any damaged row by name, also one that leaves the totals right, and proves that the
-store could be lost.
+This names any damaged row, even one that leaves the totals right, and proves that recovery would
+work if the store were lost.
 """
 
 from crossbook_bus.core import MakeCore
@@ -12,7 +12,7 @@ from crossbook_bus.runtime.recovery import load_checkpoint, require_log, restore
 from crossbook_bus.topology import Address, Topology
 from crossbook_common.values.errors import quoted
 
-_ROWS_NAMED = 20
+_MAX_ROWS_REPORTED = 20
 _ROW_WIDTH = 400
 
 
@@ -38,18 +38,20 @@ async def compare_with_log(
         shard.apply(record)
         shard.take_output(0)
 
-    given = shard.dump()
-    wrong = sorted({key for key, _ in stored.items() ^ given.items()})
+    rebuilt = shard.dump()
+    differing = sorted({key for key, _ in stored.items() ^ rebuilt.items()})
     findings = [
-        f"{address} stores {_shown(stored.get(key))} under {quoted(key)}, "
-        f"but its log gives {_shown(given.get(key))}"
-        for key in wrong[:_ROWS_NAMED]
+        f"{address} stores {_printable(stored.get(key))} under {quoted(key)}, "
+        f"but its log gives {_printable(rebuilt.get(key))}"
+        for key in differing[:_MAX_ROWS_REPORTED]
     ]
-    if len(wrong) > _ROWS_NAMED:
-        findings.append(f"{address} differs from its log in {len(wrong) - _ROWS_NAMED} more rows")
+    if len(differing) > _MAX_ROWS_REPORTED:
+        findings.append(
+            f"{address} differs from its log in {len(differing) - _MAX_ROWS_REPORTED} more rows"
+        )
     return findings
 
 
-def _shown(row: str | None) -> str:
-    """A damaged row can hold anything, and goes to a terminal."""
+def _printable(row: str | None) -> str:
+    """Escape and truncate a row, since a damaged one can hold anything and goes to a terminal."""
     return "nothing" if row is None else ascii(row[:_ROW_WIDTH])

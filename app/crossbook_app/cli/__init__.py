@@ -1,1 +1,1 @@
-"""The `crossbook` command."""
+"""The `crossbook` command line, with one module for each group of commands."""

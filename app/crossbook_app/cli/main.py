@@ -11,7 +11,8 @@ from typer.core import TyperGroup
 
 from crossbook.errors import CrossbookError, InvalidInput, Refused, Unavailable
 
-# Loaded in turn until one has the command, so that trading does not wait for a server's imports.
+# Modules are loaded in this order until one has the command, so that trading does not wait for a
+# server's imports.
 _MODULES = (
     "trader.trading",
     "trader.market_data",
@@ -30,12 +31,12 @@ _MODULES = (
     "operations.repair",
     "operations.migrate",
 )
-# What an install for a trader goes without. Windows has no fcntl.
+# An install for a trader lacks these modules, and Windows has no fcntl.
 _SERVER_ONLY = ("aiokafka", "fcntl", "sqlalchemy", "uvloop", "wasmtime")
 REFUSED, BAD_INPUT, NO_ANSWER = 1, 2, 3
 
 
-class _Commands(TyperGroup):
+class _LazyCommands(TyperGroup):
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
         self._unloaded = list(_MODULES)
@@ -55,7 +56,7 @@ class _Commands(TyperGroup):
 
 
 app = typer.Typer(
-    cls=_Commands,
+    cls=_LazyCommands,
     add_completion=False,
     # A traceback's locals could show a key.
     pretty_exceptions_enable=False,
@@ -87,32 +88,34 @@ def _crossbook(
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     # gRPC's own log lines would repeat, unstructured, what the commands report.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-    words = sys.argv[1:] if arguments is None else arguments
+    args = sys.argv[1:] if arguments is None else arguments
     try:
-        sys.exit(app(words or ["--help"], prog_name="crossbook", standalone_mode=False) or 0)
+        sys.exit(app(args or ["--help"], prog_name="crossbook", standalone_mode=False) or 0)
     except typer.TyperException as error:
         context = getattr(error, "ctx", None)
         hint = f" See `{context.command_path} --help`." if context else ""
-        _stop(f"{error.format_message()}{hint}", error.exit_code)
+        _exit_with_error(f"{error.format_message()}{hint}", error.exit_code)
     except Unavailable as error:
-        _stop(str(error), NO_ANSWER)
+        _exit_with_error(str(error), NO_ANSWER)
     except InvalidInput as error:
-        _stop(str(error), BAD_INPUT)
+        _exit_with_error(str(error), BAD_INPUT)
     except CrossbookError as error:
-        _stop(f"{error} ({error.reason})" if isinstance(error, Refused) else str(error), REFUSED)
+        _exit_with_error(
+            f"{error} ({error.reason})" if isinstance(error, Refused) else str(error), REFUSED
+        )
     except ModuleNotFoundError as error:
         if (missing := str(error.name).partition(".")[0]) not in _SERVER_ONLY:
             raise
-        _stop(
+        _exit_with_error(
             f"this needs {missing}, which is not installed. The client's commands run anywhere; "
             "for the others, use Linux, and install with: pip install '.[server]'",
             BAD_INPUT,
         )
     except UnicodeEncodeError as error:
-        _stop(f"{error.object!a} is not valid text", BAD_INPUT)
+        _exit_with_error(f"{error.object!a} is not valid text", BAD_INPUT)
 
 
-def _stop(message: str, status: int) -> NoReturn:
+def _exit_with_error(message: str, status: int) -> NoReturn:
     line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(message.split()))
     typer.echo(f"error: {line}", err=True)
     sys.exit(status)

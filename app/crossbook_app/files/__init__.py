@@ -1,1 +1,1 @@
-"""Reads the files that people hand the command: order tables and declarations."""
+"""These modules read the files that users give the command: orders and declarations."""

@@ -1,33 +1,26 @@
 """Reads a text file in whichever encoding, and with whichever line ends, it was saved."""
 
-import codecs
+import json
 import sys
 from contextlib import nullcontext
 from pathlib import Path
 
 from crossbook.errors import InvalidInput
 
-# UTF-32's marks begin with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# These bytes start a zip archive, such as an .xlsx workbook, and an .xls workbook.
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 MAX_BYTES = 256 * 1024 * 1024
 
 
 def read_text(path: Path) -> str:
     try:
-        return decoded(read_bytes(path))
+        return decode_text(read_bytes(path))
     except InvalidInput as error:
         raise InvalidInput(f"cannot read {path}: {error}") from None
 
 
 def read_bytes(path: Path) -> bytes:
-    """`-` is standard input."""
+    """Return the file's content, or that of standard input if the path is `-`."""
     try:
         with nullcontext(sys.stdin.buffer) if str(path) == "-" else path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -38,18 +31,22 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def decoded(data: bytes) -> str:
+def decode_text(data: bytes) -> str:
+    """Decode Unicode or a Windows code page, and turn every line end into a newline."""
     if data.startswith(_SPREADSHEETS):
         raise InvalidInput("it is a workbook or an archive; save it as plain text, such as CSV")
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:80]:
+    # This follows fixed rules on the first four bytes, and is not particular to JSON.
+    encoding = json.detect_encoding(data)
+    if encoding in ("utf-8", "utf-16-be", "utf-16-le") and b"\0" in data[:80]:
+        # Those rules miss UTF-16 that has no byte order mark and starts with a non-Latin title.
         encoding = "utf-16-be" if data[0:80:2].count(0) > data[1:80:2].count(0) else "utf-16-le"
     try:
-        text = data.decode(encoding or "utf-8")
+        text = data.decode(encoding)
     except UnicodeDecodeError:
-        if encoding is not None:
-            raise InvalidInput(f"it is cut short or is not valid {encoding.upper()}") from None
-        # Names and numbers are ASCII in every code page, so a wrong guess can only garble a note.
+        if encoding != "utf-8":
+            name = encoding.upper().removesuffix("-SIG")
+            raise InvalidInput(f"it is cut short or is not valid {name}") from None
+        # Digits and ids are ASCII in every code page, so assuming this one cannot change them.
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InvalidInput("it is not text; save it as UTF-8")

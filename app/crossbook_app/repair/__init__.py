@@ -1,1 +1,1 @@
-"""What an operator does to the log itself: switch its format, and void what stops a shard."""
+"""These modules change an exchange's log directly: they upgrade it, move it and void messages."""

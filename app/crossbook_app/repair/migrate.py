@@ -18,7 +18,7 @@ from zlib import crc32
 
 import orjson
 
-from crossbook_app.audit.checks import Report
+from crossbook_app.audit.checks import AuditReport
 from crossbook_app.audit.live import audit_exchange
 from crossbook_app.repair.move_history import copy_history, rebase, restart_positions
 from crossbook_app.serve.embedded import MOVED_FILE, every_shard, has_history, prepare
@@ -43,7 +43,7 @@ from crossbook_history.reader import SqlArchive
 from crossbook_history.recorder import NO_CRC, BooksMissing, Margin, Recorder
 from crossbook_history.writer import Standing
 
-_LOOK_SECONDS = 0.05
+_POLL_SECONDS = 0.05
 _OWN_VOTES = 2
 _NOT_EMPTY = "the target is not empty: {}; choose another --namespace"
 
@@ -54,10 +54,13 @@ async def migrate(
     log: KafkaLog,
     store: RedisStore,
     history: Database | None,
-    say: Callable[[str], None],
+    echo: Callable[[str], None],
     leave_history: bool = False,
 ) -> bool:
-    """Return False if it had been done before. `history` is the target's database."""
+    """Move the exchange, or return False if it has been moved already.
+
+    `history` is the target's database.
+    """
     topology, marker = await genesis.discover(source, ROLES), folder / MOVED_FILE
     found = await genesis.records(log) if GENESIS in await log.partitions() else []
     arrival = genesis.arrival(found)
@@ -71,42 +74,48 @@ async def migrate(
     else:
         _check_ours(arrival, topology)
 
-    with closing(Database(file_url(folder))) as file:
-        kept = None
+    with closing(Database(file_url(folder))) as local_history:
+        source_history = None
         if await has_history(source, topology):
-            kept = await _find_history(file, history, topology, leave_history)
+            source_history = await _find_history(local_history, history, topology, leave_history)
         topology = await prepare(source)
-        standing = await _finish_history(source, topology, kept, is_closed=marker.exists())
-        before = await _audit("the embedded exchange", source, source, topology, kept, say)
+        history_state = await _finish_history(
+            source, topology, source_history, is_closed=marker.exists()
+        )
+        before = await _audit(
+            "the embedded exchange", source, source, topology, source_history, echo
+        )
 
         topics_id = await _claim(log, topology)
         await _check_unused(store, topology)
         for warning in await log.review(topology.topics()):
-            say(f"warning: {warning}")
-        # Voids name messages that are behind every checkpoint, some by offsets that start anew.
+            echo(f"warning: {warning}")
+        # Voids are dropped: their messages precede every checkpoint, and offsets restart on Kafka.
         target = replace(topology, voided=frozenset())
         moved, copy = None, None
-        if standing is not None and history is not None:
-            moved = await restart_positions(standing, log, target)
-            if kept is file:
-                await copy_history(file, copy := history, moved)
+        if history_state is not None and history is not None:
+            moved = await restart_positions(history_state, log, target)
+            if source_history is local_history:
+                await copy_history(local_history, copy := history, moved)
     for shard in topology.shards():
-        await _copy((await source.load(shard)).rows, shard, log, store, target, moved is not None)
-    if await _audit("its copy", log, store, target, copy, say) != before:
+        await _copy_shard(
+            (await source.load(shard)).rows, shard, log, store, target, moved is not None
+        )
+    if await _audit("its copy", log, store, target, copy, echo) != before:
         raise Fault("the copy differs from the embedded exchange, which stays open")
 
     _write_durably(
         marker, f"Moved to the Kafka topics whose first genesis record is {topics_id}.\n"
     )
     if moved is not None and history is not None and copy is None:
-        # Only now, since `up` needs the old positions for as long as it may serve again.
+        # The positions change last, since `up` needs the old ones while it may still serve again.
         await history.write(partial(writer.place, new=moved))
     await genesis.record_arrival(log, topology, is_done=True)
     return True
 
 
 async def _check_empty(log: Log, store: Store, topology: Topology) -> None:
-    """What `crossbook init` leaves counts as empty."""
+    """Raise a Fault unless the target is empty. What `crossbook init` leaves counts as empty."""
     existing = await log.partitions()
     partitions = [Address(topic, n) for topic, count in existing.items() for n in range(count)]
     for address, end in (await log.ends(partitions)).items():
@@ -123,8 +132,8 @@ async def _check_empty(log: Log, store: Store, topology: Topology) -> None:
 
 
 async def _check_unused(store: RedisStore, topology: Topology) -> None:
-    """On every attempt, since each may name another Redis."""
-    # Every running service has a vote on the time, besides Redis and this command.
+    """Raise a Fault if Redis is in use. Every attempt checks, since each may name another Redis."""
+    # Every running service votes on the agreed clock, and so do Redis and this command.
     if len(await store.vote("migrate", time.time_ns())) > _OWN_VOTES:
         raise Fault("a service is running on the target; stop it, and run this again")
     for shard in topology.shards():
@@ -139,7 +148,7 @@ def _check_ours(arrival: genesis.Arrival | None, topology: Topology) -> None:
 
 
 async def _claim(log: Log, topology: Topology) -> str:
-    """Returns the id that the topics were made with."""
+    """Claim the target for this exchange, and return the id that its topics were created with."""
     await genesis.begin(log, ROLES, topology.partitions)
     await genesis.record_arrival(log, topology, is_done=False)
     found = await genesis.records(log)
@@ -149,7 +158,7 @@ async def _claim(log: Log, topology: Topology) -> str:
 
 
 async def _find_history(
-    file: Database, target: Database | None, topology: Topology, leave_history: bool
+    local_history: Database, target: Database | None, topology: Topology, leave_history: bool
 ) -> Database | None:
     """Return the database that has the exchange's history, or None if it is left elsewhere."""
     if target is None:
@@ -158,51 +167,53 @@ async def _find_history(
                 "this exchange has a history; give --database to move it too, or --leave-history "
                 "to go on without it"
             )
-        return None if file.is_yet_to_be_made() else file
+        return None if local_history.is_yet_to_be_made() else local_history
     found = await SqlArchive(target, topology.exchange_id).standing()
-    if found is not None and file.is_yet_to_be_made():
+    if found is not None and local_history.is_yet_to_be_made():
         # `up` has been writing to the target's database all along.
         return target
     # A copy that an earlier attempt made has read no record, and may be overwritten.
-    if found is not None and any(at.last_crc != NO_CRC for at in found.positions.values()):
+    if found is not None and any(
+        position.last_crc != NO_CRC for position in found.positions.values()
+    ):
         raise Fault(
-            f"both the database and {file.url.database} have a history of this exchange; "
+            f"both the database and {local_history.url.database} have a history of this exchange; "
             "move the file away if the database has the right one, or give an empty database"
         )
-    return file
+    return local_history
 
 
 async def _finish_history(
-    source: Sqlite, topology: Topology, kept: Database | None, is_closed: bool
+    source: Sqlite, topology: Topology, source_history: Database | None, is_closed: bool
 ) -> Standing | None:
     """Finish the shards' work, and write all their entries to the history if there is one."""
-    if kept is None:
+    if source_history is None:
         await _finish_work(source, topology)
         return None
-    # An earlier attempt finished both, and may have given the database its new positions.
-    if is_closed and (found := await SqlArchive(kept, topology.exchange_id).standing()):
+    # An earlier attempt did all this, and may have given the database its new positions.
+    if is_closed and (found := await SqlArchive(source_history, topology.exchange_id).standing()):
         return found
-    recorder = Recorder(source, topology, kept, Margin(math.inf))
+    recorder = Recorder(source, topology, source_history, Margin(math.inf))
     try:
-        standing = await recorder.open()
+        history_state = await recorder.open()
     except BooksMissing as missing:
         raise Fault(str(missing)) from None
     await _finish_work(source, topology)
-    await recorder.follow(standing, until_idle=True)
+    await recorder.follow(history_state, until_idle=True)
     return await recorder.open()
 
 
 async def _finish_work(source: Sqlite, topology: Topology) -> None:
-    """Runs the shards, with no gateway and no blocks, until no message is on its way."""
-    shards, cadence = topology.shards(), CheckpointSettings(checkpoint_seconds=_LOOK_SECONDS)
-    runner = Runner("migrate", source, source, topology, every_shard().cores, cadence, Clock())
+    """Run the shards, with no gateway and no blocks, until no message is in transit."""
+    shards, checkpoints = topology.shards(), CheckpointSettings(checkpoint_seconds=_POLL_SECONDS)
+    runner = Runner("migrate", source, source, topology, every_shard().cores, checkpoints, Clock())
     try:
         async with asyncio.TaskGroup() as group:
             group.create_task(runner.run())
             while len(runner.checkpointers) < len(shards) or (
                 await source.offsets(shards) != await source.ends(shards)
             ):
-                await asyncio.sleep(_LOOK_SECONDS)
+                await asyncio.sleep(_POLL_SECONDS)
             runner.stop()
     except ExceptionGroup as error:
         raise Fault(f"{first_cause(error)}; see `crossbook diagnose`") from None
@@ -214,24 +225,24 @@ async def _audit(
     store: Store,
     topology: Topology,
     history: Database | None,
-    say: Callable[[str], None],
-) -> Report:
+    echo: Callable[[str], None],
+) -> AuditReport:
     report = await audit_exchange(log, store, topology, every_shard().cores, history)
     if report.discrepancies:
         raise Fault(f"{what} fails its audit, so nothing is moved: {report.discrepancies[0]}")
-    # With no database, the books are left behind, or stay where the first audit checked them.
+    # With no database, the ledger is left behind, or stays where the first audit checked it.
     gaps = [part for part in report.unchecked if history or not part.startswith("books:")]
     if gaps:
         raise Fault(f"{what} cannot be audited in full, so nothing is moved: {gaps[0]}")
-    verdict = "passes its audit, which left out the history" if report.unchecked else "audits clean"
-    say(
-        f"{what} {verdict}: {len(report.supply)} assets, {report.accounts} funded accounts, "
+    result = "passes its audit, which left out the history" if report.unchecked else "audits clean"
+    echo(
+        f"{what} {result}: {len(report.supply)} assets, {report.accounts} funded accounts, "
         f"{report.open_orders} open orders"
     )
     return report
 
 
-async def _copy(
+async def _copy_shard(
     rows: dict[str, str],
     shard: Address,
     log: Log,
@@ -239,15 +250,18 @@ async def _copy(
     topology: Topology,
     with_history: bool,
 ) -> None:
-    """The inbox starts past 0, so that a shard that lost its snapshot would stop, and not take
-    itself for new. It also starts past whatever an earlier attempt wrote."""
+    """Write one shard's rows to the target, as a snapshot and as a checkpoint.
+
+    The inbox starts past offset 0, so that a shard that lost its snapshot stops rather than
+    starting empty. It also starts past whatever an earlier attempt wrote.
+    """
     _, record = first = empty_record(shard, Stamp(0, topology.format))
     await log.append([first])
     ends = await log.ends([shard, topology.snapshots(shard)])
     for address, end in ends.items():
         await log.trim(address, end)
     head = parse_head(rows[row_keys.HEAD], shard, topology)
-    # A broker that crashes can forget a trim, and the shard then looks at the record before it.
+    # A broker that crashes can forget a trim, and the shard then checks the preceding record.
     head.offset, head.last_crc = ends[shard], crc32(record)
     rebase(rows, head, topology.history(shard), with_history)
     rows[row_keys.HEAD] = head.row()

@@ -1,16 +1,15 @@
-"""Takes an embedded exchange's history along to Kafka, where its log starts anew."""
+"""Moves an embedded exchange's history to Kafka, where the offsets of its log start again."""
 
 from functools import partial
 
 import sqlalchemy as sa
 
-from crossbook_bus.core import encode
 from crossbook_bus.envelope import Stamp, empty_record
 from crossbook_bus.runtime.ports import Log
 from crossbook_bus.shard import Head
 from crossbook_bus.topology import Address, Topology
 from crossbook_common.history.emitter import emitting_shards
-from crossbook_common.records.history_entries import FIRST_EPOCH
+from crossbook_common.records.history_entries import FIRST_EPOCH, EmitterRow
 from crossbook_common.values import row_keys
 from crossbook_history import bulk, schema, writer
 from crossbook_history.database import Database
@@ -18,24 +17,24 @@ from crossbook_history.recorder import NO_CRC
 from crossbook_history.tables import BOOKS, POSITIONS, TABLES
 from crossbook_history.writer import Standing
 
-_ROWS_AT_A_TIME = 5000
+_BATCH_ROWS = 5000
 
 
-async def restart_positions(standing: Standing, log: Log, topology: Topology) -> Standing:
-    """Return the standing on the new log of a history that has every entry of the old one."""
+async def restart_positions(history_state: Standing, log: Log, topology: Topology) -> Standing:
+    """Return the positions on the new log for a history that has every entry of the old one."""
     addresses = [topology.history(shard) for shard in emitting_shards(topology)]
-    # Past 0, so that an empty database does not take the log for a whole one.
+    # The log starts past offset 0, so that an empty database does not take it for a complete one.
     await log.append([empty_record(address, Stamp(0, topology.format)) for address in addresses])
     ends = await log.ends(addresses)
     for address, end in ends.items():
         await log.trim(address, end)
     positions = {
-        name: standing.positions[name]._replace(
+        name: history_state.positions[name]._replace(
             next_offset=ends[address], last_crc=NO_CRC, mark_offset=0, bytes_since_mark=0
         )
         for address, name in zip(addresses, map(str, emitting_shards(topology)), strict=True)
     }
-    return Standing(standing.books._replace(epoch=FIRST_EPOCH), positions)
+    return Standing(history_state.books._replace(epoch=FIRST_EPOCH), positions)
 
 
 async def copy_history(source: Database, target: Database, moved: Standing) -> None:
@@ -43,12 +42,12 @@ async def copy_history(source: Database, target: Database, moved: Standing) -> N
 
     def copy(reading: sa.Connection, writing: sa.Connection) -> None:
         schema.migrate(writing)
-        # It refuses another exchange's.
+        # This raises if the database holds another exchange's history.
         writer.standing(writing, moved.books.exchange_id)
         for table in TABLES.values():
             writing.execute(sa.delete(table.sql))
             if table not in (BOOKS, POSITIONS):
-                for rows in reading.execute(table.select()).partitions(_ROWS_AT_A_TIME):
+                for rows in reading.execute(table.select()).partitions(_BATCH_ROWS):
                     bulk.insert(writing, table, rows)
         writer.place(writing, moved)
 
@@ -56,12 +55,12 @@ async def copy_history(source: Database, target: Database, moved: Standing) -> N
 
 
 def rebase(rows: dict[str, str], head: Head, history: Address, has_moved: bool) -> None:
-    """Puts a checkpoint's books in the first epoch, or closes them if the history stays behind."""
+    """Put a checkpoint's ledger in the first epoch, or close it if the history stays behind."""
     for key in [key for key in rows if key[0] == row_keys.EMITTER]:
         if not has_moved:
             del rows[key]
         elif key == row_keys.EMITTER:
-            rows[key] = encode([FIRST_EPOCH, head.sent[str(history)]])
+            rows[key] = EmitterRow(FIRST_EPOCH, head.sent[str(history)]).json()
         elif rows[key].isdigit():
             rows[key] = str(FIRST_EPOCH)
     if not has_moved:

@@ -26,43 +26,48 @@ from crossbook_bus.topology import Address, Topology, Void
 
 _WHOLE_RECORD = -1
 _APPLYING, _SAVING = 0, 1
-_SHOWN_CHARACTERS = 2000
+_MAX_SHOWN_CHARACTERS = 2000
 
 
 @dataclass(frozen=True)
 class PoisonMessage:
     offset: int
-    # What a decision to void it would name.
+    # A decision to void the message would record this.
     void: Void
-    # The message, or the start of a record that cannot be read. Safe for a terminal.
+    # This is the message, or the start of an unreadable record, escaped for a terminal.
     content: str
     cause: str
-    # Why it must not be voided, if so.
+    # This says why the message must not be voided, and is empty if it may be.
     objection: str
 
 
 @dataclass(frozen=True)
-class Replay:
+class ShardReplay:
+    """A restored copy of a shard, and the records of its inbox that it has yet to apply."""
+
     shard: Shard
     records: list[bytes]
 
-    def find_stop(self, patience: float, voiding: Void | None = None) -> PoisonMessage | None:
-        """`patience` is the seconds that one message may take."""
+    def find_poison(self, timeout: float, voiding: Void | None = None) -> PoisonMessage | None:
+        """Return the first message that fails or takes over `timeout` seconds, if any.
+
+        The message that `voiding` names is skipped.
+        """
         context = multiprocessing.get_context("fork")
-        # The record and the message that the child is at, and what it is doing with that.
+        # The child shares the index of its record, the index of its message, and its phase.
         position: Any = context.RawArray("q", [0, _WHOLE_RECORD, _APPLYING])
-        report, childs_end = context.Pipe(duplex=False)
-        child = context.Process(target=self._run, args=(voiding, position, childs_end))
+        report, child_end = context.Pipe(duplex=False)
+        child = context.Process(target=self._run, args=(voiding, position, child_end))
         child.start()
-        childs_end.close()
+        child_end.close()
         try:
-            cause = _await_cause(report, position, patience)
+            cause = _await_cause(report, position, timeout)
         finally:
             child.kill()
             child.join()
         if cause is None:
             cause = f"the process died, with status {child.exitcode}"
-        return self._stop(cause, *position[:]) if cause else None
+        return self._describe(cause, *position[:]) if cause else None
 
     def _run(self, voiding: Void | None, position: Any, report: Connection) -> None:
         shard = self.shard
@@ -72,11 +77,11 @@ class Replay:
             for position[0], record in enumerate(self.records):
                 position[1] = _WHOLE_RECORD
                 if (ANONYMOUS, shard.head.offset) not in shard.voided:
-                    whole = unseal(record)
-                    shard.deliver(Envelope(whole.sender, whole.number, whole.stamp, []))
-                    for position[1], row in enumerate(whole.rows):
-                        number = whole.number + position[1]
-                        shard.deliver(Envelope(whole.sender, number, whole.stamp, [row]))
+                    envelope = unseal(record)
+                    shard.deliver(Envelope(envelope.sender, envelope.number, envelope.stamp, []))
+                    for position[1], row in enumerate(envelope.rows):
+                        number = envelope.number + position[1]
+                        shard.deliver(Envelope(envelope.sender, number, envelope.stamp, [row]))
                         shard.take_output(0)
                         position[2] = _SAVING
                         shard.take_changes()
@@ -87,43 +92,49 @@ class Replay:
         else:
             report.send("")
 
-    def _stop(self, cause: str, at: int, index: int, doing: int) -> PoisonMessage:
-        record, offset = self.records[at], self.shard.head.offset + at
-        void, cause = Void(self.shard.name, ANONYMOUS, offset), _shown(cause)
+    def _describe(self, cause: str, record_index: int, index: int, phase: int) -> PoisonMessage:
+        record, offset = self.records[record_index], self.shard.head.offset + record_index
+        void, cause = Void(self.shard.name, ANONYMOUS, offset), _printable(cause)
         if index == _WHOLE_RECORD:
-            text = _shown(record[:_SHOWN_CHARACTERS].decode(errors="replace"))
+            text = _printable(record[:_MAX_SHOWN_CHARACTERS].decode(errors="replace"))
             objection = "" if _is_foreign(record) else "voiding it would hide the cause"
             return PoisonMessage(offset, void, text, cause, objection)
         envelope = unseal(record)
         if envelope.sender != ANONYMOUS:
             void = Void(void.shard, envelope.sender, envelope.number + index)
-        # A checkpoint is written after the output, so callers and shards may have had that.
-        objection = "it fails only when saved, so it has taken effect" if doing == _SAVING else ""
+        # A checkpoint is written after the output, so callers and shards may already have the
+        # output.
+        objection = "it fails only when saved, so it has taken effect" if phase == _SAVING else ""
         return PoisonMessage(
-            offset, void, _shown(orjson.dumps(envelope.rows[index]).decode()), cause, objection
+            offset, void, _printable(orjson.dumps(envelope.rows[index]).decode()), cause, objection
         )
 
-    def sent_before(self, stop: PoisonMessage) -> dict[str, int]:
-        """How many messages the shard had sent to each other. This uses the replay up."""
-        shard, at = self.shard, stop.offset - self.shard.head.offset
-        for record in self.records[:at]:
+    def sent_before(self, poison: PoisonMessage) -> dict[str, int]:
+        """Return how many messages the shard had sent to each receiver before `poison`.
+
+        This advances the shard, so the replay cannot be used again.
+        """
+        shard, record_index = self.shard, poison.offset - self.shard.head.offset
+        for record in self.records[:record_index]:
             shard.apply(record)
             shard.take_output(0)
-        if stop.void.sender != ANONYMOUS:
-            envelope = unseal(self.records[at])
-            envelope.rows = envelope.rows[: stop.void.number - envelope.number]
+        if poison.void.sender != ANONYMOUS:
+            envelope = unseal(self.records[record_index])
+            envelope.rows = envelope.rows[: poison.void.number - envelope.number]
             shard.deliver(envelope)
             shard.take_output(0)
         return shard.head.sent
 
 
-async def heard_from(log: Log, store: Store, topology: Topology, sender: str) -> dict[str, int]:
-    """How many of the sender's messages are in each shard's inbox."""
-    heard = {}
+async def received_counts(
+    log: Log, store: Store, topology: Topology, sender: str
+) -> dict[str, int]:
+    """Return how many of the sender's messages have reached each shard's inbox."""
+    received = {}
     for address in topology.shards():
-        reading = await store.read(address, [HEAD], [])
-        head = parse_head(reading.rows[HEAD], address, topology) if reading.rows else None
-        start = max(reading.offset, (await log.starts([address]))[address])
+        stored = await store.read(address, [HEAD], [])
+        head = parse_head(stored.rows[HEAD], address, topology) if stored.rows else None
+        start = max(stored.offset, (await log.starts([address]))[address])
         count = 0 if head is None else head.received.get(sender, 0)
         for _, record in await read_range(
             log, address, start, (await log.ends([address]))[address]
@@ -131,14 +142,14 @@ async def heard_from(log: Log, store: Store, topology: Topology, sender: str) ->
             with suppress(Fault):
                 if (envelope := unseal(record)).sender == sender:
                     count = max(count, envelope.number + len(envelope.rows))
-        heard[str(address)] = count
-    return heard
+        received[str(address)] = count
+    return received
 
 
 async def prepare_replay(
     log: Log, store: Store, topology: Topology, address: Address, cores: Mapping[str, MakeCore]
-) -> Replay:
-    """From where recovery would start. It writes nothing."""
+) -> ShardReplay:
+    """Restore a copy of the shard from where recovery would start, without writing anything."""
     start = (await log.starts([address]))[address]
     saved, rows, _ = checkpoint = await load_checkpoint(store, address)
     if saved < start or not is_sound(checkpoint, address, topology):
@@ -146,24 +157,24 @@ async def prepare_replay(
     shard = await restore(topology, address, cores[address.topic], rows)
     end = (await log.ends([address]))[address]
     records = await read_range(log, address, shard.head.offset, end)
-    return Replay(shard, [record for _, record in records])
+    return ShardReplay(shard, [record for _, record in records])
 
 
-def _await_cause(report: Connection, position: Any, patience: float) -> str | None:
-    """Empty if the replay reached its end, and None if the child died."""
+def _await_cause(report: Connection, position: Any, timeout: float) -> str | None:
+    """Return why the replay stopped, "" if it reached its end, or None if the child died."""
     while True:
         before = position[:]
-        if report.poll(patience):
+        if report.poll(timeout):
             try:
                 return str(report.recv())
             except EOFError:
                 return None
         if position[:] == before:
-            return f"it had not finished after {patience:g} s"
+            return f"it had not finished after {timeout:g} s"
 
 
 def _is_foreign(record: bytes) -> bool:
-    """As against a record after a gap, or one that a newer release wrote."""
+    """Return whether the record is unreadable for any reason but a newer format."""
     try:
         if orjson.loads(record)["format"] > NEWEST.version:
             return False
@@ -176,5 +187,5 @@ def _is_foreign(record: bytes) -> bool:
     return False
 
 
-def _shown(text: str) -> str:
-    return ascii(text[:_SHOWN_CHARACTERS])[1:-1]
+def _printable(text: str) -> str:
+    return ascii(text[:_MAX_SHOWN_CHARACTERS])[1:-1]

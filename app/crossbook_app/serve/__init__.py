@@ -1,1 +1,1 @@
-"""Puts the services together: alone on Kafka and Redis, or all in one process."""
+"""These modules assemble the services: one to a process on Kafka and Redis, or all in one."""

@@ -1,4 +1,4 @@
-"""One service in a process of its own, on Kafka and Redis."""
+"""Connects a process to Kafka and Redis."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager

@@ -1,4 +1,4 @@
-"""All the services in one process, on SQLite."""
+"""Runs all the services in one process, on SQLite."""
 
 import asyncio
 import math
@@ -43,8 +43,8 @@ from crossbook_settlement.service import SERVICE as SETTLEMENT
 
 KEY_FILE, SIGNING_FILE, MOVED_FILE = "operator.key", "signing.key", "moved-to-kafka"
 HISTORY_ELSEWHERE_FILE = "history-elsewhere"
-_RETRY_SECONDS, _LOADING_LOOK_SECONDS = 5, 0.005
-# How long a thread waits for the interpreter's lock. SQLite's needs it between any two statements.
+_RETRY_SECONDS, _LOAD_POLL_SECONDS = 5, 0.005
+# A thread waits this long for the GIL, which SQLite's thread needs between any two statements.
 _SWITCH_SECONDS = 0.0002
 _logger = structlog.get_logger()
 
@@ -54,23 +54,25 @@ def every_shard(block_interval: float = 1) -> Service:
 
 
 @dataclass(frozen=True)
-class Embedded:
+class EmbeddedSettings:
     data_dir: Path
-    # A key that it lacks is read from the data folder, where it is made on the first start.
+    # A key that these settings lack is read from the data folder, where the first start creates it.
     gateway: GatewaySettings
-    # The history's.
+    # This is the history's database, or None to run without a history.
     database: URL | None
     partitions: int | None = None
     block_interval: float = 1
-    cadence: CheckpointSettings = field(default_factory=CheckpointSettings)
+    checkpoints: CheckpointSettings = field(default_factory=CheckpointSettings)
 
 
 async def run_embedded(
-    process: Process, settings: Embedded, on_serving: Callable[[str], None] = lambda address: None
+    process: Process,
+    settings: EmbeddedSettings,
+    on_serving: Callable[[str], None] = lambda address: None,
 ) -> None:
     sys.setswitchinterval(_SWITCH_SECONDS)
     _check_not_lost(settings.data_dir)
-    with closing(Sqlite(settings.data_dir, settings.cadence.snapshot_bytes)) as database:
+    with closing(Sqlite(settings.data_dir, settings.checkpoints.snapshot_bytes)) as database:
         gateway = settings.gateway
         if not gateway.operator_key:
             key = _stored_key("operator's", settings.data_dir / KEY_FILE)
@@ -90,29 +92,38 @@ async def run_embedded(
                 "this exchange has a history, and with --database none its log would grow for "
                 "ever; name its database, or leave --database out if that is history.db"
             )
-        _note_where_history_is(settings)
+        _mark_history_location(settings)
         # The shards outlast the gateway, which needs them to answer its last calls.
         drained, loaded = asyncio.Event(), asyncio.Event()
         shards = every_shard(settings.block_interval)
-        shards = replace(shards, companions=[*shards.companions, partial(_tell_loaded, loaded)])
+        shards = replace(
+            shards, companions=[*shards.companions, partial(_signal_when_loaded, loaded)]
+        )
         async with asyncio.TaskGroup() as group:
             group.create_task(
-                run_shards(process, shards, database, database, clock, settings.cadence, drained)
+                run_shards(
+                    process, shards, database, database, clock, settings.checkpoints, drained
+                )
             )
-            archive_of, beside = None, [group.create_task(_watch_disk(database, process.health))]
+            archive_of, background = (
+                None,
+                [group.create_task(_watch_disk(database, process.health))],
+            )
             if settings.database is not None:
                 history = HelpedDatabase(settings.database)
-                margin = Margin(math.inf, settings.cadence.snapshot_bytes)
+                margin = Margin(math.inf, settings.checkpoints.snapshot_bytes)
                 archive_of = partial(SqlArchive, history)
-                beside.append(group.create_task(_keep_history(database, history, margin, loaded)))
+                background.append(
+                    group.create_task(_supervise_history(database, history, margin, loaded))
+                )
             await run_gateway(process, gateway, database, database, clock, archive_of, on_serving)
             drained.set()
-            for task in beside:
+            for task in background:
                 task.cancel()
 
 
 def _check_not_lost(folder: Path) -> None:
-    """A new, empty exchange must not take the place of one whose file has gone missing."""
+    """Refuse to start a new exchange in a folder whose exchange's file has gone missing."""
     remains = [name for name in (f"{FILE_NAME}-wal", HISTORY_FILE) if (folder / name).exists()]
     if remains and not (folder / FILE_NAME).exists():
         raise Fault(
@@ -121,9 +132,12 @@ def _check_not_lost(folder: Path) -> None:
         )
 
 
-def _note_where_history_is(settings: Embedded) -> None:
-    """A later start that named no database would fill the folder's own, and trim the log past the
-    real one. The marker makes the command refuse that."""
+def _mark_history_location(settings: EmbeddedSettings) -> None:
+    """Leave a marker file if the history is not in the data folder's own database.
+
+    A later start that named no database would fill the folder's own, and trim the log past what the
+    real one has read. The marker makes the command refuse that.
+    """
     marker, url = settings.data_dir / HISTORY_ELSEWHERE_FILE, settings.database
     if url is None:
         return
@@ -138,30 +152,30 @@ def _note_where_history_is(settings: Embedded) -> None:
 
 
 async def _watch_disk(database: Sqlite, health: Health) -> None:
-    patience = health.stuck_seconds
+    limit = health.stuck_seconds
     while True:
-        await asyncio.sleep(min(1, patience / 4))
-        hangs = database.seconds_in_a_commit() > patience
-        why = f"a commit has waited over {patience:g} s for the disk"
-        health.report("disk", stuck=why if hangs else "")
+        await asyncio.sleep(min(1, limit / 4))
+        is_stuck = database.seconds_in_a_commit() > limit
+        why = f"a commit has waited over {limit:g} s for the disk"
+        health.report("disk", stuck=why if is_stuck else "")
 
 
-async def _tell_loaded(loaded: asyncio.Event, runner: Runner) -> None:
+async def _signal_when_loaded(loaded: asyncio.Event, runner: Runner) -> None:
     for shard in runner.topology.shards():
         while runner.shard(shard) is None:
-            await asyncio.sleep(_LOADING_LOOK_SECONDS)
+            await asyncio.sleep(_LOAD_POLL_SECONDS)
     loaded.set()
 
 
-async def _keep_history(
+async def _supervise_history(
     log: Sqlite, history: Database, margin: Margin, loaded: asyncio.Event
 ) -> None:
-    """Whatever becomes of it, trading goes on."""
-    # The reasons that have been logged in this outage.
+    """Run the history, and restart it after any error, so that trading goes on without it."""
+    # Each reason is logged once in an outage.
     logged: set[str] = set()
 
-    def report(trouble: object) -> None:
-        if not (reason := str(trouble)):
+    def report(problem: object) -> None:
+        if not (reason := str(problem)):
             if logged:
                 _logger.info("the history has resumed")
             logged.clear()
@@ -170,7 +184,8 @@ async def _keep_history(
             logged.add(reason)
 
     with closing(history):
-        # It may write to the shards' logs, and one that its shard refuses must stay as it is.
+        # The history may write to the shards' logs, and a log that its shard refuses to load must
+        # stay as it is.
         await loaded.wait()
         while True:
             try:
@@ -188,9 +203,9 @@ async def has_history(log: Sqlite, topology: Topology) -> bool:
 
 
 async def prepare(database: Sqlite, partitions: int | None = None) -> Topology:
-    """Creates the exchange, or brings it to the newest format."""
+    """Create the exchange, or upgrade it to the newest format."""
     topology = await genesis.create(database, ROLES, partitions)
-    # Before any shard runs, since one that wrote to a short log would hide the loss.
+    # This is checked before any shard runs, since a write to a truncated log would hide the loss.
     for shard, saved in (await database.offsets(topology.shards())).items():
         await require_log(database, shard, saved, "checkpoint")
     if topology.format is not NEWEST:
@@ -203,6 +218,7 @@ async def prepare(database: Sqlite, partitions: int | None = None) -> Topology:
 
 
 def _stored_key(name: str, path: Path) -> str:
+    """Return the key in `path`, after writing a new one there if it has none."""
     try:
         if not path.exists() or not path.read_bytes().strip():
             path.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""The history in a process of its own, on Kafka."""
+"""Runs the history service in a process of its own, on Kafka."""
 
 from contextlib import closing
 from functools import partial
@@ -13,7 +13,7 @@ from crossbook_history.service import run_history
 
 
 async def run_alone(process: Process, kafka: KafkaSettings, url: URL, margin: Margin) -> None:
-    """It is never marked as serving, so a signal ends it at once."""
+    """Run the history. The process is never marked as serving, so a signal ends it at once."""
     log = KafkaLog(kafka)
     try:
         with closing(Database(url)) as database:

@@ -1,4 +1,4 @@
-"""`crossbook audit` on a busy exchange, and on none."""
+"""These tests run `crossbook audit` on a busy exchange, and where there is none."""
 
 import json
 import signal
@@ -31,28 +31,28 @@ def test_it_is_clean_while_trading_with_fees_goes_on_and_the_log_is_trimmed(kind
         eventually(lambda: stack.metric(stack.host_of("matcher"), "crossbook_snapshots_total"))
 
 
-def cannot_tell(result):
+def only_error_line(result):
     assert (result.returncode, result.stdout) == (2, "")
     (line,) = result.stderr.splitlines()
     return line
 
 
 def test_with_no_exchange_in_the_folder_it_says_so_in_one_line(tmp_path):
-    assert "there is no exchange in" in cannot_tell(Stack("embedded", tmp_path).run("audit"))
+    assert "there is no exchange in" in only_error_line(Stack("embedded", tmp_path).run("audit"))
     assert not (tmp_path / "data").exists()
 
 
 def test_with_a_server_missing_it_says_which_in_one_line(tmp_path):
     with Stack("kafka", tmp_path) as stack:
         nowhere = f"127.0.0.1:{free_port()}"
-        assert f"Kafka at {nowhere}" in cannot_tell(stack.run("audit", kafka=nowhere))
+        assert f"Kafka at {nowhere}" in only_error_line(stack.run("audit", kafka=nowhere))
 
         stack.start_broker()
-        assert "run `crossbook init`" in cannot_tell(stack.run("audit"))
+        assert "run `crossbook init`" in only_error_line(stack.run("audit"))
 
         stack.run("init").check_returncode()
-        assert f"Redis at 127.0.0.1:{stack.redis_port}" in cannot_tell(stack.run("audit"))
+        assert f"Redis at 127.0.0.1:{stack.redis_port}" in only_error_line(stack.run("audit"))
 
         stack.start_redis()
         stack.send_signal("redis", signal.SIGSTOP)
-        assert "no answer in" in cannot_tell(stack.run("audit"))
+        assert "no answer in" in only_error_line(stack.run("audit"))

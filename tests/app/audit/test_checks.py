@@ -1,4 +1,4 @@
-"""The audit's findings on stops, icebergs, transfers, fees and controls, on cores at rest."""
+"""These tests damage idle cores' stops, icebergs, transfers, fees and controls, and audit them."""
 
 from fractions import Fraction
 

@@ -1,4 +1,4 @@
-"""A row of each table, damaged in each way: the audit names it, and no load ends in a traceback."""
+"""The audit names a damaged row of any table, and loading one never ends in a traceback."""
 
 from contextlib import suppress
 

@@ -1,4 +1,4 @@
-"""`crossbook audit` on running exchanges whose store has been corrupted."""
+"""These tests run `crossbook audit` on running exchanges whose store has been corrupted."""
 
 import json
 from contextlib import contextmanager

@@ -11,7 +11,7 @@ from tests.support.books import adds_up, sql
 
 pytestmark = pytest.mark.slow
 LINES = 100_000
-# Events of two lines that add up to zero. Their long references stand in for many more lines.
+# Each event has two lines that add up to zero. Their long references stand in for many more lines.
 ADD_LINES = """
 WITH RECURSIVE n(i) AS (SELECT {first} UNION ALL SELECT i + 1 FROM n WHERE i < {last})
 INSERT INTO movements

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from crossbook_app.cli.flags.exchange import Exchange
+from crossbook_app.cli.flags.exchange import ExchangeOptions
 from testbed.api import Book, fresh
 from testbed.stack import CROSSBOOK, eventually
 from tests.client.forgetting import forget_closed_orders
@@ -135,12 +135,12 @@ def test_the_operators_key_is_found_in_the_data_folder(cli, exchange, monkeypatc
     assert cli("keys list ann").failed(2, "no key is set")
     Path("crossbook-data").mkdir()
     Path("crossbook-data/operator.key").write_text(f"{exchange.key}\n")
-    # As a demo that was killed leaves it.
+    # A demo that was killed leaves such a file behind.
     Path("crossbook-example").mkdir()
     Path(f"crossbook-example/{exchange.target.partition(':')[2]}.key").write_text("stale")
 
     assert cli("keys list ann").out == "no keys\n"
-    assert Exchange(address="example.invalid:50051")._find_key() == (None, "")
+    assert ExchangeOptions(address="example.invalid:50051")._find_key() == (None, "")
 
 
 def test_a_variable_cannot_change_what_an_order_means(cli, venue, monkeypatch):
@@ -194,7 +194,7 @@ def test_the_live_ladder_redraws_on_a_terminal(cli, venue, monkeypatch):
             await_text(b"123.75")
         finally:
             process.send_signal(signal.SIGINT)
-        # Leaves the alternate screen.
+        # This sequence leaves the alternate screen.
         await_text(b"\x1b[?1049l")
     os.close(screen)
     assert process.returncode == 0

@@ -1,4 +1,4 @@
-"""The commands for stops, icebergs and amounts, and the operator's controls."""
+"""These tests run the commands for stops, icebergs, quote amounts and the operator's controls."""
 
 import pytest
 

@@ -32,7 +32,7 @@ def check_story(out):
 
 @contextmanager
 def serving(command, folder, listen):
-    """Gives what the demo printed. It must then stop cleanly on Ctrl-C."""
+    """Yield what the demo printed, and then check that it stops cleanly on Ctrl-C."""
     words = [command, "demo", "--serve", "--listen", listen]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(words, cwd=folder, env=CLEAN_ENV, **pipes) as process:
@@ -84,7 +84,7 @@ def test_the_readmes_session_runs_as_shown(tmp_path):
 
 @pytest.fixture
 def source(tmp_path):
-    """A copy of the checkout, as a repository with one commit."""
+    """Return a copy of the checkout, as a repository with one commit."""
     copy = tmp_path / "source"
     copy.mkdir()
     for name in ("pyproject.toml", "setup.py", "README.md"):
@@ -100,7 +100,7 @@ def source(tmp_path):
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_the_demo_runs_from_an_installation_outside_the_checkout(route, source, tmp_path):
-    """It needs no network: dependencies and build tools are borrowed from this environment."""
+    """This needs no network: dependencies and build tools are borrowed from this environment."""
     env = {name: value for name, value in CLEAN_ENV.items() if name != "PYTHONPATH"}
     pip = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
     offline = ["--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir"]

@@ -16,7 +16,7 @@ open_url = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
 
 @contextmanager
 def serving(folder, http_listen):
-    """Gives what the demo printed, and an operator. It must then stop cleanly on Ctrl-C."""
+    """Yield what the demo printed and an operator's API, and then check that Ctrl-C stops it."""
     port = free_port()
     flags = ["--serve", "--lively", "--listen", f"127.0.0.1:{port}", "--http-listen", http_listen]
     env = {name: value for name, value in os.environ.items() if "CROSSBOOK" not in name}

@@ -1,4 +1,4 @@
-"""The pages' commands in one shell, in the order in which a newcomer meets them.
+"""Runs the docs' commands in one shell, in the order in which a newcomer meets them.
 
 So what one page exports or leaves behind is there for the next. The pages on deployment and events
 have tests of their own.
@@ -18,7 +18,7 @@ from tests.support.venue import ROOT
 
 pytestmark = pytest.mark.slow
 
-# What goes on until Ctrl-C is given `serve` or `briefly`, and `stop` stands for that key.
+# A command that runs until Ctrl-C is wrapped in `serve` or `briefly`, and `stop` stands for Ctrl-C.
 PRELUDE = """
 set -em
 ready() { until crossbook params >/dev/null 2>&1; do sleep 0.2; done; }
@@ -29,7 +29,7 @@ briefly() { : >brief.out; "$@" >brief.out & brief=$!
   kill -INT $brief; wait $brief || test $? = 130; }
 trap 'kill $(jobs -p) 2>/dev/null || true' EXIT
 """
-INSTEAD = {
+REPLACEMENTS = {
     r"^make run .*": "serve crossbook demo --serve",
     r"^make test .*|^source .*": ":",
     r"^(CROSSBOOK_KEY=\S+) python": r"briefly env \1 python",
@@ -51,7 +51,7 @@ def commands(page):
             program += text
         elif language in ("sh", "console"):
             typed = text if language == "sh" else "\n".join(re.findall(r"^\$ (.*)", text, re.M))
-            for pattern, replacement in INSTEAD.items():
+            for pattern, replacement in REPLACEMENTS.items():
                 typed = re.sub(pattern, replacement, typed, flags=re.M)
             yield typed
     if program:
@@ -64,11 +64,11 @@ def test_each_page_works_after_the_one_before(tmp_path):
     steps = [one for step in ROUTE for one in (commands(step) if step.endswith(".md") else [step])]
     with Stack("embedded", tmp_path) as stack:
         stack.env = {name: value for name, value in stack.env.items() if "CROSSBOOK" not in name}
-        door = f"127.0.0.1:{free_port()}"
-        stack.configure(address=stack.target, listen=stack.target, http_listen=door)
+        http_address = f"127.0.0.1:{free_port()}"
+        stack.configure(address=stack.target, listen=stack.target, http_listen=http_address)
         stack.env["PATH"] = f"{BIN}{os.pathsep}{stack.env['PATH']}"
         script = "\n".join([PRELUDE, "set -x", *steps]).replace("127.0.0.1:50051", stack.target)
-        stack.spawn("shell", ["bash", "-c", script.replace("127.0.0.1:8080", door)])
+        stack.spawn("shell", ["bash", "-c", script.replace("127.0.0.1:8080", http_address)])
         eventually(lambda: stack.processes["shell"].poll() is not None, 240)
 
         assert stack.processes["shell"].returncode == 0, stack.log("shell")[-3000:]

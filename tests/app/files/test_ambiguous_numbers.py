@@ -1,4 +1,4 @@
-"""Numbers that could be read two ways, because of a comma or because of a symbol beside them."""
+"""These tests read numbers that a comma, or a symbol beside them, could make ambiguous."""
 
 import random
 from decimal import Decimal as D
@@ -7,8 +7,8 @@ import pytest
 
 from crossbook.transport.asset_directory import Names
 from crossbook_app.files.orders.order_file import FileOptions, read_orders
-from crossbook_app.files.orders.order_names import Pairs, named
-from crossbook_app.files.sheets.table import Findings
+from crossbook_app.files.orders.order_names import PairResolver, resolve_rows
+from crossbook_app.files.sheets.table import Diagnostics
 
 SYMBOLS = [
     *("BTC", "USDT", "USDT0", "USD", "USD1", "USDC", "INCH", "1INCH", "SATS", "1000SATS", "3CRV"),
@@ -19,15 +19,15 @@ ASSETS = Names((f"denom/{symbol}", symbol, 8) for symbol in SYMBOLS)
 
 @pytest.fixture
 def read(tmp_path):
-    """Gives each row's quantity and price, or else the file's problems as one text."""
+    """Return each row's quantity and price, or else the file's problems as one text."""
 
-    def run(text, **how):
-        findings, file = Findings(), tmp_path / "orders.csv"
+    def run(text, **settings):
+        diagnostics, file = Diagnostics(), tmp_path / "orders.csv"
         file.write_text(text)
-        reading = FileOptions(ignored=["total"], **how)
-        rows = read_orders(file, reading, findings, lambda _, items, __: items)
-        rows = list(named(rows, Pairs(ASSETS, bool), "ann", "", False, findings))
-        problems = "\n".join(f"line {line}: {problem}" for line, problem in findings.problems)
+        options = FileOptions(ignored=["total"], **settings)
+        rows = read_orders(file, options, diagnostics, lambda _, items, __: items)
+        rows = list(resolve_rows(rows, PairResolver(ASSETS, bool), "ann", "", False, diagnostics))
+        problems = "\n".join(f"line {line}: {problem}" for line, problem in diagnostics.problems)
         return problems or [(row.quantity, row.price) for row in rows]
 
     return run

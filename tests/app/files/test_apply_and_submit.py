@@ -1,4 +1,4 @@
-"""`apply` and `submit` against a real exchange."""
+"""These tests run `apply` and `submit` against a real exchange."""
 
 import json
 import sqlite3
@@ -14,7 +14,7 @@ from tests.support.relay import Relay
 
 @pytest.fixture
 def apply(cli):
-    """Applies TOML in which each @ stands for this test's own suffix."""
+    """Apply TOML in which each @ stands for this test's own suffix."""
     suffix = fresh("")
 
     def run(text, *flags, encoding="utf-8"):
@@ -205,7 +205,7 @@ def test_apply_uploads_an_extension_and_sets_a_reserve_in_a_new_asset(apply, api
 
 @pytest.fixture
 def submit(cli, venue):
-    """Submits rows on the venue's pair for one account."""
+    """Submit rows on the venue's pair for one account."""
     account, _ = venue.trader()
 
     def run(rows, *flags):
@@ -290,7 +290,7 @@ def test_a_dry_run_names_what_would_be_refused_with_no_key(submit, cli, venue, m
 
 @pytest.fixture
 def kinds(cli, venue):
-    """Submits rows of any kind, on a market with lots of 0.01 and ticks of 0.01."""
+    """Submit rows of any kind, on a market with lots of 0.01 and ticks of 0.01."""
     account, _ = venue.trader()
     cli(f"markets open {venue.pair} --base-lot-size 1000000 --quote-lot-size 1 --tick-size 10000")
 
@@ -386,7 +386,7 @@ def test_an_order_that_came_from_elsewhere_is_not_placed_again_either(submit, ap
     rows = ["sell,2,10", "buy,2,10"]
     submit(rows)
     monkeypatch.setenv("XDG_STATE_HOME", str(Path("another machine").absolute()))
-    # Past the margin for clocks that differ.
+    # This lets the exchange's margin for clock differences pass.
     time.sleep(3)
     assert submit(rows).out.startswith("2 rows: 2 placed before (2 filled)")
     forget_closed_orders(api, submit)
@@ -438,7 +438,7 @@ def test_a_pair_that_reads_two_ways_is_refused_unless_only_one_can_trade(apply, 
 
 @pytest.fixture
 def record(monkeypatch, tmp_path):
-    """The path of a record that only this test uses."""
+    """Return the path of a sent record that only this test uses."""
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     (tmp_path / "state/crossbook").mkdir(parents=True)
     return tmp_path / "state/crossbook/sent.db"

@@ -1,4 +1,4 @@
-"""CSV files as people save them."""
+"""These tests read CSV files in the forms in which people save them."""
 
 from decimal import Decimal as D
 from pathlib import Path
@@ -7,12 +7,13 @@ import pytest
 
 from crossbook.errors import Refused
 from crossbook.transport.asset_directory import Names
+from crossbook_app import order_fields
 from crossbook_app.files import text_file
-from crossbook_app.files.orders.order_file import KINDS, FileOptions, read_orders
-from crossbook_app.files.orders.order_names import Pairs, named
+from crossbook_app.files.orders.order_file import FileOptions, read_orders
+from crossbook_app.files.orders.order_names import PairResolver, resolve_rows
 from crossbook_app.files.sheets import csv_sheet
-from crossbook_app.files.sheets.numbers import Numbers
-from crossbook_app.files.sheets.table import Findings
+from crossbook_app.files.sheets.numbers import NumberParser
+from crossbook_app.files.sheets.table import Diagnostics
 
 CLEAN = "pair,side,quantity,price,time_in_force\nA/B,buy,0.5,1234.5,alo\nA/B,sell,2,70,\n"
 ORDERS = [("A/B", "buy", "0.5", "1234.5", "alo"), ("A/B", "sell", "2", "70", None)]
@@ -22,8 +23,12 @@ SAVED = {
     "utf-8 mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 with no mark": CLEAN.encode("utf-16-be"),
+    "utf-16 with no mark, and a Russian title": f"Заявки\n{CLEAN}".encode("utf-16-le"),
+    "utf-16 with no mark, and a Chinese title": f"销售\n{CLEAN}".encode("utf-16-le"),
     "utf-32": CLEAN.encode("utf-32"),
     "code page": f"Aufträge\n{CLEAN}".encode("cp1252"),
+    "code page in a number": CLEAN.replace("1234.5", "€1\xa0234.5").encode("cp1252"),
+    "another code page": f"Ђорђе\n{CLEAN}".encode("cp1251"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "semicolons": SEMICOLONS,
@@ -87,7 +92,13 @@ def test_a_column_of_a_kind_goes_by_many_names(read, title, column):
     cells = "market;;" if column == "quote_quantity" else "limit;2;7"
     (row,) = read(f"pair;side;type;qty;price;{title}\nA/B;buy;{cells};1.234,5").json
 
-    assert {name: row[name] for name in KINDS if row[name]} == {column: "1234.5"}
+    assert {name: row[name] for name in order_fields.OPTIONAL if row[name]} == {column: "1234.5"}
+
+
+@pytest.mark.parametrize("field", order_fields.OPTIONAL)
+def test_each_optional_field_has_a_column_and_a_flag(read, offline, field):
+    assert read(f"pair,side,qty,price,{field}\nA/B,buy,1,1,").json[0][field] is None
+    assert f"--{field.replace('_', '-')}" in offline("buy --help").out
 
 
 def test_a_stop_market_row_is_a_market_order(read):
@@ -123,7 +134,14 @@ def test_a_column_that_changes_no_order_can_be_ignored(read, title, cell):
 
     (row,) = read(text, "--ignore-column", title).json
 
-    assert [row[name] for name in ("quantity", "price", *KINDS)] == ["1", "8.5", None, None, None]
+    assert [
+        row[name]
+        for name in (
+            "quantity",
+            "price",
+        )
+    ] == ["1", "8.5"]
+    assert {row[name] for name in order_fields.OPTIONAL} == {None}
 
 
 def test_lines_are_counted_as_an_editor_does(read):
@@ -152,6 +170,7 @@ BROKEN = {
     "line 2: side '#REF!' is not one of": "side,pair,qty,price\n#REF!,A/B,1,1\n",
     "no header was found": CLEAN.partition("\n")[2],
     "cut short": CLEAN.encode("utf-16")[:-1],
+    "is not valid UTF-8": f"{CLEAN}# €".encode("utf-8-sig")[:-1],
     "not a sound .xlsx workbook": b"PK\x03\x04",
     "it is a workbook or an archive": b"\xd0\xcf\x11\xe0",
     "line 2: it is a row, and # cannot be in its order_id": (
@@ -273,16 +292,18 @@ ASSETS = Names(
     ],
 )
 def test_a_pair_is_found_however_it_is_divided(written, tradable, found):
-    book = Pairs(ASSETS, lambda book: book.name in tradable).find(written)
+    book = PairResolver(ASSETS, lambda book: book.name in tradable).find(written)
 
     assert found in str(book) if isinstance(book, Refused) else found == book.name
 
 
 def rows_of(tmp_path, text, names, account="ann"):
-    findings, file = Findings(), tmp_path / "orders.csv"
+    diagnostics, file = Diagnostics(), tmp_path / "orders.csv"
     file.write_text(text)
-    rows = read_orders(file, FileOptions(), findings, lambda _, items, __: items)
-    return list(named(rows, Pairs(names, bool), account, "", False, findings)), findings.problems
+    rows = read_orders(file, FileOptions(), diagnostics, lambda _, items, __: items)
+    return list(
+        resolve_rows(rows, PairResolver(names, bool), account, "", False, diagnostics)
+    ), diagnostics.problems
 
 
 @pytest.mark.parametrize(
@@ -313,7 +334,7 @@ def test_a_unit_must_be_the_pairs(tmp_path, titles, cells, wrong):
     assert [text[: len(wrong or "")] for _, text in problems] == [wrong] * bool(wrong)
 
 
-def test_a_row_with_no_account_is_not_merged_with_its_like_that_names_the_keys_own(tmp_path):
+def test_a_row_with_no_account_is_not_merged_with_an_equal_row_that_names_it(tmp_path):
     rows, _ = rows_of(
         tmp_path, "account,pair,side,qty,price\nann,BTC/USD,buy,1,1\n,BTC/USD,buy,1,1", ASSETS
     )
@@ -341,7 +362,7 @@ def test_flags_settle_what_a_file_leaves_open(read):
     ],
 )
 def test_a_number_with_one_meaning_is_read_exactly(text, value):
-    assert Numbers(",", None).read("price", text) == D(value)
+    assert NumberParser(",", None).parse("price", text) == D(value)
 
 
 def test_the_ids_made_from_rows_never_change(tmp_path):

@@ -1,4 +1,4 @@
-"""Workbooks, read as their sheets show them."""
+"""A workbook's cells are read as its sheet shows them, or refused."""
 
 import re
 import zipfile
@@ -12,22 +12,22 @@ from crossbook_app.files.sheets import workbook
 
 
 @pytest.fixture
-def book():
-    book = openpyxl.Workbook()
+def spreadsheet():
+    spreadsheet = openpyxl.Workbook()
     for row in (
         ["Orders"],
         [],
         ["Pair", "Side", "Quantity", "Price", "Note"],
         ["A/B", "Buy", 1, 5],
     ):
-        book.active.append(row)
-    return book
+        spreadsheet.active.append(row)
+    return spreadsheet
 
 
 @pytest.fixture
-def read(offline, book):
+def read(offline, spreadsheet):
     def run(*flags, edit=lambda xml: xml):
-        book.save("saved.xlsx")
+        spreadsheet.save("saved.xlsx")
         with zipfile.ZipFile("saved.xlsx") as saved, zipfile.ZipFile("orders.xlsx", "w") as edited:
             for name in saved.namelist():
                 edited.writestr(name, edit(saved.read(name)))
@@ -50,8 +50,8 @@ def read(offline, book):
         ("1 234,5", "@", "1234.5"),
     ],
 )
-def test_a_number_is_read_as_it_shows(book, read, value, number_format, price):
-    book.active["D4"], book.active["D4"].number_format = value, number_format
+def test_a_number_is_read_as_it_shows(spreadsheet, read, value, number_format, price):
+    spreadsheet.active["D4"], spreadsheet.active["D4"].number_format = value, number_format
 
     assert [(row["line"], row["price"]) for row in read().json] == [(4, price)]
 
@@ -71,23 +71,25 @@ def test_a_number_is_read_as_it_shows(book, read, value, number_format, price):
         (45000, "yyyy-mm-dd", "is not a plain number"),
     ],
 )
-def test_a_doubtful_cell_is_refused(book, read, value, number_format, saying):
-    book.active["D4"], book.active["D4"].number_format = value, number_format
+def test_a_cell_that_cannot_be_read_reliably_is_refused(
+    spreadsheet, read, value, number_format, saying
+):
+    spreadsheet.active["D4"], spreadsheet.active["D4"].number_format = value, number_format
 
     ran = read()
 
     assert (ran.status, ran.err.startswith("line 4: price"), saying in ran.err) == (2, True, True)
 
 
-def test_a_rounded_cell_that_is_not_read_stops_nothing(book, read):
-    book.active["E4"], book.active["E4"].number_format = 0.015, "0.00"
+def test_a_rounded_cell_that_is_not_read_stops_nothing(spreadsheet, read):
+    spreadsheet.active["E4"], spreadsheet.active["E4"].number_format = 0.015, "0.00"
 
     assert read().json[0]["price"] == "5"
 
 
 @pytest.mark.parametrize(("cell", "column"), [("A4", "pair"), ("B4", "side"), ("D4", "price")])
-def test_a_row_that_is_struck_through_is_not_placed(book, read, cell, column):
-    book.active[cell].font = Font(strike=True)
+def test_a_row_that_is_struck_through_is_not_placed(spreadsheet, read, cell, column):
+    spreadsheet.active[cell].font = Font(strike=True)
 
     ran = read()
 
@@ -95,46 +97,50 @@ def test_a_row_that_is_struck_through_is_not_placed(book, read, cell, column):
     assert ran.err.startswith(f"line 4: {column} is struck through")
 
 
-def test_a_hidden_sheet_is_read_only_by_its_name(book, read):
-    book.active.sheet_state = "hidden"
-    book.active = book.create_sheet("Today")
+def test_a_hidden_sheet_is_read_only_by_its_name(spreadsheet, read):
+    spreadsheet.active.sheet_state = "hidden"
+    spreadsheet.active = spreadsheet.create_sheet("Today")
 
     assert read().failed(2, "no header was found")
     assert len(read("--sheet", "Sheet").json) == 1
 
 
-def test_a_formula_gives_its_saved_result(book, read):
-    book.active["D4"] = "=C4*5"
+def test_a_formula_gives_its_saved_result(spreadsheet, read):
+    spreadsheet.active["D4"] = "=C4*5"
 
     ran = read(edit=lambda xml: re.sub(rb"</f><v ?/>|</f><v></v>", b"</f><v>5</v>", xml))
 
     assert ran.json[0]["price"] == "5"
 
 
-def test_no_row_is_lost_to_a_wrong_size_or_sent_while_hidden(book, read):
-    book.active.append(["A/B", "sell", 2, 6])
+def test_no_row_is_lost_to_a_wrong_size_or_sent_while_hidden(spreadsheet, read):
+    spreadsheet.active.append(["A/B", "sell", 2, 6])
 
     assert len(read(edit=lambda xml: xml.replace(b'ref="A1:E5"', b'ref="A1:E4"')).json) == 2
-    book.active.row_dimensions[5].hidden = True
+    spreadsheet.active.row_dimensions[5].hidden = True
     assert read().failed(2, "hidden or filtered rows")
 
 
-def test_what_a_cell_only_seems_to_hold_is_shown_or_refused(book, read):
-    book.active["E3"], book.active["E4"], book.active["E4"].number_format = "Account", 7, "000"
-    book.active.merge_cells("A1:C1")
+def test_what_a_cell_only_seems_to_hold_is_shown_or_refused(spreadsheet, read):
+    spreadsheet.active["E3"], spreadsheet.active["E4"], spreadsheet.active["E4"].number_format = (
+        "Account",
+        7,
+        "000",
+    )
+    spreadsheet.active.merge_cells("A1:C1")
     assert read().json[0]["account"] == "007"
 
-    book.active.merge_cells("E4:E5")
+    spreadsheet.active.merge_cells("E4:E5")
     assert read().failed(2, "merged across rows")
-    book.active.column_dimensions["E"].hidden = True
+    spreadsheet.active.column_dimensions["E"].hidden = True
     assert read().failed(2, "hidden or filtered")
 
 
-def test_of_several_sheets_one_must_be_chosen(book, read):
-    book.create_sheet("Read me", 0).append(["Fill in the next sheet."])
+def test_of_several_sheets_one_must_be_chosen(spreadsheet, read):
+    spreadsheet.create_sheet("Read me", 0).append(["Fill in the next sheet."])
     ran = read()
     assert (len(ran.json), "only 'Sheet' is read" in ran.err) == (1, True)
-    book.copy_worksheet(book["Sheet"]).append(["A/B", "sell", 2, 6])
+    spreadsheet.copy_worksheet(spreadsheet["Sheet"]).append(["A/B", "sell", 2, 6])
 
     assert read().failed(2, "with --sheet")
     assert read("--sheet", "Monday").failed(2, "no sheet 'Monday'")

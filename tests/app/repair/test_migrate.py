@@ -1,4 +1,4 @@
-"""`crossbook migrate`."""
+"""These tests move embedded exchanges to Kafka and Redis with `crossbook migrate`."""
 
 import asyncio
 import shutil
@@ -44,7 +44,7 @@ def source(tmp_path):
 
 @pytest.fixture
 def target(servers, source):
-    """On the same address, with the same operator's key."""
+    """Yield a Kafka stack with the source's address and operator's key."""
     (folder := source.folder / "target").mkdir()
     shared = {name: servers.env[f"CROSSBOOK_{name.upper()}"] for name in ("kafka", "redis")}
     with Stack("kafka", folder, operator_key=source.key, **shared) as stack:
@@ -53,7 +53,7 @@ def target(servers, source):
 
 
 def move(source, target, **settings):
-    """It leaves the history behind, unless the target has a database."""
+    """Run `migrate`, which leaves the history behind unless the target has a database."""
     settings.setdefault("leave_history", "CROSSBOOK_DATABASE" not in target.env)
     return target.run("migrate", "--data-dir", source.folder / "data", **settings)
 
@@ -66,21 +66,21 @@ def settings_of(stack):
 
 
 async def move_here(folder, target, history=None):
-    """In this process, where a test can get in its way."""
+    """Migrate in this process, where a test can inject faults."""
     with closing(Sqlite(folder)) as source:
         async with connected(*settings_of(target)) as (log, store, _):
             return await migrate.migrate(folder, source, log, store, history, print, not history)
 
 
 def totals(stack):
-    """The audit's lines on balances and orders, which need no history."""
+    """Return the audit's lines on balances and orders, which need no history."""
     printed = stack.run("audit").stdout
     assert "DISCREPANCY" not in printed and "open orders" in printed
     return printed.partition("open orders")[0]
 
 
 def state(stack):
-    """Without the books, which close if the history stays behind."""
+    """Return the checkpoints without the ledger's rows, which go if the history stays behind."""
     return {
         shard: {key: row for key, row in rows.items() if key[0] not in (HEAD, row_keys.EMITTER)}
         for shard, rows in checkpoints(stack).items()
@@ -155,7 +155,7 @@ def test_the_history_moves_with_it_and_goes_on(source, target, postgres):
     assert [one.trade.quantity for one in api.ExportTrades().trades] == ["3", "1", "2"]
     target.audit()
 
-    # An empty database cannot take the new log for the whole story.
+    # An empty database must not take the new log for a complete one.
     target.kill("history"), target.configure(database=postgres.new_database())
     target.restart("gateway"), target.start("history")
     target.await_unready("the database has no books", "history")
@@ -263,7 +263,7 @@ def test_a_move_that_is_cut_off_at_any_step_is_finished_by_the_next(source, targ
 
 
 def test_the_copy_starts_though_the_broker_forgets_its_trims(source, target, monkeypatch):
-    """As Apache Kafka does when it is killed within a minute."""
+    """Apache Kafka forgets a trim if it is killed within a minute of it."""
     unpack("v2", folder := source.folder / "data")
     monkeypatch.setattr(KafkaLog, "trim", lambda *_: asyncio.sleep(0))
 

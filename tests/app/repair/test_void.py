@@ -1,4 +1,4 @@
-"""The way out, with cores made to fail."""
+"""These tests run `crossbook diagnose` and `void` on cores that are made to fail."""
 
 import re
 from contextlib import suppress
@@ -33,7 +33,7 @@ def send(stack, *orders):
 
 
 def void_as_advised(stack):
-    """Returns what `diagnose` showed."""
+    """Run the `void` command that `diagnose` advises, and return what `diagnose` printed."""
     found = stack.run("diagnose")
     assert found.returncode == 1, found.stdout + found.stderr
     words = re.search(r"to void it: crossbook (void \S+ --offset \d+)", found.stdout)[1].split()
@@ -57,8 +57,8 @@ def test_an_order_that_stops_its_matcher_is_voided_and_its_hold_released(
     with poisoned(kind, tmp_path, how).start_all() as stack:
         api, host = Api(stack.target, stack.key), stack.host_of("matcher")
         api.lift_limits()
-        judged = {"features": ["FEATURE_EXTENSION"], "extension": wasm.module(wasm.AGREE)}
-        book = Book(api, api.new_asset(**judged))
+        with_extension = {"features": ["FEATURE_EXTENSION"], "extension": wasm.module(wasm.AGREE)}
+        book = Book(api, api.new_asset(**with_extension))
         ann = book.trader(funds=1000)
         orders = [
             book.order(ann, "sell", 10, 5, order_id=name) for name in ("before", "poison", "after")
@@ -139,7 +139,7 @@ def test_only_what_the_exchange_can_do_without_is_voided(tmp_path, record, refus
 
 @slow
 def test_a_message_that_the_service_got_past_is_not_voided(tmp_path):
-    """It fails only where `void` runs, as one does that needs more time or memory there."""
+    """The message fails only where `void` runs, as if it needed more time or memory there."""
     with Stack("embedded", tmp_path, partitions=1).start_all() as stack:
         api = Api(stack.target, stack.key)
         api.lift_limits()

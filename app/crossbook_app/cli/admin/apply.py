@@ -1,4 +1,4 @@
-"""`crossbook apply`."""
+"""`crossbook apply` prints the changes that a TOML declaration calls for, and makes them."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
@@ -8,10 +8,10 @@ from rich.text import Text
 
 from crossbook.errors import CrossbookError
 from crossbook.records import Market
-from crossbook_app.cli.flags.exchange import OPERATE, AsJson, DryRun, Exchange, File, one_off
-from crossbook_app.cli.flags.options import fail, grouped
+from crossbook_app.cli.flags.exchange import OPERATE, AsJson, DryRun, ExchangeOptions, File
+from crossbook_app.cli.flags.options import fail, flag_only, grouped
 from crossbook_app.cli.terminal import tables
-from crossbook_app.cli.terminal.output import counted, print_json, say
+from crossbook_app.cli.terminal.output import count_of, print_json, print_lines
 
 if TYPE_CHECKING:
     from crossbook_app.files.declarations.change import Change
@@ -23,40 +23,40 @@ app = typer.Typer()
 @grouped
 def apply(
     file: File,
-    exchange: Exchange,
+    exchange: ExchangeOptions,
     resume: Annotated[
-        bool, one_off("resume", "Let the file lift a halt, a pair's state or a global freeze.")
+        bool, flag_only("resume", "Let the file lift a halt, a pair's state or a global freeze.")
     ] = False,
     dry_run: DryRun = False,
     as_json: AsJson = False,
 ) -> None:
     """Make the parameters, assets and markets match a TOML file. Safe to repeat."""
-    from crossbook_app.files.declarations.declaration import read_declaration, within
+    from crossbook_app.files.declarations.declaration import error_context, read_declaration
     from crossbook_app.files.declarations.plan import plan
 
     if exchange.atoms:
         fail("apply reads whole units only; drop --atoms", 2)
     declared = read_declaration(file)
     with exchange.public() if dry_run else exchange.signed_in() as client:
-        with within(file):
+        with error_context(file):
             changes = plan(client, declared)
         if not resume:
             _check_nothing_resumes(changes, dry_run)
         if changes and not as_json:
-            say(*(line for change in changes for line in _described(change)), "")
-        answers = [] if dry_run else _make(changes)
+            print_lines(*(line for change in changes for line in _describe(change)), "")
+        answers = [] if dry_run else _apply_changes(changes)
     if any(isinstance(answer, Market) and answer.cancelling for answer in answers):
         typer.echo(tables.STILL_CANCELLING, err=True)
     if as_json:
         print_json({"applied": not dry_run, "changes": [*map(_change_as_json, changes)]})
     elif changes:
-        say(f"{counted(len(changes), 'change')} {'to make' if dry_run else 'made'}")
+        print_lines(f"{count_of(len(changes), 'change')} {'to make' if dry_run else 'made'}")
     else:
-        say("nothing to change")
+        print_lines("nothing to change")
 
 
 def _check_nothing_resumes(changes: list["Change"], dry_run: bool) -> None:
-    """A file that is applied routinely must not undo a stop that an operator made since."""
+    """Refuse to restart trading, since a routine `apply` must not undo an emergency stop."""
     lifts = [
         f"{change.subject}: {change.resumes} {' -> '.join(map(str, change.values[change.resumes]))}"
         for change in changes
@@ -73,7 +73,7 @@ def _check_nothing_resumes(changes: list["Change"], dry_run: bool) -> None:
     typer.echo(f"note: {message}", err=True)
 
 
-def _make(changes: list["Change"]) -> list[object]:
+def _apply_changes(changes: list["Change"]) -> list[object]:
     answers: list[object] = []
     for done, change in enumerate(changes):
         try:
@@ -87,7 +87,7 @@ def _make(changes: list["Change"]) -> list[object]:
     return answers
 
 
-def _described(change: "Change") -> Iterator[Text]:
+def _describe(change: "Change") -> Iterator[Text]:
     mark, colour = ("+", "green") if change.action == "create" else ("~", "yellow")
     yield Text(f"{mark} {change.subject}", colour)
     for key, (before, after) in change.values.items():

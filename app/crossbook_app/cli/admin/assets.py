@@ -1,4 +1,4 @@
-"""`crossbook assets`."""
+"""`crossbook assets` lists, creates and controls assets."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -6,21 +6,17 @@ from typing import Annotated, Any, get_args
 
 import typer
 
-from crossbook.records import (
-    Asset,
-    Feature,
-)
-from crossbook_app.cli.admin.funds import Funds, Reference
+from crossbook.records import Asset, Feature
+from crossbook_app.cli.admin.funds import FundsOptions, Reference
 from crossbook_app.cli.flags.exchange import (
     OPERATE,
     AccountName,
     AsJson,
     AssetName,
-    Exchange,
+    ExchangeOptions,
     ListsByDefault,
-    one_off,
 )
-from crossbook_app.cli.flags.options import fail, grouped
+from crossbook_app.cli.flags.options import fail, flag_only, grouped
 from crossbook_app.cli.terminal import tables
 from crossbook_app.cli.terminal.output import show
 from crossbook_app.files import operator_input
@@ -34,17 +30,17 @@ app.add_typer(
     rich_help_panel=OPERATE,
 )
 RefAmount = Annotated[
-    str | None, one_off("unified-ref-amount", "Atoms worth a dollar; sets derived grids.")
+    str | None, flag_only("unified-ref-amount", "Atoms worth a dollar; sets derived grids.")
 ]
 TradeWith = Annotated[
-    list[str] | None, one_off("trade-with", "A denom that it may trade with; may be repeated.")
+    list[str] | None, flag_only("trade-with", "A denom that it may trade with; may be repeated.")
 ]
 _Feature = StrEnum("_Feature", get_args(Feature))  # type: ignore[misc]
 
 
 @assets.command("list")
 @grouped
-def list_assets(exchange: Exchange, as_json: AsJson = False) -> None:
+def list_assets(exchange: ExchangeOptions, as_json: AsJson = False) -> None:
     """List the assets."""
     with exchange.public() as client:
         show(client.assets(), as_json, tables.assets)
@@ -58,14 +54,14 @@ def _show_asset(asset: Asset, as_json: bool) -> None:
 @grouped
 def create_asset(
     denom: Annotated[str, typer.Argument(metavar="DENOM", help="The name of one atom.")],
-    decimals: Annotated[int, one_off("decimals", "A whole unit is 10^decimals atoms.")],
-    exchange: Exchange,
-    symbol: Annotated[str, one_off("symbol", "The name of a whole unit, such as BTC.")] = "",
+    decimals: Annotated[int, flag_only("decimals", "A whole unit is 10^decimals atoms.")],
+    exchange: ExchangeOptions,
+    symbol: Annotated[str, flag_only("symbol", "The name of a whole unit, such as BTC.")] = "",
     unified_ref_amount: RefAmount = None,
-    admin: Annotated[str, one_off("admin", "The account that controls it.")] = "",
-    feature: Annotated[list[_Feature] | None, one_off("feature", "May be repeated.")] = None,
+    admin: Annotated[str, flag_only("admin", "The account that controls it.")] = "",
+    feature: Annotated[list[_Feature] | None, flag_only("feature", "May be repeated.")] = None,
     trade_with: TradeWith = None,
-    extension: Annotated[Path | None, one_off("extension", "A WebAssembly module.")] = None,
+    extension: Annotated[Path | None, flag_only("extension", "A WebAssembly module.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Create an asset: `assets create sat --symbol BTC --decimals 8`."""
@@ -79,7 +75,7 @@ def create_asset(
             admin=admin,
             features=features,
             denoms_to_trade_with=trade_with or (),
-            extension=operator_input.read_module(extension) if extension else b"",
+            extension=operator_input.read_wasm_module(extension) if extension else b"",
         )
     _show_asset(created, as_json)
 
@@ -88,15 +84,19 @@ def create_asset(
 @grouped
 def update_asset(
     asset: AssetName,
-    exchange: Exchange,
+    exchange: ExchangeOptions,
     unified_ref_amount: RefAmount = None,
     trade_with: TradeWith = None,
-    trade_with_any: Annotated[bool, one_off("trade-with-any", "Empty that list.")] = False,
+    trade_with_any: Annotated[
+        bool, flag_only("trade-with-any", "Empty the --trade-with list.")
+    ] = False,
     frozen: Annotated[
-        bool | None, typer.Option("--freeze/--unfreeze", help="For every account.")
+        bool | None,
+        typer.Option("--freeze/--unfreeze", help="Freeze or unfreeze it for every account."),
     ] = None,
     quote_min_quantity: Annotated[
-        str | None, one_off("quote-min-quantity", "Lets it quote decimal markets, from this value.")
+        str | None,
+        flag_only("quote-min-quantity", "Lets it quote decimal markets, from this value."),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -116,7 +116,7 @@ def update_asset(
 
 @assets.command()
 @grouped
-def freeze(funds: Funds) -> None:
+def freeze(funds: FundsOptions) -> None:
     """Set how much of an account's funds is frozen."""
     with funds.exchange.signed_in() as client:
         client.set_frozen(funds.account, funds.amount, funds.asset)
@@ -125,7 +125,7 @@ def freeze(funds: Funds) -> None:
 
 @assets.command()
 @grouped
-def whitelist(funds: Funds) -> None:
+def whitelist(funds: FundsOptions) -> None:
     """Set the most that an account may hold."""
     with funds.exchange.signed_in() as client:
         client.set_whitelist_limit(funds.account, funds.amount, funds.asset)
@@ -134,7 +134,7 @@ def whitelist(funds: Funds) -> None:
 
 @assets.command()
 @grouped
-def clawback(funds: Funds, reference: Reference = None) -> None:
+def clawback(funds: FundsOptions, reference: Reference = None) -> None:
     """Move an account's unlocked funds to the asset's admin."""
     funds.move("clawback", "clawed back from", reference)
 
@@ -142,7 +142,7 @@ def clawback(funds: Funds, reference: Reference = None) -> None:
 @assets.command()
 @grouped
 def cancel_orders(
-    account: AccountName, asset: AssetName, exchange: Exchange, as_json: AsJson = False
+    account: AccountName, asset: AssetName, exchange: ExchangeOptions, as_json: AsJson = False
 ) -> None:
     """Cancel an account's orders that buy or sell an asset."""
     with exchange.signed_in() as client:
@@ -152,7 +152,7 @@ def cancel_orders(
 
 @assets.command()
 @grouped
-def holders(asset: AssetName, exchange: Exchange, as_json: AsJson = False) -> None:
+def holders(asset: AssetName, exchange: ExchangeOptions, as_json: AsJson = False) -> None:
     """List the accounts that hold an asset."""
     with exchange.signed_in() as client:
         show(client.holders(asset), as_json, tables.holders)
@@ -160,7 +160,7 @@ def holders(asset: AssetName, exchange: Exchange, as_json: AsJson = False) -> No
 
 @assets.command()
 @grouped
-def supply(asset: AssetName, exchange: Exchange, as_json: AsJson = False) -> None:
+def supply(asset: AssetName, exchange: ExchangeOptions, as_json: AsJson = False) -> None:
     """Show an asset's deposits less its withdrawals."""
     with exchange.signed_in() as client:
         amount = client.supply(asset)

@@ -1,4 +1,4 @@
-"""The operator's commands that move money, and that ask where it is."""
+"""The operator's commands that move money, and that look up references and accounts."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -11,26 +11,25 @@ from crossbook_app.cli.flags.exchange import (
     AccountName,
     AsJson,
     AssetName,
-    Exchange,
-    one_off,
+    ExchangeOptions,
 )
-from crossbook_app.cli.flags.options import grouped, interrupted
+from crossbook_app.cli.flags.options import flag_only, grouped, interrupted
 from crossbook_app.cli.terminal import tables
 from crossbook_app.cli.terminal.output import show
 
 app = typer.Typer()
 Amount = Annotated[str, typer.Argument(metavar="AMOUNT", help="Such as 2.5.")]
 Reference = Annotated[
-    str | None, one_off("reference", "Money moves once under a reference; random if unset.")
+    str | None, flag_only("reference", "Money moves once under a reference; random if unset.")
 ]
 
 
 @dataclass(frozen=True)
-class Funds:
+class FundsOptions:
     account: AccountName
     amount: Amount
     asset: AssetName
-    exchange: Exchange
+    exchange: ExchangeOptions
     as_json: AsJson = False
 
     def move(self, method: str, summary: str, reference: str | None, **payee: str) -> None:
@@ -55,14 +54,14 @@ class Funds:
 
 @app.command(rich_help_panel=OPERATE)
 @grouped
-def deposit(funds: Funds, reference: Reference = None) -> None:
+def deposit(funds: FundsOptions, reference: Reference = None) -> None:
     """Credit an account: `deposit alice 1000 USDT`."""
     funds.move("deposit", "deposited to", reference)
 
 
 @app.command(rich_help_panel=OPERATE)
 @grouped
-def withdraw(funds: Funds, reference: Reference = None) -> None:
+def withdraw(funds: FundsOptions, reference: Reference = None) -> None:
     """Debit an account's available funds."""
     funds.move("withdraw", "withdrawn from", reference)
 
@@ -76,12 +75,12 @@ def transfer(
     to_account: Annotated[str, typer.Argument(metavar="TO")],
     amount: Amount,
     asset: AssetName,
-    exchange: Exchange,
+    exchange: ExchangeOptions,
     reference: Reference = None,
     as_json: AsJson = False,
 ) -> None:
     """Move available funds between accounts: `transfer alice bob 10 USDT`."""
-    funds = Funds(account, amount, asset, exchange, as_json)
+    funds = FundsOptions(account, amount, asset, exchange, as_json)
     funds.move("transfer", f"transferred to {to_account} from", reference, to_account=to_account)
 
 
@@ -90,9 +89,10 @@ def transfer(
 def show_reference(
     account: AccountName,
     reference: Annotated[str, typer.Argument(metavar="REFERENCE")],
-    exchange: Exchange,
+    exchange: ExchangeOptions,
     clawback: Annotated[
-        str | None, one_off("clawback", "Look among the clawbacks of this asset.", metavar="ASSET")
+        str | None,
+        flag_only("clawback", "Look among the clawbacks of this asset.", metavar="ASSET"),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -104,7 +104,7 @@ def show_reference(
 
 @app.command(rich_help_panel=OPERATE)
 @grouped
-def accounts(exchange: Exchange, as_json: AsJson = False) -> None:
+def accounts(exchange: ExchangeOptions, as_json: AsJson = False) -> None:
     """List the accounts that hold anything, one a line."""
     with exchange.signed_in() as client:
         show(client.accounts(), as_json, lambda names: "\n".join(names) or "no account holds funds")

@@ -1,11 +1,11 @@
-"""`crossbook halt` and `crossbook resume`."""
+"""`crossbook halt` and `crossbook resume` stop and restart trading."""
 
 from typing import Annotated
 
 import typer
 
 from crossbook_app.cli.admin.markets import print_market
-from crossbook_app.cli.flags.exchange import OPERATE, AsJson, Exchange
+from crossbook_app.cli.flags.exchange import OPERATE, AsJson, ExchangeOptions
 from crossbook_app.cli.flags.options import fail, grouped
 from crossbook_app.cli.terminal.output import show
 
@@ -15,7 +15,7 @@ OnePair = Annotated[str | None, typer.Argument(metavar="[PAIR]", help="Only this
 
 @app.command(rich_help_panel=OPERATE)
 @grouped
-def halt(exchange: Exchange, pair: OnePair = None, as_json: AsJson = False) -> None:
+def halt(exchange: ExchangeOptions, pair: OnePair = None, as_json: AsJson = False) -> None:
     """Stop all trading, or one pair's. Orders stay, and can be canceled."""
     with exchange.signed_in() as client:
         if pair is None:
@@ -30,7 +30,7 @@ def halt(exchange: Exchange, pair: OnePair = None, as_json: AsJson = False) -> N
 
 @app.command(rich_help_panel=OPERATE)
 @grouped
-def resume(exchange: Exchange, pair: OnePair = None, as_json: AsJson = False) -> None:
+def resume(exchange: ExchangeOptions, pair: OnePair = None, as_json: AsJson = False) -> None:
     """Lift the halt, or set one pair trading."""
     with exchange.signed_in() as client:
         if pair is None:

@@ -1,4 +1,4 @@
-"""`crossbook keys`."""
+"""`crossbook keys` creates, lists and revokes API keys."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -7,16 +7,9 @@ from typing import Annotated, Any, get_args
 import typer
 from rich.text import Text
 
-from crossbook.records import (
-    Scope,
-)
-from crossbook_app.cli.flags.exchange import (
-    OPERATE,
-    AsJson,
-    Exchange,
-    one_off,
-)
-from crossbook_app.cli.flags.options import fail, grouped
+from crossbook.records import Scope
+from crossbook_app.cli.flags.exchange import OPERATE, AsJson, ExchangeOptions
+from crossbook_app.cli.flags.options import fail, flag_only, grouped
 from crossbook_app.cli.terminal import tables
 from crossbook_app.cli.terminal.output import show
 from crossbook_app.files import operator_input
@@ -27,9 +20,9 @@ _Scope = StrEnum("_Scope", get_args(Scope))  # type: ignore[misc]
 
 
 @dataclass(frozen=True)
-class _Holder:
+class _KeyOwner:
     account: Annotated[str, typer.Argument(metavar="[ACCOUNT]", show_default=False)] = ""
-    operator: Annotated[bool, one_off("operator", "An operator, in place of an account.")] = False
+    operator: Annotated[bool, flag_only("operator", "An operator, in place of an account.")] = False
 
     def __post_init__(self) -> None:
         if bool(self.account) == self.operator:
@@ -39,24 +32,24 @@ class _Holder:
 @keys.command("create")
 @grouped
 def create_key(
-    holder: _Holder,
-    exchange: Exchange,
-    label: Annotated[str, one_off("label", "For people to tell keys apart.")] = "",
+    owner: _KeyOwner,
+    exchange: ExchangeOptions,
+    label: Annotated[str, flag_only("label", "For people to tell keys apart.")] = "",
     scope: Annotated[
-        list[_Scope] | None, one_off("scope", "May be repeated. With none, it has every right.")
+        list[_Scope] | None, flag_only("scope", "May be repeated. With none, it has every right.")
     ] = None,
     expire_time: Annotated[
-        str | None, one_off("expire-time", "Its end, such as 2030-01-31T17:00Z.")
+        str | None, flag_only("expire-time", "When it expires, such as 2030-01-31T17:00Z.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Print a new key for an account or an operator. It is shown this once."""
     scopes: list[Any] = [word.value for word in scope or ()]
-    end = None if expire_time is None else operator_input.moment("--expire-time", expire_time)
+    end = None if expire_time is None else operator_input.timestamp("--expire-time", expire_time)
     with exchange.signed_in() as client:
         new = client.create_key(
-            holder.account,
-            operator=holder.operator,
+            owner.account,
+            operator=owner.operator,
             label=label,
             scopes=scopes or None,
             expire_time=end,
@@ -64,26 +57,26 @@ def create_key(
     # Standard output gets the key alone, for `> alice.key`.
     show(new, as_json, lambda _: Text(new.key))
     if not as_json:
-        whom = holder.account or "an operator"
+        whom = owner.account or "an operator"
         typer.echo(f"key {new.key_id} acts for {whom}; it cannot be shown again", err=True)
-        if new.signing_secret and holder.account:
+        if new.signing_secret and owner.account:
             pair = f"the API key is {new.key_id} and the secret {new.signing_secret}"
             typer.echo(f"for a Binance client, {pair}", err=True)
 
 
 @keys.command("list")
 @grouped
-def list_keys(holder: _Holder, exchange: Exchange, as_json: AsJson = False) -> None:
+def list_keys(owner: _KeyOwner, exchange: ExchangeOptions, as_json: AsJson = False) -> None:
     """List an account's keys, or the operators'."""
     with exchange.signed_in() as client:
-        show(client.keys(holder.account, operator=holder.operator), as_json, tables.keys)
+        show(client.keys(owner.account, operator=owner.operator), as_json, tables.keys)
 
 
 @keys.command("revoke")
 @grouped
 def revoke_key(
     key_id: Annotated[str, typer.Argument(metavar="KEY_ID")],
-    exchange: Exchange,
+    exchange: ExchangeOptions,
     as_json: AsJson = False,
 ) -> None:
     """Revoke a key, for open streams too."""

@@ -1,23 +1,19 @@
-"""`crossbook markets` and `crossbook fees`."""
+"""`crossbook markets` and `crossbook fees` list, open and control markets."""
 
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 import typer
 
-from crossbook.records import (
-    Market,
-    MarketState,
-)
+from crossbook.records import Market, MarketState
 from crossbook_app.cli.flags.exchange import (
     OPERATE,
     AsJson,
-    Exchange,
+    ExchangeOptions,
     ListsByDefault,
     PairName,
-    one_off,
 )
-from crossbook_app.cli.flags.options import fail, grouped
+from crossbook_app.cli.flags.options import fail, flag_only, grouped
 from crossbook_app.cli.terminal import tables
 from crossbook_app.cli.terminal.output import show
 from crossbook_app.files import operator_input
@@ -34,7 +30,7 @@ app.add_typer(
 
 @markets.command("list")
 @grouped
-def list_markets(exchange: Exchange, as_json: AsJson = False) -> None:
+def list_markets(exchange: ExchangeOptions, as_json: AsJson = False) -> None:
     """List the opened markets, and the other pairs that hold orders."""
     with exchange.public() as client:
         listed = list(dict.fromkeys([*client.markets(), *client.books()]))
@@ -49,18 +45,18 @@ def print_market(market: Market, as_json: bool) -> None:
 
 @markets.command("show")
 @grouped
-def show_market(pair: PairName, exchange: Exchange, as_json: AsJson = False) -> None:
+def show_market(pair: PairName, exchange: ExchangeOptions, as_json: AsJson = False) -> None:
     """Show the tick, step, fees and state of any pair."""
     with exchange.public() as client:
         print_market(client.market(pair), as_json)
 
 
 def _grid_flag(name: str, text: str, panel: str) -> Any:
-    return one_off(name, text, rich_help_panel=f"A {panel} market")
+    return flag_only(name, text, rich_help_panel=f"A {panel} market")
 
 
 @dataclass(frozen=True)
-class _Grid:
+class _GridOptions:
     price_decimals: Annotated[
         int | None, _grid_flag("price-decimals", "Places of a price.", "decimal")
     ] = None
@@ -83,7 +79,9 @@ class _Grid:
 
 @markets.command("open")
 @grouped
-def open_market(pair: PairName, sizes: _Grid, exchange: Exchange, as_json: AsJson = False) -> None:
+def open_market(
+    pair: PairName, sizes: _GridOptions, exchange: ExchangeOptions, as_json: AsJson = False
+) -> None:
     """Open a pair on a grid of its own, for good. Give the three flags of one kind.
 
     Orders that do not fit the grid are canceled."""
@@ -96,17 +94,17 @@ def open_market(pair: PairName, sizes: _Grid, exchange: Exchange, as_json: AsJso
 @grouped
 def update_market(
     pair: PairName,
-    sizes: _Grid,
-    exchange: Exchange,
+    sizes: _GridOptions,
+    exchange: ExchangeOptions,
     state: Annotated[
-        MarketState | None, one_off("state", "closed cancels every order.", case_sensitive=False)
+        MarketState | None, flag_only("state", "closed cancels every order.", case_sensitive=False)
     ] = None,
     price_band_bps: Annotated[
         int | None,
-        one_off("price-band-bps", "How far from the last trade a taker may go; 0 is off."),
+        flag_only("price-band-bps", "How far from the last trade a taker may go; 0 is off."),
     ] = None,
     reference_price: Annotated[
-        str | None, one_off("reference-price", "Centres the band until the next trade.")
+        str | None, flag_only("reference-price", "Centres the band until the next trade.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -131,9 +129,9 @@ def update_market(
 @grouped
 def fees(
     pair: PairName,
-    exchange: Exchange,
-    maker_bps: Annotated[int | None, one_off("maker-bps", "The maker's new rate.")] = None,
-    taker_bps: Annotated[int | None, one_off("taker-bps", "The taker's new rate.")] = None,
+    exchange: ExchangeOptions,
+    maker_bps: Annotated[int | None, flag_only("maker-bps", "The maker's new rate.")] = None,
+    taker_bps: Annotated[int | None, flag_only("taker-bps", "The taker's new rate.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Show or set a pair's fees, in basis points. A rate that is not given keeps its value."""

@@ -1,10 +1,10 @@
-"""`crossbook params`."""
+"""`crossbook params` shows and sets the exchange's parameters."""
 
 from typing import Annotated
 
 import typer
 
-from crossbook_app.cli.flags.exchange import OPERATE, AsJson, Exchange, ListsByDefault
+from crossbook_app.cli.flags.exchange import OPERATE, AsJson, ExchangeOptions, ListsByDefault
 from crossbook_app.cli.flags.options import fail, grouped
 from crossbook_app.cli.terminal import tables
 from crossbook_app.cli.terminal.output import show
@@ -22,7 +22,7 @@ app.add_typer(
 
 @params.command("list")
 @grouped
-def list_params(exchange: Exchange, as_json: AsJson = False) -> None:
+def list_params(exchange: ExchangeOptions, as_json: AsJson = False) -> None:
     """Show the parameters."""
     with exchange.public() as client:
         show(client.params(), as_json, tables.params)
@@ -32,7 +32,7 @@ def list_params(exchange: Exchange, as_json: AsJson = False) -> None:
 @grouped
 def set_params(
     changes: Annotated[list[str], typer.Argument(metavar="NAME=VALUE...")],
-    exchange: Exchange,
+    exchange: ExchangeOptions,
     as_json: AsJson = False,
 ) -> None:
     """Set parameters: `params set max_orders_per_denom=500 "order_reserve=0 CORE"`."""

@@ -1,4 +1,4 @@
-"""`crossbook demo`."""
+"""`crossbook demo` runs a temporary embedded exchange, and a client that trades on it."""
 
 import asyncio
 import os
@@ -21,11 +21,11 @@ from crossbook.async_client import AsyncClient
 from crossbook.transport.connection import DEFAULT_ADDRESS
 from crossbook_app.cli.demo import story, traffic
 from crossbook_app.cli.flags import demo_key
-from crossbook_app.cli.flags.exchange import one_off
-from crossbook_app.cli.flags.options import fail, flag
-from crossbook_app.cli.flags.server_options import AllowPlaintext, host_and_port
+from crossbook_app.cli.flags.addresses import host_and_port
+from crossbook_app.cli.flags.gateway import AllowPlaintext
+from crossbook_app.cli.flags.options import fail, flag, flag_only
 from crossbook_app.cli.operations.serve import PANEL
-from crossbook_app.cli.terminal.output import say
+from crossbook_app.cli.terminal.output import print_lines
 from crossbook_bus.errors import Fault
 from crossbook_bus.runtime.process import Process, ProcessSettings, run
 from crossbook_gateway.settings import GatewaySettings
@@ -35,7 +35,7 @@ _VISITOR = "bob"
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _DemoOptions:
     serve: bool
     lively: bool
     http: tuple[str, int] | None
@@ -43,60 +43,71 @@ class _Plan:
 
 @app.command(rich_help_panel=PANEL)
 def demo(
-    serve: Annotated[bool, one_off("serve", "Then go on serving until Ctrl-C.")] = False,
+    serve: Annotated[bool, flag_only("serve", "Then go on serving until Ctrl-C.")] = False,
     listen: Annotated[str, flag("listen", "With --serve: HOST:PORT for gRPC.")] = DEFAULT_ADDRESS,
     http_listen: Annotated[
         str | None, flag("http-listen", "With --serve: HOST:PORT for the page and HTTP.")
     ] = None,
-    lively: Annotated[bool, one_off("lively", "With --serve: keep three markets moving.")] = False,
+    lively: Annotated[
+        bool, flag_only("lively", "With --serve: keep three markets moving.")
+    ] = False,
     allow_plaintext: AllowPlaintext = False,
 ) -> None:
     """Show some trading on a throwaway exchange."""
-    from crossbook_app.serve.embedded import Embedded, run_embedded
+    from crossbook_app.serve.embedded import EmbeddedSettings, run_embedded
     from crossbook_history.database import file_url
 
     host, port = host_and_port("listen", listen) if serve else ("127.0.0.1", 0)
     if port and _is_taken(host, port):
-        say(Text(f"{listen} is taken, so this demo uses a free port.", "yellow"), "")
+        print_lines(Text(f"{listen} is taken, so this demo uses a free port.", "yellow"), "")
         port = 0
-    plan = _Plan(serve, lively, _http_address(http_listen) if serve and http_listen else None)
+    options = _DemoOptions(
+        serve, lively, _http_address(http_listen) if serve and http_listen else None
+    )
     key = secrets.token_hex(24)
     try:
-        gateway = GatewaySettings(host, port, key, http=plan.http, allow_plaintext=allow_plaintext)
+        gateway = GatewaySettings(
+            host, port, key, http=options.http, allow_plaintext=allow_plaintext
+        )
     except Fault as fault:
         fail(str(fault), 2)
 
     async def main(process: Process) -> None:
         serving = asyncio.get_running_loop().create_future()
-        settings = Embedded(Path(folder), gateway, file_url(Path(folder)))
+        settings = EmbeddedSettings(Path(folder), gateway, file_url(Path(folder)))
         async with asyncio.TaskGroup() as group:
-            guide = group.create_task(_guide(process, serving, key, plan))
+            client_task = group.create_task(_run_client(process, serving, key, options))
             await run_embedded(process, settings, serving.set_result)
-            guide.cancel()
+            client_task.cancel()
 
     with tempfile.TemporaryDirectory(prefix="crossbook-demo-") as folder:
         status = run("demo", ProcessSettings(log_level="error"), main)
     if serve and not status:
-        say("", "Stopped. The example exchange is gone; `crossbook up` runs one that lasts.")
+        print_lines(
+            "", "Stopped. The example exchange is gone; `crossbook up` runs one that lasts."
+        )
     raise typer.Exit(status)
 
 
-async def _guide(process: Process, serving: "asyncio.Future[str]", key: str, plan: _Plan) -> None:
+async def _run_client(
+    process: Process, serving: "asyncio.Future[str]", key: str, options: _DemoOptions
+) -> None:
     host, _, port = (await serving).rpartition(":")
     address = _reachable(host.strip("[]"), int(port))
     async with AsyncClient(address, key) as client:
-        await story.tell(client)
-        if not plan.serve:
-            say(f"To trade on it yourself: {_this_command()} demo --serve")
+        await story.run(client)
+        if not options.serve:
+            print_lines(f"To trade on it yourself: {_this_command()} demo --serve")
             process.stopping.set()
             return
-        crowds = await traffic.open_markets(client) if plan.lively else []
-        invitation = await _invitation(client, plan.http) if plan.http else []
-        with _announced(address, key, invitation):
-            await traffic.keep_moving(crowds, process.stopping)
+        simulators = await traffic.open_markets(client) if options.lively else []
+        page_lines = await _page_instructions(client, options.http) if options.http else []
+        with _announce(address, key, page_lines):
+            await traffic.keep_moving(simulators, process.stopping)
 
 
-async def _invitation(client: AsyncClient, http: tuple[str, int]) -> list[Text]:
+async def _page_instructions(client: AsyncClient, http: tuple[str, int]) -> list[Text]:
+    """Create a key for the visitor, and return the lines that say how to open the page."""
     key = (await client.create_key(_VISITOR, label="demo page")).key
     return [
         Text(),
@@ -108,7 +119,8 @@ async def _invitation(client: AsyncClient, http: tuple[str, int]) -> list[Text]:
 
 
 @contextmanager
-def _announced(address: str, key: str, invitation: list[Text]) -> Iterator[None]:
+def _announce(address: str, key: str, page_lines: list[Text]) -> Iterator[None]:
+    """Share the operator's key while the demo serves, and print commands to try."""
     with ExitStack() as stack:
         # The other terminal may have CROSSBOOK_ADDRESS set, if this one has.
         usual = address == DEFAULT_ADDRESS and "CROSSBOOK_ADDRESS" not in os.environ
@@ -118,10 +130,15 @@ def _announced(address: str, key: str, invitation: list[Text]) -> Iterator[None]
         except OSError:
             flags += f" --key {key}"
         story.heading(f"Serving on {address} until Ctrl-C")
-        say("Try these in another terminal, in this folder:", "")
-        say(*(Text(f"  {_this_command()} {words}{flags}", "cyan") for words in story.NEXT))
-        if invitation:
-            say(*invitation)
+        print_lines("Try these in another terminal, in this folder:", "")
+        print_lines(
+            *(
+                Text(f"  {_this_command()} {words}{flags}", "cyan")
+                for words in story.SUGGESTED_COMMANDS
+            )
+        )
+        if page_lines:
+            print_lines(*page_lines)
         yield
 
 
@@ -131,7 +148,7 @@ def _reachable(host: str, port: int) -> str:
 
 
 def _http_address(listen: str) -> tuple[str, int]:
-    """Never port 0: the gateway does not tell which port its HTTP server was given."""
+    """Return a free address, never port 0, since the gateway does not report its HTTP port."""
     host, port = host_and_port("http-listen", listen)
     if port and not _is_taken(host, port):
         return host, port
@@ -141,7 +158,7 @@ def _http_address(listen: str) -> tuple[str, int]:
     except OSError as error:
         fail(f"cannot listen on {listen}: {error.strerror}")
     if port:
-        say(Text(f"{listen} is taken, so the page uses a free port.", "yellow"), "")
+        print_lines(Text(f"{listen} is taken, so the page uses a free port.", "yellow"), "")
     return host, free
 
 
@@ -159,7 +176,7 @@ def _is_taken(host: str, port: int) -> bool:
 
 
 def _this_command() -> str:
-    """How to run this very installation from a new shell in the same folder."""
+    """Return the command that runs this installation from a new shell in the same folder."""
     program = Path(sys.argv[0]).absolute()
     if program.name == "__main__.py":
         return f"{shlex.quote(sys.executable)} -m crossbook"

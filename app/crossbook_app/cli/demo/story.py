@@ -1,4 +1,4 @@
-"""The trading that `crossbook demo` shows. Every figure that it prints is the exchange's answer."""
+"""The scripted trading that `crossbook demo` shows. Every number printed is the exchange's."""
 
 from decimal import Decimal
 
@@ -11,16 +11,12 @@ from crossbook.conversion.commands import Place
 from crossbook.records import Order
 from crossbook_app.cli.terminal import tables
 from crossbook_app.cli.terminal.ladder import ladder
-from crossbook_app.cli.terminal.output import Cell, say, table
+from crossbook_app.cli.terminal.output import Cell, print_lines, table
 
 PAIR, INVERSE = "BTC/USDT", "USDT/BTC"
-# Denom, decimals, and atoms worth a dollar.
+# Each symbol maps to its denom, its decimals and the atoms that are worth a dollar.
 _ASSETS = {"BTC": ("sat", 8, 1_000), "USDT": ("uusdt", 6, 1_000_000)}
-_FUNDS = {
-    "alice": {"BTC": 2, "USDT": 100_000},
-    "bob": {"USDT": 50_000},
-    "carol": {"USDT": 20_000},
-}
+_FUNDS = {"alice": {"BTC": 2, "USDT": 100_000}, "bob": {"USDT": 50_000}, "carol": {"USDT": 20_000}}
 _QUOTES = [
     Place(PAIR, "sell", "0.5", 62_500, order_id="ask-1", account="alice"),
     Place(PAIR, "sell", "0.4", 62_550, order_id="ask-2", account="alice"),
@@ -29,7 +25,7 @@ _QUOTES = [
     Place(PAIR, "buy", "0.45", 62_350, order_id="bid-2", account="alice"),
     Place(PAIR, "buy", "0.8", 62_200, order_id="bid-3", account="alice"),
 ]
-NEXT = (
+SUGGESTED_COMMANDS = (
     f"buy {PAIR} 0.1 --price 62600 --account bob",
     "balances --account bob",
     f"trades {PAIR}",
@@ -38,15 +34,15 @@ NEXT = (
 
 
 def heading(title: str, remark: str = "") -> None:
-    say(Text.assemble((title, "bold"), (f"  {remark}" if remark else "", "dim")))
+    print_lines(Text.assemble((title, "bold"), (f"  {remark}" if remark else "", "dim")))
 
 
 def _section(title: str, remark: str, body: RenderableType) -> None:
     heading(title, remark)
-    say(Padding(body, (0, 0, 0, 2), expand=False), "")
+    print_lines(Padding(body, (0, 0, 0, 2), expand=False), "")
 
 
-async def tell(client: AsyncClient) -> None:
+async def run(client: AsyncClient) -> None:
     await client.update_params(order_reserve=(0, "CORE"))
     for symbol, (denom, decimals, ref) in _ASSETS.items():
         await client.create_asset(denom, decimals, symbol=symbol, unified_ref_amount=ref)

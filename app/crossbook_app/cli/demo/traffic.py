@@ -1,7 +1,8 @@
-"""The makers and takers that keep a lively demo's markets moving.
+"""Simulates the makers and takers that keep the markets of `crossbook demo --lively` moving.
 
-Each market has a row of evenly spaced rungs, with one price on each. Its maker quotes the rungs on
-both sides of a centre, which wanders between two bounds, and its taker trades against the nearest.
+Each market has evenly spaced levels, with one price on each. Its maker quotes the levels on both
+sides of a centre, which takes a random walk between two bounds, and its taker trades against the
+nearest.
 """
 
 import asyncio
@@ -16,10 +17,10 @@ from crossbook.conversion.commands import Cancel, Command, Place
 from crossbook.errors import CrossbookError
 from crossbook.records import DecimalGrid, LotGrid, Side
 
-RUNGS_A_SIDE = 20
-_MILLISECONDS_A_TURN = (400, 2400)
-_TURNS_A_TOP_UP = 100
-# Of each asset, an account is kept in funds for this many usual orders.
+_LEVELS_PER_SIDE = 20
+_ROUND_MILLISECONDS = (400, 2400)
+_ROUNDS_PER_TOP_UP = 100
+# Each account is topped up with enough of each asset for this many typical orders.
 _FUNDED_ORDERS = 10_000
 
 
@@ -29,15 +30,15 @@ class DemoMarket:
     grid: LotGrid | DecimalGrid
     tick: Decimal
     step: Decimal
-    ticks_a_rung: int
-    # The prices between which the centre wanders.
+    ticks_per_level: int
+    # The centre stays between these prices.
     low: int
     high: int
-    usual_steps: int
+    typical_steps: int
 
 
-LISTINGS = (
-    # Its outermost rungs stay inside alice's spread, 62400 to 62500, so her quotes last.
+_MARKETS = (
+    # The outermost levels stay inside alice's spread, 62400 to 62500, so her quotes last.
     DemoMarket(
         "BTC/USDT", LotGrid(1000, 1, 10**5), Decimal("0.1"), Decimal("1e-5"), 8, 62418, 62482, 4000
     ),
@@ -48,40 +49,40 @@ LISTINGS = (
         "SOL/USDT", LotGrid(10**6, 1, 10**4), Decimal("0.01"), Decimal("1e-3"), 2, 135, 160, 14000
     ),
 )
-# Denom and decimals of the assets that the story does not have.
+# These assets, each with its denom and decimals, are added to those of `story.py`.
 _ASSETS = {"ETH": ("wei", 18), "SOL": ("lamport", 9)}
 
 
-class Crowd:
+class MarketSimulator:
     """One market's maker and taker."""
 
-    def __init__(self, client: AsyncClient, listing: DemoMarket, random: Random) -> None:
-        self._client, self._listing, self._random = client, listing, random
-        self._base, self._quote = listing.pair.split("/")
+    def __init__(self, client: AsyncClient, market: DemoMarket, random: Random) -> None:
+        self._client, self._market, self._random = client, market, random
+        self._base, self._quote = market.pair.split("/")
         self._maker, self._taker = (f"{self._base.lower()}-{job}" for job in ("maker", "taker"))
-        rung = listing.tick * listing.ticks_a_rung
-        self._lowest, self._highest = int(listing.low / rung), int(listing.high / rung)
+        spacing = market.tick * market.ticks_per_level
+        self._lowest, self._highest = int(market.low / spacing), int(market.high / spacing)
         self._centre = (self._lowest + self._highest) // 2
         self._buyers_percent = 50
 
     async def run(self) -> None:
-        """Whatever goes wrong in one turn, the next starts afresh."""
-        for turn in count(1):
-            await asyncio.sleep(self._random.randint(*_MILLISECONDS_A_TURN) / 1000)
+        """Trade for ever. An error ends only its own round."""
+        for round_number in count(1):
+            await asyncio.sleep(self._random.randint(*_ROUND_MILLISECONDS) / 1000)
             with suppress(CrossbookError):
-                await (self.take_turn() if turn % _TURNS_A_TOP_UP else self.top_up())
+                await (self.trade_once() if round_number % _ROUNDS_PER_TOP_UP else self.top_up())
 
     async def top_up(self) -> None:
         """Fees drain the two accounts, and so may a visitor who trades well."""
-        base = self._listing.step * self._listing.usual_steps * _FUNDED_ORDERS
+        base = self._market.step * self._market.typical_steps * _FUNDED_ORDERS
         for account in (self._maker, self._taker):
-            for asset, wanted in ((self._base, base), (self._quote, base * self._listing.high)):
+            for asset, wanted in ((self._base, base), (self._quote, base * self._market.high)):
                 held = await self._client.balance(asset, account=account)
                 if held.available < wanted / 2:
                     await self._client.deposit(account, int(wanted), asset)
 
-    async def take_turn(self) -> None:
-        if (await self._client.market(self._listing.pair)).restriction:
+    async def trade_once(self) -> None:
+        if (await self._client.market(self._market.pair)).restriction:
             return
         if self._random.randrange(25) == 0:
             self._buyers_percent = self._random.randint(30, 70)
@@ -92,12 +93,16 @@ class Crowd:
         await self._requote()
         limit, quantity = self._price(self._centre + 2 * direction), self._quantity(70)
         take = self._client.buy if side == "buy" else self._client.sell
-        await take(self._listing.pair, quantity, limit, time_in_force="ioc", account=self._taker)
+        await take(self._market.pair, quantity, limit, time_in_force="ioc", account=self._taker)
 
     async def _requote(self) -> None:
-        """Works from what the exchange shows, so it mends whatever a refusal or a visitor left."""
+        """Cancel and place orders until the maker has one on each level around the centre.
+
+        It starts from the orders that the exchange lists, so a refusal or a visitor's trade is
+        repaired too.
+        """
         missing: dict[tuple[Side, Decimal], int] = {}
-        for distance in range(1, RUNGS_A_SIDE + 1):
+        for distance in range(1, _LEVELS_PER_SIDE + 1):
             missing["buy", self._price(self._centre - distance)] = distance
             missing["sell", self._price(self._centre + distance)] = distance
         commands: list[Command] = []
@@ -106,37 +111,37 @@ class Crowd:
                 commands.append(Cancel(order.order_id, account=self._maker))
         for (side, price), distance in missing.items():
             quantity = self._quantity(150 + 10 * distance)
-            commands.append(Place(self._listing.pair, side, quantity, price, account=self._maker))
+            commands.append(Place(self._market.pair, side, quantity, price, account=self._maker))
         await self._client.submit(commands)
 
-    def _price(self, rung: int) -> Decimal:
-        ticks = self._listing.ticks_a_rung
-        # Seeded by the rung, so that its price is uneven and yet the same at every turn.
-        return (rung * ticks + Random(rung).randrange(ticks)) * self._listing.tick
+    def _price(self, level: int) -> Decimal:
+        ticks = self._market.ticks_per_level
+        # The level is the seed, so that its price looks irregular and yet never changes.
+        return (level * ticks + Random(level).randrange(ticks)) * self._market.tick
 
-    def _quantity(self, most_percent: int) -> Decimal:
-        usual = self._listing.usual_steps
-        return self._random.randint(usual // 20, usual * most_percent // 100) * self._listing.step
+    def _quantity(self, max_percent: int) -> Decimal:
+        typical = self._market.typical_steps
+        return self._random.randint(typical // 20, typical * max_percent // 100) * self._market.step
 
 
-async def open_markets(client: AsyncClient) -> list[Crowd]:
-    """Returns once every market has a book and a trade."""
+async def open_markets(client: AsyncClient) -> list[MarketSimulator]:
+    """Open the markets, and return their simulators once each has a book and a trade."""
     for symbol, (denom, decimals) in _ASSETS.items():
         await client.create_asset(denom, decimals, symbol=symbol)
     await client.update_asset("USDT", quote_min_quantity=1)
-    crowds = []
-    for listing in LISTINGS:
-        await client.open_market(listing.pair, listing.grid)
-        await client.set_fees(listing.pair, maker_bps=2, taker_bps=5)
-        crowds.append(crowd := Crowd(client, listing, Random()))
-        await crowd.top_up()
-        await crowd.take_turn()
-    return crowds
+    simulators = []
+    for market in _MARKETS:
+        await client.open_market(market.pair, market.grid)
+        await client.set_fees(market.pair, maker_bps=2, taker_bps=5)
+        simulators.append(simulator := MarketSimulator(client, market, Random()))
+        await simulator.top_up()
+        await simulator.trade_once()
+    return simulators
 
 
-async def keep_moving(crowds: list[Crowd], until: asyncio.Event) -> None:
+async def keep_moving(simulators: list[MarketSimulator], until: asyncio.Event) -> None:
     async with asyncio.TaskGroup() as group:
-        tasks = [group.create_task(crowd.run()) for crowd in crowds]
+        tasks = [group.create_task(simulator.run()) for simulator in simulators]
         await until.wait()
         for task in tasks:
             task.cancel()

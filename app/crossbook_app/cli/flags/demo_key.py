@@ -1,7 +1,7 @@
-"""How commands find the key of a demo that is serving from their folder.
+"""Shares the key of a serving demo with the commands that are run from the same folder.
 
-The demo holds a lock on the file, so one left behind by a killed demo is never used.
-Windows has no fcntl, and serves no demo.
+The demo holds a lock on the key file, so one that a killed demo left behind is never used. Windows
+has no fcntl, and cannot serve a demo.
 """
 
 import os

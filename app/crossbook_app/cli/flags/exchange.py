@@ -14,10 +14,10 @@ from crossbook.blocking_client import Client
 from crossbook.errors import InvalidInput, Unauthenticated
 from crossbook.transport.connection import DEFAULT_ADDRESS, is_loopback
 from crossbook_app.cli.flags import demo_key
-from crossbook_app.cli.flags.options import fail, flag, secret
+from crossbook_app.cli.flags.options import DEFAULT_DATA_DIR, fail, flag, flag_only, read_secret
 
 _PANEL = "Connection"
-# Where --help lists the operator's commands.
+# --help lists the operator's commands in this panel.
 OPERATE = "Operate"
 AsJson = Annotated[bool, flag("json", "Print JSON.")]
 File = Annotated[Path, typer.Argument(metavar="FILE", help="- is standard input.")]
@@ -29,13 +29,8 @@ Limit = Annotated[int, flag("limit", "The most rows to show.", min=1)]
 Account = Annotated[str, flag("account", "Whom the operator's key acts for.")]
 
 
-def one_off(name: str, text: str, **more: Any) -> Any:
-    """A flag with no variable: one left set in a shell would change later orders unseen."""
-    return typer.Option(f"--{name}", help=text, **more)
-
-
 class ListsByDefault(TyperGroup):
-    """`crossbook assets` is `crossbook assets list`."""
+    """Runs `list` if no subcommand is named, so `crossbook assets` is `crossbook assets list`."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         named = bool(args) and (args[0] == "--help" or not args[0].startswith("-"))
@@ -43,19 +38,19 @@ class ListsByDefault(TyperGroup):
 
 
 @dataclass(frozen=True, repr=False)
-class Exchange:
+class ExchangeOptions:
     address: Annotated[str, flag("address", "The gateway's HOST:PORT.", _PANEL)] = DEFAULT_ADDRESS
     key: Annotated[str | None, flag("key", "An account's key, or the operator's.", _PANEL)] = None
-    key_file: Annotated[Path | None, flag("key-file", "A file that holds it.", _PANEL)] = None
+    key_file: Annotated[Path | None, flag("key-file", "A file that holds the key.", _PANEL)] = None
     data_dir: Annotated[
         Path, flag("data-dir", "With no key, use operator.key in this folder.", _PANEL)
-    ] = Path("crossbook-data")
+    ] = DEFAULT_DATA_DIR
     tls: Annotated[bool, flag("tls", "Use TLS with the usual roots.", _PANEL)] = False
     tls_ca: Annotated[Path | None, flag("tls-ca", "Use TLS with these PEM roots.", _PANEL)] = None
     timeout: Annotated[
         float, flag("timeout", "Seconds to keep repeating a request.", _PANEL, min=0.1)
     ] = 30
-    atoms: Annotated[bool, one_off("atoms", "Count in atoms.", rich_help_panel=_PANEL)] = False
+    atoms: Annotated[bool, flag_only("atoms", "Count in atoms.", rich_help_panel=_PANEL)] = False
 
     def public(self, key: str | None = None, account: str = "") -> Client:
         return Client(
@@ -73,7 +68,7 @@ class Exchange:
         key, source = self._find_key()
         with self.public(key, account) as client:
             if key is None:
-                # A missing exchange is the likelier cause, and the better thing to be told.
+                # If no exchange is running, report that instead, since it is the likelier cause.
                 client.params()
                 fail("no key is set; give --key-file, or set CROSSBOOK_KEY", 2)
             try:
@@ -89,17 +84,17 @@ class Exchange:
         return self._find_key()[0] is not None
 
     def _find_key(self) -> tuple[str | None, str]:
-        """A key that was found lying in a folder is never sent off this machine."""
-        if given := secret("key", self.key, self.key_file):
+        """Return the key and its source. A key found in a folder is sent only to loopback."""
+        if given := read_secret("key", self.key, self.key_file):
             return given, str(self.key_file or "--key or CROSSBOOK_KEY")
         local = is_loopback(self.address)
-        if local and (of_demo := demo_key.find(self.address)):
-            return of_demo, "the running demo"
+        if local and (key_of_demo := demo_key.find(self.address)):
+            return key_of_demo, "the running demo"
         file = os.environ.get("CROSSBOOK_OPERATOR_KEY_FILE")
         value = os.environ.get("CROSSBOOK_OPERATOR_KEY")
-        if operators := secret("operator-key", value, Path(file) if file else None):
-            return operators, file or "CROSSBOOK_OPERATOR_KEY"
+        if operator_key := read_secret("operator-key", value, Path(file) if file else None):
+            return operator_key, file or "CROSSBOOK_OPERATOR_KEY"
         stored = self.data_dir / "operator.key"
         if local and os.access(stored, os.F_OK):
-            return secret("key", None, stored), str(stored)
+            return read_secret("key", None, stored), str(stored)
         return None, ""

@@ -1,6 +1,7 @@
-"""Lets a command take a dataclass of options, so that groups of flags are declared once."""
+"""Declares flags, alone or as dataclasses that commands share, and reports bad ones."""
 
 import inspect
+import json
 import signal
 from collections.abc import Callable, Iterator
 from dataclasses import is_dataclass
@@ -11,10 +12,11 @@ from typing import Any, NoReturn, TypeVar
 import typer
 
 T = TypeVar("T")
+DEFAULT_DATA_DIR = Path("crossbook-data")
 
 
 def grouped(command: Callable[..., T]) -> Callable[..., T]:
-    """Each field of a dataclass parameter becomes a flag of the command."""
+    """Decorate a command so that each field of a dataclass parameter becomes one of its flags."""
 
     @wraps(command)
     def call(**values: Any) -> T:
@@ -44,9 +46,14 @@ def _assemble(target: Callable[..., T], values: dict[str, Any]) -> T:
 
 
 def flag(name: str, text: str, panel: str | None = None, **more: Any) -> Any:
-    """The option `--some-name`, which is also the variable CROSSBOOK_SOME_NAME."""
+    """Declare the option `--some-name`, which the variable CROSSBOOK_SOME_NAME also sets."""
     variable = f"CROSSBOOK_{name.upper().replace('-', '_')}"
     return typer.Option(f"--{name}", envvar=variable, help=text, rich_help_panel=panel, **more)
+
+
+def flag_only(name: str, text: str, **more: Any) -> Any:
+    """Declare an option with no variable, since a forgotten one would change later orders."""
+    return typer.Option(f"--{name}", help=text, **more)
 
 
 def fail(message: str, status: int = 1) -> NoReturn:
@@ -55,22 +62,20 @@ def fail(message: str, status: int = 1) -> NoReturn:
 
 
 def interrupted(how_to_repeat: str) -> NoReturn:
-    """End a command that Ctrl-C stopped while its change may have been on its way."""
+    """End a command that Ctrl-C stopped after its request may have been sent."""
     fail(f"interrupted, so the outcome is unknown; {how_to_repeat}", 128 + signal.SIGINT)
 
 
-def secret(name: str, value: str | None, file: Path | None) -> str | None:
-    """A secret given as `--name`, or in the file given as `--name-file`."""
+def read_secret(name: str, value: str | None, file: Path | None) -> str | None:
+    """Return the secret that was given as `--name`, or in the file given as `--name-file`."""
     if file is None:
         return value or None
     if value:
         fail(f"--{name} and --{name}-file are both set; keep one", 2)
     try:
-        # Windows tools save text as UTF-16, or put a mark in front.
         data = file.read_bytes()
-        text = data.decode(
-            "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        ).strip()
+        # Windows tools save text as UTF-16, or with a byte order mark.
+        text = data.decode(json.detect_encoding(data)).strip()
     except (OSError, UnicodeError) as error:
         fail(f"cannot read --{name}-file {file}: {getattr(error, 'strerror', 'it is not text')}", 2)
     return text or fail(f"--{name}-file {file} is empty", 2)

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, TypeVar
 
-from crossbook_app.cli.flags.options import fail, flag
-from crossbook_app.cli.flags.server_options import DEFAULT_DATA_DIR, KafkaOptions, RedisOptions
+from crossbook_app.cli.flags.kafka import KafkaOptions
+from crossbook_app.cli.flags.options import DEFAULT_DATA_DIR, fail, flag
+from crossbook_app.cli.flags.redis import RedisOptions
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.ports import Log, Store
@@ -20,7 +21,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Stored:
+class StorageOptions:
     kafka: KafkaOptions
     redis: RedisOptions
     data_dir: Annotated[
@@ -28,13 +29,13 @@ class Stored:
     ] = None
 
     def folder(self) -> Path | None:
-        """None for an exchange on Kafka."""
+        """Return the embedded exchange's folder, or None for an exchange on Kafka."""
         return self.data_dir or (None if self.kafka.kafka else DEFAULT_DATA_DIR)
 
     def run(self, work: Callable[[Log, Store, Topology], Awaitable[T]], writes: bool = False) -> T:
-        """Exits 2, saying why, if the work cannot be done."""
+        """Run `work` on the exchange's log and store. If that fails, say why and exit with 2."""
 
-        async def opened() -> T:
+        async def open_and_run() -> T:
             if (folder := self.folder()) is not None:
                 from crossbook_bus.adapters.sqlite import Sqlite
 
@@ -48,6 +49,6 @@ class Stored:
 
         configure_logs("error")
         try:
-            return asyncio.run(opened())
+            return asyncio.run(open_and_run())
         except (Fault, Unavailable) as error:
             fail(str(error), 2)

@@ -1,16 +1,16 @@
-"""`crossbook audit`."""
+"""`crossbook audit` checks an exchange's stored state, and prints the discrepancies."""
 
 import json
-import time
 from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+from tenacity import Retrying, retry_if_result, stop_after_delay, wait_fixed
 
+from crossbook_app.cli.flags.database import DatabaseOptions
 from crossbook_app.cli.flags.options import flag, grouped
-from crossbook_app.cli.flags.server_options import DatabaseOptions
-from crossbook_app.cli.flags.storage import Stored
+from crossbook_app.cli.flags.storage import StorageOptions
 from crossbook_app.cli.operations.serve import PANEL
 from crossbook_bus.runtime.ports import Log, Store
 from crossbook_bus.topology import Topology
@@ -18,29 +18,34 @@ from crossbook_bus.topology import Topology
 if TYPE_CHECKING:
     from sqlalchemy import URL
 
-    from crossbook_app.audit.checks import Report
+    from crossbook_app.audit.checks import AuditReport
 
 app = typer.Typer()
-# An exchange that has just started, or just opened its books, needs a moment to checkpoint that.
+# An exchange that has just started, or just opened its ledger, needs a moment to checkpoint.
 _CHECKPOINT_WAIT_SECONDS, _RETRY_SECONDS = 3, 0.5
 
 
 @app.command(rich_help_panel=PANEL)
 @grouped
 def audit(
-    stored: Stored,
+    storage: StorageOptions,
     history: DatabaseOptions,
     as_json: Annotated[bool, flag("json", "Print JSON.")] = False,
 ) -> None:
     """Check that every atom is where it should be. Exits 1 if not, 2 if it cannot check all."""
-    url = history.url(stored.folder())
-    give_up = time.monotonic() + _CHECKPOINT_WAIT_SECONDS
-    while True:
-        report = stored.run(partial(_audit, url))
-        is_final = report.discrepancies or not report.unchecked or (report.has_books and not url)
-        if is_final or time.monotonic() > give_up:
-            break
-        time.sleep(_RETRY_SECONDS)
+    url = history.url(storage.folder())
+
+    def may_complete_later(report: "AuditReport") -> bool:
+        lacks_database = report.has_books and not url
+        return bool(report.unchecked) and not (report.discrepancies or lacks_database)
+
+    retrying = Retrying(
+        retry=retry_if_result(may_complete_later),
+        stop=stop_after_delay(_CHECKPOINT_WAIT_SECONDS),
+        wait=wait_fixed(_RETRY_SECONDS),
+        retry_error_callback=lambda state: state.outcome and state.outcome.result(),
+    )
+    report = retrying(lambda: storage.run(partial(_audit, url)))
     status = 1 if report.discrepancies else 2 if report.unchecked else 0
     if as_json:
         supply = {denom: str(atoms) for denom, atoms in report.supply.items()}
@@ -59,7 +64,7 @@ def audit(
     raise typer.Exit(status)
 
 
-async def _audit(url: "URL | None", log: Log, store: Store, topology: Topology) -> "Report":
+async def _audit(url: "URL | None", log: Log, store: Store, topology: Topology) -> "AuditReport":
     from crossbook_app.audit.live import audit_exchange
     from crossbook_app.serve.embedded import every_shard
     from crossbook_history.database import Database

@@ -1,4 +1,4 @@
-"""`crossbook migrate` and `crossbook open-books`, which give an exchange new servers."""
+"""`crossbook migrate` moves an exchange to Kafka, and `open-books` restarts its history."""
 
 import asyncio
 import math
@@ -8,16 +8,11 @@ from typing import Annotated
 
 import typer
 
-from crossbook_app.cli.flags.options import fail, flag, grouped
-from crossbook_app.cli.flags.server_options import (
-    DEFAULT_DATA_DIR,
-    DatabaseOptions,
-    KafkaOptions,
-    RedisOptions,
-    Replication,
-    Unsynced,
-)
-from crossbook_app.cli.flags.storage import Stored
+from crossbook_app.cli.flags.database import DatabaseOptions
+from crossbook_app.cli.flags.kafka import KafkaOptions, Replication, Unsynced
+from crossbook_app.cli.flags.options import DEFAULT_DATA_DIR, fail, flag, grouped
+from crossbook_app.cli.flags.redis import RedisOptions
+from crossbook_app.cli.flags.storage import StorageOptions
 from crossbook_app.cli.operations.serve import PANEL
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.runtime.ports import Log, Store
@@ -56,7 +51,7 @@ def migrate(
         fail("--database moves the history, and --leave-history does not; keep one", 2)
 
     async def move() -> bool:
-        # A writer would make a new exchange where there is none.
+        # Opening it read-only fails if there is no exchange, where a writer would create one.
         Sqlite(data_dir, writer=False).close()
         with closing(Sqlite(data_dir)) as source:
             async with connected(*servers) as (log, store, _):
@@ -82,13 +77,13 @@ def migrate(
 
 @app.command(rich_help_panel=PANEL)
 @grouped
-def open_books(stored: Stored, history: DatabaseOptions) -> None:
+def open_books(storage: StorageOptions, history: DatabaseOptions) -> None:
     """Start the history again in an empty database, without what the log no longer has."""
     from crossbook_history.database import Database
     from crossbook_history.reader import SqlArchive
     from crossbook_history.recorder import Margin, Recorder
 
-    if (url := history.url(stored.folder())) is None:
+    if (url := history.url(storage.folder())) is None:
         fail("no database is set; give --database or CROSSBOOK_DATABASE", 2)
 
     async def begin(log: Log, _: Store, topology: Topology) -> None:
@@ -99,5 +94,5 @@ def open_books(stored: Stored, history: DatabaseOptions) -> None:
                 raise Fault("the database already has books; new ones need an empty database")
             await Recorder(log, topology, database, Margin(math.inf)).begin(anew=True)
 
-    stored.run(begin)
+    storage.run(begin)
     typer.echo("the database has new books, which the history will now fill")

@@ -1,4 +1,4 @@
-"""`crossbook upgrade`, `diagnose` and `void`."""
+"""`crossbook upgrade` switches formats; `diagnose` and `void` find and skip a poison message."""
 
 import asyncio
 from datetime import UTC, datetime
@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from crossbook_app.cli.flags.kafka import KafkaOptions, Replication, Unsynced
 from crossbook_app.cli.flags.options import fail, flag, grouped
-from crossbook_app.cli.flags.server_options import KafkaOptions, RedisOptions, Replication, Unsynced
-from crossbook_app.cli.flags.storage import Stored
+from crossbook_app.cli.flags.redis import RedisOptions
+from crossbook_app.cli.flags.storage import StorageOptions
 from crossbook_app.cli.operations.serve import PANEL
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.formats import NEWEST
@@ -19,10 +20,10 @@ from crossbook_bus.topology import Topology
 from crossbook_common.sharding import ROLES
 
 if TYPE_CHECKING:
-    from crossbook_app.repair.poison_messages import PoisonMessage, Replay
+    from crossbook_app.repair.poison_messages import PoisonMessage, ShardReplay
 
 app = typer.Typer()
-Patience = Annotated[
+MessageTimeout = Annotated[
     float, flag("patience", "Seconds after which one message counts as a hang.", min=0.1)
 ]
 
@@ -67,30 +68,30 @@ def upgrade(
 @app.command(rich_help_panel=PANEL)
 @grouped
 def diagnose(
-    stored: Stored,
+    storage: StorageOptions,
     shard: Annotated[str | None, typer.Argument(help="Such as matcher-3; all if unset.")] = None,
-    patience: Patience = 30,
+    timeout: MessageTimeout = 30,
 ) -> None:
     """Show the message that stops a shard. Exits 1 if there is one, and 2 if it cannot tell."""
 
     async def decisions(log: Log, _: Store, __: Topology) -> list[dict[str, Any]]:
         return await genesis.records(log)
 
-    for decision in stored.run(decisions):
+    for decision in storage.run(decisions):
         if "void" in decision and shard in (None, decision["void"][0]):
             typer.echo(
                 f"voided at {decision['time']}: {decision['void'][0]} offset "
                 f"{decision['offset']}, because {decision['reason']!a}"
             )
     stopped = False
-    for replay in _replays(stored, shard):
-        if (stop := replay.find_stop(patience)) is not None:
+    for replay in _replays(storage, shard):
+        if (poison := replay.find_poison(timeout)) is not None:
             stopped = True
-            _show(stop)
-            if stop.objection:
-                typer.echo(f"  it cannot be voided: {stop.objection}")
+            _print_poison(poison)
+            if poison.objection:
+                typer.echo(f"  it cannot be voided: {poison.objection}")
             else:
-                command = f"crossbook void {stop.void.shard} --offset {stop.offset}"
+                command = f"crossbook void {poison.void.shard} --offset {poison.offset}"
                 typer.echo(f'  to void it: {command} --reason "..."')
     if stopped:
         raise typer.Exit(1)
@@ -100,72 +101,76 @@ def diagnose(
 @app.command(rich_help_panel=PANEL)
 @grouped
 def void(
-    stored: Stored,
+    storage: StorageOptions,
     shard: Annotated[str, typer.Argument(help="Such as matcher-3.")],
     offset: Annotated[int, typer.Option(help="As `crossbook diagnose` shows it.", min=0)],
     reason: Annotated[str, typer.Option(help="Kept in the log with the decision.")],
-    patience: Patience = 30,
+    timeout: MessageTimeout = 30,
 ) -> None:
     """Void the message that stops a shard, for good, and release what was held for it."""
-    from crossbook_app.repair.poison_messages import heard_from
+    from crossbook_app.repair.poison_messages import received_counts
 
     if not reason.strip() or len(reason) > 1000:
         fail("--reason needs 1 to 1000 characters", 2)
-    (replay,) = _replays(stored, shard)
-    stop = replay.find_stop(patience)
-    if stop is None or stop.offset != offset:
-        where = "replays to the end of its log" if stop is None else f"stops at {stop.offset}"
+    (replay,) = _replays(storage, shard)
+    poison = replay.find_poison(timeout)
+    if poison is None or poison.offset != offset:
+        where = "replays to the end of its log" if poison is None else f"stops at {poison.offset}"
         fail(f"offset {offset} does not stop {shard}, which {where}; nothing was voided")
-    _show(stop)
-    if stop.objection:
-        fail(f"{stop.objection}; nothing was voided")
-    after = replay.find_stop(patience, stop.void)
-    if after is not None and after.void == stop.void:
-        fail(f"the shard cannot go on without it, so nothing was voided: {after.cause}")
+    _print_poison(poison)
+    if poison.objection:
+        fail(f"{poison.objection}; nothing was voided")
+    next_poison = replay.find_poison(timeout, poison.void)
+    if next_poison is not None and next_poison.void == poison.void:
+        fail(f"the shard cannot go on without it, so nothing was voided: {next_poison.cause}")
 
-    sent = replay.sent_before(stop)
+    sent = replay.sent_before(poison)
 
-    async def decide(log: Log, store: Store, topology: Topology) -> None:
+    async def record_decision(log: Log, store: Store, topology: Topology) -> None:
         if not topology.format.has_voids:
             raise Fault(
                 "voiding needs a newer format; run `crossbook upgrade` or `crossbook up` first"
             )
-        for receiver, heard in (await heard_from(log, store, topology, shard)).items():
-            if heard > sent.get(receiver, 0):
+        for receiver, received in (await received_counts(log, store, topology, shard)).items():
+            if received > sent.get(receiver, 0):
                 fail(f"{receiver} already has what came of it; nothing was voided")
         time = datetime.now(UTC).isoformat(timespec="seconds")
         await genesis.record_void(
             log,
             topology.format,
-            stop.void,
+            poison.void,
             offset=offset,
-            content=stop.content,
-            cause=stop.cause,
+            content=poison.content,
+            cause=poison.cause,
             reason=reason,
             time=time,
         )
 
-    stored.run(decide, writes=True)
+    storage.run(record_decision, writes=True)
     typer.echo("voided; restart the shard's service, and then run `crossbook audit`")
-    if after is not None:
-        typer.echo(f"{shard} will stop again at offset {after.offset}; run `crossbook diagnose`")
+    if next_poison is not None:
+        typer.echo(
+            f"{shard} will stop again at offset {next_poison.offset}; run `crossbook diagnose`"
+        )
 
 
-def _replays(stored: Stored, name: str | None) -> "list[Replay]":
+def _replays(storage: StorageOptions, name: str | None) -> "list[ShardReplay]":
     from crossbook_app.repair.poison_messages import prepare_replay
     from crossbook_app.serve.embedded import every_shard
 
-    async def prepare(log: Log, store: Store, topology: Topology) -> "list[Replay]":
+    async def prepare(log: Log, store: Store, topology: Topology) -> "list[ShardReplay]":
         shards = [address for address in topology.shards() if name in (None, str(address))]
         if not shards:
             raise Fault(f"there is no shard {name!a}; name one such as {topology.shards()[-1]}")
         cores = every_shard().cores
         return [await prepare_replay(log, store, topology, address, cores) for address in shards]
 
-    return stored.run(prepare)
+    return storage.run(prepare)
 
 
-def _show(stop: "PoisonMessage") -> None:
-    sender = f", message {stop.void.number} from {stop.void.sender!a}" if stop.void.sender else ""
-    typer.echo(f"{stop.void.shard} stops at offset {stop.offset}{sender}")
-    typer.echo(f"  content: {stop.content}\n  cause: {stop.cause}")
+def _print_poison(poison: "PoisonMessage") -> None:
+    sender = (
+        f", message {poison.void.number} from {poison.void.sender!a}" if poison.void.sender else ""
+    )
+    typer.echo(f"{poison.void.shard} stops at offset {poison.offset}{sender}")
+    typer.echo(f"  content: {poison.content}\n  cause: {poison.cause}")

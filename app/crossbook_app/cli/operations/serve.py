@@ -10,21 +10,14 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
+from tenacity import retry, retry_if_exception_type, stop_after_delay, wait_fixed
 
-from crossbook_app.cli.flags.options import fail, flag, grouped
-from crossbook_app.cli.flags.server_options import (
-    DEFAULT_DATA_DIR,
-    BlockInterval,
-    DatabaseOptions,
-    GatewayOptions,
-    KafkaOptions,
-    Partitions,
-    ProcessOptions,
-    RedisOptions,
-    Replication,
-    ShardOptions,
-    Unsynced,
-)
+from crossbook_app.cli.flags.database import DatabaseOptions
+from crossbook_app.cli.flags.gateway import GatewayOptions
+from crossbook_app.cli.flags.kafka import KafkaOptions, Replication, Unsynced
+from crossbook_app.cli.flags.options import DEFAULT_DATA_DIR, fail, flag, grouped
+from crossbook_app.cli.flags.process import BlockInterval, Partitions, ProcessOptions, ShardOptions
+from crossbook_app.cli.flags.redis import RedisOptions
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.process import Process, configure_logs, run
@@ -50,17 +43,17 @@ def up(
     block_interval: BlockInterval = 1,
 ) -> None:
     """Run a whole exchange in this process, on SQLite."""
-    from crossbook_app.serve.embedded import Embedded, run_embedded
+    from crossbook_app.serve.embedded import EmbeddedSettings, run_embedded
 
-    settings = Embedded(
+    settings = EmbeddedSettings(
         data_dir,
         gateway.settings(),
         history.url(data_dir),
         partitions,
         block_interval,
-        shards.cadence(),
+        shards.settings(),
     )
-    raise typer.Exit(run("up", process.settings(), lambda this: run_embedded(this, settings)))
+    raise typer.Exit(run("up", process.settings(), lambda proc: run_embedded(proc, settings)))
 
 
 @app.command(rich_help_panel=PANEL)
@@ -78,19 +71,22 @@ def init(
     settings = kafka.settings(replication, unsynced)
 
     async def create() -> Topology:
-        log, loop = KafkaLog(settings), asyncio.get_running_loop()
-        deadline = loop.time() + wait
+        log = KafkaLog(settings)
+
+        @retry(
+            retry=retry_if_exception_type(Unavailable),
+            stop=stop_after_delay(wait),
+            wait=wait_fixed(0.25),
+            reraise=True,
+        )
+        async def attempt() -> Topology:
+            topology = await genesis.create(log, ROLES, partitions)
+            for warning in await log.review(topology.topics()):
+                typer.echo(f"warning: {warning}", err=True)
+            return topology
+
         try:
-            while True:
-                try:
-                    topology = await genesis.create(log, ROLES, partitions)
-                    for warning in await log.review(topology.topics()):
-                        typer.echo(f"warning: {warning}", err=True)
-                    return topology
-                except Unavailable:
-                    if loop.time() >= deadline:
-                        raise
-                    await asyncio.sleep(0.25)
+            return await attempt()
         finally:
             await log.close()
 
@@ -129,15 +125,15 @@ def gateway(
 
         archive_of = partial(SqlArchive, Database(url))
 
-    async def main(this: Process) -> None:
+    async def main(proc: Process) -> None:
         async with connected(*servers) as (log, store, clock):
-            await run_gateway(this, settings, log, store, clock, archive_of)
+            await run_gateway(proc, settings, log, store, clock, archive_of)
 
     raise typer.Exit(run("gateway", process.settings(), main))
 
 
 @dataclass(frozen=True)
-class _Replica:
+class _ReplicaOptions:
     kafka: KafkaOptions
     redis: RedisOptions
     shards: ShardOptions
@@ -148,10 +144,10 @@ class _Replica:
 
         servers = (self.kafka.settings(), self.redis.settings(self.kafka.namespace))
 
-        async def main(this: Process) -> None:
+        async def main(proc: Process) -> None:
             async with connected(*servers) as (log, store, clock):
                 await run_shards(
-                    this, service, log, store, clock, self.shards.cadence(), this.stopping
+                    proc, service, log, store, clock, self.shards.settings(), proc.stopping
                 )
 
         raise typer.Exit(run(name, self.process.settings(), main))
@@ -159,7 +155,7 @@ class _Replica:
 
 @app.command(rich_help_panel=PANEL)
 @grouped
-def settlement(replica: _Replica) -> None:
+def settlement(replica: _ReplicaOptions) -> None:
     """Run a settlement replica: balances, locks and the registry."""
     from crossbook_settlement.service import SERVICE
 
@@ -168,7 +164,7 @@ def settlement(replica: _Replica) -> None:
 
 @app.command(rich_help_panel=PANEL)
 @grouped
-def matcher(replica: _Replica) -> None:
+def matcher(replica: _ReplicaOptions) -> None:
     """Run a matcher replica: the order books."""
     from crossbook_matcher.service import SERVICE
 
@@ -177,7 +173,7 @@ def matcher(replica: _Replica) -> None:
 
 @app.command(rich_help_panel=PANEL)
 @grouped
-def expiry(replica: _Replica, block_interval: BlockInterval = 1) -> None:
+def expiry(replica: _ReplicaOptions, block_interval: BlockInterval = 1) -> None:
     """Run an expiry replica: blocks, good_til and dead man's switches."""
     from crossbook_expiry.service import service
 
@@ -211,5 +207,5 @@ def history(
             2,
         )
     raise typer.Exit(
-        run("history", process.settings(), lambda this: run_alone(this, settings, url, margin))
+        run("history", process.settings(), lambda proc: run_alone(proc, settings, url, margin))
     )

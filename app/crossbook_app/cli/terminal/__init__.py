@@ -1,1 +1,1 @@
-"""How the commands print tables, lists, order books and progress."""
+"""These modules print tables, lists, order books and progress bars."""

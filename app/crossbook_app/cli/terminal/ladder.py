@@ -1,4 +1,4 @@
-"""An order book drawn as a ladder: asks above, bids below, with bars for the depth up to each."""
+"""Draws an order book as a ladder: asks above bids, with bars for the cumulative depth."""
 
 from collections.abc import Sequence
 from decimal import MAX_PREC, Decimal, localcontext
@@ -11,9 +11,9 @@ from rich.table import Table
 from rich.text import Text
 
 from crossbook.records import Level, OrderBook
-from crossbook_app.cli.terminal.output import most_places, padded
+from crossbook_app.cli.terminal.output import max_places, padded
 
-# The title, the header and its rule, the spread and a status line.
+# Besides its levels, a ladder has a title, a header and its rule, the spread and a status line.
 EXTRA_LINES = 5
 _BAR_WIDTH = 24
 
@@ -26,18 +26,18 @@ def ladder(book: OrderBook, depth: int | None = None) -> RenderableType:
         bid_totals, ask_totals = _totals(bids), _totals(asks)
         spread = asks[0].price - bids[0].price if bids and asks else None
     deepest = max(bid_totals + ask_totals)
-    price_places = most_places(level.price for level in bids + asks)
-    places = most_places(level.quantity for level in bids + asks)
-    drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    price_places = max_places(level.price for level in bids + asks)
+    places = max_places(level.quantity for level in bids + asks)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for header in ("", "price", "quantity", "total", "orders"):
-        drawn.add_column(header, justify="right", no_wrap=True)
-    # The one column that gives way on a narrow screen.
-    drawn.add_column("")
+        table.add_column(header, justify="right", no_wrap=True)
+    # Only the column of bars shrinks on a narrow screen.
+    table.add_column("")
 
     def add(name: str, colour: str, level: Level, total: Decimal) -> None:
         # Only the bar's length is a float.
         share = max(float(total / deepest), 1 / (8 * _BAR_WIDTH - 1))
-        drawn.add_row(
+        table.add_row(
             Text(name, colour),
             padded(level.price, price_places, colour),
             padded(level.quantity, places),
@@ -49,10 +49,10 @@ def ladder(book: OrderBook, depth: int | None = None) -> RenderableType:
     for level, total in reversed(list(zip(asks, ask_totals, strict=True))):
         add("ask", "red", level, total)
     if spread is not None:
-        drawn.add_row("spread", f"{spread:.{price_places}f}", style="dim")
+        table.add_row("spread", f"{spread:.{price_places}f}", style="dim")
     for level, total in zip(bids, bid_totals, strict=True):
         add("bid", "green", level, total)
-    return Group(title, drawn)
+    return Group(title, table)
 
 
 def _totals(levels: Sequence[Level]) -> list[Decimal]:

@@ -13,33 +13,36 @@ from itertools import islice
 from typing import Annotated, Any
 
 from crossbook.blocking_client import BlockingListing
-from crossbook_app.cli.flags.exchange import AsJson, one_off
-from crossbook_app.cli.flags.options import fail
-from crossbook_app.cli.terminal.output import Cell, print_json_list, say, table
+from crossbook_app.cli.flags.exchange import AsJson
+from crossbook_app.cli.flags.options import fail, flag_only
+from crossbook_app.cli.terminal.output import Cell, print_json_list, print_lines, table
 from crossbook_app.cli.terminal.progress import track_time
 
-_ROWS_A_TABLE = 1000
+_ROWS_PER_TABLE = 1000
 _FORMULA = re.compile(r"\s*[-=+@]|[\t\r]")
 
 
 @dataclass(frozen=True)
-class Form:
-    as_csv: Annotated[bool, one_off("csv", "Print CSV.")] = False
+class OutputOptions:
+    as_csv: Annotated[bool, flag_only("csv", "Print CSV.")] = False
     as_json: AsJson = False
 
     def write(
-        self, listing: BlockingListing[Any], columns: str, empty: str, timed_by: str = "time"
+        self, records: BlockingListing[Any], columns: str, empty: str, time_field: str = "time"
     ) -> None:
-        """`columns` names the records' fields. With no `empty` to say, it is CSV unless JSON."""
+        """Write the fields that `columns` names, of each record.
+
+        `empty` is printed in place of a table with no rows. If it is "", the default is CSV.
+        """
         if self.as_csv and self.as_json:
             fail("give --csv or --json, not both", 2)
         try:
-            self._write(track_time(listing, timed_by), columns.split(), empty)
+            self._write(track_time(records, time_field), columns.split(), empty)
             sys.stdout.flush()
         except BrokenPipeError:
             raise
         except OSError as error:
-            # Or Python would try the rest again as it exits.
+            # Otherwise Python would try to flush the rest again as it exits.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             fail(f"cannot write the output, which is incomplete: {error.strerror}", 2)
 
@@ -51,7 +54,8 @@ class Form:
 
 
 def _write_csv(names: Sequence[str], rows: Iterator[list[Any]]) -> None:
-    # Before the header, so that a refusal leaves nothing that looks like an empty list.
+    # The first row is fetched before the header is written, so that a refused query prints nothing
+    # that looks like an empty list.
     first = list(islice(rows, 1))
     out = csv.writer(sys.stdout, lineterminator="\n")
     out.writerow(names)
@@ -60,7 +64,7 @@ def _write_csv(names: Sequence[str], rows: Iterator[list[Any]]) -> None:
 
 
 def csv_cell(value: object) -> str:
-    """Text that a spreadsheet would run as a formula gets a ' in front. A number never does."""
+    """Format a cell. Text that a spreadsheet would run as a formula gets a ' in front."""
     if isinstance(value, Decimal):
         return f"{value:f}"
     if isinstance(value, datetime):
@@ -75,9 +79,9 @@ def csv_cell(value: object) -> str:
 
 def _draw(names: Sequence[str], rows: Iterable[list[Any]], empty: str) -> None:
     cells = ([_table_cell(value) for value in row] for row in rows)
-    say(table(names, islice(cells, _ROWS_A_TABLE), empty))
-    while some := list(islice(cells, _ROWS_A_TABLE)):
-        say("", table(names, some))
+    print_lines(table(names, islice(cells, _ROWS_PER_TABLE), empty))
+    while chunk := list(islice(cells, _ROWS_PER_TABLE)):
+        print_lines("", table(names, chunk))
 
 
 def _table_cell(value: object) -> Cell:

@@ -1,4 +1,4 @@
-"""Prints records as tables or as JSON. No figure is ever cut short, and no text read as markup."""
+"""Prints records as tables or as JSON. Numbers are never truncated, and text is never markup."""
 
 import dataclasses
 import json
@@ -19,15 +19,15 @@ from rich.text import Text
 
 T = TypeVar("T")
 Cell = str | int | Decimal | datetime | Text | None
-_NEVER_WRAPS = 2000
+_UNWRAPPED_WIDTH = 2000
 
 
 def console(**settings: Any) -> Console:
     return Console(markup=False, highlight=False, emoji=False, **settings)
 
 
-def say(*parts: RenderableType) -> None:
-    screen = console(width=_NEVER_WRAPS, height=shutil.get_terminal_size().lines)
+def print_lines(*parts: RenderableType) -> None:
+    screen = console(width=_UNWRAPPED_WIDTH, height=shutil.get_terminal_size().lines)
     for part in parts or [""]:
         screen.print(part)
 
@@ -36,16 +36,16 @@ def show(value: T, as_json: bool, draw: Callable[[T], RenderableType]) -> None:
     if as_json:
         print_json(value)
     else:
-        say(draw(value))
+        print_lines(draw(value))
 
 
 def print_json(value: object, indent: int | None = 2) -> None:
-    """Amounts are strings, since JSON readers turn numbers into floats."""
+    """Print JSON with amounts as strings, since many JSON readers turn numbers into floats."""
     typer.echo(json.dumps(value, indent=indent, default=_for_json))
 
 
 def print_json_list(values: Iterable[object]) -> None:
-    """As `print_json`, without holding the list."""
+    """Print a list as `print_json` does, without holding it in memory."""
     opening = "[\n"
     for value in values:
         sys.stdout.write(
@@ -55,7 +55,7 @@ def print_json_list(values: Iterable[object]) -> None:
     typer.echo("[]" if opening == "[\n" else "\n]")
 
 
-def counted(number: int, noun: str) -> str:
+def count_of(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
@@ -67,7 +67,7 @@ def _for_json(value: Any) -> object:
     if isinstance(value, Fraction):
         return str(value)
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    # These belong to an answer, not to the record, so they show only when they are true.
+    # These two fields describe a response and not the record, so they are printed only if true.
     for name in ("repeated", "cancelling"):
         if not fields.get(name):
             fields.pop(name, None)
@@ -80,16 +80,16 @@ def table(
     headers: Sequence[str],
     rows: Iterable[Sequence[Cell]],
     empty: str = "",
-    rare: Collection[str] = (),
+    hide_if_empty: Collection[str] = (),
 ) -> Table | Text:
-    """Numbers line up on their decimal points. A `rare` column is left out if it holds nothing."""
+    """Build a table whose decimal points line up. Omit each empty column of `hide_if_empty`."""
     listed = list(rows)
     if not listed:
         return Text(empty, "dim")
     drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     columns = []
     for header, column in zip(headers, zip(*listed, strict=True), strict=True):
-        if header in rare and not any(column):
+        if header in hide_if_empty and not any(column):
             continue
         columns.append(column)
         numeric = any(isinstance(cell, int | Decimal) for cell in column)
@@ -100,7 +100,7 @@ def table(
 
 
 def _column(cells: Sequence[Cell]) -> list[Text]:
-    places = most_places(cell for cell in cells if isinstance(cell, Decimal))
+    places = max_places(cell for cell in cells if isinstance(cell, Decimal))
     return [_text(cell, places) for cell in cells]
 
 
@@ -114,17 +114,17 @@ def _text(cell: Cell, places: int) -> Text:
     return Text("-", "dim") if cell is None or cell == "" else Text(str(cell))
 
 
-def most_places(values: Iterable[Decimal]) -> int:
+def max_places(values: Iterable[Decimal]) -> int:
     return max((len(f"{value:f}".partition(".")[2]) for value in values), default=0)
 
 
 def padded(value: Decimal, places: int, style: str = "") -> Text:
-    """With dim zeros up to `places`."""
+    """Pad a number with dim zeros to `places` decimal places."""
     written = f"{value:f}"
     return Text.assemble(written, (f"{value:.{places}f}"[len(written) :], "dim"), style=style)
 
 
-def facts(rows: Iterable[tuple[str, Cell]]) -> Table:
+def key_value_table(rows: Iterable[tuple[str, Cell]]) -> Table:
     grid = Table.grid(padding=(0, 2))
     for name, value in rows:
         grid.add_row(Text(name, "bold"), _text(value, 0))

@@ -1,4 +1,4 @@
-"""Shows how far a long loop has come, on standard error."""
+"""Shows progress bars on standard error."""
 
 import sys
 from collections.abc import Iterable, Iterator
@@ -11,37 +11,39 @@ from crossbook.blocking_client import BlockingListing
 from crossbook_app.cli.terminal.output import console
 
 T = TypeVar("T")
-_STEP = 1000
+_ITEMS_PER_UPDATE = 1000
 
 
-def track(doing: str, items: Iterable[T], total: int) -> Iterator[T]:
-    """A bar, on a terminal only."""
+def track(label: str, items: Iterable[T], total: int) -> Iterator[T]:
+    """Yield the items, and show a bar if standard error is a terminal."""
     screen = console(stderr=True)
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     shown = screen.is_terminal
     with Progress(
         *columns, console=screen, transient=True, disable=not shown, redirect_stdout=False
     ) as bar:
-        task = bar.add_task(doing, total=total)
+        task = bar.add_task(label, total=total)
         for count, item in enumerate(items, 1):
             yield item
-            if count % _STEP == 0 or total < _STEP:
+            if count % _ITEMS_PER_UPDATE == 0 or total < _ITEMS_PER_UPDATE:
                 bar.update(task, completed=count)
 
 
-def track_time(listing: BlockingListing[T], field: str) -> Iterator[T]:
-    """For a list whose length is not known, but whose last time is. There is no bar if the list
-    itself is going to a terminal."""
+def track_time(records: BlockingListing[T], field: str) -> Iterator[T]:
+    """Yield records of an unknown number, and measure progress by their times.
+
+    There is no bar if the records themselves go to a terminal.
+    """
     screen = console(stderr=True)
     if sys.stdout.isatty() or not screen.is_terminal:
-        yield from listing
+        yield from records
         return
     with Progress(console=screen, transient=True, redirect_stdout=False) as bar:
         task, first = bar.add_task("reading", total=None), None
-        for count, entry in enumerate(listing, 1):
+        for count, entry in enumerate(records, 1):
             yield entry
-            time, last = getattr(entry, field), listing.last_time
-            if isinstance(time, datetime) and last is not None and (count % _STEP == 1):
+            time, last = getattr(entry, field), records.last_time
+            if isinstance(time, datetime) and last is not None and (count % _ITEMS_PER_UPDATE == 1):
                 first = first or time
                 span, done = (last - first).total_seconds(), (time - first).total_seconds()
                 bar.update(

@@ -1,4 +1,4 @@
-"""How each kind of record looks on a terminal."""
+"""Lays out each kind of record for a terminal."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
@@ -9,7 +9,8 @@ from rich.text import Text
 
 from crossbook import records
 from crossbook.calls.admin_requests import SWITCHES
-from crossbook_app.cli.terminal.output import Cell, facts, table
+from crossbook_app import order_fields
+from crossbook_app.cli.terminal.output import Cell, key_value_table, table
 
 SIDE_STYLES = {"buy": "green", "sell": "red"}
 SHORTFALLS = {
@@ -21,6 +22,8 @@ SHORTFALLS = {
     "band": "the other orders are beyond the price band",
     "amount": "the amount does not pay for one step",
 }
+# An optional field's column is headed by its name, unless it has a shorter header here.
+_SHORT_HEADERS = {"stop_price": "stop", "display_quantity": "display"}
 STILL_CANCELLING = "note: some of the canceled orders have yet to close; none of them can trade"
 
 
@@ -28,27 +31,36 @@ def side(word: records.Side) -> Text:
     return Text(word, SIDE_STYLES[word])
 
 
-def orders(listed: Sequence[records.Order], closed: bool = False) -> RenderableType:
+def orders(items: Sequence[records.Order], closed: bool = False) -> RenderableType:
+    optional = [_SHORT_HEADERS.get(name, name.replace("_", " ")) for name in order_fields.OPTIONAL]
     return table(
         [
-            *("closed (UTC)", "order", "pair", "side", "quantity", "price"),
-            *("stop", "display", "quote quantity", "filled", "status"),
+            "closed (UTC)",
+            "order",
+            "pair",
+            "side",
+            "quantity",
+            "price",
+            *optional,
+            "filled",
+            "status",
         ],
         (
             [
                 one.update_time if closed else None,
                 *(one.order_id, one.pair, side(one.side), one.quantity, one.price),
-                *(one.stop_price, one.display_quantity, one.quote_quantity, one.filled),
+                *order_fields.values_of(one).values(),
+                one.filled,
                 f"{one.status} ({SHORTFALLS[one.shortfall]})" if one.shortfall else one.status,
             ]
-            for one in listed
+            for one in items
         ),
         "no closed orders" if closed else "no open orders",
-        rare=("closed (UTC)", "stop", "display", "quote quantity"),
+        hide_if_empty=("closed (UTC)", *optional),
     )
 
 
-def fills(listed: Sequence[records.Fill]) -> RenderableType:
+def fills(items: Sequence[records.Fill]) -> RenderableType:
     return table(
         ["time (UTC)", "order", "pair", "side", "quantity", "price", "as", "fee", ""],
         (
@@ -56,39 +68,39 @@ def fills(listed: Sequence[records.Fill]) -> RenderableType:
                 *(one.time, one.order_id, one.pair, side(one.side), one.quantity, one.price),
                 *("maker" if one.maker else "taker", one.fee, one.fee_asset),
             ]
-            for one in listed
+            for one in items
         ),
         "no fills",
     )
 
 
-def balances(listed: Sequence[records.Balance]) -> RenderableType:
-    return _funds("asset", ((one.asset, one) for one in listed), "no funds")
+def balances(items: Sequence[records.Balance]) -> RenderableType:
+    return _funds("asset", ((one.asset, one) for one in items), "no funds")
 
 
-def holders(listed: Sequence[records.Holder]) -> RenderableType:
-    return _funds("account", ((one.account, one.balance) for one in listed), "no holders")
+def holders(items: Sequence[records.Holder]) -> RenderableType:
+    return _funds("account", ((one.account, one.balance) for one in items), "no holders")
 
 
-def _funds(title: str, named: Iterable[tuple[str, records.Balance]], empty: str) -> RenderableType:
+def _funds(title: str, rows: Iterable[tuple[str, records.Balance]], empty: str) -> RenderableType:
     return table(
         [title, "total", "locked", "frozen", "available", "expected to receive"],
         (
             [name, one.total, one.locked, one.frozen, one.available, one.expected_to_receive]
-            for name, one in named
+            for name, one in rows
         ),
         empty,
-        rare=("frozen", "expected to receive"),
+        hide_if_empty=("frozen", "expected to receive"),
     )
 
 
 def movement(moved: records.Movement) -> RenderableType:
     payee = f" to {moved.to_account}" if moved.to_account else ""
-    doubt = ", on its way; it may yet be refused" if moved.pending else ""
-    return f"{moved.kind} of {moved.amount:f} {moved.asset}{payee}{doubt}"
+    pending = ", on its way; it may yet be refused" if moved.pending else ""
+    return f"{moved.kind} of {moved.amount:f} {moved.asset}{payee}{pending}"
 
 
-def trades(listed: Sequence[records.Trade]) -> RenderableType:
+def trades(items: Sequence[records.Trade]) -> RenderableType:
     return table(
         ["time (UTC)", "trade", "taker", "quantity", "price", "value"],
         (
@@ -100,48 +112,48 @@ def trades(listed: Sequence[records.Trade]) -> RenderableType:
                 one.price,
                 one.quote_quantity,
             ]
-            for one in listed
+            for one in items
         ),
         "no trades",
     )
 
 
 def trade_line(trade: records.Trade) -> Text:
-    moment = f"{trade.time:%H:%M:%S}  #{trade.trade_id}  "
+    prefix = f"{trade.time:%H:%M:%S}  #{trade.trade_id}  "
     terms = f" {trade.quantity:f} at {trade.price:f}"
-    return Text.assemble((moment, "dim"), side(trade.taker_side), terms)
+    return Text.assemble((prefix, "dim"), side(trade.taker_side), terms)
 
 
-def candles(listed: Sequence[records.Candle]) -> RenderableType:
+def candles(items: Sequence[records.Candle]) -> RenderableType:
     return table(
         ["start (UTC)", "open", "high", "low", "close", "volume", "trades"],
         (
             [one.start, one.open, one.high, one.low, one.close, one.volume, one.trades]
-            for one in listed
+            for one in items
         ),
         "no trades",
     )
 
 
-def ticker(seen: records.Ticker) -> RenderableType:
+def ticker(stats: records.Ticker) -> RenderableType:
     day = ("open", "high", "low", "volume", "quote_volume", "trades")
-    return facts(
+    return key_value_table(
         [
-            ("pair", seen.pair),
-            ("last", seen.last_trade.price if seen.last_trade else None),
-            ("bid", seen.best_bid.price if seen.best_bid else None),
-            ("ask", seen.best_ask.price if seen.best_ask else None),
-            *((f"24h {name.replace('_', ' ')}", getattr(seen.day, name, None)) for name in day),
+            ("pair", stats.pair),
+            ("last", stats.last_trade.price if stats.last_trade else None),
+            ("bid", stats.best_bid.price if stats.best_bid else None),
+            ("ask", stats.best_ask.price if stats.best_ask else None),
+            *((f"24h {name.replace('_', ' ')}", getattr(stats.day, name, None)) for name in day),
         ]
     )
 
 
-def assets(listed: Sequence[records.Asset]) -> RenderableType:
+def assets(items: Sequence[records.Asset]) -> RenderableType:
     return table(
         ["symbol", "denom", "decimals", "atoms a dollar", "admin", "controls"],
         (
             [one.symbol, one.denom, one.decimals, one.unified_ref_amount, one.admin, _controls(one)]
-            for one in listed
+            for one in items
         ),
     )
 
@@ -157,7 +169,7 @@ def _controls(asset: records.Asset) -> str:
     return ", ".join(words)
 
 
-def markets(listed: Sequence[records.Market]) -> RenderableType:
+def markets(items: Sequence[records.Market]) -> RenderableType:
     kinds = {records.LotGrid: "lots", records.DecimalGrid: "decimals", type(None): "derived"}
     return table(
         ["pair", "grid", "tick", "step", "maker bps", "taker bps", "band bps", "state"],
@@ -166,10 +178,10 @@ def markets(listed: Sequence[records.Market]) -> RenderableType:
                 *(one.pair, kinds[type(one.grid)], one.price_tick, one.quantity_step),
                 *(one.maker_fee_bps, one.taker_fee_bps, one.price_band_bps or None, _state(one)),
             ]
-            for one in listed
+            for one in items
         ),
         "no market is open and no book holds an order; any two assets can trade all the same",
-        rare=("band bps",),
+        hide_if_empty=("band bps",),
     )
 
 
@@ -183,10 +195,10 @@ def params(current: records.Params) -> RenderableType:
     amount, asset = current.order_reserve
     values: dict[str, Cell] = asdict(current) | {"order_reserve": f"{amount:f} {asset}"}
     values |= {name: str(values[name]).lower() for name in SWITCHES}
-    return facts(values.items())
+    return key_value_table(values.items())
 
 
-def keys(listed: Sequence[records.ApiKey]) -> RenderableType:
+def keys(items: Sequence[records.ApiKey]) -> RenderableType:
     return table(
         ["key id", "account", "state", "scopes", "created (UTC)", "ends (UTC)", "label"],
         (
@@ -194,10 +206,10 @@ def keys(listed: Sequence[records.ApiKey]) -> RenderableType:
                 *(one.key_id, one.account or "(operator)", _key_state(one)),
                 *(",".join(one.scopes) or "all", one.create_time, one.expire_time, one.label),
             ]
-            for one in listed
+            for one in items
         ),
         "no keys",
-        rare=("ends (UTC)", "label"),
+        hide_if_empty=("ends (UTC)", "label"),
     )
 
 

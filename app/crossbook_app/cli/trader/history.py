@@ -5,19 +5,26 @@ from typing import Annotated
 
 import typer
 
-from crossbook_app.cli.flags.exchange import Exchange, one_off
-from crossbook_app.cli.flags.options import fail, grouped
+from crossbook_app import order_fields
+from crossbook_app.cli.flags.exchange import ExchangeOptions
+from crossbook_app.cli.flags.options import fail, flag_only, grouped
 from crossbook_app.cli.flags.period import Period
-from crossbook_app.cli.terminal.long_lists import Form
+from crossbook_app.cli.terminal.long_lists import OutputOptions
 
 app = typer.Typer()
 _PANEL = "History"
-_ORDERS = (
-    "create_time update_time number account order_id pair side market time_in_force price "
-    "stop_price quantity display_quantity quote_quantity filled status shortfall sent received fee"
+# An optional field follows the price if it is a price, and otherwise the quantity.
+_ORDER_COLUMNS = " ".join(
+    [
+        "create_time update_time number account order_id pair side market time_in_force price",
+        *order_fields.PRICES,
+        "quantity",
+        *(name for name in order_fields.OPTIONAL if name not in order_fields.PRICES),
+        "filled status shortfall sent received fee",
+    ]
 )
-_FILLS = "time pair trade_id order_id side maker price quantity quote_quantity fee fee_asset"
-_TRADES = (
+_FILL_COLUMNS = "time pair trade_id order_id side maker price quantity quote_quantity fee fee_asset"
+_TRADE_COLUMNS = (
     "time pair trade_id taker_side price quantity quote_quantity taker_account taker_order "
     "maker_account maker_order"
 )
@@ -32,8 +39,8 @@ class Subject(StrEnum):
 @grouped
 def statement(
     period: Period,
-    form: Form,
-    exchange: Exchange,
+    output: OutputOptions,
+    exchange: ExchangeOptions,
     account: Annotated[
         str, typer.Argument(metavar="ACCOUNT", help="With an account's key, its own if unset.")
     ] = "",
@@ -44,7 +51,7 @@ def statement(
         if not account and not client.identity().account:
             fail("the operator's key needs an account: crossbook statement ACCOUNT", 2)
         columns = "time asset kind change balance reference event"
-        form.write(client.statement(**bounds), columns, "no movements")
+        output.write(client.statement(**bounds), columns, "no movements")
 
 
 @app.command(rich_help_panel=_PANEL)
@@ -52,37 +59,37 @@ def statement(
 def export(
     subject: Annotated[Subject, typer.Argument(metavar="trades|orders", case_sensitive=False)],
     period: Period,
-    form: Form,
-    exchange: Exchange,
+    output: OutputOptions,
+    exchange: ExchangeOptions,
     account: Annotated[
-        str, one_off("account", "Only this account's, and its side of each trade.")
+        str, flag_only("account", "Only this account's, and its side of each trade.")
     ] = "",
 ) -> None:
     """Write trades or orders as CSV, oldest first: `export trades > trades.csv`."""
     bounds = period.bounds()
     with exchange.signed_in(account) as client:
         if subject is Subject.ORDERS:
-            form.write(client.export_orders(**bounds), _ORDERS, "", "create_time")
+            output.write(client.export_orders(**bounds), _ORDER_COLUMNS, "", "create_time")
         elif account or client.identity().account:
-            form.write(client.export_fills(**bounds), _FILLS, "")
+            output.write(client.export_fills(**bounds), _FILL_COLUMNS, "")
         else:
-            form.write(client.export_trades(**bounds), _TRADES, "")
+            output.write(client.export_trades(**bounds), _TRADE_COLUMNS, "")
 
 
 @app.command(rich_help_panel=_PANEL)
 @grouped
-def report(period: Period, form: Form, exchange: Exchange) -> None:
+def report(period: Period, output: OutputOptions, exchange: ExchangeOptions) -> None:
     """Show volume and fees by day and market."""
     bounds = period.bounds()
     with exchange.signed_in() as client:
         columns = "day pair trades volume quote_volume base_fees quote_fees"
-        form.write(client.daily_totals(**bounds), columns, "no trades", "day")
+        output.write(client.daily_totals(**bounds), columns, "no trades", "day")
 
 
 @app.command(rich_help_panel=_PANEL)
 @grouped
-def trail(period: Period, form: Form, exchange: Exchange) -> None:
+def trail(period: Period, output: OutputOptions, exchange: ExchangeOptions) -> None:
     """List what operators and assets' admins have changed, with which key."""
     bounds = period.bounds()
     with exchange.signed_in() as client:
-        form.write(client.actions(**bounds), "time key_id key_account name details", "no actions")
+        output.write(client.actions(**bounds), "time key_id key_account name details", "no actions")

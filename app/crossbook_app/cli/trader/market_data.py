@@ -1,4 +1,4 @@
-"""The commands that watch a pair. They need no key."""
+"""The commands that show a pair's market data. They need no key."""
 
 import time
 from contextlib import suppress
@@ -9,16 +9,16 @@ from rich.text import Text
 
 from crossbook.blocking_client import BlockingLocalBook
 from crossbook.records import Interval
-from crossbook_app.cli.flags.exchange import AsJson, Exchange, Limit, PairName, one_off
-from crossbook_app.cli.flags.options import fail, flag, grouped
+from crossbook_app.cli.flags.exchange import AsJson, ExchangeOptions, Limit, PairName
+from crossbook_app.cli.flags.options import fail, flag, flag_only, grouped
 from crossbook_app.cli.flags.period import Period
 from crossbook_app.cli.terminal import tables
 from crossbook_app.cli.terminal.ladder import EXTRA_LINES, ladder
-from crossbook_app.cli.terminal.output import console, counted, print_json, say, show
+from crossbook_app.cli.terminal.output import console, count_of, print_json, print_lines, show
 
 app = typer.Typer()
 PANEL = "Watch a market"
-Watch = Annotated[bool, one_off("watch", "Go on showing changes until Ctrl-C.")]
+Watch = Annotated[bool, flag_only("watch", "Go on showing changes until Ctrl-C.")]
 _FRAME_SECONDS = 0.1
 
 
@@ -26,7 +26,7 @@ _FRAME_SECONDS = 0.1
 @grouped
 def book(
     pair: PairName,
-    exchange: Exchange,
+    exchange: ExchangeOptions,
     watch: Watch = False,
     depth: Annotated[int, flag("depth", "Levels a side.", min=1, max=5000)] = 15,
     direct: Annotated[bool, flag("direct", "Leave out the orders of the inverse book.")] = False,
@@ -38,29 +38,29 @@ def book(
             return show(
                 client.order_book(pair, depth=depth, include_inverse=not direct), as_json, ladder
             )
-        following = client.local_book(pair, depth=depth, include_inverse=not direct)
-        with suppress(KeyboardInterrupt), following:
+        local_book = client.local_book(pair, depth=depth, include_inverse=not direct)
+        with suppress(KeyboardInterrupt), local_book:
             if console().is_terminal and not as_json:
-                _draw_live(following)
-            for latest in following:
+                _draw_live(local_book)
+            for latest in local_book:
                 if as_json:
                     print_json(latest, indent=None)
                 else:
-                    say(ladder(latest), "")
+                    print_lines(ladder(latest), "")
     return None
 
 
-def _draw_live(following: BlockingLocalBook) -> None:
+def _draw_live(local_book: BlockingLocalBook) -> None:
     from rich.console import Group
     from rich.live import Live
 
     screen, drawn = console(), None
     with Live(console=screen, screen=True, auto_refresh=False) as live:
         while True:
-            # Raises if the book has ended.
+            # `next` raises if the book's stream has ended.
             with suppress(TimeoutError):
-                following.next(_FRAME_SECONDS)
-            latest, size = following.latest, screen.size
+                local_book.next(_FRAME_SECONDS)
+            latest, size = local_book.latest, screen.size
             if drawn != (latest, size):
                 drawn = (latest, size)
                 if latest is None:
@@ -76,7 +76,7 @@ def _draw_live(following: BlockingLocalBook) -> None:
 @grouped
 def trades(
     pair: PairName,
-    exchange: Exchange,
+    exchange: ExchangeOptions,
     period: Period,
     watch: Watch = False,
     limit: Limit = 20,
@@ -88,23 +88,23 @@ def trades(
     with exchange.public() as client:
         newest = client.trades(pair, limit=limit, **bounds)
         if len(newest) < limit and newest and newest[-1].trade_id > 1 and not has_range:
-            gone = counted(newest[-1].trade_id - 1, "older trade")
-            typer.echo(f"note: the list stops here; the exchange no longer has {gone}", err=True)
+            missing = count_of(newest[-1].trade_id - 1, "older trade")
+            typer.echo(f"note: the list stops here; the exchange no longer has {missing}", err=True)
         if not watch:
             return show(newest, as_json, tables.trades)
-        following = client.stream_trades(pair, cursor=newest[-1].trade_id - 1 if newest else 0)
-        with suppress(KeyboardInterrupt), following:
-            for trade in following:
+        stream = client.stream_trades(pair, cursor=newest[-1].trade_id - 1 if newest else 0)
+        with suppress(KeyboardInterrupt), stream:
+            for trade in stream:
                 if as_json:
                     print_json(trade, indent=None)
                 else:
-                    say(tables.trade_line(trade))
+                    print_lines(tables.trade_line(trade))
     return None
 
 
 @app.command(rich_help_panel=PANEL)
 @grouped
-def ticker(pair: PairName, exchange: Exchange, as_json: AsJson = False) -> None:
+def ticker(pair: PairName, exchange: ExchangeOptions, as_json: AsJson = False) -> None:
     """Show the best prices and the last 24 hours."""
     with exchange.public() as client:
         show(client.ticker(pair), as_json, tables.ticker)
@@ -114,7 +114,7 @@ def ticker(pair: PairName, exchange: Exchange, as_json: AsJson = False) -> None:
 @grouped
 def candles(
     pair: PairName,
-    exchange: Exchange,
+    exchange: ExchangeOptions,
     interval: Annotated[Interval, flag("interval", "The width of a candle.")] = "1m",
     limit: Limit = 20,
     as_json: AsJson = False,

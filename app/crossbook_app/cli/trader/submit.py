@@ -1,4 +1,4 @@
-"""`crossbook submit`."""
+"""`crossbook submit` validates a file of orders, places them, and reports each row's outcome."""
 
 import shutil
 import sys
@@ -19,52 +19,53 @@ from crossbook.blocking_client import Client
 from crossbook.errors import InvalidInput, Refused, Unavailable
 from crossbook.records import Identity, Order
 from crossbook.transport.asset_directory import Book, Names
-from crossbook_app.cli.flags.exchange import Account, AsJson, DryRun, Exchange, File, one_off
-from crossbook_app.cli.flags.options import fail, flag, grouped
+from crossbook_app import order_fields
+from crossbook_app.cli.flags.exchange import Account, AsJson, DryRun, ExchangeOptions, File
+from crossbook_app.cli.flags.options import fail, flag, flag_only, grouped
 from crossbook_app.cli.terminal import tables
-from crossbook_app.cli.terminal.output import counted, print_json_list, say, table
+from crossbook_app.cli.terminal.output import count_of, print_json_list, print_lines, table
 from crossbook_app.cli.terminal.progress import track
 from crossbook_app.cli.trader import trading
 from crossbook_app.files.orders.dry_run import DryRunChecks
-from crossbook_app.files.orders.order_file import KINDS, FileOptions, OrderRow, read_orders
-from crossbook_app.files.orders.order_names import Pairs, check_ids_differ, named
-from crossbook_app.files.orders.placing import Outcome, Placing, SentBefore
+from crossbook_app.files.orders.order_file import FileOptions, OrderRow, read_orders
+from crossbook_app.files.orders.order_names import PairResolver, check_ids_differ, resolve_rows
+from crossbook_app.files.orders.placing import OrderSubmitter, Outcome, SentBefore
 from crossbook_app.files.orders.sent_record import RecordError, SentRecord
 from crossbook_app.files.sheets.numbers import DecimalMark
-from crossbook_app.files.sheets.table import Findings
+from crossbook_app.files.sheets.table import Diagnostics
 
 app = typer.Typer()
-_MOST_SHOWN = 1000
-_NOBODY = Identity("", "", None)
+_MAX_ROWS_SHOWN = 1000
+_ANONYMOUS = Identity("", "", None)
 
 
 @dataclass(frozen=True)
-class _Flags:
+class _SubmitOptions:
     account: Account = ""
     batch: Annotated[
-        str, one_off("batch", "Under a new name, rows with no order_id are placed anew.")
+        str, flag_only("batch", "Under a new name, rows with no order_id are placed anew.")
     ] = ""
     again: Annotated[
         bool,
-        one_off("again", "Place rows that were sent before, if the exchange has forgotten them."),
+        flag_only("again", "Place rows that were sent before, if the exchange has forgotten them."),
     ] = False
     decimal_mark: Annotated[
-        DecimalMark | None, one_off("decimal-mark", "Settles numbers such as 1,000.")
+        DecimalMark | None, flag_only("decimal-mark", "Settles numbers such as 1,000.")
     ] = None
     ignore_column: Annotated[
         list[str] | None, flag("ignore-column", "A column not to read; may be repeated.")
     ] = None
     split_at_commas: Annotated[
-        bool, one_off("split-at-commas", "Read an unquoted 62,500 as the two cells 62 and 500.")
+        bool, flag_only("split-at-commas", "Read an unquoted 62,500 as the two cells 62 and 500.")
     ] = False
-    sheet: Annotated[str | None, one_off("sheet", "Which of a workbook's sheets to read.")] = None
+    sheet: Annotated[str | None, flag_only("sheet", "Which of a workbook's sheets to read.")] = None
     parallel: Annotated[
         bool,
-        one_off("parallel", "Faster for many accounts: only each one's rows keep their order."),
+        flag_only("parallel", "Faster for many accounts: only each one's rows keep their order."),
     ] = False
     unrecorded: Annotated[
         bool,
-        one_off(
+        flag_only(
             "unrecorded",
             "Go on if what is sent cannot be recorded. A later run may then place rows twice.",
         ),
@@ -75,45 +76,49 @@ class _Flags:
 
 @app.command(rich_help_panel=trading.PANEL)
 @grouped
-def submit(file: File, exchange: Exchange, flags: _Flags) -> None:
+def submit(file: File, exchange: ExchangeOptions, flags: _SubmitOptions) -> None:
     """Place the orders of a CSV file or an .xlsx workbook, in order. Safe to repeat."""
-    findings = Findings()
+    diagnostics = Diagnostics()
     ignored = flags.ignore_column or ()
-    how = FileOptions(
+    options = FileOptions(
         flags.account, flags.decimal_mark, ignored, flags.sheet, flags.split_at_commas
     )
     try:
-        written = read_orders(file, how, findings, track)
+        written = read_orders(file, options, diagnostics, track)
     except InvalidInput as error:
         fail(f"cannot read {file}: {error}", 2)
 
-    with ExitStack() as held:
+    with ExitStack() as stack:
         try:
-            client, identity = _connect(exchange, flags, held, may_stay_out=bool(findings.problems))
+            client, identity = _connect(
+                exchange, flags, stack, validate_only=bool(diagnostics.problems)
+            )
             pairs = _pairs(client)
         except Unavailable as error:
-            if not (flags.dry_run or findings.problems):
+            if not (flags.dry_run or diagnostics.problems):
                 raise
-            check_ids_differ(written, findings)
-            _tell(file, findings)
+            check_ids_differ(written, diagnostics)
+            _print_diagnostics(file, diagnostics)
             _warn(f"note: pairs, units, grids and minimums were not checked: {error}")
-            return _show(written, written, {}, flags.as_json)
-        if not identity.account and not flags.dry_run and not findings.problems:
-            # A missing account is one mistake, not one for each row.
+            return _print_rows(written, written, {}, flags.as_json)
+        if not identity.account and not flags.dry_run and not diagnostics.problems:
+            # This query fails once if a row has no account, rather than each such row failing.
             client.orders(limit=1, account=min((row.account for row in written), default="-"))
-        naming = named(written, pairs, identity.account, flags.batch, exchange.atoms, findings)
-        rows = list(track("naming", naming, len(written)))
-        check_ids_differ(rows, findings)
-        if findings.problems:
+        resolved = resolve_rows(
+            written, pairs, identity.account, flags.batch, exchange.atoms, diagnostics
+        )
+        rows = list(track("naming", resolved, len(written)))
+        check_ids_differ(rows, diagnostics)
+        if diagnostics.problems:
             found = ((row.line, pairs.find(row.pair)) for row in rows if row.pair != ("", ""))
-            findings.problems += [
+            diagnostics.problems += [
                 (line, str(one)) for line, one in found if isinstance(one, Refused)
             ]
-        _tell(file, findings)
+        _print_diagnostics(file, diagnostics)
         if flags.dry_run:
-            if identity is not _NOBODY:
+            if identity is not _ANONYMOUS:
                 _count_sent_before(rows, identity, exchange.atoms)
-            return _show(written, rows, _rehearse(client, pairs, rows), flags.as_json)
+            return _print_rows(written, rows, _dry_run(client, pairs, rows), flags.as_json)
         del written
         return _place(client, identity, pairs, rows, exchange.atoms, flags)
 
@@ -121,35 +126,35 @@ def submit(file: File, exchange: Exchange, flags: _Flags) -> None:
 def _place(
     client: Client,
     identity: Identity,
-    pairs: Pairs,
+    pairs: PairResolver,
     rows: list[OrderRow],
     atoms: bool,
-    flags: _Flags,
+    flags: _SubmitOptions,
 ) -> None:
-    on_failure, placing = _go_on_unrecorded if flags.unrecorded else None, None
+    on_failure, submitter = _warn_unrecorded if flags.unrecorded else None, None
     try:
         with closing(SentRecord(identity.exchange_id, atoms, on_failure)) as record:
-            placing = Placing(client, pairs, record, identity.time, flags.again)
-            _report(placing.place(rows, flags.parallel), len(rows), flags.as_json)
+            submitter = OrderSubmitter(client, pairs, record, identity.time, flags.again)
+            _print_outcomes(submitter.place(rows, flags.parallel), len(rows), flags.as_json)
     except RecordError as error:
         advice = "Make it writable and run this again, or give --unrecorded to go on without it"
-        if placing is None or not placing.done:
+        if submitter is None or not submitter.done:
             fail(f"{error}; no order was sent. {advice}", 2)
-        last = rows[placing.done - 1].line
+        last = rows[submitter.done - 1].line
         fail(f"stopped after line {last}: {error}; no later row was sent. {advice}", 3)
 
 
 def _connect(
-    exchange: Exchange, flags: _Flags, held: ExitStack, may_stay_out: bool
+    exchange: ExchangeOptions, flags: _SubmitOptions, stack: ExitStack, validate_only: bool
 ) -> tuple[Client, Identity]:
-    """Checking a file needs no key."""
-    if may_stay_out or (flags.dry_run and not exchange.has_key()):
-        return held.enter_context(exchange.public()), _NOBODY
-    client = held.enter_context(exchange.signed_in(flags.account))
+    """Return a client and its identity. One that only validates the file needs no key."""
+    if validate_only or (flags.dry_run and not exchange.has_key()):
+        return stack.enter_context(exchange.public()), _ANONYMOUS
+    client = stack.enter_context(exchange.signed_in(flags.account))
     return client, client.identity()
 
 
-def _pairs(client: Client) -> Pairs:
+def _pairs(client: Client) -> PairResolver:
     names = Names((asset.denom, asset.symbol, asset.decimals) for asset in client.assets())
 
     def may_trade(book: Book) -> bool:
@@ -158,7 +163,7 @@ def _pairs(client: Client) -> Pairs:
         pair = (book.base.denom, book.quote.denom)
         return any((one.base_denom, one.quote_denom) == pair for one in client.markets())
 
-    return Pairs(names, may_trade)
+    return PairResolver(names, may_trade)
 
 
 def _count_sent_before(rows: list[OrderRow], identity: Identity, atoms: bool) -> None:
@@ -166,11 +171,11 @@ def _count_sent_before(rows: list[OrderRow], identity: Identity, atoms: bool) ->
         _warn(f"note: {error}; rows that were sent before were not counted")
 
     with closing(SentRecord(identity.exchange_id, atoms, warn, create=False)) as record:
-        if noted := sum(record.find(row) is not None for row in rows):
-            _warn(f"note: {noted} of these were sent before, and would not be placed again")
+        if recorded := sum(record.find(row) is not None for row in rows):
+            _warn(f"note: {recorded} of these were sent before, and would not be placed again")
 
 
-def _go_on_unrecorded(error: RecordError) -> None:
+def _warn_unrecorded(error: RecordError) -> None:
     _warn(f"warning: {error}; a repeat is safe only while the exchange remembers these orders")
 
 
@@ -178,25 +183,25 @@ def _warn(line: str) -> None:
     print(line, file=sys.stderr)
 
 
-def _tell(file: Path, findings: Findings) -> None:
-    """Stops if the file has problems."""
-    for found in (findings.remarks, findings.problems):
+def _print_diagnostics(file: Path, diagnostics: Diagnostics) -> None:
+    """Print the remarks and the problems, and exit if there are problems."""
+    for found in (diagnostics.remarks, diagnostics.problems):
         lines = sorted(dict.fromkeys(found), key=lambda one: one[0])
-        for line, text in lines[:_MOST_SHOWN]:
+        for line, text in lines[:_MAX_ROWS_SHOWN]:
             _warn(f"line {line}: {text}")
-        if len(lines) > _MOST_SHOWN:
-            _warn(f"and {len(lines) - _MOST_SHOWN} more")
-    if findings.problems:
-        fail(f"{file} has {counted(len(findings.problems), 'problem')}; no order was sent", 2)
+        if len(lines) > _MAX_ROWS_SHOWN:
+            _warn(f"and {len(lines) - _MAX_ROWS_SHOWN} more")
+    if diagnostics.problems:
+        fail(f"{file} has {count_of(len(diagnostics.problems), 'problem')}; no order was sent", 2)
 
 
-def _rehearse(client: Client, pairs: Pairs, rows: list[OrderRow]) -> dict[int, Refused]:
-    """By line."""
-    rehearsal, refused = DryRunChecks(client), {}
-    for row in track("rehearsing", rows, len(rows)):
+def _dry_run(client: Client, pairs: PairResolver, rows: list[OrderRow]) -> dict[int, Refused]:
+    """Return, by line, the refusals that the exchange would give."""
+    checks, refused = DryRunChecks(client), {}
+    for row in track("validating", rows, len(rows)):
         book = pairs.find(row.pair)
         error = (
-            rehearsal.refusal(row, book.base.denom, book.quote.denom)
+            checks.refusal(row, book.base.denom, book.quote.denom)
             if isinstance(book, Book)
             else book
         )
@@ -206,7 +211,7 @@ def _rehearse(client: Client, pairs: Pairs, rows: list[OrderRow]) -> dict[int, R
     return refused
 
 
-def _show(
+def _print_rows(
     written: list[OrderRow], rows: list[OrderRow], refused: dict[int, Refused], as_json: bool
 ) -> None:
     listed: Iterator[dict[str, Any]] = (
@@ -216,34 +221,43 @@ def _show(
             "order_id": row.order_id or None,
             "pair": row.pair if isinstance(row.pair, str) else " / ".join(row.pair),
             "side": row.side,
-            "quantity": _figure(row.quantity),
-            "price": _figure(row.price),
+            "quantity": _decimal(row.quantity),
+            "price": _decimal(row.price),
             "type": "market" if row.market else "limit",
             "time_in_force": row.time_in_force,
-            **{column: _figure(getattr(row, column)) for column in KINDS},
+            **order_fields.values_of(row),
+            **{column: _decimal(getattr(row, column)) for column in order_fields.NUMBERS},
         }
         for row in written
     )
     if as_json:
         print_json_list(
-            one | _why(refused[one["line"]]) if one["line"] in refused else one for one in listed
+            one | _refusal_as_json(refused[one["line"]]) if one["line"] in refused else one
+            for one in listed
         )
     else:
-        shown = list(islice(listed, _MOST_SHOWN))
+        shown = list(islice(listed, _MAX_ROWS_SHOWN))
         headers = [*shown[0]] if shown else []
-        say(table(headers, ([*one.values()] for one in shown), "no rows", rare=KINDS))
+        print_lines(
+            table(
+                headers,
+                ([*one.values()] for one in shown),
+                "no rows",
+                hide_if_empty=order_fields.OPTIONAL,
+            )
+        )
         if len(rows) > len(shown):
-            say(f"and {len(rows) - len(shown)} more; --json lists them all")
+            print_lines(f"and {len(rows) - len(shown)} more; --json lists them all")
         also = f", and {len(refused)} that would be refused" if refused else ""
-        say("", f"{counted(len(rows) - len(refused), 'order')} to place{also}")
+        print_lines("", f"{count_of(len(rows) - len(refused), 'order')} to place{also}")
     raise typer.Exit(1 if refused else 0)
 
 
-def _figure(text: str | None) -> Decimal | None:
+def _decimal(text: str | None) -> Decimal | None:
     return None if text is None else Decimal(text)
 
 
-def _why(error: Refused) -> dict[str, str]:
+def _refusal_as_json(error: Refused) -> dict[str, str]:
     return {"reason": error.reason, "message": str(error)}
 
 
@@ -254,33 +268,39 @@ _IN_DOUBT = (
 )
 
 
-def _report(outcomes: Iterable[tuple[OrderRow, Outcome]], total: int, as_json: bool) -> None:
-    new, old = Counter[str](), Counter[str]()
+def _print_outcomes(
+    outcomes: Iterable[tuple[OrderRow, Outcome]], total: int, as_json: bool
+) -> None:
+    new, repeated = Counter[str](), Counter[str]()
 
     def entries() -> Iterator[dict[str, object]]:
         for count, (row, outcome) in enumerate(track("placing", outcomes, total), 1):
             if isinstance(outcome, Order):
-                (old if outcome.repeated else new)[outcome.status] += 1
-                if outcome.shortfall and not outcome.repeated and new["unfilled"] <= _MOST_SHOWN:
+                (repeated if outcome.repeated else new)[outcome.status] += 1
+                if (
+                    outcome.shortfall
+                    and not outcome.repeated
+                    and new["unfilled"] <= _MAX_ROWS_SHOWN
+                ):
                     _warn(f"line {row.line}: closed short: {tables.SHORTFALLS[outcome.shortfall]}")
                 yield {"line": row.line, "order": outcome, "repeated": outcome.repeated}
             elif isinstance(outcome, SentBefore) and outcome.was_placed:
-                old["closed long ago"] += 1
+                repeated["closed long ago"] += 1
                 yield {"line": row.line, "order_id": row.order_id, "repeated": True}
             else:
-                why = (
-                    _why(outcome)
+                refusal = (
+                    _refusal_as_json(outcome)
                     if isinstance(outcome, Refused)
                     else {"reason": "FORGOTTEN", "message": _IN_DOUBT}
                 )
                 new["refused" if isinstance(outcome, Refused) else "in doubt"] += 1
-                _warn(f"line {row.line}: {why['message']} ({why['reason']})")
-                yield {"line": row.line, **why}
-            if count % _MOST_SHOWN == 0 and not sys.stderr.isatty():
+                _warn(f"line {row.line}: {refusal['message']} ({refusal['reason']})")
+                yield {"line": row.line, **refusal}
+            if count % _MAX_ROWS_SHOWN == 0 and not sys.stderr.isatty():
                 _warn(f"{count} of {total} rows")
 
     if as_json:
-        # A run that is cut short prints no half of a list.
+        # The list is spooled, so that an interrupted run prints no partial JSON.
         with tempfile.TemporaryFile("w+") as spool:
             with redirect_stdout(spool):
                 print_json_list(entries())
@@ -289,10 +309,12 @@ def _report(outcomes: Iterable[tuple[OrderRow, Outcome]], total: int, as_json: b
     else:
         deque(entries(), maxlen=0)
         parts = [_tally(new)] if new else []
-        parts += [f"{old.total()} placed before ({_tally(old)})"] if old else []
-        say(f"{counted(total, 'row')}{': ' if parts else ''}{'; '.join(parts)}")
-        if old:
-            say(Text("To place such rows anew, give them new ids, or --batch a new name.", "dim"))
+        parts += [f"{repeated.total()} placed before ({_tally(repeated)})"] if repeated else []
+        print_lines(f"{count_of(total, 'row')}{': ' if parts else ''}{'; '.join(parts)}")
+        if repeated:
+            print_lines(
+                Text("To place such rows anew, give them new ids, or --batch a new name.", "dim")
+            )
     raise typer.Exit(1 if new["refused"] or new["in doubt"] else 0)
 
 

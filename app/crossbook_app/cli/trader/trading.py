@@ -1,4 +1,4 @@
-"""The commands of an account."""
+"""The commands that place, change and list an account's orders, and show its funds."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -10,8 +10,9 @@ from crossbook.batching import first_tries
 from crossbook.conversion.commands import Cancel, Command, Modify, Place, new_id
 from crossbook.errors import Forgotten, OutcomeUnknown
 from crossbook.records import Order, SelfTrade, Side, TimeInForce
-from crossbook_app.cli.flags.exchange import Account, AsJson, Exchange, Limit, PairName, one_off
-from crossbook_app.cli.flags.options import fail, flag, grouped, interrupted
+from crossbook_app import order_fields
+from crossbook_app.cli.flags.exchange import Account, AsJson, ExchangeOptions, Limit, PairName
+from crossbook_app.cli.flags.options import fail, flag, flag_only, grouped, interrupted
 from crossbook_app.cli.flags.period import Period
 from crossbook_app.cli.terminal import tables
 from crossbook_app.cli.terminal.output import show
@@ -23,8 +24,8 @@ OrderId = Annotated[str, typer.Argument(metavar="ORDER_ID")]
 
 
 @dataclass(frozen=True)
-class _Caller:
-    exchange: Exchange
+class _AccountOptions:
+    exchange: ExchangeOptions
     account: Account = ""
     as_json: AsJson = False
 
@@ -50,44 +51,49 @@ def _how_to_repeat(command: Command) -> str:
         return "repeat it as it is"
     # With the id alone, an order that the exchange has forgotten meanwhile would be placed again.
     since = first_tries.first_sent(command)
-    dated = f" --first-sent={since:%Y-%m-%dT%H:%M:%S.%fZ}" if since else ""
-    return f"repeat it with --order-id={command.order_id}{dated}"
+    time_flag = f" --first-sent={since:%Y-%m-%dT%H:%M:%S.%fZ}" if since else ""
+    return f"repeat it with --order-id={command.order_id}{time_flag}"
 
 
 @dataclass(frozen=True)
-class _Terms:
+class _OrderOptions:
     pair: PairName
     quantity: Annotated[
         str | None, typer.Argument(metavar="[QUANTITY]", help="Of the base, such as 0.25.")
     ] = None
     price: Annotated[
-        str | None, one_off("price", "The limit; on a market order, the worst to accept.")
+        str | None, flag_only("price", "The limit; on a market order, the worst to accept.")
     ] = None
-    market: Annotated[bool, one_off("market", "Take what the book offers.")] = False
+    market: Annotated[bool, flag_only("market", "Take what the book offers.")] = False
     stop_price: Annotated[
-        str | None, one_off("stop-price", "Wait, on no book, for a trade at or through this.")
+        str | None, flag_only("stop-price", "Wait, on no book, for a trade at or through this.")
     ] = None
     display_quantity: Annotated[
-        str | None, one_off("display-quantity", "Show only this much at a time.")
+        str | None, flag_only("display-quantity", "Show only this much at a time.")
     ] = None
     quote_quantity: Annotated[
-        str | None, one_off("quote-quantity", "With --market and no QUANTITY: the quote to trade.")
+        str | None,
+        flag_only("quote-quantity", "With --market and no QUANTITY: the quote to trade."),
     ] = None
     time_in_force: Annotated[
-        TimeInForce | None, one_off("time-in-force", "alo is post-only.", case_sensitive=False)
+        TimeInForce | None, flag_only("time-in-force", "alo is post-only.", case_sensitive=False)
     ] = None
     self_trade: Annotated[
-        SelfTrade, one_off("self-trade", "When it meets the account's own order.")
+        SelfTrade, flag_only("self-trade", "When it meets the account's own order.")
     ] = "allow"
-    good_til_height: Annotated[int | None, one_off("good-til-height", "Its last block.")] = None
+    good_til_height: Annotated[
+        int | None, flag_only("good-til-height", "The last block in which it is open.")
+    ] = None
     good_til_time: Annotated[
-        str | None, one_off("good-til-time", "Its end, such as 2030-01-31T17:00Z.")
+        str | None, flag_only("good-til-time", "When it expires, such as 2030-01-31T17:00Z.")
     ] = None
     order_id: Annotated[
-        str | None, one_off("order-id", "Its name, which a repeat must have too; random if unset.")
+        str | None,
+        flag_only("order-id", "Its name, which a repeat must have too; random if unset."),
     ] = None
     first_sent: Annotated[
-        str | None, one_off("first-sent", "On a repeat: the time that the first try's error gave.")
+        str | None,
+        flag_only("first-sent", "On a repeat: the time that the first try's error gave."),
     ] = None
 
     def place(self, side: Side) -> Place:
@@ -108,84 +114,82 @@ class _Terms:
             time_in_force=self.time_in_force,
             self_trade=self.self_trade,
             good_til_height=self.good_til_height,
-            good_til_time=_moment("--good-til-time", self.good_til_time),
-            first_sent=_moment("--first-sent", self.first_sent),
+            good_til_time=_timestamp("--good-til-time", self.good_til_time),
+            first_sent=_timestamp("--first-sent", self.first_sent),
             order_id=new_id() if self.order_id is None else self.order_id,
-            stop_price=self.stop_price,
-            display_quantity=self.display_quantity,
-            quote_quantity=self.quote_quantity,
+            **order_fields.values_of(self),
         )
 
 
-def _moment(flag_name: str, text: str | None) -> datetime | None:
-    return None if text is None else operator_input.moment(flag_name, text)
+def _timestamp(flag_name: str, text: str | None) -> datetime | None:
+    return None if text is None else operator_input.timestamp(flag_name, text)
 
 
 @app.command(rich_help_panel=PANEL)
 @grouped
-def buy(terms: _Terms, caller: _Caller) -> None:
+def buy(terms: _OrderOptions, options: _AccountOptions) -> None:
     """Place an order to buy: `buy BTC/USDT 0.25 --price 64000`."""
-    caller.run(terms.place("buy"))
+    options.run(terms.place("buy"))
 
 
 @app.command(rich_help_panel=PANEL)
 @grouped
-def sell(terms: _Terms, caller: _Caller) -> None:
+def sell(terms: _OrderOptions, options: _AccountOptions) -> None:
     """Place an order to sell."""
-    caller.run(terms.place("sell"))
+    options.run(terms.place("sell"))
 
 
 @app.command(rich_help_panel=PANEL)
 @grouped
 def modify(
     order_id: OrderId,
-    caller: _Caller,
-    price: Annotated[str | None, one_off("price", "The new limit.")] = None,
+    options: _AccountOptions,
+    price: Annotated[str | None, flag_only("price", "The new limit.")] = None,
     quantity: Annotated[
-        str | None, one_off("quantity", "The new total, what has traded included.")
+        str | None, flag_only("quantity", "The new total, what has traded included.")
     ] = None,
 ) -> None:
     """Change an open order's price or quantity."""
-    caller.run(Modify(order_id, price=price, quantity=quantity))
+    options.run(Modify(order_id, price=price, quantity=quantity))
 
 
 @app.command(rich_help_panel=PANEL)
 @grouped
 def cancel(
-    caller: _Caller,
+    options: _AccountOptions,
     order_id: Annotated[str | None, typer.Argument(metavar="[ORDER_ID]")] = None,
-    every: Annotated[bool, one_off("all", "Cancel every open order.")] = False,
-    pair: Annotated[str | None, one_off("pair", "With --all: only on this pair.")] = None,
+    cancel_all: Annotated[bool, flag_only("all", "Cancel every open order.")] = False,
+    pair: Annotated[str | None, flag_only("pair", "With --all: only on this pair.")] = None,
     after: Annotated[
         float | None,
-        one_off("after", "With --all: in this many seconds, unless set again; 0 calls it off."),
+        flag_only("after", "With --all: in this many seconds, unless set again; 0 calls it off."),
     ] = None,
 ) -> None:
     """Cancel one order, or all of them."""
-    if every == (order_id is not None):
+    if cancel_all == (order_id is not None):
         fail("give either an order's id or --all", 2)
-    if (pair is not None) + (after is not None) > every:
+    if (pair is not None) + (after is not None) > cancel_all:
         fail("--pair and --after go with --all, and not with each other", 2)
     if order_id is not None:
-        return caller.run(Cancel(order_id))
-    with caller.exchange.signed_in(caller.account) as client:
+        return options.run(Cancel(order_id))
+    with options.exchange.signed_in(options.account) as client:
         if after is None:
             count = client.cancel_all(pair)
-            return show({"canceled": count}, caller.as_json, lambda _: f"canceled {count}")
+            return show({"canceled": count}, options.as_json, lambda _: f"canceled {count}")
         trigger = client.cancel_all_after(after)
-    plan = f"all orders will be canceled at {trigger:%F %T} UTC" if trigger else "called off"
-    return show({"trigger_time": trigger}, caller.as_json, lambda _: plan)
+    message = f"all orders will be canceled at {trigger:%F %T} UTC" if trigger else "called off"
+    return show({"trigger_time": trigger}, options.as_json, lambda _: message)
 
 
 @app.command(rich_help_panel=PANEL)
 @grouped
 def orders(
-    caller: _Caller,
+    options: _AccountOptions,
     period: Period,
     order_id: Annotated[
         str | None, typer.Argument(metavar="[ORDER_ID]", help="Show this one, open or closed.")
     ] = None,
-    closed: Annotated[bool, one_off("closed", "List the last to close instead.")] = False,
+    closed: Annotated[bool, flag_only("closed", "List the last to close instead.")] = False,
     limit: Annotated[int, flag("limit", "With --closed: the most rows to show.", min=1)] = 20,
 ) -> None:
     """List the open orders and the waiting stops."""
@@ -193,25 +197,25 @@ def orders(
         fail("give an order's id or --closed, not both", 2)
     if any((bounds := period.bounds()).values()) and not closed:
         fail("--from and --to go with --closed", 2)
-    with caller.exchange.signed_in(caller.account) as client:
+    with options.exchange.signed_in(options.account) as client:
         if order_id is not None:
             listed = [client.order(order_id)]
         else:
             listed = client.closed_orders(limit=limit, **bounds) if closed else client.orders()
-    show(listed, caller.as_json, lambda found: tables.orders(found, closed))
+    show(listed, options.as_json, lambda found: tables.orders(found, closed))
 
 
 @app.command(rich_help_panel=PANEL)
 @grouped
-def fills(caller: _Caller, period: Period, limit: Limit = 20) -> None:
+def fills(options: _AccountOptions, period: Period, limit: Limit = 20) -> None:
     """List the account's trades, newest first."""
-    with caller.exchange.signed_in(caller.account) as client:
-        show(client.fills(limit=limit, **period.bounds()), caller.as_json, tables.fills)
+    with options.exchange.signed_in(options.account) as client:
+        show(client.fills(limit=limit, **period.bounds()), options.as_json, tables.fills)
 
 
 @app.command(rich_help_panel=PANEL)
 @grouped
-def balances(caller: _Caller) -> None:
+def balances(options: _AccountOptions) -> None:
     """List the account's funds."""
-    with caller.exchange.signed_in(caller.account) as client:
-        show(client.balances(), caller.as_json, tables.balances)
+    with options.exchange.signed_in(options.account) as client:
+        show(client.balances(), options.as_json, tables.balances)

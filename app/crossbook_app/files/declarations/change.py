@@ -1,4 +1,4 @@
-"""One entry of a plan: how something differs from its declaration, and the calls that mend it."""
+"""Describes how one thing differs from its declaration, and the calls that make it match."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -13,19 +13,19 @@ from crossbook.values import spelled
 class Change:
     action: Literal["create", "update"]
     subject: str
-    # By key: what it is, and what it will be.
+    # Each key maps to its current value, or None if it has none, and its declared value.
     values: dict[str, tuple[str | None, str]]
     steps: list[Callable[[], object]] = field(repr=False)
-    # What it does to orders and to trading, which its values do not say.
+    # These describe effects on orders and on trading that the values do not show.
     warnings: list[str] = field(default_factory=list)
-    # The key, if any, by which it lets trading that was stopped start again.
+    # If the change restarts trading that was stopped, this names the key that does so.
     resumes: str = ""
 
 
-def _shown(value: Any) -> str:
+def _as_text(value: Any) -> str:
     if isinstance(value, tuple):
         money = bool(value) and isinstance(value[0], Decimal)
-        return " ".join(map(_shown, value)) if money else f"[{', '.join(value)}]"
+        return " ".join(map(_as_text, value)) if money else f"[{', '.join(value)}]"
     if isinstance(value, bytes):
         return sha256(value).hexdigest()
     if isinstance(value, bool):
@@ -36,7 +36,11 @@ def _shown(value: Any) -> str:
 
 
 def differences(
-    now: Mapping[str, Any], wanted: Mapping[str, Any]
+    current: Mapping[str, Any], wanted: Mapping[str, Any]
 ) -> dict[str, tuple[str | None, str]]:
-    pairs = {key: (_shown(now[key]) if key in now else None, _shown(wanted[key])) for key in wanted}
+    """Return the current and the wanted value, as text, of each key at which they differ."""
+    pairs = {
+        key: (_as_text(current[key]) if key in current else None, _as_text(wanted[key]))
+        for key in wanted
+    }
     return {key: pair for key, pair in pairs.items() if pair[0] != pair[1]}

@@ -13,19 +13,20 @@ from crossbook.errors import InvalidInput, Refused, checking
 from crossbook_app.files import operator_input
 from crossbook_app.files.text_file import read_text
 
-Entry = dict[str, Any]
-_ASSET: dict[str, operator_input.Reader] = {
+# This is one table of the file, with only the keys that were written.
+DeclaredTable = dict[str, Any]
+_ASSET_PARSERS: dict[str, operator_input.ValueParser] = {
     "symbol": operator_input.text,
     "decimals": operator_input.integer,
     "unified_ref_amount": operator_input.number,
     "admin": operator_input.text,
-    "features": operator_input.words,
-    "denoms_to_trade_with": operator_input.words,
+    "features": operator_input.string_list,
+    "denoms_to_trade_with": operator_input.string_list,
     "extension": operator_input.text,
     "globally_frozen": operator_input.boolean,
     "quote_min_quantity": operator_input.number,
 }
-_MARKET: dict[str, operator_input.Reader] = {
+_MARKET_PARSERS: dict[str, operator_input.ValueParser] = {
     **dict.fromkeys(operator_input.GRID_KEYS, operator_input.integer),
     **dict.fromkeys(("maker_fee_bps", "taker_fee_bps", "price_band_bps"), operator_input.integer),
     "state": operator_input.market_state,
@@ -35,14 +36,14 @@ _MARKET: dict[str, operator_input.Reader] = {
 @dataclass(frozen=True)
 class Declaration:
     params: ParamChanges
-    # By denom, and by pair. An entry has only the keys that were written.
-    assets: dict[str, Entry]
-    markets: dict[str, Entry]
+    # Assets are keyed by denom, and markets by pair.
+    assets: dict[str, DeclaredTable]
+    markets: dict[str, DeclaredTable]
 
 
 @contextmanager
-def within(place: object) -> Iterator[None]:
-    """Says where a mistake is."""
+def error_context(place: object) -> Iterator[None]:
+    """Turn any refusal in the block into an InvalidInput whose message starts with `place`."""
     try:
         with checking():
             yield
@@ -52,7 +53,7 @@ def within(place: object) -> Iterator[None]:
 
 def read_declaration(path: Path) -> Declaration:
     text = read_text(path)
-    with within(path):
+    with error_context(path):
         try:
             written = tomllib.loads(text, parse_float=Decimal)
         except tomllib.TOMLDecodeError as error:
@@ -60,14 +61,14 @@ def read_declaration(path: Path) -> Declaration:
         if not written:
             raise InvalidInput("it declares nothing; add [params], [assets.*] or [markets.*]")
         operator_input.check_keys(written, ("params", "assets", "markets"))
-        with within("[params]"):
+        with error_context("[params]"):
             params = operator_input.params(_table(written.get("params", {}), "[params]"))
-        assets = _entries(written, "assets", _ASSET, "[assets.sat]")
-        markets = _entries(written, "markets", _MARKET, '[markets."BTC/USDT"]')
+        assets = _entries(written, "assets", _ASSET_PARSERS, "[assets.sat]")
+        markets = _entries(written, "markets", _MARKET_PARSERS, '[markets."BTC/USDT"]')
         for denom, asset in assets.items():
             if "extension" in asset:
-                with within(f"asset {denom}"):
-                    asset["extension"] = operator_input.read_module(
+                with error_context(f"asset {denom}"):
+                    asset["extension"] = operator_input.read_wasm_module(
                         path.parent / asset["extension"]
                     )
         return Declaration(params, assets, markets)
@@ -79,19 +80,22 @@ def _likely_cause(text: str) -> str:
     return "; the file has no-break spaces, where TOML needs plain ones" if "\xa0" in text else ""
 
 
-def _table(value: object, example: str) -> Entry:
+def _table(value: object, example: str) -> DeclaredTable:
     if not isinstance(value, dict):
         raise InvalidInput(f"write it as a table, under a heading like {example}")
     return value
 
 
 def _entries(
-    written: Entry, section: str, readers: Mapping[str, operator_input.Reader], example: str
-) -> dict[str, Entry]:
-    with within(section):
+    written: DeclaredTable,
+    section: str,
+    parsers: Mapping[str, operator_input.ValueParser],
+    example: str,
+) -> dict[str, DeclaredTable]:
+    with error_context(section):
         listed = _table(written.get(section, {}), example)
     entries = {}
     for name, entry in listed.items():
-        with within(f"{section.removesuffix('s')} {name}"):
-            entries[name] = operator_input.read(_table(entry, example), readers)
+        with error_context(f"{section.removesuffix('s')} {name}"):
+            entries[name] = operator_input.parse_table(_table(entry, example), parsers)
     return entries

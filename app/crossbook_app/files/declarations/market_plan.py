@@ -1,4 +1,4 @@
-"""Works out what would make one pair match its declaration."""
+"""Plans the change that makes one pair match its declaration."""
 
 from collections.abc import Callable
 from dataclasses import asdict, replace
@@ -11,7 +11,7 @@ from crossbook.transport.asset_directory import Book
 from crossbook.values import whole
 from crossbook_app.files import operator_input
 from crossbook_app.files.declarations.change import Change, differences
-from crossbook_app.files.declarations.declaration import Entry
+from crossbook_app.files.declarations.declaration import DeclaredTable
 from crossbook_common.domain.catalog import Asset
 from crossbook_common.domain.grid import check_opening
 from crossbook_common.values.money import BASIS_POINTS
@@ -26,7 +26,7 @@ _EFFECTS = {
     "closed": "cancels every order of the pair, in both directions",
 }
 _STATES = tuple(_EFFECTS)
-_UNTOUCHED: Entry = {
+_DEFAULTS: DeclaredTable = {
     "maker_fee_bps": 0,
     "taker_fee_bps": 0,
     "state": "trading",
@@ -35,21 +35,27 @@ _UNTOUCHED: Entry = {
 
 
 def market_change(
-    client: Client, book: Book, base: Asset, quote: Asset, entry: Entry, exists: bool
+    client: Client, book: Book, base: Asset, quote: Asset, entry: DeclaredTable, exists: bool
 ) -> Change:
-    """The assets are as they will be by then. `exists` says whether both are there already."""
+    """Plan the change of one pair.
+
+    `base` and `quote` are the assets as they will be after the plan's earlier changes. `exists`
+    says whether the exchange already has both.
+    """
     pair = (base.denom, quote.denom)
     market = client.market(pair) if exists else None
     opened = market.grid if market else None
-    now: Entry = {key: getattr(market, key, default) for key, default in _UNTOUCHED.items()}
-    values = differences(now | (asdict(opened) if opened else {}), entry)
+    current = {key: getattr(market, key, default) for key, default in _DEFAULTS.items()}
+    values = differences(current | (asdict(opened) if opened else {}), entry)
     # Only what differs is sent, so a state that the file leaves out is never touched.
-    update: Entry = {key: entry[key] for key in ("state", "price_band_bps") if key in values}
+    update: DeclaredTable = {
+        key: entry[key] for key in ("state", "price_band_bps") if key in values
+    }
     whole("price_band_bps", update.get("price_band_bps", 0))
     steps: list[Callable[[], object]] = []
     warnings = []
 
-    if sizes := {key: size for key, size in entry.items() if key not in _UNTOUCHED}:
+    if sizes := {key: size for key, size in entry.items() if key not in _DEFAULTS}:
         grid = operator_input.grid(sizes)
         if grid != opened:
             if exists and client.market((quote.denom, base.denom)).grid is not None:
@@ -83,8 +89,9 @@ def market_change(
         if key in values
     }
     if rates:
-        # First, so that no order gets in on the new grid at the old rates.
+        # Fees are set first, so that no order enters the new grid at the old rates.
         steps.insert(0, partial(client.set_fees, pair, **rates))
-    is_looser = _STATES.index(update.get("state", now["state"])) < _STATES.index(now["state"])
+    state = current["state"]
+    is_looser = _STATES.index(update.get("state", state)) < _STATES.index(state)
     subject, resumes = f"market {book.name}", "state" if is_looser else ""
     return Change("create" if opens else "update", subject, values, steps, warnings, resumes)

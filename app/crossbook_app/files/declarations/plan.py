@@ -1,6 +1,6 @@
-"""Works out what would make an exchange match a declaration, without changing anything.
+"""Plans the changes that make an exchange match a declaration, without making any.
 
-Each change passes the exchange's own checks here first, so a file with a mistake changes nothing.
+Each change first passes the exchange's own validation, so a file with a mistake changes nothing.
 """
 
 from collections.abc import Callable
@@ -17,19 +17,19 @@ from crossbook.errors import InvalidInput
 from crossbook.transport.asset_directory import Book, Names
 from crossbook.values import spelled
 from crossbook_app.files.declarations.change import Change, differences
-from crossbook_app.files.declarations.declaration import Declaration, Entry, within
+from crossbook_app.files.declarations.declaration import Declaration, DeclaredTable, error_context
 from crossbook_app.files.declarations.market_plan import market_change
 from crossbook_common.domain import catalog
 from crossbook_common.domain.units import amount_from_display
 from crossbook_gateway.commands import catalog_input
 
-_FIXED = ("symbol", "decimals", "admin", "features", "extension")
+_IMMUTABLE = ("symbol", "decimals", "admin", "features", "extension")
 _SET_LATER = ("globally_frozen", "quote_min_quantity")
-_NEEDS = {"denoms_to_trade_with": "restrict_dex", "globally_frozen": "freezing"}
+_REQUIRED_FEATURES = {"denoms_to_trade_with": "restrict_dex", "globally_frozen": "freezing"}
 
 
 def plan(client: Client, declared: Declaration) -> list[Change]:
-    """In the order in which they must be made. What the file leaves out is left as it is."""
+    """Return the changes in the order in which they must be made. Omitted keys are left alone."""
     return _Planner(client, declared).changes()
 
 
@@ -37,45 +37,45 @@ class _Planner:
     def __init__(self, client: Client, declared: Declaration) -> None:
         self._client, self._declared = client, declared
         self._existing = {asset.denom: asset for asset in client.assets()}
-        # As they will be, so far as a market's opening depends on them.
+        # These are the assets after the planned changes, as far as opening a market needs them.
         self._assets = {
             denom: _with_minimum(
                 catalog.Asset(denom, asset.decimals, asset.symbol), asset.quote_min_quantity
             )
             for denom, asset in self._existing.items()
         }
-        self._params_now = client.params()
+        self._current_params = client.params()
         self._pairs = set[frozenset[str]]()
 
     def changes(self) -> list[Change]:
-        found = []
+        changes = []
         for denom, entry in self._declared.assets.items():
-            with within(f"asset {denom}"):
+            with error_context(f"asset {denom}"):
                 exists = denom in self._existing
-                found.append((self._update_asset if exists else self._create_asset)(denom, entry))
+                changes.append((self._update_asset if exists else self._create_asset)(denom, entry))
                 self._assets[denom] = _with_minimum(
                     self._assets[denom], entry.get("quote_min_quantity")
                 )
         names = Names((one.denom, one.symbol, one.decimals) for one in self._assets.values())
-        with within("[params]"):
-            found.append(self._params(names))
+        with error_context("[params]"):
+            changes.append(self._params(names))
         for pair, entry in self._declared.markets.items():
-            with within(f"market {pair}"):
-                found.append(self._market(names.book(pair), entry))
-        # Nothing trades on a half-made exchange: a halt comes first, and its lifting last.
-        found.insert(0 if self._declared.params.get("halted") else len(found), self._halt())
-        return [change for change in found if change.values]
+            with error_context(f"market {pair}"):
+                changes.append(self._market(names.book(pair), entry))
+        # A halt is made first and lifted last, so that nothing trades while the changes are made.
+        changes.insert(0 if self._declared.params.get("halted") else len(changes), self._halt())
+        return [change for change in changes if change.values]
 
     def _halt(self) -> Change:
-        wanted = self._declared.params.get("halted", self._params_now.halted)
-        values = differences({"halted": self._params_now.halted}, {"halted": wanted})
+        wanted = self._declared.params.get("halted", self._current_params.halted)
+        values = differences({"halted": self._current_params.halted}, {"halted": wanted})
         if wanted:
             return Change("update", "params", values, [self._client.halt], ["stops all trading"])
         return Change(
             "update", "params", values, [self._client.resume], ["lifts the halt"], "halted"
         )
 
-    def _create_asset(self, denom: str, entry: Entry) -> Change:
+    def _create_asset(self, denom: str, entry: DeclaredTable) -> Change:
         if "decimals" not in entry:
             raise InvalidInput("a new asset needs decimals")
         later = {key: entry[key] for key in _SET_LATER if entry.get(key, False) is not False}
@@ -105,14 +105,14 @@ class _Planner:
             steps.append(partial(self._client.update_asset, denom, **later))
         return Change("create", f"asset {denom}", differences({}, entry), steps)
 
-    def _update_asset(self, denom: str, entry: Entry) -> Change:
+    def _update_asset(self, denom: str, entry: DeclaredTable) -> Change:
         asset = self._existing[denom]
-        now = asdict(asset) | {
+        current = asdict(asset) | {
             "features": tuple(sorted(asset.features)),
             "extension": asset.extension_sha256,
         }
-        values = differences(now, entry)
-        for key in _FIXED:
+        values = differences(current, entry)
+        for key in _IMMUTABLE:
             if key in values:
                 before, after = values[key]
                 raise InvalidInput(f"{key} is {before} for good, and cannot become {after}")
@@ -128,14 +128,14 @@ class _Planner:
         return Change("update", f"asset {denom}", values, [step])
 
     def _params(self, names: Names) -> Change:
-        wanted, now, reserve = self._declared.params.copy(), self._params_now, None
+        wanted, current, reserve = self._declared.params.copy(), self._current_params, None
         wanted.pop("halted", None)
         if "order_reserve" in wanted:
             amount, name = wanted["order_reserve"]
             reserve = names.coin(name)
             wanted["order_reserve"] = (amount, reserve.name)
         catalog_input.param_changes(admin_requests.params(wanted, reserve))
-        values = differences(asdict(now), wanted)
+        values = differences(asdict(current), wanted)
         changes = cast(ParamChanges, {key: value for key, value in wanted.items() if key in values})
         step, warnings = partial(self._client.update_params, **changes), []
         if "opened_markets_only" in changes:
@@ -143,7 +143,7 @@ class _Planner:
             warnings.append(f"{effect} new orders on pairs that were never opened")
         return Change("update", "params", values, [step], warnings)
 
-    def _market(self, book: Book, entry: Entry) -> Change:
+    def _market(self, book: Book, entry: DeclaredTable) -> Change:
         pair = (book.base.denom, book.quote.denom)
         if frozenset(pair) in self._pairs:
             raise InvalidInput("this pair is declared twice, in one direction or the other")
@@ -153,15 +153,15 @@ class _Planner:
         return market_change(self._client, book, base, quote, entry, exists)
 
 
-def _with_minimum(asset: catalog.Asset, least: Decimal | None) -> catalog.Asset:
-    if least is None:
+def _with_minimum(asset: catalog.Asset, minimum: Decimal | None) -> catalog.Asset:
+    if minimum is None:
         return asset
     key = "quote_min_quantity"
-    atoms = amount_from_display(key, spelled(key, least), asset.decimals)
+    atoms = amount_from_display(key, spelled(key, minimum), asset.decimals)
     return replace(asset, quote_min_atoms=str(atoms))
 
 
-def _check_features(changes: Entry, features: tuple[str, ...]) -> None:
-    for key, feature in _NEEDS.items():
+def _check_features(changes: DeclaredTable, features: tuple[str, ...]) -> None:
+    for key, feature in _REQUIRED_FEATURES.items():
         if key in changes and feature not in features:
             raise InvalidInput(f"{key} needs the feature {feature}, which is given at creation")

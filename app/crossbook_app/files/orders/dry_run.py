@@ -1,4 +1,4 @@
-"""Checks rows as the exchange would, as far as that can be done without trading."""
+"""Validates rows as the exchange would, as far as that is possible without trading."""
 
 from dataclasses import asdict
 from datetime import UTC, datetime
@@ -12,8 +12,7 @@ from crossbook_bus.core import encode
 from crossbook_common.domain import catalog, optional_terms, placeholders
 from crossbook_common.domain.grid import Grid, state_restriction
 from crossbook_common.domain.order_rules import check_kind
-from crossbook_common.domain.units import Converter, amount_from_display
-from crossbook_common.domain.units import Units as Spelling
+from crossbook_common.domain.units import Converter, Units, amount_from_display
 from crossbook_common.records.orders import Terms
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Reason, Refusal, invalid, restricted
@@ -38,13 +37,13 @@ class DryRunChecks:
         try:
             self._check(row, base, quote)
         except Refusal as error:
-            spell = placeholders.with_symbols if self._in_atoms else placeholders.in_whole_units
-            return refusal(error.reason.name, spell(error.message, self._assets))
+            render = placeholders.with_symbols if self._in_atoms else placeholders.in_whole_units
+            return refusal(error.reason.name, render(error.message, self._assets))
         return None
 
     def _check(self, row: OrderRow, base: str, quote: str) -> None:
         if (base, quote) not in self._pairs:
-            units = Spelling.ATOMS if self._in_atoms else Spelling.DISPLAY
+            units = Units.ATOMS if self._in_atoms else Units.DISPLAY
             state = self._client.market((base, quote)).state
             converter = Converter(Grid(self._catalog, base, quote), units)
             self._pairs[base, quote] = converter, catalog.MarketState[state.upper()]
@@ -53,8 +52,9 @@ class DryRunChecks:
         self._check_good_til(row)
         check_kind(terms)
         grid.check_order(terms)
-        if stopped := state_restriction(market_status, self._catalog.params().halted, grid.name):
-            raise restricted(stopped)
+        halted = self._catalog.params().halted
+        if restriction := state_restriction(market_status, halted, grid.name):
+            raise restricted(restriction)
         if market_status is catalog.MarketState.POST_ONLY and (
             row.stop_price or not terms.may_rest()
         ):
@@ -72,7 +72,7 @@ class DryRunChecks:
 
     @staticmethod
     def _asset(asset: records.Asset) -> catalog.Asset:
-        least, ref = asset.quote_min_quantity, asset.unified_ref_amount
+        minimum, ref = asset.quote_min_quantity, asset.unified_ref_amount
         return catalog.Asset(
             asset.denom,
             asset.decimals,
@@ -81,17 +81,17 @@ class DryRunChecks:
             features=[catalog.Feature[name.upper()] for name in asset.features],
             denoms_to_trade_with=list(asset.denoms_to_trade_with),
             globally_frozen=asset.globally_frozen,
-            quote_min_atoms=str(amount_from_display("", f"{least or 0:f}", asset.decimals)),
+            quote_min_atoms=str(amount_from_display("", f"{minimum or 0:f}", asset.decimals)),
         )
 
 
 def _terms(row: OrderRow, converter: Converter) -> Terms:
     base, quote = converter.grid.base.denom, converter.grid.quote.denom
-    force = TimeInForce[(row.time_in_force or ("ioc" if row.market else "gtc")).upper()]
+    tif = TimeInForce[(row.time_in_force or ("ioc" if row.market else "gtc")).upper()]
     price = converter.read_price(row.price or "")
     quantity = converter.read_quantity(row.quantity) if row.quantity else 0
     buy = row.side == "buy"
-    terms = Terms(row.account, row.order_id, base, quote, buy, row.market, force, price, quantity)
+    terms = Terms(row.account, row.order_id, base, quote, buy, row.market, tif, price, quantity)
     optional_terms.read(row, terms, converter)
     return terms
 

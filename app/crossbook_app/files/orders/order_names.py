@@ -1,4 +1,4 @@
-"""Gives a file's rows the exchange's names: for their pairs, their units and their ids."""
+"""Resolves the pairs, units and accounts of a file's rows, and gives each row an id."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -7,8 +7,9 @@ from hashlib import sha256
 
 from crossbook.errors import InvalidInput, Refused, UnknownAsset
 from crossbook.transport.asset_directory import Book, Names, Pair
-from crossbook_app.files.orders.order_file import KINDS, OrderRow
-from crossbook_app.files.sheets.table import Findings
+from crossbook_app import order_fields
+from crossbook_app.files.orders.order_file import OrderRow
+from crossbook_app.files.sheets.table import Diagnostics
 from crossbook_app.files.sheets.units import unit_problem
 from crossbook_common.values.errors import quoted
 
@@ -16,39 +17,42 @@ _SEPARATORS = "/-_:\\|. \u2013\u2014"
 _LONGEST_PAIR = 260
 
 
-class Pairs:
+class PairResolver:
+    """Finds the pair that a name such as BTC-USDT or btcusdt stands for, and caches the result."""
+
     def __init__(self, names: Names, may_trade: Callable[[Book], bool]) -> None:
-        """`may_trade` is asked only about the readings of a name that has several."""
+        """`may_trade` is called only to choose between the pairs that an ambiguous name fits."""
         self.names, self._may_trade = names, cache(may_trade)
-        self._found: dict[Pair, Book | Refused] = {}
+        self._cache: dict[Pair, Book | Refused] = {}
 
     def find(self, pair: Pair) -> Book | Refused:
-        if pair not in self._found:
+        if pair not in self._cache:
             try:
-                self._found[pair] = self._book(pair)
+                self._cache[pair] = self._book(pair)
             except Refused as error:
-                self._found[pair] = error.with_traceback(None)
-        return self._found[pair]
+                self._cache[pair] = error.with_traceback(None)
+        return self._cache[pair]
 
     def _book(self, pair: Pair) -> Book:
         if not isinstance(pair, str) or "/" in pair:
             try:
                 return self.names.book(pair)
             except UnknownAsset:
-                if not isinstance(pair, str) or not self._fitting(pair):
+                if not isinstance(pair, str) or not self._candidates(pair):
                     raise
-        books = self._fitting(pair)
+        books = self._candidates(pair)
         if len(books) > 1:
             tradable = [*filter(self._may_trade, books)]
             if len(tradable) != 1:
-                readings = " or ".join(book.name for book in books)
-                raise InvalidInput(f"pair {quoted(pair)} is ambiguous; write {readings}")
+                choices = " or ".join(book.name for book in books)
+                raise InvalidInput(f"pair {quoted(pair)} is ambiguous; write {choices}")
             books = tradable
         if not books:
             raise UnknownAsset(f"pair {quoted(pair)} is not two known assets, as in BTC/USDT")
         return books[0]
 
-    def _fitting(self, pair: str) -> list[Book]:
+    def _candidates(self, pair: str) -> list[Book]:
+        """Return every pair of known assets that the name can be split into."""
         halves = [(pair[:at], pair[at:]) for at in range(1, min(len(pair), _LONGEST_PAIR))]
         halves += [
             (base.rstrip(), rest[1:].lstrip()) for base, rest in halves if rest[0] in _SEPARATORS
@@ -63,19 +67,19 @@ class Pairs:
         return list(dict.fromkeys(books))
 
 
-def named(
+def resolve_rows(
     rows: Iterable[OrderRow],
-    pairs: Pairs,
+    pairs: PairResolver,
     own_account: str,
     batch: str,
     atoms: bool,
-    findings: Findings,
+    diagnostics: Diagnostics,
 ) -> Iterator[OrderRow]:
-    """Each with its account, an id, and its pair as denoms if the exchange has those.
+    """Yield each row with an account, an id, and its pair as denoms if the exchange has them.
 
-    A row with no id is named after what it means, and how many like it came before. So the id
-    survives saving the file another way, and mending, adding or moving other rows. This is a stored
-    format: with other ids, a file that was sent before would be placed again.
+    A row with no id gets a hash of its terms and of the number of identical rows before it. So the
+    id survives saving the file in another format, and fixing, adding or moving other rows. This is
+    a stored format: with other ids, a file that was sent before would be placed again.
     """
     seen, denoms = Counter[bytes](), dict[Book, Pair]()
     for row in rows:
@@ -84,32 +88,35 @@ def named(
             pair = denoms.setdefault(book, (book.base.denom, book.quote.denom))
             for unit in row.units:
                 if problem := unit_problem(unit, book, pairs.names, atoms):
-                    findings.problems.append((row.line, problem))
+                    diagnostics.problems.append((row.line, problem))
         row = row._replace(account=account, pair=pair, units=())
         if not row.order_id:
-            what = meaning(row)
-            alike = sha256(f"{account} {what}".encode(errors="replace")).digest()[:16]
-            seen[alike] += 1
-            whole = f"{what} {seen[alike]} {batch}"
+            terms = canonical_terms(row)
+            terms_hash = sha256(f"{account} {terms}".encode(errors="replace")).digest()[:16]
+            seen[terms_hash] += 1
+            id_source = f"{terms} {seen[terms_hash]} {batch}"
             row = row._replace(
-                order_id=f"csv-{sha256(whole.encode(errors='replace')).hexdigest()[:24]}"
+                order_id=f"csv-{sha256(id_source.encode(errors='replace')).hexdigest()[:24]}"
             )
         yield row
 
 
-def check_ids_differ(rows: Iterable[OrderRow], findings: Findings) -> None:
+def check_ids_differ(rows: Iterable[OrderRow], diagnostics: Diagnostics) -> None:
     first_lines: dict[tuple[str, str], int] = {}
     for row in rows:
         if row.order_id:
             first = first_lines.setdefault((row.account, row.order_id), row.line)
             if first != row.line:
-                findings.problems.append(
+                diagnostics.problems.append(
                     (row.line, f"order_id {row.order_id} is on line {first} too")
                 )
 
 
-def meaning(row: OrderRow) -> str:
-    """A stored format, in ids and in the sent record: a plain order's must never change."""
+def canonical_terms(row: OrderRow) -> str:
+    """Return the row's terms as text, which is hashed into ids and into the sent record.
+
+    This is a stored format, so the text of an existing kind of order must never change.
+    """
     return " ".join(
         [
             row.pair if isinstance(row.pair, str) else " ".join(row.pair),
@@ -121,6 +128,6 @@ def meaning(row: OrderRow) -> str:
             row.self_trade,
             str(row.good_til_height or 0),
             "-" if row.good_til_time is None else f"{row.good_til_time.timestamp():.6f}",
-            *(f"{column}={figure}" for column in KINDS if (figure := getattr(row, column))),
+            *(f"{name}={value}" for name in order_fields.OPTIONAL if (value := getattr(row, name))),
         ]
     )

@@ -20,40 +20,46 @@ from crossbook.errors import (
 )
 from crossbook.records import Order
 from crossbook_app.files.orders.order_file import OrderRow
-from crossbook_app.files.orders.order_names import Pairs
+from crossbook_app.files.orders.order_names import PairResolver
 from crossbook_app.files.orders.sent_record import RecordError, SentRecord, SentRow
 
-_ROWS_AT_A_TIME = 1000
-# These say nothing of a row, and would meet the rows after it too.
-_NOT_THE_ROWS = (Overloaded, Unauthenticated)
+_BATCH_ROWS = 1000
+# These errors are not about one row, and would hit the following rows too.
+_STOPPING_ERRORS = (Overloaded, Unauthenticated)
 
 
 @dataclass(frozen=True)
 class SentBefore:
     """A row that the exchange may no longer remember, and that was not placed again."""
 
-    # False if the earlier run saw no answer.
+    # This is false if the earlier run saw no answer.
     was_placed: bool
 
 
 Outcome = Order | Refused | SentBefore
 
 
-class Placing:
+class OrderSubmitter:
     def __init__(
-        self, client: Client, pairs: Pairs, record: SentRecord, now: datetime | None, again: bool
+        self,
+        client: Client,
+        pairs: PairResolver,
+        record: SentRecord,
+        now: datetime | None,
+        again: bool,
     ) -> None:
-        """`now` is the exchange's time. With `again`, earlier runs are not held against a row."""
+        """`now` is the exchange's time. With `again`, the record of earlier runs is ignored."""
         self._client, self._pairs, self._record, self._again = client, pairs, record, again
-        self._began, self._began_here = now, time.monotonic()
-        # How many rows, from the first on, have had their outcome.
+        self._start_time, self._start_monotonic = now, time.monotonic()
+        # This counts the rows, from the first on, whose outcome has been yielded.
         self.done = 0
 
     def place(self, rows: list[OrderRow], parallel: bool) -> Iterator[tuple[OrderRow, Outcome]]:
-        """Raises RecordError rather than send a row that is not recorded."""
-        # The exchange keeps the order of one account's commands only, so accounts take turns.
+        """Yield each row's outcome. Raise RecordError rather than send an unrecorded row."""
+        # The exchange orders only one account's commands, so each change of account starts a new
+        # batch.
         for _, run in groupby(rows, lambda row: parallel or row.account):
-            while batch := list(islice(run, _ROWS_AT_A_TIME)):
+            while batch := list(islice(run, _BATCH_ROWS)):
                 for outcome in self._place_batch(batch):
                     self.done += 1
                     yield outcome
@@ -64,27 +70,27 @@ class Placing:
         known = [
             self._without_sending(row, entry) for row, entry in zip(rows, earlier, strict=True)
         ]
-        due = [at for at, outcome in enumerate(known) if outcome is None]
+        unsent = [index for index, outcome in enumerate(known) if outcome is None]
 
-        record.note_sending((rows[at] for at in due), self._now())
-        orders = [rows[at].order(_first_sent(earlier[at])) for at in due]
-        results = dict(zip(due, self._client.submit(orders), strict=True))
+        record.mark_sending((rows[index] for index in unsent), self._now())
+        orders = [rows[index].to_command(_first_sent(earlier[index])) for index in unsent]
+        results = dict(zip(unsent, self._client.submit(orders), strict=True))
         failure = None
         try:
-            record.note_placed(rows[at] for at in due if isinstance(results[at], Order))
-            record.note_not_placed(
-                rows[at] for at in due if _was_never_placed(results[at], earlier[at])
+            record.mark_placed(rows[index] for index in unsent if isinstance(results[index], Order))
+            record.mark_not_placed(
+                rows[index] for index in unsent if _was_never_placed(results[index], earlier[index])
             )
         except RecordError as error:
             # These rows were sent, so their outcomes are reported before the run stops.
             failure = error
 
-        for at, (row, entry) in enumerate(zip(rows, earlier, strict=True)):
-            result = known[at] or results[at]
+        for index, (row, entry) in enumerate(zip(rows, earlier, strict=True)):
+            result = known[index] or results[index]
             if isinstance(result, Forgotten):
                 yield row, SentBefore(entry is not None and entry.placed)
             elif isinstance(result, Order | Refused | SentBefore) and not isinstance(
-                result, _NOT_THE_ROWS
+                result, _STOPPING_ERRORS
             ):
                 yield row, result
             else:
@@ -96,23 +102,30 @@ class Placing:
             raise failure
 
     def _without_sending(self, row: OrderRow, entry: SentRow | None) -> Outcome | None:
+        """Return the row's outcome if it is known without sending the row."""
         if isinstance(book := self._pairs.find(row.pair), Refused):
             return book
         if entry is not None and entry.placed and not entry.has_same_terms:
             return AlreadyExists(
                 f"order {row.order_id} was placed before with other terms; use a new id"
             )
-        # An exchange on format 1 cannot tell whether it has forgotten an order.
+        # Without `Format.has_request_context`, the exchange cannot detect a forgotten order.
         if entry is not None and entry.placed and entry.first_sent is None:
             return SentBefore(True)
         return None
 
     def _now(self) -> datetime | None:
-        return self._began and self._began + timedelta(seconds=time.monotonic() - self._began_here)
+        return self._start_time and self._start_time + timedelta(
+            seconds=time.monotonic() - self._start_monotonic
+        )
 
 
 def _first_sent(entry: SentRow | None) -> datetime | None:
-    """An order that is known to be placed may have come from elsewhere, at any earlier time."""
+    """Return the `first_sent` for a repeat.
+
+    An order that is known to be placed may have come from another machine at any earlier time, so
+    it gets the earliest time of all.
+    """
     if entry is None:
         return None
     return datetime.fromtimestamp(0, UTC) if entry.placed else entry.first_sent
@@ -121,7 +134,8 @@ def _first_sent(entry: SentRow | None) -> datetime | None:
 def _was_never_placed(result: Order | CrossbookError, earlier: SentRow | None) -> bool:
     if isinstance(result, Order | OutcomeUnknown):
         return False
-    # Only the exchange's own look at a repeat says anything of an earlier run's try.
+    # Only a refusal that follows the exchange's check for repeats rules out an earlier attempt.
     return earlier is None or (
-        isinstance(result, Refused) and not isinstance(result, (*_NOT_THE_ROWS, PermissionDenied))
+        isinstance(result, Refused)
+        and not isinstance(result, (*_STOPPING_ERRORS, PermissionDenied))
     )

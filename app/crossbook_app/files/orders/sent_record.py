@@ -1,7 +1,7 @@
-"""What this user has sent from order files, so that no row trades twice, however late a repeat is.
+"""Records the rows that this user has sent, so that none trades twice, however late a repeat is.
 
-A row is noted before it is sent: a digest of the exchange, the account and the id, another of the
-terms, and the exchange's time before the first try. This is a stored format.
+A row is recorded before it is sent, as a hash of the exchange, the account and the id, a hash of
+the terms, and the exchange's time before the first attempt. This is a stored format.
 """
 
 import os
@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from crossbook_app.files.orders.order_file import OrderRow
-from crossbook_app.files.orders.order_names import meaning
+from crossbook_app.files.orders.order_names import canonical_terms
 
 _SCHEMA = """
 PRAGMA journal_mode = WAL;
@@ -28,9 +28,9 @@ CREATE TABLE IF NOT EXISTS sent (
 
 
 class SentRow(NamedTuple):
-    # None if the exchange could not say.
+    # The time is None if the exchange did not report its clock.
     first_sent: datetime | None
-    # False if no answer was seen.
+    # This is false if no answer was seen.
     placed: bool
     has_same_terms: bool
 
@@ -53,16 +53,17 @@ class SentRecord:
         on_failure: Callable[[RecordError], None] | None = None,
         create: bool = True,
     ) -> None:
-        """Every method raises RecordError if the record fails, unless `on_failure` is given.
+        """Open the record. Without `create`, a missing record is read as an empty one.
 
-        That is called with the first failure instead. Nothing more is written after it, and
-        whatever can still be read is. Without `create`, a missing record is read as an empty one.
+        Every method raises RecordError if the record fails, unless `on_failure` is given. That is
+        called with the first failure instead, after which writes are skipped and reads are still
+        attempted.
         """
         self._exchange_id, self._units = exchange_id, "atoms" if atoms else "display"
         self._on_failure, self._has_failed = on_failure, False
         self._path = Path("sent.db")
         self._db: sqlite3.Connection | None = None
-        with self._checked():
+        with self._handling_errors():
             self._path = _default_path()
             if create or self._path.exists():
                 self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -75,7 +76,7 @@ class SentRecord:
             self._db.close()
 
     @contextmanager
-    def _checked(self) -> Iterator[None]:
+    def _handling_errors(self) -> Iterator[None]:
         try:
             yield
         # `expanduser` raises RuntimeError for a user with no home.
@@ -87,39 +88,39 @@ class SentRecord:
                 self._has_failed = True
                 self._on_failure(error)
 
-    def _name(self, row: OrderRow) -> bytes:
+    def _key(self, row: OrderRow) -> bytes:
         return _digest(f"{self._exchange_id} {row.account} {row.order_id}")
 
     def _terms(self, row: OrderRow) -> bytes:
-        return _digest(f"{self._units} {meaning(row)}")[:8]
+        return _digest(f"{self._units} {canonical_terms(row)}")[:8]
 
     def find(self, row: OrderRow) -> SentRow | None:
         if self._db is None:
             return None
         query = "SELECT first_sent, placed, terms FROM sent WHERE digest = ?"
-        with self._checked():
-            for seconds, placed, terms in self._db.execute(query, (self._name(row),)):
+        with self._handling_errors():
+            for seconds, placed, terms in self._db.execute(query, (self._key(row),)):
                 first_sent = datetime.fromtimestamp(seconds, UTC) if seconds else None
                 return SentRow(first_sent, bool(placed), terms == self._terms(row))
         return None
 
-    def note_sending(self, rows: Iterable[OrderRow], now: datetime | None) -> None:
+    def mark_sending(self, rows: Iterable[OrderRow], now: datetime | None) -> None:
         seconds = 0 if now is None else int(now.timestamp())
-        entries = [(self._name(row), self._terms(row), seconds) for row in rows]
+        entries = [(self._key(row), self._terms(row), seconds) for row in rows]
         self._write("INSERT OR IGNORE INTO sent VALUES (?, ?, ?, 0)", entries)
 
-    def note_placed(self, rows: Iterable[OrderRow]) -> None:
-        entries = [(self._terms(row), self._name(row)) for row in rows]
+    def mark_placed(self, rows: Iterable[OrderRow]) -> None:
+        entries = [(self._terms(row), self._key(row)) for row in rows]
         self._write("UPDATE sent SET placed = 1, terms = ? WHERE digest = ?", entries)
 
-    def note_not_placed(self, rows: Iterable[OrderRow]) -> None:
-        names = [(self._name(row),) for row in rows]
-        self._write("DELETE FROM sent WHERE digest = ? AND NOT placed", names)
+    def mark_not_placed(self, rows: Iterable[OrderRow]) -> None:
+        keys = [(self._key(row),) for row in rows]
+        self._write("DELETE FROM sent WHERE digest = ? AND NOT placed", keys)
 
     def _write(self, statement: str, rows: Sequence[Sequence[object]]) -> None:
         if not rows or self._db is None or self._has_failed:
             return
-        with self._checked():
+        with self._handling_errors():
             with self._db:
                 self._db.executemany(statement, rows)
             # SQLite goes on writing to a file that was deleted or replaced; no later run sees it.

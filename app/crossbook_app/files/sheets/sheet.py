@@ -7,24 +7,24 @@ from typing import NamedTuple
 MAX_ROWS = 1_100_000
 
 
-class Doubtful(str):
-    """In place of a cell that cannot be read: what is wrong with it."""
+class UnreadableCell(str):
+    """Stands in for a cell that cannot be read reliably. Its text says what is wrong."""
 
 
-class Line(NamedTuple):
+class SheetLine(NamedTuple):
     number: int
-    # Trimmed. A line with none filled is left out.
+    # The cells are trimmed. A line whose cells are all empty is skipped.
     cells: list[str]
-    # The row as it is written, on one line or several. It is empty for a workbook.
+    # This is the row as written, on one line or several. It is empty for a workbook.
     text: str = ""
     is_comment: bool = False
 
 
 @dataclass(frozen=True)
 class Sheet:
-    # What divides its cells; empty for a workbook.
+    # The delimiter is empty for a workbook.
     delimiter: str
     # Each call reads the sheet from its start.
-    lines: Callable[[], Iterator[Line]]
-    # About how many there are, for a progress bar.
+    lines: Callable[[], Iterator[SheetLine]]
+    # This is an estimate of the number of lines, for a progress bar.
     length: int

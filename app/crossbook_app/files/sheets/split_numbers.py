@@ -12,8 +12,8 @@ import csv
 import re
 from collections.abc import Callable, Collection, Mapping
 
-from crossbook_app.files.sheets.numbers import Numbers, readings
-from crossbook_app.files.sheets.units import without_unit
+from crossbook_app.files.sheets.numbers import NumberParser, possible_values
+from crossbook_app.files.sheets.units import split_unit
 
 _QUOTED_CELL = re.compile(r'(?<![^,]) *"(?:[^"]|"")*+"')
 # A number's first part may follow a sign or a symbol, and any text may follow its last part.
@@ -21,26 +21,28 @@ _PREFIX = r"(?:[^0-9\"]*|\S+ )"
 _THOUSANDS = re.compile(rf"{_PREFIX}[1-9][0-9]{{0,2}}(?:,[0-9]{{2,3}})*,[0-9]{{3}}(?![0-9])[^,]*")
 _UNIT = r"(?: ?[A-Z]{2}\w*| ?[^\w\s])?"
 _DECIMALS = re.compile(rf"{_PREFIX}(?P<whole>[0-9][0-9.' ]*),(?P<part>0*[1-9][0-9]*){_UNIT}")
-_MOST_PARTS = 6
+_MAX_PARTS = 6
 
 
-class SplitNumbers:
+class SplitNumberDetector:
     def __init__(
         self,
         columns: list[str],
         numeric: Collection[str],
-        numbers: Numbers,
+        numbers: NumberParser,
         could_be_an_order: Callable[[Mapping[str, str]], bool],
     ) -> None:
         """`columns` names each cell's column, and has an empty name for one that is not read.
 
-        `numeric` names the columns of numbers, all of which `numbers` must have noticed.
+        `numeric` names the columns of numbers, all of which `numbers` must have observed.
         """
         self._columns, self._numbers, self._could_be_an_order = columns, numbers, could_be_an_order
-        self._numeric = [at for at, column in enumerate(columns) if column in numeric]
+        self._numeric = [index for index, column in enumerate(columns) if column in numeric]
         # A split after the last column of numbers changes none of them.
         self._starts = [
-            at for at in range(self._numeric[-1] + 1) if at in self._numeric or not columns[at]
+            index
+            for index in range(self._numeric[-1] + 1)
+            if index in self._numeric or not columns[index]
         ]
 
     def find(self, text: str) -> str | None:
@@ -49,16 +51,18 @@ class SplitNumbers:
             return None
         cells = [cell.strip() for cell in next(csv.reader([text], skipinitialspace=True))]
         for first, last, number in candidates:
-            # Only the joined number's place matters here, and not its value.
+            # Only the joined number's position matters here, and not its value.
             joined = [*cells[:first], "1", *cells[last + 1 :], *[""] * (last - first)]
-            if first not in self._numeric and all(cells[at] == joined[at] for at in self._numeric):
+            if first not in self._numeric and all(
+                cells[index] == joined[index] for index in self._numeric
+            ):
                 continue
             if self._could_be_an_order(dict(zip(self._columns, joined, strict=False))):
                 return number
         return None
 
     def _candidates(self, cells: list[str]) -> list[tuple[int, int, str]]:
-        """Return each run of cells that looks like one number, with its first and last place.
+        """Return each run of cells that looks like one number, with its first and last index.
 
         Numbers with thousands come first, since they are the likelier mistake.
         """
@@ -67,7 +71,7 @@ class SplitNumbers:
             if not cells[first][-1:].isdigit():
                 continue
             number = cells[first]
-            for last in range(first + 1, min(len(cells), first + _MOST_PARTS)):
+            for last in range(first + 1, min(len(cells), first + _MAX_PARTS)):
                 if not cells[last][:1].isdigit():
                     break
                 number += f",{cells[last]}"
@@ -78,7 +82,7 @@ class SplitNumbers:
         return thousands + decimals
 
     def _may_be_decimal(self, number: str, first: int, cells: list[str]) -> bool:
-        """Return whether `number`, which starts at the place `first`, may have a decimal comma.
+        """Return whether `number`, which starts at cell `first`, may have a decimal comma.
 
         Any two whole numbers side by side look like one, and a file with commas between its cells
         seldom has decimal commas. So unless the file shows one, only the likely cases count.
@@ -91,25 +95,29 @@ class SplitNumbers:
         whole, part = match["whole"], match["part"]
         if first not in self._numeric:
             return False
-        if any([*readings(without_unit(cells[at])[0])] == ["point"] for at in self._numeric):
+        if any(
+            [*possible_values(split_unit(cells[index])[0])] == ["point"] for index in self._numeric
+        ):
             return False
-        after = next(at for at in range(first + 1, len(columns) + 1) if at not in self._numeric)
+        after = next(
+            index for index in range(first + 1, len(columns) + 1) if index not in self._numeric
+        )
         is_short = len(part) <= 2 or part[0] == "0" or whole == "0"
         if columns[after : after + 1] == [""] and any(cells[after : after + 1]):
-            # As it is written, the row would have a figure that nothing reads.
+            # As written, the row would have a number in a column that is not read.
             return is_short or not (numbers.shown_marks or part.endswith("0"))
         if numbers.shown_marks or not is_short:
             return False
         if "." in whole:
             return True
-        # A short whole number is at home in a column such as the id or the stop price. It is
+        # A short whole number is plausible in a column such as the id or the stop price. It is
         # suspect in place of the quantity or the price, if that cell seems to have moved right:
-        # into free text, or into a column of numbers where it is far the larger.
+        # into free text, or into a numeric column where it is much the larger.
         moved = first + 2
         return (
             columns[first + 1] in ("quantity", "price")
             and moved < len(cells)
-            and (moved not in self._numeric or len(without_unit(cells[moved])[0]) > len(part) + 1)
+            and (moved not in self._numeric or len(split_unit(cells[moved])[0]) > len(part) + 1)
         )
 
 

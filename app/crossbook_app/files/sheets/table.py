@@ -1,6 +1,6 @@
-"""Finds the table in a sheet: its header under any title, and its rows.
+"""Finds the table in a sheet: its header, which may be below title lines, and its rows.
 
-No line that could be a row is passed over without a word.
+A line that could be a row is never skipped silently.
 """
 
 import re
@@ -13,13 +13,13 @@ from itertools import islice, pairwise
 from typing import NamedTuple
 
 from crossbook.errors import InvalidInput
-from crossbook_app.files.sheets.numbers import readings
-from crossbook_app.files.sheets.sheet import Doubtful, Line, Sheet
-from crossbook_app.files.sheets.units import without_unit
+from crossbook_app.files.sheets.numbers import possible_values
+from crossbook_app.files.sheets.sheet import Sheet, SheetLine, UnreadableCell
+from crossbook_app.files.sheets.units import split_unit
 from crossbook_common.values.errors import quoted
 
-_TITLE_LINES = 20
-# Price (USDT), price [USDT], price in USDT, or price_usdt.
+_MAX_TITLE_LINES = 20
+# This matches titles such as Price (USDT), price [USDT], price in USDT and price_usdt.
 _WITH_UNIT = re.compile(r"(.+?)(?:\s*[(\[](?:in )?(.+)[)\]]|,? in (.+)|[ ,_]+([^ ,_]+))")
 # A pair such as SUM/USDT is not the label of a totals row.
 _TOTAL = re.compile(r"(?i)((grand|sub)[ -]?)?(totals?|sum)\b(?![-/:.|]\w)")
@@ -28,84 +28,89 @@ _ROW_OR_COMMENT = "is it a row or a comment? Drop the #, or delete the row"
 
 
 @dataclass(frozen=True)
-class Columns:
-    """What a kind of table has."""
+class TableSchema:
+    """The columns that a kind of table can have."""
 
-    # The column that each plain name stands for.
+    # Each normalized title maps to the column that it stands for.
     names: Mapping[str, str]
     required: Collection[str]
     numbers: Collection[str]
-    # Any text is valid in these.
-    free: Collection[str]
-    # In plain spelling. A line with a cell that is one of them is a row.
-    row_words: Collection[str]
-    # A number in one of these holds an order back, so it cannot be ignored.
-    restraints: Collection[str]
+    # Any text is valid in these columns.
+    free_text: Collection[str]
+    # A line is a row if one of its cells, normalized, is one of these.
+    row_keywords: Collection[str]
+    # A number in one of these columns restricts an order, so it must not be ignored.
+    protective: Collection[str]
 
 
 @dataclass
-class Findings:
-    """By line. Problems stop the file; remarks do not."""
+class Diagnostics:
+    """Messages by line number. A problem rejects the file, and a remark does not."""
 
     problems: list[tuple[int, str]] = field(default_factory=list)
     remarks: list[tuple[int, str]] = field(default_factory=list)
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     line: int
-    # By column; an empty cell is left out.
+    # The cells are keyed by column, and empty ones are left out.
     cells: dict[str, str]
-    # The row as it is written, if the file is text.
+    # This is the row as written, if the file is text.
     text: str
 
 
-def plain_name(name: str) -> str:
-    """Time in Force, timeInForce and TIME_IN_FORCE are one name."""
+def normalize_name(name: str) -> str:
+    """Drop case and punctuation, so that Time in Force, timeInForce and TIME_IN_FORCE match."""
     return re.sub(r"[\W_]", "", name.lower())
 
 
-def _is_figure(cell: str) -> bool:
-    return bool(readings(without_unit(cell)[0]))
+def _is_number(cell: str) -> bool:
+    return bool(possible_values(split_unit(cell)[0]))
 
 
-def _title(title: str) -> str:
-    """In its own script, since the user may have to type it."""
+def _quoted_title(title: str) -> str:
+    """Quote a title without escaping its letters, since the user may have to type it."""
     return repr(title) if title.isprintable() and len(title) < 90 else quoted(title)
 
 
 class SheetTable:
     def __init__(
-        self, sheets: Iterable[Sheet], kind: Columns, ignored: Collection[str], findings: Findings
+        self,
+        sheets: Iterable[Sheet],
+        schema: TableSchema,
+        ignored: Collection[str],
+        diagnostics: Diagnostics,
     ) -> None:
-        self._kind, self._findings = kind, findings
-        # A title such as % has no plain name, and is matched as it is written.
-        self._ignored = {plain_name(title) or title for title in ("", "#", *ignored)}
+        self._schema, self._diagnostics = schema, diagnostics
+        # A title such as % normalizes to nothing, so it is matched as it is written.
+        self._ignored = {normalize_name(title) or title for title in ("", "#", *ignored)}
         self.sheet, self.header = self._find_header(sheets)
-        # The unit that a column's title gives.
+        # Each column whose title gives a unit maps to that unit.
         self.units: dict[str, str] = {}
-        # For each title; empty for one that is not read.
+        # This names the column of each title, and is empty for one that is not read.
         self.columns = [self._column(title) for title in self.header.cells]
         for column in dict.fromkeys(filter(None, self.columns)):
             if self.columns.count(column) > 1:
                 self._problem(
                     self.header, f"two columns give the {column}; keep one, or use --ignore-column"
                 )
-        self._width = max(at + 1 for at, title in enumerate(self.header.cells) if title)
+        self._width = max(index + 1 for index, title in enumerate(self.header.cells) if title)
         # A stop loss is the price of a later order, and not a term of this one.
-        self._ignored_restraints = {
-            at: column
-            for at, (column, unit) in enumerate(map(self._named, self.header.cells))
-            if column in kind.restraints and not self.columns[at] and unit.lower() != "loss"
+        self._ignored_protective = {
+            index: column
+            for index, (column, unit) in enumerate(map(self._parse_title, self.header.cells))
+            if column in schema.protective and not self.columns[index] and unit.lower() != "loss"
         }
 
-    def _find_header(self, sheets: Iterable[Sheet]) -> tuple[Sheet, Line]:
+    def _find_header(self, sheets: Iterable[Sheet]) -> tuple[Sheet, SheetLine]:
+        """Return the line that names the most columns, at least two, and its sheet."""
         best, found = 1, None
         for sheet in sheets:
             # Under a wrong delimiter, quotes can seem to be left open.
             with suppress(*[InvalidInput] if sheet.delimiter else []):
                 uncommented = (line for line in sheet.lines() if not line.is_comment)
-                for line in islice(uncommented, _TITLE_LINES):
-                    known = len({self._named(title)[0] for title in line.cells} - {""})
+                for line in islice(uncommented, _MAX_TITLE_LINES):
+                    known = len({self._parse_title(title)[0] for title in line.cells} - {""})
                     if known > best:
                         best, found = known, (sheet, line)
         if found is None:
@@ -114,48 +119,48 @@ class SheetTable:
             )
         return found
 
-    def _named(self, title: str) -> tuple[str, str]:
-        """The column, if the title names one, and its unit."""
-        names = self._kind.names
-        if plain_name(title) in names:
-            # A sign is no part of a plain name.
+    def _parse_title(self, title: str) -> tuple[str, str]:
+        """Return the column that a title names and its unit, either of which may be empty."""
+        names = self._schema.names
+        if normalize_name(title) in names:
+            # Normalizing drops a currency or percent sign, which is the title's unit.
             signs = (sign for sign in title if sign in "%‰" or unicodedata.category(sign) == "Sc")
-            return names[plain_name(title)], "".join(signs)
+            return names[normalize_name(title)], "".join(signs)
         match = _WITH_UNIT.fullmatch(title[:200])
-        if match and names.get(plain_name(match[1])) in self._kind.numbers:
-            return names[plain_name(match[1])], (match[2] or match[3] or match[4]).strip()
+        if match and names.get(normalize_name(match[1])) in self._schema.numbers:
+            return names[normalize_name(match[1])], (match[2] or match[3] or match[4]).strip()
         return "", ""
 
     def _column(self, title: str) -> str:
-        """A misspelled column must not be dropped unseen."""
-        column, unit = self._named(title)
-        if (plain_name(title) or title) in self._ignored:
+        """Return the title's column. Report an unknown title, since it may be a misspelling."""
+        column, unit = self._parse_title(title)
+        if (normalize_name(title) or title) in self._ignored:
             return ""
-        if unit and column in self._kind.numbers:
+        if unit and column in self._schema.numbers:
             self.units[column] = unit
         if not column:
-            close = get_close_matches(plain_name(title)[:100], self._kind.names, 1, 0.7)
+            close = get_close_matches(normalize_name(title)[:100], self._schema.names, 1, 0.7)
             guess = (
-                f"did you mean {self._kind.names[close[0]]}? Rename it" if close else "remove it"
+                f"did you mean {self._schema.names[close[0]]}? Rename it" if close else "remove it"
             )
             self._problem(
                 self.header,
-                f"unknown column {_title(title)}; {guess}, or name it with --ignore-column",
+                f"unknown column {_quoted_title(title)}; {guess}, or name it with --ignore-column",
             )
         return column
 
-    def rows(self) -> Iterator[Row]:
+    def rows(self) -> Iterator[TableRow]:
         """Yield the rows that have a cell for each column, and report every other line."""
         header = self.header
         for line in self.sheet.lines():
             if line.is_comment or line.number < header.number:
-                self._pass_over(line)
+                self._skip(line)
             elif line.cells == header.cells:
                 continue
             elif self._is_totals(line):
-                self._findings.remarks.append((line.number, "this totals row is left out"))
-            elif misfit := self._misfit(line):
-                self._problem(line, misfit)
+                self._diagnostics.remarks.append((line.number, "this totals row is left out"))
+            elif problem := self._shape_problem(line):
+                self._problem(line, problem)
             else:
                 cells = {
                     name: cell
@@ -163,34 +168,38 @@ class SheetTable:
                     if name and cell
                 }
                 self._check_ignored(line, cells)
-                yield Row(line.number, cells, line.text)
+                yield TableRow(line.number, cells, line.text)
 
-    def _check_ignored(self, line: Line, read: Collection[str]) -> None:
+    def _check_ignored(self, line: SheetLine, read: Collection[str]) -> None:
         """Report a row that would trade sooner, or show more, without an ignored cell."""
-        for at, column in self._ignored_restraints.items():
-            cell = line.cells[at] if at < len(line.cells) else ""
-            is_set = isinstance(cell, Doubtful) or any(readings(without_unit(cell)[0]).values())
+        for index, column in self._ignored_protective.items():
+            cell = line.cells[index] if index < len(line.cells) else ""
+            is_set = isinstance(cell, UnreadableCell) or any(
+                possible_values(split_unit(cell)[0]).values()
+            )
             if is_set and column not in read:
+                title = _quoted_title(self.header.cells[index])
                 self._problem(
                     line,
-                    f"its {column} is in the ignored column {_title(self.header.cells[at])}; stop "
+                    f"its {column} is in the ignored column {title}; stop "
                     "ignoring that column, or empty the cell to place a plain order",
                 )
 
-    def _problem(self, line: Line, problem: str) -> None:
-        self._findings.problems.append((line.number, problem))
+    def _problem(self, line: SheetLine, problem: str) -> None:
+        self._diagnostics.problems.append((line.number, problem))
 
-    def _has_a_row_word(self, cells: list[str]) -> bool:
-        return any(plain_name(cell) in self._kind.row_words for cell in cells)
+    def _has_row_keyword(self, cells: list[str]) -> bool:
+        return any(normalize_name(cell) in self._schema.row_keywords for cell in cells)
 
-    def _pass_over(self, line: Line) -> None:
-        # It may have another delimiter than the table.
+    def _skip(self, line: SheetLine) -> None:
+        """Skip a comment or a line above the header, and report it if it looks like a row."""
+        # The line may use another delimiter than the table.
         cells = line.cells if len(line.cells) > 1 else re.split(" *[,;\t|] *", line.cells[0])
         filled = [cell for cell in cells if cell]
-        if len(filled) < 3 or not any(map(_is_figure, filled[line.is_comment :])):
+        if len(filled) < 3 or not any(map(_is_number, filled[line.is_comment :])):
             return
         as_wide = len(cells) >= self._width and (line.is_comment or len(filled) > 3)
-        if not as_wide and not self._has_a_row_word(cells):
+        if not as_wide and not self._has_row_keyword(cells):
             return
         if not line.is_comment:
             self._problem(
@@ -205,23 +214,26 @@ class SheetTable:
                 else _ROW_OR_COMMENT,
             )
         else:
-            self._findings.remarks.append((line.number, "this row is left out, as a # comment"))
+            self._diagnostics.remarks.append((line.number, "this row is left out, as a # comment"))
 
     def _may_start_a_row(self, cell: str) -> bool:
         """Return whether a first cell that starts with # may be meant as the column's value."""
-        if self.columns[0] in self._kind.free or not plain_name(self.header.cells[0]):
+        if self.columns[0] in self._schema.free_text or not normalize_name(self.header.cells[0]):
             return not cell.startswith("# ")
         return not self.columns[0]
 
-    def _is_totals(self, line: Line) -> bool:
+    def _is_totals(self, line: SheetLine) -> bool:
         label = next(filter(None, line.cells))
-        if not _TOTAL.match(label) or self._has_a_row_word(line.cells):
+        if not _TOTAL.match(label) or self._has_row_keyword(line.cells):
             return False
         cells = dict(zip(self.columns, line.cells, strict=False))
-        words = [cells.get(name) for name in self._kind.required if name not in self._kind.numbers]
+        words = [
+            cells.get(name) for name in self._schema.required if name not in self._schema.numbers
+        ]
         return all(word in (None, "", "-", label) for word in words)
 
-    def _misfit(self, line: Line) -> str:
+    def _shape_problem(self, line: SheetLine) -> str:
+        """Return why the line's cells do not fit the header, or an empty string if they do."""
         cells, titles, width = line.cells, self.header.cells, self._width
         if self.sheet.delimiter == "," and (len(cells) > len(titles) or any(cells[width:])):
             joined = [f"{left},{right}" for left, right in pairwise(cells)]
@@ -232,9 +244,9 @@ class SheetTable:
         # A workbook stores no empty cells at a row's end.
         if (len(cells) < width and self.sheet.delimiter) or any(cells[width:]):
             return f"it has {len(cells)} cells, and the header has {width}"
-        for at, (cell, title) in enumerate(zip(cells, titles, strict=False)):
+        for index, (cell, title) in enumerate(zip(cells, titles, strict=False)):
             # The first column may be a data frame's index.
-            if cell and not title and not (at == 0 and cell.isdigit()):
+            if cell and not title and not (index == 0 and cell.isdigit()):
                 return f"{quoted(cell)} is in a column with no name; give that column a title"
         if not self.columns[0] and line.text.lstrip().startswith("#"):
             return _ROW_OR_COMMENT

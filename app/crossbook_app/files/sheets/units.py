@@ -1,27 +1,34 @@
-"""Divides a cell into its number and its unit, and checks that unit against the row's pair.
+"""Splits a cell into its number and its unit, and checks that unit against the row's pair.
 
-A symbol is any run of letters and digits, such as 1INCH, C98, 42 or K, so a cell can divide in more
-than one way. `without_unit` needs no exchange and picks one of them. `unit_problem` then refuses
-the cell if that unit is not the pair's, or if the exchange's symbols allow a second reading.
+A symbol is any run of letters and digits, such as 1INCH, C98, 42 or K, so a cell can split in more
+than one way. `split_unit` needs no exchange and picks one of them. `unit_problem` then refuses the
+cell if that unit is not the pair's, or if the exchange's symbols allow a second reading.
 """
 
 import re
 from typing import NamedTuple
 
 from crossbook.transport.asset_directory import Book, Coin, Names
-from crossbook_app.files.sheets.numbers import GAPS, PRICES, Exact, readings
+from crossbook_app import order_fields
+from crossbook_app.files.sheets.numbers import (
+    GROUP_SEPARATORS,
+    PRICE_COLUMNS,
+    WorkbookNumber,
+    possible_values,
+)
 from crossbook_common.values.errors import quoted
 
-# What a symbol must hold to go by each sign.
+# Each currency sign fits the symbols that contain its pattern.
 SIGNS = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY|CNY|CNH", "₿": "BTC|XBT"}
 # After a number, these can mean a thousand, a million, a billion or a trillion.
 _MULTIPLIERS = ("k", "m", "mm", "mn", "mil", "mln", "mio", "b", "bn", "t", "tn")
-_LONGEST_CELL = 300
-# Each pattern is one way to divide a cell. The first that yields a number is taken.
-_DIVISIONS = (
+_MAX_CELL_LENGTH = 300
+_BASE_COLUMNS = ("quantity", *order_fields.BASE_AMOUNTS)
+# Each pattern is one way to split a cell. The first that yields a number is used.
+_SPLIT_PATTERNS = (
     re.compile(r"(?P<before>[A-Za-z]\S*)\s+(?P<number>.+)"),
     re.compile(
-        rf"(?P<before>[^0-9.,+-]*)(?P<number>\+?[0-9.,][0-9.,{GAPS}]*+(?:[eE][-+]?[0-9]+)?+)"
+        rf"(?P<before>[^0-9.,+-]*)(?P<number>\+?[0-9.,][0-9.,{GROUP_SEPARATORS}]*+(?:[eE][-+]?[0-9]+)?+)"
         r"(?P<after>(?![:+-])\S*)"
     ),
     re.compile(r"(?P<number>.+)\s(?P<after>[0-9]\w*|[eE][0-9]\S*)"),
@@ -29,58 +36,60 @@ _DIVISIONS = (
 )
 
 
-class Unit(NamedTuple):
-    """What a cell or its column's title says that a number counts."""
+class UnitLabel(NamedTuple):
+    """The unit that a cell, or its column's title, gives for a number."""
 
     column: str
-    # Empty for a cell such as 1 420, whose last digits could be a symbol.
+    # The name is empty for a cell such as 1 420, whose last digits could be a symbol.
     name: str
-    # The whole cell, or empty if the unit is in the title.
+    # This is the whole cell, or empty if the unit is in the title.
     cell: str = ""
 
 
-def without_unit(text: str) -> tuple[str, str]:
+def split_unit(text: str) -> tuple[str, str]:
     """Return the number in a cell such as $60,000 or 5 1INCH, and its unit or sign.
 
     A cell that holds no number is returned whole, with no unit.
     """
-    if isinstance(text, Exact):
+    if isinstance(text, WorkbookNumber):
         number, _, unit = text.partition(" ")
-        return Exact(number), unit
-    if len(text) <= _LONGEST_CELL and not readings(text):
-        for division in _DIVISIONS:
-            if (match := division.fullmatch(text)) and readings(number := match["number"].strip()):
+        return WorkbookNumber(number), unit
+    if len(text) <= _MAX_CELL_LENGTH and not possible_values(text):
+        for pattern in _SPLIT_PATTERNS:
+            if (match := pattern.fullmatch(text)) and possible_values(
+                number := match["number"].strip()
+            ):
                 before, after = (match.groupdict().get(side) or "" for side in ("before", "after"))
                 if not (before and after):
                     return number, (before or after).strip()
     return text, ""
 
 
-def unit_problem(unit: Unit, book: Book, names: Names, atoms: bool) -> str:
-    """Return why the number cannot be read in this unit, or nothing if it can."""
-    of_base = unit.column in ("quantity", "display_quantity")
+def unit_problem(unit: UnitLabel, book: Book, names: Names, atoms: bool) -> str:
+    """Return why the number cannot be read in this unit, or "" if it can."""
+    of_base = unit.column in _BASE_COLUMNS
     coin, other = (book.base, book.quote) if of_base else (book.quote, book.base)
-    if doubt := _second_reading(unit, coin, names):
-        return f"{unit.column} {quoted(unit.cell)} is ambiguous: {doubt}"
+    if ambiguity := _ambiguity(unit, coin, names):
+        return f"{unit.column} {quoted(unit.cell)} is ambiguous: {ambiguity}"
     name = coin.denom if atoms else coin.name
     given = f"'{unit.name}'" if unit.name in SIGNS else quoted(unit.name)
-    is_others = _is_unit_of(unit.name, other, atoms)
-    if of_base and is_others and unit.name in SIGNS and _is_unit_of(unit.name, coin, atoms):
+    fits_other = _is_unit_of(unit.name, other, atoms)
+    if of_base and fits_other and unit.name in SIGNS and _is_unit_of(unit.name, coin, atoms):
         return (
             f"the {unit.column} is given in {given}, which fits both of {book.name}; write {name}"
         )
-    is_role = unit.name.lower() == ("base" if of_base else "quote") and not is_others
-    if not unit.name or is_role or _is_unit_of(unit.name, coin, atoms):
+    names_role = unit.name.lower() == ("base" if of_base else "quote") and not fits_other
+    if not unit.name or names_role or _is_unit_of(unit.name, coin, atoms):
         return ""
-    if unit.column in PRICES and _is_rate(unit.name, book, atoms):
+    if unit.column in PRICE_COLUMNS and _is_rate(unit.name, book, atoms):
         return ""
-    is_amount = unit.column == "quantity" and is_others
+    is_amount = unit.column == "quantity" and fits_other
     advice = "; an amount of the quote goes in a quote_quantity column" if is_amount else ""
     return f"the {unit.column} is given in {given}, but on {book.name} it counts {name}{advice}"
 
 
-def _second_reading(unit: Unit, coin: Coin, names: Names) -> str:
-    """Describe another way to read the cell, and the fix. Return nothing if there is none."""
+def _ambiguity(unit: UnitLabel, coin: Coin, names: Names) -> str:
+    """Describe another way to read the cell, and the fix. Return "" if there is none."""
     cell = unit.cell
     # Only the exact symbol, set apart from the number, is clearly not a multiplier.
     is_apart = cell.split()[-1:] == [coin.name]
@@ -94,7 +103,7 @@ def _second_reading(unit: Unit, coin: Coin, names: Names) -> str:
             if not unit.name:
                 # A plain number stays one, even if its digits end in a symbol such as 42.
                 found = [coin] if coin in found and right[0] not in "0123456789.," else []
-            if found and len(symbol) > len(unit.name) and readings(number):
+            if found and len(symbol) > len(unit.name) and possible_values(number):
                 return f"is it {number} of {symbol}? Write the number alone, with no unit or space"
     return ""
 
@@ -110,7 +119,7 @@ def _is_rate(unit: str, book: Book, atoms: bool) -> bool:
 
 
 def _is_unit_of(unit: str, coin: Coin, atoms: bool) -> bool:
-    """A denom names an atom, and a symbol a whole unit."""
+    """Return whether `unit` names the asset: by denom for atoms, and by symbol otherwise."""
     if atoms:
         return unit == coin.denom
     if unit in SIGNS:

@@ -15,24 +15,24 @@ from typing import Any
 import openpyxl
 
 from crossbook.errors import InvalidInput
-from crossbook_app.files.sheets.numbers import Exact
-from crossbook_app.files.sheets.sheet import MAX_ROWS, Doubtful, Line, Sheet
+from crossbook_app.files.sheets.numbers import WorkbookNumber
+from crossbook_app.files.sheets.sheet import MAX_ROWS, Sheet, SheetLine, UnreadableCell
 from crossbook_common.values.errors import quoted
 
 MAX_UNPACKED_BYTES = 1024**3
 _MAX_CELLS = 30_000_000
-# All that a spreadsheet keeps of a number, and shows.
-_DIGITS = 15
-# Arithmetic in binary leaves an error of this relative size at most, which nobody means.
-_NOISE = Decimal("1e-9")
-_WIDE = Context(prec=400)
-# In a number format: text, an escaped or a padding character, and a currency or a colour.
+# A spreadsheet keeps and shows this many significant digits.
+_SIGNIFICANT_DIGITS = 15
+# A relative difference up to this size is floating-point error, and not rounding.
+_FLOAT_TOLERANCE = Decimal("1e-9")
+_HIGH_PRECISION = Context(prec=400)
+# This matches a number format's text, escaped or padding characters, currency and colour.
 _LITERAL = re.compile(r'"([^"]*)"|\\(.)|[_*].|\[\$([^]-]*)[^]]*]|\[[A-Za-z][^]]*]')
 _PLAIN_FORMAT = re.compile(r"([#0?,]*[#0?])(?:\.([#0?]*))?")
 _HIDDEN = re.compile(
     rb'<(?:\w+:)?(?:row|col) [^>]*(?:hidden="(?:1|true)| (?:ht|width)="0(?:\.0*)?")'
 )
-# Of cells merged down, only the first has the value that all of them show.
+# Of cells merged across rows, only the first holds the value that all of them show.
 _MERGED_DOWN = re.compile(rb'mergeCell ref="[A-Z]+([0-9]+):[A-Z]+(?!\1")[0-9]+"')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 
@@ -43,43 +43,50 @@ def read_workbook(
     is_title: Callable[[str], bool],
     remark: Callable[[int, str], None],
 ) -> Sheet:
-    """`is_title` tells a header's cells. `remark` is told of what is there and is not read."""
-    with _as_input():
+    """Return the sheet called `name`, or else the one visible sheet that has a header.
+
+    `is_title` recognizes a header's cells. `remark` is called if other sheets are not read.
+    """
+    with _errors_as_invalid_input():
         archive = zipfile.ZipFile(io.BytesIO(data))
         if (size := sum(part.file_size for part in archive.infolist())) > MAX_UNPACKED_BYTES:
             raise InvalidInput(f"it unpacks to {size} bytes, and the most is {MAX_UNPACKED_BYTES}")
-        book = _open(data, values=True)
-        values = _choose(book, name, is_title)
-        if name is None and len(book.worksheets) > 1:
+        workbook = _open(data, values=True)
+        values = _choose_sheet(workbook, name, is_title)
+        if name is None and len(workbook.worksheets) > 1:
             remark(1, f"of the workbook's sheets, only {quoted(values.title)} is read")
-        has_formulas, length = _survey(archive, values)
+        has_formulas, length = _scan_xml(archive, values)
         formulas = _open(data, values=False)[values.title] if has_formulas else None
 
-    def lines() -> Iterator[Line]:
+    def lines() -> Iterator[SheetLine]:
         seen = 0
-        with _as_input():
+        with _errors_as_invalid_input():
             sources = repeat(()) if formulas is None else _rows(formulas)
             for number, (row, source) in enumerate(zip(_rows(values), sources, strict=False), 1):
                 seen += len(row)
                 if number > MAX_ROWS or seen > _MAX_CELLS:
                     raise InvalidInput(f"it has over {MAX_ROWS} rows or {_MAX_CELLS} cells")
-                cells = [_shown(cell) for cell in row]
-                for at, cell in enumerate(source):
-                    if cell.data_type == "f" and row[at].value is None and row[at].data_type == "n":
-                        cells[at] = Doubtful(
+                cells = [_cell_text(cell) for cell in row]
+                for index, cell in enumerate(source):
+                    if (
+                        cell.data_type == "f"
+                        and row[index].value is None
+                        and row[index].data_type == "n"
+                    ):
+                        cells[index] = UnreadableCell(
                             "is a formula that was never worked out; open and save the file"
                         )
                 while cells and not cells[-1]:
                     cells.pop()
                 if cells:
-                    yield Line(number, cells)
+                    yield SheetLine(number, cells)
 
     return Sheet("", lines, length)
 
 
 @contextmanager
-def _as_input() -> Iterator[None]:
-    """A damaged workbook can make its reader raise anything."""
+def _errors_as_invalid_input() -> Iterator[None]:
+    """Turn any exception into InvalidInput, since a damaged file can make openpyxl raise any."""
     try:
         yield
     except InvalidInput:
@@ -104,14 +111,14 @@ def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
     return rows
 
 
-def _choose(book: Any, name: str | None, is_title: Callable[[str], bool]) -> Any:
-    titles = ", ".join(quoted(sheet.title) for sheet in book.worksheets)
+def _choose_sheet(workbook: Any, name: str | None, is_title: Callable[[str], bool]) -> Any:
+    titles = ", ".join(quoted(sheet.title) for sheet in workbook.worksheets)
     if name is not None:
-        named = [sheet for sheet in book.worksheets if sheet.title.lower() == name.lower()]
+        named = [sheet for sheet in workbook.worksheets if sheet.title.lower() == name.lower()]
         if not named:
             raise InvalidInput(f"it has no sheet {quoted(name)}, only {titles}")
         return named[0]
-    visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    visible = [sheet for sheet in workbook.worksheets if sheet.sheet_state == "visible"]
     used = [
         sheet
         for sheet in visible
@@ -124,8 +131,11 @@ def _choose(book: Any, name: str | None, is_title: Callable[[str], bool]) -> Any
     return (used or visible)[0]
 
 
-def _survey(archive: zipfile.ZipFile, sheet: Any) -> tuple[bool, int]:
-    """Whether it has formulas, and about how many rows. Its reader does not say what is hidden."""
+def _scan_xml(archive: zipfile.ZipFile, sheet: Any) -> tuple[bool, int]:
+    """Return whether the sheet has formulas, and about how many rows. Refuse hidden content.
+
+    This scans the XML, since openpyxl's read-only mode does not report hidden or merged cells.
+    """
     has_formulas, rows, tail = False, 0, b""
     with archive.open(sheet._worksheet_path) as part:
         while chunk := part.read(1 << 22):
@@ -140,38 +150,49 @@ def _survey(archive: zipfile.ZipFile, sheet: Any) -> tuple[bool, int]:
     return has_formulas, rows
 
 
-def _shown(cell: Any) -> str:
+def _cell_text(cell: Any) -> str:
+    """Return the cell's text as the sheet shows it, or an UnreadableCell."""
     value = cell.value
     if value is not None and cell.font.strike:
-        return Doubtful("is struck through; delete the row, or clear that format")
+        return UnreadableCell("is struck through; delete the row, or clear that format")
     if isinstance(value, bool) or not isinstance(value, int | float):
         return (
             value.isoformat()
             if isinstance(value, datetime)
             else str("" if value is None else value).strip()
         )
-    held = Decimal(f"{value:.{_DIGITS}g}")
-    if not held.is_finite() or held.adjusted() >= _DIGITS:
-        return Doubtful(f"{held:E} is too long for a spreadsheet's numbers; write it as text")
-    layout = _layout(cell.number_format)
+    stored = Decimal(f"{value:.{_SIGNIFICANT_DIGITS}g}")
+    if not stored.is_finite() or stored.adjusted() >= _SIGNIFICANT_DIGITS:
+        return UnreadableCell(
+            f"{stored:E} is too long for a spreadsheet's numbers; write it as text"
+        )
+    layout = _parse_number_format(cell.number_format)
     if layout is None:
-        return Doubtful(f"{held:f} is in the format {quoted(cell.number_format)}; use a plain one")
+        return UnreadableCell(
+            f"{stored:f} is in the format {quoted(cell.number_format)}; use a plain one"
+        )
     zeros, places, unit = layout
     shown = (
-        held if places is None else held.quantize(Decimal(1).scaleb(-places), ROUND_HALF_UP, _WIDE)
+        stored
+        if places is None
+        else stored.quantize(Decimal(1).scaleb(-places), ROUND_HALF_UP, _HIGH_PRECISION)
     )
-    if abs(shown - held) > abs(held) * _NOISE:
-        return Doubtful(
-            f"in {cell.coordinate} holds {held:f} but shows {shown:f}; round it, or show all of it"
+    if abs(shown - stored) > abs(stored) * _FLOAT_TOLERANCE:
+        return UnreadableCell(
+            f"in {cell.coordinate} holds {stored:f} but shows {shown:f}; "
+            "round it, or show all of it"
         )
     whole, point, part = f"{shown:f}".partition(".")
     text = f"{whole.zfill(zeros)}{point}{part} {unit}".strip()
-    return text if held < 0 else Exact(text)
+    return text if stored < 0 else WorkbookNumber(text)
 
 
 @lru_cache(maxsize=256)
-def _layout(number_format: str) -> tuple[int, int | None, str] | None:
-    """Its least digits, its places if fixed, and its unit. None for a percentage or such."""
+def _parse_number_format(number_format: str) -> tuple[int, int | None, str] | None:
+    """Return a format's minimum whole digits, its decimal places if fixed, and its unit.
+
+    Return None for a format that changes the value, such as a percentage.
+    """
     positive = number_format.partition(";")[0]
     unit = "".join("".join(filter(None, hit.groups())) for hit in _LITERAL.finditer(positive))
     bare = _LITERAL.sub("", positive)
