@@ -8,7 +8,7 @@ from bench.exchange import Exchange, running
 from bench.throughput import ROUNDS, each_in_ms, next_places
 from bench.workloads import MARKET_MAKING
 from testbed.kafka.broker import running_broker
-from testbed.kafka.jars import Missing
+from testbed.kafka.jars import MissingPrerequisite
 
 _ROUND_COMMANDS = 40_000
 
@@ -24,7 +24,7 @@ def measure() -> None:
             ]
             # The first round warms the brokers up.
             _, *rounds = [[_round(one) for one in exchanges] for _ in range(1 + ROUNDS)]
-    except Missing as missing:
+    except MissingPrerequisite as missing:
         report.line("not measured", str(missing))
         return
     for at, (label, unit) in enumerate([("Submit (a)", "/s"), ("One PlaceOrder", "ms")]):

@@ -13,7 +13,7 @@ from bench.watching import compare_rates
 from bench.workloads import MARKET_MAKING, TICK_EXPONENT
 from testbed.api import fresh
 from testbed.stack import KINDS, free_port
-from testbed.web import Market
+from testbed.web import HttpMarket
 
 _ORDERS, _WATCHERS = 1000, 400
 _MIXES = {
@@ -34,14 +34,14 @@ def measure_order() -> None:
     report.heading("One order at a time over HTTP, vs PlaceOrder, median")
     for kind in KINDS:
         with _with_door(kind) as (exchange, port):
-            times = _order_times(Market(exchange.api, port))
+            times = _order_times(HttpMarket(exchange.api, port))
         for (door, what), ours in times.items():
             if door != "gRPC":
                 label, theirs = f"{kind}, {door}, {what}", median(times["gRPC", what])
                 report.compare(label, median(ours), theirs, "ms", report.Target("<=", 2))
 
 
-def _order_times(market: Market) -> dict[tuple[str, str], list[float]]:
+def _order_times(market: HttpMarket) -> dict[tuple[str, str], list[float]]:
     """Each door in turn places an order that rests, and one that fills against it."""
     trader = market.trader()
     market.api.deposit(trader.account, "ucore", 10**15)

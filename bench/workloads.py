@@ -14,7 +14,7 @@ from crossbook_common.sharding import ROLES
 from crossbook_common.v1 import trading_pb2 as api
 from crossbook_common.v1 import types_pb2
 from crossbook_common.values.order_enums import GTC, IOC, TimeInForce
-from crossbook_common.values.price import Price, parse_price, spell
+from crossbook_common.values.price import Price, format_price, parse_price
 from crossbook_matcher.core import Matcher
 
 Request = Enter | Remove | Amend
@@ -28,7 +28,7 @@ MID, REACH, TICK_EXPONENT = 10_000, 825, -4
 @cache
 def price_at(ticks: int) -> Price:
     digits = str(ticks).rstrip("0")
-    return parse_price(spell(int(digits), TICK_EXPONENT + len(str(ticks)) - len(digits)))
+    return parse_price(format_price(int(digits), TICK_EXPONENT + len(str(ticks)) - len(digits)))
 
 
 def ticks_of(price: Price) -> int:

@@ -24,7 +24,7 @@ T = TypeVar("T")
 _PARTITION_ID = "(SELECT id FROM partitions WHERE topic = ? AND partition = ?)"
 
 
-def look(
+def query_storage(
     stack: Stack, query: Callable[[Log, Store, Topology], Awaitable[T]], writer: bool = False
 ) -> T:
     """Return the result of `await query(log, store, topology)`. A concurrent trim retries it."""
@@ -53,7 +53,7 @@ def inbox_bytes(stack: Stack) -> int:
         kept = await read_ranges(log, {shard: (starts[shard], ends[shard]) for shard in ends})
         return sum(len(record) for records in kept.values() for _, record in records)
 
-    return look(stack, add_up)
+    return query_storage(stack, add_up)
 
 
 def checkpoints(stack: Stack) -> dict[Address, dict[str, str]]:
@@ -62,7 +62,7 @@ def checkpoints(stack: Stack) -> dict[Address, dict[str, str]]:
     async def load(_: Log, store: Store, topology: Topology) -> dict[Address, dict[str, str]]:
         return {shard: (await store.load(shard))[1] for shard in topology.shards()}
 
-    return look(stack, load)
+    return query_storage(stack, load)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from testbed.api import Api, Book
 from testbed.postgres import Postgres
 from testbed.stack import KINDS, Stack
 from tests.deploy.containers import require_postgres
-from tests.support.books import SHARED_ANSWER_SECONDS
+from tests.support.history import SHARED_ANSWER_SECONDS
 
 # A shell's background job ignores SIGINT and hands that down, and some tests press Ctrl-C.
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -16,7 +16,7 @@ from crossbook_common.values.stored_fields import Inline, Name
 from proto.records.syntax import record
 
 # The count has one digit, so that `count_updates` need not decode the row.
-MOST_UPDATES_A_ROW: Final = 9
+MAX_UPDATES_PER_ROW: Final = 9
 
 
 @mypyc_attr(acyclic=True)

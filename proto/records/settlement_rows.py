@@ -9,7 +9,7 @@ from crossbook_common.values.stored_fields import Amount, Inline, Name
 from proto.records.syntax import optional, record
 
 # One row of the index of closed orders names up to this many.
-CLOSED_A_RUN: Final = 16
+CLOSED_PER_INDEX_ROW: Final = 16
 
 
 @record(since=1)

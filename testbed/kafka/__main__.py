@@ -7,7 +7,7 @@ import sys
 from contextlib import suppress
 
 from testbed.kafka.broker import BrokerStartError, running_broker
-from testbed.kafka.jars import Missing
+from testbed.kafka.jars import MissingPrerequisite
 
 
 def main(command: str) -> int:
@@ -36,7 +36,7 @@ if __name__ == "__main__":
         signal.signal(number, signal.default_int_handler)
     try:
         sys.exit(main(sys.argv[1]))
-    except Missing as missing:
+    except MissingPrerequisite as missing:
         sys.exit(f"error: {missing}")
     except BrokerStartError as error:
         sys.exit(f"error: the broker did not start:\n{error}")

@@ -10,7 +10,7 @@ from typing import Any, Self
 from aiokafka.protocol.admin import CreateAclsRequest, DeleteAclsRequest
 
 from crossbook_bus.adapters.kafka.connections import BrokerConnections
-from crossbook_bus.adapters.kafka.metadata import Describe, Partition, parse
+from crossbook_bus.adapters.kafka.metadata import MetadataRequest, PartitionMetadata, parse_response
 from crossbook_bus.errors import Unavailable
 from testbed.kafka.broker import KafkaNode, new_cluster_id
 from testbed.kafka.tcp_relay import TcpRelay
@@ -48,12 +48,18 @@ class KafkaCluster:
     cut. If `secured` is set, `servers` accepts only USER, by SCRAM.
     """
 
-    def __init__(self, folder: Path, apart: bool = False, secured: bool = False) -> None:
+    def __init__(
+        self, folder: Path, separate_controller: bool = False, secured: bool = False
+    ) -> None:
         self.addresses = {number: f"127.0.0.1:{free_port()}" for number in BROKERS}
         users = {number: f"127.0.0.1:{free_port()}" for number in BROKERS}
         self.servers = ",".join((users if secured else self.addresses).values())
-        ports = {number: free_port() for number in ([_CONTROLLER] if apart else BROKERS)}
-        self.cables = {number: TcpRelay(ports[_CONTROLLER]) for number in BROKERS if apart}
+        ports = {
+            number: free_port() for number in ([_CONTROLLER] if separate_controller else BROKERS)
+        }
+        self.relays = {
+            number: TcpRelay(ports[_CONTROLLER]) for number in BROKERS if separate_controller
+        }
         self._secured, self.nodes = secured, dict[int, KafkaNode]()
         for number in sorted({*BROKERS, *ports}):
             listeners, roles = {}, []
@@ -64,7 +70,7 @@ class KafkaCluster:
             if number in ports:
                 roles.append("controller")
                 listeners["CONTROLLER"] = f"127.0.0.1:{ports[number]}"
-            voters = {_CONTROLLER: self.cables[number].port} if number in self.cables else ports
+            voters = {_CONTROLLER: self.relays[number].port} if number in self.relays else ports
             settings: dict[str, object] = {
                 "node.id": number,
                 "process.roles": ",".join(roles),
@@ -94,7 +100,7 @@ class KafkaCluster:
     def __exit__(self, *_: object) -> None:
         for node in self.nodes.values():
             node.stop()
-        for relay in self.cables.values():
+        for relay in self.relays.values():
             relay.close()
 
     def start(self, *numbers: int) -> None:
@@ -110,10 +116,10 @@ class KafkaCluster:
 
         return asyncio.run(ask())
 
-    def partitions(self, asking: int, prefix: str) -> list[Partition]:
+    def partitions(self, asking: int, prefix: str) -> list[PartitionMetadata]:
         """Return the partitions as that broker sees them, or none if it does not respond."""
         with suppress(Unavailable):
-            topics = parse(self.ask(asking, Describe(None))).topics
+            topics = parse_response(self.ask(asking, MetadataRequest(None))).topics
             return [one for name in topics if name.startswith(prefix) for one in topics[name]]
         return []
 
@@ -132,7 +138,7 @@ class KafkaCluster:
 
         eventually(lambda: any(map(led, among)), 120, f"brokers {among} to lead")
 
-    def context(self, prefix: str, operations: Mapping[str, bool]) -> None:
+    def set_acls(self, prefix: str, operations: Mapping[str, bool]) -> None:
         """Grant USER the operations that map to True on these topics, and revoke the others."""
         for operation, allowed in operations.items():
             request = (CreateAclsRequest if allowed else DeleteAclsRequest)(

@@ -11,7 +11,7 @@ POM = Path(__file__).with_name("pom.xml")
 _OLDEST_JAVA = 17
 
 
-class Missing(Exception):
+class MissingPrerequisite(Exception):
     """Kafka cannot run here. The message says what to install."""
 
 
@@ -33,7 +33,7 @@ def _check_java() -> None:
         if version and int(version[2]) >= _OLDEST_JAVA:
             return
         found = f"this one is {version[1]}" if version else "this one does not start"
-    raise Missing(
+    raise MissingPrerequisite(
         f"Apache Kafka needs Java {_OLDEST_JAVA} or newer, and {found}; "
         "on Debian or Ubuntu: apt-get install openjdk-17-jre-headless maven"
     )
@@ -41,7 +41,7 @@ def _check_java() -> None:
 
 def _fetch(jars: Path) -> None:
     if not shutil.which("mvn"):
-        raise Missing(
+        raise MissingPrerequisite(
             "Apache Kafka's jars come through Maven; on Debian or Ubuntu: apt-get install maven"
         )
     print("Fetching Apache Kafka (about 45 MB, once) ...", file=sys.stderr)
@@ -50,4 +50,4 @@ def _fetch(jars: Path) -> None:
         ["mvn", "--batch-mode", "--quiet", "--file", POM, *goal], capture_output=True, text=True
     )
     if ran.returncode:
-        raise Missing(f"Maven could not fetch Apache Kafka:\n{ran.stdout[-2000:]}")
+        raise MissingPrerequisite(f"Maven could not fetch Apache Kafka:\n{ran.stdout[-2000:]}")

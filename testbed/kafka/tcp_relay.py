@@ -19,12 +19,12 @@ class TcpRelay:
     def cut(self) -> None:
         self._connected.clear()
 
-    def mend(self) -> None:
+    def restore(self) -> None:
         self._connected.set()
 
     def close(self) -> None:
         self._hang_up(*self._sockets)
-        self.mend()
+        self.restore()
 
     def _accept(self) -> None:
         with suppress(OSError):

@@ -6,7 +6,7 @@ import pytest
 
 from crossbook_app.cli.main import main
 from testbed.stack import free_port
-from tests.support.venue import Venue
+from tests.support.instrument import Instrument
 
 
 @dataclass
@@ -58,5 +58,5 @@ def cli(offline, monkeypatch, exchange):
 
 
 @pytest.fixture
-def venue(api):
-    return Venue(api)
+def instrument(api):
+    return Instrument(api)

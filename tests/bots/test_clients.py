@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-from testbed.web import Market
+from testbed.web import HttpMarket
 from tests.bots.harness import PROGRAMS, ROOT, confined, documented
 
 PYTHON = ROOT / ".venv/bots/bin/python"
@@ -12,7 +12,7 @@ PYTHON = ROOT / ".venv/bots/bin/python"
 
 @pytest.mark.parametrize("client", ["ccxt", "python-binance"])
 def test_a_client_trades_and_follows_its_orders(api, exchange, tmp_path, client):
-    market = Market(api, exchange.http_port())
+    market = HttpMarket(api, exchange.http_port())
     maker, bot = market.trader(), market.trader()
     market.sell(maker, "1", "100")
     market.sell(maker, "1", "101")

@@ -6,7 +6,7 @@ from contextlib import closing
 
 from testbed.api import Api
 from testbed.stack import Stack, eventually
-from testbed.web import Market
+from testbed.web import HttpMarket
 from tests.bots.harness import PROGRAMS, ROOT, confined, documented
 
 CONFIGURATION = {
@@ -29,7 +29,7 @@ def test_freqtrade_buys_and_sells(tmp_path):
     with Stack("embedded", tmp_path) as stack:
         api = Api(stack.with_http().start_all().target, stack.key)
         api.lift_limits()
-        market = Market(api, stack.http_port(), is_decimal=True)
+        market = HttpMarket(api, stack.http_port(), is_decimal=True)
         maker, bot = market.trader(), market.trader()
         market.sell(maker, "100", "101")
         market.buy(maker, "1", "101")

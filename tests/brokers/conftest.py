@@ -9,8 +9,8 @@ import pytest
 from testbed.kafka.cluster import BROKERS, KafkaCluster
 from testbed.stack import SERVICES, Stack, eventually, free_port
 from tests.deploy.containers import require
-from tests.support.load import PARTITIONS, Load
-from tests.support.referee import Referee
+from tests.support.load import PARTITIONS, CheckedLoad
+from tests.support.model_checker import ModelChecker
 
 REPLICAS = [*SERVICES, *(f"{service}-2" for service in SERVICES)]
 # The target is 5 s. CI's machine may be busy, and a process that misses a new leader takes minutes.
@@ -38,7 +38,7 @@ class Scenario:
             stack.start(service, f"{service}-2", listen=second)
         stack.await_ready(*REPLICAS)
         eventually(lambda: all(stack.shards_of(f"{one}-2") for one in ("settlement", "matcher")))
-        with Load(stack, second) as self.load, Referee(self.load):
+        with CheckedLoad(stack, second) as self.load, ModelChecker(self.load):
             self.load.advance(5)
             yield
             stack.await_ready(*REPLICAS)

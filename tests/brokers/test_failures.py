@@ -8,19 +8,19 @@ import pytest
 
 from testbed.kafka.cluster import BROKERS, PASSWORD, USER
 from testbed.stack import SERVICES, eventually
-from tests.support.venue import ROOT
+from tests.support.docs import ROOT
 
 NO_QUORUM = ["kafka_unreachable", "kafka_too_few_replicas", "kafka_no_leader"]
 
 
 @pytest.mark.telling
 def test_trading_leaves_a_leader_that_is_cut_off_from_its_controller(make_scenario):
-    scenario = make_scenario(apart=True)
+    scenario = make_scenario(separate_controller=True)
     scenario.init()
     with scenario.trading():
         victim = scenario.kafka.busiest(scenario.prefix)
 
-        scenario.kafka.cables[victim].cut()
+        scenario.kafka.relays[victim].cut()
         scenario.check_resumes("leader cut off", time.monotonic(), scenario.others(victim))
 
         # The broker still answers, and claims to lead. A process that asks it must not trust it.
@@ -31,12 +31,12 @@ def test_trading_leaves_a_leader_that_is_cut_off_from_its_controller(make_scenar
             scenario.stack.restart(name)
         scenario.load.advance()
         scenario.stack.audit()
-        scenario.kafka.cables[victim].mend()
+        scenario.kafka.relays[victim].restore()
 
 
 @pytest.mark.telling
 def test_with_too_few_replicas_every_process_is_alive_unready_and_says_why(make_scenario):
-    scenario = make_scenario(apart=True)
+    scenario = make_scenario(separate_controller=True)
     scenario.init()
     with scenario.trading():
         for number in (1, 2):
@@ -127,7 +127,7 @@ def test_scram_and_the_documented_acls_are_enough_and_a_missing_one_is_named(mak
     stack.configure(kafka_username=USER, kafka_password=PASSWORD, snapshot_bytes=4096)
     assert "Authentication failed" in stack.run("init", kafka_password="wrong", wait=0).stderr
     assert "Kafka refuses to create" in stack.run("init").stderr
-    kafka.context(scenario.prefix, dict.fromkeys(documented_acls(), True))
+    kafka.set_acls(scenario.prefix, dict.fromkeys(documented_acls(), True))
     eventually(lambda: stack.run("init").returncode == 0)
     scenario.init()
 
@@ -135,19 +135,19 @@ def test_scram_and_the_documented_acls_are_enough_and_a_missing_one_is_named(mak
         return stack.metric("settlement", f"crossbook_{name}")
 
     with scenario.trading():
-        kafka.context(scenario.prefix, {"Delete": False})
+        kafka.set_acls(scenario.prefix, {"Delete": False})
         eventually(lambda: "allows this user Delete" in stack.log("settlement"))
         written = metric("snapshots_total")
         eventually(lambda: metric("snapshots_total") > written + 2, what="snapshots to go on")
         eventually(lambda: metric("snapshot_overdue_seconds") > 10)
-        kafka.context(scenario.prefix, {"Delete": True})
+        kafka.set_acls(scenario.prefix, {"Delete": True})
         eventually(lambda: metric("snapshot_overdue_seconds") < 2)
 
         for operation in ("Write", "Read"):
-            kafka.context(scenario.prefix, {operation: False})
+            kafka.set_acls(scenario.prefix, {operation: False})
             saying = f"allows this user {operation}"
             scenario.check_outage(["kafka_not_authorized"], saying, ["gateway", "settlement"])
-            kafka.context(scenario.prefix, {operation: True})
+            kafka.set_acls(scenario.prefix, {operation: True})
             scenario.load.advance(2)
 
         kafka.nodes[3].stop()

@@ -2,7 +2,7 @@
 
 import pytest
 
-from crossbook_bus.envelope import Stamp, empty_record, unseal
+from crossbook_bus.envelope import RecordHeader, decode_record, empty_record
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.formats import FORMAT_1, NEWEST
 from crossbook_bus.runtime.clock import AgreedClock
@@ -32,7 +32,7 @@ class Machines:
     async def error_after(self, rounds):
         for _ in range(rounds):
             self.elapsed += SECOND // 2
-            await self.clock.compare()
+            await self.clock.synchronize()
         return self.clock.now() - NOON - self.elapsed
 
 
@@ -79,15 +79,15 @@ def test_a_shards_time_falls_only_at_a_record_that_sets_it():
         Shard(REGISTRY_SHARD, Registry(Topology("test", 1, ROLES, NEWEST, NEWEST), 0)),
         [],
     )
-    for stamp in (
-        Stamp(50, NEWEST),
-        Stamp(40, NEWEST),
-        Stamp(99, FORMAT_1),
-        Stamp(30, NEWEST, sets_clock=True),
-        Stamp(35, NEWEST),
+    for header in (
+        RecordHeader(50, NEWEST),
+        RecordHeader(40, NEWEST),
+        RecordHeader(99, FORMAT_1),
+        RecordHeader(30, NEWEST, sets_clock=True),
+        RecordHeader(35, NEWEST),
     ):
-        shard.apply(empty_record(REGISTRY_SHARD, stamp)[1])
-        times.append(shard.head.now)
+        shard.apply(empty_record(REGISTRY_SHARD, header)[1])
+        times.append(shard.metadata.now)
 
     assert times == [50, 50, 50, 30, 35]
 
@@ -97,12 +97,14 @@ async def test_a_retried_record_gets_the_current_time():
 
     class FailsTwice:
         async def append(self, records):
-            times.append(unseal(records[0][1]).stamp.time)
+            times.append(decode_record(records[0][1]).header.time)
             if len(times) < 3:
                 raise Unavailable("cut off")
 
     await publish(
-        FailsTwice(), [empty_record(REGISTRY_SHARD, Stamp(1, NEWEST))], now=lambda: 100 * len(times)
+        FailsTwice(),
+        [empty_record(REGISTRY_SHARD, RecordHeader(1, NEWEST))],
+        now=lambda: 100 * len(times),
     )
 
     assert times == [1, 100, 200]

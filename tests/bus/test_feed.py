@@ -6,8 +6,8 @@ import orjson
 import pytest
 
 from crossbook_bus.envelope import MAX_RECORD_BYTES
-from crossbook_bus.feed.update import Assembler, Update
-from crossbook_bus.feed.window import Window
+from crossbook_bus.feed.update import Update, UpdateAssembler
+from crossbook_bus.feed.window import UpdateWindow
 from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime.ports import Scan
 from tests.simulation.network import scanned
@@ -23,7 +23,7 @@ def test_a_large_update_comes_in_parts_and_whole_or_not_at_all():
     (other,) = update(7, {"R 1": None}).records("ours", NEWEST)
 
     def assembled(*parts):
-        assembler = Assembler("ours")
+        assembler = UpdateAssembler("ours")
         return [one.changes for one in map(assembler.take, parts) if one]
 
     assert max(map(len, records)) < MAX_RECORD_BYTES + 100
@@ -35,7 +35,7 @@ def test_a_large_update_comes_in_parts_and_whole_or_not_at_all():
 
 @pytest.mark.parametrize("seed", range(20))
 def test_any_checkpoint_in_the_window_scans_as_its_end(seed):
-    rng, window, states = random.Random(seed), Window(), [{}]
+    rng, window, states = random.Random(seed), UpdateWindow(), [{}]
     window.restart(0)
     for offset in range(40):
         changes = {f"L {rng.randrange(30):02}": rng.choice([None, str(offset)]) for _ in range(6)}
@@ -56,7 +56,7 @@ def test_any_checkpoint_in_the_window_scans_as_its_end(seed):
 
 
 def test_a_window_is_bounded_while_its_shard_writes_no_checkpoint():
-    window = Window()
+    window = UpdateWindow()
     window.restart(0)
 
     for offset in range(40):

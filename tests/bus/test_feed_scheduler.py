@@ -6,8 +6,8 @@ from contextlib import closing
 import pytest
 
 from crossbook_bus.adapters.sqlite import Sqlite
-from crossbook_bus.envelope import ANONYMOUS, Stamp, seal
-from crossbook_bus.feed.update import Assembler
+from crossbook_bus.envelope import ANONYMOUS, RecordHeader, encode_records
+from crossbook_bus.feed.update import UpdateAssembler
 from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime import feed_scheduler
 from crossbook_bus.runtime.checkpointer import Checkpointer, CheckpointSettings
@@ -47,14 +47,16 @@ class Rig:
         for checkpointer in checkpointers:
             credit = Credit("ann", "aaa", 1, "", 0)
             checkpointer.shard.apply(
-                seal(checkpointer.shard.name, ANONYMOUS, 0, Stamp(1, NEWEST), [credit])[0]
+                encode_records(
+                    checkpointer.shard.name, ANONYMOUS, 0, RecordHeader(1, NEWEST), [credit]
+                )[0]
             )
         self.scheduler.mark_changed(checkpointers)
         return self.due_updates()
 
     def due_updates(self):
         """Return the offsets of each update that is due, and Ann's total balance in it."""
-        updates = [Assembler("test").take(record) for ((_, record),) in self.scheduler.take()]
+        updates = [UpdateAssembler("test").take(record) for ((_, record),) in self.scheduler.take()]
         return [(one.after, one.through, one.changes["B ann aaa"].split('"')[1]) for one in updates]
 
     async def read(self):

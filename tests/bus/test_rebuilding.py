@@ -3,13 +3,13 @@
 import orjson
 import pytest
 
-from crossbook_bus.row_keys import HEAD
+from crossbook_bus.row_keys import METADATA
 from crossbook_bus.runtime import snapshots
 from crossbook_bus.runtime.delivery import publish, read_range
 from testbed.api import Api
 from testbed.stack import KINDS, Stack, eventually
 from testbed.steady import SteadyTrading
-from testbed.storage import checkpoints, inbox_bytes, look, wipe_store
+from testbed.storage import checkpoints, inbox_bytes, query_storage, wipe_store
 
 pytestmark = pytest.mark.slow
 
@@ -52,7 +52,7 @@ def kept(stack):
             if shard.topic == "settlement" or (await log.ends([shard]))[shard] > 10
         }
 
-    return look(stack, ask)
+    return query_storage(stack, ask)
 
 
 def hosts(stack):
@@ -84,7 +84,7 @@ def rewrite_snapshots(stack, shard, change):
         await log.trim(at, end)
         return records
 
-    return look(stack, rewrite, writer=True)
+    return query_storage(stack, rewrite, writer=True)
 
 
 def damaged(record):
@@ -111,8 +111,8 @@ def test_the_log_and_the_store_level_off(stack, trading):
 
     # The row count varies with the size of the book, but would treble if it had no bound.
     assert rows() < 1.5 * before
-    heads = [orjson.loads(rows[HEAD]) for rows in checkpoints(stack).values()]
-    written = sum(head["consumed"] for head in heads)
+    heads = [orjson.loads(rows[METADATA]) for rows in checkpoints(stack).values()]
+    written = sum(metadata["consumed"] for metadata in heads)
     eventually(lambda: inbox_bytes(stack) < written / 4, what="the log to be trimmed")
 
 

@@ -2,13 +2,13 @@ import pytest
 
 from crossbook import AsyncClient
 from tests.app.conftest import cli, offline  # noqa: F401
+from tests.support.instrument import Instrument
 from tests.support.relay import Relay
-from tests.support.venue import Venue
 
 
 @pytest.fixture
-def venue(api):
-    return Venue(api)
+def instrument(api):
+    return Instrument(api)
 
 
 @pytest.fixture
@@ -31,13 +31,13 @@ def operator(connect):
 
 
 @pytest.fixture
-def ann(connect, venue):
-    return connect(venue.trader()[1])
+def ann(connect, instrument):
+    return connect(instrument.trader()[1])
 
 
 @pytest.fixture
-def bob(connect, venue):
-    return connect(venue.trader()[1])
+def bob(connect, instrument):
+    return connect(instrument.trader()[1])
 
 
 @pytest.fixture

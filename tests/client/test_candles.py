@@ -52,11 +52,13 @@ async def test_paging_and_filling_give_what_one_long_list_would(seed, monkeypatc
     )
 
 
-async def test_filling_goes_up_to_the_present_interval(venue, ann):
-    await ann.sell(venue.pair, 1, 5), await ann.buy(venue.pair, 1, 5)
+async def test_filling_goes_up_to_the_present_interval(instrument, ann):
+    await ann.sell(instrument.pair, 1, 5), await ann.buy(instrument.pair, 1, 5)
     start = datetime.now(UTC) - timedelta(days=3)
 
-    filled = await ann.candles(venue.pair, "1d", start=start, limit=None, forward=True, fill=True)
+    filled = await ann.candles(
+        instrument.pair, "1d", start=start, limit=None, forward=True, fill=True
+    )
 
-    assert filled[:1] == await ann.candles(venue.pair, "1d")
+    assert filled[:1] == await ann.candles(instrument.pair, "1d")
     assert datetime.now(UTC) - filled[-1].start < timedelta(days=1, minutes=1)

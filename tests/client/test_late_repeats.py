@@ -13,21 +13,21 @@ from tests.support.relay import Lost
 
 
 @pytest.fixture
-async def buyer(venue, ann):
+async def buyer(instrument, ann):
     """Return an account and its key, after placing an ask at 5 for it to buy from."""
-    await ann.sell(venue.pair, 10, 5)
-    return venue.trader()
+    await ann.sell(instrument.pair, 10, 5)
+    return instrument.trader()
 
 
-async def bought(client, venue):
-    return (await client.balance(venue.base)).total - 100
+async def bought(client, instrument):
+    return (await client.balance(instrument.base)).total - 100
 
 
-async def test_every_way_to_repeat_an_unanswered_order_is_safe(connect, relay, venue, buyer):
+async def test_every_way_to_repeat_an_unanswered_order_is_safe(connect, relay, instrument, buyer):
     account, key = buyer
-    impatient, place = connect(key, relay.address), Place(venue.pair, "buy", 1, 5)
+    impatient, place = connect(key, relay.address), Place(instrument.pair, "buy", 1, 5)
     before = (await impatient.identity()).time
-    await impatient.sell(venue.pair, 1, 9)
+    await impatient.sell(instrument.pair, 1, 9)
     relay.lose("Submit", range(10**9))
     impatient._connection.timeout = 1
 
@@ -38,56 +38,56 @@ async def test_every_way_to_repeat_an_unanswered_order_is_safe(connect, relay, v
     relay.lose("Submit", ())
     impatient._connection.timeout = 60
     recipe = {"order_id": error.order_id, "first_sent": error.first_sent}
-    assert (await connect(key).buy(venue.pair, 1, 5, **recipe)).repeated
+    assert (await connect(key).buy(instrument.pair, 1, 5, **recipe)).repeated
 
-    forget_closed_orders(venue, account)
+    forget_closed_orders(instrument, account)
     for client, repeat in [
-        (connect(key), Place(venue.pair, "buy", 1, 5, **recipe)),
+        (connect(key), Place(instrument.pair, "buy", 1, 5, **recipe)),
         (connect(key), place),
-        (impatient, Place(venue.pair, "buy", 1, 5, order_id=error.order_id)),
+        (impatient, Place(instrument.pair, "buy", 1, 5, order_id=error.order_id)),
     ]:
         (again,) = await client.submit([repeat])
         assert (type(again), again.first_sent) == (crossbook.Forgotten, error.first_sent)
-    assert await bought(impatient, venue) == 1
+    assert await bought(impatient, instrument) == 1
 
 
 async def test_the_clients_own_repeat_of_a_forgotten_order_is_not_placed(
-    connect, relay, venue, buyer
+    connect, relay, instrument, buyer
 ):
     def forget(number, _):
         if number == 0:
-            forget_closed_orders(venue, buyer[0])
+            forget_closed_orders(instrument, buyer[0])
             raise Lost
 
     client = connect(buyer[1], relay.address)
     relay.tamper("Submit", forget)
     with pytest.raises(crossbook.Forgotten, match="left the history"):
-        await client.buy(venue.pair, 1, 5)
-    assert await bought(client, venue) == 1
+        await client.buy(instrument.pair, 1, 5)
+    assert await bought(client, instrument) == 1
 
 
-async def test_an_order_whose_caller_stopped_waiting_trades_once(connect, relay, venue, buyer):
+async def test_an_order_whose_caller_stopped_waiting_trades_once(connect, relay, instrument, buyer):
     client, released = connect(buyer[1], relay.address), threading.Event()
     relay.tamper("Submit", lambda *_: released.wait(60))
-    buying = asyncio.create_task(client.buy(venue.pair, 1, 5, order_id="mine"))
+    buying = asyncio.create_task(client.buy(instrument.pair, 1, 5, order_id="mine"))
     await asyncio.to_thread(eventually, lambda: relay.requests["Submit"])
     buying.cancel()
     released.set()
     await client.cancel_all()
-    forget_closed_orders(venue, buyer[0])
+    forget_closed_orders(instrument, buyer[0])
 
     with pytest.raises(crossbook.Forgotten):
-        await client.buy(venue.pair, 1, 5, order_id="mine")
-    assert await bought(client, venue) == 1
+        await client.buy(instrument.pair, 1, 5, order_id="mine")
+    assert await bought(client, instrument) == 1
 
 
-async def test_a_place_is_new_again_only_if_it_was_refused(connect, operator, venue, buyer):
+async def test_a_place_is_new_again_only_if_it_was_refused(connect, operator, instrument, buyer):
     client = connect(buyer[1])
-    places = [Place(venue.pair, "buy", 1, 5), Place(venue.pair, "sell", 102, 9)]
+    places = [Place(instrument.pair, "buy", 1, 5), Place(instrument.pair, "sell", 102, 9)]
     filled, refused = await client.submit(places)
     assert (filled.status, type(refused)) == ("filled", crossbook.InsufficientFunds)
-    await operator.deposit(buyer[0], 1, venue.base)
-    forget_closed_orders(venue, buyer[0])
+    await operator.deposit(buyer[0], 1, instrument.base)
+    forget_closed_orders(instrument, buyer[0])
 
     forgotten, placed = await client.submit(places)
 

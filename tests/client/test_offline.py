@@ -12,10 +12,10 @@ import pytest
 
 import crossbook
 from crossbook import AsyncClient, Client, InvalidInput, Place, UnknownAsset, errors, values
-from crossbook.transport.asset_directory import Names
+from crossbook.transport.asset_directory import AssetIndex
 from crossbook_common.v1 import types_pb2
 from testbed.stack import free_port
-from tests.support.venue import ROOT
+from tests.support.docs import ROOT
 
 
 @pytest.mark.parametrize(
@@ -33,7 +33,7 @@ from tests.support.venue import ROOT
 )
 def test_numbers_are_written_exactly_at_any_precision(value, text):
     with localcontext(prec=2):
-        assert values.spelled("price", value) == text
+        assert values.decimal_text("price", value) == text
 
 
 @pytest.mark.parametrize("value", [0.1, 1.0, True, None, [1]])
@@ -68,7 +68,7 @@ def test_an_order_is_checked_when_it_is_made(fields, saying):
         Place(**{"pair": "A/B", "side": "buy", "quantity": 1, "price": 1, **fields})
 
 
-NAMES = Names(
+NAMES = AssetIndex(
     (denom, symbol, 6)
     for denom, symbol in [
         ("sat", "BTC"),
@@ -97,7 +97,7 @@ NAMES = Names(
     ],
 )
 def test_a_pair_is_named_by_symbols_or_denoms(pair, denoms):
-    resolved = NAMES.book(pair)
+    resolved = NAMES.resolve_pair(pair)
     assert (resolved.base.denom, resolved.quote.denom) == denoms
 
 
@@ -113,11 +113,11 @@ def test_a_pair_is_named_by_symbols_or_denoms(pair, denoms):
 )
 def test_a_pair_is_never_guessed(pair, error, saying):
     with pytest.raises(error, match=saying):
-        NAMES.book(pair)
+        NAMES.resolve_pair(pair)
 
 
 def test_a_symbol_that_is_another_assets_denom_is_not_shown():
-    assert NAMES.coin("wrapped").name == "wrapped"
+    assert NAMES.resolve_asset("wrapped").name == "wrapped"
 
 
 # Forgotten is no refusal, but a kind of OutcomeUnknown.

@@ -7,19 +7,19 @@ import pytest
 import crossbook
 from testbed.api import Api
 from testbed.stack import Stack
-from tests.support.venue import Venue
+from tests.support.instrument import Instrument
 
 
 def test_a_stream_from_before_a_restore_fails_by_name(tmp_path):
     with Stack("embedded", tmp_path, partitions=1).start_all() as stack:
-        venue = Venue(Api(stack.target, stack.key))
-        venue.api.lift_limits()
-        client = crossbook.Client(stack.target, venue.trader()[1])
-        openers = (client.stream_account, lambda **at: client.stream_trades(venue.pair, **at))
+        instrument = Instrument(Api(stack.target, stack.key))
+        instrument.api.lift_limits()
+        client = crossbook.Client(stack.target, instrument.trader()[1])
+        openers = (client.stream_account, lambda **at: client.stream_trades(instrument.pair, **at))
 
         def trade(count):
             for _ in range(count):
-                client.sell(venue.pair, 1, 5), client.buy(venue.pair, 1, 5)
+                client.sell(instrument.pair, 1, 5), client.buy(instrument.pair, 1, 5)
 
         def positions():
             with openers[0]() as updates, openers[1]() as trades:

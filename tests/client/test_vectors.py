@@ -10,11 +10,11 @@ import crossbook
 from crossbook.batching import retry_rules
 from crossbook.calls.local_book import BookCopy
 from crossbook.errors import refusal
-from crossbook.transport.asset_directory import Book, Coin
+from crossbook.transport.asset_directory import ResolvedAsset, ResolvedPair
 from crossbook.transport.connection import RETRYABLE, from_rpc_error
-from crossbook.values import spelled
+from crossbook.values import decimal_text
 from crossbook_common.v1 import market_data_pb2, types_pb2
-from tests.support.venue import ROOT
+from tests.support.docs import ROOT
 
 VECTORS = json.loads((ROOT / "clients/vectors.json").read_text())
 
@@ -36,19 +36,22 @@ def reason(name):
 
 @each("decimals")
 def test_decimals(row):
-    assert or_none(spelled, "price", row["text"]) == row["plain"]
+    assert or_none(decimal_text, "price", row["text"]) == row["plain"]
 
 
 @each("amounts")
 def test_amounts(row):
-    asset = Coin("coin", "COIN", row["decimals"])
+    asset = ResolvedAsset("coin", "COIN", row["decimals"])
     assert or_none(lambda: asset.message(row["display"]).amount) == row["atoms"]
     assert row["atoms"] is None or asset.amount(row["atoms"]) == Decimal(row["display"])
 
 
 @each("prices")
 def test_prices(row):
-    pair = Book(Coin("b", "B", row["base_decimals"]), Coin("q", "Q", row["quote_decimals"]))
+    pair = ResolvedPair(
+        ResolvedAsset("b", "B", row["base_decimals"]),
+        ResolvedAsset("q", "Q", row["quote_decimals"]),
+    )
     assert or_none(pair.price_in_atoms, "price", row["display"]) == row["atoms"]
     assert row["atoms"] is None or pair.price(row["atoms"]) == Decimal(row["display"])
 

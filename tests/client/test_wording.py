@@ -7,9 +7,9 @@ import pytest
 import crossbook
 
 
-async def test_a_refusal_is_in_the_callers_units(connect, venue, ann):
-    pair, quote, atom = venue.pair, venue.quote, venue.base_denom
-    in_atoms = connect(venue.trader()[1], units="atoms")
+async def test_a_refusal_is_in_the_callers_units(connect, instrument, ann):
+    pair, quote, atom = instrument.pair, instrument.quote, instrument.base_denom
+    in_atoms = connect(instrument.trader()[1], units="atoms")
     await ann.sell(pair, 1, 5)
     for call, message in [
         (
@@ -34,28 +34,31 @@ async def test_a_refusal_is_in_the_callers_units(connect, venue, ann):
         assert str(caught.value) == message
 
 
-async def test_a_refused_transfer_is_in_the_callers_units(operator, venue):
-    account, _ = venue.trader()
+async def test_a_refused_transfer_is_in_the_callers_units(operator, instrument):
+    account, _ = instrument.trader()
     with pytest.raises(crossbook.InsufficientFunds) as caught:
-        await operator.withdraw(account, "100.5", venue.base)
+        await operator.withdraw(account, "100.5", instrument.base)
 
-    assert str(caught.value) == f"{account} has 100 {venue.base} available, not 100.5 {venue.base}"
+    assert (
+        str(caught.value)
+        == f"{account} has 100 {instrument.base} available, not 100.5 {instrument.base}"
+    )
 
 
-async def test_a_refusal_for_the_reserve_says_what_that_is(operator, venue, ann):
+async def test_a_refusal_for_the_reserve_says_what_that_is(operator, instrument, ann):
     await operator.update_params(order_reserve=(10, "CORE"))
     try:
         with pytest.raises(crossbook.InsufficientFunds) as caught:
-            await ann.buy(venue.pair, 1, 1)
+            await ann.buy(instrument.pair, 1, 1)
     finally:
-        venue.api.lift_limits()
+        instrument.api.lift_limits()
 
     assert str(caught.value).startswith("only 0 CORE is available for the order reserve of 10 CORE")
     assert "deposit CORE" in str(caught.value) and "order_reserve to 0" in str(caught.value)
 
 
-async def test_words_in_any_case_and_small_decimals_are_taken(venue, ann):
-    place = crossbook.Place(venue.pair, "Buy", D("1E-7"), str(D("1E+3")), time_in_force="IOC")
+async def test_words_in_any_case_and_small_decimals_are_taken(instrument, ann):
+    place = crossbook.Place(instrument.pair, "Buy", D("1E-7"), str(D("1E+3")), time_in_force="IOC")
 
     (first,), (again,) = await ann.submit([place]), await ann.submit([place])
 
@@ -72,14 +75,14 @@ async def test_words_in_any_case_and_small_decimals_are_taken(venue, ann):
         first,
     )
     assert await ann.order(first.order_id) == first
-    assert await ann.candles(venue.pair, limit=None, fill=True) == []
+    assert await ann.candles(instrument.pair, limit=None, fill=True) == []
 
 
-async def test_the_clients_own_repeat_is_not_reported_as_one(connect, relay, venue):
-    account, _ = venue.trader()
+async def test_the_clients_own_repeat_is_not_reported_as_one(connect, relay, instrument):
+    account, _ = instrument.trader()
     client = connect(address=relay.address, account=account)
     relay.lose("Deposit", {0}), relay.lose("Submit", {0})
 
-    assert not (await client.deposit(account, 1, venue.base, reference="x")).repeated
-    assert (await client.deposit(account, 1, venue.base, reference="x")).repeated
-    assert not (await client.buy(venue.pair, 1, 1)).repeated
+    assert not (await client.deposit(account, 1, instrument.base, reference="x")).repeated
+    assert (await client.deposit(account, 1, instrument.base, reference="x")).repeated
+    assert not (await client.buy(instrument.pair, 1, 1)).repeated

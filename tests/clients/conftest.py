@@ -7,8 +7,8 @@ import pytest
 from testbed.api import Api
 from testbed.drivers import LANGUAGES, ROOT, Driver
 from testbed.stack import Stack
+from tests.support.instrument import Instrument
 from tests.support.relay import Relay
-from tests.support.venue import Venue
 
 
 @pytest.fixture(params=[pytest.param(one, marks=getattr(pytest.mark, one)) for one in LANGUAGES])
@@ -28,8 +28,8 @@ def exchange(tmp_path_factory):
 
 
 @pytest.fixture
-def venue(api):
-    return Venue(api)
+def instrument(api):
+    return Instrument(api)
 
 
 @pytest.fixture

@@ -1,9 +1,9 @@
 """These functions build a driver's commands, and summarize its results."""
 
 
-def place(venue, side, quantity, price, **more):
+def place(instrument, side, quantity, price, **more):
     terms = {"side": side, "quantity": str(quantity), "price": str(price)}
-    return {"kind": "place", "pair": venue.pair, **terms, **more}
+    return {"kind": "place", "pair": instrument.pair, **terms, **more}
 
 
 def modify(order_id, **changes):
@@ -18,13 +18,13 @@ def outcomes(results):
     return [result.get("status") or result["error"] for result in results]
 
 
-def rest(venue, account, side, quantity, price):
+def rest(instrument, account, side, quantity, price):
     """Place an order through the API, bypassing the client."""
-    return venue.api.PlaceOrder(
+    return instrument.api.PlaceOrder(
         account=account,
         order_id=f"{side}-{price}",
-        base_denom=venue.base_denom,
-        quote_denom=venue.quote_denom,
+        base_denom=instrument.base_denom,
+        quote_denom=instrument.quote_denom,
         side=f"SIDE_{side.upper()}",
         quantity=str(quantity),
         price=str(price),

@@ -12,7 +12,7 @@ from wasmtime import wat2wasm
 from crossbook_common.extensions.sandbox import MAX_MODULE_BYTES, Extension, check_module
 from crossbook_common.values.errors import Refusal
 from tests.support.refusals import refusal
-from tests.support.wasm import AGREE, EXHAUSTED, ORDER_CAP, module, named, times
+from tests.support.wasm import ACCEPT, EXHAUSTED, ORDER_CAP, module, named, times
 
 in_both_formats = pytest.mark.parametrize("is_metered", [True, False], ids=["metered", "format 1"])
 
@@ -21,7 +21,7 @@ UPLOADS = {
     "text": (b"(module)", "compile WAT text first"),
     "cut short": (ORDER_CAP[:40], "does not load"),
     "too large": (ORDER_CAP + bytes(MAX_MODULE_BYTES), "the most is 262144"),
-    "import": (module(AGREE, '(import "env" "now" (func))'), "may have none"),
+    "import": (module(ACCEPT, '(import "env" "now" (func))'), "may have none"),
     "no memory": (wat2wasm("(module)"), 'as "memory"'),
     "no function": (wat2wasm(f"(module {MEMORY})"), "allocate(i32) -> i32"),
     "wrong type": (wat2wasm(f'(module {MEMORY} (func (export "allocate")))'), "allocate(i32)"),
@@ -30,17 +30,17 @@ UPLOADS = {
         "allocate(i32)",
     ),
     "component": (b"\0asm\x0d\0\1\0", "does not load"),
-    "data past its memory": (module(AGREE, '(data (i32.const 65536) "a")'), "does not load"),
-    "many loops": (module("(loop)" * 20_000 + AGREE), "too slow to compile"),
-    "many functions": (module(AGREE, "(func)" * 50_000), "too slow to compile"),
+    "data past its memory": (module(ACCEPT, '(data (i32.const 65536) "a")'), "does not load"),
+    "many loops": (module("(loop)" * 20_000 + ACCEPT), "too slow to compile"),
+    "many functions": (module(ACCEPT, "(func)" * 50_000), "too slow to compile"),
     "many locals and branches": (
-        module(f"(local {'i64 ' * 20_000}) {'(block (br_if 0 (local.get $i)))' * 500} {AGREE}"),
+        module(f"(local {'i64 ' * 20_000}) {'(block (br_if 0 (local.get $i)))' * 500} {ACCEPT}"),
         "too slow to compile",
     ),
-    "large memory": (module(AGREE, pages=65), "does not load"),
-    "large table": (module(AGREE, "(table 10001 funcref)"), "does not load"),
-    "shared memory": (module(AGREE, pages="1 1 shared"), "does not load"),
-    "endless start": (module(AGREE, "(func $s (loop $l (br $l))) (start $s)"), "does not load"),
+    "large memory": (module(ACCEPT, pages=65), "does not load"),
+    "large table": (module(ACCEPT, "(table 10001 funcref)"), "does not load"),
+    "shared memory": (module(ACCEPT, pages="1 1 shared"), "does not load"),
+    "endless start": (module(ACCEPT, "(func $s (loop $l (br $l))) (start $s)"), "does not load"),
 }
 
 
@@ -57,7 +57,7 @@ def grows(pages):
 COUNTER = "(global $calls (mut i32) (i32.const 0))"
 FILL = "(memory.fill (i32.const 0) (i32.const 1) (i32.const 65536))"
 VERDICTS = {
-    "agrees": (module(AGREE), ""),
+    "agrees": (module(ACCEPT), ""),
     "refuses": (module("(i32.const -3)"), "refused the order with code -3"),
     "trap": (module("(i32.div_u (i32.const 1) (i32.const 0))"), "trapped"),
     "reads past its memory": (module("(i32.load (i32.const 65536))"), "trapped"),
@@ -68,16 +68,16 @@ VERDICTS = {
     "bulk work pays by the byte": (module(times(1000, FILL)), EXHAUSTED),
     "grows to 4 MiB": (module(grows(63)), ""),
     "cannot grow further": (module(grows(64)), "refused the order with code 1"),
-    "last address": (module(AGREE, address="(i32.const 65534)"), ""),
+    "last address": (module(ACCEPT, address="(i32.const 65534)"), ""),
     "late address": (
-        module(AGREE, address="(i32.const 65535)"),
+        module(ACCEPT, address="(i32.const 65535)"),
         "gave an address outside its memory",
     ),
     "negative address": (
-        module(AGREE, address="(i32.const -2)"),
+        module(ACCEPT, address="(i32.const -2)"),
         "gave an address outside its memory",
     ),
-    "allocate traps": (module(AGREE, address="unreachable"), "trapped"),
+    "allocate traps": (module(ACCEPT, address="unreachable"), "trapped"),
     "starts first": (
         module(
             "(global.get $calls)",
@@ -86,7 +86,7 @@ VERDICTS = {
         "refused the order with code 7",
     ),
     "exports the meter's names": (
-        module(AGREE, '(func (export "start") (export "stack") (export "meter") unreachable)'),
+        module(ACCEPT, '(func (export "start") (export "stack") (export "meter") unreachable)'),
         "",
     ),
     "refers to an export": (
@@ -103,9 +103,9 @@ VERDICTS = {
 def test_a_module_gives_the_same_verdict_every_time(code, objection, is_metered):
     check_module(code)
     extension = Extension(code, is_metered)
-    first = Extension(code, is_metered).judge(b"{}")
+    first = Extension(code, is_metered).evaluate(b"{}")
     assert first.objection == objection
-    assert [extension.judge(b"{}") for _ in range(3)] == [first] * 3
+    assert [extension.evaluate(b"{}") for _ in range(3)] == [first] * 3
 
 
 def test_a_damaged_module_is_refused_or_gives_a_verdict():
@@ -118,7 +118,9 @@ def test_a_damaged_module_is_refused_or_gives_a_verdict():
         except Refusal:
             continue
         request = b'{"id":"1","quantity":"12"}'
-        old, new = (Extension(bytes(code), old).judge(request).objection for old in (True, False))
+        old, new = (
+            Extension(bytes(code), old).evaluate(request).objection for old in (True, False)
+        )
         assert new == old
         verdicts.add(new)
     assert {"", "trapped"} <= verdicts
@@ -134,13 +136,13 @@ def touching(then, more="", address="(i32.const 0)"):
 
 
 ENDINGS = {
-    "agrees": (touching(AGREE),),
+    "agrees": (touching(ACCEPT),),
     "refuses": (touching("(i32.const 1)"),),
     "traps": (touching("unreachable"),),
     "runs out of fuel": (touching(times(1_000_000)),),
     "recurses": (touching("(call $judge (i32.const 0) (i32.const 0))"),),
-    "traps as it starts": (touching(AGREE, more="unreachable"),),
-    "bad address": (touching(AGREE, address="(i32.const -1)"),),
+    "traps as it starts": (touching(ACCEPT, more="unreachable"),),
+    "bad address": (touching(ACCEPT, address="(i32.const -1)"),),
 }
 
 
@@ -160,10 +162,10 @@ def alive():
 @pytest.mark.parametrize(("code",), named(ENDINGS))
 def test_an_instance_is_freed_without_the_collector(code, is_metered, no_collector):
     extension = Extension(code, is_metered)
-    extension.judge(b"{}")
+    extension.evaluate(b"{}")
     objects, resident = alive(), psutil.Process().memory_info().rss
     for _ in range(10):
-        extension.judge(b"{}")
+        extension.evaluate(b"{}")
     assert psutil.Process().memory_info().rss - resident < 4 * 2**20
     assert alive() == objects
 
@@ -178,19 +180,19 @@ def test_a_check_leaves_no_instance(code, no_collector):
 
 def test_a_module_is_compiled_once_and_holds_no_descriptor(monkeypatch):
     descriptors = psutil.Process().num_fds()
-    extensions = [Extension(module(AGREE, f'(data (i32.const 0) "{n}")')) for n in range(300)]
+    extensions = [Extension(module(ACCEPT, f'(data (i32.const 0) "{n}")')) for n in range(300)]
     monkeypatch.delattr(wasmtime, "Module")
-    assert {extension.judge(b"{}").objection for extension in extensions} == {""}
+    assert {extension.evaluate(b"{}").objection for extension in extensions} == {""}
     assert psutil.Process().num_fds() <= descriptors
 
 
 # The work is in microseconds. A replay needs these figures never to change.
 WORK = {
-    "next to nothing": (module(AGREE), 415),
+    "next to nothing": (module(ACCEPT), 415),
     "all its fuel": (module(times(142_800)), 8412),
-    "all its memory": (module(AGREE, pages=64), 4544),
+    "all its memory": (module(ACCEPT, pages=64), 4544),
     "memory that it grew": (module(grows(63)), 4545),
-    "data": (module(AGREE, f'(data (i32.const 0) "{"a" * 50_000}")'), 815),
+    "data": (module(ACCEPT, f'(data (i32.const 0) "{"a" * 50_000}")'), 815),
     "calls to the host": (module(times(10_000, "(drop (memory.grow (i32.const 0)))")), 2335),
     "a panic": (module("unreachable"), 415),
     "a trap that loses count of the fuel": (module("(i32.load (i32.const -1))"), 10415),
@@ -199,11 +201,11 @@ WORK = {
 
 @pytest.mark.parametrize(("code", "work"), named(WORK))
 def test_a_verdict_is_priced_by_what_the_module_used(code, work):
-    assert Extension(code).judge(b"{}").work == work
+    assert Extension(code).evaluate(b"{}").work == work
 
 
 def test_a_type_that_is_valid_but_no_plain_function_type_is_refused():
-    plain = module(AGREE)
+    plain = module(ACCEPT)
     # The type section: its id, its size and its count. `4f 00` makes the first type `sub final`.
     subtype = plain[:9] + bytes([plain[9] + 2, plain[10]]) + b"\x4f\x00" + plain[11:]
 

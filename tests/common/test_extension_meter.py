@@ -9,7 +9,7 @@ from crossbook_common.extensions import sandbox as sandbox
 from crossbook_common.extensions import wasm_binary as wasm
 from crossbook_common.extensions.sandbox import Extension, check_module
 from tests.support.refusals import refusal
-from tests.support.wasm import AGREE, EXHAUSTED, module, named, times
+from tests.support.wasm import ACCEPT, EXHAUSTED, module, named, times
 
 LESS = "(i32.sub (local.get 0) (i32.const 1))"
 TYPE = "(type $t (func (param i32) (result i32)))"
@@ -18,7 +18,7 @@ TABLE = "(table 1 funcref) (elem (i32.const 0) $down)"
 
 def descending(call, before="", after=""):
     """Return a module that recurses once for each byte of the request."""
-    body = f"{before} (if (result i32) (local.get 0) (then {call}) (else {AGREE})) {after}"
+    body = f"{before} (if (result i32) (local.get 0) (then {call}) (else {ACCEPT})) {after}"
     return module(
         "(call $down (local.get $length))", f"{TYPE} {TABLE} (func $down (type $t) {body})"
     )
@@ -28,12 +28,12 @@ def holding(count, kind):
     """Return a recursive module that keeps `count` operands across each call."""
     loads = "".join(f"({kind}.load (i32.const {n}))" for n in range(count))
     stores = f"(local.set 1) ({kind}.store (i32.const 0) (local.get 1))" * count
-    return descending(f"(call $down {LESS})", f"(local {kind}) {loads}", f"drop {stores} {AGREE}")
+    return descending(f"(call $down {LESS})", f"(local {kind}) {loads}", f"drop {stores} {ACCEPT}")
 
 
 def deepest(extension):
     def too_deep(depth):
-        return extension.judge(bytes(depth)).objection == EXHAUSTED
+        return extension.evaluate(bytes(depth)).objection == EXHAUSTED
 
     return bisect_left(range(60_000), True, key=too_deep) - 1
 
@@ -59,21 +59,21 @@ def test_the_count_ends_a_recursion_before_the_native_stack_does(code, depth):
 @pytest.mark.parametrize(("code", "depth"), named(DEPTHS))
 def test_a_processor_with_larger_frames_gives_the_same_verdicts(code, depth, monkeypatch):
     requests = [bytes(depth), bytes(depth + 1)]
-    expected = list(map(Extension(code).judge, requests))
+    expected = list(map(Extension(code).evaluate, requests))
     monkeypatch.setattr(sandbox, "_NATIVE_STACK_BYTES", 4096)
     cramped = Extension(code)
-    assert list(map(cramped.judge, requests)) == expected
+    assert list(map(cramped.evaluate, requests)) == expected
     assert len(cramped._compiled) > 1
 
 
 def test_format_1_is_not_counted():
     code, depth = DEPTHS["100 locals"]
-    assert Extension(code, is_metered=False).judge(bytes(2 * depth)).objection == ""
+    assert Extension(code, is_metered=False).evaluate(bytes(2 * depth)).objection == ""
 
 
 def test_a_frame_larger_than_the_stack_never_runs():
-    code = module(f"(local {'v128 ' * 40_000}) {AGREE}")
-    assert Extension(code).judge(b"{}").objection == EXHAUSTED
+    code = module(f"(local {'v128 ' * 40_000}) {ACCEPT}")
+    assert Extension(code).evaluate(b"{}").objection == EXHAUSTED
 
 
 def calling(body, result=""):
@@ -83,13 +83,13 @@ def calling(body, result=""):
 
 
 PAIR = "(result i32 i32)"
-WIDE = f"(result {'i32 ' * 6}) {AGREE * 6}"
+WIDE = f"(result {'i32 ' * 6}) {ACCEPT * 6}"
 STEPS = {
     "falls off the end": calling(""),
     "returns": calling("(block (return))"),
     "branches out": calling("(block (br_if 1 (i32.const 1)))"),
     "branches out by table": calling("(block (br_table 0 1 (i32.const 1)))"),
-    "returns two values": calling(f"(br 0 {AGREE} {AGREE})", PAIR),
+    "returns two values": calling(f"(br 0 {ACCEPT} {ACCEPT})", PAIR),
     "tail call": calling("(return_call $n)"),
     "tail call through a table": calling("(return_call_indirect (i32.const 0))"),
     "wide block": calling(f"(block {WIDE}) (loop {WIDE}) return"),
@@ -101,7 +101,7 @@ STEPS = {
 def test_a_module_has_the_same_fuel_as_without_the_meter(more, step):
     def fails(iterations, is_metered):
         return (
-            Extension(module(times(iterations, step), more), is_metered).judge(b"{}").objection
+            Extension(module(times(iterations, step), more), is_metered).evaluate(b"{}").objection
             != ""
         )
 
@@ -114,7 +114,9 @@ def test_a_module_has_the_same_fuel_as_without_the_meter(more, step):
 
 
 def test_tail_calls_use_no_stack():
-    assert Extension(descending(f"(return_call $down {LESS})")).judge(bytes(60_000)).objection == ""
+    assert (
+        Extension(descending(f"(return_call $down {LESS})")).evaluate(bytes(60_000)).objection == ""
+    )
 
 
 @pytest.mark.parametrize(
@@ -122,25 +124,25 @@ def test_tail_calls_use_no_stack():
 )
 def test_a_module_cannot_name_the_counters(reach):
     with refusal("INVALID_INPUT", "does not load"):
-        check_module(module(reach + AGREE))
+        check_module(module(reach + ACCEPT))
     with pytest.raises(wasmtime.WasmtimeError):
-        Extension(module(reach + AGREE))
+        Extension(module(reach + ACCEPT))
 
 
-WIDE_LOOP = f"""{AGREE * 1000} (loop $again (param {"i32 " * 1000})
+WIDE_LOOP = f"""{ACCEPT * 1000} (loop $again (param {"i32 " * 1000})
   (local.set $i (i32.add (local.get $i) (i32.const 1)))
-  (br_if $again (i32.lt_u (local.get $i) (i32.const 20000))) return) {AGREE}"""
+  (br_if $again (i32.lt_u (local.get $i) (i32.const 20000))) return) {ACCEPT}"""
 TOLLED = {
     "large frames": (module(times(20_000, "(call $f)"), f"(func $f (local {'i64 ' * 5000}))"),),
     "wide branches": (module(WIDE_LOOP),),
-    "calls to the host": (module(times(3000, f"{AGREE} {'memory.grow ' * 100} drop"), pages=64),),
+    "calls to the host": (module(times(3000, f"{ACCEPT} {'memory.grow ' * 100} drop"), pages=64),),
 }
 
 
 @pytest.mark.parametrize(("code",), named(TOLLED))
 def test_work_that_fuel_does_not_show_is_bounded_and_charged(code):
-    assert Extension(code, is_metered=False).judge(b"{}").objection != EXHAUSTED
-    verdict = Extension(code).judge(b"{}")
+    assert Extension(code, is_metered=False).evaluate(b"{}").objection != EXHAUSTED
+    verdict = Extension(code).evaluate(b"{}")
     assert verdict.objection == EXHAUSTED
     assert 25_000 < verdict.work < 100_000
 

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from crossbook_bus.envelope import Stamp, received, restamped, seal, unseal
+from crossbook_bus.envelope import RecordHeader, decode_record, encode_records, received, with_time
 from crossbook_bus.formats import NEWEST
 from crossbook_bus.message import Message
 from crossbook_common.records import history_entries, messages
@@ -79,18 +79,18 @@ def fields(value):
 
 @given(shareable)
 def test_a_shared_message_is_what_its_row_parses_to(message):
-    (record,) = seal("to", "from", 0, Stamp(1, NEWEST), [message], is_local=True)
-    (row,) = unseal(record).rows
+    (record,) = encode_records("to", "from", 0, RecordHeader(1, NEWEST), [message], is_local=True)
+    (row,) = decode_record(record).rows
 
     assert received(record).messages == [message]
     assert fields(messages.parse(row)) == fields(message)
     assert orjson.dumps(row).decode() == message.json()
-    assert unseal(restamped(record, 2)).rows == [row]
+    assert decode_record(with_time(record, 2)).rows == [row]
 
 
 def test_a_record_with_one_message_that_cannot_be_shared_is_parsed_whole():
     both = [messages.Remove(1, 2), messages.ValueReply(3, ("a tuple",))]
-    (record,) = seal("to", "from", 0, Stamp(1, NEWEST), both, is_local=True)
+    (record,) = encode_records("to", "from", 0, RecordHeader(1, NEWEST), both, is_local=True)
 
     assert received(record).rows == [["Remove", 1, 2], ["ValueReply", 3, ["a tuple"]]]
 

@@ -12,7 +12,7 @@ from testbed.api import Book
 from testbed.stack import SERVICES, eventually
 from tests.deploy.containers import ALL_SERVICES, ROOT, documented, require
 from tests.deploy.monitoring import alert_rules, dashboard_queries
-from tests.support.books import adds_up
+from tests.support.history import adds_up
 from tests.support.rpc import refused
 
 pytestmark = pytest.mark.slow

@@ -12,7 +12,7 @@ import yaml
 
 from testbed.api import OPTIONS, Api, Book
 from testbed.stack import BIN, eventually
-from testbed.web import Web
+from testbed.web import HttpClient
 from tests.deploy.containers import (
     ALL_SERVICES,
     ROOT,
@@ -215,7 +215,7 @@ def test_the_pods_pass_their_probes_and_trade_over_tls(manifests, tmp_path):
             assert api.ExportTrades().trades
             key = api.CreateApiKey(account="ann")
         web, trust = (
-            Web(host.web_port, key.key_id, key.signing_secret),
+            HttpClient(host.web_port, key.key_id, key.signing_secret),
             ssl.create_default_context(),
         )
         authority.configure_trust(trust)

@@ -13,8 +13,8 @@ import pytest
 from testbed.api import Api, Book
 from testbed.stack import OUTSIDE_KAFKA, SERVICES, Stack, eventually, listens
 from tests.deploy.containers import ROOT, documented, flags
-from tests.support.books import adds_up
 from tests.support.docs import table
+from tests.support.history import adds_up
 
 pytestmark = pytest.mark.slow
 

@@ -11,7 +11,7 @@ from crossbook_common.v1 import types_pb2 as types
 from testbed.api import Book, fresh
 from testbed.stack import eventually
 from tests.support.rpc import refused
-from tests.support.streams import Mirror, levels
+from tests.support.streams import StreamedBook, levels
 
 LOTS = {"units": "UNITS_LOTS"}
 
@@ -106,7 +106,7 @@ def test_closing_a_market_empties_its_streams_and_frees_its_funds(api, book):
     ann = book.trader()
     api.submit([{"place": book.order(ann, "sell", 1, 10 * n + 1)} for n in range(1200)])
     book.buy(ann, 1, 7, stop_price="6")
-    seen = Mirror(api, **book.names)
+    seen = StreamedBook(api, **book.names)
 
     if api.UpdateMarket(**book.names, state="MARKET_STATE_CLOSED").cancelling:
         api.Sync()
@@ -122,7 +122,7 @@ def test_lots_mean_the_new_grid_once_its_change_has_answered(api, book):
     stays, goes = book.sell(ann, 20, 6, **LOTS), book.sell(ann, 20, 7, **LOTS)
     asked = {**book.names, **LOTS}
     calls = (api.StreamOrderBook, api.StreamTrades, api.StreamTickers, api.StreamCandles)
-    streams, in_atoms = [call(**asked) for call in calls], Mirror(api, **book.names)
+    streams, in_atoms = [call(**asked) for call in calls], StreamedBook(api, **book.names)
     list(map(next, streams))
 
     api.UpdateMarket(**book.names, **grid(10, 2))

@@ -7,7 +7,7 @@ import pytest
 from crossbook_common.v1 import types_pb2 as types
 from testbed.api import reason_of
 from testbed.stack import SERVICES, eventually
-from tests.support.books import adds_up, await_history
+from tests.support.history import adds_up, await_history
 from tests.support.rpc import refused
 
 FAR = {"seconds": 253_402_300_799}

@@ -2,34 +2,34 @@
 
 import pytest
 
-from crossbook_bus.envelope import Stamp, seal
+from crossbook_bus.envelope import RecordHeader, encode_records
 from crossbook_bus.formats import FORMAT_1, NEWEST
 from crossbook_common.records.messages import TimedTick
 from crossbook_common.sharding import EXPIRY_SHARD
 from crossbook_common.values.times import DAY
 from crossbook_common.values.times import NANOSECONDS as SECOND
-from tests.support.pit import Pit
+from tests.support.funded_cluster import FundedCluster
 
 START = 20_000 * DAY
 
 
 def seconds_to_fire(error_at, armed_at=10, restart_at=None, upgrade_at=None):
     """Arm a switch for 10 s just after a block. `error_at` gives the clock's error by second."""
-    pit = Pit(format=FORMAT_1) if upgrade_at else Pit()
-    pit.trade("ann sell 1 aaa/bbb 1")
+    cluster = FundedCluster(format=FORMAT_1) if upgrade_at else FundedCluster()
+    cluster.trade("ann sell 1 aaa/bbb 1")
     for second in range(60):
         if second == upgrade_at:
-            pit.upgrade()
-            pit.settle()
+            cluster.upgrade()
+            cluster.settle()
         clock = "second" if restart_at and second >= restart_at else "first"
         error = error_at(second)
-        pit.open_block((START + second + error) * SECOND, clock, error * SECOND)
-        if not pit.audit().open_orders:
+        cluster.open_block((START + second + error) * SECOND, clock, error * SECOND)
+        if not cluster.audit().open_orders:
             return second - armed_at
         if second == armed_at:
-            pit.now = (START + second + error_at(second + 0.5)) * SECOND
-            pit.answer(pit.arm_switch("ann", 10 * SECOND))
-        pit.restore_all()
+            cluster.now = (START + second + error_at(second + 0.5)) * SECOND
+            cluster.answer(cluster.arm_switch("ann", 10 * SECOND))
+        cluster.restore_all()
     return None
 
 
@@ -60,23 +60,26 @@ def test_the_upgrade_frees_a_switch_that_a_clock_ahead_had_stuck():
 
 
 def test_a_step_that_another_record_shows_before_the_tick_does():
-    pit = Pit()
-    pit.trade("ann sell 1 aaa/bbb 1")
-    pit.open_block(START * SECOND)
-    pit.answer(pit.arm_switch("ann", 600 * SECOND))
-    pit.open_block((START + 1) * SECOND)
-    pit.settle()
+    cluster = FundedCluster()
+    cluster.trade("ann sell 1 aaa/bbb 1")
+    cluster.open_block(START * SECOND)
+    cluster.answer(cluster.arm_switch("ann", 600 * SECOND))
+    cluster.open_block((START + 1) * SECOND)
+    cluster.settle()
 
-    pit.now += 3000 * SECOND
-    pit.answer(pit.arm_switch("bob", 0))
-    pit.shards[EXPIRY_SHARD].apply(
-        seal(
+    cluster.now += 3000 * SECOND
+    cluster.answer(cluster.arm_switch("bob", 0))
+    cluster.shards[EXPIRY_SHARD].apply(
+        encode_records(
             "expiry-0",
             "",
             0,
-            Stamp((START + 2) * SECOND, NEWEST),
+            RecordHeader((START + 2) * SECOND, NEWEST),
             [TimedTick(3, "first", (START + 2) * SECOND)],
         )[0]
     )
 
-    assert pit.shards[EXPIRY_SHARD].core.figures() == {"block_height": 3, "switches_fired_total": 0}
+    assert cluster.shards[EXPIRY_SHARD].core.metric_values() == {
+        "block_height": 3,
+        "switches_fired_total": 0,
+    }

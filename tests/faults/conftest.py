@@ -3,7 +3,7 @@ from contextlib import ExitStack
 import pytest
 
 from testbed.stack import KINDS, OUTSIDE_KAFKA, Stack
-from tests.support.kafka_front import KafkaFront
+from tests.support.kafka_proxy import KafkaProxy
 from tests.support.load import PARTITIONS
 
 
@@ -32,14 +32,14 @@ def cluster(tmp_path):
 
 @pytest.fixture
 def put_in_front(cluster):
-    """Return a function that routes the services through a KafkaFront with the given options."""
+    """Return a function that routes the services through a KafkaProxy with the given options."""
     if OUTSIDE_KAFKA:
         pytest.skip("the proxy stands only before the tests' own broker")
     with ExitStack() as fronts:
 
         def put_in_front(**options):
-            front = fronts.enter_context(KafkaFront(cluster.kafka_port, **options))
-            cluster.configure(kafka=front.bootstrap)
-            return front
+            proxy = fronts.enter_context(KafkaProxy(cluster.kafka_port, **options))
+            cluster.configure(kafka=proxy.bootstrap)
+            return proxy
 
         yield put_in_front

@@ -10,7 +10,7 @@ from testbed.stack import eventually, free_port
 from tests.support.load import PARTITIONS
 from tests.support.log import records
 from tests.support.rpc import refused
-from tests.support.streams import Pipe
+from tests.support.streams import SubmitStream
 
 pytestmark = pytest.mark.slow
 
@@ -18,12 +18,12 @@ pytestmark = pytest.mark.slow
 def test_a_command_that_timed_out_does_not_land_over_a_newer_one(cluster, put_in_front):
     api = Api(cluster.start_all().target, cluster.key)
     api.lift_limits()
-    book, front, address = Book(api), put_in_front(), f"127.0.0.1:{free_port()}"
+    book, proxy, address = Book(api), put_in_front(), f"127.0.0.1:{free_port()}"
     cluster.await_ready(cluster.start("gateway", "cut off", listen=address, answer_seconds=2))
     ann, cut_off = book.trader(funds=1000), Api(address, cluster.key)
     cut_off.PlaceOrder(**book.order(ann, "sell", 10, 9, order_id="quote"))
 
-    with front.cut():
+    with proxy.cut():
         with refused("UNAVAILABLE"):
             cut_off.ModifyOrder(account=ann, order_id="quote", price="5")
         with refused("UNAVAILABLE"):
@@ -44,7 +44,7 @@ def test_a_modify_in_display_units_waits_for_its_streams_earlier_batches(cluster
     book = Book(api)
     ann, display = book.trader(), {"units": "UNITS_DISPLAY"}
     cluster.send_signal("matcher", signal.SIGSTOP)
-    with Pipe(api) as pipe:
+    with SubmitStream(api) as pipe:
         pipe.send({"place": book.order(ann, "sell", 10, 5, order_id="a")})
         pipe.send(
             {"place": book.order(ann, "sell", 10, 5, base_denom="typo", **display)},

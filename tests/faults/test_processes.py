@@ -8,7 +8,7 @@ import pytest
 
 from testbed.api import Api, Book
 from testbed.stack import NEVER_SECONDS, SERVICES, eventually, free_port
-from tests.support.load import PARTITIONS, Load
+from tests.support.load import PARTITIONS, CheckedLoad
 
 SHARDS = {"settlement": PARTITIONS + 1, "matcher": PARTITIONS, "expiry": 1}
 
@@ -36,7 +36,7 @@ def await_even_spread(cluster, replicas, count):
 
 
 def test_sigkill_of_each_service_loses_and_doubles_nothing(stack):
-    with Load(stack.start_all()) as load:
+    with CheckedLoad(stack.start_all()) as load:
         for name in hosts(stack):
             stack.restart(name)
             load.advance()
@@ -51,7 +51,7 @@ def test_sigkill_of_each_service_loses_and_doubles_nothing(stack):
 
 @pytest.mark.slow
 def test_sigterm_under_trading_exits_cleanly(stack):
-    with Load(stack.start_all()) as load:
+    with CheckedLoad(stack.start_all()) as load:
         for name in hosts(stack):
             stack.terminate(name)
             stack.start_again(name)
@@ -84,7 +84,7 @@ def test_sigterm_answers_the_calls_in_flight(cluster):
 
 @pytest.mark.slow
 def test_a_frozen_replica_is_replaced_within_10_s_and_does_no_harm_when_thawed(cluster):
-    with Load(cluster.start_all(), start_second_replicas(cluster)) as load:
+    with CheckedLoad(cluster.start_all(), start_second_replicas(cluster)) as load:
         for service in SERVICES:
             replicas = [service, f"{service}-2"]
             frozen, other = sorted(replicas, key=lambda name: not cluster.shards_of(name))
@@ -126,7 +126,7 @@ def test_each_gateway_shows_at_once_what_the_other_answered(cluster):
 
 @pytest.mark.slow
 def test_shards_spread_evenly_as_replicas_come_and_go(cluster):
-    with Load(cluster.start_all()) as load:
+    with CheckedLoad(cluster.start_all()) as load:
         replicas = ["matcher", *(cluster.start("matcher", f"matcher-{n}") for n in (2, 3))]
         await_even_spread(cluster, replicas, PARTITIONS)
 

@@ -8,7 +8,7 @@ import pytest
 from redis import Redis
 
 from testbed.stack import SERVICES, eventually
-from tests.support.load import Load
+from tests.support.load import CheckedLoad
 
 pytestmark = pytest.mark.slow
 
@@ -26,7 +26,7 @@ def reloads(cluster):
 @pytest.mark.parametrize("snapshot_bytes", [2**25, 4096], ids=["whole log", "snapshot and tail"])
 def test_a_wiped_or_restored_redis_is_rebuilt_and_never_shows(cluster, redis, snapshot_bytes):
     cluster.configure(snapshot_bytes=snapshot_bytes)
-    with Load(cluster.start_all()) as load:
+    with CheckedLoad(cluster.start_all()) as load:
         redis.save()
         old = shutil.copy(cluster.folder / "dump.rdb", cluster.folder / "old.rdb")
         load.advance(10)
@@ -49,7 +49,7 @@ def test_a_wiped_or_restored_redis_is_rebuilt_and_never_shows(cluster, redis, sn
 
 def test_a_stalled_or_full_redis_is_waited_for(cluster, redis):
     cluster.configure(stuck_seconds=3)
-    with Load(cluster.start_all()) as load:
+    with CheckedLoad(cluster.start_all()) as load:
         cluster.send_signal("redis", signal.SIGSTOP)
         cluster.await_unready("cannot use Redis", *SERVICES)
         cluster.send_signal("redis", signal.SIGCONT)

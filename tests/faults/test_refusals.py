@@ -16,12 +16,12 @@ from redis import Redis
 from crossbook_bus.adapters.kafka import KafkaLog, KafkaSettings
 from crossbook_bus.formats import NEWEST
 from crossbook_bus.partitioning import partition_of
-from crossbook_bus.row_keys import HEAD
+from crossbook_bus.row_keys import METADATA
 from crossbook_bus.topology import GENESIS, GENESIS_LOG, Address
 from crossbook_common.sharding import MATCHER, SETTLEMENT
 from testbed.api import Api, Book
 from testbed.stack import SERVICES, eventually, free_port
-from tests.support.load import PARTITIONS, Load
+from tests.support.load import PARTITIONS, CheckedLoad
 
 pytestmark = pytest.mark.slow
 
@@ -125,7 +125,7 @@ def test_up_refuses_a_file_that_is_not_an_exchange(embedded):
 
 
 def test_a_second_up_on_the_same_folder_is_refused(embedded):
-    with Load(embedded.start_all()) as load:
+    with CheckedLoad(embedded.start_all()) as load:
         reason = refusal(embedded, "up", listen=f"127.0.0.1:{free_port()}")
 
         assert "another `crossbook up` is using" in reason
@@ -170,14 +170,14 @@ def test_a_newer_checkpoint_or_record_stops_its_service(cluster):
     ann, check_intact = trade_and_stop(cluster, "settlement")
     with Redis(host="127.0.0.1", port=cluster.redis_port) as redis:
         key = f"{cluster.namespace}:{SETTLEMENT}-{partition_of(ann, PARTITIONS)}"
-        head = redis.hget(key, HEAD)
-        redis.hset(key, HEAD, orjson.dumps({**orjson.loads(head), "format": VERSION + 1}))
+        metadata = redis.hget(key, METADATA)
+        redis.hset(key, METADATA, orjson.dumps({**orjson.loads(metadata), "format": VERSION + 1}))
         before = redis.hgetall(key)
 
         assert NEWER in refusal(cluster, "settlement")
 
         assert redis.hgetall(key) == before
-        redis.hset(key, HEAD, head)
+        redis.hset(key, METADATA, metadata)
     check_intact()
 
     record = (Address(MATCHER, 0), orjson.dumps({"format": VERSION + 1}))
@@ -261,7 +261,7 @@ def small_disk(embedded):
 
 
 def test_a_full_disk_stops_up_and_loses_nothing(embedded, small_disk):
-    with Load(embedded.start_all()) as load:
+    with CheckedLoad(embedded.start_all()) as load:
         with suppress(OSError), (small_disk / "ballast").open("wb", buffering=0) as ballast:
             while True:
                 ballast.write(bytes(2**20))
@@ -324,7 +324,7 @@ def test_an_exchange_with_its_history_elsewhere_does_not_start_without_it(embedd
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
 def test_a_write_that_fails_halfway_stops_up_and_loses_nothing(embedded):
-    with Load(embedded.start_all()) as load:
+    with CheckedLoad(embedded.start_all()) as load:
         limit = (embedded.folder / "data/crossbook.db-wal").stat().st_size // 2 + 1234
         resource.prlimit(embedded.processes["up"].pid, resource.RLIMIT_FSIZE, (limit, limit))
 

@@ -1,4 +1,4 @@
-"""Tests TLS and SASL to Kafka, and TLS and a password to Redis. A KafkaFront plays the broker."""
+"""Tests TLS and SASL to Kafka, and TLS and a password to Redis. A KafkaProxy plays the broker."""
 
 import asyncio
 import secrets
@@ -17,8 +17,8 @@ from crossbook_bus.topology import Address
 from crossbook_common.sharding import REGISTRY_SHARD
 from testbed.api import Api
 from testbed.stack import SERVICES, eventually, free_port, listens
-from tests.support.kafka_front import MECHANISMS
-from tests.support.load import Load
+from tests.support.kafka_proxy import MECHANISMS
+from tests.support.load import CheckedLoad
 
 pytestmark = pytest.mark.slow
 
@@ -89,7 +89,7 @@ def test_secrets_from_files_open_every_server_and_are_written_nowhere(
     cluster.run("init").check_returncode()
     cluster.await_ready(*map(cluster.start, SERVICES))
 
-    with Load(cluster) as load:
+    with CheckedLoad(cluster) as load:
         account_key = load.api.CreateApiKey(account="ann").key
         Api(cluster.target, account_key).GetBalances()
 

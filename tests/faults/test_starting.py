@@ -11,7 +11,7 @@ from grpc_health.v1.health_pb2_grpc import HealthStub
 
 from testbed.api import OPTIONS, Api, Book
 from testbed.stack import OUTSIDE_KAFKA, SERVICES, eventually, free_port
-from tests.support.kafka_front import CREATE_TOPICS
+from tests.support.kafka_proxy import CREATE_TOPICS
 from tests.support.rpc import refused
 
 pytestmark = pytest.mark.slow
@@ -89,15 +89,15 @@ def test_init_is_safe_to_repeat_and_to_race(cluster):
 
 def test_init_waits_for_a_cluster_to_hear_of_its_topics(cluster, put_in_front):
     cluster.start_broker()
-    front = put_in_front(brokers=1)
-    front.stale_metadata = 12
+    proxy = put_in_front(brokers=1)
+    proxy.stale_metadata = 12
     assert cluster.run("init", wait=0).returncode == 0
 
-    front.errors[CREATE_TOPICS] = [NotControllerError.errno]
+    proxy.errors[CREATE_TOPICS] = [NotControllerError.errno]
     assert cluster.run("init", namespace="second", wait=30).returncode == 0
 
-    front.errors[CREATE_TOPICS] = [InvalidReplicationFactorError.errno]
-    three = ",".join([front.bootstrap, *(f"127.0.0.1:{free_port()}" for _ in range(2))])
+    proxy.errors[CREATE_TOPICS] = [InvalidReplicationFactorError.errno]
+    three = ",".join([proxy.bootstrap, *(f"127.0.0.1:{free_port()}" for _ in range(2))])
     ran = cluster.run("init", namespace="third", kafka=three, wait=0)
     assert ran.returncode == 1 and "too few brokers for 3 copies" in ran.stderr
 

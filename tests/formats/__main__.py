@@ -19,9 +19,9 @@ from crossbook_bus.runtime.snapshots import verified
 from crossbook_bus.shard import Shard
 from crossbook_bus.topology import FEED, GENESIS_LOG, REPLIES, SNAPSHOTS
 from tests.formats.fixture import DATABASE, EXPECTED, HERE, TABLES, replay
-from tests.simulation.checks import MESSAGE_KINDS, Aftermath
+from tests.simulation.checks import MESSAGE_KINDS, FinalChecks
 from tests.simulation.cluster import CORES
-from tests.simulation.run import play
+from tests.simulation.run import run_seed
 
 
 def possible_checkpoints(cluster, address):
@@ -30,7 +30,7 @@ def possible_checkpoints(cluster, address):
     for record in cluster.broker.records[address]:
         shard.apply(record)
         shard.take_output(0)
-        yield shard.head.offset, shard.dump()
+        yield shard.metadata.offset, shard.dump()
 
 
 def fullest_checkpoints(cluster):
@@ -57,13 +57,13 @@ def a_run_with_everything():
     # These seeds have amounts past 64 bits, and start in format 1, and slice their backlogs as
     # production does. A frozen matcher leaves requests pending.
     for seed in range(0, 36_000, 12):
-        cluster = play(seed, faults=["duplicate", "rebatch", "freeze"])
+        cluster = run_seed(seed, faults=["duplicate", "rebatch", "freeze"])
         checkpoints, missing = fullest_checkpoints(cluster)
         if missing or not asyncio.run(has_many_snapshots(cluster, checkpoints)):
             continue
-        aftermath = Aftermath(cluster)
-        assert not (findings := list(aftermath.findings())), (seed, findings)
-        if all(aftermath.tally()[kind] for kind in MESSAGE_KINDS):
+        checks = FinalChecks(cluster)
+        assert not (findings := list(checks.findings())), (seed, findings)
+        if all(checks.tally()[kind] for kind in MESSAGE_KINDS):
             return seed, cluster, checkpoints
     raise SystemExit("no seed reaches every message and table; extend the simulation's workload")
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import orjson
 
 from crossbook_bus.adapters.sqlite import FILE_NAME
-from crossbook_bus.envelope import unseal
-from crossbook_bus.row_keys import HEAD
+from crossbook_bus.envelope import decode_record
+from crossbook_bus.row_keys import METADATA
 from crossbook_bus.topology import EVENTS, HISTORY
 from crossbook_common.records.messages import Declined, Enter, Rejection, parse
 from crossbook_common.values import row_keys
@@ -19,7 +19,7 @@ from crossbook_common.values import row_keys
 HERE = Path(__file__).parent
 DATABASE, EXPECTED = f"{FILE_NAME}.gz", "expected.json.gz"
 TABLES = {
-    HEAD,
+    METADATA,
     *(
         letter
         for name, letter in vars(row_keys).items()
@@ -41,7 +41,7 @@ def replay(shard, records):
     for record in records:
         shard.apply(record)
         for address, sent in shard.take_output(0):
-            rows = unseal(sent).rows
+            rows = decode_record(sent).rows
             output[orjson.loads(sent)["to"]] += (
                 rows if address.topic in (EVENTS, HISTORY) else map(_without_wording, rows)
             )

@@ -6,11 +6,11 @@ from itertools import pairwise
 import pytest
 
 from crossbook_bus import row_keys
-from crossbook_bus.core import Core
-from crossbook_bus.envelope import MAX_RECORD_BYTES, Stamp, empty_record
-from crossbook_bus.feed.update import Assembler, Update
+from crossbook_bus.core import ShardCore
+from crossbook_bus.envelope import MAX_RECORD_BYTES, RecordHeader, empty_record
+from crossbook_bus.feed.update import Update, UpdateAssembler
 from crossbook_bus.formats import FORMATS, NEWEST, OLDEST
-from crossbook_bus.shard import Shard, parse_head
+from crossbook_bus.shard import Shard, parse_shard_metadata
 from crossbook_bus.topology import Topology
 from crossbook_common.sharding import REGISTRY_SHARD, ROLES
 
@@ -19,7 +19,7 @@ def by_version(format):
     return f"format {format.version}"
 
 
-class MigratingCore(Core):
+class MigratingCore(ShardCore):
     """Logs each migration as (the version that the core was in, the version that it leads to)."""
 
     def __init__(self, topology, log):
@@ -44,12 +44,14 @@ def test_a_shard_runs_each_later_migration_once_and_in_order(first, path):
 
     def switch(*formats):
         for format in formats:
-            shard.apply(empty_record(REGISTRY_SHARD, Stamp(0, format))[1])
+            shard.apply(empty_record(REGISTRY_SHARD, RecordHeader(0, format))[1])
 
     for format in path:
         # A process that has not switched yet may still write records in an older format.
         switch(format, format, OLDEST, format)
-        saved = parse_head(shard.take_changes()[row_keys.HEAD], REGISTRY_SHARD, topology)
+        saved = parse_shard_metadata(
+            shard.take_changes()[row_keys.METADATA], REGISTRY_SHARD, topology
+        )
         shard = Shard(REGISTRY_SHARD, MigratingCore(topology, log), saved)
         switch(format)
 
@@ -63,7 +65,7 @@ def test_a_feed_update_is_read_in_every_format_that_has_a_feed(format, size):
     content = b'{"gone":null,"key":"%b"}' % (b"x" * size)
     records = Update(3, 5, 2, content).records("test", format)
 
-    *incomplete, update = map(Assembler("test").take, records)
+    *incomplete, update = map(UpdateAssembler("test").take, records)
 
     assert incomplete == [None] * (size // MAX_RECORD_BYTES)
     assert (update.after, update.through) == (3, 5)

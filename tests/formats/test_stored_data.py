@@ -9,7 +9,7 @@ from redis import Redis
 
 from crossbook_bus.adapters.redis import RedisSettings, RedisStore
 from crossbook_bus.adapters.sqlite import FILE_NAME
-from crossbook_bus.envelope import unseal
+from crossbook_bus.envelope import decode_record
 from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime import snapshots
 from crossbook_bus.runtime.delivery import read_range
@@ -20,7 +20,7 @@ from crossbook_common.records.settlement_rows import BalanceRow
 from crossbook_common.values import row_keys
 from testbed.api import Api
 from testbed.stack import Stack
-from testbed.storage import checkpoints, look, wipe_store
+from testbed.storage import checkpoints, query_storage, wipe_store
 from tests.formats.fixture import HERE, TABLES, replay, unpack
 from tests.simulation.checks import MESSAGE_KINDS
 from tests.simulation.cluster import CORES
@@ -49,10 +49,10 @@ def replayed(stack, origins):
             records = await inbox(log, address)
             for rows in await origins(log, store, topology, address):
                 shard = await restore(topology, address, CORES[address.topic], rows)
-                results.append((shard.name, replay(shard, records[shard.head.offset :])))
+                results.append((shard.name, replay(shard, records[shard.metadata.offset :])))
         return results
 
-    return look(stack, run)
+    return query_storage(stack, run)
 
 
 def test_the_current_format_has_a_fixture_with_every_message_and_table(tmp_path):
@@ -61,11 +61,11 @@ def test_the_current_format_has_a_fixture_with_every_message_and_table(tmp_path)
 
     async def logged(log, _, topology):
         records = [record for shard in topology.shards() for record in await inbox(log, shard)]
-        rows = [row for record in records for row in unseal(record).rows]
+        rows = [row for record in records for row in decode_record(record).rows]
         return rows + [row[1] for row in rows if row[0] == "Timed"]
 
     sent = [row for one in expected.values() for rows in one["output"].values() for row in rows]
-    assert {row[0] for row in (*look(stack, logged), *sent)} == set(MESSAGE_KINDS)
+    assert {row[0] for row in (*query_storage(stack, logged), *sent)} == set(MESSAGE_KINDS)
     assert {key[0] for rows in checkpoints(stack).values() for key in rows} == TABLES
     with closing(sqlite3.connect(tmp_path / "data" / FILE_NAME)) as db:
         assert db.execute("SELECT 1 FROM deltas").fetchall()

@@ -16,84 +16,88 @@ from crossbook_common.domain.catalog import Feature, LotMarket
 from crossbook_common.sharding import ROLES
 from testbed.api import Api, Book
 from testbed.stack import SERVICES, Stack, eventually
-from testbed.web import Market, Web
+from testbed.web import HttpClient, HttpMarket
+from tests.support.funded_cluster import FundedCluster
 from tests.support.log import records
-from tests.support.pit import Pit
 from tests.support.relay import Relay
 from tests.support.rpc import refused
-from tests.support.streams import Mirror
+from tests.support.streams import StreamedBook
 from tests.support.web import refusal
 
 
 def test_what_was_queued_or_referenced_carries_over():
-    pit = Pit(format=FORMAT_1)
-    pit.create_asset("ccc", admin="mint", features=[Feature.CLAWBACK])
-    pit.answer(pit.deposit("ann", "ccc", 100, "in"))
-    pit.answer(pit.clawback("ann", "ccc", 10, "claw"))
-    assert pit.answer(pit.withdraw("ann", "aaa", 1, "claw")) == "ALREADY_EXISTS"
-    pit.trade("ann sell 1 aaa/bbb 9")
-    pit.order("ann buy 1 aaa/ccc"), pit.order("ann buy 1 aaa/ccc")
-    queued, behind = pit.cancel_all("ann", []), pit.order("ann sell 1 aaa/bbb 8")
-    pit.settle(down="matcher")
-    pit.restore_all()
+    cluster = FundedCluster(format=FORMAT_1)
+    cluster.create_asset("ccc", admin="mint", features=[Feature.CLAWBACK])
+    cluster.answer(cluster.deposit("ann", "ccc", 100, "in"))
+    cluster.answer(cluster.clawback("ann", "ccc", 10, "claw"))
+    assert cluster.answer(cluster.withdraw("ann", "aaa", 1, "claw")) == "ALREADY_EXISTS"
+    cluster.trade("ann sell 1 aaa/bbb 9")
+    cluster.order("ann buy 1 aaa/ccc"), cluster.order("ann buy 1 aaa/ccc")
+    queued, behind = cluster.cancel_all("ann", []), cluster.order("ann sell 1 aaa/bbb 8")
+    cluster.settle(down="matcher")
+    cluster.restore_all()
 
-    pit.upgrade()
+    cluster.upgrade()
 
-    assert (pit.answer(queued), pit.outcome(behind)) == (1, ("open", 0, 0))
-    assert pit.answer(pit.clawback("ann", "ccc", 10, "claw")) is True
-    assert pit.answer(pit.withdraw("ann", "aaa", 1, "claw"))[0] == "999"
-    assert pit.audit().open_orders == 1 and pit.balances()["mint", "ccc"][0] == 10
-    pit.restore_all()
+    assert (cluster.answer(queued), cluster.outcome(behind)) == (1, ("open", 0, 0))
+    assert cluster.answer(cluster.clawback("ann", "ccc", 10, "claw")) is True
+    assert cluster.answer(cluster.withdraw("ann", "aaa", 1, "claw"))[0] == "999"
+    assert cluster.audit().open_orders == 1 and cluster.balances()["mint", "ccc"][0] == 10
+    cluster.restore_all()
 
 
 def test_fees_carry_from_the_switch_on():
-    pit = Pit(format=FORMAT_1)
-    pit.answer(pit.set_fees("aaa", "bbb", 0, 2500))
-    pit.trade("ann sell 100 aaa/bbb 1")
+    cluster = FundedCluster(format=FORMAT_1)
+    cluster.answer(cluster.set_fees("aaa", "bbb", 0, 2500))
+    cluster.trade("ann sell 100 aaa/bbb 1")
 
     def fees_of_four():
-        return [pit.answer(pit.order("bob buy 1 aaa/bbb 1")).fee for _ in range(4)]
+        return [cluster.answer(cluster.order("bob buy 1 aaa/bbb 1")).fee for _ in range(4)]
 
     assert fees_of_four() == [0, 0, 0, 0]
-    pit.upgrade()
+    cluster.upgrade()
     assert fees_of_four() == [0, 0, 0, 1]
 
 
 def test_off_grid_orders_outlive_the_switch_but_not_the_next_grid():
-    pit = Pit(format=FORMAT_1)
-    pit.create_asset("ccc", decimals=1)
-    pit.answer(pit.deposit("ann", "ccc", 100, "in"))
-    pit.trade("ann sell 3 ccc/bbb 1", order_id="odd")
-    pit.trade("ann sell 20 ccc/bbb 1")
-    pit.trade("ann sell 15 ccc/bbb 2", order_id="left")
-    pit.answer(pit.open_market(market := LotMarket("ccc", "bbb", 10, 1, "1")))
-    pit.upgrade()
-    assert pit.audit().open_orders == 3
+    cluster = FundedCluster(format=FORMAT_1)
+    cluster.create_asset("ccc", decimals=1)
+    cluster.answer(cluster.deposit("ann", "ccc", 100, "in"))
+    cluster.trade("ann sell 3 ccc/bbb 1", order_id="odd")
+    cluster.trade("ann sell 20 ccc/bbb 1")
+    cluster.trade("ann sell 15 ccc/bbb 2", order_id="left")
+    cluster.answer(cluster.open_market(market := LotMarket("ccc", "bbb", 10, 1, "1")))
+    cluster.upgrade()
+    assert cluster.audit().open_orders == 3
 
     # The first maker leaves it wanting 7, which is no whole step.
-    assert pit.trade("bob buy 10 ccc/bbb 1", market=True, time_in_force="IOC") == ("filled", 10, 10)
-    pit.answer(pit.update_market("ccc", "bbb", lots=market))
-    assert (pit.audit().open_orders, pit.statuses("ann", "left")) == (0, ["canceled"])
+    assert cluster.trade("bob buy 10 ccc/bbb 1", market=True, time_in_force="IOC") == (
+        "filled",
+        10,
+        10,
+    )
+    cluster.answer(cluster.update_market("ccc", "bbb", lots=market))
+    assert (cluster.audit().open_orders, cluster.statuses("ann", "left")) == (0, ["canceled"])
 
 
 def test_what_closed_before_the_switch_is_listed_and_has_no_times():
-    pit = Pit(format=FORMAT_1, closed_order_history=3)
-    pit.trade("ann sell 1 aaa/bbb 9", order_id="rests")
+    cluster = FundedCluster(format=FORMAT_1, closed_order_history=3)
+    cluster.trade("ann sell 1 aaa/bbb 9", order_id="rests")
     for name in "abcd":
-        pit.trade("ann sell 1 aaa/bbb", order_id=name)
-    pit.upgrade()
-    assert (pit.audit().open_orders, pit.listed_as_closed("ann")) == (1, ["b", "c", "d"])
+        cluster.trade("ann sell 1 aaa/bbb", order_id=name)
+    cluster.upgrade()
+    assert (cluster.audit().open_orders, cluster.listed_as_closed("ann")) == (1, ["b", "c", "d"])
 
-    pit.now = 77
+    cluster.now = 77
     canceled, new = (
-        pit.answer(pit.cancel("ann", "rests")),
-        pit.answer(pit.order("ann buy 1 aaa/bbb")),
+        cluster.answer(cluster.cancel("ann", "rests")),
+        cluster.answer(cluster.order("ann buy 1 aaa/bbb")),
     )
 
-    times = [(one.created, one.updated) for one in (pit.find("ann", "d"), canceled, new)]
+    times = [(one.created, one.updated) for one in (cluster.find("ann", "d"), canceled, new)]
     assert times == [(0, 0), (0, 77), (77, 77)]
-    assert pit.listed_as_closed("ann") == ["d", "rests", new.terms.order_id]
-    pit.restore_all()
+    assert cluster.listed_as_closed("ann") == ["d", "rests", new.terms.order_id]
+    cluster.restore_all()
 
 
 def formats_in(stack, *topics):
@@ -119,7 +123,7 @@ def test_new_processes_keep_to_format_1_until_the_operator_switches(tmp_path):
         api.lift_limits()
         book, soon = Book(api), {"seconds": int(time.time()) + 3600}
         ann, inboxes = book.trader(), ("registry", "expiry", "settlement", "matcher")
-        seen = Mirror(api, **book.names)
+        seen = StreamedBook(api, **book.names)
         book.sell(ann, 1, 5)
         assert seen.catch_up() == [[], [("5", "1", 1)]]
 
@@ -179,8 +183,8 @@ def test_binances_api_shows_a_format_1_exchange_and_trades_once_it_is_switched(t
         stack.await_ready(*map(stack.start, SERVICES))
         api = Api(stack.target, stack.key)
         api.lift_limits()
-        assert Web(stack.http_port()).get("exchangeInfo")["symbols"] == []
-        market = Market(api, stack.http_port())
+        assert HttpClient(stack.http_port()).get("exchangeInfo")["symbols"] == []
+        market = HttpMarket(api, stack.http_port())
         trader = market.trader()
 
         assert market.public.get("depth", symbol=market.symbol)["bids"] == []

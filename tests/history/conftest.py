@@ -2,8 +2,8 @@ import pytest
 
 from testbed.api import Api
 from testbed.stack import Stack
-from tests.app.conftest import cli, offline, venue  # noqa: F401
-from tests.support.books import SHARED_ANSWER_SECONDS
+from tests.app.conftest import cli, instrument, offline  # noqa: F401
+from tests.support.history import SHARED_ANSWER_SECONDS
 
 BOUNDS = {"closed_order_history": 5, "fill_history": 5, "trade_history": 3}
 

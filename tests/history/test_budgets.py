@@ -8,7 +8,8 @@ from types import SimpleNamespace
 import pytest
 
 from crossbook_bus.formats import NEWEST
-from crossbook_common.history.archive import LARGEST, DayRecord, Search
+from crossbook_common.history.search import MAX_INTEGER, Search
+from crossbook_common.history.sql_records import DayRecord
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.history.page_tokens import Bookmark
@@ -30,7 +31,7 @@ def limited(tmp_path_factory):
 def test_a_token_cannot_make_a_query_wait_for_entries_that_were_never_written(limited):
     book = Book(limited[1])
     trade(book, 1, book.trader())
-    token = Bookmark([LARGEST], 0, (5,)).token()
+    token = Bookmark([MAX_INTEGER], 0, (5,)).token()
 
     with refused("INVALID_INPUT", "not a next_page_token"):
         book.api.with_key("").ListTrades(**book.names, page_token=token)
@@ -65,7 +66,7 @@ async def test_an_abandoned_search_is_paid_for_and_is_not_joined_by_more():
     state = SimpleNamespace(budgets=Budgets(Limits(rows_per_second=100)))
     reader = HistoryReader(state, SimpleNamespace(find=find, entries=entries), lambda: NEWEST)
     caller, search = Caller("ann"), Search(DayRecord, {}, ("time",), backwards=True)
-    caller.rate, caller.patience = 1, 0.02
+    caller.rate, caller.timeout_seconds = 1, 0.02
     for _ in range(5):
         with refusal("HISTORY_UNAVAILABLE"):
             await reader.page([], search, 1, caller)

@@ -25,26 +25,28 @@ def pick(rows, names):
     return [" ".join(row[name] for name in names.split()) for row in rows]
 
 
-def test_a_statement_adds_up_in_symbols_and_whole_units(cli, api, venue):
-    (ann, key), (bob, _) = venue.trader(), venue.trader()
-    api.SetFees(base_denom=venue.base_denom, quote_denom=venue.quote_denom, taker_fee_bps=10)
-    cli(f"sell {venue.pair} 2 --price 100.5 --account {bob}")
-    cli(f"buy {venue.pair} 0.5 --price 101 --account {ann} --order-id=+1-2")
-    cli(f"withdraw {ann} 0.000001 {venue.quote} --reference=-SUM")
+def test_a_statement_adds_up_in_symbols_and_whole_units(cli, api, instrument):
+    (ann, key), (bob, _) = instrument.trader(), instrument.trader()
+    api.SetFees(
+        base_denom=instrument.base_denom, quote_denom=instrument.quote_denom, taker_fee_bps=10
+    )
+    cli(f"sell {instrument.pair} 2 --price 100.5 --account {bob}")
+    cli(f"buy {instrument.pair} 0.5 --price 101 --account {ann} --order-id=+1-2")
+    cli(f"withdraw {ann} 0.000001 {instrument.quote} --reference=-SUM")
     today = f"{datetime.now(UTC):%F}"
 
     rows = table(cli(f"statement {ann} --csv"))
 
     assert pick(rows[2:], "asset kind change balance reference") == [
-        f"{venue.quote} trade -50.25 999949.75 '+1-2",
-        f"{venue.base} trade 0.5 100.5 '+1-2",
-        f"{venue.base} fee -0.0005 100.4995 '+1-2",
-        f"{venue.quote} withdrawal -0.000001 999949.749999 '-SUM",
+        f"{instrument.quote} trade -50.25 999949.75 '+1-2",
+        f"{instrument.base} trade 0.5 100.5 '+1-2",
+        f"{instrument.base} fee -0.0005 100.4995 '+1-2",
+        f"{instrument.quote} withdrawal -0.000001 999949.749999 '-SUM",
     ]
     assert table(cli(f"statement --csv --key {key} --to {today}")) == rows
     assert table(cli(f"statement {ann} --csv --from {rows[-1]['time']}")) == rows[-1:]
     assert cli(f"statement {ann} --json").json[-1]["reference"] == "-SUM"
-    assert cli(f"statement {ann}").rows[2][2:5] == [venue.quote, "trade", "-50.250000"]
+    assert cli(f"statement {ann}").rows[2][2:5] == [instrument.quote, "trade", "-50.250000"]
     assert cli("statement nobody").out.strip() == "no movements"
     assert cli("statement nobody --csv").out == "time,asset,kind,change,balance,reference,event\n"
     assert cli(f"statement {bob} --csv --key {key}").failed(1, "acts for")
@@ -53,25 +55,25 @@ def test_a_statement_adds_up_in_symbols_and_whole_units(cli, api, venue):
     since = f"--from {rows[0]['time']}"
     trades = table(cli(f"export trades {since}"))
     assert pick(trades, "pair price quantity taker_account maker_account") == [
-        f"{venue.pair} 100.5 0.5 {ann} {bob}"
+        f"{instrument.pair} 100.5 0.5 {ann} {bob}"
     ]
     assert pick(table(cli(f"export trades --key {key}")), "side fee") == ["buy 0.0005"]
     assert pick(table(cli(f"export orders {since}")), "account status filled") == [
         f"{bob} open 0.5",
         f"{ann} filled 0.5",
     ]
-    days = [row for row in table(cli("report --csv")) if row["pair"] == venue.pair]
+    days = [row for row in table(cli("report --csv")) if row["pair"] == instrument.pair]
     assert pick(days, "trades volume quote_volume base_fees quote_fees") == ["1 0.5 50.25 0.0005 0"]
     assert days[0]["day"] in [total["day"] for total in cli("report --json").json]
     assert cli(f"trail {since} --json").json[-1]["details"]["reference"] == "-SUM"
     assert "taker_bps=10" in cli(f"trail {since}").out
     assert len(cli(f"fills --account {ann} {since} --json").json) == 1
-    assert cli(f"trades {venue.pair} --to 2001-01-01 --json").json == []
+    assert cli(f"trades {instrument.pair} --to 2001-01-01 --json").json == []
 
 
-def test_each_kind_of_action_is_in_symbols_and_whole_units(cli, exchange, api, venue):
+def test_each_kind_of_action_is_in_symbols_and_whole_units(cli, exchange, api, instrument):
     denom, coin, ann = fresh("ubond"), fresh("BOND"), fresh("ann")
-    pair, of_ann = f"{coin}/{venue.quote}", {"account": ann, "asset": coin}
+    pair, of_ann = f"{coin}/{instrument.quote}", {"account": ann, "asset": coin}
     features = ["whitelisting", "freezing", "clawback", "restrict_dex"]
     lots = "--base-lot-size 1000000 --quote-lot-size 10 --tick-size 50000"
     grid = {"base_lot_size": 1_000_000, "quote_lot_size": 10, "tick_size": "50000"}

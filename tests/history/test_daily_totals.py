@@ -6,18 +6,19 @@ from random import Random
 
 import pytest
 
-from crossbook_common.history.archive import DayRecord, FillRecord, Search, TradeRecord
+from crossbook_common.history.search import Search
+from crossbook_common.history.sql_records import DayRecord, FillRecord, TradeRecord
 from crossbook_common.values.times import DAY, NANOSECONDS
 from crossbook_gateway.history import daily_totals
 from crossbook_gateway.history.page_tokens import Bookmark, read_token
 from crossbook_history import bulk, schema, tables
-from crossbook_history.database import Database, file_url
+from crossbook_history.database import HistoryDatabase, file_url
 from crossbook_history.reader import SqlArchive
 from crossbook_history.totals import Totals
 from testbed.api import Api
 from testbed.stack import Stack
 from tests.formats.fixture import unpack
-from tests.support.books import everything
+from tests.support.history import everything
 from tests.support.rpc import refused
 
 HOUR = DAY * NANOSECONDS // 24
@@ -92,8 +93,8 @@ def days_of(trades):
 
 @pytest.mark.parametrize("size", [1, 2, 100])
 async def test_any_range_in_any_pages_gives_the_totals_of_its_trades(tmp_path, monkeypatch, size):
-    monkeypatch.setattr(daily_totals, "_TRADES_A_SEARCH", 3)
-    monkeypatch.setattr(daily_totals, "_TRADES_A_PAGE", 5)
+    monkeypatch.setattr(daily_totals, "_TRADES_PER_SEARCH", 3)
+    monkeypatch.setattr(daily_totals, "_TRADES_PER_PAGE", 5)
     trades = random_trades(random := Random(size))
 
     def fill(connection):
@@ -114,7 +115,7 @@ async def test_any_range_in_any_pages_gives_the_totals_of_its_trades(tmp_path, m
                 return await totals.read(search, size, find, at)
 
     totals = daily_totals.DailyTotals()
-    with closing(Database(file_url(tmp_path))) as database:
+    with closing(HistoryDatabase(file_url(tmp_path))) as database:
         database.transact(fill, writes=True)
         for _ in range(15):
             start, end = sorted(hour * HOUR for hour in random.choices(range(100), k=2))

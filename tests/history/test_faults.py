@@ -12,10 +12,10 @@ from crossbook_common.values import row_keys
 from testbed.api import Api, Book
 from testbed.postgres import PASSWORD
 from testbed.stack import Stack, eventually
-from testbed.storage import look
+from testbed.storage import query_storage
 from tests.formats.fixture import unpack
-from tests.support.books import adds_up, await_history, everything, lines, sql
-from tests.support.load import PARTITIONS, Load
+from tests.support.history import adds_up, await_history, everything, lines, sql
+from tests.support.load import PARTITIONS, CheckedLoad
 from tests.support.rpc import refused
 
 OPENING = history_pb2.LINE_KIND_OPENING
@@ -55,7 +55,7 @@ def log_starts(stack):
     async def starts(log, _, topology):
         return list((await log.starts([*map(topology.history, topology.shards())])).values())
 
-    return look(stack, starts)
+    return query_storage(stack, starts)
 
 
 def check_complete(load):
@@ -74,7 +74,7 @@ def check_complete(load):
 
 def test_kills_of_up_lose_and_double_nothing(embedded):
     embedded.configure(snapshot_bytes=4096)
-    with Load(embedded.start_all()) as load:
+    with CheckedLoad(embedded.start_all()) as load:
         for _ in range(2):
             embedded.restart("up")
             load.advance()
@@ -86,7 +86,7 @@ def test_kills_an_outage_a_second_replica_and_a_restore_lose_and_double_nothing(
     url = postgres.new_database()
     name = url.rpartition("/")[2]
     with Stack("kafka", tmp_path, partitions=PARTITIONS, database=url, answer_seconds=10) as stack:
-        with Load(stack.start_all()) as load:
+        with CheckedLoad(stack.start_all()) as load:
             account = load.traders[0].account
             stack.kill("history")
             with refused("HISTORY_UNAVAILABLE", "yet to catch up"):
@@ -190,7 +190,7 @@ def test_the_audit_fails_a_backup_that_is_too_old_for_the_matchers_alone(embedde
     trade(book, ann, 1)
     copy(file, backup := embedded.folder / "backup.db")
     trade(book, ann, 1)
-    embedded.terminate("up"), copy(backup, file), look(embedded, trim, writer=True)
+    embedded.terminate("up"), copy(backup, file), query_storage(embedded, trim, writer=True)
 
     audit = embedded.run("audit")
 
@@ -234,7 +234,7 @@ def test_with_no_database_nothing_is_written_and_the_ledger_opens_later(embedded
     for query in (api.GetStatement, api.ListFills):
         with refused("NO_HISTORY", "CROSSBOOK_DATABASE"):
             query(account=ann, start_time={})
-    assert look(embedded, written) == 0
+    assert query_storage(embedded, written) == 0
 
     del embedded.env["CROSSBOOK_DATABASE"]
     embedded.restart("up")

@@ -11,7 +11,7 @@ from crossbook_history import schema
 from crossbook_history.database import file_url
 from testbed.stack import eventually
 from tests.history.test_faults import embedded, trade, trading  # noqa: F401
-from tests.support.books import adds_up, await_history, sql
+from tests.support.history import adds_up, await_history, sql
 
 TRADES = 1000
 
@@ -66,7 +66,7 @@ def test_it_does_not_outlive_the_exchange(busy, number):
 
 
 def test_a_helper_that_hangs_is_killed_and_its_batch_is_written_without_it(tmp_path, monkeypatch):
-    with closing(helper_module.HelpedDatabase(file_url(tmp_path))) as database:
+    with closing(helper_module.DatabaseWithHelper(file_url(tmp_path))) as database:
         before = set(psutil.Process().children())
         database.transact_large(schema.migrate)
         (helper,) = set(psutil.Process().children()) - before

@@ -7,7 +7,7 @@ import pytest
 
 from crossbook_common.v1 import history_pb2
 from testbed.api import Book, fresh
-from tests.support.books import adds_up, everything, lines, sql
+from tests.support.history import adds_up, everything, lines, sql
 from tests.support.rpc import refused
 
 LARGEST = 2**256 - 1

@@ -10,17 +10,17 @@ import pytest
 import trustme
 
 from crossbook_bus.errors import Fault, Unavailable
-from crossbook_history.database import Database, parse_url
+from crossbook_history.database import HistoryDatabase, parse_url
 from testbed.pgbouncer import PROGRAM, pgbouncer
 from testbed.postgres import PASSWORD, USER
 from testbed.stack import eventually, free_port
 from tests.deploy.containers import require
 from tests.history.test_faults import embedded, outages, trade, trading  # noqa: F401
-from tests.support.books import adds_up
+from tests.support.history import adds_up
 
 
 def query(url, statement="SELECT 1", writes=False):
-    with closing(Database(parse_url(url))) as database:
+    with closing(HistoryDatabase(parse_url(url))) as database:
         return database.transact(lambda to: to.exec_driver_sql(statement).scalar(), writes)
 
 
@@ -85,7 +85,7 @@ def test_both_ends_of_a_writers_connection_probe_the_other_for_ten_seconds(postg
         names = ("keepalives_idle", "keepalives_interval", "keepalives_count", "user_timeout")
         return client, [int(connection.exec_driver_sql(f"SHOW tcp_{n}").scalar()) for n in names]
 
-    with closing(Database(parse_url(postgres.url("postgres")))) as database:
+    with closing(HistoryDatabase(parse_url(postgres.url("postgres")))) as database:
         assert database.transact(settings, writes=True) == 2 * ([5, 1, 5, 10_000],)
 
 

@@ -8,9 +8,9 @@ from alembic.script import ScriptDirectory
 
 from crossbook_bus.errors import Fault
 from crossbook_history import schema
-from crossbook_history.database import Database, file_url, parse_url
+from crossbook_history.database import HistoryDatabase, file_url, parse_url
 from crossbook_history.tables import TABLES
-from tests.support.venue import ROOT
+from tests.support.docs import ROOT
 
 
 @pytest.fixture(params=["SQLite", "PostgreSQL"])
@@ -18,7 +18,7 @@ def run(request, tmp_path):
     url = file_url(tmp_path)
     if request.param == "PostgreSQL":
         url = parse_url(request.getfixturevalue("postgres").new_database())
-    with closing(Database(url)) as database:
+    with closing(HistoryDatabase(url)) as database:
         database.transact(schema.migrate, writes=True)
         yield lambda work: database.transact(work, writes=True)
 

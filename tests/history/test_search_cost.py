@@ -5,10 +5,10 @@ from contextlib import closing
 import pytest
 import sqlalchemy as sa
 
-from crossbook_common.history import archive
-from crossbook_common.history.archive import Search
+from crossbook_common.history import sql_records
+from crossbook_common.history.search import Search
 from crossbook_history import bulk, schema
-from crossbook_history.database import Database, file_url, parse_url
+from crossbook_history.database import HistoryDatabase, file_url, parse_url
 from crossbook_history.queries import find, plan
 from crossbook_history.tables import TABLES
 
@@ -16,25 +16,25 @@ ROWS, LIMIT = 6000, 5
 PAIR, ACCOUNT = {"first_denom": "a", "second_denom": "a"}, {"account": "a"}
 MARKET = {**ACCOUNT, "base": "a", "quote": "a"}
 SEARCHES = [
-    (archive.MovementRecord, ACCOUNT, "time position"),
-    (archive.OrderRecord, {}, "created number"),
-    (archive.OrderRecord, {"number": 5}, "number"),
-    (archive.OrderRecord, ACCOUNT, "created number"),
-    (archive.OrderRecord, ACCOUNT, "updated closed_serial"),
-    (archive.OrderRecord, ACCOUNT, "closed_serial"),
-    (archive.OrderRecord, {**ACCOUNT, "order_id": "a"}, "number"),
-    (archive.OrderRecord, MARKET, "number"),
-    (archive.FillRecord, ACCOUNT, "time serial"),
-    (archive.FillRecord, ACCOUNT, "serial"),
-    (archive.FillRecord, MARKET, "trade_id serial"),
-    (archive.FillRecord, {"order_number": 5}, "trade_id"),
-    (archive.TradeRecord, PAIR, "time trade_id"),
-    (archive.TradeRecord, PAIR, "trade_id"),
-    (archive.TradeRecord, {}, "time first_denom second_denom trade_id"),
-    (archive.TradeFeesRecord, PAIR, "time trade_id"),
-    (archive.CandleRecord, {**PAIR, "width": 5}, "start"),
-    (archive.DayRecord, {}, "time first_denom second_denom"),
-    (archive.ActionRecord, {}, "time shard position"),
+    (sql_records.MovementRecord, ACCOUNT, "time position"),
+    (sql_records.OrderRecord, {}, "created number"),
+    (sql_records.OrderRecord, {"number": 5}, "number"),
+    (sql_records.OrderRecord, ACCOUNT, "created number"),
+    (sql_records.OrderRecord, ACCOUNT, "updated closed_serial"),
+    (sql_records.OrderRecord, ACCOUNT, "closed_serial"),
+    (sql_records.OrderRecord, {**ACCOUNT, "order_id": "a"}, "number"),
+    (sql_records.OrderRecord, MARKET, "number"),
+    (sql_records.FillRecord, ACCOUNT, "time serial"),
+    (sql_records.FillRecord, ACCOUNT, "serial"),
+    (sql_records.FillRecord, MARKET, "trade_id serial"),
+    (sql_records.FillRecord, {"order_number": 5}, "trade_id"),
+    (sql_records.TradeRecord, PAIR, "time trade_id"),
+    (sql_records.TradeRecord, PAIR, "trade_id"),
+    (sql_records.TradeRecord, {}, "time first_denom second_denom trade_id"),
+    (sql_records.TradeFeesRecord, PAIR, "time trade_id"),
+    (sql_records.CandleRecord, {**PAIR, "width": 5}, "start"),
+    (sql_records.DayRecord, {}, "time first_denom second_denom"),
+    (sql_records.ActionRecord, {}, "time shard position"),
 ]
 
 
@@ -44,7 +44,7 @@ def row(kind, number):
     name = "a" if ROWS // 6 <= number < ROWS * 5 // 6 else "b"
     by_hint = {str: name, str | None: name, bool: True, int: number, int | None: number}
     values = {field: by_hint.get(hint, "1") for field, hint in kind.__annotations__.items()}
-    if kind is not archive.DayRecord:
+    if kind is not sql_records.DayRecord:
         times = values.keys() & {"time", "created", "updated"}
         values |= dict.fromkeys(times, number * 3 // ROWS)
     return kind(**values | ({"width": 5} if "width" in values else {}))
@@ -63,7 +63,7 @@ def database(request, tmp_path_factory):
         if request.param == "PostgreSQL":
             connection.exec_driver_sql("ANALYZE")
 
-    with closing(Database(url)) as made:
+    with closing(HistoryDatabase(url)) as made:
         made.transact(fill, writes=True)
         yield made
 
@@ -91,7 +91,9 @@ def test_no_search_and_no_page_token_makes_the_database_walk_a_table(database):
     expensive = []
     for kind, given, order in SEARCHES:
         for number in (0, ROWS // 2, ROWS - 1):
-            sample = row(archive.TradeRecord if kind is archive.TradeFeesRecord else kind, number)
+            sample = row(
+                sql_records.TradeRecord if kind is sql_records.TradeFeesRecord else kind, number
+            )
             key = tuple(getattr(sample, name) for name in order.split())
             for bounds in ({"after": key, "before": (ROWS,)}, {"before": key, "backwards": True}):
                 search = Search(kind, given, tuple(order.split()), **bounds)
@@ -112,7 +114,7 @@ def test_no_search_and_no_page_token_makes_the_database_walk_a_table(database):
     ],
 )
 def test_a_search_goes_on_from_the_middle_of_the_rows_of_one_time(database, bounds, numbers):
-    search = Search(archive.OrderRecord, ACCOUNT, ("created", "number"), **bounds)
+    search = Search(sql_records.OrderRecord, ACCOUNT, ("created", "number"), **bounds)
 
     found = database.transact(lambda to: find(to, search, LIMIT), writes=False)
 

@@ -10,8 +10,8 @@ import pytest
 import sqlalchemy as sa
 
 from crossbook_bus.errors import Unavailable
-from crossbook_history.database import Database, file_url
-from crossbook_history.helper import HelpedDatabase
+from crossbook_history.database import HistoryDatabase, file_url
+from crossbook_history.helper import DatabaseWithHelper
 from testbed.stack import eventually
 from tests.history.test_faults import (  # noqa: F401
     copy,
@@ -21,7 +21,7 @@ from tests.history.test_faults import (  # noqa: F401
     trade,
     trading,
 )
-from tests.support.books import adds_up, await_history
+from tests.support.history import adds_up, await_history
 from tests.support.rpc import refused
 
 
@@ -58,7 +58,7 @@ def inserting(number):
     return sa.text(f"INSERT INTO numbers VALUES ({number}) RETURNING number")
 
 
-@pytest.fixture(params=[Database, HelpedDatabase])
+@pytest.fixture(params=[HistoryDatabase, DatabaseWithHelper])
 def numbers(request, tmp_path):
     with closing(request.param(file_url(tmp_path))) as database:
         yield Numbers(database, tmp_path)
@@ -111,7 +111,7 @@ def test_a_write_fails_if_the_file_is_swapped_halfway_and_both_files_stay_sound(
 
 
 def test_a_connection_that_cannot_write_is_not_kept(tmp_path):
-    with closing(Database(file_url(tmp_path))) as database:
+    with closing(HistoryDatabase(file_url(tmp_path))) as database:
         numbers = Numbers(database, tmp_path)
         database.transact(lambda to: to.exec_driver_sql("PRAGMA query_only = ON"), False)
         with pytest.raises(Unavailable, match="readonly"):

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import pytest
 
-from crossbook_bus.envelope import MAX_RECORD_BYTES, Stamp
+from crossbook_bus.envelope import MAX_RECORD_BYTES, RecordHeader
 from crossbook_bus.formats import NEWEST
 from crossbook_bus.topology import Topology
 from crossbook_common.records.messages import Enter, Entered, Grant, Resume
@@ -15,7 +15,7 @@ from crossbook_common.values.order_enums import GTC, IOC
 from crossbook_common.values.price import NO_PRICE, parse_price
 from crossbook_matcher.backlog import SLICE
 from crossbook_matcher.core import Matcher
-from tests.support.pit import Pit, lots
+from tests.support.funded_cluster import FundedCluster, lots
 
 MANY = 60
 # A cancel on no stream is a priority command.
@@ -24,35 +24,35 @@ NO_STREAM = 0
 
 def asks(**fields):
     """Return an exchange with one order per slice, where Ann's a1, a2... sell 1 at 1, 2..."""
-    pit = Pit(funds=10**5, slice_of_work=1)
-    pit.open_lots()
+    cluster = FundedCluster(funds=10**5, slice_of_work=1)
+    cluster.open_lots()
     for n in range(1, MANY + 1):
-        pit.order(f"ann sell 1 aaa/bbb {n}", order_id=f"a{n}", **fields)
-    pit.settle()
-    return pit
+        cluster.order(f"ann sell 1 aaa/bbb {n}", order_id=f"a{n}", **fields)
+    cluster.settle()
+    return cluster
 
 
-def is_busy(pit):
-    return bool(pit.matcher().figures()["busy_pairs"])
+def is_busy(cluster):
+    return bool(cluster.matcher().metric_values()["busy_pairs"])
 
 
-def begin(pit, call):
-    pit.run_until(lambda: is_busy(pit))
+def begin(cluster, call):
+    cluster.run_until(lambda: is_busy(cluster))
     return call
 
 
 def cascading():
     """Return an exchange in mid-cascade: each of Bob's stops buys the ask that fires the next."""
-    pit = asks()
+    cluster = asks()
     for n in range(1, MANY):
-        pit.order(f"bob buy 1 aaa/bbb {n + 1}", order_id=f"s{n}", stop_price=n)
-    pit.settle()
-    begin(pit, pit.order("cat buy 1 aaa/bbb 1"))
-    return pit
+        cluster.order(f"bob buy 1 aaa/bbb {n + 1}", order_id=f"s{n}", stop_price=n)
+    cluster.settle()
+    begin(cluster, cluster.order("cat buy 1 aaa/bbb 1"))
+    return cluster
 
 
-def trades(pit):
-    return pit.matcher().figures()["trades_total"]
+def trades(cluster):
+    return cluster.matcher().metric_values()["trades_total"]
 
 
 @pytest.mark.parametrize(
@@ -79,85 +79,85 @@ def test_a_cascade_of_100_000_stops_neither_recurses_nor_outgrows_a_record(stops
         enter(True, IOC, n + 1, stop_price=n if chained else 1)
     for queue in core.outbox.queues.values():
         queue.clear()
-    core.outbox.take_numbered("matcher-0", {}, Stamp(1, NEWEST))
+    core.outbox.take_numbered("matcher-0", {}, RecordHeader(1, NEWEST))
     (settlement,), entered = core.outbox.to_each(core.topology, "settlement"), []
 
     enter(True, IOC, 1)
     while settlement:
         last = settlement[-1]
         entered.append(sum(isinstance(message, Entered) for message in settlement))
-        records = core.outbox.take_numbered("matcher-0", {}, Stamp(1, NEWEST))
+        records = core.outbox.take_numbered("matcher-0", {}, RecordHeader(1, NEWEST))
         assert max(len(record) for _, record in records) <= MAX_RECORD_BYTES
         if isinstance(last, Resume):
             core.handle(last, "settlement-0", 1)
 
     assert sum(entered) == stops and max(entered) < SLICE
-    assert [core.figures()[name] for name in ("open_orders", "waiting_stops")] == [0, 0]
+    assert [core.metric_values()[name] for name in ("open_orders", "waiting_stops")] == [0, 0]
 
 
 def test_closing_a_big_market_lets_the_shards_other_pairs_trade():
-    pit = Pit(funds=10**4)
-    here = matcher_of(pit.topology, "aaa", "bbb")
-    other = next(c for n in range(99) if matcher_of(pit.topology, "aaa", c := f"cc{n}") == here)
-    pit.create_asset(other)
-    pit.answer(pit.deposit("bob", other, 1, "in"))
+    cluster = FundedCluster(funds=10**4)
+    here = matcher_of(cluster.topology, "aaa", "bbb")
+    other = next(c for n in range(99) if matcher_of(cluster.topology, "aaa", c := f"cc{n}") == here)
+    cluster.create_asset(other)
+    cluster.answer(cluster.deposit("bob", other, 1, "in"))
     for _ in range(SLICE):
-        pit.order("ann sell 1 aaa/bbb 5")
-    pit.trade(f"cat sell 1 aaa/{other} 1")
+        cluster.order("ann sell 1 aaa/bbb 5")
+    cluster.trade(f"cat sell 1 aaa/{other} 1")
 
-    begin(pit, pit.update_market("aaa", "bbb", "CLOSED"))
-    pit.order(f"bob buy 1 aaa/{other} 1")
-    pit.run_until(lambda: trades(pit))
+    begin(cluster, cluster.update_market("aaa", "bbb", "CLOSED"))
+    cluster.order(f"bob buy 1 aaa/{other} 1")
+    cluster.run_until(lambda: trades(cluster))
 
-    assert is_busy(pit)
-    assert pit.holds("ann") == [(10**4, 0)] * 2
+    assert is_busy(cluster)
+    assert cluster.holds("ann") == [(10**4, 0)] * 2
 
 
 def test_cancels_and_expiries_may_take_the_order_that_a_sweep_has_come_to():
-    pit = asks(good_til_time=50)
-    begin(pit, pit.update_market("aaa", "bbb", "CLOSED"))
-    cancels = [pit.cancel("ann", f"a{n}", NO_STREAM) for n in range(2, 20)]
-    assert {pit.soon(call)[0] for call in cancels} == {"canceled"} and is_busy(pit)
-    pit.restore_all()
-    pit.open_block(50)
-    pit.run_until(lambda: pit.matcher().figures()["expiries_total"] > 3)
-    pit.restore_all()
+    cluster = asks(good_til_time=50)
+    begin(cluster, cluster.update_market("aaa", "bbb", "CLOSED"))
+    cancels = [cluster.cancel("ann", f"a{n}", NO_STREAM) for n in range(2, 20)]
+    assert {cluster.early_outcome(call)[0] for call in cancels} == {"canceled"} and is_busy(cluster)
+    cluster.restore_all()
+    cluster.open_block(50)
+    cluster.run_until(lambda: cluster.matcher().metric_values()["expiries_total"] > 3)
+    cluster.restore_all()
 
-    assert pit.audit().open_orders == 0
+    assert cluster.audit().open_orders == 0
 
 
 def test_an_order_must_fit_every_grid_that_a_sweep_has_seen():
-    pit = asks()
-    begin(pit, pit.update_market("aaa", "bbb", lots=lots(2)))
-    pit.update_market("aaa", "bbb", lots=lots(3))
-    pit.run_until(lambda: pit.notices[pit.matcher().index][-1][-2] == "3")
-    pit.restore_all()
+    cluster = asks()
+    begin(cluster, cluster.update_market("aaa", "bbb", lots=lots(2)))
+    cluster.update_market("aaa", "bbb", lots=lots(3))
+    cluster.run_until(lambda: cluster.notices[cluster.matcher().index][-1][-2] == "3")
+    cluster.restore_all()
 
-    assert is_busy(pit) and pit.audit().open_orders == MANY // 6
-    assert pit.shown().keys() == {("ann", f"a{n}") for n in range(6, MANY + 1, 6)}
+    assert is_busy(cluster) and cluster.audit().open_orders == MANY // 6
+    assert cluster.shown().keys() == {("ann", f"a{n}") for n in range(6, MANY + 1, 6)}
 
 
 def test_a_market_that_reopens_in_mid_sweep_starts_empty_and_keeps_its_new_orders():
-    pit = asks()
-    begin(pit, pit.update_market("aaa", "bbb", "CLOSED"))
-    assert pit.soon(pit.order("bob buy 1 aaa/bbb 99")) == "TRADING_RESTRICTED"
-    pit.soon(pit.update_market("aaa", "bbb", "TRADING"))
-    call = pit.order("bob buy 1 aaa/bbb 99")
-    pit.run_until(lambda: pit.matcher().backlogs.held.rows)
-    pit.restore_all()
+    cluster = asks()
+    begin(cluster, cluster.update_market("aaa", "bbb", "CLOSED"))
+    assert cluster.early_outcome(cluster.order("bob buy 1 aaa/bbb 99")) == "TRADING_RESTRICTED"
+    cluster.early_outcome(cluster.update_market("aaa", "bbb", "TRADING"))
+    call = cluster.order("bob buy 1 aaa/bbb 99")
+    cluster.run_until(lambda: cluster.matcher().backlogs.held.rows)
+    cluster.restore_all()
 
-    assert (pit.outcome(call), pit.audit().open_orders) == (("open", 0, 0), 1)
+    assert (cluster.outcome(call), cluster.audit().open_orders) == (("open", 0, 0), 1)
 
 
 def test_no_cancel_all_is_answered_before_the_orders_that_are_held_have_gone():
-    pit = cascading()
-    pit.order("cat buy 1 aaa/bbb 1", order_id="held")
-    first, second = pit.cancel_all("cat", []), pit.cancel_all("cat", [])
-    pit.run_until(lambda: len(pit.matcher().backlogs.held.rows) == 3)
-    pit.restore_all()
+    cluster = cascading()
+    cluster.order("cat buy 1 aaa/bbb 1", order_id="held")
+    first, second = cluster.cancel_all("cat", []), cluster.cancel_all("cat", [])
+    cluster.run_until(lambda: len(cluster.matcher().backlogs.held.rows) == 3)
+    cluster.restore_all()
 
-    assert (pit.soon(second), pit.statuses("cat", "held")) == (0, ["canceled"])
-    assert pit.answer(first) == 1
+    assert (cluster.early_outcome(second), cluster.statuses("cat", "held")) == (0, ["canceled"])
+    assert cluster.answer(first) == 1
 
 
 @pytest.mark.parametrize(
@@ -167,103 +167,107 @@ def test_no_cancel_all_is_answered_before_the_orders_that_are_held_have_gone():
 def test_a_cancel_passes_a_cascade_unless_it_follows_an_order_on_its_stream(
     holds_an_order, stream, status
 ):
-    pit = cascading()
+    cluster = cascading()
     if holds_an_order:
-        pit.order("ann sell 1 aaa/bbb 99")
+        cluster.order("ann sell 1 aaa/bbb 99")
 
-    assert pit.outcome(pit.cancel("ann", f"a{MANY}", stream))[0] == status
+    assert cluster.outcome(cluster.cancel("ann", f"a{MANY}", stream))[0] == status
 
 
 def test_a_stream_finds_the_stops_that_it_has_fired_entered():
-    pit = asks()
+    cluster = asks()
     for n in range(5):
-        pit.order("bob buy 1 aaa/bbb 9", order_id=f"s{n}", stop_price=1)
-    pit.order("bob buy 1 aaa/bbb 1")
+        cluster.order("bob buy 1 aaa/bbb 9", order_id=f"s{n}", stop_price=1)
+    cluster.order("bob buy 1 aaa/bbb 1")
 
-    assert pit.outcome(pit.cancel("bob", "s4")) == ("filled", 6, 1)
+    assert cluster.outcome(cluster.cancel("bob", "s4")) == ("filled", 6, 1)
 
 
 def test_a_pair_catches_up_however_many_orders_a_round_trip_brings():
-    pit = cascading()
+    cluster = cascading()
     for _ in range(500):
-        pit.order("cat buy 1 aaa/bbb 1")
-    pit.settle()
+        cluster.order("cat buy 1 aaa/bbb 1")
+    cluster.settle()
 
-    assert pit.traffic["Resume"] < 2 * MANY
+    assert cluster.traffic["Resume"] < 2 * MANY
 
 
 @pytest.mark.parametrize("by", ["halt", "CANCEL_ONLY", "POST_ONLY"])
 def test_stops_that_have_fired_wait_while_trading_is_stopped_and_then_go_first(by):
     def set_stopped(stopped):
         if by == "halt":
-            return pit.update_params({"halted": stopped})
-        return pit.update_market("aaa", "bbb", by if stopped else "TRADING")
+            return cluster.update_params({"halted": stopped})
+        return cluster.update_market("aaa", "bbb", by if stopped else "TRADING")
 
-    pit, notices = cascading(), ("ExchangeHalted", "MarketChanged")
+    cluster, notices = cascading(), ("ExchangeHalted", "MarketChanged")
     set_stopped(True)
-    pit.run_until(lambda: pit.notices[pit.matcher().index][-1][0] in notices)
-    before = trades(pit)
-    assert pit.trade("cat buy 1 aaa/bbb") == "TRADING_RESTRICTED"
-    assert 0 < before == trades(pit) < MANY and not is_busy(pit)
-    pit.audit()
-    pit.restore_all()
+    cluster.run_until(lambda: cluster.notices[cluster.matcher().index][-1][0] in notices)
+    before = trades(cluster)
+    assert cluster.trade("cat buy 1 aaa/bbb") == "TRADING_RESTRICTED"
+    assert 0 < before == trades(cluster) < MANY and not is_busy(cluster)
+    cluster.audit()
+    cluster.restore_all()
 
-    begin(pit, set_stopped(False))
+    begin(cluster, set_stopped(False))
 
-    assert pit.trade("cat buy 1 aaa/bbb") == ("unfilled", 0, 0)
-    assert (trades(pit), pit.audit().open_orders) == (MANY, 0)
+    assert cluster.trade("cat buy 1 aaa/bbb") == ("unfilled", 0, 0)
+    assert (trades(cluster), cluster.audit().open_orders) == (MANY, 0)
 
 
 @pytest.mark.parametrize("first", ["settlement", "matcher"])
 @pytest.mark.parametrize(("before", "after"), [(1, 2), (2, 1)])
 def test_an_order_that_races_a_change_of_grid_must_fit_both(first, before, after):
-    pit = Pit()
-    pit.open_lots(before)
-    pit.update_market("aaa", "bbb", lots=lots(after))
+    cluster = FundedCluster()
+    cluster.open_lots(before)
+    cluster.update_market("aaa", "bbb", lots=lots(after))
     late = "matcher" if first == "settlement" else "settlement"
-    pit.settle(down=late)
-    in_flight, pit.links = pit.links, {}
+    cluster.settle(down=late)
+    in_flight, cluster.links = cluster.links, {}
 
-    outcomes = [pit.trade(f"ann sell 1 aaa/bbb {price}") for price in (3, 4)]
-    pit.links = in_flight
+    outcomes = [cluster.trade(f"ann sell 1 aaa/bbb {price}") for price in (3, 4)]
+    cluster.links = in_flight
 
-    assert (outcomes, pit.audit().open_orders) == (["PRICE_TICK", ("open", 0, 0)], 1)
+    assert (outcomes, cluster.audit().open_orders) == (["PRICE_TICK", ("open", 0, 0)], 1)
 
 
 def test_voiding_a_resume_drops_the_fired_stops_and_the_held_requests():
-    pit = cascading()
-    held = [pit.order("cat buy 1 aaa/bbb 99"), pit.modify("ann", "a50", Fraction(70), 0)]
-    pit.run_until(lambda: len(pit.matcher().backlogs.held.rows) == 2)
-    pit.restore_all()
+    cluster = cascading()
+    held = [cluster.order("cat buy 1 aaa/bbb 99"), cluster.modify("ann", "a50", Fraction(70), 0)]
+    cluster.run_until(lambda: len(cluster.matcher().backlogs.held.rows) == 2)
+    cluster.restore_all()
 
-    pit.void("Resume", "matcher")
+    cluster.void("Resume", "matcher")
 
-    assert [pit.outcome(call) for call in held] == ["VOIDED"] * 2
-    ends = Counter(pit.statuses("bob", *(f"s{n}" for n in range(1, MANY))))
-    assert ends == {"filled": trades(pit) - 1, "canceled": 1, "waiting": MANY - 1 - trades(pit)}
-    assert pit.trade("cat buy 1 aaa/bbb")[0] == "filled"
-    pit.audit()
+    assert [cluster.outcome(call) for call in held] == ["VOIDED"] * 2
+    ends = Counter(cluster.statuses("bob", *(f"s{n}" for n in range(1, MANY))))
+    assert ends == {
+        "filled": trades(cluster) - 1,
+        "canceled": 1,
+        "waiting": MANY - 1 - trades(cluster),
+    }
+    assert cluster.trade("cat buy 1 aaa/bbb")[0] == "filled"
+    cluster.audit()
 
 
 def test_voiding_a_resume_spares_priority_cancels():
-    pit = cascading()
-    pit.modify("ann", "a50", Fraction(70), 0)
-    priority = pit.cancel("ann", "a50", NO_STREAM)
-    pit.run_until(lambda: len(pit.matcher().backlogs.held.rows) == 2)
+    cluster = cascading()
+    cluster.modify("ann", "a50", Fraction(70), 0)
+    priority = cluster.cancel("ann", "a50", NO_STREAM)
+    cluster.run_until(lambda: len(cluster.matcher().backlogs.held.rows) == 2)
 
-    pit.void("Resume", "matcher")
+    cluster.void("Resume", "matcher")
 
-    assert pit.outcome(priority) == ("canceled", 0, 0)
+    assert cluster.outcome(priority) == ("canceled", 0, 0)
 
 
 def test_a_sweep_that_stops_its_shard_has_a_way_out():
-    pit = asks()
-    pit.update_market("aaa", "bbb", "CLOSED")
+    cluster = asks()
+    cluster.update_market("aaa", "bbb", "CLOSED")
 
-    pit.void("UpdatePair", "matcher")
-    pit.restore_all()
-    pit.void("Resume", "matcher")
+    cluster.void("UpdatePair", "matcher")
+    cluster.restore_all()
+    cluster.void("Resume", "matcher")
 
-    assert pit.trade("bob buy 1 aaa/bbb") == "TRADING_RESTRICTED"
-    assert pit.answer(pit.cancel_all("ann", [])) == MANY
-    pit.audit()
+    assert cluster.trade("bob buy 1 aaa/bbb") == "TRADING_RESTRICTED"
+    assert cluster.answer(cluster.cancel_all("ann", [])) == MANY
+    cluster.audit()

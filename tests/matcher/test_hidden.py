@@ -4,20 +4,20 @@ import pytest
 
 from crossbook_common.records.matcher_rows import RestingRow
 from crossbook_common.values import row_keys
-from tests.support.pit import Pit
+from tests.support.funded_cluster import FundedCluster
 
 SECRETS = {
-    "a stop": lambda pit: pit.order("bob buy 5 aaa/bbb 9", stop_price=8),
-    "its cancel": lambda pit: pit.cancel("bob", "stop"),
-    "its expiry": lambda pit: pit.open_block(50),
-    "a cut in what is hidden": lambda pit: pit.modify("ann", "iceberg", None, 40),
-    "a cut of all that is hidden": lambda pit: pit.modify("ann", "iceberg", None, 10),
+    "a stop": lambda cluster: cluster.order("bob buy 5 aaa/bbb 9", stop_price=8),
+    "its cancel": lambda cluster: cluster.cancel("bob", "stop"),
+    "its expiry": lambda cluster: cluster.open_block(50),
+    "a cut in what is hidden": lambda cluster: cluster.modify("ann", "iceberg", None, 40),
+    "a cut of all that is hidden": lambda cluster: cluster.modify("ann", "iceberg", None, 10),
 }
 
 
-def in_public(pit):
+def in_public(cluster):
     """Return what the public sees: the pair's rows, and some fields of each resting order."""
-    rows = dict(pit.matcher().rows())
+    rows = dict(cluster.matcher().rows())
     tables = (
         row_keys.PAIR,
         row_keys.BOOK,
@@ -35,16 +35,16 @@ def in_public(pit):
 
 @pytest.mark.parametrize("secret", SECRETS)
 def test_it_changes_nothing_in_public(secret):
-    pit = Pit()
-    pit.open_lots()
-    pit.order("ann sell 100 aaa/bbb 5", order_id="iceberg", display_quantity=10)
-    pit.trade("bob buy 5 aaa/bbb 9", order_id="stop", stop_price=7, good_til_time=50)
-    pit.restore_all()
-    public, private = in_public(pit), dict(pit.matcher().rows())
+    cluster = FundedCluster()
+    cluster.open_lots()
+    cluster.order("ann sell 100 aaa/bbb 5", order_id="iceberg", display_quantity=10)
+    cluster.trade("bob buy 5 aaa/bbb 9", order_id="stop", stop_price=7, good_til_time=50)
+    cluster.restore_all()
+    public, private = in_public(cluster), dict(cluster.matcher().rows())
 
-    SECRETS[secret](pit)
-    pit.audit()
+    SECRETS[secret](cluster)
+    cluster.audit()
 
-    assert in_public(pit) == public and dict(pit.matcher().rows()) != private
+    assert in_public(cluster) == public and dict(cluster.matcher().rows()) != private
     assert public[1] == [("5", 10, 1)]
-    pit.restore_all()
+    cluster.restore_all()

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.pit import Pit
+from tests.support.funded_cluster import FundedCluster
 
 IOC, FOK = ({"time_in_force": force} for force in ("IOC", "FOK"))
 
@@ -36,8 +36,8 @@ IOC, FOK = ({"time_in_force": force} for force in ("IOC", "FOK"))
     ],
 )
 def test_the_reason(makers, taker, fields, why):
-    pit = Pit()
+    cluster = FundedCluster()
     for maker in makers:
-        pit.trade(maker)
+        cluster.trade(maker)
 
-    assert pit.answer(pit.order(taker, **fields)).why_short().name == why
+    assert cluster.answer(cluster.order(taker, **fields)).why_short().name == why

@@ -84,7 +84,7 @@ class Model:
         return self.pairs[frozenset((base, quote))]
 
     def last_price(self, base, quote):
-        return turned(base, quote, self.pair(base, quote).last)
+        return oriented(base, quote, self.pair(base, quote).last)
 
     def locked(self, account, denom):
         mine = self.open_orders(account)
@@ -147,7 +147,7 @@ class Model:
         pair = self.pair(base, quote)
         pair.state = state or pair.state
         pair.band_bps = pair.band_bps if band_bps is None else band_bps
-        pair.reference = turned(base, quote, reference) or pair.reference
+        pair.reference = oriented(base, quote, reference) or pair.reference
         if lots:
             self._set_grid(lots)
         for order in self.orders_of(base, quote) if state == "CLOSED" else ():
@@ -336,7 +336,7 @@ class Model:
         bound = None
         if pair.band_bps and pair.reference:
             width = 1 + Fraction(pair.band_bps, 10_000)
-            reference = turned(terms.base, terms.quote, pair.reference)
+            reference = oriented(terms.base, terms.quote, pair.reference)
             bound = reference * width if terms.side == "buy" else reference / width
         step = self.grid(terms.base, terms.quote)[1] if self._is_opened(terms) else 0
         walk = Walk(replace(order), self._offers(order), budget, step, bound)
@@ -367,7 +367,7 @@ class Model:
         for price, maker, legs in walk.trades:
             self._settle(taker, taker.taker_bps, legs)
             self._settle(maker, maker.maker_bps, legs)
-            pair.last = pair.reference = turned(terms.base, terms.quote, price)
+            pair.last = pair.reference = oriented(terms.base, terms.quote, price)
         for maker in walk.makers:
             self.orders[maker.terms.account, maker.terms.order_id] = maker
         for order in (*walk.refilled, taker):
@@ -409,7 +409,7 @@ class Model:
         return [o for o in offers if taker.price is None or sign * o[0] <= sign * taker.price]
 
 
-def turned(base, quote, price):
+def oriented(base, quote, price):
     """Convert a price of base/quote to the Pair's direction, or back."""
     return price if price is None or base < quote else 1 / price
 

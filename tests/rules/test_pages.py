@@ -16,8 +16,8 @@ from crossbook_common.domain.grid import as_plain, normalized
 from crossbook_common.domain.units import Converter, Units
 from crossbook_common.values.price import parse_price
 from crossbook_gateway.encoding import to_proto
+from tests.support.funded_cluster import FundedCluster
 from tests.support.grids import SOL, USDC, check_order, derived, grid_of
-from tests.support.pit import Pit
 from tests.support.refusals import refusal
 from tests.support.wasm import ORDER_CAP, refusing_only
 
@@ -52,10 +52,10 @@ def code_block(language):
 
 @pytest.mark.parametrize("table", tables("rules.md", "Order | Options | Result | Sent | Received"))
 def test_orders(table):
-    pit = Pit()
+    cluster = FundedCluster()
     for order, options, result, sent, received in table:
         expected = (result, int(sent), int(received)) if sent else result
-        assert pit.trade(order, **settings(options)) == expected, order
+        assert cluster.trade(order, **settings(options)) == expected, order
 
 
 def test_parameters():
@@ -131,10 +131,10 @@ def test_compiling_the_example_extension(tmp_path):
 
 def test_an_extension_is_given_the_request_shown():
     request = json.dumps(json.loads(code_block("json")), separators=(",", ":"))
-    pit = Pit()
-    pit.create_asset("ext", extension=refusing_only(request))
-    pit.answer(pit.deposit("ann", "ext", 10, "in"))
+    cluster = FundedCluster()
+    cluster.create_asset("ext", extension=refusing_only(request))
+    cluster.answer(cluster.deposit("ann", "ext", 10, "in"))
 
-    assert pit.trade("ann sell 10 ext/bbb 2") == ("open", 0, 0)
-    assert pit.trade("bob buy 15 ext/bbb 3") == "EXTENSION"
-    assert pit.trade("bob buy 15 ext/bbb 4") == ("open", 20, 10)
+    assert cluster.trade("ann sell 10 ext/bbb 2") == ("open", 0, 0)
+    assert cluster.trade("bob buy 15 ext/bbb 3") == "EXTENSION"
+    assert cluster.trade("bob buy 15 ext/bbb 4") == ("open", 20, 10)

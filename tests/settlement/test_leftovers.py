@@ -4,68 +4,79 @@ from random import Random
 
 import pytest
 
-from crossbook_common.records.settlement_rows import CLOSED_A_RUN, serial_of
+from crossbook_common.records.settlement_rows import CLOSED_PER_INDEX_ROW, serial_of
 from crossbook_common.values import row_keys
 from crossbook_settlement.recent.recent_rows import RecentRows
-from tests.support.pit import Pit
+from tests.support.funded_cluster import FundedCluster
 
 
 def test_naming_accounts_and_pairs_leaves_no_state():
-    pit = Pit(closed_order_history=5)
+    cluster = FundedCluster(closed_order_history=5)
     denoms = [f"coin{number}" for number in range(12)]
     for denom in denoms:
-        pit.create_asset(denom)
-    pit.settle()
-    before = pit.rows()
+        cluster.create_asset(denom)
+    cluster.settle()
+    before = cluster.rows()
 
     for number, denom in enumerate(denoms):
         stranger = f"stranger{number}"
-        pit.cancel_all(stranger, []), pit.cancel(stranger, "x"), pit.set_frozen(stranger, denom, 0)
-        pit.withdraw(stranger, denom, 1, "wire"), pit.order(f"{stranger} sell 1 {denom}/aaa 1")
+        (
+            cluster.cancel_all(stranger, []),
+            cluster.cancel(stranger, "x"),
+            cluster.set_frozen(stranger, denom, 0),
+        )
+        (
+            cluster.withdraw(stranger, denom, 1, "wire"),
+            cluster.order(f"{stranger} sell 1 {denom}/aaa 1"),
+        )
         for quote in denoms[:number]:
-            pit.order(f"ann buy 1 {denom}/{quote} 1", time_in_force="IOC")
-    pit.settle()
+            cluster.order(f"ann buy 1 {denom}/{quote} 1", time_in_force="IOC")
+    cluster.settle()
 
-    left = sorted(key[0] for _, key in pit.rows() - before)
+    left = sorted(key[0] for _, key in cluster.rows() - before)
     assert left == [row_keys.CLOSED_INDEX] * 2 + [row_keys.CLOSED_ORDER] * 5 + [row_keys.FORGOTTEN]
     known = [
         name
-        for at in pit.topology.shards("settlement")
-        for name in pit.shards[at].core.ledger.accounts
+        for at in cluster.topology.shards("settlement")
+        for name in cluster.shards[at].core.ledger.accounts
     ]
     assert sorted(known) == ["ann", "bob", "cat"]
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_index_of_closed_orders_follows_the_recent_rows_through_evictions(seed):
-    random, pit = Random(seed), Pit()
-    shard = pit.settlement("ann")
-    accounts = [name for n in range(12) if pit.settlement(name := f"n{n}") is shard]
+    random, cluster = Random(seed), FundedCluster()
+    shard = cluster.settlement("ann")
+    accounts = [name for n in range(12) if cluster.settlement(name := f"n{n}") is shard]
     for number in range(300):
         if number % 60 == 0:
-            pit.answer(pit.update_params({"closed_order_history": random.choice([1, 20, 50])}))
-            pit.restore_all()
+            cluster.answer(
+                cluster.update_params({"closed_order_history": random.choice([1, 20, 50])})
+            )
+            cluster.restore_all()
         account = random.choice(accounts[:1] * 3 + accounts)
         # An id comes back once it has been forgotten, while a run may still name it.
-        pit.trade(f"{account} buy 1 aaa/bbb", order_id=f"o{random.randrange(60)}")
+        cluster.trade(f"{account} buy 1 aaa/bbb", order_id=f"o{random.randrange(60)}")
 
         kept = sorted(shard.orders.closed.copy(), key=lambda row: serial_of(row[1]))
         owned = [key.split(" ")[1:] for key, _ in kept]
-        assert pit.listed_as_closed(account) == [name for owner, name in owned if owner == account]
+        assert cluster.listed_as_closed(account) == [
+            name for owner, name in owned if owner == account
+        ]
         runs = len(shard.orders.closed_index.table.rows)
-        assert runs <= len(kept) // CLOSED_A_RUN + 2 * len({owner for owner, _ in owned})
+        assert runs <= len(kept) // CLOSED_PER_INDEX_ROW + 2 * len({owner for owner, _ in owned})
 
 
 def test_an_update_that_changes_nothing_is_sent_to_no_shard():
-    pit = Pit()
-    pit.traffic.clear()
+    cluster = FundedCluster()
+    cluster.traffic.clear()
     for _ in range(10):
-        pit.answer(pit.update_asset("aaa", {"globally_frozen": True}))
+        cluster.answer(cluster.update_asset("aaa", {"globally_frozen": True}))
 
-    assert pit.traffic == {"CatalogRow": pit.topology.partitions}
+    assert cluster.traffic == {"CatalogRow": cluster.topology.partitions}
     assert (
-        pit.trade("ann sell 1 aaa/bbb 1")
-        == pit.trade("ann sell 1 bbb/aaa 1")
+        cluster.trade("ann sell 1 aaa/bbb 1")
+        == cluster.trade("ann sell 1 bbb/aaa 1")
         == "TRADING_RESTRICTED"
     )
 

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 
 import orjson
 
-from crossbook_bus.envelope import ANONYMOUS, unseal
+from crossbook_bus.envelope import ANONYMOUS, decode_record
 from crossbook_bus.formats import FORMAT_1
 from crossbook_bus.message import Message
 from crossbook_bus.shard import Shard
@@ -56,8 +56,8 @@ class Transcript:
         self._switched, self.in_format_1 = set(), set()
 
     def add(self, address, record):
-        envelope = unseal(record)
-        if envelope.stamp.format != FORMAT_1:
+        envelope = decode_record(record)
+        if envelope.header.format != FORMAT_1:
             self._switched.add(address)
         if address.topic == EVENTS and not envelope.rows:
             content = orjson.loads(record)
@@ -77,7 +77,7 @@ class Transcript:
                     self.in_format_1.add((address, envelope.sender, number))
 
 
-class Aftermath:
+class FinalChecks:
     def __init__(self, cluster):
         self.cluster, self.logged, self.replayed, self.cores = (
             cluster,
@@ -129,9 +129,9 @@ class Aftermath:
                 shard.apply(record)
                 for output in shard.take_output(0):
                     self.replayed.add(*output)
-                for rows in due.get((address, shard.head.offset), ()):
+                for rows in due.get((address, shard.metadata.offset), ()):
                     if differing := sorted(rows.items() ^ shard.dump().items()):
-                        yield f"replay: {address} at {shard.head.offset} differs in {differing}"
+                        yield f"replay: {address} at {shard.metadata.offset} differs in {differing}"
 
     def output_equals_a_clean_replay(self):
         logged, replayed = self.logged.messages, self.replayed.messages
@@ -209,7 +209,7 @@ class Aftermath:
     def no_wrong_clock_is_believed(self):
         for address in self.cluster.topology.shards():
             for record in self.cluster.broker.records[address]:
-                time = unseal(record).stamp.time
+                time = decode_record(record).header.time
                 if time and not -SECOND < time - EPOCH < self.cluster.seconds * SECOND + SECOND:
                     yield f"clocks: {address} was told {(time - EPOCH) // SECOND} s"
 
@@ -228,7 +228,7 @@ class Aftermath:
         seen = Counter(row[0] for row in rows) + Counter(
             row[1][0] for row in rows if row[0] == "Timed"
         )
-        clock_records = map(unseal, self.cluster.broker.records[EXPIRY_SHARD])
+        clock_records = map(decode_record, self.cluster.broker.records[EXPIRY_SHARD])
         seen.update(row[0] for one in clock_records if not one.sender for row in one.rows)
         seen.update(type(answer).__name__ for answer in self.answers.values())
         refusals = (one for one in self.answers.values() if isinstance(one, Rejection))
@@ -240,7 +240,9 @@ class Aftermath:
         seen["repeated reply"] = sum(len(rows) > 1 for rows in self.logged.replies.values())
         seen["repeated message"] = sum(len(rows) > 1 for rows in self.logged.messages.values())
         for core in self.cores.values():
-            seen.update({name: n for name, n in core.figures().items() if name.endswith("_total")})
+            seen.update(
+                {name: n for name, n in core.metric_values().items() if name.endswith("_total")}
+            )
         watchers = self.cluster.watchers
         seen["book shown"] = sum(any(sides) for one in watchers.books for _, *sides in one.shown)
         seen["rows read"] = sum(len(reading.scans[0]) for *_, reading in watchers.readings)

@@ -13,12 +13,12 @@ from random import Random
 from crossbook_app.audit.live import audit_exchange
 from crossbook_app.serve.embedded import every_shard
 from crossbook_bus.core import Outbox
-from crossbook_bus.envelope import Stamp, empty_record
+from crossbook_bus.envelope import RecordHeader, empty_record
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.formats import FORMAT_1, NEWEST
 from crossbook_bus.runtime.checkpointer import CheckpointSettings
 from crossbook_bus.runtime.clock import AgreedClock
-from crossbook_bus.runtime.delivery import persist, publish
+from crossbook_bus.runtime.delivery import publish, retry_unavailable
 from crossbook_bus.runtime.runner import Runner
 from crossbook_bus.topology import Topology
 from crossbook_common.history.emitter import emitting_shards, opening_records
@@ -70,7 +70,7 @@ def _settlement(topology, index):
     """Return a settlement core. On every other shard, all of its orders but one are cold."""
     core = Settlement(topology, index)
     if index % 2:
-        core.orders.most_awake, core.orders.asleep.most_loose = 1, 2
+        core.orders.max_hot, core.orders.cold.max_uncompressed = 1, 2
     return core
 
 
@@ -171,13 +171,13 @@ class SimulatedCluster:
             self._checkpoint_settings,
             self.clock(link),
         )
-        await persist(runner.clock.compare)
+        await retry_unavailable(runner.clock.synchronize)
         async with asyncio.TaskGroup() as group:
             clocks = []
             if self._clocks is not None:
-                beside = [tick(runner) for tick in service.companions]
+                beside = [tick(runner) for tick in service.background_tasks]
                 clocks = [
-                    *map(group.create_task, (*beside, runner.tell_time(), runner.clock.run()))
+                    *map(group.create_task, (*beside, runner.publish_time(), runner.clock.run()))
                 ]
                 self._clocks += clocks
             await runner.run()
@@ -200,7 +200,7 @@ class SimulatedCluster:
             if rng.random() < 0.5:
                 # Ask for a checkpoint, as Sync does.
                 shard = rng.choice(self.topology.shards())
-                self.broker.append(*empty_record(shard, Stamp(0, FORMAT_1)))
+                self.broker.append(*empty_record(shard, RecordHeader(0, FORMAT_1)))
 
     async def _upgrade_after(self, seconds):
         """Upgrade only three shards, as an upgrade that is interrupted halfway would."""
@@ -208,7 +208,7 @@ class SimulatedCluster:
         self.format = NEWEST
         self.upgraded.set()
         for shard in self.rng.sample(self.topology.shards(), 3):
-            self.broker.append(*empty_record(shard, Stamp(0, NEWEST)))
+            self.broker.append(*empty_record(shard, RecordHeader(0, NEWEST)))
 
     async def _open_ledger(self):
         """Open the ledger twice, as for two databases, and shard by shard while money moves."""
@@ -322,11 +322,11 @@ class _SimulatedGateway:
         await asyncio.gather(self._clock.run(), self._publish())
 
     async def _publish(self):
-        await persist(self._clock.compare)
+        await retry_unavailable(self._clock.synchronize)
         while True:
             await self._queued.wait()
             self._queued.clear()
-            stamp = Stamp(self._clock.now(), self._cluster.format)
-            records = self._outbox.take_numbered(self._name, self._sent, stamp)
+            header = RecordHeader(self._clock.now(), self._cluster.format)
+            records = self._outbox.take_numbered(self._name, self._sent, header)
             await publish(self._link, records, now=self._clock.now)
             self.busy = self._queued.is_set()

@@ -5,12 +5,8 @@ from collections import Counter
 import orjson
 
 from crossbook_bus.errors import Fault
-from crossbook_common.history.archive import (
-    OUTSIDE,
-    ActionRecord,
-    CandleRecord,
-)
 from crossbook_common.history.emitter import emitting_shards
+from crossbook_common.history.sql_records import OUTSIDE, ActionRecord, CandleRecord
 from crossbook_common.records.matcher_rows import TradeRow
 from crossbook_common.records.messages import Rejection
 from crossbook_common.records.settlement_rows import (
@@ -21,7 +17,7 @@ from crossbook_common.records.settlement_rows import (
 )
 from crossbook_common.values import row_keys
 from crossbook_history.entry_rows import EntryRows
-from crossbook_history.tables import Position
+from crossbook_history.tables import ShardPosition
 
 
 class HistoryCheck:
@@ -29,7 +25,7 @@ class HistoryCheck:
         shards = emitting_shards(cluster.topology)
         self._answers = answers
         self.entry_rows = EntryRows(
-            epoch, {str(one): Position(str(one), *[0] * 6) for one in shards}
+            epoch, {str(one): ShardPosition(str(one), *[0] * 6) for one in shards}
         )
         self.rows, self._faults = {}, []
         for shard in shards:
@@ -94,7 +90,7 @@ class HistoryCheck:
         for (first, second, number), row in self._table(row_keys.TRADE):
             if trades.get((first, second, int(number[1:]))) != TradeRow.loads(row):
                 yield f"the trade {row} is not there"
-        candles = {row[:4]: CandleRecord(*row) for row in self.entry_rows.totals.candles_after([])}
+        candles = {row[:4]: CandleRecord(*row) for row in self.entry_rows.totals.merged_candles([])}
         for (first, second, width, start), row in self._table(row_keys.CANDLE):
             booked = candles.get((first, second, int(width), int(start[1:])))
             if not booked or booked.candle().json() != row:

@@ -6,14 +6,14 @@ from fractions import Fraction
 
 import orjson
 
-from crossbook_bus.envelope import Envelope, unseal
+from crossbook_bus.envelope import Envelope, decode_record
 from crossbook_bus.shard import Shard
 from crossbook_bus.topology import EVENTS
 from crossbook_common.domain.catalog import MarketState
 from crossbook_common.records.messages import CatalogRow, UpdatePair, parse
 from crossbook_common.sharding import MATCHER
 from crossbook_common.values import row_keys
-from tests.model.exchange import turned
+from tests.model.exchange import oriented
 from tests.simulation.cluster import CORES
 
 
@@ -33,16 +33,16 @@ class MarketControlsCheck:
         topology = self._cluster.topology
         for address in topology.shards(MATCHER):
             shard, self._halted = Shard(address, CORES[MATCHER](topology, address.partition)), False
-            for envelope in map(unseal, self._cluster.broker.records[address]):
-                sender, stamp = envelope.sender, envelope.stamp
+            for envelope in map(decode_record, self._cluster.broker.records[address]):
+                sender, header = envelope.sender, envelope.header
                 for number, row in enumerate(envelope.rows or [None], envelope.number):
                     applied = shard.applied
-                    shard.deliver(Envelope(sender, number, stamp, [row] if row else []))
+                    shard.deliver(Envelope(sender, number, header, [row] if row else []))
                     if shard.applied > applied:
                         self._note(parse(row))
                     for to, record in shard.take_output(0):
                         if to.topic == EVENTS:
-                            yield from self._check_events(unseal(record).rows)
+                            yield from self._check_events(decode_record(record).rows)
 
     def _note(self, message):
         if isinstance(message, CatalogRow) and message.key == row_keys.PARAMS:
@@ -52,7 +52,7 @@ class MarketControlsCheck:
             pair.state, pair.band_bps = message.state, message.band_bps
             if message.reference_price:
                 price = Fraction(message.reference_price)
-                pair.reference = turned(message.base, message.quote, price)
+                pair.reference = oriented(message.base, message.quote, price)
 
     def _check_events(self, events):
         for kind, account, order_id, base, quote, side, price, *_ in events:
@@ -63,7 +63,7 @@ class MarketControlsCheck:
                 if self._halted or pair.state != MarketState.TRADING:
                     yield f"controls: {account}'s {order_id} traded while trading was stopped"
                 if pair.band_bps and self._reference:
-                    ratio = Fraction(price) / turned(base, quote, self._reference)
+                    ratio = Fraction(price) / oriented(base, quote, self._reference)
                     if (ratio if side == "sell" else 1 / ratio) * 10_000 > 10_000 + pair.band_bps:
                         yield f"controls: {account}'s {order_id} traded beyond the band"
-                pair.reference = turned(base, quote, Fraction(price))
+                pair.reference = oriented(base, quote, Fraction(price))

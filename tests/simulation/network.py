@@ -7,7 +7,7 @@ crash the process at every step of its loop.
 import asyncio
 from collections import Counter
 
-from crossbook_bus.envelope import ANONYMOUS, seal, unseal
+from crossbook_bus.envelope import ANONYMOUS, decode_record, encode_records
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.runtime.ports import Checkpoint, StoreResult
 from crossbook_bus.topology import FEED, SNAPSHOTS
@@ -76,7 +76,7 @@ class Network:
         """
         if address not in self.inboxes or "rebatch" not in self.call_faults:
             return [record]
-        envelope = unseal(record)
+        envelope = decode_record(record)
         if envelope.sender == ANONYMOUS:
             return [record]
         before = self._last_envelope.get((address, envelope.sender))
@@ -92,7 +92,9 @@ class Network:
 
 
 def resealed(address, envelope, number, rows):
-    (record,) = seal(str(address), envelope.sender, number, envelope.stamp, [*map(parse, rows)])
+    (record,) = encode_records(
+        str(address), envelope.sender, number, envelope.header, [*map(parse, rows)]
+    )
     return record
 
 
@@ -179,7 +181,7 @@ class Link:
     async def trim(self, address, before):
         await self.call("trim", lambda: self._broker.trim(address, before))
 
-    def is_awaited(self, feed):
+    def has_waiting_reader(self, feed):
         return True
 
     def reader(self):

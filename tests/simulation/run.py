@@ -11,7 +11,7 @@ from structlog.testing import capture_logs
 
 from crossbook_bus.errors import Fault
 from crossbook_bus.runtime.process import first_cause
-from tests.simulation.checks import Aftermath
+from tests.simulation.checks import FinalChecks
 from tests.simulation.cluster import FAULTS, SimulatedCluster
 from tests.simulation.servers import Broker, Cache
 from tests.simulation.virtual_time import run_virtually
@@ -26,7 +26,7 @@ class Outcome:
     digest: str
 
 
-def play(seed, faults=FAULTS, broker=Broker, cache=Cache):
+def run_seed(seed, faults=FAULTS, broker=Broker, cache=Cache):
     async def main():
         cluster = SimulatedCluster(seed, broker(), cache(), faults)
         await cluster.run()
@@ -40,20 +40,20 @@ def play(seed, faults=FAULTS, broker=Broker, cache=Cache):
 
 def simulate(seed, **options):
     try:
-        cluster = play(seed, **options)
+        cluster = run_seed(seed, **options)
     except ExceptionGroup as group:
         cause = first_cause(group)
         why = str(cause) if isinstance(cause, Fault) else "".join(format_exception(cause))
         return Outcome([f"stopped: {why}"], Counter(), "")
-    aftermath = Aftermath(cluster)
+    checks = FinalChecks(cluster)
     try:
-        findings = list(aftermath.findings())
+        findings = list(checks.findings())
     except Fault as fault:
         return Outcome([f"replay stopped: {fault}"], Counter(), "")
     digest = sha256(repr([(shard, offset) for shard, offset, _ in cluster.cache.written]).encode())
     for _, records in sorted(cluster.broker.records.items()):
         digest.update(b"".join(records))
-    hits = cluster.hits + aftermath.tally()
+    hits = cluster.hits + checks.tally()
     hits["inbox trimmed"] = sum(cluster.broker.starts[s] > 0 for s in cluster.topology.shards())
     return Outcome(findings, hits, digest.hexdigest()[:16])
 

@@ -6,16 +6,16 @@ from collections import Counter
 import orjson
 import pytest
 
-from crossbook_bus.envelope import ANONYMOUS, unseal
-from crossbook_bus.feed.window import Window
+from crossbook_bus.envelope import ANONYMOUS, decode_record
+from crossbook_bus.feed.window import UpdateWindow
 from crossbook_bus.runtime.checkpointer import Checkpointer
 from crossbook_bus.topology import REPLIES
 from crossbook_common.sharding import EXPIRY, MATCHER, REGISTRY, SETTLEMENT, settlement_of
 from crossbook_common.values import row_keys
-from crossbook_gateway.replica.feeds import Feed
-from tests.simulation.checks import Aftermath
+from crossbook_gateway.replica.feeds import ShardFeed
+from tests.simulation.checks import FinalChecks
 from tests.simulation.network import resealed
-from tests.simulation.run import play, simulate
+from tests.simulation.run import run_seed, simulate
 from tests.simulation.servers import Broker, Cache
 
 pytestmark = pytest.mark.slow
@@ -30,7 +30,7 @@ class Renumbering(Broker):
 
     def append(self, address, record):
         if address.topic in (SETTLEMENT, MATCHER, REGISTRY, EXPIRY):
-            envelope = unseal(record)
+            envelope = decode_record(record)
             if envelope.sender != ANONYMOUS:
                 number = self._next[address, envelope.sender]
                 self._next[address, envelope.sender] += len(envelope.rows)
@@ -76,27 +76,27 @@ def test_it_fails_when_a_checkpoint_does_not_wait_for_its_output(monkeypatch):
 
 
 def test_it_fails_when_a_shard_starts_from_an_altered_checkpoint(monkeypatch):
-    monkeypatch.setattr("crossbook_bus.runtime.recovery.is_sound", lambda *_: True)
+    monkeypatch.setattr("crossbook_bus.runtime.recovery.is_valid_checkpoint", lambda *_: True)
 
     assert first_failing_seed(faults=["crash", "altered row"]) is not None
 
 
 def test_it_fails_when_a_gap_in_the_feed_is_passed_over(monkeypatch):
-    monkeypatch.setattr(Feed, "restart", lambda feed, offset: feed.window.restart(offset))
+    monkeypatch.setattr(ShardFeed, "restart", lambda feed, offset: feed.window.restart(offset))
 
     findings = (one for n in range(20) for one in simulate(n, faults=["garbled update"]).findings)
     assert next(findings).startswith("stream:")
 
 
 def test_it_fails_when_a_query_takes_any_checkpoint(monkeypatch):
-    monkeypatch.setattr(Window, "continues", lambda *_: True)
+    monkeypatch.setattr(UpdateWindow, "continues", lambda *_: True)
 
     findings = (one for n in range(20) for one in simulate(n, faults=["rollback", "wipe"]).findings)
     assert next(findings).startswith(("query:", "stream:"))
 
 
 def test_it_fails_when_the_expiry_worker_expires_nothing(monkeypatch):
-    monkeypatch.setattr("crossbook_expiry.core.PACE", 0)
+    monkeypatch.setattr("crossbook_expiry.core.MAX_OUTSTANDING_EXPIRIES", 0)
 
     findings = (found for seed in range(20) for found in simulate(seed, faults=[]).findings)
     assert next(findings).startswith("expiry:")
@@ -141,7 +141,7 @@ def lose_an_event(cluster):
     ],
 )
 def test_each_check_sees_what_it_is_for(tamper, checks):
-    cluster = play(1, faults=[])
+    cluster = run_seed(1, faults=[])
     tamper(cluster)
 
-    assert {finding.split(":")[0] for finding in Aftermath(cluster).findings()} >= checks
+    assert {finding.split(":")[0] for finding in FinalChecks(cluster).findings()} >= checks

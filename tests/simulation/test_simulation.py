@@ -20,7 +20,7 @@ SEEDS = range(200)
 EVICTED = (
     row_keys.CLOSED_ORDER,
     row_keys.FILL,
-    row_keys.JOURNAL,
+    row_keys.ACCOUNT_UPDATES,
     row_keys.CLOSED_INDEX,
     row_keys.TRADE,
     row_keys.CANDLE,

@@ -35,9 +35,9 @@ class ViewsCheck:
             for names, versions in had.items():
                 sides = [shard.core.books.ladder(*names, buy) for buy in (True, False)]
                 versions[sides[0].pair.version] = [*map(_levels, sides)]
-            for scan, rows in due.get(shard.head.offset, ()):
+            for scan, rows in due.get(shard.metadata.offset, ()):
                 if rows != scanned(shard.dump(), scan):
-                    yield f"query: {scan} of {address} at {shard.head.offset} gave {rows}"
+                    yield f"query: {scan} of {address} at {shard.metadata.offset} gave {rows}"
         for one in books:
             yield from _of_book(one, had[_names(one)])
         for one in tapes:

@@ -22,7 +22,7 @@ from crossbook_gateway.market_data.live_books import LiveBooks
 from crossbook_gateway.market_data.trades import TradeViews
 from crossbook_gateway.replica.catalog_cache import CatalogCache
 from crossbook_gateway.replica.feed_sync import FeedSync
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 from crossbook_gateway.settings import Limits
 from crossbook_gateway.streaming.pacing import Pacer
 from tests.simulation.network import Link
@@ -96,9 +96,9 @@ class Watchers:
 
     async def _gateway(self):
         cluster, link = self._cluster, Link(self._cluster.network)
-        sync = FeedSync(link, link, cluster.topology, patience=2)
+        sync = FeedSync(link, link, cluster.topology, timeout_seconds=2)
         sync.has_feeds = cluster.upgraded
-        state = State(sync, link, Budgets(Limits()))
+        state = StateReader(sync, link, Budgets(Limits()))
         catalog, pacer = CatalogCache(state), Pacer(lambda: 0, lambda: 0)
         views = (
             BookViews(state, catalog, LiveBooks(state, catalog), pacer),
@@ -127,7 +127,12 @@ class Watchers:
                 row_keys.CANDLE,
                 row_keys.BOOK,
             ),
-            SETTLEMENT: (row_keys.BALANCE, row_keys.OPEN_ORDER, row_keys.FILL, row_keys.JOURNAL),
+            SETTLEMENT: (
+                row_keys.BALANCE,
+                row_keys.OPEN_ORDER,
+                row_keys.FILL,
+                row_keys.ACCOUNT_UPDATES,
+            ),
         }
         while True:
             await asyncio.sleep(rng.uniform(0, 0.2))

@@ -44,7 +44,7 @@ def _alter_the_cores():
     from crossbook_common.extensions.sandbox import Extension  # noqa: PLC0415
 
     how = Path("poison").read_text()
-    _poison(Extension, "judge", how)
+    _poison(Extension, "evaluate", how)
     _poison(Catalog, "fees", how)
 
 

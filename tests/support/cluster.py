@@ -12,10 +12,17 @@ from itertools import count
 import orjson
 
 from crossbook_app.audit.checks import check
-from crossbook_bus.envelope import ANONYMOUS, Stamp, empty_record, received, seal, unseal
+from crossbook_bus.envelope import (
+    ANONYMOUS,
+    RecordHeader,
+    decode_record,
+    empty_record,
+    encode_records,
+    received,
+)
 from crossbook_bus.formats import FORMAT_1, NEWEST
-from crossbook_bus.row_keys import HEAD
-from crossbook_bus.shard import Shard, parse_head
+from crossbook_bus.row_keys import METADATA
+from crossbook_bus.shard import Shard, parse_shard_metadata
 from crossbook_bus.topology import EVENTS, REPLIES, Topology
 from crossbook_common.domain import catalog
 from crossbook_common.domain.grid import normalized
@@ -61,11 +68,11 @@ class Cluster:
         self._twins = {}
         self._calls, self._numbers = count(1), defaultdict(count)
 
-    def _new_shard(self, address, head=None):
+    def _new_shard(self, address, metadata=None):
         core = CORES[address.topic](self.topology, address.partition)
         if isinstance(core, Matcher):
             core.backlogs.slice = self._slice
-        return Shard(address, core, head)
+        return Shard(address, core, metadata)
 
     # Delivery
 
@@ -81,13 +88,13 @@ class Cluster:
         self.format = NEWEST
         for address in self.shards:
             self.links.setdefault((ANONYMOUS, address), deque()).append(
-                empty_record(address, Stamp(0, NEWEST))[1]
+                empty_record(address, RecordHeader(0, NEWEST))[1]
             )
 
     def _queue(self, sender, address, number, message, format):
         """Queue each message as its own record, so that anything can come between any two."""
-        stamp = Stamp(self.now, format, True)
-        records = seal(str(address), sender, number, stamp, [message], is_local=True)
+        header = RecordHeader(self.now, format, True)
+        records = encode_records(str(address), sender, number, header, [message], is_local=True)
         self.links.setdefault((sender, address), deque()).extend(records)
 
     def deliver(self, link):
@@ -95,13 +102,13 @@ class Cluster:
         if not self.links[link]:
             del self.links[link]
         self.shards[address].apply(record)
-        output = self.shards[address].take_output(self.now, is_sole=True)
+        output = self.shards[address].take_output(self.now, is_single_process=True)
         if twin := self._twins.get(address):
             twin.apply(bytes(record))
-            assert sorted(twin.take_output(self.now, is_sole=True)) == sorted(output)
-            twin.take_shown()
+            assert sorted(twin.take_output(self.now, is_single_process=True)) == sorted(output)
+            twin.take_feed_changes()
         for to, sealed in output:
-            envelope, shared = unseal(sealed), received(sealed).messages
+            envelope, shared = decode_record(sealed), received(sealed).messages
             if to.topic == EVENTS and not envelope.rows:
                 self.notices[to.partition] += [row[1:] for row in orjson.loads(sealed)["notices"]]
             for number, row in enumerate(envelope.rows, envelope.number):
@@ -116,7 +123,7 @@ class Cluster:
                 else:
                     self.traffic[row[0]] += 1
                     message = shared[number - envelope.number] if shared else messages.parse(row)
-                    self._queue(envelope.sender, to, number, message, envelope.stamp.format)
+                    self._queue(envelope.sender, to, number, message, envelope.header.format)
 
     def settle(self, down=None):
         """Deliver until all is quiet, except to the shards of the role `down`."""
@@ -134,7 +141,9 @@ class Cluster:
     def link_with(self, kind, role):
         """Return a link whose next message is of this kind and goes to this role, or None."""
         for link, records in self.links.items():
-            if link[1].topic == role and [row[0] for row in unseal(records[0]).rows] == [kind]:
+            if link[1].topic == role and [row[0] for row in decode_record(records[0]).rows] == [
+                kind
+            ]:
                 return link
         return None
 
@@ -142,7 +151,7 @@ class Cluster:
         """Void the next such message, as the operator would."""
         self.run_until(lambda: self.link_with(kind, role))
         link = self.link_with(kind, role)
-        envelope = unseal(self.links[link][0])
+        envelope = decode_record(self.links[link][0])
         for shard in filter(None, (self.shards[link[1]], self._twins.get(link[1]))):
             shard.voided.add((envelope.sender, envelope.number))
         self.deliver(link)
@@ -170,9 +179,11 @@ class Cluster:
     def restore_twin(self, address):
         self.checkpoint(address)
         rows = dict(self.stores[address])
-        twin = self._new_shard(address, parse_head(rows.pop(HEAD), address, self.topology))
+        twin = self._new_shard(
+            address, parse_shard_metadata(rows.pop(METADATA), address, self.topology)
+        )
         if isinstance(twin.core, Settlement):
-            twin.core.orders.most_awake = twin.core.orders.asleep.most_loose = 0
+            twin.core.orders.max_hot = twin.core.orders.cold.max_uncompressed = 0
         for key in sorted(rows):
             twin.core.restore(key, rows[key])
         twin.core.restored()

@@ -1,9 +1,11 @@
 """These functions extract the examples and tables from the pages under docs/."""
 
 import re
+import shlex
 from pathlib import Path
 
-DOCS = Path(__file__).parents[2] / "docs"
+ROOT = Path(__file__).parents[2]
+DOCS = ROOT / "docs"
 
 
 def blocks(page):
@@ -16,3 +18,21 @@ def table(page, heading):
     tables = re.findall(rf"^\| {heading} \|.*\n.*\n((?:\|.*\n)+)", (DOCS / page).read_text(), re.M)
     lines = "".join(tables).replace("`", "").splitlines()
     return [[cell.strip() for cell in line.strip("|").split("|")] for line in lines]
+
+
+def code_blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.S)
+
+
+def sessions(page):
+    """Yield the words and the output lines of each `$ crossbook ...` in a page's console blocks."""
+    for block in code_blocks(page, "console"):
+        for entry in re.split(r"(?m)^\$ ", block.replace("\\\n", ""))[1:]:
+            command, *shown = entry.splitlines()
+            yield shlex.split(command, comments=True), shown
+
+
+def is_shown(out, shown):
+    """Return whether a command printed those lines, where `...` stands for any lines."""
+    lines = ("(.*\n)*" if line == "..." else f"{re.escape(line)} *\n" for line in shown)
+    return re.fullmatch("".join(lines), out) is not None

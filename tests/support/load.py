@@ -33,7 +33,7 @@ def _one_for_each_shard(stem, shard_key=lambda name: name):
     return list(names.values())
 
 
-class Load:
+class CheckedLoad:
     """This trades during its `with` block, through any of the gateways.
 
     At the end of the block, it checks the exchange against every response that it received.

@@ -22,7 +22,7 @@ def running(kind, folder, **settings):
         api.lift_limits()
         with api.channel:
             yield stack, api
-        assert complaints(stack) == []
+        assert logged_errors(stack) == []
         stack.audit()
 
 
@@ -46,7 +46,7 @@ def await_no_streams(stack):
     eventually(lambda: not any(gateway_metric(stack, gauge) for gauge in gauges), what=gauges)
 
 
-def complaints(stack):
+def logged_errors(stack):
     """Return the lines of the gateway's log that are errors, or are not structured."""
 
     def is_normal(line):
@@ -73,7 +73,7 @@ def trade(book, count, maker, taker=None):
     book.api.submit([{"place": book.order(taker or maker, "buy", 1, 5)} for _ in range(count)])
 
 
-class Pipe:
+class SubmitStream:
     """This is a Submit stream that stays open between batches."""
 
     def __init__(self, api):
@@ -105,7 +105,7 @@ def levels(side):
     return [(level.price, level.quantity, level.orders) for level in side]
 
 
-class Mirror:
+class StreamedBook:
     """This follows StreamOrderBook as docs/api.md describes, without any of the client's code."""
 
     def __init__(self, api, **view):

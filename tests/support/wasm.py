@@ -6,7 +6,7 @@ import pytest
 from wasmtime import wat2wasm
 
 ORDER_CAP = bytes(wat2wasm((Path(__file__).parents[2] / "examples/order_cap.wat").read_text()))
-AGREE = "(i32.const 0)"
+ACCEPT = "(i32.const 0)"
 EXHAUSTED = "ran out of fuel or stack"
 
 
@@ -17,7 +17,7 @@ def named(cases):
 def times(count, work=""):
     """Return code that does `work` this many times, counting in `$i`, and then accepts."""
     more = f"(i32.lt_u (local.tee $i (i32.add (local.get $i) (i32.const 1))) (i32.const {count}))"
-    return f"(loop $again {work} (br_if $again {more})) {AGREE}"
+    return f"(loop $again {work} (br_if $again {more})) {ACCEPT}"
 
 
 def module(body, more="", pages=1, address="(i32.const 2048)"):

@@ -4,12 +4,12 @@ import asyncio
 
 import pytest
 
-from testbed.web import Refused
+from testbed.web import HttpError
 
 
 def refusal(call, *arguments, **params):
     """Expect the call to be refused, and return the status, the code and the message."""
-    with pytest.raises(Refused) as caught:
+    with pytest.raises(HttpError) as caught:
         call(*arguments, **params)
     status, body, _ = caught.value.answer
     return status, body["code"], f"{body['msg']} {body.get('detail', '')}".strip()

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from crossbook_bus.core import Core
+from crossbook_bus.core import ShardCore
 from crossbook_common.domain.catalog import Catalog, MarketState, MarketStatus, parse_market
 from crossbook_common.domain.grid import normalized, tick_and_step
 from crossbook_common.domain.order_rules import receives, spends
@@ -16,7 +16,7 @@ from crossbook_common.values import row_keys
 from crossbook_common.values.money import BASIS_POINTS
 from crossbook_common.values.order_enums import WAITING, is_live
 from crossbook_expiry.core import Expiry
-from crossbook_matcher.book import Resting
+from crossbook_matcher.book import RestingOrder
 from crossbook_matcher.controls import Controls
 from crossbook_matcher.core import Matcher
 from crossbook_settlement.core import Settlement
@@ -37,7 +37,7 @@ class AuditReport:
     unchecked: list[str] = field(default_factory=list, compare=False)
 
 
-def check(cores: Iterable[Core]) -> AuditReport:
+def check(cores: Iterable[ShardCore]) -> AuditReport:
     """Return the report on the cores of all an exchange's shards."""
     cores = list(cores)
     settlements = [core for core in cores if isinstance(core, Settlement)]
@@ -95,7 +95,7 @@ def _locks(shard: Settlement) -> Iterator[str]:
             due = receives(order.terms.buy, order.price, order.remaining())
             expected[name, live.gained.denom] += due
     for name, account in shard.ledger.accounts.items():
-        if account.in_flight or name in shard.waiting.queues:
+        if account.pending_requests or name in shard.waiting.queues:
             yield f"{name} waits for an answer that no matcher owes"
         for denom, balance in account.balances.items():
             lock, due = locked[name, denom], expected[name, denom]
@@ -132,7 +132,7 @@ def _orders(settlements: list[Settlement], matchers: list[Matcher]) -> Iterator[
             in_settlement = describe(names, terms.buy, order.price.text, stop, *amounts)
         if entry := resting.get(ref):
             names = (entry.account, entry.order_id, entry.ladder.base, entry.ladder.quote)
-            amounts = (entry.left(), entry.quantity, entry.known_sequence(), entry.display)
+            amounts = (entry.left(), entry.quantity, entry.original_sequence(), entry.display)
             stop = stops[ref].terms.stop_price.text if ref in stops else ""
             in_matcher = describe(names, entry.ladder.buy, entry.price.text, stop, *amounts)
         if in_settlement != in_matcher:
@@ -204,7 +204,7 @@ def _backlogs(shard: Matcher) -> Iterator[str]:
         yield f"{'/'.join(key.split()[1:])} holds its orders for work that no shard will resume"
 
 
-def _all_orders(matchers: list[Matcher]) -> dict[int, Resting]:
+def _all_orders(matchers: list[Matcher]) -> dict[int, RestingOrder]:
     """Return the resting orders and the waiting stops, by ref."""
     stops = {ref: stop.order for one in matchers for ref, stop in one.stops.by_ref.items()}
     return {ref: order for one in matchers for ref, order in one.books.orders.items()} | stops

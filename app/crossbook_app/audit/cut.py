@@ -9,19 +9,19 @@ from collections import deque
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from crossbook_bus.core import Core, MakeCore
-from crossbook_bus.envelope import Envelope, unseal
+from crossbook_bus.core import CoreFactory, ShardCore
+from crossbook_bus.envelope import Envelope, decode_record
 from crossbook_bus.errors import Fault
 from crossbook_bus.message import Row
 from crossbook_bus.runtime.delivery import read_ranges
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Log, Store
-from crossbook_bus.runtime.recovery import load_checkpoint, require_log, restore
+from crossbook_bus.runtime.recovery import load_checkpoint, require_log_reaches, restore
 from crossbook_bus.shard import Shard
 from crossbook_bus.topology import HISTORY, Address, Topology
 
 
 class ConsistentCut(NamedTuple):
-    cores: list[Core]
+    cores: list[ShardCore]
     # For each shard, `written` counts the history entries in its checkpoint, and `entries` holds
     # those that the replay made after it.
     written: dict[Address, int]
@@ -31,7 +31,7 @@ class ConsistentCut(NamedTuple):
 
 
 async def take_cut(
-    log: Log, store: Store, topology: Topology, cores: Mapping[str, MakeCore]
+    log: Log, store: Store, topology: Topology, cores: Mapping[str, CoreFactory]
 ) -> ConsistentCut:
     checkpoints = {address: await load_checkpoint(store, address) for address in topology.shards()}
     # The ends are read after the checkpoints, so that the logs cover all that any of those has sent
@@ -39,7 +39,7 @@ async def take_cut(
     ends = await log.ends(list(checkpoints))
     for address, (offset, *_) in checkpoints.items():
         if offset > ends[address]:
-            ends[address] = await require_log(log, address, offset, "checkpoint")
+            ends[address] = await require_log_reaches(log, address, offset, "checkpoint")
     unsaved = [
         address
         for address, checkpoint in checkpoints.items()
@@ -61,7 +61,7 @@ async def take_cut(
         for address in topology.shards()
     }
     written = {
-        shard.address: shard.head.sent.get(str(topology.history(shard.address)), 0)
+        shard.address: shard.metadata.sent.get(str(topology.history(shard.address)), 0)
         for shard in shards.values()
     }
     entries = _advance_to_cut(shards, unread)
@@ -76,11 +76,11 @@ def _advance_to_cut(
     in_transit: deque[tuple[Shard, Envelope]] = deque()
 
     def collect(sender: Shard) -> None:
-        for address, record in sender.take_output(sender.head.now):
+        for address, record in sender.take_output(sender.metadata.now):
             if str(address) in shards:
-                in_transit.append((shards[str(address)], unseal(record)))
+                in_transit.append((shards[str(address)], decode_record(record)))
             elif address.topic == HISTORY:
-                entries[sender.address] += unseal(record).rows
+                entries[sender.address] += decode_record(record).rows
 
     while (lagging := _lagging_sender(shards)) is not None:
         if not unread[lagging.name]:
@@ -93,9 +93,9 @@ def _advance_to_cut(
     # Messages sent before the cut are read from the logs, and their effects are computed here.
     logged: list[tuple[Shard, Envelope]] = []
     for name, records in unread.items():
-        for envelope in map(unseal, records):
+        for envelope in map(decode_record, records):
             if envelope.sender in shards:
-                sent = shards[envelope.sender].head.sent.get(name, 0)
+                sent = shards[envelope.sender].metadata.sent.get(name, 0)
                 envelope.rows = envelope.rows[: max(0, sent - envelope.number)]
                 if envelope.rows:
                     logged.append((shards[name], envelope))
@@ -110,7 +110,7 @@ def _advance_to_cut(
 def _lagging_sender(shards: dict[str, Shard]) -> Shard | None:
     """Return a shard that has yet to send a message that another has already received."""
     for name, receiver in shards.items():
-        for sender, number in receiver.head.received.items():
-            if sender in shards and shards[sender].head.sent.get(name, 0) < number:
+        for sender, number in receiver.metadata.received.items():
+            if sender in shards and shards[sender].metadata.sent.get(name, 0) < number:
                 return shards[sender]
     return None

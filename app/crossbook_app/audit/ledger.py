@@ -11,20 +11,20 @@ from itertools import chain, islice
 import sqlalchemy as sa
 
 from crossbook_app.audit.cut import ConsistentCut
-from crossbook_bus.envelope import unseal
+from crossbook_bus.envelope import decode_record
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.runtime.delivery import Trimmed, each_record
 from crossbook_bus.runtime.ports import Log
 from crossbook_bus.topology import Topology
-from crossbook_common.history.archive import OUTSIDE, MovementRecord
 from crossbook_common.history.emitter import emitting_shards
+from crossbook_common.history.sql_records import OUTSIDE, MovementRecord
 from crossbook_common.sharding import SETTLEMENT
 from crossbook_common.values.errors import quoted
-from crossbook_history.database import Database
-from crossbook_history.entry_rows import LINES_AN_ENTRY, EntryRows
+from crossbook_history.database import HistoryDatabase
+from crossbook_history.entry_rows import LINES_PER_ENTRY, EntryRows
 from crossbook_history.reader import SqlArchive
 from crossbook_history.tables import MOVEMENTS
-from crossbook_history.writer import Standing
+from crossbook_history.writer import HistoryState
 from crossbook_settlement.core import Settlement
 
 _MAX_FINDINGS = 20
@@ -36,7 +36,7 @@ def is_ledger_open(cut: ConsistentCut) -> bool:
 
 
 async def check_ledger(
-    log: Log, topology: Topology, cut: ConsistentCut, database: Database
+    log: Log, topology: Topology, cut: ConsistentCut, database: HistoryDatabase
 ) -> tuple[int | None, list[str]]:
     """Return the number of movements, or None if none were checked, and what is wrong.
 
@@ -47,7 +47,7 @@ async def check_ledger(
         topology.history(shard): shard for shard in emitting_shards(topology) if is_ledger_open(cut)
     }
     starts = await log.starts(list(writers)) if writers else {}
-    history_state = await SqlArchive(database, topology.exchange_id).standing()
+    history_state = await SqlArchive(database, topology.exchange_id).history_state()
     shards = [core for core in cut.cores if isinstance(core, Settlement)]
     if history_state is None:
         if not is_ledger_open(cut):
@@ -55,12 +55,12 @@ async def check_ledger(
         if any(starts.values()):
             return None, ["books: the database has none, and the log no longer has their beginning"]
         raise Unavailable("the database has none; check --database, or let the history fill it")
-    if history_state.books.fault:
-        return None, [f"books: {history_state.books.fault}"]
+    if history_state.ledger.fault:
+        return None, [f"books: {history_state.ledger.fault}"]
     for address, shard in writers.items():
         if (offset := history_state.positions[str(shard)].next_offset) < starts[address]:
             raise Trimmed(address, offset)
-    if any(core.emitter.epoch < history_state.books.epoch for core in shards):
+    if any(core.emitter.epoch < history_state.ledger.epoch for core in shards):
         raise Unavailable("the shards have yet to open the database's books; let them run")
     limits, later = await _unstored_lines(log, topology, cut, history_state)
     totals = {
@@ -91,13 +91,13 @@ async def check_ledger(
 
 
 async def _unstored_lines(
-    log: Log, topology: Topology, cut: ConsistentCut, history_state: Standing
+    log: Log, topology: Topology, cut: ConsistentCut, history_state: HistoryState
 ) -> tuple[dict[int, int], list[MovementRecord]]:
     """Return each settlement shard's limit for stored lines, and the lines after those limits.
 
     A stored line counts if its position is below its shard's limit.
     """
-    entry_rows, limits = EntryRows(history_state.books.epoch, history_state.positions), {}
+    entry_rows, limits = EntryRows(history_state.ledger.epoch, history_state.positions), {}
     for shard in topology.shards(SETTLEMENT):
         position, written, address = (
             history_state.positions[str(shard)],
@@ -105,14 +105,14 @@ async def _unstored_lines(
             topology.history(shard),
         )
         done = min(position.entries, written)
-        limits[shard.partition] = done * LINES_AN_ENTRY
+        limits[shard.partition] = done * LINES_PER_ENTRY
         if done < written:
             end = (await log.ends([address]))[address]
             async for _, _, record in each_record(log, {address: (position.next_offset, end)}):
-                if (envelope := unseal(record)).number < written:
+                if (envelope := decode_record(record)).number < written:
                     entries = envelope.rows[: written - envelope.number]
-                    done = entry_rows.take_entries(shard, done, envelope.number, entries)
-        entry_rows.take_entries(shard, done, written, cut.entries[shard])
+                    done = entry_rows.add_entries(shard, done, envelope.number, entries)
+        entry_rows.add_entries(shard, done, written, cut.entries[shard])
     return limits, entry_rows.movements
 
 

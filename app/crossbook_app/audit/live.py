@@ -10,12 +10,12 @@ from crossbook_app.audit.checks import AuditReport, check
 from crossbook_app.audit.cut import ConsistentCut, take_cut
 from crossbook_app.audit.ledger import check_ledger, is_ledger_open
 from crossbook_app.audit.replay import compare_with_log
-from crossbook_bus.core import MakeCore
+from crossbook_bus.core import CoreFactory
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.runtime.delivery import Trimmed
 from crossbook_bus.runtime.ports import Log, Store
 from crossbook_bus.topology import Topology
-from crossbook_history.database import Database
+from crossbook_history.database import HistoryDatabase
 
 _ATTEMPTS = 10
 
@@ -24,8 +24,8 @@ async def audit_exchange(
     log: Log,
     store: Store,
     topology: Topology,
-    cores: Mapping[str, MakeCore],
-    history: Database | None = None,
+    cores: Mapping[str, CoreFactory],
+    history: HistoryDatabase | None = None,
 ) -> AuditReport:
     """Return the report, or raise Unavailable if nothing can be checked.
 

@@ -4,11 +4,11 @@ This names any damaged row, even one that leaves the totals right, and proves th
 work if the store were lost.
 """
 
-from crossbook_bus.core import MakeCore
+from crossbook_bus.core import CoreFactory
 from crossbook_bus.runtime import snapshots
 from crossbook_bus.runtime.delivery import Trimmed, read_range
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Log, Store
-from crossbook_bus.runtime.recovery import load_checkpoint, require_log, restore
+from crossbook_bus.runtime.recovery import load_checkpoint, require_log_reaches, restore
 from crossbook_bus.topology import Address, Topology
 from crossbook_common.values.errors import quoted
 
@@ -17,13 +17,13 @@ _ROW_WIDTH = 400
 
 
 async def compare_with_log(
-    log: Log, store: Store, topology: Topology, address: Address, make_core: MakeCore
+    log: Log, store: Store, topology: Topology, address: Address, make_core: CoreFactory
 ) -> list[str]:
     offset, stored, _ = await load_checkpoint(store, address)
     if offset == NO_CHECKPOINT and not stored:
         return []
     start = (await log.starts([address]))[address]
-    await require_log(log, address, offset, "checkpoint")
+    await require_log_reaches(log, address, offset, "checkpoint")
     usable = [s for s in await snapshots.verified(log, topology, address) if s.offset >= start]
     if start and not usable:
         return [
@@ -32,9 +32,9 @@ async def compare_with_log(
         ]
     earlier = [snapshot for snapshot in usable if snapshot.offset <= offset]
     shard = await restore(topology, address, make_core, earlier[-1].rows() if earlier else {})
-    if shard.head.offset < start:
-        raise Trimmed(address, shard.head.offset)
-    for _, record in await read_range(log, address, shard.head.offset, offset):
+    if shard.metadata.offset < start:
+        raise Trimmed(address, shard.metadata.offset)
+    for _, record in await read_range(log, address, shard.metadata.offset, offset):
         shard.apply(record)
         shard.take_output(0)
 

@@ -11,7 +11,7 @@ from typing import Any, cast, get_args
 from crossbook.calls.admin_requests import SWITCHES, ParamChanges
 from crossbook.errors import InvalidInput
 from crossbook.records import DecimalGrid, LotGrid, MarketState
-from crossbook.values import spelled
+from crossbook.values import decimal_text
 from crossbook_app.files.text_file import decode_text
 
 # A parser takes a key and its value as written. It raises InvalidInput, naming the key.
@@ -33,7 +33,7 @@ def integer(key: str, value: object) -> int:
 def number(key: str, value: object) -> Decimal:
     if isinstance(value, bool) or not isinstance(value, int | str | Decimal):
         raise _invalid(key, value, "a number")
-    return Decimal(spelled(key, value))
+    return Decimal(decimal_text(key, value))
 
 
 def text(key: str, value: object) -> str:

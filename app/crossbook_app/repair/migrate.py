@@ -26,7 +26,7 @@ from crossbook_bus import row_keys
 from crossbook_bus.adapters.kafka import KafkaLog
 from crossbook_bus.adapters.redis import RedisStore
 from crossbook_bus.adapters.sqlite import Sqlite
-from crossbook_bus.envelope import Stamp, empty_record
+from crossbook_bus.envelope import RecordHeader, empty_record
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.runtime import genesis, snapshots
 from crossbook_bus.runtime.checkpointer import CheckpointSettings
@@ -34,14 +34,14 @@ from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Log, Store
 from crossbook_bus.runtime.process import first_cause
 from crossbook_bus.runtime.runner import Runner
-from crossbook_bus.shard import parse_head
+from crossbook_bus.shard import parse_shard_metadata
 from crossbook_bus.topology import GENESIS, Address, Topology
 from crossbook_common.sharding import ROLES
 from crossbook_history import writer
-from crossbook_history.database import Database, file_url
+from crossbook_history.database import HistoryDatabase, file_url
 from crossbook_history.reader import SqlArchive
-from crossbook_history.recorder import NO_CRC, BooksMissing, Margin, Recorder
-from crossbook_history.writer import Standing
+from crossbook_history.recorder import NO_CRC, LedgerMissing, LogRetention, Recorder
+from crossbook_history.writer import HistoryState
 
 _POLL_SECONDS = 0.05
 _OWN_VOTES = 2
@@ -53,7 +53,7 @@ async def migrate(
     source: Sqlite,
     log: KafkaLog,
     store: RedisStore,
-    history: Database | None,
+    history: HistoryDatabase | None,
     echo: Callable[[str], None],
     leave_history: bool = False,
 ) -> bool:
@@ -63,7 +63,7 @@ async def migrate(
     """
     topology, marker = await genesis.discover(source, ROLES), folder / MOVED_FILE
     found = await genesis.records(log) if GENESIS in await log.partitions() else []
-    arrival = genesis.arrival(found)
+    arrival = genesis.incoming_exchange(found)
     if marker.exists():
         if not found or found[0]["exchange_id"] not in marker.read_text(errors="replace"):
             raise Fault(f"this exchange has been moved to other topics, as {marker} says")
@@ -74,7 +74,7 @@ async def migrate(
     else:
         _check_ours(arrival, topology)
 
-    with closing(Database(file_url(folder))) as local_history:
+    with closing(HistoryDatabase(file_url(folder))) as local_history:
         source_history = None
         if await has_history(source, topology):
             source_history = await _find_history(local_history, history, topology, leave_history)
@@ -109,8 +109,8 @@ async def migrate(
     )
     if moved is not None and history is not None and copy is None:
         # The positions change last, since `up` needs the old ones while it may still serve again.
-        await history.write(partial(writer.place, new=moved))
-    await genesis.record_arrival(log, topology, is_done=True)
+        await history.write(partial(writer.store_state, new=moved))
+    await genesis.record_incoming_exchange(log, topology, is_done=True)
     return True
 
 
@@ -137,12 +137,12 @@ async def _check_unused(store: RedisStore, topology: Topology) -> None:
     if len(await store.vote("migrate", time.time_ns())) > _OWN_VOTES:
         raise Fault("a service is running on the target; stop it, and run this again")
     for shard in topology.shards():
-        head = (await store.read(shard, [row_keys.HEAD], [])).rows.get(row_keys.HEAD)
-        if head is not None and topology.exchange_id not in head:
+        metadata = (await store.read(shard, [row_keys.METADATA], [])).rows.get(row_keys.METADATA)
+        if metadata is not None and topology.exchange_id not in metadata:
             raise Fault(f"Redis has another exchange's checkpoint of {shard}; check --redis")
 
 
-def _check_ours(arrival: genesis.Arrival | None, topology: Topology) -> None:
+def _check_ours(arrival: genesis.IncomingExchange | None, topology: Topology) -> None:
     if arrival != (topology.exchange_id, False):
         raise Fault(_NOT_EMPTY.format("an exchange has been moved there"))
 
@@ -150,16 +150,19 @@ def _check_ours(arrival: genesis.Arrival | None, topology: Topology) -> None:
 async def _claim(log: Log, topology: Topology) -> str:
     """Claim the target for this exchange, and return the id that its topics were created with."""
     await genesis.begin(log, ROLES, topology.partitions)
-    await genesis.record_arrival(log, topology, is_done=False)
+    await genesis.record_incoming_exchange(log, topology, is_done=False)
     found = await genesis.records(log)
-    _check_ours(genesis.arrival(found), topology)
+    _check_ours(genesis.incoming_exchange(found), topology)
     await genesis.add_topics(log, topology)
     return str(found[0]["exchange_id"])
 
 
 async def _find_history(
-    local_history: Database, target: Database | None, topology: Topology, leave_history: bool
-) -> Database | None:
+    local_history: HistoryDatabase,
+    target: HistoryDatabase | None,
+    topology: Topology,
+    leave_history: bool,
+) -> HistoryDatabase | None:
     """Return the database that has the exchange's history, or None if it is left elsewhere."""
     if target is None:
         if not leave_history:
@@ -167,9 +170,9 @@ async def _find_history(
                 "this exchange has a history; give --database to move it too, or --leave-history "
                 "to go on without it"
             )
-        return None if local_history.is_yet_to_be_made() else local_history
-    found = await SqlArchive(target, topology.exchange_id).standing()
-    if found is not None and local_history.is_yet_to_be_made():
+        return None if local_history.is_not_created_yet() else local_history
+    found = await SqlArchive(target, topology.exchange_id).history_state()
+    if found is not None and local_history.is_not_created_yet():
         # `up` has been writing to the target's database all along.
         return target
     # A copy that an earlier attempt made has read no record, and may be overwritten.
@@ -184,19 +187,21 @@ async def _find_history(
 
 
 async def _finish_history(
-    source: Sqlite, topology: Topology, source_history: Database | None, is_closed: bool
-) -> Standing | None:
+    source: Sqlite, topology: Topology, source_history: HistoryDatabase | None, is_closed: bool
+) -> HistoryState | None:
     """Finish the shards' work, and write all their entries to the history if there is one."""
     if source_history is None:
         await _finish_work(source, topology)
         return None
     # An earlier attempt did all this, and may have given the database its new positions.
-    if is_closed and (found := await SqlArchive(source_history, topology.exchange_id).standing()):
+    if is_closed and (
+        found := await SqlArchive(source_history, topology.exchange_id).history_state()
+    ):
         return found
-    recorder = Recorder(source, topology, source_history, Margin(math.inf))
+    recorder = Recorder(source, topology, source_history, LogRetention(math.inf))
     try:
         history_state = await recorder.open()
-    except BooksMissing as missing:
+    except LedgerMissing as missing:
         raise Fault(str(missing)) from None
     await _finish_work(source, topology)
     await recorder.follow(history_state, until_idle=True)
@@ -224,7 +229,7 @@ async def _audit(
     log: Log,
     store: Store,
     topology: Topology,
-    history: Database | None,
+    history: HistoryDatabase | None,
     echo: Callable[[str], None],
 ) -> AuditReport:
     report = await audit_exchange(log, store, topology, every_shard().cores, history)
@@ -255,19 +260,19 @@ async def _copy_shard(
     The inbox starts past offset 0, so that a shard that lost its snapshot stops rather than
     starting empty. It also starts past whatever an earlier attempt wrote.
     """
-    _, record = first = empty_record(shard, Stamp(0, topology.format))
+    _, record = first = empty_record(shard, RecordHeader(0, topology.format))
     await log.append([first])
     ends = await log.ends([shard, topology.snapshots(shard)])
     for address, end in ends.items():
         await log.trim(address, end)
-    head = parse_head(rows[row_keys.HEAD], shard, topology)
+    metadata = parse_shard_metadata(rows[row_keys.METADATA], shard, topology)
     # A broker that crashes can forget a trim, and the shard then checks the preceding record.
-    head.offset, head.last_crc = ends[shard], crc32(record)
-    rebase(rows, head, topology.history(shard), with_history)
-    rows[row_keys.HEAD] = head.row()
-    point = snapshots.SnapshotPosition(head.format, head.offset, head.consumed)
+    metadata.offset, metadata.last_crc = ends[shard], crc32(record)
+    rebase(rows, metadata, topology.history(shard), with_history)
+    rows[row_keys.METADATA] = metadata.row()
+    point = snapshots.SnapshotPosition(metadata.format, metadata.offset, metadata.consumed)
     await snapshots.write(log, topology, shard, point, [orjson.dumps(rows)])
-    if not await store.replace(shard, (await store.offsets([shard]))[shard], head.offset, rows):
+    if not await store.replace(shard, (await store.offsets([shard]))[shard], metadata.offset, rows):
         raise Unavailable(f"something else is writing the checkpoint of {shard}; stop it")
 
 

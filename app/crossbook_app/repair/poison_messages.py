@@ -13,15 +13,20 @@ from typing import Any
 
 import orjson
 
-from crossbook_bus.core import MakeCore
-from crossbook_bus.envelope import ANONYMOUS, Envelope, unseal
+from crossbook_bus.core import CoreFactory
+from crossbook_bus.envelope import ANONYMOUS, Envelope, decode_record
 from crossbook_bus.errors import Fault
 from crossbook_bus.formats import NEWEST
-from crossbook_bus.row_keys import HEAD
+from crossbook_bus.row_keys import METADATA
 from crossbook_bus.runtime.delivery import read_range
 from crossbook_bus.runtime.ports import Log, Store
-from crossbook_bus.runtime.recovery import is_sound, load_checkpoint, newest_base, restore
-from crossbook_bus.shard import Shard, parse_head
+from crossbook_bus.runtime.recovery import (
+    is_valid_checkpoint,
+    load_checkpoint,
+    newest_rebuild_point,
+    restore,
+)
+from crossbook_bus.shard import Shard, parse_shard_metadata
 from crossbook_bus.topology import Address, Topology, Void
 
 _WHOLE_RECORD = -1
@@ -76,30 +81,30 @@ class ShardReplay:
         try:
             for position[0], record in enumerate(self.records):
                 position[1] = _WHOLE_RECORD
-                if (ANONYMOUS, shard.head.offset) not in shard.voided:
-                    envelope = unseal(record)
-                    shard.deliver(Envelope(envelope.sender, envelope.number, envelope.stamp, []))
+                if (ANONYMOUS, shard.metadata.offset) not in shard.voided:
+                    envelope = decode_record(record)
+                    shard.deliver(Envelope(envelope.sender, envelope.number, envelope.header, []))
                     for position[1], row in enumerate(envelope.rows):
                         number = envelope.number + position[1]
-                        shard.deliver(Envelope(envelope.sender, number, envelope.stamp, [row]))
+                        shard.deliver(Envelope(envelope.sender, number, envelope.header, [row]))
                         shard.take_output(0)
                         position[2] = _SAVING
                         shard.take_changes()
                         position[2] = _APPLYING
-                shard.head.offset += 1
+                shard.metadata.offset += 1
         except Exception as error:
             report.send(str(error) if isinstance(error, Fault) else repr(error))
         else:
             report.send("")
 
     def _describe(self, cause: str, record_index: int, index: int, phase: int) -> PoisonMessage:
-        record, offset = self.records[record_index], self.shard.head.offset + record_index
+        record, offset = self.records[record_index], self.shard.metadata.offset + record_index
         void, cause = Void(self.shard.name, ANONYMOUS, offset), _printable(cause)
         if index == _WHOLE_RECORD:
             text = _printable(record[:_MAX_SHOWN_CHARACTERS].decode(errors="replace"))
             objection = "" if _is_foreign(record) else "voiding it would hide the cause"
             return PoisonMessage(offset, void, text, cause, objection)
-        envelope = unseal(record)
+        envelope = decode_record(record)
         if envelope.sender != ANONYMOUS:
             void = Void(void.shard, envelope.sender, envelope.number + index)
         # A checkpoint is written after the output, so callers and shards may already have the
@@ -114,16 +119,16 @@ class ShardReplay:
 
         This advances the shard, so the replay cannot be used again.
         """
-        shard, record_index = self.shard, poison.offset - self.shard.head.offset
+        shard, record_index = self.shard, poison.offset - self.shard.metadata.offset
         for record in self.records[:record_index]:
             shard.apply(record)
             shard.take_output(0)
         if poison.void.sender != ANONYMOUS:
-            envelope = unseal(self.records[record_index])
+            envelope = decode_record(self.records[record_index])
             envelope.rows = envelope.rows[: poison.void.number - envelope.number]
             shard.deliver(envelope)
             shard.take_output(0)
-        return shard.head.sent
+        return shard.metadata.sent
 
 
 async def received_counts(
@@ -132,31 +137,33 @@ async def received_counts(
     """Return how many of the sender's messages have reached each shard's inbox."""
     received = {}
     for address in topology.shards():
-        stored = await store.read(address, [HEAD], [])
-        head = parse_head(stored.rows[HEAD], address, topology) if stored.rows else None
+        stored = await store.read(address, [METADATA], [])
+        metadata = (
+            parse_shard_metadata(stored.rows[METADATA], address, topology) if stored.rows else None
+        )
         start = max(stored.offset, (await log.starts([address]))[address])
-        count = 0 if head is None else head.received.get(sender, 0)
+        count = 0 if metadata is None else metadata.received.get(sender, 0)
         for _, record in await read_range(
             log, address, start, (await log.ends([address]))[address]
         ):
             with suppress(Fault):
-                if (envelope := unseal(record)).sender == sender:
+                if (envelope := decode_record(record)).sender == sender:
                     count = max(count, envelope.number + len(envelope.rows))
         received[str(address)] = count
     return received
 
 
 async def prepare_replay(
-    log: Log, store: Store, topology: Topology, address: Address, cores: Mapping[str, MakeCore]
+    log: Log, store: Store, topology: Topology, address: Address, cores: Mapping[str, CoreFactory]
 ) -> ShardReplay:
     """Restore a copy of the shard from where recovery would start, without writing anything."""
     start = (await log.starts([address]))[address]
     saved, rows, _ = checkpoint = await load_checkpoint(store, address)
-    if saved < start or not is_sound(checkpoint, address, topology):
-        _, rows = await newest_base(log, topology, address, start, checkpoint)
+    if saved < start or not is_valid_checkpoint(checkpoint, address, topology):
+        _, rows = await newest_rebuild_point(log, topology, address, start, checkpoint)
     shard = await restore(topology, address, cores[address.topic], rows)
     end = (await log.ends([address]))[address]
-    records = await read_range(log, address, shard.head.offset, end)
+    records = await read_range(log, address, shard.metadata.offset, end)
     return ShardReplay(shard, [record for _, record in records])
 
 
@@ -181,7 +188,7 @@ def _is_foreign(record: bytes) -> bool:
     except (ValueError, LookupError, TypeError):
         return True
     try:
-        unseal(record)
+        decode_record(record)
     except Fault:
         return True
     return False

@@ -10,7 +10,7 @@ from crossbook_bus.runtime.ports import Log
 from crossbook_bus.runtime.runner import LEASE_RENEWAL_SECONDS
 from crossbook_bus.runtime.service import READS_NEWEST_FORMAT
 from crossbook_bus.topology import Topology
-from crossbook_gateway.service import UPGRADE_LOOK_SECONDS
+from crossbook_gateway.service import UPGRADE_POLL_SECONDS
 
 # This many polls in a row must find no old replica, since after a wipe of Redis a live replica has
 # no lease until it next renews.
@@ -32,7 +32,7 @@ async def upgrade(log: Log, store: RedisStore, topology: Topology, wait: float) 
     await genesis.upgrade(log, topology)
     if topology.format is not NEWEST:
         # This gives the gateways time to notice the new format.
-        await asyncio.sleep(3 * UPGRADE_LOOK_SECONDS)
+        await asyncio.sleep(3 * UPGRADE_POLL_SECONDS)
 
 
 async def _roles_with_an_old_replica(store: RedisStore, topology: Topology) -> list[str]:

@@ -24,7 +24,7 @@ from crossbook_bus.runtime.checkpointer import CheckpointSettings
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.health import Health
 from crossbook_bus.runtime.process import Process
-from crossbook_bus.runtime.recovery import require_log
+from crossbook_bus.runtime.recovery import require_log_reaches
 from crossbook_bus.runtime.runner import Runner
 from crossbook_bus.runtime.service import Service, run_shards
 from crossbook_bus.topology import Topology
@@ -33,10 +33,10 @@ from crossbook_expiry.service import service as expiry
 from crossbook_gateway.service import run_gateway
 from crossbook_gateway.settings import GatewaySettings
 from crossbook_history.database import FILE_NAME as HISTORY_FILE
-from crossbook_history.database import Database
-from crossbook_history.helper import HelpedDatabase
+from crossbook_history.database import HistoryDatabase
+from crossbook_history.helper import DatabaseWithHelper
 from crossbook_history.reader import SqlArchive
-from crossbook_history.recorder import Margin
+from crossbook_history.recorder import LogRetention
 from crossbook_history.service import run_history
 from crossbook_matcher.service import SERVICE as MATCHER
 from crossbook_settlement.service import SERVICE as SETTLEMENT
@@ -97,7 +97,8 @@ async def run_embedded(
         drained, loaded = asyncio.Event(), asyncio.Event()
         shards = every_shard(settings.block_interval)
         shards = replace(
-            shards, companions=[*shards.companions, partial(_signal_when_loaded, loaded)]
+            shards,
+            background_tasks=[*shards.background_tasks, partial(_signal_when_loaded, loaded)],
         )
         async with asyncio.TaskGroup() as group:
             group.create_task(
@@ -110,8 +111,8 @@ async def run_embedded(
                 [group.create_task(_watch_disk(database, process.health))],
             )
             if settings.database is not None:
-                history = HelpedDatabase(settings.database)
-                margin = Margin(math.inf, settings.checkpoints.snapshot_bytes)
+                history = DatabaseWithHelper(settings.database)
+                margin = LogRetention(math.inf, settings.checkpoints.snapshot_bytes)
                 archive_of = partial(SqlArchive, history)
                 background.append(
                     group.create_task(_supervise_history(database, history, margin, loaded))
@@ -168,7 +169,7 @@ async def _signal_when_loaded(loaded: asyncio.Event, runner: Runner) -> None:
 
 
 async def _supervise_history(
-    log: Sqlite, history: Database, margin: Margin, loaded: asyncio.Event
+    log: Sqlite, history: HistoryDatabase, margin: LogRetention, loaded: asyncio.Event
 ) -> None:
     """Run the history, and restart it after any error, so that trading goes on without it."""
     # Each reason is logged once in an outage.
@@ -207,7 +208,7 @@ async def prepare(database: Sqlite, partitions: int | None = None) -> Topology:
     topology = await genesis.create(database, ROLES, partitions)
     # This is checked before any shard runs, since a write to a truncated log would hide the loss.
     for shard, saved in (await database.offsets(topology.shards())).items():
-        await require_log(database, shard, saved, "checkpoint")
+        await require_log_reaches(database, shard, saved, "checkpoint")
     if topology.format is not NEWEST:
         await database.mark_upgraded()
         await genesis.upgrade(database, topology)

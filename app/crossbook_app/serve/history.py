@@ -7,16 +7,16 @@ from sqlalchemy import URL
 
 from crossbook_bus.adapters.kafka import KafkaLog, KafkaSettings
 from crossbook_bus.runtime.process import Process
-from crossbook_history.database import Database
-from crossbook_history.recorder import Margin
+from crossbook_history.database import HistoryDatabase
+from crossbook_history.recorder import LogRetention
 from crossbook_history.service import run_history
 
 
-async def run_alone(process: Process, kafka: KafkaSettings, url: URL, margin: Margin) -> None:
+async def run_alone(process: Process, kafka: KafkaSettings, url: URL, margin: LogRetention) -> None:
     """Run the history. The process is never marked as serving, so a signal ends it at once."""
     log = KafkaLog(kafka)
     try:
-        with closing(Database(url)) as database:
+        with closing(HistoryDatabase(url)) as database:
             await run_history(log, database, margin, partial(process.health.report, "process"))
     finally:
         await log.close()

@@ -15,7 +15,6 @@ from crossbook.blocking_client import (
 from crossbook.calls.history import Listing
 from crossbook.calls.local_book import LocalBook
 from crossbook.calls.trading import AccountUpdate
-from crossbook.conversion.commands import Cancel, Command, Modify, Place
 from crossbook.errors import (
     AlreadyExists,
     CrossbookError,
@@ -50,6 +49,7 @@ from crossbook.errors import (
     WouldTake,
     WouldTrigger,
 )
+from crossbook.orders import Cancel, Command, Modify, Order, Place
 from crossbook.records import (
     Action,
     ApiKey,
@@ -73,7 +73,6 @@ from crossbook.records import (
     MarketState,
     Movement,
     NewKey,
-    Order,
     OrderBook,
     Params,
     Scope,

@@ -177,7 +177,7 @@ def too_old(what: str) -> UpgradeNeeded:
     return UpgradeNeeded(upgrade_needed(what, 1).message)
 
 
-class checking:
+class as_client_errors:
     """This context manager turns a Refusal from the exchange's shared checks into a client error.
 
     It is a class because a generator-based one is slower, and every order passes through it.

@@ -29,59 +29,6 @@ Feature = Literal[
 
 
 @dataclass(frozen=True, slots=True)
-class Order:
-    """An Order is the state of one order at the time of the response."""
-
-    account: str
-    order_id: str
-    # The pair is named by its symbols, such as "BTC/USDT".
-    pair: str
-    base_denom: str
-    quote_denom: str
-    side: Side
-    market: bool
-    time_in_force: TimeInForce
-    self_trade: SelfTrade
-    # A market order has no price, unless it was given a worst price.
-    price: Decimal | None
-    # For an order with a `quote_quantity`, this is what has traded.
-    quantity: Decimal
-    remaining: Decimal
-    status: Status
-    # These two are in the spent asset: the quote for a buy, the base for a sell.
-    locked: Decimal
-    sent: Decimal
-    # These two are in the other asset. The fee comes out of what was received.
-    received: Decimal
-    fee: Decimal
-    maker_fee_bps: int
-    taker_fee_bps: int
-    good_til_height: int | None
-    good_til_time: datetime | None
-    # This is the order's time priority within the pair.
-    sequence: int
-    # This says why the order closed as "unfilled".
-    shortfall: Shortfall | None = None
-    # This is true if a place found that an earlier call had placed the order, and changed nothing.
-    repeated: bool = field(default=False, compare=False)
-    _: KW_ONLY
-    # These are as the order was placed, and at most one of them is set.
-    stop_price: Decimal | None = None
-    display_quantity: Decimal | None = None
-    quote_quantity: Decimal | None = None
-    # The number is unique in the exchange and under 2^53. Unlike an id, it is never used again.
-    number: int = field(default=0, compare=False)
-    # These are None for what happened before the exchange was upgraded to record times.
-    create_time: datetime | None = field(default=None, compare=False)
-    update_time: datetime | None = field(default=None, compare=False)
-
-    @property
-    def filled(self) -> Decimal:
-        """Return how much of the quantity has traded."""
-        return self.received if self.side == "buy" else self.sent
-
-
-@dataclass(frozen=True, slots=True)
 class Balance:
     # This is the symbol, or the denom if the asset has none.
     asset: str

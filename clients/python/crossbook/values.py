@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 from google.protobuf.timestamp_pb2 import Timestamp
 
 from crossbook import records
-from crossbook.errors import InvalidInput, checking
+from crossbook.errors import InvalidInput, as_client_errors
 from crossbook_common.v1 import admin_pb2, history_pb2, market_data_pb2, types_pb2
 from crossbook_common.values.money import check_decimal
 
@@ -21,7 +21,7 @@ _SCIENTIFIC = re.compile(r"[0-9](\.[0-9]+)?[Ee][-+][0-9]{1,3}")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
-def spelled(field: str, value: Number) -> str:
+def decimal_text(field: str, value: Number) -> str:
     """Validate a number, and return it as a plain decimal with no trailing zero after the point."""
     if isinstance(value, bool) or not isinstance(value, Number):
         raise TypeError(
@@ -32,12 +32,12 @@ def spelled(field: str, value: Number) -> str:
         value = Decimal(value)
         # Writing out 1e999999999 would take a gigabyte.
         value = f"{value:f}" if abs(value.adjusted()) <= _MAX_DIGITS else f"{value:e}"
-    with checking():
+    with as_client_errors():
         check_decimal(field, value)
     return value.rstrip("0").removesuffix(".") if "." in value else value
 
 
-def whole(field: str, value: int, minimum: int = 0, maximum: int = 2**32 - 1) -> int:
+def check_int(field: str, value: int, minimum: int = 0, maximum: int = 2**32 - 1) -> int:
     """Return `value` if it is an int within the bounds, which default to those of a uint32."""
     if isinstance(value, bool) or not isinstance(value, int):
         raise TypeError(f"{field} is the {type(value).__name__} {value!r}; give an int")

@@ -11,7 +11,7 @@ from typing import Final, final
 import orjson
 from mypy_extensions import mypyc_attr
 
-from crossbook_bus.envelope import Record, Stamp, encode_notices, seal
+from crossbook_bus.envelope import Record, RecordHeader, encode_notices, encode_records
 from crossbook_bus.errors import Fault
 from crossbook_bus.formats import OLDEST, Format
 from crossbook_bus.message import Message, Row
@@ -50,18 +50,18 @@ class Outbox:
         self._notices.setdefault(events, []).append((len(self.to(events)), notice))
 
     def take_numbered(
-        self, sender: str, sent: dict[str, int], stamp: Stamp, is_local: bool = False
+        self, sender: str, sent: dict[str, int], header: RecordHeader, is_local: bool = False
     ) -> list[Record]:
         """Drain the queues into records, and advance each receiver's sequence number in `sent`."""
-        records = self._take_notices(sender, sent, stamp.time)
+        records = self._take_notices(sender, sent, header.time)
         for address, messages in self.queues.items():
             if messages:
                 to = f"{address[0]}-{address[1]}"
                 number = sent.get(to, 0)
                 sent[to] = number + len(messages)
                 # Events stay in the oldest format, as their consumers know nothing of upgrades.
-                effective = Stamp(stamp.time, OLDEST) if address[0] == EVENTS else stamp
-                for record in seal(to, sender, number, effective, messages, is_local):
+                effective = RecordHeader(header.time, OLDEST) if address[0] == EVENTS else header
+                for record in encode_records(to, sender, number, effective, messages, is_local):
                     records.append((address, record))
                 messages.clear()
         return records
@@ -108,7 +108,7 @@ class StoredRows:
 
 
 @final
-class Table(StoredRows):
+class RowTable(StoredRows):
     """The simplest `StoredRows`, which keeps its rows in a dict."""
 
     def __init__(self) -> None:
@@ -137,14 +137,14 @@ def _drain(keys: list[str], rows: list[str]) -> Iterator[tuple[str, str]]:
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
-class Core:
+class ShardCore:
     def __init__(self, topology: Topology, index: int) -> None:
         self.topology: Final = topology
         self.index: Final = index
         self.outbox: Final = Outbox()
-        # If a checkpoint is in a later format, `follow` is called before its rows are restored.
+        # If a checkpoint is in a later format, `use_format` is called before its rows are restored.
         self.format: Format = topology.first_format
-        # `take_shown` may list here the keys that had no row at its previous call.
+        # `take_feed_changes` may list here the keys that had no row at its previous call.
         # If such a row is deleted before the next checkpoint, it is never written to the store.
         self.new_keys: Final[list[str]] = []
 
@@ -163,14 +163,14 @@ class Core:
         """
         raise Fault(f"a {row[0]} from {sender} cannot be voided: other shards have acted on it")
 
-    def follow(self, format: Format) -> None:
+    def use_format(self, format: Format) -> None:
         """Apply this format's rules from now on. A core passes the format on to its parts."""
         self.format = format
 
     def migrations(self) -> dict[int, Callable[[], None]]:
         """Return, by version, what converts the core's state from the format before that one.
 
-        The shard runs each migration once, and then calls `follow` with its format.
+        The shard runs each migration once, and then calls `use_format` with its format.
         """
         return {}
 
@@ -178,7 +178,7 @@ class Core:
         """Return whether answers from other shards are due, which will change rows again."""
         return False
 
-    def take_shown(self) -> Changes:
+    def take_feed_changes(self) -> Changes:
         """Take only those changed rows that gateways read. The shard calls this between batches."""
         return self.take_changes()
 
@@ -206,9 +206,9 @@ class Core:
     def restored(self) -> None:
         """Finish loading, after the last call of `restore`."""
 
-    def figures(self) -> dict[str, int]:
+    def metric_values(self) -> dict[str, int]:
         """Return metrics by name. Those that end in `_total` count from this object's creation."""
         return {}
 
 
-MakeCore = Callable[[Topology, int], Core]
+CoreFactory = Callable[[Topology, int], ShardCore]

@@ -22,7 +22,7 @@ Record = tuple[Address, bytes]
 
 
 @final
-class Stamp:
+class RecordHeader:
     """When a record was written, and in which format."""
 
     def __init__(self, time: int, format: Format, sets_clock: bool = False) -> None:
@@ -37,11 +37,11 @@ class Stamp:
 class Envelope:
     """A decoded record."""
 
-    def __init__(self, sender: str, number: int, stamp: Stamp, rows: list[Row]) -> None:
+    def __init__(self, sender: str, number: int, header: RecordHeader, rows: list[Row]) -> None:
         self.sender = sender
         # The first message has this sequence number. Each sender and receiver count from 0.
         self.number = number
-        self.stamp = stamp
+        self.header = header
         self.rows = rows
         # `messages` replaces `rows` if this process encoded the record from shareable messages.
         self.messages: list[Message] | None = None
@@ -57,8 +57,13 @@ class _SharedRecord(bytes):
     envelope: Envelope
 
 
-def seal(
-    to: str, sender: str, number: int, stamp: Stamp, messages: list[Message], is_local: bool = False
+def encode_records(
+    to: str,
+    sender: str,
+    number: int,
+    header: RecordHeader,
+    messages: list[Message],
+    is_local: bool = False,
 ) -> list[bytes]:
     """Encode the messages as one record, or as several if they do not fit in one.
 
@@ -67,32 +72,32 @@ def seal(
     if len(messages) <= _MAX_RECORD_MESSAGES:
         rows = ",".join([message.json() for message in messages])
         content: dict[str, object] = {
-            "format": stamp.format.version,
+            "format": header.format.version,
             "to": to,
             "from": sender,
             "number": number,
-            "time": stamp.time,
+            "time": header.time,
             "messages": orjson.Fragment(f"[{rows}]"),
         }
-        if stamp.sets_clock:
+        if header.sets_clock:
             content["sets_clock"] = True
         record = orjson.dumps(content)
         if len(record) <= MAX_RECORD_BYTES or len(messages) == 1:
             if not (is_local and all(message.is_shareable() for message in messages)):
                 return [record]
-            shared, envelope = _SharedRecord(record), Envelope(sender, number, stamp, [])
+            shared, envelope = _SharedRecord(record), Envelope(sender, number, header, [])
             shared.envelope, envelope.messages = envelope, messages.copy()
             return [shared]
     half = len(messages) // 2
-    first = seal(to, sender, number, stamp, messages[:half], is_local)
-    return first + seal(to, sender, number + half, stamp, messages[half:], is_local)
+    first = encode_records(to, sender, number, header, messages[:half], is_local)
+    return first + encode_records(to, sender, number + half, header, messages[half:], is_local)
 
 
 def encode_notices(
     to: str, sender: str, number: int, time: int, first: int, notices: list[Row]
 ) -> list[bytes]:
     """Encode notices as records, which look empty to a consumer that knows nothing of notices."""
-    (empty,) = seal(to, sender, number, Stamp(time, OLDEST), [])
+    (empty,) = encode_records(to, sender, number, RecordHeader(time, OLDEST), [])
     content: dict[str, object] = orjson.loads(empty)
     records: list[bytes] = []
     for start in range(0, len(notices), _MAX_RECORD_NOTICES):
@@ -102,13 +107,13 @@ def encode_notices(
     return records
 
 
-def empty_record(shard: Address, stamp: Stamp) -> Record:
+def empty_record(shard: Address, header: RecordHeader) -> Record:
     """Return a record with no messages. It passes the time to the shard if it has a time and its
     format has clock records. Otherwise it requests a checkpoint."""
-    return shard, seal(str(shard), ANONYMOUS, 0, stamp, [])[0]
+    return shard, encode_records(str(shard), ANONYMOUS, 0, header, [])[0]
 
 
-def restamped(record: bytes, time: int) -> bytes:
+def with_time(record: bytes, time: int) -> bytes:
     content: dict[str, Any] = orjson.loads(memoryview(record))
     content["time"] = time
     return orjson.dumps(content)
@@ -121,14 +126,14 @@ def is_for(to: str, record: bytes) -> bool:
 
 def received(record: bytes) -> Envelope:
     """Decode the record, or reuse its shared messages. Only its addressee may call this."""
-    return record.envelope if isinstance(record, _SharedRecord) else unseal(record)
+    return record.envelope if isinstance(record, _SharedRecord) else decode_record(record)
 
 
-def unseal(record: bytes) -> Envelope:
+def decode_record(record: bytes) -> Envelope:
     try:
         content: dict[str, Any] = orjson.loads(memoryview(record))
         format = format_of("a log record", content["format"])
-        stamp = Stamp(content["time"], format, "sets_clock" in content)
-        return Envelope(content["from"], content["number"], stamp, content["messages"])
+        header = RecordHeader(content["time"], format, "sets_clock" in content)
+        return Envelope(content["from"], content["number"], header, content["messages"])
     except (orjson.JSONDecodeError, KeyError, TypeError):
         raise Fault(f"a log record is not Crossbook's: it starts with {record[:60]!r}") from None

@@ -7,7 +7,7 @@ order, because Redis needs an index for that.
 from typing import Final
 
 # The shard's metadata row has this key.
-HEAD: Final = "#"
+METADATA: Final = "#"
 # This sorts after every character that a key can hold.
 LAST: Final = "~"
 

@@ -12,8 +12,16 @@ from zlib import crc32
 import orjson
 
 from crossbook_bus import row_keys
-from crossbook_bus.core import Changes, Core
-from crossbook_bus.envelope import ANONYMOUS, Envelope, Record, Stamp, received, seal, unseal
+from crossbook_bus.core import Changes, ShardCore
+from crossbook_bus.envelope import (
+    ANONYMOUS,
+    Envelope,
+    Record,
+    RecordHeader,
+    decode_record,
+    encode_records,
+    received,
+)
 from crossbook_bus.errors import Fault
 from crossbook_bus.formats import Format, format_of, steps
 from crossbook_bus.topology import Address, Topology
@@ -24,7 +32,7 @@ _GATEWAY_TTL_NS: Final = 24 * 3600 * 10**9
 
 
 @dataclass
-class Head:
+class ShardMetadata:
     """The shard's own row in a checkpoint. The names of its fields are stored."""
 
     format: int
@@ -45,29 +53,33 @@ class Head:
         return orjson.dumps(content, option=orjson.OPT_SORT_KEYS).decode()
 
 
-_METADATA_FIELDS: Final = [one.name for one in fields(Head)]
+_METADATA_FIELDS: Final = [one.name for one in fields(ShardMetadata)]
 
 
-def parse_head(row: str, shard: Address, topology: Topology) -> Head:
+def parse_shard_metadata(row: str, shard: Address, topology: Topology) -> ShardMetadata:
     content = orjson.loads(row)
     format_of(f"the checkpoint of {shard}", content.get("format"))
-    head = Head(**content)
-    if head.exchange_id != topology.exchange_id:
+    metadata = ShardMetadata(**content)
+    if metadata.exchange_id != topology.exchange_id:
         raise Fault(
-            f"the checkpoint of {shard} belongs to exchange {head.exchange_id}, but the log is "
+            f"the checkpoint of {shard} belongs to exchange {metadata.exchange_id}, but the log is "
             f"exchange {topology.exchange_id}'s; restore the right log, or use another namespace"
         )
-    return head
+    return metadata
 
 
 @final
 class Shard:
-    def __init__(self, address: Address, core: Core, head: Head | None = None) -> None:
+    def __init__(
+        self, address: Address, core: ShardCore, metadata: ShardMetadata | None = None
+    ) -> None:
         self.address: Final = address
         self.name: Final = str(address)
         self.core: Final = core
-        self.head: Final = head or Head(core.format.version, core.topology.exchange_id)
-        core.follow(format_of(f"the checkpoint of {address}", self.head.format))
+        self.metadata: Final = metadata or ShardMetadata(
+            core.format.version, core.topology.exchange_id
+        )
+        core.use_format(format_of(f"the checkpoint of {address}", self.metadata.format))
         self.voided: Final = {
             (void.sender, void.number) for void in core.topology.voided if void.shard == self.name
         }
@@ -82,30 +94,30 @@ class Shard:
     def apply(self, record: bytes) -> bool:
         """Apply the inbox's next record, and return whether it requests a checkpoint."""
         is_request = False
-        if not (self.voided and (ANONYMOUS, self.head.offset) in self.voided):
-            envelope = unseal(record) if self.voided else received(record)
+        if not (self.voided and (ANONYMOUS, self.metadata.offset) in self.voided):
+            envelope = decode_record(record) if self.voided else received(record)
             self.deliver(envelope)
-            stamp = envelope.stamp
+            header = envelope.header
             is_request = not envelope.count() and not (
-                stamp.format.has_clock_records and stamp.time
+                header.format.has_clock_records and header.time
             )
         self._last_record = record
-        self.head.offset += 1
-        self.head.consumed += len(record)
+        self.metadata.offset += 1
+        self.metadata.consumed += len(record)
         return is_request
 
     def deliver(self, envelope: Envelope) -> None:
-        sender, rows, stamp = envelope.sender, envelope.rows, envelope.stamp
-        head, core, count = self.head, self.core, envelope.count()
-        if stamp.format.version > head.format:
-            self._upgrade(stamp.format)
+        sender, rows, header = envelope.sender, envelope.rows, envelope.header
+        metadata, core, count = self.metadata, self.core, envelope.count()
+        if header.format.version > metadata.format:
+            self._upgrade(header.format)
         duplicates = 0 if sender == ANONYMOUS else self._check_sequence(envelope)
         self.duplicates += duplicates
-        if duplicates == count and (duplicates or not stamp.format.has_clock_records):
+        if duplicates == count and (duplicates or not header.format.has_clock_records):
             return
         self.applied += count - duplicates
-        now: int = stamp.time if stamp.sets_clock else max(head.now, stamp.time)
-        head.now = now
+        now: int = header.time if header.sets_clock else max(metadata.now, header.time)
+        metadata.now = now
         messages = envelope.messages
         for index in range(duplicates, count):
             if messages is not None:
@@ -120,47 +132,47 @@ class Shard:
             migration = self.core.migrations().get(format.version)
             if migration is not None:
                 migration()
-            self.core.follow(format)
-            self.head.format = format.version
+            self.core.use_format(format)
+            self.metadata.format = format.version
 
     def _check_sequence(self, envelope: Envelope) -> int:
         """Advance the sender's sequence number, and return how many messages are duplicates."""
-        head, sender = self.head, envelope.sender
+        metadata, sender = self.metadata, envelope.sender
         if sender.startswith(GATEWAY_PREFIX):
-            if sender not in head.received:
+            if sender not in metadata.received:
                 self._forget_silent_gateways()
-                head.received[sender] = envelope.number
-            head.gateways_seen[sender] = max(head.now, envelope.stamp.time)
-        expected: int = head.received.get(sender, 0)
+                metadata.received[sender] = envelope.number
+            metadata.gateways_seen[sender] = max(metadata.now, envelope.header.time)
+        expected: int = metadata.received.get(sender, 0)
         if envelope.number > expected:
             raise Fault(
                 f"{self.name} expected message {expected} from {sender} at offset "
-                f"{head.offset} and got {envelope.number}: the log has lost records"
+                f"{metadata.offset} and got {envelope.number}: the log has lost records"
             )
-        head.received[sender] = max(expected, envelope.number + envelope.count())
+        metadata.received[sender] = max(expected, envelope.number + envelope.count())
         return min(expected - envelope.number, envelope.count())
 
     def _forget_silent_gateways(self) -> None:
-        head = self.head
-        for gateway, seen in list(head.gateways_seen.items()):
-            if head.now - seen > _GATEWAY_TTL_NS:
-                del head.gateways_seen[gateway], head.received[gateway]
+        metadata = self.metadata
+        for gateway, seen in list(metadata.gateways_seen.items()):
+            if metadata.now - seen > _GATEWAY_TTL_NS:
+                del metadata.gateways_seen[gateway], metadata.received[gateway]
 
-    def take_output(self, time: int, is_sole: bool = False) -> list[Record]:
+    def take_output(self, time: int, is_single_process: bool = False) -> list[Record]:
         """Drain the outbox into records. In a single process, they also set the receiver's time."""
-        outbox, stamp = self.core.outbox, Stamp(time, self.core.format, is_sole)
-        records = outbox.take_numbered(self.name, self.head.sent, stamp, is_sole)
+        outbox, header = self.core.outbox, RecordHeader(time, self.core.format, is_single_process)
+        records = outbox.take_numbered(self.name, self.metadata.sent, header, is_single_process)
         # A gateway takes the first reply to each call, so replies need no numbers.
         for gateway, replies in outbox.replies.items():
             address = self.core.topology.replies(gateway)
-            for record in seal(gateway, self.name, 0, stamp, replies, is_sole):
+            for record in encode_records(gateway, self.name, 0, header, replies, is_single_process):
                 records.append((address, record))
         outbox.replies.clear()
         return records
 
-    def take_shown(self) -> Changes:
+    def take_feed_changes(self) -> Changes:
         """Take the changed rows for the feed, and keep them for the next checkpoint too."""
-        changes, unsaved, new = self.core.take_shown(), self._unsaved, self._new_keys
+        changes, unsaved, new = self.core.take_feed_changes(), self._unsaved, self._new_keys
         for key in self.core.new_keys:
             if key not in unsaved:
                 new.add(key)
@@ -184,18 +196,18 @@ class Shard:
         changes.update(self.core.take_changes())
         self._new_keys.clear()
         self.core.new_keys.clear()
-        changes[row_keys.HEAD] = self._metadata_row()
+        changes[row_keys.METADATA] = self._metadata_row()
         return changes
 
     def live_rows(self) -> Iterator[tuple[str, str]]:
         """Yield every row outside the core's tables. Nothing may be applied until the last one."""
-        yield row_keys.HEAD, self._metadata_row()
+        yield row_keys.METADATA, self._metadata_row()
         yield from self.core.live_rows()
 
     def dump(self) -> dict[str, str]:
-        return {row_keys.HEAD: self._metadata_row()} | dict(self.core.rows())
+        return {row_keys.METADATA: self._metadata_row()} | dict(self.core.rows())
 
     def _metadata_row(self) -> str:
         if self._last_record is not None:
-            self.head.last_crc, self._last_record = crc32(self._last_record), None
-        return self.head.row()
+            self.metadata.last_crc, self._last_record = crc32(self._last_record), None
+        return self.metadata.row()

@@ -1,10 +1,10 @@
-"""The base classes of the exchange's cores, which add its messages to the bus's `Core`."""
+"""The base classes of the exchange's cores, which add its messages to the bus's `ShardCore`."""
 
 from typing import Final
 
 from mypy_extensions import mypyc_attr
 
-from crossbook_bus.core import Changes, Core, StoredRows, Table
+from crossbook_bus.core import Changes, RowTable, ShardCore, StoredRows
 from crossbook_bus.message import Message, Row
 from crossbook_bus.shard import GATEWAY_PREFIX
 from crossbook_bus.topology import Topology
@@ -14,16 +14,16 @@ from crossbook_common.values.errors import voided
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
-class ExchangeCore(Core):
+class ExchangeCore(ShardCore):
     def __init__(self, topology: Topology, index: int) -> None:
         super().__init__(topology, index)
-        # While `unless_late` handles a request, this is the signer from its context.
+        # While `handle_timed` handles a request, this is the signer from its context.
         self.signer = ""
 
     def parse(self, row: Row) -> Message:
         return messages.parse(row)
 
-    def unless_late(self, timed: Timed, gateway: str, now: int) -> None:
+    def handle_timed(self, timed: Timed, gateway: str, now: int) -> None:
         """Handle the wrapped request, or refuse it if its lifetime has ended."""
         if timed.context.has_ended(now):
             self.outbox.reply(gateway, rejection(timed.request.call, timed.context.refusal(now)))
@@ -51,7 +51,7 @@ class TableCore(ExchangeCore):
 
     def __init__(self, topology: Topology, index: int) -> None:
         super().__init__(topology, index)
-        self.table: Final = Table()
+        self.table: Final = RowTable()
 
     def take_changes(self) -> Changes:
         return self.table.take_changes()

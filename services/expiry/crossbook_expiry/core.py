@@ -30,7 +30,7 @@ from crossbook_expiry.deadlines import Deadlines
 from crossbook_expiry.switches import Switches
 
 # One matcher may have this many unanswered Expire messages, so that they do not delay trading.
-PACE: Final = 500
+MAX_OUTSTANDING_EXPIRIES: Final = 500
 # A change of the clock below this many nanoseconds is drift, and not a step.
 _MIN_CLOCK_STEP: Final = 5 * 10**8
 
@@ -74,7 +74,7 @@ class Expiry(TableCore):
             if message.height == self.height + 1:
                 self._open_block(now, self._clock_step(message, now))
         elif isinstance(message, Timed):
-            self.unless_late(message, sender, now)
+            self.handle_timed(message, sender, now)
         elif isinstance(message, ArmSwitch):
             self.outbox.reply(sender, ValueReply(message.call, self._arm(message, now)))
         else:
@@ -95,8 +95,8 @@ class Expiry(TableCore):
         """
         step = min(0, now - self.block_time)
         if isinstance(tick, TimedTick):
-            last = self.table.rows.get(row_keys.TIMEKEEPER)
-            self.table.put(row_keys.TIMEKEEPER, ClockRow(tick.clock, tick.steady).json())
+            last = self.table.rows.get(row_keys.CLOCK)
+            self.table.put(row_keys.CLOCK, ClockRow(tick.clock, tick.steady).json())
             before = ClockRow("", 0) if last is None else ClockRow.loads(last)
             if before.clock == tick.clock:
                 step = now - self.block_time - (tick.steady - before.steady)
@@ -123,7 +123,7 @@ class Expiry(TableCore):
 
     def _expire_overdue(self, matcher: int) -> None:
         queue = self._queues[matcher]
-        while queue.outstanding < PACE:
+        while queue.outstanding < MAX_OUTSTANDING_EXPIRIES:
             ref = queue.by_height.first_due_by(self.height - 1)
             if ref is None:
                 ref = queue.by_time.first_due_by(self.block_time)
@@ -134,7 +134,7 @@ class Expiry(TableCore):
             queue.outbox.append(Expire(ref))
             self.table.put(f"{row_keys.DEADLINE} {ref}", DeadlineRow(matcher, 0, 0).json())
 
-    def take_shown(self) -> Changes:
+    def take_feed_changes(self) -> Changes:
         return {row_keys.COUNTERS: self.table.rows.get(row_keys.COUNTERS)}
 
     def restored(self) -> None:
@@ -150,5 +150,5 @@ class Expiry(TableCore):
             elif key[0] == row_keys.SWITCH:
                 self._switches.restore(key, row, self.height)
 
-    def figures(self) -> dict[str, int]:
+    def metric_values(self) -> dict[str, int]:
         return {"block_height": self.height, "switches_fired_total": self._fired}

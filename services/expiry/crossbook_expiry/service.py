@@ -3,7 +3,7 @@
 import asyncio
 from contextlib import suppress
 
-from crossbook_bus.envelope import ANONYMOUS, seal
+from crossbook_bus.envelope import ANONYMOUS, encode_records
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.runtime.runner import Runner
 from crossbook_bus.runtime.service import Service
@@ -36,13 +36,13 @@ async def _send_ticks(runner: Runner, interval: float) -> None:
         if shard is None or not isinstance(shard.core, Expiry):
             due = loop.time() + min(interval, 0.05)
             continue
-        height, clock, stamp = shard.core.height + 1, runner.clock, runner.stamp_for(shard)
+        height, clock, header = shard.core.height + 1, runner.clock, runner.header_for(shard)
         tick = (
             TimedTick(height, clock.name, clock.steady())
-            if stamp.format.survives_clock_steps
+            if header.format.survives_clock_steps
             else Tick(height)
         )
-        (record,) = seal(shard.name, ANONYMOUS, 0, stamp, [tick])
+        (record,) = encode_records(shard.name, ANONYMOUS, 0, header, [tick])
         with suppress(Unavailable):
             await runner.log.append([(EXPIRY_SHARD, record)])
         due = max(due + interval, loop.time() + interval / 2)

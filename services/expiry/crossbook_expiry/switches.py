@@ -2,7 +2,7 @@
 
 from typing import Final, final
 
-from crossbook_bus.core import Table
+from crossbook_bus.core import RowTable
 from crossbook_common.records.expiry_rows import SwitchRow
 from crossbook_common.values import row_keys
 from crossbook_expiry.deadlines import Deadlines
@@ -10,7 +10,7 @@ from crossbook_expiry.deadlines import Deadlines
 
 @final
 class Switches:
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: RowTable) -> None:
         self._table: Final = table
         self._armed: Final[dict[str, SwitchRow]] = {}
         self._since_last_block: Final[dict[str, None]] = {}

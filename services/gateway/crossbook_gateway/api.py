@@ -16,15 +16,21 @@ from google.protobuf.message_factory import GetMessageClass
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.ports import Log, Store
 from crossbook_bus.topology import Topology
-from crossbook_common.history.archive import Archive
+from crossbook_common.history.search import Archive
 from crossbook_common.v1 import admin_pb2, history_pb2, market_data_pb2, trading_pb2
 from crossbook_gateway import metrics
 from crossbook_gateway.access.admission import Admission
-from crossbook_gateway.access.api_keys import Keys
+from crossbook_gateway.access.api_keys import Authenticator
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.origin import Origin
-from crossbook_gateway.access.streams import Response, Sink, Stream, Transport, parsed
+from crossbook_gateway.access.streams import (
+    CallbackTransport,
+    Response,
+    ServerStream,
+    StreamTransport,
+    parse_response,
+)
 from crossbook_gateway.accounts.holdings import HoldingViews
 from crossbook_gateway.accounts.order_search import OrderSearch
 from crossbook_gateway.accounts.queries import AccountViews
@@ -44,7 +50,7 @@ from crossbook_gateway.market_data.tickers import TickerViews
 from crossbook_gateway.market_data.trades import TradeViews
 from crossbook_gateway.replica.catalog_cache import CatalogCache
 from crossbook_gateway.replica.feed_sync import FeedSync
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 from crossbook_gateway.replica.sync_barrier import SyncBarrier
 from crossbook_gateway.settings import GatewaySettings
 from crossbook_gateway.streaming.pacing import Pacer
@@ -76,13 +82,13 @@ class Api:
         limits = self.limits = settings.limits
         budgets = self.budgets = Budgets(limits)
         self.feed_sync = FeedSync(log, store, topology, limits.answer_seconds)
-        state = self.state = State(self.feed_sync, store, budgets)
+        state = self.state = StateReader(self.feed_sync, store, budgets)
         catalog = CatalogCache(state)
-        keys = Keys(catalog.api_key, settings, clock.now)
-        self.gate, self.now = Admission(limits, keys, budgets), clock.now
+        keys = Authenticator(catalog.api_key, settings, clock.now)
+        self.admission, self.now = Admission(limits, keys, budgets), clock.now
         dispatcher = self.dispatcher = Dispatcher(log, clock, topology, limits, budgets)
         books = self.books = LiveBooks(state, catalog)
-        pacer = self.pace = Pacer(lambda: dispatcher.pending_calls.next_call)
+        pacer = self.pacer = Pacer(lambda: dispatcher.pending_calls.next_call)
         trading = TradingCommands(dispatcher, state, catalog, budgets, limits)
         barrier = SyncBarrier(state)
         history = HistoryReader(state, archive, dispatcher.format)
@@ -127,14 +133,14 @@ class Api:
 
     def admit(self, name: str, origin: Origin, size: int) -> AbstractAsyncContextManager[Caller]:
         """Admit a request as one call of the method, even if answering it takes several methods."""
-        return self.gate.open_call(self._methods[name].permission, origin, size)
+        return self.admission.open_call(self._methods[name].permission, origin, size)
 
-    async def ask(self, request: Message, caller: Caller) -> Any:
+    async def invoke(self, request: Message, caller: Caller) -> Any:
         """Call the method that takes this type of request, for an admitted caller."""
         name = _name_of(request)
         await caller.check_key()
         self._methods[name].permission.check(caller)
-        return parsed(_RESPONSES[name], await self._methods[name](request, caller))
+        return parse_response(_RESPONSES[name], await self._methods[name](request, caller))
 
     async def follow(
         self, request: Message, caller: Caller, take: Callable[[Any], Awaitable[None]]
@@ -143,7 +149,7 @@ class Api:
         so it counts against no limit."""
         name = _name_of(request)
         self._methods[name].permission.check(caller)
-        stream = Stream(Sink(_RESPONSES[name], take), caller, None)
+        stream = ServerStream(CallbackTransport(_RESPONSES[name], take), caller, None)
         await self._methods[name](request, stream)
 
     async def stream(
@@ -152,13 +158,13 @@ class Api:
         origin: Origin,
         size: int,
         request: ParseRequest | None,
-        transport: Transport,
+        transport: StreamTransport,
         held: ExitStack,
     ) -> None:
         """Admit and serve a stream, which counts against the limits until `held` is closed. If
         `request` is None, the method reads its requests from the transport."""
         method = self._methods[name]
-        stream = await self.gate.open_stream(method.permission, origin, size, transport, held)
+        stream = await self.admission.open_stream(method.permission, origin, size, transport, held)
         arguments = [] if request is None else [request()]
         await stream.serve(lambda: method(*arguments, stream), two_way=request is None)
 

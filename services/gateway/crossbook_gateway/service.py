@@ -10,14 +10,14 @@ from crossbook_bus.errors import Unavailable
 from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.clock import Clock
-from crossbook_bus.runtime.delivery import persist
+from crossbook_bus.runtime.delivery import retry_unavailable
 from crossbook_bus.runtime.health import Health, StallDetector
 from crossbook_bus.runtime.ports import Log, Store
 from crossbook_bus.runtime.process import Process
 from crossbook_bus.runtime.service import await_exchange
 from crossbook_bus.topology import GENESIS_LOG, Topology
-from crossbook_common.history.archive import Archive
 from crossbook_common.history.emitter import emitting_shards, opening_records
+from crossbook_common.history.search import Archive
 from crossbook_common.records.history_entries import FIRST_EPOCH
 from crossbook_common.sharding import REGISTRY_SHARD, ROLES
 from crossbook_common.values.row_keys import EMITTER
@@ -29,7 +29,7 @@ from crossbook_gateway.settings import GatewaySettings
 
 _GRACE_SECONDS = 10
 # `crossbook upgrade` waits a few times this long, so that every gateway has seen the upgrade.
-UPGRADE_LOOK_SECONDS = 0.5
+UPGRADE_POLL_SECONDS = 0.5
 _logger = structlog.get_logger()
 
 
@@ -76,7 +76,7 @@ async def run_gateway(
             _logger.info("listening", **addresses, tls=settings.tls_cert is not None)
             on_serving(grpc.address)
             await process.stopping.wait()
-            api.gate.end_streams()
+            api.admission.end_streams()
             await asyncio.gather(*(one.close(_GRACE_SECONDS) for one in listeners))
             for task in tasks:
                 task.cancel()
@@ -91,14 +91,16 @@ async def _open_ledger(log: Log, store: Store, topology: Topology) -> None:
     with suppress(Unavailable):
         unopened = [one for one in unopened if not (await store.read(one, [EMITTER], [])).rows]
     if unopened:
-        await persist(lambda: log.append(opening_records(unopened, FIRST_EPOCH, topology.format)))
+        await retry_unavailable(
+            lambda: log.append(opening_records(unopened, FIRST_EPOCH, topology.format))
+        )
 
 
 async def _follow_upgrades(api: Api, log: Log) -> None:
     """Poll the genesis log, and adopt each new format until the exchange is on the newest."""
     calls, seen_end = api.dispatcher.pending_calls, 0
     while calls.format is not NEWEST:
-        await asyncio.sleep(UPGRADE_LOOK_SECONDS)
+        await asyncio.sleep(UPGRADE_POLL_SECONDS)
         with suppress(Unavailable):
             end = (await log.ends([GENESIS_LOG]))[GENESIS_LOG]
             if end != seen_end:
@@ -119,7 +121,7 @@ async def _watch_health(
                 stuck = stalls.why_stuck({replies: dispatcher.next_reply}, ends)
                 health.report("gateway", stuck=stuck)
         except Unavailable as error:
-            stalls.forget()
+            stalls.reset()
             health.report("gateway", unready=error)
-        await grpc.show_health(ready=not health.why_unready())
+        await grpc.set_health(ready=not health.why_unready())
         await asyncio.sleep(0.1 if health.why_unready() else 1)

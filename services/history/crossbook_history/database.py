@@ -39,7 +39,7 @@ def parse_url(text: str, password: str | None = None) -> sa.URL:
     raise Fault("the database must be postgresql://USER@HOST:PORT/NAME or sqlite:///FILE")
 
 
-class Database:
+class HistoryDatabase:
     def __init__(self, url: sa.URL) -> None:
         self.url = url
         self._threads = asyncio.Semaphore(_THREADS)
@@ -53,7 +53,7 @@ class Database:
             self._engine = postgresql.create_engine(url, _THREADS)
             self._begin_writing = postgresql.begin_writing
 
-    def is_yet_to_be_made(self) -> bool:
+    def is_not_created_yet(self) -> bool:
         """Return whether this is a file that does not exist, and that the first write creates."""
         file = self._file
         return file is not None and not file.has_been_opened and not file.path.exists()

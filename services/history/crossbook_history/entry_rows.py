@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from zlib import crc32
 
-from crossbook_bus.envelope import unseal
+from crossbook_bus.envelope import decode_record
 from crossbook_bus.errors import Fault
 from crossbook_bus.message import Message, Row
 from crossbook_bus.topology import Address
-from crossbook_common.history.archive import (
+from crossbook_common.history.sql_records import (
     OUTSIDE,
     ActionRecord,
     AssetRecord,
@@ -31,17 +31,17 @@ from crossbook_common.records.history_entries import (
 )
 from crossbook_common.records.matcher_rows import Candle
 from crossbook_common.records.messages import DEPOSIT, WITHDRAWAL
-from crossbook_history.tables import Position
+from crossbook_history.tables import ShardPosition
 from crossbook_history.totals import Totals
 
 # A movement's position is twice its entry's number, plus one for the OUTSIDE account's line.
-LINES_AN_ENTRY = 2
+LINES_PER_ENTRY = 2
 
 
 class EntryRows:
     """The rows that a batch of entries adds to each table, and the positions after the batch."""
 
-    def __init__(self, epoch: int, positions: Mapping[str, Position]) -> None:
+    def __init__(self, epoch: int, positions: Mapping[str, ShardPosition]) -> None:
         self.positions = dict(positions)
         self.assets: list[AssetRecord] = []
         self.movements: list[MovementRecord] = []
@@ -55,15 +55,15 @@ class EntryRows:
 
     def take(self, shard: Address, record: bytes) -> None:
         """Add the next record of the shard's partition."""
-        position, envelope = self.positions[str(shard)], unseal(record)
+        position, envelope = self.positions[str(shard)], decode_record(record)
         self.positions[position.shard] = position._replace(
             next_offset=position.next_offset + 1,
             last_crc=crc32(record),
-            entries=self.take_entries(shard, position.entries, envelope.number, envelope.rows),
+            entries=self.add_entries(shard, position.entries, envelope.number, envelope.rows),
             bytes_since_mark=position.bytes_since_mark + len(record),
         )
 
-    def take_entries(self, shard: Address, done: int, first: int, entries: list[Row]) -> int:
+    def add_entries(self, shard: Address, done: int, first: int, entries: list[Row]) -> int:
         """Add entries numbered from `first`, skipping those below `done`. Return the new `done`."""
         done = done or self._find_opening(shard, first, entries)
         if not done:
@@ -90,7 +90,7 @@ class EntryRows:
         if isinstance(entry, OrderChanged):
             self._orders[entry.order.ref] = entry
         elif isinstance(entry, LedgerLine):
-            self._add_line(shard.partition, number * LINES_AN_ENTRY, entry)
+            self._add_line(shard.partition, number * LINES_PER_ENTRY, entry)
         elif isinstance(entry, OrderFilled):
             self.fills.append(FillRecord.of(entry))
             self.totals.add_fee(entry.fill)

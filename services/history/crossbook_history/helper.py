@@ -20,7 +20,7 @@ from typing import Any, TypeVar
 import sqlalchemy as sa
 import structlog
 
-from crossbook_history.database import Database
+from crossbook_history.database import HistoryDatabase
 
 T = TypeVar("T")
 _NICENESS = 5
@@ -28,7 +28,7 @@ _BATCH_TIMEOUT_SECONDS = 60
 _logger = structlog.get_logger()
 
 
-class HelpedDatabase(Database):
+class DatabaseWithHelper(HistoryDatabase):
     def __init__(self, url: sa.URL) -> None:
         super().__init__(url)
         self._helper: Popen[bytes] | None = None
@@ -100,7 +100,7 @@ def _serve() -> None:
     gc.disable()
     gc.freeze()
     requests, replies = sys.stdin.buffer, sys.stdout.buffer
-    with suppress(EOFError), closing(Database(pickle.load(requests))) as database:
+    with suppress(EOFError), closing(HistoryDatabase(pickle.load(requests))) as database:
         database.forbid_creation()
         while True:
             work = pickle.load(requests)

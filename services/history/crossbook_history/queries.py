@@ -7,7 +7,8 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import array
 
-from crossbook_common.history.archive import Key, Record, Search, TradeFeesRecord
+from crossbook_common.history.search import Key, Record, Search
+from crossbook_common.history.sql_records import TradeFeesRecord
 from crossbook_history.tables import FILLS, TABLES, TRADES
 
 _INDEX_SCANS_ONLY = "SELECT " + ", ".join(

@@ -14,17 +14,17 @@ from crossbook_bus.envelope import Record
 from crossbook_bus.errors import Fault, Outage, Unavailable
 from crossbook_bus.runtime.delivery import read_range
 from crossbook_bus.runtime.ports import Log, LogEntry, LogReader
-from crossbook_bus.runtime.recovery import require_log
+from crossbook_bus.runtime.recovery import require_log_reaches
 from crossbook_bus.topology import Address, Topology
 from crossbook_common.history.emitter import emitting_shards, opening_records
 from crossbook_common.records.history_entries import FIRST_EPOCH
 from crossbook_common.values.times import NANOSECONDS
 from crossbook_history import schema, writer
-from crossbook_history.database import Database
+from crossbook_history.database import HistoryDatabase
 from crossbook_history.entry_rows import EntryRows
 from crossbook_history.reader import SqlArchive
-from crossbook_history.tables import LedgerRow, Position
-from crossbook_history.writer import Standing
+from crossbook_history.tables import LedgerRow, ShardPosition
+from crossbook_history.writer import HistoryState
 
 NO_CRC = -1
 _BATCH_BYTES, _LARGE_BYTES = 8 * 1024 * 1024, 64 * 1024
@@ -36,7 +36,7 @@ _REMEDY = "restore a backup that fits, or run `crossbook open-books` on an empty
 _logger = structlog.get_logger()
 
 
-class BooksMissing(Unavailable):
+class LedgerMissing(Unavailable):
     """The database is empty, and the log no longer has the entries to fill it.
 
     A new ledger would hide the loss, and the log would be trimmed past the old ledger's backup. So
@@ -52,7 +52,7 @@ class BooksMissing(Unavailable):
 
 
 @dataclass(frozen=True)
-class Margin:
+class LogRetention:
     """How much of the recorded log is retained, so that a restored database can catch up.
 
     The log keeps the lesser of these limits, and up to twice that. `bytes` is per shard.
@@ -63,7 +63,9 @@ class Margin:
 
 
 class Recorder:
-    def __init__(self, log: Log, topology: Topology, database: Database, retention: Margin) -> None:
+    def __init__(
+        self, log: Log, topology: Topology, database: HistoryDatabase, retention: LogRetention
+    ) -> None:
         self._log, self._topology, self._database, self._retention = (
             log,
             topology,
@@ -74,11 +76,11 @@ class Recorder:
         self.shards = {topology.history(shard): shard for shard in emitting_shards(topology)}
         self.offsets: dict[Address, int] = {}
 
-    async def begin(self, anew: bool = False) -> Standing:
+    async def begin(self, allow_new_epoch: bool = False) -> HistoryState:
         """Return the database's state, and start a ledger if the database is empty.
 
-        Raise `BooksMissing` if the database is empty and the log has been trimmed, unless the
-        caller passes `anew`.
+        Raise `LedgerMissing` if the database is empty and the log has been trimmed, unless the
+        caller passes `allow_new_epoch`.
         """
         log, addresses = self._log, list(self.shards)
         starts, ends = await log.starts(addresses), await log.ends(addresses)
@@ -87,35 +89,35 @@ class Recorder:
             # The log has been trimmed, so a new ledger needs an epoch that no other can have had.
             epoch, offsets = FIRST_EPOCH + sum(ends.values()), ends
         positions = {
-            str(shard): Position(str(shard), offsets[address], NO_CRC, 0, 0, time.time_ns(), 0)
+            str(shard): ShardPosition(str(shard), offsets[address], NO_CRC, 0, 0, time.time_ns(), 0)
             for address, shard in self.shards.items()
         }
-        new = Standing(LedgerRow(self._topology.exchange_id, epoch, ""), positions)
-        if anew or epoch == FIRST_EPOCH:
+        new = HistoryState(LedgerRow(self._topology.exchange_id, epoch, ""), positions)
+        if allow_new_epoch or epoch == FIRST_EPOCH:
             return await self._database.write(partial(writer.begin, if_empty=new))
-        if await SqlArchive(self._database, self._topology.exchange_id).standing() is None:
-            raise BooksMissing
+        if await SqlArchive(self._database, self._topology.exchange_id).history_state() is None:
+            raise LedgerMissing
         return await self._database.write(partial(_resume, self._topology.exchange_id))
 
-    async def open(self) -> Standing:
+    async def open(self) -> HistoryState:
         """Check the database against the log, and ask shards to open the ledger if need be."""
         # Read these before the positions, since another replica may write and trim meanwhile.
         starts = await self._log.starts(list(self.shards))
-        books, stored = await self.begin()
-        self._set_offsets(Standing(books, stored))
+        ledger, stored = await self.begin()
+        self._set_offsets(HistoryState(ledger, stored))
         try:
             for address, shard in self.shards.items():
                 await self._check_position(address, starts[address], stored[str(shard)])
         except Fault as fault:
             await self._database.write(partial(writer.set_fault, fault=str(fault)))
             raise
-        if books.fault:
+        if ledger.fault:
             await self._database.write(partial(writer.set_fault, fault=""))
         if unopened := [one for one in self.shards.values() if not stored[str(one)].entries]:
-            await self._log.append(opening_records(unopened, books.epoch, self._topology.format))
-        return Standing(books._replace(fault=""), stored)
+            await self._log.append(opening_records(unopened, ledger.epoch, self._topology.format))
+        return HistoryState(ledger._replace(fault=""), stored)
 
-    async def _check_position(self, address: Address, start: int, position: Position) -> None:
+    async def _check_position(self, address: Address, start: int, position: ShardPosition) -> None:
         if position.next_offset < start:
             raise Fault(
                 f"the database has {position.shard}'s entries up to offset {position.next_offset}, "
@@ -126,7 +128,7 @@ class Recorder:
             f"exchange was restored from a backup; {_REMEDY}"
         )
         try:
-            await require_log(self._log, address, position.next_offset, "history")
+            await require_log_reaches(self._log, address, position.next_offset, "history")
         except Fault:
             raise ahead from None
         if position.next_offset > start and position.last_crc != NO_CRC:
@@ -138,7 +140,7 @@ class Recorder:
 
     async def follow(
         self,
-        state: Standing,
+        state: HistoryState,
         until_idle: bool = False,
         on_recorded: Callable[[], None] = lambda: None,
     ) -> None:
@@ -186,13 +188,15 @@ class Recorder:
             entries += more
         return entries
 
-    async def _record(self, before: Standing, entries: list[LogEntry]) -> Standing | None:
+    async def _record(self, before: HistoryState, entries: list[LogEntry]) -> HistoryState | None:
         records = [(self.shards[address], content or b"") for address, _, content in entries]
         # An empty batch is written too, since that detects a restore of the database.
         work = partial(_write, before, records, self._retention)
         return await self._database.write(work, _size(entries) > _LARGE_BYTES)
 
-    def _trims_between(self, before: Standing, after: Standing) -> Iterator[tuple[Address, int]]:
+    def _trims_between(
+        self, before: HistoryState, after: HistoryState
+    ) -> Iterator[tuple[Address, int]]:
         for address, shard in self.shards.items():
             mark = before.positions[str(shard)].mark_offset
             if 1 < mark < after.positions[str(shard)].mark_offset:
@@ -206,34 +210,34 @@ class Recorder:
             except Unavailable as error:
                 _logger.warning("not trimmed", partition=str(address), reason=str(error))
 
-    def _set_offsets(self, state: Standing) -> None:
+    def _set_offsets(self, state: HistoryState) -> None:
         positions = state.positions
         self.offsets = {
             address: positions[str(shard)].next_offset for address, shard in self.shards.items()
         }
 
 
-def _resume(exchange_id: str, connection: sa.Connection) -> Standing:
+def _resume(exchange_id: str, connection: sa.Connection) -> HistoryState:
     schema.migrate(connection)
-    if (found := writer.standing(connection, exchange_id)) is None:
-        raise BooksMissing
+    if (found := writer.history_state(connection, exchange_id)) is None:
+        raise LedgerMissing
     return found
 
 
 def _write(
-    before: Standing, records: list[Record], retention: Margin, connection: sa.Connection
-) -> Standing | None:
-    rows = EntryRows(before.books.epoch, before.positions)
+    before: HistoryState, records: list[Record], retention: LogRetention, connection: sa.Connection
+) -> HistoryState | None:
+    rows = EntryRows(before.ledger.epoch, before.positions)
     for shard, content in records:
         rows.take(shard, content)
     rows.positions = {
         name: _advance_mark(position, retention) for name, position in rows.positions.items()
     }
     written = writer.write_batch(connection, before, rows)
-    return Standing(before.books, rows.positions) if written else None
+    return HistoryState(before.ledger, rows.positions) if written else None
 
 
-def _advance_mark(position: Position, retention: Margin) -> Position:
+def _advance_mark(position: ShardPosition, retention: LogRetention) -> ShardPosition:
     """Move the trim mark to the current offset once it is old enough or far enough behind."""
     now = time.time_ns()
     is_old = abs(now - position.mark_time) > retention.seconds * NANOSECONDS

@@ -14,8 +14,8 @@ from crossbook_bus.runtime.ports import Log
 from crossbook_bus.topology import Topology
 from crossbook_common.sharding import ROLES
 from crossbook_common.values.errors import upgrade_needed
-from crossbook_history.database import Database
-from crossbook_history.recorder import Margin, Recorder
+from crossbook_history.database import HistoryDatabase
+from crossbook_history.recorder import LogRetention, Recorder
 
 _LAG_POLL_SECONDS = 1
 _RETRY_SECONDS = 0.5
@@ -29,7 +29,10 @@ _LAG_SECONDS = Gauge(
 
 
 async def run_history(
-    log: Log, database: Database, retention: Margin, report: Callable[[Unavailable | str], None]
+    log: Log,
+    database: HistoryDatabase,
+    retention: LogRetention,
+    report: Callable[[Unavailable | str], None],
 ) -> None:
     """Record the history until cancelled, which is safe at any point.
 

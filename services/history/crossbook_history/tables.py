@@ -4,8 +4,8 @@ from typing import Any, NamedTuple, get_type_hints
 
 import sqlalchemy as sa
 
-from crossbook_common.history import archive
-from crossbook_common.history.archive import Amount
+from crossbook_common.history import sql_records
+from crossbook_common.history.sql_records import Amount
 
 
 class LedgerRow(NamedTuple):
@@ -17,7 +17,7 @@ class LedgerRow(NamedTuple):
     fault: str
 
 
-class Position(NamedTuple):
+class ShardPosition(NamedTuple):
     """How far a shard's entries have been read."""
 
     shard: str
@@ -58,15 +58,17 @@ def _type_of(hint: object) -> Any:
 
 
 BOOKS = SqlTable("books", LedgerRow, 1)
-POSITIONS = SqlTable("positions", Position, 1)
-ASSETS = SqlTable("assets", archive.AssetRecord, 1)
-MOVEMENTS = SqlTable("movements", archive.MovementRecord, 2)
-ORDERS = SqlTable("orders", archive.OrderRecord, 1, archive.OrderRecord._fields.index("updated"))
-FILLS = SqlTable("fills", archive.FillRecord, 2)
-TRADES = SqlTable("trades", archive.TradeRecord, 3)
-CANDLES = SqlTable("candles", archive.CandleRecord, 4)
-DAYS = SqlTable("days", archive.DayRecord, 3)
-ACTIONS = SqlTable("actions", archive.ActionRecord, 3)
+POSITIONS = SqlTable("positions", ShardPosition, 1)
+ASSETS = SqlTable("assets", sql_records.AssetRecord, 1)
+MOVEMENTS = SqlTable("movements", sql_records.MovementRecord, 2)
+ORDERS = SqlTable(
+    "orders", sql_records.OrderRecord, 1, sql_records.OrderRecord._fields.index("updated")
+)
+FILLS = SqlTable("fills", sql_records.FillRecord, 2)
+TRADES = SqlTable("trades", sql_records.TradeRecord, 3)
+CANDLES = SqlTable("candles", sql_records.CandleRecord, 4)
+DAYS = SqlTable("days", sql_records.DayRecord, 3)
+ACTIONS = SqlTable("actions", sql_records.ActionRecord, 3)
 TABLES = {
     table.kind: table
     for table in (

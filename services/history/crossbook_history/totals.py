@@ -6,7 +6,7 @@ SQLite cannot add large amounts exactly, so the stored rows are read and merged 
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from crossbook_common.history.archive import CandleRecord, DayRecord
+from crossbook_common.history.sql_records import CandleRecord, DayRecord
 from crossbook_common.records.matcher_rows import CANDLE_WIDTHS, Candle, TradeRow
 from crossbook_common.records.settlement_rows import Fill
 from crossbook_common.values.times import DAY, NANOSECONDS
@@ -61,7 +61,7 @@ class Totals:
         self.days[key].base = self.days[key].base or base
         return self.days[key]
 
-    def candles_after(self, stored: Iterable[CandleRecord]) -> list[tuple[object, ...]]:
+    def merged_candles(self, stored: Iterable[CandleRecord]) -> list[tuple[object, ...]]:
         """Return the batch's candles as rows, each merged with its stored one."""
         candles = dict(self.candles)
         for record in stored:

@@ -8,7 +8,7 @@ must follow a request for the same order or, on a stream, an order of the same a
 from collections import deque
 from typing import Final, final
 
-from crossbook_bus.core import Table
+from crossbook_bus.core import RowTable
 from crossbook_bus.message import Message
 from crossbook_common.records.matcher_rows import BacklogRow, HeldRow
 from crossbook_common.records.messages import FENCE, Amend, Done, Enter, Remove, Resume
@@ -63,8 +63,8 @@ class Backlogs:
     def __init__(
         self, books: BookStore, stops: Stops, handler: OrderHandler, committer: Committer
     ) -> None:
-        self.table: Final = Table()
-        self.held: Final = Table()
+        self.table: Final = RowTable()
+        self.held: Final = RowTable()
         self.orders_swept = 0
         # Tests lower this, so that a few orders make a backlog.
         self.slice = SLICE
@@ -218,9 +218,9 @@ class Backlogs:
             self._save(backlog)
 
     def _enqueue(self, backlog: _Backlog, account: str, request: Message) -> None:
-        serial = row_keys.count_of(backlog.held[-1].key) + 1 if backlog.held else 0
+        serial = row_keys.trailing_number(backlog.held[-1].key) + 1 if backlog.held else 0
         key = row_keys.of_pair(
-            row_keys.HELD, backlog.pair.first, backlog.pair.second, row_keys.counted(serial)
+            row_keys.HELD, backlog.pair.first, backlog.pair.second, row_keys.sortable_number(serial)
         )
         self.held.put(key, HeldRow(account, request).json())
         backlog.held.append(_HeldRequest(key, account, request))

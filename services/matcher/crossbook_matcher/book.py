@@ -23,7 +23,7 @@ SAVED: Final = -1
 
 @final
 @mypyc_attr(acyclic=True)
-class Resting:
+class RestingOrder:
     """An order on a ladder, or a taker that may end up there."""
 
     def __init__(
@@ -47,8 +47,8 @@ class Resting:
         self.good_til_time = 0
         # The level is None while the order is not on its ladder.
         self.level: PriceLevel | None = None
-        self.ahead: Resting | None = None
-        self.behind: Resting | None = None
+        self.ahead: RestingOrder | None = None
+        self.behind: RestingOrder | None = None
         # BookStore keeps the order's index in its unsaved list, and whether a row exists for it.
         self.unsaved_index = SAVED
         self.stored = False
@@ -57,7 +57,7 @@ class Resting:
         """Return the untraded quantity, including an iceberg's hidden part."""
         return self.remaining + self.hidden
 
-    def known_sequence(self) -> int:
+    def original_sequence(self) -> int:
         """Return the sequence that replies and events show, which an iceberg's refill keeps."""
         return self.first_sequence or self.sequence
 
@@ -73,17 +73,17 @@ class Resting:
         return 0 < self.good_til_height < height or 0 < self.good_til_time <= now
 
 
-def taker_for(ref: int, terms: Terms, ladder: "Ladder") -> Resting:
-    taker = Resting(ref, terms.account, terms.order_id, ladder, terms.price, terms.quantity)
+def taker_for(ref: int, terms: Terms, ladder: "Ladder") -> RestingOrder:
+    taker = RestingOrder(ref, terms.account, terms.order_id, ladder, terms.price, terms.quantity)
     taker.time_in_force, taker.self_trade = terms.time_in_force, terms.self_trade
     taker.good_til_height, taker.good_til_time = terms.good_til_height, terms.good_til_time
     taker.display = terms.display_quantity
     return taker
 
 
-def replacement_for(order: Resting, price: Price, quantity: int) -> Resting:
+def replacement_for(order: RestingOrder, price: Price, quantity: int) -> RestingOrder:
     """Return the taker that replaces a modified order."""
-    taker = Resting(order.ref, order.account, order.order_id, order.ladder, price, quantity)
+    taker = RestingOrder(order.ref, order.account, order.order_id, order.ladder, price, quantity)
     taker.remaining = quantity - (order.quantity - order.left())
     taker.time_in_force, taker.self_trade = order.time_in_force, order.self_trade
     taker.good_til_height, taker.good_til_time = order.good_til_height, order.good_til_time
@@ -106,8 +106,8 @@ class PriceLevel:
         self.quantity = 0
         self.dust = 0
         self.orders = 0
-        self.first: Resting | None = None
-        self.last: Resting | None = None
+        self.first: RestingOrder | None = None
+        self.last: RestingOrder | None = None
         self.unsaved_index = SAVED
         self.stored = False
 
@@ -140,7 +140,7 @@ class Ladder:
         # The best level is last, where changes are most frequent and cheapest. No run is empty.
         self._runs: Final[list[list[PriceLevel]]] = []
 
-    def add(self, order: Resting) -> PriceLevel:
+    def add(self, order: RestingOrder) -> PriceLevel:
         level = self._level_at(order.price)
         last = level.last
         if last is None:
@@ -152,7 +152,7 @@ class Ladder:
         level.orders += 1
         return level
 
-    def remove(self, order: Resting, level: PriceLevel) -> None:
+    def remove(self, order: RestingOrder, level: PriceLevel) -> None:
         ahead, behind = order.ahead, order.behind
         if ahead is None:
             level.first = behind
@@ -168,11 +168,11 @@ class Ladder:
         if not level.orders:
             self._drop(level)
 
-    def front(self) -> Resting | None:
+    def front(self) -> RestingOrder | None:
         best = self.best
         return None if best is None else best.first
 
-    def after(self, order: Resting) -> Resting | None:
+    def after(self, order: RestingOrder) -> RestingOrder | None:
         """Return the order that follows `order` in priority."""
         level = order.level
         if order.behind is not None or level is None:

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 from typing import Final, final
 
-from crossbook_bus.core import Changes, Table
+from crossbook_bus.core import Changes, RowTable
 from crossbook_bus.errors import Fault
 from crossbook_bus.formats import Format
 from crossbook_common.records.matcher_rows import (
@@ -17,7 +17,7 @@ from crossbook_common.records.matcher_rows import (
 )
 from crossbook_common.records.messages import UpdatePair
 from crossbook_common.values import row_keys
-from crossbook_matcher.book import SAVED, Ladder, Pair, PriceLevel, Resting
+from crossbook_matcher.book import SAVED, Ladder, Pair, PriceLevel, RestingOrder
 from crossbook_matcher.controls import Controls
 
 
@@ -25,11 +25,11 @@ from crossbook_matcher.controls import Controls
 class BookStore:
     def __init__(self, format: Format) -> None:
         self.format = format
-        self.orders: Final[dict[int, Resting]] = {}
+        self.orders: Final[dict[int, RestingOrder]] = {}
         # Pairs are keyed by first and then second denom. Unused pairs are not registered here.
         self._pairs: Final[dict[str, dict[str, Pair]]] = {}
-        self.controls: Final = Table()
-        self._unsaved_orders: Final[list[Resting]] = []
+        self.controls: Final = RowTable()
+        self._unsaved_orders: Final[list[RestingOrder]] = []
         self._unsaved_levels: Final[list[PriceLevel]] = []
         self._dropped_keys: Final[list[str]] = []
         self._changed_pairs: Final[list[Pair]] = []
@@ -88,26 +88,26 @@ class BookStore:
         self._mark_pair_changed(pair)
         return pair.sequence
 
-    def add(self, order: Resting) -> None:
+    def add(self, order: RestingOrder) -> None:
         self.orders[order.ref] = order
         self._mark_unsaved(order, order.ladder.add(order))
 
-    def reduce(self, order: Resting, base_atoms: int) -> None:
+    def reduce(self, order: RestingOrder, base_atoms: int) -> None:
         level = _level_of(order)
         level.adjust(order.remaining, order.remaining - base_atoms)
         order.remaining -= base_atoms
         self._mark_unsaved(order, level)
 
-    def refill(self, iceberg: Resting) -> None:
+    def refill(self, iceberg: RestingOrder) -> None:
         """Show an iceberg's next part, at the back of its level."""
         self.remove(iceberg)
         iceberg.unsaved_index, iceberg.stored = SAVED, False
-        iceberg.first_sequence = iceberg.known_sequence()
+        iceberg.first_sequence = iceberg.original_sequence()
         iceberg.sequence = self.next_sequence(iceberg.ladder.pair)
         iceberg.show_next_part()
         self.add(iceberg)
 
-    def shrink(self, order: Resting, quantity: int) -> None:
+    def shrink(self, order: RestingOrder, quantity: int) -> None:
         """Lower an order's quantity. The hidden part is cut first, which the public cannot see."""
         cut, order.quantity = order.quantity - quantity, quantity
         if order.hidden and cut <= order.hidden:
@@ -119,7 +119,7 @@ class BookStore:
             cut, order.hidden = cut - order.hidden, 0
             self.reduce(order, cut)
 
-    def remove(self, order: Resting) -> None:
+    def remove(self, order: RestingOrder) -> None:
         """Remove an order. An order or level added and removed in one batch is never written."""
         level = _level_of(order)
         del self.orders[order.ref]
@@ -140,7 +140,7 @@ class BookStore:
         if level.stored:
             self._dropped_keys.append(_level_key(level))
 
-    def _mark_unsaved(self, order: Resting, level: PriceLevel) -> None:
+    def _mark_unsaved(self, order: RestingOrder, level: PriceLevel) -> None:
         if order.unsaved_index == SAVED:
             order.unsaved_index = len(self._unsaved_orders)
             self._unsaved_orders.append(order)
@@ -211,7 +211,9 @@ class BookStore:
             self.controls.rows[key] = row
             self.pair_for_key(key).controls = Controls.restored(ControlsRow.loads(row))
         elif table == row_keys.TRADE:
-            self.pair_for_key(key).tape.restore_trade(row_keys.count_of(key), TradeRow.loads(row))
+            self.pair_for_key(key).tape.restore_trade(
+                row_keys.trailing_number(key), TradeRow.loads(row)
+            )
         elif table == row_keys.CANDLE:
             self.pair_for_key(key).tape.restore_candle(int(key.split(" ")[3]), Candle.loads(row))
 
@@ -226,7 +228,7 @@ class BookStore:
             ladder = self._restoring = self.pair_for_key(key).ladder(base < quote, side == "b")
         stored = RestingRow.loads(row)
         price, quantity = stored.price, stored.quantity
-        order = Resting(stored.ref, stored.account, stored.order_id, ladder, price, quantity)
+        order = RestingOrder(stored.ref, stored.account, stored.order_id, ladder, price, quantity)
         order.remaining, order.sequence = stored.remaining, stored.sequence
         order.time_in_force, order.self_trade = stored.time_in_force, stored.self_trade
         order.good_til_height, order.good_til_time = stored.good_til_height, stored.good_til_time
@@ -237,24 +239,24 @@ class BookStore:
         self.orders[order.ref] = order
 
 
-def _intern_fields(order: Resting) -> None:
+def _intern_fields(order: RestingOrder) -> None:
     """Save memory by sharing the account's name and the level's price between orders."""
     order.account, order.price = sys.intern(order.account), _level_of(order).price
 
 
-def _level_of(order: Resting) -> PriceLevel:
+def _level_of(order: RestingOrder) -> PriceLevel:
     if order.level is None:
         raise Fault(f"order {order.order_id} of {order.account} is not on its book")
     return order.level
 
 
-def _order_key(order: Resting) -> str:
+def _order_key(order: RestingOrder) -> str:
     ladder = order.ladder
     price = row_keys.best_first(ladder.buy, order.price)
-    return f"{ladder.order_prefix}{price} {row_keys.counted(order.sequence)}"
+    return f"{ladder.order_prefix}{price} {row_keys.sortable_number(order.sequence)}"
 
 
-def _order_row(order: Resting) -> str:
+def _order_row(order: RestingOrder) -> str:
     return RestingRow(
         order.ref, order.account, order.order_id, order.price, order.quantity, order.remaining,
         order.sequence, order.time_in_force, order.self_trade, order.good_til_height,

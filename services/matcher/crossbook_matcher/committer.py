@@ -23,7 +23,7 @@ from crossbook_common.values.order_enums import (
     UNFILLED,
     Status,
 )
-from crossbook_matcher.book import Ladder, Resting
+from crossbook_matcher.book import Ladder, RestingOrder
 from crossbook_matcher.book_store import BookStore
 from crossbook_matcher.events import OrderEvent
 from crossbook_matcher.plan import Match, Plan
@@ -51,7 +51,7 @@ class Committer:
         self._events: Final = outbox.to(self._events_topic)
         self._expiry: Final = outbox.to(EXPIRY_SHARD)
 
-    def commit(self, taker: Resting, plan: Plan, now: int) -> bool:
+    def commit(self, taker: RestingOrder, plan: Plan, now: int) -> bool:
         """Apply a plan, and return whether its trades fired any stop."""
         pair = taker.ladder.pair
         # An order that neither trades nor rests does not register an unused pair.
@@ -77,7 +77,7 @@ class Committer:
         side = taker.ladder
         return self._stops.fire(pair, _legs(side, traded[0]), _legs(side, traded[-1]))
 
-    def _rest(self, order: Resting) -> None:
+    def _rest(self, order: RestingOrder) -> None:
         if order.display:
             order.show_next_part()
             self._notify_part(order)
@@ -85,7 +85,7 @@ class Committer:
         self._publish_event("OrderCreated", order)
         self._track(order)
 
-    def _trade(self, taker: Resting, match: Match, now: int) -> None:
+    def _trade(self, taker: RestingOrder, match: Match, now: int) -> None:
         side, maker = taker.ladder, match.maker
         paid = match.quote_atoms if side.buy else match.base_atoms
         got = match.base_atoms if side.buy else match.quote_atoms
@@ -107,7 +107,9 @@ class Committer:
             self._books.refill(maker)
             self._notify_part(maker)
 
-    def _emit_trade(self, taker: Resting, maker: Resting, trade_id: int, trade: TradeRow) -> None:
+    def _emit_trade(
+        self, taker: RestingOrder, maker: RestingOrder, trade_id: int, trade: TradeRow
+    ) -> None:
         pair = taker.ladder.pair
         self.emitter.write(
             TradeMade(
@@ -116,15 +118,15 @@ class Committer:
             )
         )  # fmt: skip
         if pair.tape.evicted_candle:
-            self.emitter.note_loss(row_keys.CANDLE, f"{pair.first} {pair.second}")
+            self.emitter.mark_evicted(row_keys.CANDLE, f"{pair.first} {pair.second}")
 
     def open_ledger(self, message: OpenLedger, sender: str) -> None:
         if self.emitter.open(message, sender):
             for pair in self._books.pairs():
                 for entry in pair.tape.entries(pair.first, pair.second):
-                    self.emitter.keep(entry)
+                    self.emitter.carry_over(entry)
 
-    def shrink(self, order: Resting, quantity: int) -> Status:
+    def shrink(self, order: RestingOrder, quantity: int) -> Status:
         self._books.shrink(order, quantity)
         if order.left() < order.price.denominator:
             self.close(order, STATUS_NAMES[UNFILLED])
@@ -132,14 +134,14 @@ class Committer:
         self._publish_event("OrderResized", order)
         return OPEN
 
-    def force_close(self, order: Resting, status: Status) -> None:
+    def force_close(self, order: RestingOrder, status: Status) -> None:
         """Close an order or a stop that no request asked to close, and report it to settlement."""
         if status is EXPIRED:
             self.expiries += 1
         self.close(order, STATUS_NAMES[status])
         self.send(order.ref, Closed(order.ref, status))
 
-    def close(self, order: Resting, reason: str) -> None:
+    def close(self, order: RestingOrder, reason: str) -> None:
         """Remove an order or a stop. `reason` is a status's name, "replaced" or "fired"."""
         if order.level is None:
             self._stops.remove(self._stops.by_ref[order.ref])
@@ -165,19 +167,19 @@ class Committer:
     def notify(self, notice: list[object]) -> None:
         self._outbox.notify(self._events_topic, notice)
 
-    def notify_about(self, kind: str, order: Resting, fields: list[object]) -> None:
+    def notify_about(self, kind: str, order: RestingOrder, fields: list[object]) -> None:
         side = order.ladder
         self.notify([kind, order.account, order.order_id, side.base, side.quote, *fields])
 
-    def _notify_part(self, iceberg: Resting) -> None:
+    def _notify_part(self, iceberg: RestingOrder) -> None:
         self.notify_about("PartShown", iceberg, [iceberg.sequence, str(iceberg.remaining)])
 
-    def _track(self, order: Resting) -> None:
+    def _track(self, order: RestingOrder) -> None:
         if order.has_deadline():
             time = order.good_til_time
             self._expiry.append(Track(order.ref, self._index, order.good_til_height, time))
 
-    def _publish_event(self, kind: str, order: Resting) -> OrderEvent:
+    def _publish_event(self, kind: str, order: RestingOrder) -> OrderEvent:
         event = OrderEvent(kind, order)
         self._events.append(event)
         return event

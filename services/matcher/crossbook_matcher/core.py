@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Final, final
 
-from crossbook_bus.core import Changes, StoredRows, Table
+from crossbook_bus.core import Changes, RowTable, StoredRows
 from crossbook_bus.errors import Fault
 from crossbook_bus.formats import Format
 from crossbook_bus.message import Message, Row
@@ -39,7 +39,7 @@ from crossbook_matcher.work_meter import WorkMeter
 class Matcher(ExchangeCore):
     def __init__(self, topology: Topology, index: int) -> None:
         super().__init__(topology, index)
-        books, table, meter = BookStore(self.format), Table(), WorkMeter()
+        books, table, meter = BookStore(self.format), RowTable(), WorkMeter()
         stops = Stops(books)
         committer = Committer(topology, index, self.outbox, books, stops)
         handler = OrderHandler(books, stops, committer, Planner(PreTradeChecks(table, True), meter))
@@ -52,14 +52,14 @@ class Matcher(ExchangeCore):
         self._committer: Final = committer
         self._handler: Final = handler
         # BookStore and the history emitter keep the rows of the other tables.
-        self._tables: Final[dict[str, Table]] = {
+        self._tables: Final[dict[str, RowTable]] = {
             row_keys.PARAMS: table,
             row_keys.DEBT: meter.table,
             row_keys.STOP: stops.table,
             row_keys.BACKLOG: backlogs.table,
             row_keys.HELD: backlogs.held,
         }
-        self.follow(self.format)
+        self.use_format(self.format)
         self._load_params()
 
     def handle(self, message: Message, sender: str, now: int) -> None:
@@ -100,7 +100,7 @@ class Matcher(ExchangeCore):
     def migrations(self) -> dict[int, Callable[[], None]]:
         return {2: self.books.rewrite_levels_with_dust}
 
-    def follow(self, format: Format) -> None:
+    def use_format(self, format: Format) -> None:
         self.format = self.books.format = format
         checks = PreTradeChecks(self._table, format.meters_extensions)
         self._handler.planner = (
@@ -138,14 +138,14 @@ class Matcher(ExchangeCore):
         self._handler.halted = params.halted
         self._handler.height = int(self._table.rows.get(row_keys.COUNTERS, "0"))
 
-    def take_shown(self) -> Changes:
+    def take_feed_changes(self) -> Changes:
         changes = self.books.take_changes(self.new_keys)
         changes.update(self.backlogs.table.take_changes())
         changes.update(self._committer.emitter.take_changes())
         return changes
 
     def take_changes(self) -> Changes:
-        changes = self.take_shown()
+        changes = self.take_feed_changes()
         for table in (*self._tables.values(), self.books.controls):
             changes.update(table.take_changes())
         return changes
@@ -173,7 +173,7 @@ class Matcher(ExchangeCore):
         self.stops.restored()
         self.backlogs.restored()
 
-    def figures(self) -> dict[str, int]:
+    def metric_values(self) -> dict[str, int]:
         return {
             "open_orders": len(self.books.orders),
             "waiting_stops": len(self.stops.by_ref),

@@ -5,7 +5,7 @@ from typing import final
 from mypy_extensions import mypyc_attr
 
 from crossbook_bus.message import Message
-from crossbook_matcher.book import Resting
+from crossbook_matcher.book import RestingOrder
 
 
 @final
@@ -13,7 +13,7 @@ from crossbook_matcher.book import Resting
 class OrderEvent(Message):
     """An event copies only what is left of its order, since the other fields do not change."""
 
-    def __init__(self, kind: str, order: Resting) -> None:
+    def __init__(self, kind: str, order: RestingOrder) -> None:
         self.kind = kind
         self.order = order
         self.remaining = order.left()
@@ -31,5 +31,5 @@ class OrderEvent(Message):
             end = f',"{self.status}"' if self.status else ""
         return (
             f'["{self.kind}","{order.account}","{order.order_id}",{order.ladder.json_fields},'
-            f'"{order.price.text}",{order.known_sequence()},"{self.remaining}"{end}]'
+            f'"{order.price.text}",{order.original_sequence()},"{self.remaining}"{end}]'
         )

@@ -5,7 +5,7 @@ from typing import Final, final
 from crossbook_bus.message import Message
 from crossbook_common.domain import placeholders
 from crossbook_common.domain.grid import icebergs_need_a_market, state_restriction
-from crossbook_common.domain.order_rules import check_parts, spends
+from crossbook_common.domain.order_rules import check_iceberg_parts, spends
 from crossbook_common.records.messages import (
     Amend,
     Charge,
@@ -32,7 +32,7 @@ from crossbook_common.values.order_enums import (
     Shortfall,
 )
 from crossbook_common.values.price import NO_PRICE
-from crossbook_matcher.book import Ladder, Pair, Resting, replacement_for, taker_for
+from crossbook_matcher.book import Ladder, Pair, RestingOrder, replacement_for, taker_for
 from crossbook_matcher.book_store import BookStore
 from crossbook_matcher.committer import Committer
 from crossbook_matcher.controls import POST_ONLY, TRADING
@@ -55,7 +55,7 @@ class OrderHandler:
         self._stops: Final = stops
         self._committer: Final = committer
 
-    def process(self, request: Message) -> Resting | None:
+    def process(self, request: Message) -> RestingOrder | None:
         """Answer a request, and return its taker if that fired any stop."""
         if isinstance(request, Enter):
             try:
@@ -74,7 +74,7 @@ class OrderHandler:
     def decline(self, ticket: int, refusal: Refusal) -> None:
         self._committer.send(ticket, Declined(ticket, int(refusal.reason), refusal.message))
 
-    def find(self, ref: int) -> Resting | None:
+    def find(self, ref: int) -> RestingOrder | None:
         """Return the resting order or the stop that has this ref."""
         order = self._books.orders.get(ref)
         if order is not None:
@@ -95,7 +95,7 @@ class OrderHandler:
         state = TRADING if controls is None else controls.state
         return state_restriction(state, self.halted, _name(side))
 
-    def _enter(self, request: Enter) -> Resting | None:
+    def _enter(self, request: Enter) -> RestingOrder | None:
         ticket, terms, grant = request.ticket, request.terms, request.grant
         self._check_deadline(grant)
         self._check_good_til(terms)
@@ -155,7 +155,7 @@ class OrderHandler:
         result = Entered(taker.ref, plan.status, taker.sequence, _shortfall(taker, plan))
         committer.send(taker.ref, result)
 
-    def _amend(self, request: Amend) -> Resting | None:
+    def _amend(self, request: Amend) -> RestingOrder | None:
         ticket = request.ticket
         self._check_deadline(request.grant)
         order = self._find_live(ticket, request.ref)
@@ -184,10 +184,10 @@ class OrderHandler:
             tick_grid.check(side.base, side.quote, price if reprices else NO_PRICE, new_quantity)
         if not reenters:
             status = self._committer.shrink(order, quantity)
-            self._committer.send(ticket, Done(ticket, status, order.known_sequence()))
+            self._committer.send(ticket, Done(ticket, status, order.original_sequence()))
             return None
         if order.display:
-            check_parts(order.display, quantity, side.base)
+            check_iceberg_parts(order.display, quantity, side.base)
         taker = replacement_for(order, price, quantity)
         plan = self._decide(ticket, _bounded_plan(taker, None), taker, False, request.grant, order)
 
@@ -199,9 +199,9 @@ class OrderHandler:
         order = self._find_live(ticket, request.ref)
         if order is not None:
             self._committer.close(order, "canceled")
-            self._committer.send(ticket, Done(ticket, CANCELED, order.known_sequence()))
+            self._committer.send(ticket, Done(ticket, CANCELED, order.original_sequence()))
 
-    def _find_live(self, ticket: int, ref: int) -> Resting | None:
+    def _find_live(self, ticket: int, ref: int) -> RestingOrder | None:
         """Return the order if it can still trade. Otherwise answer the ticket and return None."""
         order = self.find(ref)
         if order is not None and not order.is_overdue(self.height, self.now):
@@ -214,10 +214,10 @@ class OrderHandler:
         self,
         ticket: int,
         plan: Plan,
-        taker: Resting,
+        taker: RestingOrder,
         market: bool,
         grant: Grant,
-        replaces: Resting | None,
+        replaces: RestingOrder | None,
     ) -> Plan:
         """Run the planner, then expire the overdue makers and send any Charge to the ticket."""
         planner = self.planner
@@ -233,7 +233,7 @@ class OrderHandler:
                 self._committer.send(ticket, Charge(ticket, planner.charge))
             planner.charge = 0
 
-    def _commit(self, ticket: int, taker: Resting, plan: Plan) -> Resting | None:
+    def _commit(self, ticket: int, taker: RestingOrder, plan: Plan) -> RestingOrder | None:
         fired = self._committer.commit(taker, plan, self.now)
         done = Done(ticket, plan.status, taker.sequence, _shortfall(taker, plan))
         done.fired = fired
@@ -278,7 +278,7 @@ def _check_grid(side: Ladder, terms: Terms) -> None:
         raise icebergs_need_a_market(_name(side))
 
 
-def _bounded_plan(taker: Resting, funds: Grant | None) -> Plan:
+def _bounded_plan(taker: RestingOrder, funds: Grant | None) -> Plan:
     """Return an empty plan with the taker's bounds. Only a market order passes `funds`."""
     plan, side = Plan(taker.remaining), taker.ladder
     plan.post_only = taker.time_in_force is ALO
@@ -299,13 +299,13 @@ def _bounded_plan(taker: Resting, funds: Grant | None) -> Plan:
     return plan
 
 
-def _can_pay_for_all(taker: Resting, funds: Grant) -> bool:
+def _can_pay_for_all(taker: RestingOrder, funds: Grant) -> bool:
     buy = taker.ladder.buy
     is_bounded = taker.quantity > 0 and (taker.price.numerator > 0 or not buy)
     return is_bounded and spends(buy, taker.price, taker.quantity) <= funds.spend
 
 
-def _shortfall(taker: Resting, plan: Plan) -> Shortfall:
+def _shortfall(taker: RestingOrder, plan: Plan) -> Shortfall:
     """Return why the taker fell short. Settlement infers it for a GTC or ALO, except for BAND."""
     if plan.status is not UNFILLED:
         return NO_SHORTFALL

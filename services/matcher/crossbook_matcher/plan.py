@@ -27,7 +27,7 @@ from crossbook_common.values.order_enums import (
     Status,
 )
 from crossbook_common.values.price import Price
-from crossbook_matcher.book import Resting
+from crossbook_matcher.book import RestingOrder
 
 # A bound with this value does not apply.
 UNCAPPED: Final = -1
@@ -38,7 +38,9 @@ UNCAPPED: Final = -1
 class Match:
     """What happens to one maker. The amounts are in the taker's base and quote."""
 
-    def __init__(self, maker: Resting, base_atoms: int, quote_atoms: int, status: Status) -> None:
+    def __init__(
+        self, maker: RestingOrder, base_atoms: int, quote_atoms: int, status: Status
+    ) -> None:
         self.maker = maker
         self.base_atoms = base_atoms
         self.quote_atoms = quote_atoms
@@ -69,7 +71,7 @@ class Plan:
 
         self.matches: Final[list[Match]] = []
         # These icebergs have parts still to be matched. Each comes with its untraded quantity.
-        self.parts: deque[tuple[Resting, int]] | None = None
+        self.parts: deque[tuple[RestingOrder, int]] | None = None
         # This counts the makers visited, except overdue ones.
         self.visits = 0
         self.cut_short = False
@@ -88,12 +90,12 @@ class Plan:
             or (self.max_visits != UNCAPPED and self.visits > self.max_visits)
         )
 
-    def falls_short(self, taker: Resting) -> bool:
+    def falls_short(self, taker: RestingOrder) -> bool:
         """Return whether the taker is a FOK that cannot fill, so that no match is made."""
         return taker.time_in_force is FOK and self.remaining > 0 and not self.is_stop
 
 
-def walk(plan: Plan, taker: Resting, height: int, now: int) -> None:
+def walk(plan: Plan, taker: RestingOrder, height: int, now: int) -> None:
     """Match the taker against makers in priority order, and record the outcome in `plan`."""
     side = taker.ladder
     direct = side.pair.ladder(side.base_is_first, not side.buy)
@@ -149,13 +151,15 @@ def walk(plan: Plan, taker: Resting, height: int, now: int) -> None:
             plan.shortfall = Shortfall.NO_LIQUIDITY if emptied else Shortfall.PRICE
 
 
-def no_trade(taker: Resting, unused: Plan) -> Plan:
+def no_trade(taker: RestingOrder, unused: Plan) -> Plan:
     plan = Plan(taker.remaining)
     plan.status, plan.shortfall = UNFILLED, unused.shortfall
     return plan
 
 
-def _match_iceberg_parts(plan: Plan, taker: Resting, parts: deque[tuple[Resting, int]]) -> None:
+def _match_iceberg_parts(
+    plan: Plan, taker: RestingOrder, parts: deque[tuple[RestingOrder, int]]
+) -> None:
     """Match icebergs' refilled parts, which queue behind all other orders at their price."""
     while parts and plan.status is OPEN:
         if plan.exceeds_bounds():
@@ -168,7 +172,9 @@ def _match_iceberg_parts(plan: Plan, taker: Resting, parts: deque[tuple[Resting,
     plan.parts = None
 
 
-def _trade(plan: Plan, taker: Resting, maker: Resting, maker_has: int, hidden: int) -> None:
+def _trade(
+    plan: Plan, taker: RestingOrder, maker: RestingOrder, maker_has: int, hidden: int
+) -> None:
     buy = taker.ladder.buy
     same_book = maker.ladder.buy != buy
     # The price in the taker's terms is pn/pd: a trade is n x pd base for n x pn quote.
@@ -223,7 +229,7 @@ def _whole_steps(has: int, per: int, base_atoms_per_unit: int, step: int) -> tup
     return has * base_atoms_per_unit // per // step * step, base_atoms_per_unit
 
 
-def _is_outside_band(plan: Plan, taker: Resting, maker: Resting) -> bool:
+def _is_outside_band(plan: Plan, taker: RestingOrder, maker: RestingOrder) -> bool:
     price, buy = maker.price, taker.ladder.buy
     if maker.ladder.buy != buy:
         above = price.numerator * plan.band_base - price.denominator * plan.band_quote
@@ -232,7 +238,9 @@ def _is_outside_band(plan: Plan, taker: Resting, maker: Resting) -> bool:
     return above > 0 if buy else above < 0
 
 
-def _has_price_of(iceberg: Resting, direct: Resting | None, inverse: Resting | None) -> bool:
+def _has_price_of(
+    iceberg: RestingOrder, direct: RestingOrder | None, inverse: RestingOrder | None
+) -> bool:
     if direct is not None and direct.level is iceberg.level:
         return True
     return inverse is not None and not _compare_to_inverse(iceberg.price, inverse.price)
@@ -243,7 +251,7 @@ def _compare_to_inverse(one: Price, other: Price) -> int:
     return one.numerator * other.numerator - one.denominator * other.denominator
 
 
-def _if_within_limit(taker: Resting, maker: Resting | None) -> Resting | None:
+def _if_within_limit(taker: RestingOrder, maker: RestingOrder | None) -> RestingOrder | None:
     limit = taker.price
     if maker is None or not limit.numerator:
         return maker
@@ -257,7 +265,7 @@ def _if_within_limit(taker: Resting, maker: Resting | None) -> Resting | None:
     return None if beyond_limit else maker
 
 
-def _goes_first(direct: Resting, inverse: Resting) -> bool:
+def _goes_first(direct: RestingOrder, inverse: RestingOrder) -> bool:
     """Return whether the direct maker has priority: by price, and then by age."""
     product = _compare_to_inverse(direct.price, inverse.price)
     if not product:

@@ -4,7 +4,7 @@ from typing import Final
 
 from crossbook_common.records.messages import Grant
 from crossbook_common.values.order_enums import EXPIRED, FOK
-from crossbook_matcher.book import Resting
+from crossbook_matcher.book import RestingOrder
 from crossbook_matcher.plan import Plan, no_trade, walk
 from crossbook_matcher.pre_trade_checks import PreTradeChecks, receive_limit, spend_limit
 from crossbook_matcher.work_meter import (
@@ -19,7 +19,7 @@ class Planner:
     def __init__(self, checks: PreTradeChecks, meter: WorkMeter) -> None:
         # `decide` sets these even if it refuses, and its caller must act on them and clear them:
         # the overdue makers that the plan will not close, and the work to charge, in commands.
-        self.overdue: Final[list[Resting]] = []
+        self.overdue: Final[list[RestingOrder]] = []
         self.charge = 0
         # This adds up makers visited and extensions' microseconds until the caller resets it.
         self.work = 0
@@ -29,10 +29,10 @@ class Planner:
     def decide(
         self,
         plan: Plan,
-        taker: Resting,
+        taker: RestingOrder,
         market: bool,
         grant: Grant,
-        replaces: Resting | None,
+        replaces: RestingOrder | None,
         height: int,
         now: int,
     ) -> Plan:

@@ -5,20 +5,20 @@ from typing import Any, Final, final
 
 import orjson
 
-from crossbook_bus.core import Table
+from crossbook_bus.core import RowTable
 from crossbook_common.domain import placeholders
 from crossbook_common.domain.order_rules import receives, spends
 from crossbook_common.records.messages import Grant
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Reason, Refusal
 from crossbook_common.values.order_enums import OPEN
-from crossbook_matcher.book import Resting
+from crossbook_matcher.book import RestingOrder
 from crossbook_matcher.plan import UNCAPPED, Plan
 
 
 @final
 class PreTradeChecks:
-    def __init__(self, catalog_rows: Table, meters_extensions: bool) -> None:
+    def __init__(self, catalog_rows: RowTable, meters_extensions: bool) -> None:
         # This adds up the cost of extensions, in microseconds, until the caller resets it.
         self.work = 0
         self._catalog_rows: Final = catalog_rows
@@ -26,7 +26,12 @@ class PreTradeChecks:
         self._extensions: Final[dict[str, Any]] = {}
 
     def check(
-        self, taker: Resting, market: bool, plan: Plan, grant: Grant, replaces: Resting | None
+        self,
+        taker: RestingOrder,
+        market: bool,
+        plan: Plan,
+        grant: Grant,
+        replaces: RestingOrder | None,
     ) -> None:
         side = taker.ladder
         if plan.would_take:
@@ -84,7 +89,7 @@ class PreTradeChecks:
         if denom not in self._extensions:
             code = b64decode(orjson.loads(row))
             self._extensions[denom] = Extension(code, self._meters_extensions)
-        rejection, work = self._extensions[denom].judge(request)
+        rejection, work = self._extensions[denom].evaluate(request)
         self.work += work
         if rejection:
             raise Refusal(
@@ -92,27 +97,27 @@ class PreTradeChecks:
             )
 
 
-def spend_limit(grant: Grant, replaces: Resting | None) -> int:
+def spend_limit(grant: Grant, replaces: RestingOrder | None) -> int:
     own = 0 if replaces is None else spends(replaces.ladder.buy, replaces.price, replaces.left())
     return max(0, grant.spend + own)
 
 
-def receive_limit(grant: Grant, replaces: Resting | None) -> int:
+def receive_limit(grant: Grant, replaces: RestingOrder | None) -> int:
     if grant.receive is None:
         return UNCAPPED
     own = 0 if replaces is None else receives(replaces.ladder.buy, replaces.price, replaces.left())
     return max(0, grant.receive + own)
 
 
-def _spent_denom(order: Resting) -> str:
+def _spent_denom(order: RestingOrder) -> str:
     return order.ladder.quote if order.ladder.buy else order.ladder.base
 
 
-def _received_denom(order: Resting) -> str:
+def _received_denom(order: RestingOrder) -> str:
     return order.ladder.base if order.ladder.buy else order.ladder.quote
 
 
-def _extension_request(taker: Resting, market: bool, to_spend: int, to_receive: int) -> bytes:
+def _extension_request(taker: RestingOrder, market: bool, to_spend: int, to_receive: int) -> bytes:
     order = {
         "creator": taker.account,
         "type": "ORDER_TYPE_MARKET" if market else "ORDER_TYPE_LIMIT",

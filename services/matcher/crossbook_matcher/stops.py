@@ -4,12 +4,12 @@ from typing import Final, final
 
 from sortedcontainers import SortedDict, SortedList
 
-from crossbook_bus.core import Table
+from crossbook_bus.core import RowTable
 from crossbook_common.records.matcher_rows import StopRow
 from crossbook_common.records.orders import Terms
 from crossbook_common.values import row_keys
 from crossbook_common.values.price import Price
-from crossbook_matcher.book import Ladder, Pair, Resting, taker_for
+from crossbook_matcher.book import Ladder, Pair, RestingOrder, taker_for
 from crossbook_matcher.book_store import BookStore
 from crossbook_matcher.tape import Legs, orient
 
@@ -19,7 +19,7 @@ class Stop:
     def __init__(self, ref: int, terms: Terms, ladder: Ladder, rate: int) -> None:
         self.terms: Final = terms
         # The stop enters as this taker.
-        self.order: Final[Resting] = taker_for(ref, terms, ladder)
+        self.order: Final[RestingOrder] = taker_for(ref, terms, ladder)
         # This is the account's rate limit, from the context of the request that placed the stop.
         self.rate: Final = rate
         # These order the pair's stops by age and by firing. `fired_serial` is 0 until it fires.
@@ -39,7 +39,7 @@ class _PairStops:
 @final
 class Stops:
     def __init__(self, books: BookStore) -> None:
-        self.table: Final = Table()
+        self.table: Final = RowTable()
         self.by_ref: Final[dict[int, Stop]] = {}
         self._books: Final = books
         self._pairs: Final[dict[Pair, _PairStops]] = {}

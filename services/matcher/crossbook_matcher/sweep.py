@@ -4,7 +4,7 @@ from typing import Final, final
 
 from crossbook_common.records.matcher_rows import SweepRow
 from crossbook_common.values.price import NO_PRICE, Price
-from crossbook_matcher.book import Pair, Resting
+from crossbook_matcher.book import Pair, RestingOrder
 from crossbook_matcher.book_store import BookStore
 from crossbook_matcher.controls import TickGrid
 from crossbook_matcher.stops import Stops
@@ -22,7 +22,7 @@ class Sweep:
         self._pair: Final = pair
         self._last_stop = 0
 
-    def next_order(self, stops: Stops) -> tuple[Resting | None, bool]:
+    def next_order(self, stops: Stops) -> tuple[RestingOrder | None, bool]:
         """Return the next order, or None at the end, and whether that order may stay."""
         order = self.upcoming
         if order is not None:
@@ -34,12 +34,12 @@ class Sweep:
         self._last_stop = stop.serial
         return stop.order, self._may_stay(stop.order, stop.terms.stop_price)
 
-    def advance(self, order: Resting) -> None:
+    def advance(self, order: RestingOrder) -> None:
         """Move past `order`, which must be `upcoming` and still on its ladder."""
         pair, ladder = self._pair, order.ladder
         self.upcoming = ladder.after(order) or _first_from(pair, pair.ladders.index(ladder) + 1)
 
-    def _may_stay(self, order: Resting, stop_price: Price) -> bool:
+    def _may_stay(self, order: RestingOrder, stop_price: Price) -> bool:
         for grid in self.tick_grids:
             if not (
                 order.ladder.base == grid.base
@@ -65,7 +65,7 @@ class Sweep:
         return sweep
 
 
-def _first_from(pair: Pair, start: int) -> Resting | None:
+def _first_from(pair: Pair, start: int) -> RestingOrder | None:
     for ladder in pair.ladders[start:]:
         if (order := ladder.front()) is not None:
             return order

@@ -104,19 +104,21 @@ class Tape:
         kept_after = self.count - len(self._trades)
         # Also delete the first trade that was evicted unsaved, since streams wait for its row.
         for dropped in range(self._saved_after, min(kept_after, self._saved_through + 1)):
-            changes[self._prefix + row_keys.counted(dropped + 1)] = None
+            changes[self._prefix + row_keys.sortable_number(dropped + 1)] = None
         changes.update(self._rows_after(max(kept_after, self._saved_through)))
         self._saved_after, self._saved_through = kept_after, self.count
         for series in self._series:
             for start, candle in series.changed.items():
-                changes[series.prefix + row_keys.counted(start)] = candle.json() if candle else None
+                changes[series.prefix + row_keys.sortable_number(start)] = (
+                    candle.json() if candle else None
+                )
             series.changed.clear()
 
     def rows(self) -> Iterator[tuple[str, str]]:
         yield from self._rows_after(self.count - len(self._trades)).items()
         for series in self._series:
             for candle in series.candles:
-                yield series.prefix + row_keys.counted(candle.start), candle.json()
+                yield series.prefix + row_keys.sortable_number(candle.start), candle.json()
 
     def entries(self, first: str, second: str) -> Iterator[HistoryEntry]:
         """Yield every retained trade and candle as a history entry."""
@@ -132,7 +134,7 @@ class Tape:
         for trade in reversed(self._trades):
             if trade_id == after:
                 break
-            rows[self._prefix + row_keys.counted(trade_id)] = trade.json()
+            rows[self._prefix + row_keys.sortable_number(trade_id)] = trade.json()
             trade_id -= 1
         return rows
 

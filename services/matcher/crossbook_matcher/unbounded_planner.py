@@ -8,7 +8,7 @@ from typing import final
 
 from crossbook_common.records.messages import Grant
 from crossbook_common.values.order_enums import NO_SHORTFALL
-from crossbook_matcher.book import Resting
+from crossbook_matcher.book import RestingOrder
 from crossbook_matcher.plan import Plan, no_trade, walk
 from crossbook_matcher.planner import Planner
 
@@ -18,10 +18,10 @@ class UnboundedPlanner(Planner):
     def decide(
         self,
         plan: Plan,
-        taker: Resting,
+        taker: RestingOrder,
         market: bool,
         grant: Grant,
-        replaces: Resting | None,
+        replaces: RestingOrder | None,
         height: int,
         now: int,
     ) -> Plan:

@@ -6,7 +6,7 @@ debt here exceeds an allowance is refused expensive work until enough time has p
 
 from typing import Final, final
 
-from crossbook_bus.core import Table
+from crossbook_bus.core import RowTable
 from crossbook_common.records.matcher_rows import DebtRow
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Refusal, overloaded
@@ -28,7 +28,7 @@ EXTENSION_ALLOWANCE: Final = 2 * NANOSECONDS
 class WorkMeter:
     def __init__(self) -> None:
         # The table has a DebtRow for each account that is in debt.
-        self.table: Final = Table()
+        self.table: Final = RowTable()
 
     def owes_more_than(self, allowance: int, account: str, now: int) -> bool:
         return bool(self.table.rows) and self._owed(_key(account), now) > allowance

@@ -91,7 +91,7 @@ class Clearing:
             collector = self._pair_configs.params.fee_account
             credit = Credit(collector, live.gained.denom, fee, "", 0, fee_event)
             self._outbox.to(settlement_of(self._topology, collector)).append(credit)
-        key = row_keys.of_account(row_keys.FILL, account.name, row_keys.counted(serial))
+        key = row_keys.of_account(row_keys.FILL, account.name, row_keys.sortable_number(serial))
         self.fills.add(account.name, key, FillRow(serial, record).json())
         self._ledger.record_update(account, FillUpdate(record))
         self._orders.mark_changed(live)
@@ -163,7 +163,7 @@ class Clearing:
     def _take_pending(self, ticket: int) -> PendingRequest:
         pending = self._get_pending(ticket)
         del self._orders.pending[ticket]
-        pending.account.in_flight -= 1
+        pending.account.pending_requests -= 1
         if pending.kind is AMEND:
             live = self._orders.get(pending.ref)
             if live is not None and live.amending is pending:

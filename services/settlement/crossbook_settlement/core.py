@@ -100,8 +100,8 @@ class Settlement(ExchangeCore):
             row_keys.CLOSED_ORDER,
             row_keys.CLOSED_INDEX,
             row_keys.FILL,
-            row_keys.JOURNAL,
-            row_keys.JOURNAL_END,
+            row_keys.ACCOUNT_UPDATES,
+            row_keys.ACCOUNT_CURSOR,
             row_keys.REFERENCE,
         ]
         self._tables: Final[dict[str, StoredRows]] = {
@@ -111,21 +111,21 @@ class Settlement(ExchangeCore):
             row_keys.FEE_CARRY: self.fees.carries,
             row_keys.FORGOTTEN: orders.closed.forgotten,
             row_keys.FILL: self._clearing.fills,
-            row_keys.JOURNAL: ledger.account_updates.rows,
-            row_keys.JOURNAL_END: ledger.account_updates.cursors,
+            row_keys.ACCOUNT_UPDATES: ledger.account_updates.rows,
+            row_keys.ACCOUNT_CURSOR: ledger.account_updates.cursors,
             row_keys.REFERENCE: self.transfers.references,
             row_keys.WAITING: self.waiting.table,
             row_keys.WAITING_CLAWBACK: self._clawbacks.table,
             row_keys.MASS_CANCEL: mass_cancels.table,
         }
-        self.follow(self.format)
+        self.use_format(self.format)
         pair_configs.refresh()
         self._read_params()
 
     def migrations(self) -> dict[int, Callable[[], None]]:
         return {2: lambda: migrations.to_format_2(self.transfers.references, self.orders)}
 
-    def follow(self, format: Format) -> None:
+    def use_format(self, format: Format) -> None:
         self.format = self.ledger.format = format
         for recent in (self.orders.closed, self._clearing.fills, self.ledger.account_updates.rows):
             recent.rebuild(format.evicts_by_account)
@@ -149,7 +149,7 @@ class Settlement(ExchangeCore):
             if isinstance(request, Command):
                 self._admit(sender, request, message.context)
             else:
-                self.unless_late(message, sender, now)
+                self.handle_timed(message, sender, now)
         elif isinstance(message, Command):
             # The expiry worker's CancelAll, for a dead man's switch, needs no reply.
             self._admit("" if sender == _EXPIRY_NAME else sender, message, UNLIMITED)
@@ -239,7 +239,7 @@ class Settlement(ExchangeCore):
     def awaits_answers(self) -> bool:
         return bool(self.orders.pending)
 
-    def take_shown(self) -> Changes:
+    def take_feed_changes(self) -> Changes:
         changes = self.emitter.take_changes()
         for key in self._feed_tables:
             changes.update(self._tables[key].take_changes())
@@ -248,7 +248,7 @@ class Settlement(ExchangeCore):
         return changes
 
     def take_changes(self) -> Changes:
-        changes = self.take_shown()
+        changes = self.take_feed_changes()
         changes[row_keys.COUNTERS] = str(self._order_entry.last_ticket)
         for table in self._tables.values():
             changes.update(table.take_changes())
@@ -284,7 +284,7 @@ class Settlement(ExchangeCore):
             raise Fault(f"a settlement checkpoint holds the unknown row {key!r}")
 
     def restored(self) -> None:
-        self.follow(self.format)
+        self.use_format(self.format)
         self.ledger.restored()
         self.orders.closed_index.restored()
         self.waiting.restored()
@@ -292,7 +292,7 @@ class Settlement(ExchangeCore):
         self._pair_configs.refresh()
         self._read_params()
 
-    def figures(self) -> dict[str, int]:
+    def metric_values(self) -> dict[str, int]:
         return {
             "requests_in_flight": len(self.orders.pending),
             "waiting_commands": len(self.waiting.table.rows) + len(self._clawbacks.table.rows),

@@ -48,16 +48,18 @@ class HistoryEntries:
             for denom, balance in sorted(accounts[name].balances.items()):
                 if balance.total:
                     event = f"{OPENING} {name} {denom}"
-                    emitter.keep(self._line(emitter.epoch, balance, balance.total, 0, event, ""))
+                    emitter.carry_over(
+                        self._line(emitter.epoch, balance, balance.total, 0, event, "")
+                    )
         for live in orders.each():
             if live.order.status is not PENDING:
-                emitter.keep(OrderChanged(live.order))
+                emitter.carry_over(OrderChanged(live.order))
         for _, row in sorted(orders.closed.copy()):
             closed = ClosedOrderRow.loads(row)
-            emitter.keep(OrderChanged(closed.order, closed.serial))
+            emitter.carry_over(OrderChanged(closed.order, closed.serial))
         for key, row in sorted(fills.copy()):
             stored = FillRow.loads(row)
-            emitter.keep(OrderFilled(key.split(" ")[1], stored.serial, stored.fill))
+            emitter.carry_over(OrderFilled(key.split(" ")[1], stored.serial, stored.fill))
 
     def write_fill(self, live: LiveOrder, fill: Fill, serial: int) -> str:
         """Write a fill and its lines. Return the name of the fee's event, or "" if none."""

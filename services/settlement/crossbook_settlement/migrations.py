@@ -1,18 +1,18 @@
 """Converts a settlement shard's state when its exchange is switched to a newer format."""
 
-from crossbook_bus.core import Table
+from crossbook_bus.core import RowTable
 from crossbook_common.records.messages import CLAWBACK
 from crossbook_common.records.settlement_rows import ReferenceRow, serial_of
 from crossbook_common.values import row_keys
 from crossbook_settlement.orders.order_store import OrderStore
 
 
-def to_format_2(references: Table, orders: OrderStore) -> None:
+def to_format_2(references: RowTable, orders: OrderStore) -> None:
     _move_clawbacks_apart(references)
     _index_closed_orders(orders)
 
 
-def _move_clawbacks_apart(references: Table) -> None:
+def _move_clawbacks_apart(references: RowTable) -> None:
     for key, row in list(references.rows.items()):
         moved = ReferenceRow.loads(row)
         if moved.kind == CLAWBACK:

@@ -11,16 +11,16 @@ from crossbook_common.records.orders import Terms
 from crossbook_common.values import row_keys
 from crossbook_common.values.price import parse_price
 from crossbook_matcher.stops import Stop
-from tests.support.pit import Pit, lots
+from tests.support.funded_cluster import FundedCluster, lots
 
 
-def lose(pit, kind, role):
-    pit.run_until(lambda: pit.link_with(kind, role))
-    pit.links.clear()
+def lose(cluster, kind, role):
+    cluster.run_until(lambda: cluster.link_with(kind, role))
+    cluster.links.clear()
 
 
-def move_the_stop(pit):
-    stops = pit.matcher().stops.by_ref
+def move_the_stop(cluster):
+    stops = cluster.matcher().stops.by_ref
     ((ref, stop),) = stops.items()
     # Settlement has the very same terms.
     terms = Terms.parse(orjson.loads(stop.terms.json()))
@@ -28,39 +28,39 @@ def move_the_stop(pit):
     stops[ref] = Stop(ref, terms, stop.order.ladder, stop.rate)
 
 
-def hide_more(pit):
-    (iceberg,) = pit.matcher().books.orders.values()
+def hide_more(cluster):
+    (iceberg,) = cluster.matcher().books.orders.values()
     iceberg.hidden += 1
 
 
-def carry_a_whole_atom(pit):
-    pit.settlement("ann").fees.carries.put(
+def carry_a_whole_atom(cluster):
+    cluster.settlement("ann").fees.carries.put(
         row_keys.of_account(row_keys.FEE_CARRY, "ann", "bbb"), "10000"
     )
 
 
-def lose_an_offer(pit):
-    pit.pay("ann", "aaa", 1, "wire", "bob")
-    lose(pit, "Offer", "settlement")
+def lose_an_offer(cluster):
+    cluster.pay("ann", "aaa", 1, "wire", "bob")
+    lose(cluster, "Offer", "settlement")
 
 
-def lose_a_band(pit):
-    pit.update_market("aaa", "bbb", band_bps=5, reference=Fraction(1))
-    lose(pit, "UpdatePair", "matcher")
+def lose_a_band(cluster):
+    cluster.update_market("aaa", "bbb", band_bps=5, reference=Fraction(1))
+    lose(cluster, "UpdatePair", "matcher")
 
 
-def lose_a_grid(pit):
-    pit.update_market("aaa", "bbb", lots=lots(5))
-    lose(pit, "UpdatePair", "matcher")
+def lose_a_grid(cluster):
+    cluster.update_market("aaa", "bbb", lots=lots(5))
+    lose(cluster, "UpdatePair", "matcher")
 
 
-def lose_a_resume(pit):
-    pit.update_market("aaa", "bbb", "CLOSED")
-    lose(pit, "Resume", "settlement")
+def lose_a_resume(cluster):
+    cluster.update_market("aaa", "bbb", "CLOSED")
+    lose(cluster, "Resume", "settlement")
 
 
-def close_without_a_sweep(pit):
-    pit.matcher().books.update(UpdatePair("aaa", "bbb", 4, 0))
+def close_without_a_sweep(cluster):
+    cluster.matcher().books.update(UpdatePair("aaa", "bbb", 4, 0))
 
 
 @pytest.mark.parametrize(
@@ -77,12 +77,14 @@ def close_without_a_sweep(pit):
     ],
 )
 def test_it_finds(damage, finding):
-    pit = Pit(slice_of_work=1)
-    pit.open_lots()
-    pit.order("ann sell 100 aaa/bbb 5", display_quantity=10)
-    pit.order("bob buy 5 aaa/bbb 9", stop_price=7)
-    pit.audit()
+    cluster = FundedCluster(slice_of_work=1)
+    cluster.open_lots()
+    cluster.order("ann sell 100 aaa/bbb 5", display_quantity=10)
+    cluster.order("bob buy 5 aaa/bbb 9", stop_price=7)
+    cluster.audit()
 
-    damage(pit)
+    damage(cluster)
 
-    assert finding in "\n".join(check(shard.core for shard in pit.shards.values()).discrepancies)
+    assert finding in "\n".join(
+        check(shard.core for shard in cluster.shards.values()).discrepancies
+    )

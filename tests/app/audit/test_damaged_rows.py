@@ -9,7 +9,7 @@ from crossbook_bus.errors import Fault
 from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime.recovery import restore
 from testbed.stack import Stack
-from testbed.storage import checkpoints, look, put_row
+from testbed.storage import checkpoints, put_row, query_storage
 from tests.formats.fixture import TABLES, unpack
 from tests.simulation.cluster import CORES
 
@@ -27,14 +27,16 @@ def test_a_damaged_row_of_any_table_is_named(damage, tmp_path):
     stack = Stack("embedded", tmp_path)
     unpack(f"v{NEWEST.version}", tmp_path / "data")
     # Rows are damaged in `state`, which a delta would cover.
-    look(stack, lambda _, store, topology: store.resign("", topology.shards()), writer=True)
+    query_storage(
+        stack, lambda _, store, topology: store.resign("", topology.shards()), writer=True
+    )
     stored = checkpoints(stack).items()
     samples = {key[0]: (shard, key, row) for shard, rows in stored for key, row in rows.items()}
     assert samples.keys() == TABLES
 
     for shard, key, row in samples.values():
         put_row(stack, shard, key, DAMAGE[damage](row))
-        found = look(stack, lambda *servers, shard=shard: load_and_audit(*servers, shard))
+        found = query_storage(stack, lambda *servers, shard=shard: load_and_audit(*servers, shard))
         put_row(stack, shard, key, row)
 
         assert [one for one in found if one.startswith(str(shard)) and repr(key) in one], found

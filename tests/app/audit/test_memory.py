@@ -7,7 +7,7 @@ import pytest
 
 from testbed.api import Api, Book
 from testbed.stack import Stack
-from tests.support.books import adds_up, sql
+from tests.support.history import adds_up, sql
 
 pytestmark = pytest.mark.slow
 LINES = 100_000

@@ -18,8 +18,8 @@ from tests.support.streams import trade
 
 
 @pytest.mark.both
-def test_a_trading_session(cli, venue, monkeypatch):
-    (ann, key), (bob, _), pair = venue.trader(), venue.trader(), venue.pair
+def test_a_trading_session(cli, instrument, monkeypatch):
+    (ann, key), (bob, _), pair = instrument.trader(), instrument.trader(), instrument.pair
     assert cli(f"fees {pair} --taker-bps 10").rows[0][-3:] == ["0", "10", "trading"]
     assert cli(f"fees {pair} --maker-bps 1 --json").json["taker_fee_bps"] == 10
     assert cli(f"sell {pair} 1.5 --price 100.25 --order-id a --key {key}").rows == [
@@ -36,12 +36,17 @@ def test_a_trading_session(cli, venue, monkeypatch):
         "100.25",
         "taker",
         "0.0005",
-        venue.base,
+        instrument.base,
     ]
-    assert cli(f"balances --account {bob}").rows[0] == [venue.base, "100.4995", "0", "100.4995"]
+    assert cli(f"balances --account {bob}").rows[0] == [
+        instrument.base,
+        "100.4995",
+        "0",
+        "100.4995",
+    ]
     assert cli(f"balances --account {bob} --atoms --json").json[0]["total"] == "10049950000"
     assert cli(f"trades {pair}").rows[0][2:] == ["1", "buy", "0.5", "100.25", "50.125"]
-    assert cli(f"trades {venue.inverse} --json").json[0]["exact_price"] == "4/401"
+    assert cli(f"trades {instrument.inverse} --json").json[0]["exact_price"] == "4/401"
     assert cli(f"candles {pair} --interval 1d").rows[0][2:] == [*["100.25"] * 4, "0.5", "1"]
     assert ["bid", "99"] in cli(f"ticker {pair}").rows
     assert [row[:5] for row in cli(f"book {pair}").rows[1:]] == [
@@ -49,7 +54,7 @@ def test_a_trading_session(cli, venue, monkeypatch):
         ["spread", "1.25"],
         ["bid", "99.00", "2", "2", "1"],
     ]
-    assert "empty" in cli(f"book {venue.inverse} --direct").out
+    assert "empty" in cli(f"book {instrument.inverse} --direct").out
     assert [pair, "derived"] in [row[:2] for row in cli("markets").rows]
 
     monkeypatch.setenv("CROSSBOOK_KEY", key)
@@ -60,7 +65,7 @@ def test_a_trading_session(cli, venue, monkeypatch):
     assert cli(f"cancel --all --pair {pair}").out == "canceled 1\n"
 
 
-def test_an_operators_session(cli, venue):
+def test_an_operators_session(cli, instrument):
     denom, symbol, holder = fresh("bond"), fresh("S"), fresh("holder")
     features = "--feature whitelisting --feature freezing --feature clawback"
     grid = "--price-decimals 2 --base-quantity-decimals 1 --max-price-sig-figs 5"
@@ -75,15 +80,19 @@ def test_an_operators_session(cli, venue):
         f"withdraw {holder} 1 {symbol}",
         f"assets clawback {holder} 0.5 {symbol}",
         f"assets freeze {holder} 2 {symbol}",
-        f"assets update {venue.quote} --quote-min-quantity 1",
-        f"markets open {symbol}/{venue.quote} {grid}",
-        f"sell {symbol}/{venue.quote} 3 --price 1 --account {holder}",
+        f"assets update {instrument.quote} --quote-min-quantity 1",
+        f"markets open {symbol}/{instrument.quote} {grid}",
+        f"sell {symbol}/{instrument.quote} 3 --price 1 --account {holder}",
     ):
         assert cli(line).status == 0, line
     assert cli(f"balances --account {holder}").rows == [[symbol, "9", "3", "2", "4"]]
     assert cli(f"assets cancel-orders {holder} {symbol} --json").json == {"canceled": 1}
     assert "GLOBALLY FROZEN" in cli(f"assets update {symbol} --freeze").out
-    assert cli(f"markets show {symbol}/{venue.quote}").rows[0][1:4] == ["decimals", "0.01", "0.1"]
+    assert cli(f"markets show {symbol}/{instrument.quote}").rows[0][1:4] == [
+        "decimals",
+        "0.01",
+        "0.1",
+    ]
     changed = cli("params set fill_history=99999", "order_reserve=0 core", "--json").json
     assert (changed["fill_history"], changed["order_reserve"]) == (99999, ["0", "CORE"])
     assert ["order_reserve", "0", "CORE"] in cli("params").rows
@@ -95,12 +104,12 @@ def test_an_operators_session(cli, venue):
     assert cli("balances --key-file holder.key").failed(1, "the key from holder.key was refused")
 
 
-def test_an_error_is_one_line(cli, venue):
-    ann, _ = venue.trader()
-    buy = f"buy --account {ann} {venue.pair}"
+def test_an_error_is_one_line(cli, instrument):
+    ann, _ = instrument.trader()
+    buy = f"buy --account {ann} {instrument.pair}"
     for line, status, saying in [
         (f"{buy} 1 --price 1.00001", 1, "(PRICE_TICK)"),
-        (f"{buy} 1 --price 2000000", 1, f"needs 2000000 {venue.quote},"),
+        (f"{buy} 1 --price 2000000", 1, f"needs 2000000 {instrument.quote},"),
         (f"{buy} 1,000 --price 1", 2, "'1,000' is not a plain decimal"),
         (f"{buy} 1", 2, "give --price for a limit order, or --market"),
         (f"{buy} 1 --price 1 --good-til-time tomorrow", 2, "such as 2030-01-31T17:00Z"),
@@ -111,10 +120,10 @@ def test_an_error_is_one_line(cli, venue):
         ("keys create \udcff", 2, "is not valid"),
         ("balances", 2, "add --account NAME"),
         ("cancel", 2, "either an order's id or --all"),
-        (f"cancel x --pair {venue.pair}", 2, "go with --all"),
+        (f"cancel x --pair {instrument.pair}", 2, "go with --all"),
         ("params set fil_history=1", 2, "did you mean fill_history?"),
         ("params set fill_history=-1", 2, "out of range"),
-        (f"markets open {venue.pair} --tick-size 1", 2, "a grid needs all of"),
+        (f"markets open {instrument.pair} --tick-size 1", 2, "a grid needs all of"),
         ("assets --json create x --decimals 1", 2, "--decimals"),
         ("assets --address nowhere", 2, "is not HOST:PORT"),
         ("assets --tls-ca none.pem", 2, "cannot read the TLS roots"),
@@ -143,9 +152,9 @@ def test_the_operators_key_is_found_in_the_data_folder(cli, exchange, monkeypatc
     assert ExchangeOptions(address="example.invalid:50051")._find_key() == (None, "")
 
 
-def test_a_variable_cannot_change_what_an_order_means(cli, venue, monkeypatch):
+def test_a_variable_cannot_change_what_an_order_means(cli, instrument, monkeypatch):
     settings = {
-        "ACCOUNT": venue.trader()[0],
+        "ACCOUNT": instrument.trader()[0],
         "JSON": "1",
         "MARKET": "1",
         "PRICE": "7",
@@ -153,21 +162,21 @@ def test_a_variable_cannot_change_what_an_order_means(cli, venue, monkeypatch):
     }
     for name, value in settings.items():
         monkeypatch.setenv(f"CROSSBOOK_{name}", value)
-    assert cli(f"buy {venue.pair} 1").failed(2, "give --price")
-    order = cli(f"buy {venue.pair} 0.5 --price 2").json
+    assert cli(f"buy {instrument.pair} 1").failed(2, "give --price")
+    order = cli(f"buy {instrument.pair} 0.5 --price 2").json
     assert (order["market"], order["locked"]) == (False, "1")
 
 
 @pytest.mark.parametrize(("command", "field"), [("book", "asks"), ("trades", "quantity")])
-def test_watch_prints_json_lines_until_ctrl_c(cli, venue, command, field):
-    ann, _ = venue.trader()
-    cli(f"sell {venue.pair} 5 --price 2 --account {ann}")
-    cli(f"buy {venue.pair} 1 --market --account {ann}")
-    words = [*CROSSBOOK, command, venue.pair, "--watch", "--json"]
+def test_watch_prints_json_lines_until_ctrl_c(cli, instrument, command, field):
+    ann, _ = instrument.trader()
+    cli(f"sell {instrument.pair} 5 --price 2 --account {ann}")
+    cli(f"buy {instrument.pair} 1 --market --account {ann}")
+    words = [*CROSSBOOK, command, instrument.pair, "--watch", "--json"]
     with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         try:
             seen = [json.loads(process.stdout.readline())[field]]
-            cli(f"buy {venue.pair} 3 --market --account {ann}")
+            cli(f"buy {instrument.pair} 3 --market --account {ann}")
             seen.append(json.loads(process.stdout.readline())[field])
         finally:
             process.send_signal(signal.SIGINT)
@@ -176,10 +185,10 @@ def test_watch_prints_json_lines_until_ctrl_c(cli, venue, command, field):
     assert seen == (asks if command == "book" else ["1", "3"])
 
 
-def test_the_live_ladder_redraws_on_a_terminal(cli, venue, monkeypatch):
+def test_the_live_ladder_redraws_on_a_terminal(cli, instrument, monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     screen, terminal = pty.openpty()
-    words = [*CROSSBOOK, "book", venue.pair, "--watch"]
+    words = [*CROSSBOOK, "book", instrument.pair, "--watch"]
 
     def await_text(text):
         drawn = b""
@@ -190,7 +199,7 @@ def test_the_live_ladder_redraws_on_a_terminal(cli, venue, monkeypatch):
         try:
             os.close(terminal)
             await_text(b"the book is empty")
-            cli(f"sell {venue.pair} 5 --price 123.75 --account {venue.trader()[0]}")
+            cli(f"sell {instrument.pair} 5 --price 123.75 --account {instrument.trader()[0]}")
             await_text(b"123.75")
         finally:
             process.send_signal(signal.SIGINT)
@@ -213,23 +222,23 @@ def test_a_client_command_loads_no_server(offline):
     assert not loaded & {"structlog", "prometheus_client", "uvloop", "redis", "crossbook_gateway"}
 
 
-def test_a_repeat_says_that_it_is_one(cli, venue):
-    account, _ = venue.trader()
+def test_a_repeat_says_that_it_is_one(cli, instrument):
+    account, _ = instrument.trader()
     for verb, done in (("deposit", "deposited to"), ("withdraw", "withdrawn from")):
-        line = f"{verb} {account} 2 {venue.base} --reference {verb}"
+        line = f"{verb} {account} 2 {instrument.base} --reference {verb}"
         assert cli(line, "--json").json["repeated"] is False
         assert cli(line, "--json").json["repeated"] is True
-        assert cli(line).out.startswith(f"2 {venue.base} had already been {done} {account}")
-    line = f"buy {venue.pair} 1 --market --order-id x --account {account}"
+        assert cli(line).out.startswith(f"2 {instrument.base} had already been {done} {account}")
+    line = f"buy {instrument.pair} 1 --market --order-id x --account {account}"
     first, second = cli(line), cli(line)
     assert (first.err, "placed before" in second.err) == ("", True)
     assert "unfilled (no more orders to trade with)" in first.out
 
 
-def test_the_advice_after_an_unknown_outcome_cannot_trade_twice(cli, exchange, venue):
-    (ann, _), (bob, _) = venue.trader(), venue.trader()
-    cli(f"sell {venue.pair} 5 --price 2 --account {bob}")
-    buy = f"buy {venue.pair} 1 --price 2 --account {ann}"
+def test_the_advice_after_an_unknown_outcome_cannot_trade_twice(cli, exchange, instrument):
+    (ann, _), (bob, _) = instrument.trader(), instrument.trader()
+    cli(f"sell {instrument.pair} 5 --price 2 --account {bob}")
+    buy = f"buy {instrument.pair} 1 --price 2 --account {ann}"
     with Relay(exchange.target) as relay:
         relay.lose("Submit", range(10**9))
         lost = cli(f"{buy} --address {relay.address} --timeout 2")
@@ -237,9 +246,9 @@ def test_the_advice_after_an_unknown_outcome_cannot_trade_twice(cli, exchange, v
     repeat = f"{buy} {lost.err.partition('repeat it with')[2]}"
 
     assert "placed before" in cli(repeat).err
-    forget_closed_orders(venue, ann)
+    forget_closed_orders(instrument, ann)
     assert cli(repeat).failed(3, "look for it in `crossbook fills`")
-    assert cli(f"balances --account {ann}").rows[0][:2] == [venue.base, "101"]
+    assert cli(f"balances --account {ann}").rows[0][:2] == [instrument.base, "101"]
 
 
 @pytest.mark.parametrize(
@@ -249,8 +258,11 @@ def test_the_advice_after_an_unknown_outcome_cannot_trade_twice(cli, exchange, v
         ("deposit {ann} 1 CORE --reference wire", "Deposit", "with the reference wire"),
     ],
 )
-def test_ctrl_c_says_how_to_repeat_a_change(cli, exchange, venue, line, method, advice):
-    words, released = line.format(pair=venue.pair, ann=venue.trader()[0]).split(), threading.Event()
+def test_ctrl_c_says_how_to_repeat_a_change(cli, exchange, instrument, line, method, advice):
+    words, released = (
+        line.format(pair=instrument.pair, ann=instrument.trader()[0]).split(),
+        threading.Event(),
+    )
     with Relay(exchange.target) as relay:
         relay.tamper(method, lambda *_: released.wait(60))
         command = [*CROSSBOOK, *words, "--address", relay.address]
@@ -263,13 +275,15 @@ def test_ctrl_c_says_how_to_repeat_a_change(cli, exchange, venue, line, method, 
 
 
 @pytest.mark.both
-def test_a_list_of_trades_pages_to_its_limit_or_says_that_it_stopped(forgets, cli, venue, api):
-    book, before = Book(api, venue.base_denom, venue.quote_denom), api.GetParams().params
+def test_a_list_of_trades_pages_to_its_limit_or_says_that_it_stopped(forgets, cli, instrument, api):
+    book, before = Book(api, instrument.base_denom, instrument.quote_denom), api.GetParams().params
     api.UpdateParams(params={"trade_history": 1100})
     trade(book, 1200, book.trader())
     api.UpdateParams(params=before)
 
-    enough, more = (cli(f"trades {venue.pair} --json --limit {limit}") for limit in (1050, 2000))
+    enough, more = (
+        cli(f"trades {instrument.pair} --json --limit {limit}") for limit in (1050, 2000)
+    )
 
     assert (len(enough.json), enough.err) == (1050, "")
     stopped = "no longer has 100 older trades" in more.err

@@ -8,13 +8,13 @@ LOTS = "--base-lot-size 1000000 --quote-lot-size 1 --tick-size"
 
 
 @pytest.fixture
-def trade(cli, venue):
-    account, _ = venue.trader()
-    return lambda line: cli(f"{line.replace('PAIR', venue.pair)} --account {account}")
+def trade(cli, instrument):
+    account, _ = instrument.trader()
+    return lambda line: cli(f"{line.replace('PAIR', instrument.pair)} --account {account}")
 
 
-def test_each_kind_of_order_is_placed_and_shown(cli, trade, venue):
-    assert cli(f"markets open {venue.pair} {LOTS} 10000").status == 0
+def test_each_kind_of_order_is_placed_and_shown(cli, trade, instrument):
+    assert cli(f"markets open {instrument.pair} {LOTS} 10000").status == 0
     assert "stop" not in trade("buy PAIR 1 --price 1 --order-id a").out
     trade("sell PAIR 10 --price 5 --display-quantity 2 --order-id b")
     trade("buy PAIR 1 --price 9 --stop-price 8.5 --order-id c")
@@ -58,25 +58,25 @@ def test_flags_that_do_not_go_together(offline, line, saying):
     assert offline(line).failed(2, saying)
 
 
-def test_halt_and_resume(cli, trade, venue):
+def test_halt_and_resume(cli, trade, instrument):
     try:
         assert cli("halt").out.startswith("halted;")
         assert trade("buy PAIR 1 --price 1").failed(1, "the exchange is halted")
         assert ["halted", "true"] in [line.split() for line in cli("params").out.splitlines()]
-        assert cli(f"halt {venue.pair} --json").json["state"] == "cancel_only"
+        assert cli(f"halt {instrument.pair} --json").json["state"] == "cancel_only"
     finally:
         assert cli("resume --json").json["halted"] is False
 
     assert trade("buy PAIR 1 --price 1").failed(1, "is cancel-only")
-    assert cli(f"resume {venue.pair}").rows[0][-1] == "trading"
+    assert cli(f"resume {instrument.pair}").rows[0][-1] == "trading"
     assert trade("buy PAIR 1 --price 1").status == 0
     assert cli("resume", "").failed(2, "is not BASE/QUOTE")
 
 
-def test_a_market_is_updated(cli, trade, venue):
-    update = f"markets update {venue.pair}"
+def test_a_market_is_updated(cli, trade, instrument):
+    update = f"markets update {instrument.pair}"
     assert cli(f"{update} {LOTS} 10000").failed(1, "(NOT_FOUND)")
-    cli(f"markets open {venue.pair} {LOTS} 10000")
+    cli(f"markets open {instrument.pair} {LOTS} 10000")
     trade("sell PAIR 1 --price 5.01"), trade("sell PAIR 1 --price 6")
 
     market = cli(f"{update} {LOTS} 1000000 --price-band-bps 100 --reference-price 5 --json").json
@@ -89,8 +89,8 @@ def test_a_market_is_updated(cli, trade, venue):
     assert "band" not in cli(f"{update} --price-band-bps 0").out
 
 
-def test_money_is_transferred_and_traced(cli, venue):
-    (payer, _), payee, base = venue.trader(), fresh("zed"), venue.base
+def test_money_is_transferred_and_traced(cli, instrument):
+    (payer, _), payee, base = instrument.trader(), fresh("zed"), instrument.base
     line = f"transfer {payer} {payee} 2.5 {base} --reference rent"
 
     assert (
@@ -132,17 +132,19 @@ def test_an_operators_key_is_made_with_a_scope(cli):
     assert cli(f"resume --key {new['key']}").failed(1, "(PERMISSION_DENIED)")
 
 
-def test_halting_and_resuming_leave_a_closed_pair_closed(cli, venue):
-    cli(f"markets update {venue.pair} --state closed")
+def test_halting_and_resuming_leave_a_closed_pair_closed(cli, instrument):
+    cli(f"markets update {instrument.pair} --state closed")
 
-    assert cli(f"halt {venue.pair} --json").json["state"] == "closed"
-    assert cli(f"resume {venue.pair}").failed(1, "is closed")
+    assert cli(f"halt {instrument.pair} --json").json["state"] == "closed"
+    assert cli(f"resume {instrument.pair}").failed(1, "is closed")
 
 
-def test_apply_warns_of_each_state_and_says_what_it_made_before_a_refusal(cli, venue, tmp_path):
+def test_apply_warns_of_each_state_and_says_what_it_made_before_a_refusal(
+    cli, instrument, tmp_path
+):
     file, key = tmp_path / "x.toml", cli("keys create --operator --scope markets").out.strip()
     for state in ("cancel_only", "post_only", "trading"):
-        file.write_text(f'[markets."{venue.pair}"]\nstate = "{state}"')
+        file.write_text(f'[markets."{instrument.pair}"]\nstate = "{state}"')
         assert cli(f"apply {file} --json --resume").json["changes"][0]["warnings"]
 
     file.write_text('[params]\nhalted = true\nfee_account = "other"')

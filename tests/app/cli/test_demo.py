@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from testbed.stack import BIN, free_port
-from tests.support.venue import ROOT, code_blocks, is_shown, sessions
+from tests.support.docs import ROOT, code_blocks, is_shown, sessions
 
 CLEAN_ENV = {name: value for name, value in os.environ.items() if "CROSSBOOK" not in name}
 

@@ -11,7 +11,7 @@ import trustme
 
 import crossbook
 from testbed.stack import KINDS, Stack, eventually
-from tests.support.venue import ROOT, code_blocks, is_shown, sessions
+from tests.support.docs import ROOT, code_blocks, is_shown, sessions
 
 BOT = ROOT / "examples/market_maker.py"
 

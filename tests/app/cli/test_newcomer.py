@@ -13,8 +13,7 @@ import pytest
 
 from testbed.stack import BIN, Stack, eventually, free_port
 from tests.deploy.containers import require
-from tests.support.docs import blocks
-from tests.support.venue import ROOT
+from tests.support.docs import ROOT, blocks
 
 pytestmark = pytest.mark.slow
 

@@ -7,7 +7,7 @@ import pytest
 from packaging.requirements import Requirement
 
 from testbed.stack import Stack
-from tests.support.venue import ROOT
+from tests.support.docs import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 SERVER = {str(Requirement(one)) for one in PROJECT["project"]["optional-dependencies"]["server"]}

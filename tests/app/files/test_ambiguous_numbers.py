@@ -5,7 +5,7 @@ from decimal import Decimal as D
 
 import pytest
 
-from crossbook.transport.asset_directory import Names
+from crossbook.transport.asset_directory import AssetIndex
 from crossbook_app.files.orders.order_file import FileOptions, read_orders
 from crossbook_app.files.orders.order_names import PairResolver, resolve_rows
 from crossbook_app.files.sheets.table import Diagnostics
@@ -14,7 +14,7 @@ SYMBOLS = [
     *("BTC", "USDT", "USDT0", "USD", "USD1", "USDC", "INCH", "1INCH", "SATS", "1000SATS", "3CRV"),
     *("1000PEPE", "0X", "X", "100X", "42", "420", "E", "E2", "1e5", "K", "M", "C", "C98", "BASE"),
 ]
-ASSETS = Names((f"denom/{symbol}", symbol, 8) for symbol in SYMBOLS)
+ASSETS = AssetIndex((f"denom/{symbol}", symbol, 8) for symbol in SYMBOLS)
 
 
 @pytest.fixture

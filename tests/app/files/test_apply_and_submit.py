@@ -170,12 +170,12 @@ def test_apply_tightens_freely_and_loosens_only_when_told(apply):
 
 @pytest.mark.parametrize(("state", "stopped_first"), [("cancel_only", True), ("trading", False)])
 def test_a_pair_takes_no_order_between_its_state_and_its_grid(
-    apply, cli, venue, exchange, state, stopped_first
+    apply, cli, instrument, exchange, state, stopped_first
 ):
-    cli(f"markets update {venue.pair} --state closed")
+    cli(f"markets update {instrument.pair} --state closed")
     grid = "base_lot_size = 1000000\nquote_lot_size = 1\ntick_size = 1000"
     with Relay(exchange.target) as relay:
-        text = f'[markets."{venue.pair}"]\n{grid}\nstate = "{state}"'
+        text = f'[markets."{instrument.pair}"]\n{grid}\nstate = "{state}"'
         apply(text, "--address", relay.address, "--resume")
 
     calls = [name for name in relay.requests if name in ("UpdateMarket", "OpenMarket")]
@@ -204,12 +204,12 @@ def test_apply_uploads_an_extension_and_sets_a_reserve_in_a_new_asset(apply, api
 
 
 @pytest.fixture
-def submit(cli, venue):
+def submit(cli, instrument):
     """Submit rows on the venue's pair for one account."""
-    account, _ = venue.trader()
+    account, _ = instrument.trader()
 
     def run(rows, *flags):
-        lines = ["side,quantity,price,pair", *(f"{row},{venue.pair}" for row in rows)]
+        lines = ["side,quantity,price,pair", *(f"{row},{instrument.pair}" for row in rows)]
         Path("orders.csv").write_text("\n".join(lines))
         return cli(f"submit orders.csv --account {account}", *flags)
 
@@ -221,7 +221,9 @@ def submit(cli, venue):
     return run
 
 
-def test_refused_rows_are_reported_by_line_and_a_second_run_doubles_nothing(submit, cli, venue):
+def test_refused_rows_are_reported_by_line_and_a_second_run_doubles_nothing(
+    submit, cli, instrument
+):
     first = submit(["sell,1,10", "sell,1,10.00001", "sell,1,10", "sell,500,11"])
     assert (first.status, first.out.splitlines()[0]) == (1, "4 rows: 2 open, 2 refused")
     assert [(line[:7], line.split()[-1]) for line in first.err.splitlines()] == [
@@ -230,7 +232,7 @@ def test_refused_rows_are_reported_by_line_and_a_second_run_doubles_nothing(subm
     ]
 
     assert submit(["sell,5,11", "sell,1.0,10.00", "SELL,1,10"]).status == 0
-    denoms = f"{venue.base_denom};{venue.quote_denom}"
+    denoms = f"{instrument.base_denom};{instrument.quote_denom}"
     Path("other.csv").write_text(f"Base;Quote;Side;Qty;Price\r\n{denoms};Sell;5;11,0\r\n", "utf-16")
     assert cli(f"submit other.csv --account {submit.account}").status == 0
     assert submit.open() == [("1", "10"), ("1", "10"), ("5", "11")]
@@ -239,16 +241,18 @@ def test_refused_rows_are_reported_by_line_and_a_second_run_doubles_nothing(subm
     assert len(submit.open()) == 4
 
 
-def test_rows_of_different_accounts_take_effect_in_the_files_order(cli, venue):
-    accounts = [venue.trader()[0] for _ in range(4)]
-    rows = [f"{accounts[n % 4]},{venue.pair},buy,1,{1 + n}" for n in range(20)]
+def test_rows_of_different_accounts_take_effect_in_the_files_order(cli, instrument):
+    accounts = [instrument.trader()[0] for _ in range(4)]
+    rows = [f"{accounts[n % 4]},{instrument.pair},buy,1,{1 + n}" for n in range(20)]
     Path("orders.csv").write_text("\n".join(["account,pair,side,quantity,price", *rows]))
 
     sequences = [row["order"]["sequence"] for row in cli("submit orders.csv --json").json]
 
     assert sequences == sorted(set(sequences))
     assert cli("submit orders.csv --parallel --batch two").out.startswith("20 rows: 20 open")
-    assert [level["orders"] for level in cli(f"book {venue.pair} --json").json["bids"]] == [2] * 15
+    assert [level["orders"] for level in cli(f"book {instrument.pair} --json").json["bids"]] == [
+        2
+    ] * 15
 
 
 def test_no_order_is_sent_from_a_file_that_cannot_be_read_whole(submit):
@@ -273,10 +277,10 @@ def test_a_wrong_key_is_one_error(submit):
     assert submit(["buy,1,1", "buy,2,1"], "--key", "wrong").failed(1, "(UNAUTHENTICATED)")
 
 
-def test_a_dry_run_names_what_would_be_refused_with_no_key(submit, cli, venue, monkeypatch):
+def test_a_dry_run_names_what_would_be_refused_with_no_key(submit, cli, instrument, monkeypatch):
     grid = "--price-decimals 1 --base-quantity-decimals 3 --max-price-sig-figs 4"
-    cli(f"assets update {venue.quote} --quote-min-quantity 5")
-    assert cli(f"markets open {venue.pair} {grid}").status == 0
+    cli(f"assets update {instrument.quote} --quote-min-quantity 5")
+    assert cli(f"markets open {instrument.pair} {grid}").status == 0
     rows = ["buy,1,10", "buy,1,10.05", "buy,1.0005,10", "buy,0.1,10", "buy,1,1000.5", "buy,0,10"]
 
     real = submit(rows)
@@ -284,17 +288,22 @@ def test_a_dry_run_names_what_would_be_refused_with_no_key(submit, cli, venue, m
     dry = submit(rows, "--dry-run")
 
     assert (dry.status, dry.err) == (1, real.err)
-    assert f"line 3: price 10.05 {venue.quote} is off the tick of {venue.pair}; use" in dry.err
+    assert (
+        f"line 3: price 10.05 {instrument.quote} is off the tick of {instrument.pair}; use"
+        in dry.err
+    )
     assert dry.out.endswith("1 order to place, and 5 that would be refused\n")
 
 
 @pytest.fixture
-def kinds(cli, venue):
+def kinds(cli, instrument):
     """Submit rows of any kind, on a market with lots of 0.01 and ticks of 0.01."""
-    account, _ = venue.trader()
-    cli(f"markets open {venue.pair} --base-lot-size 1000000 --quote-lot-size 1 --tick-size 10000")
+    account, _ = instrument.trader()
+    cli(
+        f"markets open {instrument.pair} --base-lot-size 1000000 --quote-lot-size 1 --tick-size 10000"
+    )
 
-    def run(rows, *flags, pair=venue.pair):
+    def run(rows, *flags, pair=instrument.pair):
         header = "side,type,qty,price,Stop Price,Iceberg Qty,Quote Amount,pair"
         Path("kinds.csv").write_text("\n".join([header, *(f"{row},{pair}" for row in rows)]))
         return cli(f"submit kinds.csv --account {account}", *flags)
@@ -320,7 +329,7 @@ def test_rows_that_differ_only_in_their_kind_are_different_orders(kinds):
     ]
 
 
-def test_a_dry_run_refuses_the_kinds_and_states_that_the_exchange_does(kinds, cli, venue, api):
+def test_a_dry_run_refuses_the_kinds_and_states_that_the_exchange_does(kinds, cli, instrument, api):
     def refusals(rows, *flags, **where):
         dry = kinds(rows, "--dry-run", *flags, **where)
         real = kinds(rows, "--batch", fresh("run"), *flags, **where)
@@ -334,12 +343,12 @@ def test_a_dry_run_refuses_the_kinds_and_states_that_the_exchange_does(kinds, cl
     assert refusals(good + bad) == ["PRICE_TICK", "QUANTITY_STEP", *["INVALID_INPUT"] * 5]
     assert refusals(["buy,market,,,,,5", "buy,market,,,,,0.5"], "--atoms") == ["INVALID_INPUT"]
     for state, count in [("post_only", 2), ("closed", 4)]:
-        cli(f"markets update {venue.pair} --state {state}")
+        cli(f"markets update {instrument.pair} --state {state}")
         assert refusals(good) == ["TRADING_RESTRICTED"] * count
     for switch in ("halted", "opened_markets_only"):
         try:
             cli(f"params set {switch}=true")
-            assert refusals(good[:1], pair=f"CORE/{venue.quote}") == ["TRADING_RESTRICTED"]
+            assert refusals(good[:1], pair=f"CORE/{instrument.quote}") == ["TRADING_RESTRICTED"]
         finally:
             api.UpdateParams(params={switch: False})
 
@@ -351,7 +360,7 @@ def forget_closed_orders(api, submit):
     api.UpdateParams(params=before)
 
 
-def test_a_file_is_not_placed_again_once_the_exchange_has_forgotten_it(submit, api, venue):
+def test_a_file_is_not_placed_again_once_the_exchange_has_forgotten_it(submit, api, instrument):
     rows = ["sell,2,10", "buy,2,10", "sell,1,20"]
     assert submit(rows).out == "3 rows: 2 open, 1 filled\n"
     assert submit([*rows, "sell,1,21"]).out.startswith(
@@ -361,7 +370,9 @@ def test_a_file_is_not_placed_again_once_the_exchange_has_forgotten_it(submit, a
 
     def trades():
         return len(
-            api.ListTrades(base_denom=venue.base_denom, quote_denom=venue.quote_denom).trades
+            api.ListTrades(
+                base_denom=instrument.base_denom, quote_denom=instrument.quote_denom
+            ).trades
         )
 
     assert submit(rows).out.startswith("3 rows: 3 placed before (2 closed long ago, 1 open)")
@@ -395,9 +406,11 @@ def test_an_order_that_came_from_elsewhere_is_not_placed_again_either(submit, ap
     assert "2 of these were sent before" in submit(rows, "--dry-run").err
 
 
-def test_an_id_is_not_used_again_for_other_terms(submit, cli, api, venue):
+def test_an_id_is_not_used_again_for_other_terms(submit, cli, api, instrument):
     def send(price):
-        Path("own.csv").write_text(f"id,pair,side,qty,price,tif\nx1,{venue.pair},buy,1,{price},ioc")
+        Path("own.csv").write_text(
+            f"id,pair,side,qty,price,tif\nx1,{instrument.pair},buy,1,{price},ioc"
+        )
         return cli(f"submit own.csv --account {submit.account}")
 
     assert send(1).err == "line 2: closed short: no more orders to trade with\n"
@@ -406,10 +419,10 @@ def test_an_id_is_not_used_again_for_other_terms(submit, cli, api, venue):
     assert "(ALREADY_EXISTS)" in send(2).err
 
 
-def test_a_dry_run_checks_lots_and_heights(cli, venue):
+def test_a_dry_run_checks_lots_and_heights(cli, instrument):
     grid = "--base-lot-size 1000000 --quote-lot-size 1 --tick-size 1000"
-    assert cli(f"markets open {venue.pair} {grid}").status == 0
-    rows = [f"{venue.pair},buy,{row}" for row in ("1,1,", "0.001,1,", "1,1,1")]
+    assert cli(f"markets open {instrument.pair} {grid}").status == 0
+    rows = [f"{instrument.pair},buy,{row}" for row in ("1,1,", "0.001,1,", "1,1,1")]
     Path("lots.csv").write_text("\n".join(["pair,side,qty,price,good_til_height", *rows]))
 
     reasons = [row.get("reason") for row in json.loads(cli("submit lots.csv --dry-run --json").out)]
@@ -496,11 +509,11 @@ def replace_with_another_file(record):
     ],
 )
 def test_a_record_that_fails_during_a_run_stops_it(
-    cli, venue, exchange, record, damage, flags, placed
+    cli, instrument, exchange, record, damage, flags, placed
 ):
     # Each account's rows are sent, and recorded, by themselves.
-    accounts = [venue.trader()[0] for _ in range(2)]
-    rows = [f"{account},{venue.pair},buy,1,1" for account in accounts]
+    accounts = [instrument.trader()[0] for _ in range(2)]
+    rows = [f"{account},{instrument.pair},buy,1,1" for account in accounts]
     Path("orders.csv").write_text("\n".join(["account,pair,side,quantity,price", *rows]))
 
     with Relay(exchange.target) as relay:
@@ -508,7 +521,7 @@ def test_a_record_that_fails_during_a_run_stops_it(
         ran = cli("submit orders.csv --address", relay.address, *flags)
 
     assert (ran.status, "stopped after line 2" in ran.err) == ((0, False) if flags else (3, True))
-    assert cli(f"book {venue.pair} --json").json["bids"][0]["orders"] == placed
+    assert cli(f"book {instrument.pair} --json").json["bids"][0]["orders"] == placed
 
 
 def test_a_record_that_can_only_be_read_still_keeps_a_row_from_trading_twice(submit, api, record):

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from crossbook.errors import Refused
-from crossbook.transport.asset_directory import Names
+from crossbook.transport.asset_directory import AssetIndex
 from crossbook_app import order_fields
 from crossbook_app.files import text_file
 from crossbook_app.files.orders.order_file import FileOptions, read_orders
@@ -276,7 +276,7 @@ def test_a_file_past_a_limit_is_refused_unread(read, monkeypatch, module, limit)
     assert read(f"{CLEAN}nonsense").failed(2, "split it")
 
 
-ASSETS = Names(
+ASSETS = AssetIndex(
     [(symbol.lower() * 2, symbol, 2) for symbol in ("BTC", "USD", "TUSD", "BTCT", "ETH", "EUR")]
 )
 
@@ -367,7 +367,7 @@ def test_a_number_with_one_meaning_is_read_exactly(text, value):
 
 def test_the_ids_made_from_rows_never_change(tmp_path):
     """With other ids, a file sent before an upgrade would be placed again after it."""
-    names = Names([("aa", "A", 0), ("bb", "B", 0)])
+    names = AssetIndex([("aa", "A", 0), ("bb", "B", 0)])
     rows, _ = rows_of(tmp_path, CLEAN, names)
     assert [row.order_id for row in rows] == [
         "csv-492075f30a17fc8fe86a57ff",

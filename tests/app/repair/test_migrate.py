@@ -14,18 +14,18 @@ from crossbook_bus.adapters.kafka import KafkaLog, KafkaSettings
 from crossbook_bus.adapters.redis import RedisSettings, RedisStore
 from crossbook_bus.adapters.sqlite import Sqlite
 from crossbook_bus.errors import Unavailable
-from crossbook_bus.row_keys import HEAD
+from crossbook_bus.row_keys import METADATA
 from crossbook_bus.runtime import genesis
 from crossbook_bus.topology import Address
 from crossbook_common.sharding import ROLES
 from crossbook_common.values import row_keys
-from crossbook_history.database import Database, parse_url
+from crossbook_history.database import HistoryDatabase, parse_url
 from testbed.api import Api, Book, fresh
 from testbed.stack import SERVICES, Stack, eventually
 from testbed.storage import checkpoints, put_row, wipe_store
 from tests.formats.fixture import unpack
-from tests.support.books import adds_up, lines
-from tests.support.load import PARTITIONS, Load
+from tests.support.history import adds_up, lines
+from tests.support.load import PARTITIONS, CheckedLoad
 from tests.support.rpc import refused
 
 
@@ -82,7 +82,7 @@ def totals(stack):
 def state(stack):
     """Return the checkpoints without the ledger's rows, which go if the history stays behind."""
     return {
-        shard: {key: row for key, row in rows.items() if key[0] not in (HEAD, row_keys.EMITTER)}
+        shard: {key: row for key, row in rows.items() if key[0] not in (METADATA, row_keys.EMITTER)}
         for shard, rows in checkpoints(stack).items()
     }
 
@@ -127,7 +127,7 @@ def test_an_exchange_moves_whole_and_trades_on(source, target):
 
 @pytest.mark.slow
 def test_an_exchange_that_was_killed_under_trading_moves_and_loses_nothing(source, target):
-    with Load(source.start_all()) as load:
+    with CheckedLoad(source.start_all()) as load:
         source.kill("up")
         move(source, target).check_returncode()
         target.await_ready(*map(target.start, SERVICES))
@@ -194,9 +194,9 @@ def test_a_history_that_is_already_in_the_targets_database_goes_on_there(
             raise InterruptedError
         await record_arrival(log, topology, is_done)
 
-    record_arrival = genesis.record_arrival
-    monkeypatch.setattr(genesis, "record_arrival", cut_off_last)
-    with pytest.raises(InterruptedError), closing(Database(parse_url(url))) as history:
+    record_arrival = genesis.record_incoming_exchange
+    monkeypatch.setattr(genesis, "record_incoming_exchange", cut_off_last)
+    with pytest.raises(InterruptedError), closing(HistoryDatabase(parse_url(url))) as history:
         asyncio.run(move_here(folder, target, history))
     move(source, target).check_returncode()
 
@@ -282,7 +282,7 @@ def test_a_target_in_use_is_refused_on_every_attempt(source, target):
 
     target.terminate("gateway")
     with Redis.from_url(target.env["CROSSBOOK_REDIS"]) as redis:
-        redis.hset(f"{target.namespace}:matcher-0", mapping={"@": 3, HEAD: "another's"})
+        redis.hset(f"{target.namespace}:matcher-0", mapping={"@": 3, METADATA: "another's"})
         redis.zadd(f"{target.namespace}:matcher-0:index", {"@": 0})
     eventually(lambda: "another exchange's checkpoint of matcher-0" in move(source, target).stderr)
     assert not (source.folder / "data/moved-to-kafka").exists()

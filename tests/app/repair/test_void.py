@@ -6,14 +6,14 @@ from contextlib import suppress
 import grpc
 import pytest
 
-from crossbook_bus.envelope import Stamp, seal
+from crossbook_bus.envelope import RecordHeader, encode_records
 from crossbook_bus.formats import NEWEST
 from crossbook_common.records.messages import Credit, ReleaseSupply
 from crossbook_common.sharding import REGISTRY_SHARD
 from crossbook_common.v1 import types_pb2 as types
 from testbed.api import Api, Book
 from testbed.stack import CROSSBOOK, Stack
-from testbed.storage import look, wipe_store
+from testbed.storage import query_storage, wipe_store
 from tests.support import altered, wasm
 from tests.support.log import records
 
@@ -57,7 +57,7 @@ def test_an_order_that_stops_its_matcher_is_voided_and_its_hold_released(
     with poisoned(kind, tmp_path, how).start_all() as stack:
         api, host = Api(stack.target, stack.key), stack.host_of("matcher")
         api.lift_limits()
-        with_extension = {"features": ["FEATURE_EXTENSION"], "extension": wasm.module(wasm.AGREE)}
+        with_extension = {"features": ["FEATURE_EXTENSION"], "extension": wasm.module(wasm.ACCEPT)}
         book = Book(api, api.new_asset(**with_extension))
         ann = book.trader(funds=1000)
         orders = [
@@ -108,7 +108,9 @@ def test_an_order_that_stops_settlement_is_voided(tmp_path, waits):
 
 
 def from_settlement(number, message):
-    return seal("registry-0", "settlement-0", number, Stamp(1, NEWEST), [message])[0]
+    return encode_records("registry-0", "settlement-0", number, RecordHeader(1, NEWEST), [message])[
+        0
+    ]
 
 
 @slow
@@ -125,7 +127,7 @@ def from_settlement(number, message):
 def test_only_what_the_exchange_can_do_without_is_voided(tmp_path, record, refusal):
     with Stack("embedded", tmp_path, partitions=1, database="none").start_all() as stack:
         stack.terminate("up")
-        look(stack, lambda log, *_: log.append([(REGISTRY_SHARD, record)]), writer=True)
+        query_storage(stack, lambda log, *_: log.append([(REGISTRY_SHARD, record)]), writer=True)
 
         shown = stack.run("diagnose", "registry-0")
         elsewhere = stack.run("void", "registry-0", "--offset", 1, "--reason", "a guess")

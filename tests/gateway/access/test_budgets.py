@@ -11,12 +11,12 @@ from crossbook_common.v1 import market_data_pb2, market_data_pb2_grpc
 from crossbook_common.v1 import types_pb2 as types
 from crossbook_common.values.errors import Refusal
 from crossbook_gateway.access.origin import Origin, address_of
-from crossbook_gateway.access.pool import Pool
+from crossbook_gateway.access.pool import FairPool
 from crossbook_gateway.access.rate_limit import RateLimit
 from testbed.api import Api, Book, reason_of
 from testbed.stack import eventually
 from tests.support.rpc import refused
-from tests.support.streams import Pipe, running, signed_in
+from tests.support.streams import SubmitStream, running, signed_in
 
 PROXIES, EXEMPT = (ip_network("10.0.0.0/8"),), (ip_network("127.0.0.0/8"), ip_network("::1"))
 
@@ -47,11 +47,11 @@ def test_only_a_trusted_proxy_can_name_the_caller(peer, forwarded, counted_as, e
 
 
 def test_a_full_pool_evicts_the_newest_allocations_of_the_largest_user():
-    pool, evicted = Pool("things", 10), []
+    pool, evicted = FairPool("things", 10), []
 
     def enter(owner, size):
         pool.make_room(owner, size)
-        pool.take(owner, size, lambda: evicted.append((owner, size)))
+        pool.acquire(owner, size, lambda: evicted.append((owner, size)))
 
     for owner, size in (("ann", 4), ("bob", 3), ("ann", 1), ("ann", 2), ("cat", 3)):
         enter(owner, size)
@@ -171,7 +171,7 @@ def test_a_match_that_trades_nothing_is_charged_and_cancels_still_work(guarded):
     guarded.submit([{"place": book.order(maker, "sell", 1, 5)} for _ in range(20_000)])
     own = signed_in(guarded, ann)
     resting = own.PlaceOrder(**book.order(ann, "buy", 1, 1)).order
-    with Pipe(own) as pipe:
+    with SubmitStream(own) as pipe:
         killed = own.PlaceOrder(
             **book.order(ann, "buy", 10**6, 5, time_in_force="TIME_IN_FORCE_FOK")
         )

@@ -14,7 +14,7 @@ from testbed.api import Api, reason_of
 from testbed.stack import free_port
 from tests.support.log import records
 from tests.support.rpc import refused
-from tests.support.streams import Pipe, await_no_streams, complaints, signed_in
+from tests.support.streams import SubmitStream, await_no_streams, logged_errors, signed_in
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +45,7 @@ def test_revoking_through_one_gateway_ends_open_streams_on_another(
     revoked, spare = api.CreateApiKey(account=ann), signed_in(api, ann)
     caller = api.with_key(revoked.key)
     updates, spared = caller.StreamAccount(), spare.StreamAccount()
-    with Pipe(caller) as idle, Pipe(caller) as busy:
+    with SubmitStream(caller) as idle, SubmitStream(caller) as busy:
         assert (idle.ask(), busy.ask(), next(updates).cursor, next(spared).cursor) == ([], [], 0, 0)
 
         second_gateway.RevokeApiKey(key_id=revoked.key_id)
@@ -61,7 +61,7 @@ def test_revoking_through_one_gateway_ends_open_streams_on_another(
     assert [update.balance.denom for update in next(spared).updates] == [book.base]
     spared.cancel()
     await_no_streams(exchange)
-    assert complaints(exchange) == []
+    assert logged_errors(exchange) == []
 
 
 def test_a_silent_stream_ends_when_its_key_is_revoked(api, second_gateway, book):

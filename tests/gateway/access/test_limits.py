@@ -16,7 +16,7 @@ from testbed.api import reason_of
 from testbed.stack import KINDS, eventually
 from tests.support.log import records
 from tests.support.rpc import refused
-from tests.support.streams import Pipe, await_no_streams, gateway_metric, running, signed_in
+from tests.support.streams import SubmitStream, await_no_streams, gateway_metric, running, signed_in
 
 LIMITS = {
     "rate_limit": 5,
@@ -85,7 +85,7 @@ def test_an_account_past_its_rate_is_refused_on_every_key_and_slows_no_other(exc
     ann, bob = book.trader(), book.trader()
     first, second, other = signed_in(api, ann), signed_in(api, ann), signed_in(api, bob)
     (late,), (allowed,) = sells(book, ann, 1), sells(book, bob, 1)
-    with Pipe(first) as pipe:
+    with SubmitStream(first) as pipe:
         # One batch larger than a full bucket passes, and leaves minutes of debt.
         batch = sells(book, ann, 1000)
         eventually(lambda: pipe.ask(*batch)[0].HasField("order"))
@@ -187,7 +187,7 @@ def test_open_calls_are_bounded_and_the_public_cannot_crowd_out_trading(exchange
 def test_overload_is_refused_before_anything_is_published(exchange, api, book):
     ann = book.trader()
     taken, (streamed, unary) = sells(book, ann, 1000), sells(book, ann, 2)
-    with Pipe(api) as pipe:
+    with SubmitStream(api) as pipe:
         with matcher_stalled(exchange):
             pipe.send(*taken)
             await_unanswered(exchange, 1000)
@@ -205,7 +205,7 @@ def test_overload_is_refused_before_anything_is_published(exchange, api, book):
 
 def test_the_caller_with_the_most_unanswered_gives_way(exchange, api, book):
     ann, bob = book.trader(), book.trader()
-    with Pipe(signed_in(api, ann)) as hog, ThreadPoolExecutor() as threads:
+    with SubmitStream(signed_in(api, ann)) as hog, ThreadPoolExecutor() as threads:
         other = signed_in(api, bob)
         with matcher_stalled(exchange):
             # Opening the stream has cost one command, and a batch this large needs a full bucket.

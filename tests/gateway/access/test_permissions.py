@@ -6,7 +6,7 @@ import pytest
 from crossbook_common.v1 import types_pb2 as types
 from testbed.api import METHODS, Book, fresh, reason_of
 from tests.support.rpc import refused
-from tests.support.streams import complaints, signed_in
+from tests.support.streams import logged_errors, signed_in
 
 NO_KEY = {"nobody", "unknown key", "revoked"}
 ANYONE = NO_KEY | {"account", "other account", "admin", "other admin", "operator"}
@@ -166,7 +166,7 @@ def test_every_rpc_with_every_kind_of_caller(exchange, scene):
             refusal = "UNAUTHENTICATED" if who in NO_KEY else "PERMISSION_DENIED"
             expected[name, who] = "OK" if who in allowed else refusal
     assert found == expected
-    assert complaints(exchange) == []
+    assert logged_errors(exchange) == []
 
 
 def test_each_command_of_a_batch_is_checked_for_its_account(api, book):

@@ -17,7 +17,7 @@ from crossbook_gateway.access import api_keys
 from crossbook_gateway.settings import GatewaySettings, Limits
 from testbed.api import METHODS, Api, Book
 from testbed.stack import Stack, eventually
-from testbed.web import Market
+from testbed.web import HttpMarket
 from tests.support.refusals import refusal
 from tests.support.rpc import refused
 from tests.support.web import refusal as binance_refusal
@@ -109,7 +109,7 @@ def test_a_query_that_waits_past_the_revocation_shows_nothing(slow):
 
 
 def test_a_signed_command_that_waits_past_the_revocation_does_nothing(slow):
-    market = Market(*slow)
+    market = HttpMarket(*slow)
     bot, book = market.trader(), Book(market.api, *market.names.values())
     orders = [book.order(bot.account, "sell", 10**15, 1) for _ in range(2 * ROWS_A_SECOND)]
     number = market.api.submit([{"place": one} for one in orders])[0].order.number
@@ -149,7 +149,7 @@ def keys_that_read(monkeypatch):
             return then
 
         settings = GatewaySettings("127.0.0.1", 0, "k" * 32, limits=Limits(answer_seconds=1))
-        return api_keys.Keys(find, settings, time.time_ns)
+        return api_keys.Authenticator(find, settings, time.time_ns)
 
     return make
 

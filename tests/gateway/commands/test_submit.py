@@ -13,7 +13,7 @@ from crossbook_common.v1.trading_pb2 import SubmitRequest
 from testbed.api import fresh
 from testbed.stack import eventually
 from tests.support.rpc import refused
-from tests.support.streams import Pipe, await_no_streams, complaints, gateway_metric
+from tests.support.streams import SubmitStream, await_no_streams, gateway_metric, logged_errors
 
 VANISHING_CLIENT = """
 import itertools, sys, grpc
@@ -30,7 +30,7 @@ for _ in submit(batches, 60, [("authorization", f"Bearer {key}")]):
 def _nothing_is_left(exchange):
     yield
     await_no_streams(exchange)
-    assert complaints(exchange) == []
+    assert logged_errors(exchange) == []
 
 
 def outcomes(results):
@@ -49,7 +49,7 @@ def test_results_come_in_the_order_sent_whichever_shard_answers_first(api, book)
             [one["order_id"] if one["price"] == "5" else "REASON_INVALID_INPUT" for one in orders]
         )
 
-    with Pipe(api) as pipe:
+    with SubmitStream(api) as pipe:
         for batch in batches:
             pipe.send(*batch)
         assert [outcomes(pipe.receive()) for _ in batches] == expected
@@ -59,7 +59,7 @@ def test_results_come_in_the_order_sent_whichever_shard_answers_first(api, book)
 def test_pipelined_commands_act_as_if_each_had_waited(api, book):
     ann = book.trader(funds=1_000_000)
     first, second = ({"account": ann, "order_id": name} for name in ("first", "second"))
-    with Pipe(api) as pipe:
+    with SubmitStream(api) as pipe:
         pipe.send({"place": book.order(ann, "sell", 1_000_000, 5, order_id="first")})
         pipe.send({"modify": {**first, "quantity": "0.5", "units": "UNITS_DISPLAY"}}, {})
         pipe.send({"cancel": first})
@@ -77,7 +77,7 @@ def test_pipelined_commands_act_as_if_each_had_waited(api, book):
 
 def test_a_half_closed_stream_answers_all_and_ends_well(api, book):
     ann = book.trader()
-    with Pipe(api) as pipe, Pipe(api) as unused:
+    with SubmitStream(api) as pipe, SubmitStream(api) as unused:
         for _ in range(20):
             pipe.send(*({"place": book.order(ann, "sell", 1, 5)} for _ in range(10)))
         pipe.half_close()
@@ -91,7 +91,7 @@ def test_a_half_closed_stream_answers_all_and_ends_well(api, book):
 def test_an_oversized_batch_ends_the_stream_once_those_before_it_are_answered(api, book):
     ann = book.trader()
     before, after = (book.order(ann, "sell", 1, 5) for _ in range(2))
-    with Pipe(api) as pipe:
+    with SubmitStream(api) as pipe:
         pipe.send({"place": before})
         pipe.send(*({"place": book.order(ann, "sell", 1, 5)} for _ in range(1001)))
         pipe.send({"place": after})
@@ -115,7 +115,7 @@ def test_a_cancelled_stream_may_be_sent_again_whole(api, book):
     ann = book.trader()
     commands = [{"place": book.order(ann, "sell", 1, 5)} for _ in range(2000)]
     for _ in range(5):
-        with Pipe(api) as pipe:
+        with SubmitStream(api) as pipe:
             for at in range(0, 2000, 100):
                 pipe.send(*commands[at : at + 100])
             pipe.receive()
@@ -143,7 +143,7 @@ def test_a_stopping_gateway_answers_what_it_has_read_and_ends_every_stream(excha
     idle = [api.StreamTrades(**book.names), api.StreamAccount(account=fresh("idle"))]
     for stream in idle:
         next(stream)
-    with Pipe(api) as pipe:
+    with SubmitStream(api) as pipe:
         for _ in range(100):
             pipe.send(*({"place": book.order(ann, "sell", 1, 5)} for _ in range(100)))
         answered = len(pipe.receive())

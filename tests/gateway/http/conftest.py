@@ -1,12 +1,12 @@
 import aiohttp
 import pytest
 
-from testbed.web import Market
+from testbed.web import HttpMarket
 
 
 @pytest.fixture
 def market(api, exchange):
-    return Market(api, exchange.http_port())
+    return HttpMarket(api, exchange.http_port())
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import pytest
 from google.protobuf import json_format
 
 from testbed.api import METHODS
-from testbed.web import Web
+from testbed.web import HttpClient
 from tests.support.rpc import refused
 
 JSON = {"Content_Type": "application/json"}
@@ -15,7 +15,7 @@ GET_MARKET = "/crossbook.v1.MarketData/GetMarket"
 
 @pytest.fixture
 def web(exchange):
-    return Web(exchange.http_port())
+    return HttpClient(exchange.http_port())
 
 
 def test_answers_are_those_of_grpc(api, book, web):

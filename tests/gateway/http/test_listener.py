@@ -15,7 +15,7 @@ import trustme
 from crossbook_gateway.http.read_throttle import ReadThrottle, parsing_budget
 from testbed.api import Api
 from testbed.stack import Stack, eventually, free_port
-from testbed.web import Market, Web
+from testbed.web import HttpClient, HttpMarket
 from tests.support.web import ask, closing, refusal
 
 PING = b"GET /api/v3/ping HTTP/1.1\r\nHost: x\r\n\r\n"
@@ -44,7 +44,7 @@ def strict(tmp_path_factory):
 def market_on(stack):
     api = Api(stack.target, stack.key)
     api.lift_limits()
-    return Market(api, stack.http_port())
+    return HttpMarket(api, stack.http_port())
 
 
 def dial(stack, source="127.0.0.1"):
@@ -219,7 +219,7 @@ async def test_expensive_input_is_parsed_in_slices_within_the_budget_of_its_addr
 
 
 def test_the_page_is_served_under_a_strict_policy(strict):
-    web = Web(strict.http_port())
+    web = HttpClient(strict.http_port())
     status, page, headers = web.send("GET", "/")
     assert status == 200 and b"<title>" in page
     assert headers["Content-Security-Policy"].startswith("default-src 'none'; script-src 'self';")
@@ -240,7 +240,7 @@ async def test_secrets_outlast_a_restart_and_a_stop_closes_sockets(tmp_path, ses
                 "this gateway is stopping; open the stream again",
             )
         stack.restart("up")
-        assert Web(port, key.key_id, key.signing_secret).get("openOrders") == []
+        assert HttpClient(port, key.key_id, key.signing_secret).get("openOrders") == []
         assert key.signing_secret not in stack.log("up")
         taken = stack.run("up", data_dir=tmp_path / "other", listen="127.0.0.1:0")
         assert taken.returncode == 1 and f"cannot listen on 127.0.0.1:{port}" in taken.stderr
@@ -253,7 +253,7 @@ def test_with_a_certificate_it_speaks_tls_only(tmp_path):
     trust = ssl.create_default_context()
     authority.configure_trust(trust)
     with Stack("embedded", tmp_path, tls_cert=pem, tls_key=pem, slow_sender_seconds=0.5) as stack:
-        web = Web(stack.with_http().start_all().http_port())
+        web = HttpClient(stack.with_http().start_all().http_port())
         with pytest.raises((ConnectionError, http.client.HTTPException)):
             web.get("ping")
         with dial(stack) as silent:
@@ -270,7 +270,7 @@ async def test_an_unknown_outcome_is_called_unknown_and_gateways_agree(tmp_path,
         market = market_on(stack.with_http().start_all())
         trader = market.trader()
         stack.await_ready(stack.start("gateway", "second", listen=f"127.0.0.1:{free_port()}"))
-        other = Web(stack.http_port("second"), trader.key_id, trader.secret)
+        other = HttpClient(stack.http_port("second"), trader.key_id, trader.secret)
         market.sell(trader, "5", "100")
 
         url = f"ws://127.0.0.1:{other.port}/ws/{market.symbol.lower()}@depth@100ms"

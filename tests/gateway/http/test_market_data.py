@@ -12,7 +12,7 @@ from crossbook_gateway.http.binance.endpoints import klines
 from crossbook_gateway.http.binance.symbols import name_assets
 from crossbook_gateway.market_data.candles import WIDTHS
 from testbed.api import Book, fresh
-from testbed.web import Web, now
+from testbed.web import HttpClient, now
 from tests.support.web import part, refusal
 
 
@@ -79,7 +79,7 @@ def test_a_markets_rules_book_trades_and_tickers(market):
 
 
 def test_only_opened_markets_are_listed_and_two_of_one_name_are_kept_apart(api, exchange):
-    web, stem, tail = Web(exchange.http_port()), fresh("x").upper(), fresh("z").upper()
+    web, stem, tail = HttpClient(exchange.http_port()), fresh("x").upper(), fresh("z").upper()
     lots = {"base_lot_size": "1000", "quote_lot_size": "1", "tick_size": "1000"}
     unopened = Book(api)
     unopened.buy(unopened.trader(), 1, 1)

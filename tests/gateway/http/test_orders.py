@@ -2,7 +2,7 @@
 
 import pytest
 
-from testbed.web import Market, Web, now
+from testbed.web import HttpClient, HttpMarket, now
 from tests.support.web import part, refusal
 
 MARKET = {"type": "MARKET", "timeInForce": None, "price": None}
@@ -94,7 +94,7 @@ def test_each_kind_of_order(market, quantity, more, expected):
 
 
 def test_a_market_order_on_a_decimal_market_goes_a_tenth_past_the_best_price(api, exchange):
-    market = Market(api, exchange.http_port(), is_decimal=True)
+    market = HttpMarket(api, exchange.http_port(), is_decimal=True)
     maker, taker = market.trader(), market.trader()
     terms = {"symbol": market.symbol, "type": "MARKET"}
     assert refusal(taker.post, "order", **terms, side="BUY", quantity="1")[1] == -1112
@@ -186,10 +186,10 @@ def test_scopes_and_revocation_apply_to_signed_requests(api, market):
     assert reader.get("account")["canTrade"] is False
     assert refusal(market.buy, reader, "1", "5")[:2] == (401, -2015)
     assert refusal(reader.delete, "openOrders", symbol=market.symbol)[:2] == (401, -2015)
-    assert refusal(Web(market.port, reader.key_id, trader.secret).get, "account")[1] == -1022
-    assert refusal(Web(market.port, "cb_whole_key", "x").get, "account")[:2] == (401, -2014)
+    assert refusal(HttpClient(market.port, reader.key_id, trader.secret).get, "account")[1] == -1022
+    assert refusal(HttpClient(market.port, "cb_whole_key", "x").get, "account")[:2] == (401, -2014)
     operator = api.CreateApiKey(operator=True)
-    as_operator = Web(market.port, operator.key_id, operator.signing_secret)
+    as_operator = HttpClient(market.port, operator.key_id, operator.signing_secret)
     assert "an operator's key has none" in refusal(as_operator.get, "account")[2]
     api.RevokeApiKey(key_id=operator.key_id)
     assert trader.get("account")["commissionRates"]["taker"] >= "0.00200000"
@@ -205,7 +205,7 @@ def test_a_test_order_is_checked_and_not_placed(market):
 
 
 def test_cancels(api, exchange, market):
-    trader, other = market.trader(), Market(api, exchange.http_port())
+    trader, other = market.trader(), HttpMarket(api, exchange.http_port())
     symbol = {"symbol": market.symbol}
     orders = [market.buy(trader, "1", price) for price in ("1", "2", "3", "4")]
     number = orders[0]["orderId"]

@@ -1,4 +1,4 @@
-"""A book rebuilt from its stream equals GetOrderBook. A Mirror checks each checksum."""
+"""A book rebuilt from its stream equals GetOrderBook. A StreamedBook checks each checksum."""
 
 import random
 import zlib
@@ -9,7 +9,7 @@ from crossbook_common.v1 import types_pb2 as types
 from testbed.api import Api, Book
 from testbed.stack import eventually
 from tests.support.rpc import refused
-from tests.support.streams import Mirror, all_pages, await_no_streams, complaints, levels
+from tests.support.streams import StreamedBook, all_pages, await_no_streams, levels, logged_errors
 
 
 @pytest.fixture
@@ -17,14 +17,16 @@ def mirror(exchange, api):
     opened = []
 
     def open_mirror(book, **view):
-        opened.append(Mirror(Api(api.target, "", api.channel, timeout=200), **book.names, **view))
+        opened.append(
+            StreamedBook(Api(api.target, "", api.channel, timeout=200), **book.names, **view)
+        )
         return opened[-1]
 
     yield open_mirror
     for one in opened:
         one.stream.cancel()
     await_no_streams(exchange)
-    assert complaints(exchange) == []
+    assert logged_errors(exchange) == []
 
 
 def test_a_snapshot_and_then_only_the_levels_that_changed(api, book, mirror):

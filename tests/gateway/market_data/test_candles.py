@@ -8,7 +8,7 @@ import orjson
 import pytest
 
 from crossbook_bus.adapters.sqlite import Sqlite
-from crossbook_bus.envelope import Stamp
+from crossbook_bus.envelope import RecordHeader
 from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.clock import Clock
@@ -29,16 +29,16 @@ from crossbook_gateway.market_data.tickers import TickerViews
 from crossbook_gateway.market_data.trades import TradeViews
 from crossbook_gateway.replica.catalog_cache import CatalogCache
 from crossbook_gateway.replica.feed_sync import FeedSync
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 from crossbook_gateway.settings import Limits
 from crossbook_gateway.streaming.pacing import Pacer
-from crossbook_history.database import Database, file_url
+from crossbook_history.database import HistoryDatabase, file_url
 from crossbook_history.reader import SqlArchive
-from crossbook_history.recorder import Margin, Recorder
+from crossbook_history.recorder import LogRetention, Recorder
 from crossbook_matcher.core import Matcher
 
 PUBLIC = Caller("anyone")
-PUBLIC.patience = 15
+PUBLIC.timeout_seconds = 15
 MIDNIGHT = 20_000 * DAY
 INTERVALS = {"1M": 1, "5M": 5, "15M": 15, "30M": 30, "1H": 60, "4H": 240, "1D": 1440}
 DIRECT = {"base_denom": "gold", "quote_denom": "cash"}
@@ -52,7 +52,7 @@ class Market:
         self._core, self._ticket = Matcher(topology, 0), 0
         # Each trade is (Unix seconds, gold, cash).
         self.trades = []
-        state = State(FeedSync(database, database, topology, 10), database, Budgets(Limits()))
+        state = StateReader(FeedSync(database, database, topology, 10), database, Budgets(Limits()))
         catalog, pacer = CatalogCache(state), Pacer(lambda: 0)
         self.second = MIDNIGHT + 10_000 * DAY
         clock = Clock(lambda: self.second * NANOSECONDS)
@@ -83,9 +83,9 @@ class Market:
         self._core.handle(OpenLedger(1), "", 0)
 
     async def record(self):
-        records = self._core.outbox.take_numbered(str(self._shard), {}, Stamp(0, NEWEST))
+        records = self._core.outbox.take_numbered(str(self._shard), {}, RecordHeader(0, NEWEST))
         await self._database.append([one for one in records if one[0].topic == HISTORY])
-        recorder = Recorder(self._database, self._topology, self._history, Margin(1))
+        recorder = Recorder(self._database, self._topology, self._history, LogRetention(1))
         await recorder.follow(await recorder.open(), until_idle=True)
         # Skip the registry's request to open the ledger, since no runner is here to read it.
         await self._database.save(REGISTRY_SHARD, 0, 1, {})
@@ -128,7 +128,7 @@ async def market(request, tmp_path):
         for denom in DIRECT.values()
     }
     await database.save(REGISTRY_SHARD, -1, 0, assets)
-    history = Database(file_url(tmp_path)) if hasattr(request, "param") else None
+    history = HistoryDatabase(file_url(tmp_path)) if hasattr(request, "param") else None
     yield Market(database, topology, history)
     database.close()
 

@@ -10,7 +10,7 @@ import pytest
 
 from crossbook_common.records.matcher_rows import PairRow
 from crossbook_gateway.market_data.deltas import send_deltas
-from crossbook_gateway.market_data.depth import BookSide, Level
+from crossbook_gateway.market_data.depth import BookSide, DepthLevel
 from crossbook_gateway.streaming.broadcast import Broadcaster
 from crossbook_gateway.streaming.pacing import Pacer
 from tests.simulation.virtual_time import run_virtually
@@ -20,8 +20,8 @@ from tests.simulation.virtual_time import run_virtually
 def test_each_view_holds_the_books_best_levels_at_its_sequence(seed):
     rng, watchers, versions, seen = random.Random(seed), [], [[]], {}
     book = SimpleNamespace(bids=BookSide(), asks=BookSide(), counts=PairRow(0, 0, 0))
-    book.listening = lambda watcher: nullcontext(watchers.append(watcher))
-    book.mend = partial(asyncio.sleep, 0)
+    book.watch = lambda watcher: nullcontext(watchers.append(watcher))
+    book.load_if_stale = partial(asyncio.sleep, 0)
 
     async def watch(broadcaster, pacer, depth):
         await asyncio.sleep(rng.random() / 10)
@@ -42,7 +42,7 @@ def test_each_view_holds_the_books_best_levels_at_its_sequence(seed):
             for version in range(1, 60):
                 await asyncio.sleep(0.003)
                 for rank in rng.sample(range(500), rng.choice([1, 200])):
-                    level = Level((rank, 0), version, 1)
+                    level = DepthLevel((rank, 0), version, 1)
                     book.asks.put(str(rank), rng.choice([None, (rank, level)]))
                 book.counts = PairRow(0, 0, version)
                 versions.append(book.asks.best(500))

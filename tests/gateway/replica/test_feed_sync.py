@@ -22,7 +22,7 @@ async def gaps_seen(stall_seconds, feed_seconds):
     `feed_seconds` after that."""
     topology, broker, cache = Topology("test", 1, ROLES, NEWEST, NEWEST), Broker(), Cache()
     link = Link(Network(Random(0), topology, broker, cache))
-    sync, observed = FeedSync(link, link, topology, patience=10), []
+    sync, observed = FeedSync(link, link, topology, timeout_seconds=10), []
     feed, later = sync.feeds[SHARD], asyncio.get_running_loop().call_later
     feed.restart(0)
     feed.observers.append(observed.append)

@@ -8,10 +8,10 @@ import pytest
 from crossbook_common.v1 import types_pb2 as types
 from testbed.api import Api, Book
 from testbed.stack import KINDS, NEVER_SECONDS, OUTSIDE_KAFKA, eventually, free_port
-from testbed.storage import look
-from tests.support.kafka_front import EVERYTHING, KafkaFront
+from testbed.storage import query_storage
+from tests.support.kafka_proxy import EVERYTHING, KafkaProxy
 from tests.support.rpc import refused
-from tests.support.streams import Mirror, all_pages, levels, running, trade
+from tests.support.streams import StreamedBook, all_pages, levels, running, trade
 
 
 @pytest.fixture(scope="module", params=KINDS)
@@ -37,12 +37,12 @@ on_kafka = pytest.mark.parametrize("started", ["kafka"], indirect=True)
 
 
 def checkpoint_offsets(stack):
-    return look(stack, lambda _, store, topology: store.offsets(topology.shards()))
+    return query_storage(stack, lambda _, store, topology: store.offsets(topology.shards()))
 
 
 def test_queries_and_streams_write_nothing_and_wait_for_no_checkpoint(exchange, api, book):
     ann = book.trader(funds=100)
-    seen, trades = Mirror(api, **book.names), api.StreamTrades(**book.names)
+    seen, trades = StreamedBook(api, **book.names), api.StreamTrades(**book.names)
     updates = api.StreamAccount(account=ann)
     eventually(lambda: exchange.metric(exchange.host_of("expiry"), "crossbook_block_height") > 5)
     next(trades), next(updates), api.GetBlock(), api.Sync()
@@ -91,7 +91,7 @@ def test_a_book_deeper_than_a_page_is_read_whole_while_it_changes(api, book):
 
     with ThreadPoolExecutor() as pool:
         sweeping = pool.submit(lambda: [book.buy(ann, 20, 99999) for _ in range(25)])
-        seen = Mirror(api, **book.names, depth=5000)
+        seen = StreamedBook(api, **book.names, depth=5000)
         sweeping.result()
 
     assert seen.catch_up() == [[], [(str(10 * n + 1), "1", 1) for n in range(500, 3500)]]
@@ -99,7 +99,7 @@ def test_a_book_deeper_than_a_page_is_read_whole_while_it_changes(api, book):
 
 
 def test_the_book_sequence_is_the_same_everywhere_and_survives_restarts(exchange, api, book):
-    ann, seen = book.trader(), Mirror(api, **book.names)
+    ann, seen = book.trader(), StreamedBook(api, **book.names)
     book.sell(ann, 1, 5)
     first = seen.step().book_sequence
     book.sell(ann, 1, 6)
@@ -134,7 +134,10 @@ def test_the_folded_book_shows_what_a_sweep_gets(api, book, viewed):
 
 def test_a_change_of_tick_shows_on_open_streams_at_once(api, book):
     book.inverse().sell(book.trader(), 100, 3)
-    seen, tickers = Mirror(api, **book.names, include_inverse=True), api.StreamTickers(**book.names)
+    seen, tickers = (
+        StreamedBook(api, **book.names, include_inverse=True),
+        api.StreamTickers(**book.names),
+    )
     assert next(tickers).tickers[0].best_bid.price == seen.book()[0][0][0] == "333333e-6"
 
     api.UpdateAsset(denom=book.quote, unified_ref_amount="10000")
@@ -190,7 +193,7 @@ def test_a_gateway_that_finds_the_feed_trimmed_starts_again_by_itself(exchange, 
     ann, address = book.trader(), f"127.0.0.1:{free_port()}"
     exchange.await_ready(late := exchange.start("gateway", "late", listen=address))
     other = Api(address, api.key)
-    seen, trades = Mirror(other, **book.names), other.StreamTrades(**book.names)
+    seen, trades = StreamedBook(other, **book.names), other.StreamTrades(**book.names)
     next(trades)
     restarts = exchange.metric(late, "crossbook_feed_restarts_total")
     exchange.send_signal(late, signal.SIGSTOP)
@@ -202,7 +205,7 @@ def test_a_gateway_that_finds_the_feed_trimmed_starts_again_by_itself(exchange, 
     for price in range(11, 19):
         book.sell(ann, 2, price)
     book.buy(ann, 1, 11)
-    look(exchange, trim)
+    query_storage(exchange, trim)
     exchange.send_signal(late, signal.SIGCONT)
 
     assert other.GetOrderBook(**book.names) == api.GetOrderBook(**book.names)
@@ -217,15 +220,15 @@ def test_a_gateway_that_finds_the_feed_trimmed_starts_again_by_itself(exchange, 
 @on_kafka
 def test_a_gateway_that_is_cut_off_ends_its_streams(exchange, api, book):
     ann, address = book.trader(), f"127.0.0.1:{free_port()}"
-    with KafkaFront(exchange.kafka_port) as front:
-        name = exchange.start("gateway", "cut-off", listen=address, kafka=front.bootstrap)
+    with KafkaProxy(exchange.kafka_port) as proxy:
+        name = exchange.start("gateway", "cut-off", listen=address, kafka=proxy.bootstrap)
         exchange.await_ready(name)
         other = Api(address, api.key)
         streams = [other.StreamOrderBook(**book.names), other.StreamTickers(**book.names)]
         streams += [other.StreamTrades(**book.names), other.StreamCandles(**book.names)]
         list(map(next, streams))
 
-        front.stalled = EVERYTHING
+        proxy.stalled = EVERYTHING
         book.sell(ann, 1, 5)
 
         for stream in streams:

@@ -12,7 +12,7 @@ from crossbook_bus.runtime import genesis
 from crossbook_bus.topology import Address
 from crossbook_common.sharding import REGISTRY_SHARD, ROLES, SETTLEMENT
 from crossbook_gateway.replica import follower
-from crossbook_gateway.replica.feeds import Feed
+from crossbook_gateway.replica.feeds import ShardFeed
 
 ACCOUNTS = Address(SETTLEMENT, 0)
 pytestmark = pytest.mark.timeout(30)
@@ -23,7 +23,7 @@ class Gateway:
 
     def __init__(self, log, topology):
         self.log, self.topology = log, topology
-        self.feeds = {shard: Feed(topology.exchange_id) for shard in topology.shards()}
+        self.feeds = {shard: ShardFeed(topology.exchange_id) for shard in topology.shards()}
         self.follower = follower.FeedFollower(log, topology, self.feeds)
 
     async def publish(self, shard, through):

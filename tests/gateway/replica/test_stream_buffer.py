@@ -22,7 +22,9 @@ async def test_entries_are_encoded_once_kept_until_sent_and_never_served_across_
 
     async def feed(after, last):
         ends = range(after + width, last + 1, width)
-        rows = {f"T {row_keys.counted(end)}": range(end - width + 1, end + 1) for end in ends}
+        rows = {
+            f"T {row_keys.sortable_number(end)}": range(end - width + 1, end + 1) for end in ends
+        }
         await buffer.extend(last, rows, encode)
 
     await feed(0, 200)

@@ -16,7 +16,7 @@ def slots_per_second(commands_per_second, streams):
 
     async def stream(pacer, caller):
         while True:
-            await pacer.turn(lane := LANES.get(caller, Lane.WRITES), caller)
+            await pacer.acquire(lane := LANES.get(caller, Lane.WRITES), caller)
             pacer.charge_bytes(lane, bytes(10**6 if caller == "heavy" else 0))
             slots[caller] += 1
 

@@ -11,11 +11,11 @@ from testbed.api import OPTIONS, Api
 from testbed.stack import KINDS, eventually
 from tests.support.rpc import refused
 from tests.support.streams import (
-    Mirror,
-    Pipe,
+    StreamedBook,
+    SubmitStream,
     await_no_streams,
-    complaints,
     gateway_metric,
+    logged_errors,
     own_connection,
     running,
     trade,
@@ -36,7 +36,7 @@ def started(request, tmp_path_factory):
 def exchange(started):
     yield started[0]
     await_no_streams(started[0])
-    assert complaints(started[0]) == []
+    assert logged_errors(started[0]) == []
 
 
 @pytest.fixture
@@ -88,7 +88,7 @@ def test_a_reader_that_never_takes_its_snapshot_is_cut_off(exchange, api, book):
     ann, slow, before = book.trader(), own_connection(api, *SMALL_WINDOW), cut_off(exchange)
     api.submit([{"place": book.order(ann, "sell", 1, 10 * n + 1)} for n in range(1000)])
     resumed, cancelled = (slow.StreamOrderBook(**book.names, depth=1000) for _ in range(2))
-    fast = Mirror(api, **book.names, depth=1000)
+    fast = StreamedBook(api, **book.names, depth=1000)
 
     eventually(lambda: cut_off(exchange) == before + 2)
 
@@ -103,7 +103,7 @@ def test_a_reader_that_never_takes_its_snapshot_is_cut_off(exchange, api, book):
 
 def test_a_submitter_that_never_reads_is_cut_off(exchange, api, book):
     ann, before = book.trader(), cut_off(exchange)
-    with Pipe(own_connection(api, *SMALL_WINDOW)) as pipe:
+    with SubmitStream(own_connection(api, *SMALL_WINDOW)) as pipe:
         for _ in range(3):
             pipe.send(*({"place": book.order(ann, "sell", 1, 5)} for _ in range(100)))
 
@@ -144,7 +144,7 @@ async def open_and_cancel(stack, book, account, streams):
 
 @pytest.mark.slow
 def test_10_000_streams_opened_and_cancelled_leave_no_subscriber(exchange, api, book):
-    ann, stays = book.trader(), Mirror(Api(api.target, "", timeout=300), **book.names)
+    ann, stays = book.trader(), StreamedBook(Api(api.target, "", timeout=300), **book.names)
 
     def gauges():
         names = ("crossbook_open_streams", "crossbook_subscriptions")
@@ -173,4 +173,4 @@ async def test_calls_cancelled_at_any_moment_log_no_error(exchange, book):
         await public.GetOrderBook(market_data_pb2.GetOrderBookRequest(**book.names))
 
     assert any(map(any, waves))
-    assert complaints(exchange) == []
+    assert logged_errors(exchange) == []

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from crossbook.conversion.commands import new_id
+from crossbook.orders import new_id
 from crossbook_app.cli.flags.exchange import (
     OPERATE,
     AccountName,

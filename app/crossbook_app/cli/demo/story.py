@@ -6,9 +6,9 @@ from rich.console import RenderableType
 from rich.padding import Padding
 from rich.text import Text
 
+from crossbook import Order
 from crossbook.async_client import AsyncClient
-from crossbook.conversion.commands import Place
-from crossbook.records import Order
+from crossbook.orders import Place
 from crossbook_app.cli.terminal import tables
 from crossbook_app.cli.terminal.ladder import ladder
 from crossbook_app.cli.terminal.output import Cell, print_lines, table

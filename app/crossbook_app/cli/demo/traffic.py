@@ -13,8 +13,8 @@ from itertools import count
 from random import Random
 
 from crossbook.async_client import AsyncClient
-from crossbook.conversion.commands import Cancel, Command, Place
 from crossbook.errors import CrossbookError
+from crossbook.orders import Cancel, Command, Place
 from crossbook.records import DecimalGrid, LotGrid, Side
 
 _LEVELS_PER_SIDE = 20

@@ -67,9 +67,9 @@ def audit(
 async def _audit(url: "URL | None", log: Log, store: Store, topology: Topology) -> "AuditReport":
     from crossbook_app.audit.live import audit_exchange
     from crossbook_app.serve.embedded import every_shard
-    from crossbook_history.database import Database
+    from crossbook_history.database import HistoryDatabase
 
-    history = None if url is None else Database(url)
+    history = None if url is None else HistoryDatabase(url)
     try:
         return await audit_exchange(log, store, topology, every_shard().cores, history)
     finally:

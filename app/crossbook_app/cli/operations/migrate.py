@@ -43,10 +43,10 @@ def migrate(
     from crossbook_app.serve.distributed import connected
     from crossbook_app.serve.embedded import KEY_FILE, SIGNING_FILE
     from crossbook_bus.adapters.sqlite import Sqlite
-    from crossbook_history.database import Database
+    from crossbook_history.database import HistoryDatabase
 
     servers = (kafka.settings(replication, unsynced), redis.settings(kafka.namespace))
-    database = None if (url := history.url()) is None else Database(url)
+    database = None if (url := history.url()) is None else HistoryDatabase(url)
     if database is not None and leave_history:
         fail("--database moves the history, and --leave-history does not; keep one", 2)
 
@@ -79,9 +79,9 @@ def migrate(
 @grouped
 def open_books(storage: StorageOptions, history: DatabaseOptions) -> None:
     """Start the history again in an empty database, without what the log no longer has."""
-    from crossbook_history.database import Database
+    from crossbook_history.database import HistoryDatabase
     from crossbook_history.reader import SqlArchive
-    from crossbook_history.recorder import Margin, Recorder
+    from crossbook_history.recorder import LogRetention, Recorder
 
     if (url := history.url(storage.folder())) is None:
         fail("no database is set; give --database or CROSSBOOK_DATABASE", 2)
@@ -89,10 +89,12 @@ def open_books(storage: StorageOptions, history: DatabaseOptions) -> None:
     async def begin(log: Log, _: Store, topology: Topology) -> None:
         if not topology.format.has_history:
             raise Fault(upgrade_needed("the history", topology.format.version).message)
-        with closing(Database(url)) as database:
-            if await SqlArchive(database, topology.exchange_id).standing() is not None:
+        with closing(HistoryDatabase(url)) as database:
+            if await SqlArchive(database, topology.exchange_id).history_state() is not None:
                 raise Fault("the database already has books; new ones need an empty database")
-            await Recorder(log, topology, database, Margin(math.inf)).begin(anew=True)
+            await Recorder(log, topology, database, LogRetention(math.inf)).begin(
+                allow_new_epoch=True
+            )
 
     storage.run(begin)
     typer.echo("the database has new books, which the history will now fill")

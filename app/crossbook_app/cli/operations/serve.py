@@ -120,10 +120,10 @@ def gateway(
     servers = (kafka.settings(), redis.settings(kafka.namespace))
     archive_of = None
     if (url := history.url()) is not None:
-        from crossbook_history.database import Database
+        from crossbook_history.database import HistoryDatabase
         from crossbook_history.reader import SqlArchive
 
-        archive_of = partial(SqlArchive, Database(url))
+        archive_of = partial(SqlArchive, HistoryDatabase(url))
 
     async def main(proc: Process) -> None:
         async with connected(*servers) as (log, store, clock):
@@ -198,9 +198,9 @@ def history(
 ) -> None:
     """Run the history: every order, trade, movement and operator action, into SQL."""
     from crossbook_app.serve.history import run_alone
-    from crossbook_history.recorder import Margin
+    from crossbook_history.recorder import LogRetention
 
-    settings, url, margin = kafka.settings(), options.url(), Margin(keep_hours * 3600)
+    settings, url, margin = kafka.settings(), options.url(), LogRetention(keep_hours * 3600)
     if url is None:
         fail(
             "no database is set; give --database postgresql://USER@HOST/NAME or CROSSBOOK_DATABASE",

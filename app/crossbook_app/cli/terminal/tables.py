@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from rich.console import RenderableType
 from rich.text import Text
 
-from crossbook import records
+from crossbook import Order, records
 from crossbook.calls.admin_requests import SWITCHES
 from crossbook_app import order_fields
 from crossbook_app.cli.terminal.output import Cell, key_value_table, table
@@ -31,7 +31,7 @@ def side(word: records.Side) -> Text:
     return Text(word, SIDE_STYLES[word])
 
 
-def orders(items: Sequence[records.Order], closed: bool = False) -> RenderableType:
+def orders(items: Sequence[Order], closed: bool = False) -> RenderableType:
     optional = [_SHORT_HEADERS.get(name, name.replace("_", " ")) for name in order_fields.OPTIONAL]
     return table(
         [

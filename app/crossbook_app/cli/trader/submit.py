@@ -15,10 +15,11 @@ from typing import Annotated, Any
 import typer
 from rich.text import Text
 
+from crossbook import Order
 from crossbook.blocking_client import Client
 from crossbook.errors import InvalidInput, Refused, Unavailable
-from crossbook.records import Identity, Order
-from crossbook.transport.asset_directory import Book, Names
+from crossbook.records import Identity
+from crossbook.transport.asset_directory import AssetIndex, ResolvedPair
 from crossbook_app import order_fields
 from crossbook_app.cli.flags.exchange import Account, AsJson, DryRun, ExchangeOptions, File
 from crossbook_app.cli.flags.options import fail, flag, flag_only, grouped
@@ -155,9 +156,9 @@ def _connect(
 
 
 def _pairs(client: Client) -> PairResolver:
-    names = Names((asset.denom, asset.symbol, asset.decimals) for asset in client.assets())
+    names = AssetIndex((asset.denom, asset.symbol, asset.decimals) for asset in client.assets())
 
-    def may_trade(book: Book) -> bool:
+    def may_trade(book: ResolvedPair) -> bool:
         if not client.params().opened_markets_only:
             return True
         pair = (book.base.denom, book.quote.denom)
@@ -202,7 +203,7 @@ def _dry_run(client: Client, pairs: PairResolver, rows: list[OrderRow]) -> dict[
         book = pairs.find(row.pair)
         error = (
             checks.refusal(row, book.base.denom, book.quote.denom)
-            if isinstance(book, Book)
+            if isinstance(book, ResolvedPair)
             else book
         )
         if error is not None:

@@ -6,10 +6,11 @@ from typing import Annotated
 
 import typer
 
+from crossbook import Order
 from crossbook.batching import first_tries
-from crossbook.conversion.commands import Cancel, Command, Modify, Place, new_id
 from crossbook.errors import Forgotten, OutcomeUnknown
-from crossbook.records import Order, SelfTrade, Side, TimeInForce
+from crossbook.orders import Cancel, Command, Modify, Place, new_id
+from crossbook.records import SelfTrade, Side, TimeInForce
 from crossbook_app import order_fields
 from crossbook_app.cli.flags.exchange import Account, AsJson, ExchangeOptions, Limit, PairName
 from crossbook_app.cli.flags.options import fail, flag, flag_only, grouped, interrupted

@@ -6,7 +6,7 @@ from decimal import Decimal
 from hashlib import sha256
 from typing import Any, Literal
 
-from crossbook.values import spelled
+from crossbook.values import decimal_text
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ def _as_text(value: Any) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, Decimal):
-        return spelled("a number", value)
+        return decimal_text("a number", value)
     return "unset" if value in (None, "") else str(value)
 
 

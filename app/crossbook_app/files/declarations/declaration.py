@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from crossbook.calls.admin_requests import ParamChanges
-from crossbook.errors import InvalidInput, Refused, checking
+from crossbook.errors import InvalidInput, Refused, as_client_errors
 from crossbook_app.files import operator_input
 from crossbook_app.files.text_file import read_text
 
@@ -45,7 +45,7 @@ class Declaration:
 def error_context(place: object) -> Iterator[None]:
     """Turn any refusal in the block into an InvalidInput whose message starts with `place`."""
     try:
-        with checking():
+        with as_client_errors():
             yield
     except Refused as error:
         raise InvalidInput(f"{place}: {error}") from None

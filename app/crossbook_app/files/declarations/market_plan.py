@@ -7,8 +7,8 @@ from functools import partial
 from crossbook.blocking_client import Client
 from crossbook.calls import admin_requests
 from crossbook.errors import InvalidInput
-from crossbook.transport.asset_directory import Book
-from crossbook.values import whole
+from crossbook.transport.asset_directory import ResolvedPair
+from crossbook.values import check_int
 from crossbook_app.files import operator_input
 from crossbook_app.files.declarations.change import Change, differences
 from crossbook_app.files.declarations.declaration import DeclaredTable
@@ -35,7 +35,12 @@ _DEFAULTS: DeclaredTable = {
 
 
 def market_change(
-    client: Client, book: Book, base: Asset, quote: Asset, entry: DeclaredTable, exists: bool
+    client: Client,
+    book: ResolvedPair,
+    base: Asset,
+    quote: Asset,
+    entry: DeclaredTable,
+    exists: bool,
 ) -> Change:
     """Plan the change of one pair.
 
@@ -51,7 +56,7 @@ def market_change(
     update: DeclaredTable = {
         key: entry[key] for key in ("state", "price_band_bps") if key in values
     }
-    whole("price_band_bps", update.get("price_band_bps", 0))
+    check_int("price_band_bps", update.get("price_band_bps", 0))
     steps: list[Callable[[], object]] = []
     warnings = []
 
@@ -84,7 +89,7 @@ def market_change(
         warnings.append(_EFFECTS[update["state"]])
 
     rates = {
-        key.replace("_fee", ""): whole(key, entry[key], 0, BASIS_POINTS)
+        key.replace("_fee", ""): check_int(key, entry[key], 0, BASIS_POINTS)
         for key in _FEES
         if key in values
     }

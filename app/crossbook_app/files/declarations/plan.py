@@ -14,8 +14,8 @@ from crossbook.blocking_client import Client
 from crossbook.calls import admin_requests
 from crossbook.calls.admin_requests import AssetOptions, ParamChanges
 from crossbook.errors import InvalidInput
-from crossbook.transport.asset_directory import Book, Names
-from crossbook.values import spelled
+from crossbook.transport.asset_directory import AssetIndex, ResolvedPair
+from crossbook.values import decimal_text
 from crossbook_app.files.declarations.change import Change, differences
 from crossbook_app.files.declarations.declaration import Declaration, DeclaredTable, error_context
 from crossbook_app.files.declarations.market_plan import market_change
@@ -56,12 +56,12 @@ class _Planner:
                 self._assets[denom] = _with_minimum(
                     self._assets[denom], entry.get("quote_min_quantity")
                 )
-        names = Names((one.denom, one.symbol, one.decimals) for one in self._assets.values())
+        names = AssetIndex((one.denom, one.symbol, one.decimals) for one in self._assets.values())
         with error_context("[params]"):
             changes.append(self._params(names))
         for pair, entry in self._declared.markets.items():
             with error_context(f"market {pair}"):
-                changes.append(self._market(names.book(pair), entry))
+                changes.append(self._market(names.resolve_pair(pair), entry))
         # A halt is made first and lifted last, so that nothing trades while the changes are made.
         changes.insert(0 if self._declared.params.get("halted") else len(changes), self._halt())
         return [change for change in changes if change.values]
@@ -127,12 +127,12 @@ class _Planner:
             return Change("update", f"asset {denom}", values, [step], warnings, "globally_frozen")
         return Change("update", f"asset {denom}", values, [step])
 
-    def _params(self, names: Names) -> Change:
+    def _params(self, names: AssetIndex) -> Change:
         wanted, current, reserve = self._declared.params.copy(), self._current_params, None
         wanted.pop("halted", None)
         if "order_reserve" in wanted:
             amount, name = wanted["order_reserve"]
-            reserve = names.coin(name)
+            reserve = names.resolve_asset(name)
             wanted["order_reserve"] = (amount, reserve.name)
         catalog_input.param_changes(admin_requests.params(wanted, reserve))
         values = differences(asdict(current), wanted)
@@ -143,7 +143,7 @@ class _Planner:
             warnings.append(f"{effect} new orders on pairs that were never opened")
         return Change("update", "params", values, [step], warnings)
 
-    def _market(self, book: Book, entry: DeclaredTable) -> Change:
+    def _market(self, book: ResolvedPair, entry: DeclaredTable) -> Change:
         pair = (book.base.denom, book.quote.denom)
         if frozenset(pair) in self._pairs:
             raise InvalidInput("this pair is declared twice, in one direction or the other")
@@ -157,7 +157,7 @@ def _with_minimum(asset: catalog.Asset, minimum: Decimal | None) -> catalog.Asse
     if minimum is None:
         return asset
     key = "quote_min_quantity"
-    atoms = amount_from_display(key, spelled(key, minimum), asset.decimals)
+    atoms = amount_from_display(key, decimal_text(key, minimum), asset.decimals)
     return replace(asset, quote_min_atoms=str(atoms))
 
 

@@ -8,11 +8,11 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, get_args
 
-from crossbook.conversion.commands import Place
-from crossbook.errors import InvalidInput, checking
+from crossbook.errors import InvalidInput, as_client_errors
+from crossbook.orders import Place
 from crossbook.records import SelfTrade, Side, TimeInForce
 from crossbook.transport.asset_directory import Pair
-from crossbook.values import spelled, to_timestamp, whole
+from crossbook.values import check_int, decimal_text, to_timestamp
 from crossbook_app import order_fields
 from crossbook_app.files import operator_input
 from crossbook_app.files.sheets import csv_sheet
@@ -305,7 +305,7 @@ class _RowParser:
             self._units += [UnitLabel(column, unit)] if unit else []
         elif not _PLAIN_DIGITS.fullmatch(text):
             self._units.append(UnitLabel(column, unit, text))
-        return spelled(column, value)
+        return decimal_text(column, value)
 
 
 def _presence_problems(cells: Collection[str], order_type: str | None) -> Iterator[str]:
@@ -348,12 +348,12 @@ def _name(column: str, text: str) -> str:
         raise InvalidInput(
             f"{column} {quoted(text)} was shortened by a spreadsheet; save it as text"
         )
-    with checking():
+    with as_client_errors():
         return (names.ACCOUNT if column == "account" else names.ORDER_ID).check(column, str(text))
 
 
 def _height(column: str, text: str) -> int:
-    return whole(column, operator_input.integer(column, text), 1, 2**64 - 1)
+    return check_int(column, operator_input.integer(column, text), 1, 2**64 - 1)
 
 
 def _timestamp(column: str, text: str) -> datetime:

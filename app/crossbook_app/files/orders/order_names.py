@@ -6,7 +6,7 @@ from functools import cache
 from hashlib import sha256
 
 from crossbook.errors import InvalidInput, Refused, UnknownAsset
-from crossbook.transport.asset_directory import Book, Names, Pair
+from crossbook.transport.asset_directory import AssetIndex, Pair, ResolvedPair
 from crossbook_app import order_fields
 from crossbook_app.files.orders.order_file import OrderRow
 from crossbook_app.files.sheets.table import Diagnostics
@@ -20,12 +20,12 @@ _LONGEST_PAIR = 260
 class PairResolver:
     """Finds the pair that a name such as BTC-USDT or btcusdt stands for, and caches the result."""
 
-    def __init__(self, names: Names, may_trade: Callable[[Book], bool]) -> None:
+    def __init__(self, names: AssetIndex, may_trade: Callable[[ResolvedPair], bool]) -> None:
         """`may_trade` is called only to choose between the pairs that an ambiguous name fits."""
         self.names, self._may_trade = names, cache(may_trade)
-        self._cache: dict[Pair, Book | Refused] = {}
+        self._cache: dict[Pair, ResolvedPair | Refused] = {}
 
-    def find(self, pair: Pair) -> Book | Refused:
+    def find(self, pair: Pair) -> ResolvedPair | Refused:
         if pair not in self._cache:
             try:
                 self._cache[pair] = self._book(pair)
@@ -33,10 +33,10 @@ class PairResolver:
                 self._cache[pair] = error.with_traceback(None)
         return self._cache[pair]
 
-    def _book(self, pair: Pair) -> Book:
+    def _book(self, pair: Pair) -> ResolvedPair:
         if not isinstance(pair, str) or "/" in pair:
             try:
-                return self.names.book(pair)
+                return self.names.resolve_pair(pair)
             except UnknownAsset:
                 if not isinstance(pair, str) or not self._candidates(pair):
                     raise
@@ -51,14 +51,14 @@ class PairResolver:
             raise UnknownAsset(f"pair {quoted(pair)} is not two known assets, as in BTC/USDT")
         return books[0]
 
-    def _candidates(self, pair: str) -> list[Book]:
+    def _candidates(self, pair: str) -> list[ResolvedPair]:
         """Return every pair of known assets that the name can be split into."""
         halves = [(pair[:at], pair[at:]) for at in range(1, min(len(pair), _LONGEST_PAIR))]
         halves += [
             (base.rstrip(), rest[1:].lstrip()) for base, rest in halves if rest[0] in _SEPARATORS
         ]
         books = [
-            Book(base, quote)
+            ResolvedPair(base, quote)
             for first, second in halves
             for base in self.names.matches(first)
             for quote in self.names.matches(second)
@@ -81,10 +81,10 @@ def resolve_rows(
     id survives saving the file in another format, and fixing, adding or moving other rows. This is
     a stored format: with other ids, a file that was sent before would be placed again.
     """
-    seen, denoms = Counter[bytes](), dict[Book, Pair]()
+    seen, denoms = Counter[bytes](), dict[ResolvedPair, Pair]()
     for row in rows:
         book, account, pair = pairs.find(row.pair), row.account or own_account, row.pair
-        if isinstance(book, Book):
+        if isinstance(book, ResolvedPair):
             pair = denoms.setdefault(book, (book.base.denom, book.quote.denom))
             for unit in row.units:
                 if problem := unit_problem(unit, book, pairs.names, atoms):

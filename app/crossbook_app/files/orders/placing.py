@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from itertools import groupby, islice
 
+from crossbook import Order
 from crossbook.blocking_client import Client
 from crossbook.errors import (
     AlreadyExists,
@@ -18,7 +19,6 @@ from crossbook.errors import (
     Unauthenticated,
     Unavailable,
 )
-from crossbook.records import Order
 from crossbook_app.files.orders.order_file import OrderRow
 from crossbook_app.files.orders.order_names import PairResolver
 from crossbook_app.files.orders.sent_record import RecordError, SentRecord, SentRow

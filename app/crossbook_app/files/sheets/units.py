@@ -8,7 +8,7 @@ cell if that unit is not the pair's, or if the exchange's symbols allow a second
 import re
 from typing import NamedTuple
 
-from crossbook.transport.asset_directory import Book, Coin, Names
+from crossbook.transport.asset_directory import AssetIndex, ResolvedAsset, ResolvedPair
 from crossbook_app import order_fields
 from crossbook_app.files.sheets.numbers import (
     GROUP_SEPARATORS,
@@ -65,7 +65,7 @@ def split_unit(text: str) -> tuple[str, str]:
     return text, ""
 
 
-def unit_problem(unit: UnitLabel, book: Book, names: Names, atoms: bool) -> str:
+def unit_problem(unit: UnitLabel, book: ResolvedPair, names: AssetIndex, atoms: bool) -> str:
     """Return why the number cannot be read in this unit, or "" if it can."""
     of_base = unit.column in _BASE_COLUMNS
     coin, other = (book.base, book.quote) if of_base else (book.quote, book.base)
@@ -88,7 +88,7 @@ def unit_problem(unit: UnitLabel, book: Book, names: Names, atoms: bool) -> str:
     return f"the {unit.column} is given in {given}, but on {book.name} it counts {name}{advice}"
 
 
-def _ambiguity(unit: UnitLabel, coin: Coin, names: Names) -> str:
+def _ambiguity(unit: UnitLabel, coin: ResolvedAsset, names: AssetIndex) -> str:
     """Describe another way to read the cell, and the fix. Return "" if there is none."""
     cell = unit.cell
     # Only the exact symbol, set apart from the number, is clearly not a multiplier.
@@ -108,7 +108,7 @@ def _ambiguity(unit: UnitLabel, coin: Coin, names: Names) -> str:
     return ""
 
 
-def _is_rate(unit: str, book: Book, atoms: bool) -> bool:
+def _is_rate(unit: str, book: ResolvedPair, atoms: bool) -> bool:
     """Return whether the unit is the quote per the base, as in USDT/BTC."""
     counted, *per = re.split(r"\s*/\s*|\s+per\s+", unit, maxsplit=1)
     return (
@@ -118,7 +118,7 @@ def _is_rate(unit: str, book: Book, atoms: bool) -> bool:
     )
 
 
-def _is_unit_of(unit: str, coin: Coin, atoms: bool) -> bool:
+def _is_unit_of(unit: str, coin: ResolvedAsset, atoms: bool) -> bool:
     """Return whether `unit` names the asset: by denom for atoms, and by symbol otherwise."""
     if atoms:
         return unit == coin.denom

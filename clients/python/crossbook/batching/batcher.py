@@ -20,14 +20,6 @@ from typing import TypeAlias
 import grpc
 
 from crossbook.batching import first_tries, retry_rules
-from crossbook.conversion.commands import (
-    Command,
-    Modify,
-    Place,
-    command_to_proto,
-    old_gateway_refusal,
-    order_from_proto,
-)
 from crossbook.conversion.error_messages import MessageRewriter
 from crossbook.errors import (
     CrossbookError,
@@ -42,7 +34,15 @@ from crossbook.errors import (
     UnknownAsset,
     refusal,
 )
-from crossbook.records import Order
+from crossbook.orders import (
+    Command,
+    Modify,
+    Order,
+    Place,
+    command_to_proto,
+    old_gateway_refusal,
+    order_from_proto,
+)
 from crossbook.transport.asset_directory import AssetDirectory, Pair
 from crossbook.transport.connection import Connection, from_rpc_error
 from crossbook_common.v1 import trading_pb2 as api

@@ -9,7 +9,7 @@ nanoseconds on the exchange's clock.
 from collections import OrderedDict
 from datetime import datetime
 
-from crossbook.conversion.commands import Command, Place
+from crossbook.orders import Command, Place
 from crossbook.values import from_nanoseconds
 
 _MAX_REMEMBERED = 100_000

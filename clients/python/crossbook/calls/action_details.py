@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from crossbook.conversion import from_proto
-from crossbook.transport.asset_directory import AssetDirectory, Book
+from crossbook.transport.asset_directory import AssetDirectory, ResolvedPair
 from crossbook.values import from_nanoseconds
 from crossbook_common.domain import catalog
 from crossbook_common.domain.grid import normalized, tick_and_step
@@ -51,7 +51,7 @@ def _convert_field(details: Details, field: str, write: Callable[[str], str]) ->
         details[field] = write(details[field])
 
 
-def _convert_pair(details: Details, pair: Book) -> None:
+def _convert_pair(details: Details, pair: ResolvedPair) -> None:
     details["pair"] = pair.name
     _convert_field(details, "reference_price", lambda price: f"{pair.price(price):f}")
     if "tick_size" in details:

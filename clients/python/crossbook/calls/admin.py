@@ -20,7 +20,7 @@ from crossbook.records import (
 )
 from crossbook.transport.asset_directory import Pair
 from crossbook.transport.connection import T
-from crossbook.values import Number, spelled, whole
+from crossbook.values import Number, check_int, decimal_text
 from crossbook_common.v1 import admin_pb2 as api
 from crossbook_common.v1 import market_data_pb2
 from crossbook_common.values.money import BASIS_POINTS
@@ -85,12 +85,12 @@ class AdminCalls(MarketDataCalls):
         if unified_ref_amount == "default":
             request.unified_ref_amount = ""
         elif unified_ref_amount is not None:
-            request.unified_ref_amount = spelled("unified_ref_amount", unified_ref_amount)
+            request.unified_ref_amount = decimal_text("unified_ref_amount", unified_ref_amount)
         if denoms_to_trade_with is not None:
             listed = admin_requests.denoms(denoms_to_trade_with)
             request.denoms_to_trade_with.CopyFrom(api.Denoms(denoms=listed))
         if quote_min_quantity is not None:
-            request.quote_min_quantity = spelled("quote_min_quantity", quote_min_quantity)
+            request.quote_min_quantity = decimal_text("quote_min_quantity", quote_min_quantity)
         await self._refuse_symbols(request.denoms_to_trade_with.denoms)
         # A late repeat would lift a freeze that someone has set since.
         await self._change(self._connection.admin.UpdateAsset, request, globally_frozen is False)
@@ -154,7 +154,7 @@ class AdminCalls(MarketDataCalls):
     ) -> Market:
         """Set a pair's fee rates, in basis points. A rate that is not given keeps its value."""
         given: dict[str, Any] = {
-            f"{side}_fee_bps": whole(f"{side}_bps", rate, 0, BASIS_POINTS)
+            f"{side}_fee_bps": check_int(f"{side}_bps", rate, 0, BASIS_POINTS)
             for side, rate in (("maker", maker_bps), ("taker", taker_bps))
             if rate is not None
         }

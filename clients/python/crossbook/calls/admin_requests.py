@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from typing import Any, TypedDict
 
 from crossbook.records import DecimalGrid, Feature, LotGrid, MarketState, TickRounding
-from crossbook.transport.asset_directory import Book, Coin
-from crossbook.values import FEATURE, MARKET_STATE, TICK_ROUNDING, Number, spelled, whole
+from crossbook.transport.asset_directory import ResolvedAsset, ResolvedPair
+from crossbook.values import FEATURE, MARKET_STATE, TICK_ROUNDING, Number, check_int, decimal_text
 from crossbook_common.v1 import admin_pb2 as api
 
 SWITCHES = ("halted", "opened_markets_only")
@@ -50,14 +50,14 @@ class AssetOptions(TypedDict, total=False):
     extension: bytes
 
 
-def params(changes: ParamChanges, reserve: Coin | None) -> api.Params:
+def params(changes: ParamChanges, reserve: ResolvedAsset | None) -> api.Params:
     """Build the parameters. `reserve` is the asset that a new `order_reserve` names, if any."""
     fields: dict[str, Any] = dict(changes)
     for name, value in fields.items():
         if name not in ParamChanges.__annotations__:
             raise TypeError(f"there is no parameter {name!r}")
         if name == "default_unified_ref_amount":
-            fields[name] = spelled(name, value)
+            fields[name] = decimal_text(name, value)
         elif name == "price_tick_rounding":
             fields[name] = TICK_ROUNDING.number(value)
         elif name == "order_reserve" and reserve is not None:
@@ -66,7 +66,7 @@ def params(changes: ParamChanges, reserve: Coin | None) -> api.Params:
             if not isinstance(value, bool):
                 raise TypeError(f"{name} is the {type(value).__name__} {value!r}; give a bool")
         elif name != "fee_account":
-            whole(name, value, *_RANGES.get(name, ()))
+            check_int(name, value, *_RANGES.get(name, ()))
     return api.Params(**fields)
 
 
@@ -76,9 +76,9 @@ def new_asset(denom: str, decimals: int, options: AssetOptions) -> api.CreateAss
     ref = options.get("unified_ref_amount")
     return api.CreateAssetRequest(
         denom=denom,
-        decimals=whole("decimals", decimals, 0, 18),
+        decimals=check_int("decimals", decimals, 0, 18),
         symbol=options.get("symbol", ""),
-        unified_ref_amount="" if ref is None else spelled("unified_ref_amount", ref),
+        unified_ref_amount="" if ref is None else decimal_text("unified_ref_amount", ref),
         admin=options.get("admin", ""),
         features=sorted({FEATURE.number(feature) for feature in options.get("features", ())}),
         denoms_to_trade_with=denoms(options.get("denoms_to_trade_with", ())),
@@ -92,14 +92,14 @@ def denoms(listed: Iterable[str]) -> list[str]:
     return sorted(set(listed))
 
 
-def new_market(pair: Book, grid: LotGrid | DecimalGrid) -> api.OpenMarketRequest:
+def new_market(pair: ResolvedPair, grid: LotGrid | DecimalGrid) -> api.OpenMarketRequest:
     request = api.OpenMarketRequest(base_denom=pair.base.denom, quote_denom=pair.quote.denom)
     _set_grid(request, grid)
     return request
 
 
 def market_update(
-    pair: Book,
+    pair: ResolvedPair,
     state: MarketState | None,
     price_band_bps: int | None,
     reference_price: Number | None,
@@ -109,7 +109,7 @@ def market_update(
     if state is not None:
         request.state = MARKET_STATE.number(state)
     if price_band_bps is not None:
-        request.price_band_bps = whole("price_band_bps", price_band_bps)
+        request.price_band_bps = check_int("price_band_bps", price_band_bps)
     if reference_price is not None:
         request.reference_price = pair.price_in_atoms("reference_price", reference_price)
     if grid is not None:
@@ -122,6 +122,6 @@ def _set_grid(
 ) -> None:
     for name in grid.__match_args__:
         if isinstance(grid, LotGrid):
-            setattr(request.lots, name, spelled(name, getattr(grid, name)))
+            setattr(request.lots, name, decimal_text(name, getattr(grid, name)))
         else:
-            setattr(request.decimals, name, whole(name, getattr(grid, name), 0, 18))
+            setattr(request.decimals, name, check_int(name, getattr(grid, name), 0, 18))

@@ -9,8 +9,8 @@ import grpc
 
 from crossbook.calls.session import Session
 from crossbook.conversion import from_proto
-from crossbook.conversion.commands import new_id
 from crossbook.errors import InvalidInput, OutcomeUnknown, Unavailable
+from crossbook.orders import new_id
 from crossbook.records import Balance, Holder, Movement
 from crossbook.transport.connection import from_rpc_error
 from crossbook.values import Number

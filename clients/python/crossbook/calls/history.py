@@ -11,8 +11,7 @@ from crossbook import records
 from crossbook.calls import action_details
 from crossbook.calls.session import Session
 from crossbook.conversion import from_proto
-from crossbook.conversion.commands import order_from_proto
-from crossbook.records import Order
+from crossbook.orders import Order, order_from_proto
 from crossbook.transport.connection import PAGE_SIZE, Connection
 from crossbook.values import LINE_KIND, SIDE, time_range, to_datetime
 from crossbook_common.v1 import history_pb2 as api

@@ -12,7 +12,7 @@ from crossbook.conversion import from_proto
 from crossbook.records import Interval, Side
 from crossbook.transport.asset_directory import Pair
 from crossbook.transport.streams import ServerStream, Stream, Updates
-from crossbook.values import INTERVAL, SIDE, time_range, to_datetime, whole
+from crossbook.values import INTERVAL, SIDE, check_int, time_range, to_datetime
 from crossbook_common.v1 import market_data_pb2 as api
 from crossbook_common.v1.market_data_pb2 import StreamOrderBookResponse
 
@@ -173,7 +173,7 @@ class MarketDataCalls(Session):
             )
             return [*map(from_proto.candle, response.candles)]
 
-        maximum = 2**32 - 1 if limit is None else whole("limit", limit, 1)
+        maximum = 2**32 - 1 if limit is None else check_int("limit", limit, 1)
         read = candles.read_filled if fill else candles.read
         return await read(page, candles.CandleRange(interval, start, end, maximum, forward))
 
@@ -235,5 +235,5 @@ class MarketDataCalls(Session):
         return await self._denoms(pair) | {"units": self._assets.units}
 
     async def _book_fields(self, pair: Pair, depth: int, include_inverse: bool) -> dict[str, Any]:
-        levels = whole("depth", depth, 1, 5000)
+        levels = check_int("depth", depth, 1, 5000)
         return await self._pair_fields(pair) | {"depth": levels, "include_inverse": include_inverse}

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Self
 
 from crossbook.batching.batcher import Batcher
 from crossbook.conversion.error_messages import MessageRewriter
-from crossbook.errors import AlreadyExists, CrossbookError, Refused, checking, refusal
+from crossbook.errors import AlreadyExists, CrossbookError, Refused, as_client_errors, refusal
 from crossbook.transport.asset_directory import AssetDirectory, Units
 from crossbook.transport.connection import DEFAULT_ADDRESS, Connection, Request, T
 from crossbook_common.values import names
@@ -74,5 +74,5 @@ class Session(ClientSettings):
 
 
 def _check_account(account: str) -> str:
-    with checking():
+    with as_client_errors():
         return names.ACCOUNT.check("account", account)

@@ -9,16 +9,17 @@ from typing import Unpack
 from crossbook.batching.batcher import Outcome
 from crossbook.calls.market_data import MarketDataCalls
 from crossbook.conversion import from_proto
-from crossbook.conversion.commands import (
+from crossbook.errors import CrossbookError, InvalidInput
+from crossbook.orders import (
     Cancel,
     Command,
     Modify,
+    Order,
     OrderOptions,
     Place,
     order_from_proto,
 )
-from crossbook.errors import CrossbookError, InvalidInput
-from crossbook.records import Balance, Fill, Identity, Order
+from crossbook.records import Balance, Fill, Identity
 from crossbook.transport.asset_directory import Pair
 from crossbook.transport.streams import ServerStream, Stream
 from crossbook.values import Number, time_range, to_datetime

@@ -8,7 +8,7 @@ from fractions import Fraction
 
 from crossbook import records
 from crossbook.conversion.error_messages import MessageRewriter
-from crossbook.transport.asset_directory import AssetDirectory, Book
+from crossbook.transport.asset_directory import AssetDirectory, ResolvedPair
 from crossbook.values import (
     FEATURE,
     MARKET_STATE,
@@ -94,13 +94,15 @@ def level(message: market_data_pb2.Level) -> records.Level:
     return records.Level(number(message.price), number(message.quantity), message.orders)
 
 
-def order_book(pair: Book, message: market_data_pb2.GetOrderBookResponse) -> records.OrderBook:
+def order_book(
+    pair: ResolvedPair, message: market_data_pb2.GetOrderBookResponse
+) -> records.OrderBook:
     bids, asks = (tuple(map(level, side)) for side in (message.bids, message.asks))
     return records.OrderBook(pair.name, bids, asks, message.book_sequence)
 
 
 def ticker(
-    pair: Book, message: market_data_pb2.Ticker | market_data_pb2.GetTickerResponse
+    pair: ResolvedPair, message: market_data_pb2.Ticker | market_data_pb2.GetTickerResponse
 ) -> records.Ticker:
     return records.Ticker(
         pair.name,

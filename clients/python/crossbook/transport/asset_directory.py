@@ -6,16 +6,16 @@ from decimal import Decimal
 from difflib import get_close_matches
 from typing import Literal
 
-from crossbook.errors import InvalidInput, UnknownAsset, checking
+from crossbook.errors import InvalidInput, UnknownAsset, as_client_errors
 from crossbook.transport.connection import Connection
-from crossbook.values import Number, spelled
+from crossbook.values import Number, decimal_text
 from crossbook_common.domain.grid import parts_of
 from crossbook_common.domain.units import amount_from_display, amount_to_display
 from crossbook_common.v1 import market_data_pb2 as api
 from crossbook_common.v1 import types_pb2
 from crossbook_common.values.errors import quoted
 from crossbook_common.values.money import parse_positive_decimal, plain, power_of_ten
-from crossbook_common.values.price import out_of_range, spell
+from crossbook_common.values.price import format_price, out_of_range
 
 Units = Literal["display", "atoms"]
 # A pair is written as "BTC/USDT" or as ("BTC", "USDT").
@@ -24,7 +24,7 @@ _ZERO = Decimal(0)
 
 
 @dataclass(frozen=True, slots=True)
-class Coin:
+class ResolvedAsset:
     """This holds an asset's names and decimals, and converts its amounts to and from atoms."""
 
     denom: str
@@ -37,17 +37,17 @@ class Coin:
         return _ZERO if atoms == "0" else Decimal(amount_to_display(int(atoms), self.decimals))
 
     def message(self, amount: Number, field: str = "amount") -> types_pb2.Coin:
-        with checking():
-            atoms = amount_from_display(field, spelled(field, amount), self.decimals)
+        with as_client_errors():
+            atoms = amount_from_display(field, decimal_text(field, amount), self.decimals)
         return types_pb2.Coin(denom=self.denom, amount=str(atoms))
 
 
 @dataclass(frozen=True, slots=True)
-class Book:
+class ResolvedPair:
     """This holds the two assets of a pair, and converts its prices to and from atoms."""
 
-    base: Coin
-    quote: Coin
+    base: ResolvedAsset
+    quote: ResolvedAsset
 
     @property
     def name(self) -> str:
@@ -60,37 +60,37 @@ class Book:
         return Decimal(plain(int(digits), int(exponent or 0) + shift))
 
     def price_in_atoms(self, field: str, price: Number) -> str:
-        written = spelled(field, price)
-        with checking():
+        written = decimal_text(field, price)
+        with as_client_errors():
             value = parse_positive_decimal(field, written)
         parts = parts_of(value * power_of_ten(self.quote.decimals - self.base.decimals))
         # The range is checked here, since the exchange's refusal would quote the price in atoms.
         if (refusal := out_of_range(field, written, *parts)) is not None:
             raise InvalidInput(refusal.message)
-        return spell(*parts)
+        return format_price(*parts)
 
 
-class Names:
+class AssetIndex:
     """This finds assets by name. A denom wins over a symbol, and only a symbol ignores case."""
 
     def __init__(self, assets: Iterable[tuple[str, str, int]]) -> None:
         """Index the assets, each of which is (denom, symbol, decimals)."""
         listed = list(assets)
         denoms = {denom for denom, _, _ in listed}
-        self.by_denom: dict[str, Coin] = {}
-        self._by_symbol: dict[str, list[Coin]] = {}
+        self.by_denom: dict[str, ResolvedAsset] = {}
+        self._by_symbol: dict[str, list[ResolvedAsset]] = {}
         for denom, symbol, decimals in listed:
             name = denom if not symbol or symbol in denoms else symbol
-            asset = self.by_denom[denom] = Coin(denom, name, decimals)
+            asset = self.by_denom[denom] = ResolvedAsset(denom, name, decimals)
             self._by_symbol.setdefault(name.lower(), []).append(asset)
 
-    def matches(self, name: str) -> list[Coin]:
+    def matches(self, name: str) -> list[ResolvedAsset]:
         if name in self.by_denom:
             return [self.by_denom[name]]
         alike = self._by_symbol.get(name.lower(), [])
         return [asset for asset in alike if asset.name == name] or alike
 
-    def coin(self, name: str) -> Coin:
+    def resolve_asset(self, name: str) -> ResolvedAsset:
         matches = self.matches(name)
         if len(matches) > 1:
             denoms = " or ".join(asset.denom for asset in matches)
@@ -101,9 +101,9 @@ class Names:
             raise UnknownAsset(f"no asset has the symbol or denom {quoted(name)}{hint}")
         return matches[0]
 
-    def book(self, pair: Pair) -> Book:
+    def resolve_pair(self, pair: Pair) -> ResolvedPair:
         base, quote = self._split(pair) if isinstance(pair, str) else pair
-        resolved = Book(self.coin(base), self.coin(quote))
+        resolved = ResolvedPair(self.resolve_asset(base), self.resolve_asset(quote))
         if resolved.base == resolved.quote:
             raise InvalidInput(f"the pair {resolved.name} has one asset twice; name two")
         return resolved
@@ -135,12 +135,12 @@ class AssetDirectory:
         self.in_atoms = units == "atoms"
         self.units = types_pb2.UNITS_ATOMS if self.in_atoms else types_pb2.UNITS_DISPLAY
         self._connection = connection
-        self._names = Names([])
-        self._by_name: dict[str, Coin] = {}
-        self._pairs: dict[Pair, Book] = {}
+        self._names = AssetIndex([])
+        self._by_name: dict[str, ResolvedAsset] = {}
+        self._pairs: dict[Pair, ResolvedPair] = {}
 
     @property
-    def known(self) -> Mapping[str, Coin]:
+    def known(self) -> Mapping[str, ResolvedAsset]:
         """Return the assets that have been fetched so far, by denom."""
         return self._names.by_denom
 
@@ -149,22 +149,22 @@ class AssetDirectory:
         assets = await self._connection.read_pages(method, api.ListAssetsRequest(), "assets", None)
         # Of two concurrent requests, the older and shorter list can be the last to arrive.
         if len(assets) > len(self._names.by_denom):
-            self._names = Names(
+            self._names = AssetIndex(
                 (asset.denom, asset.symbol, 0 if self.in_atoms else asset.decimals)
                 for asset in assets
             )
             self._by_name, self._pairs = dict(self._names.by_denom), {}
         return assets
 
-    async def resolve_asset(self, name: str) -> Coin:
+    async def resolve_asset(self, name: str) -> ResolvedAsset:
         if name not in self._by_name:
             await self.refresh()
-            self._by_name[name] = self._names.coin(name)
+            self._by_name[name] = self._names.resolve_asset(name)
         return self._by_name[name]
 
-    async def resolve_pair(self, pair: Pair) -> Book:
+    async def resolve_pair(self, pair: Pair) -> ResolvedPair:
         if pair not in self._pairs:
             if isinstance(pair, str) or not self._names.by_denom.keys() >= set(pair):
                 await self.refresh()
-            self._pairs[pair] = self._names.book(pair)
+            self._pairs[pair] = self._names.resolve_pair(pair)
         return self._pairs[pair]

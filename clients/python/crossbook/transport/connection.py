@@ -22,7 +22,7 @@ from crossbook.errors import (
     Unavailable,
     refusal,
 )
-from crossbook.values import whole
+from crossbook.values import check_int
 from crossbook_common.v1 import (
     admin_pb2_grpc,
     history_pb2_grpc,
@@ -231,7 +231,7 @@ class Connection:
     ) -> list[Any]:
         """Return the first `limit` entries of a paged query, or all of them."""
         found: list[Any] = []
-        maximum = 2**32 - 1 if limit is None else whole("limit", limit)
+        maximum = 2**32 - 1 if limit is None else check_int("limit", limit)
         while len(found) < maximum:
             request.page_size = min(PAGE_SIZE, maximum - len(found))
             response = await self.query(method, request)

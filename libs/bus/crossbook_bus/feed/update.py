@@ -66,7 +66,7 @@ class Update:
         ]
 
 
-class Assembler:
+class UpdateAssembler:
     """Reassembles one shard's updates from their records. An invalid record is skipped: the next
     update then leaves a gap, which makes its reader reload from a checkpoint."""
 

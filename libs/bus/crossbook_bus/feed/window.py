@@ -18,7 +18,7 @@ _MAX_BYTES = 16 * 1024 * 1024
 _CHECKPOINTS_KEPT = 2
 
 
-class Window:
+class UpdateWindow:
     """A run of updates with no gap, from the inbox offset `start` to `end`."""
 
     def __init__(self) -> None:

@@ -13,7 +13,7 @@ import orjson
 from crossbook_bus.envelope import Record
 from crossbook_bus.feed.update import Update
 from crossbook_bus.runtime import snapshot_encoding, snapshots
-from crossbook_bus.runtime.delivery import persist
+from crossbook_bus.runtime.delivery import retry_unavailable
 from crossbook_bus.runtime.ports import Log, LogReader, Store
 from crossbook_bus.runtime.recovery import Recovered
 
@@ -52,11 +52,11 @@ class Checkpointer:
             log, self.shard.core.topology, self.shard.address
         )
         self.feed = self.shard.core.topology.feed(self.shard.address)
-        self._feed_offset = self.shard.head.offset
+        self._feed_offset = self.shard.metadata.offset
         self._feed_taken = asyncio.Event()
         # No record may be applied to the shard while this is set.
         self.paused = False
-        self._consumed_at_snapshot = self.shard.head.consumed
+        self._consumed_at_snapshot = self.shard.metadata.consumed
         self._snapshotting: asyncio.Task[None] | None = None
         self._requested = asyncio.Event()
         self._requested.set()
@@ -67,14 +67,14 @@ class Checkpointer:
     def take_feed(self) -> list[Record]:
         """Return the records of the next feed update, or none in a format that has no feed."""
         self._feed_taken.set()
-        head, after = self.shard.head, self._feed_offset
-        self._feed_offset, content = head.offset, orjson.dumps(self.shard.take_shown())
+        metadata, after = self.shard.metadata, self._feed_offset
+        self._feed_offset, content = metadata.offset, orjson.dumps(self.shard.take_feed_changes())
         if self.shard.unsaved_rows() > _MAX_UNSAVED_ROWS:
             self._requested.set()
             self._urgent.set()
-        update = Update(after, head.offset, self.saved_offset, content)
+        update = Update(after, metadata.offset, self.saved_offset, content)
         format = self.shard.core.format
-        records = update.records(head.exchange_id, format) if format.has_feed else []
+        records = update.records(metadata.exchange_id, format) if format.has_feed else []
         return [(self.feed, record) for record in records]
 
     def wants_checkpoint(self) -> bool:
@@ -105,7 +105,7 @@ class Checkpointer:
                             await self._requested.wait()
                     self._requested.set()
                     # A gateway can use a checkpoint only if a feed update ends at its offset.
-                    while self._feed_offset != self.shard.head.offset and not self._invalidated:
+                    while self._feed_offset != self.shard.metadata.offset and not self._invalidated:
                         self._feed_taken.clear()
                         await self._feed_taken.wait()
                     self._requested.clear()
@@ -135,14 +135,16 @@ class Checkpointer:
     ) -> bool:
         """Save the changed rows. Return False if the store's checkpoint is not the expected one."""
         shard = self.shard
-        offset = shard.head.offset
-        position = snapshots.SnapshotPosition(shard.head.format, offset, shard.head.consumed)
+        offset = shard.metadata.offset
+        position = snapshots.SnapshotPosition(
+            shard.metadata.format, offset, shard.metadata.consumed
+        )
         # Even an empty save detects a store that has been wiped or replaced.
         changes = shard.take_changes() if offset != self.saved_offset else {}
         copy = await self._copy_state() if self._snapshot_is_due() else None
         await output_published()
         save = partial(self._store.save, shard.address, self.saved_offset, offset, changes)
-        if not await persist(save):
+        if not await retry_unavailable(save):
             return False
         self.saved_offset, self.saved_at = offset, self._loop.time()
         if copy is not None:
@@ -157,7 +159,7 @@ class Checkpointer:
         spacing = self._settings.snapshot_bytes
         while spacing < self._state_bytes:
             spacing *= 2
-        return self.shard.head.consumed // spacing > self._consumed_at_snapshot // spacing
+        return self.shard.metadata.consumed // spacing > self._consumed_at_snapshot // spacing
 
     async def _copy_state(self) -> Iterator[bytes]:
         """Return the shard's state as the chunks of one JSON object.
@@ -173,7 +175,7 @@ class Checkpointer:
         while batch := dict(islice(rows, size * _LIVE_SLICE_FACTOR)):
             chunks.append(orjson.dumps(batch))
             await asyncio.sleep(0)
-        self._reader.follow(shard.address, shard.head.offset)
+        self._reader.follow(shard.address, shard.metadata.offset)
         self.paused = False
         return snapshot_encoding.join_chunks(chunks, tables, size)
 
@@ -183,7 +185,7 @@ class Checkpointer:
     async def _trim_log(self) -> None:
         if self._consumed_at_snapshot >= self._settings.snapshot_bytes:
             # A previous owner may have stopped before it wrote a snapshot that was due.
-            written = await persist(self.snapshots.last_consumed)
+            written = await retry_unavailable(self.snapshots.last_consumed)
             if self._snapshotting is None:
                 self._consumed_at_snapshot = min(written, self._consumed_at_snapshot)
         while True:

@@ -32,7 +32,7 @@ class Clock:
     """The machine's own clock, for an exchange in one process. Times are in nanoseconds."""
 
     # With only one clock, every record sets its shard's time, so a step back applies at once.
-    is_sole = True
+    is_single_process = True
 
     def __init__(
         self, wall: Callable[[], int] | None = None, steady: Callable[[], int] = time.monotonic_ns
@@ -47,21 +47,21 @@ class Clock:
         """Return the time on a monotonic clock, whose origin is arbitrary."""
         return self._steady()
 
-    async def compare(self) -> None:
+    async def synchronize(self) -> None:
         """Synchronize with the other clocks. This must succeed once before `now` is called."""
 
     async def run(self) -> None:
-        while not self.is_sole:
+        while not self.is_single_process:
             await asyncio.sleep(_ROUND_SECONDS)
             with suppress(Unavailable):
-                await self.compare()
+                await self.synchronize()
 
 
 class AgreedClock(Clock):
     """The median of every process's clock and the store's. Between rounds, and while the store is
     unreachable, it advances with the monotonic clock and ignores steps of the wall clock."""
 
-    is_sole = False
+    is_single_process = False
 
     def __init__(
         self,
@@ -78,7 +78,7 @@ class AgreedClock(Clock):
     def now(self) -> int:
         return self._steady() + self._offset
 
-    async def compare(self) -> None:
+    async def synchronize(self) -> None:
         started, own = self._steady(), self._wall()
         readings = await self._register.vote(self.name, own)
         round_trip = self._steady() - started

@@ -9,7 +9,7 @@ from typing import TypeVar
 import structlog
 from tenacity import AsyncRetrying, RetryCallState, retry_if_exception_type, wait_exponential
 
-from crossbook_bus.envelope import Record, restamped
+from crossbook_bus.envelope import Record, with_time
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.runtime.ports import Log
 from crossbook_bus.topology import FEED, Address
@@ -27,7 +27,7 @@ class Trimmed(Unavailable):
         self.address = address
 
 
-async def persist(attempt: Callable[[], Awaitable[T]], max_backoff: float = 0.5) -> T:
+async def retry_unavailable(attempt: Callable[[], Awaitable[T]], max_backoff: float = 0.5) -> T:
     """Call `attempt` until it does not raise Unavailable, and log each distinct cause once."""
     # The first failure is retried at once, and is not logged.
     try:
@@ -70,7 +70,7 @@ async def publish(
         nonlocal delayed
         if delayed and now is not None:
             batch[:] = [
-                (to, record if to.topic == FEED else restamped(record, now()))
+                (to, record if to.topic == FEED else with_time(record, now()))
                 for to, record in batch
             ]
         try:
@@ -89,7 +89,7 @@ async def publish(
                 batches.append([])
             batches[index].append(record)
     for batch in batches:
-        await persist(partial(append, batch))
+        await retry_unavailable(partial(append, batch))
 
 
 async def read_range(log: Log, address: Address, start: int, end: int) -> list[tuple[int, bytes]]:

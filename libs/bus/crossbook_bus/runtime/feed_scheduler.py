@@ -65,7 +65,7 @@ class FeedScheduler:
         is_single = shard.address.topic in shard.core.topology.roles.single
         if is_single or checkpointer.wants_checkpoint() or now - since >= _MAX_UNREAD_SECONDS:
             return False
-        return not self._log.is_awaited(checkpointer.feed)
+        return not self._log.has_waiting_reader(checkpointer.feed)
 
     def _due_at(self, checkpointer: Checkpointer, since: float) -> float:
         if checkpointer.wants_checkpoint():

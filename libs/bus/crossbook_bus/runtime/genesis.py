@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from crossbook_bus.envelope import Stamp, empty_record
+from crossbook_bus.envelope import RecordHeader, empty_record
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.formats import NEWEST, Format, format_of
 from crossbook_bus.runtime.delivery import read_range
@@ -27,7 +27,7 @@ from crossbook_bus.topology import (
 )
 
 
-class Arrival(NamedTuple):
+class IncomingExchange(NamedTuple):
     """An exchange that `crossbook migrate` moves into this log. The log takes on its id."""
 
     exchange_id: str
@@ -67,7 +67,7 @@ async def discover(log: Log, roles: Roles) -> Topology:
     """Read the topology, or raise Unavailable if the exchange is not ready to be served."""
     existing = await log.partitions()
     found = await records(log) if GENESIS in existing else []
-    if (incoming := arrival(found)) and not incoming.is_done:
+    if (incoming := incoming_exchange(found)) and not incoming.is_done:
         raise Unavailable("an exchange is being moved here; let `crossbook migrate` finish")
     topology = _topology(found, roles) if found else None
     if topology is None or not _topics_in_use(topology) <= existing.keys():
@@ -90,13 +90,17 @@ def check_counts(topology: Topology, existing: Mapping[str, int]) -> None:
             )
 
 
-def arrival(found: list[dict[str, Any]]) -> Arrival | None:
+def incoming_exchange(found: list[dict[str, Any]]) -> IncomingExchange | None:
     """Return the exchange that was moved here, if any. If two moves raced, the first wins."""
     claims = [content["arriving"] for content in found if "arriving" in content]
-    return Arrival(claims[0], any("arrived" in content for content in found)) if claims else None
+    return (
+        IncomingExchange(claims[0], any("arrived" in content for content in found))
+        if claims
+        else None
+    )
 
 
-async def record_arrival(log: Log, topology: Topology, is_done: bool) -> None:
+async def record_incoming_exchange(log: Log, topology: Topology, is_done: bool) -> None:
     await _write(
         log, topology.format, **{"arrived" if is_done else "arriving": topology.exchange_id}
     )
@@ -108,7 +112,7 @@ async def upgrade(log: Log, topology: Topology) -> None:
     await add_topics(log, topology)
     if topology.format is not NEWEST:
         await _write(log, NEWEST)
-    await log.append([empty_record(shard, Stamp(0, NEWEST)) for shard in topology.shards()])
+    await log.append([empty_record(shard, RecordHeader(0, NEWEST)) for shard in topology.shards()])
 
 
 async def record_void(log: Log, format: Format, void: Void, **details: object) -> None:
@@ -133,7 +137,7 @@ async def _write(log: Log, format: Format, **content: object) -> None:
 
 
 def _topology(found: list[dict[str, Any]], roles: Roles) -> Topology:
-    first, moved_in = found[0], arrival(found)
+    first, moved_in = found[0], incoming_exchange(found)
     # Any later record with an id is from a caller of `create` that lost the race.
     decisions = [content for content in found if "exchange_id" not in content]
     return Topology(

@@ -70,7 +70,7 @@ class StallDetector:
         self._seen: dict[Address, tuple[int, float]] = {}
         self._stuck: set[Address] = set()
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         """Reset the timers during an outage, which a restart of this process would not end."""
         self._seen, self._stuck = {}, set()
 

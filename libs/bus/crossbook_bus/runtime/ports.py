@@ -56,7 +56,7 @@ class Log(Protocol):
 
     def reader(self) -> LogReader: ...
 
-    def is_awaited(self, feed: Address) -> bool:
+    def has_waiting_reader(self, feed: Address) -> bool:
         """Return False only if no reader is waiting on this feed. If one then starts to wait, the
         other readers' polls return early."""
 

@@ -9,13 +9,13 @@ import structlog
 from tenacity import retry, retry_if_exception_type, stop_after_attempt, wait_fixed
 
 from crossbook_bus import row_keys
-from crossbook_bus.core import MakeCore
+from crossbook_bus.core import CoreFactory
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.formats import format_of
 from crossbook_bus.runtime import metrics, snapshots
 from crossbook_bus.runtime.delivery import read_range
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Checkpoint, Log, Store
-from crossbook_bus.shard import Head, Shard, parse_head
+from crossbook_bus.shard import Shard, ShardMetadata, parse_shard_metadata
 from crossbook_bus.topology import Address, Topology
 
 # A restore yields to the event loop after this many rows, so that the lease is still renewed.
@@ -36,22 +36,22 @@ class Recovered(NamedTuple):
 
 
 async def recover(
-    log: Log, store: Store, topology: Topology, address: Address, make_core: MakeCore
+    log: Log, store: Store, topology: Topology, address: Address, make_core: CoreFactory
 ) -> Recovered:
     # Read the start first, the checkpoint next and the end last, so that a live owner's progress
     # cannot make a healthy log look trimmed or too short.
     start = (await log.starts([address]))[address]
     saved, rows, intact = checkpoint = await load_checkpoint(store, address)
-    damaged = not is_sound(checkpoint, address, topology)
+    damaged = not is_valid_checkpoint(checkpoint, address, topology)
     if not damaged:
-        await require_log(log, address, saved, "checkpoint")
+        await require_log_reaches(log, address, saved, "checkpoint")
     else:
         metrics.DAMAGED.inc()
         _logger.error("checkpoint damaged", shard=str(address), offset=saved)
 
     offset = saved
     if damaged or saved < start:
-        offset, rows = await newest_base(log, topology, address, start, checkpoint)
+        offset, rows = await newest_rebuild_point(log, topology, address, start, checkpoint)
     shard = await restore(topology, address, make_core, rows)
     if (damaged or offset != saved or (rows and not intact)) and not await store.replace(
         address, saved, offset, rows
@@ -61,7 +61,7 @@ async def recover(
         _logger.info("restored from snapshot", shard=str(address), offset=offset)
     if offset > start:
         ((_, record),) = await read_range(log, address, offset - 1, offset)
-        if crc32(record) != shard.head.last_crc:
+        if crc32(record) != shard.metadata.last_crc:
             raise Fault(
                 f"the log of {address} holds another record at offset {offset - 1} than was "
                 "applied there: it was cut short and has grown again; restore the log"
@@ -69,7 +69,7 @@ async def recover(
     return Recovered(shard, offset, sum(map(len, rows.values())))
 
 
-def is_sound(checkpoint: Checkpoint, address: Address, topology: Topology) -> bool:
+def is_valid_checkpoint(checkpoint: Checkpoint, address: Address, topology: Topology) -> bool:
     """Return whether a shard may start from this checkpoint. A wrong row would spread to the log,
     through messages and snapshots. A checkpoint in a format with no checksums is trusted."""
     if checkpoint.offset == NO_CHECKPOINT and not checkpoint.rows:
@@ -77,24 +77,24 @@ def is_sound(checkpoint: Checkpoint, address: Address, topology: Topology) -> bo
     try:
         if checkpoint.intact is False:
             # A newer release may compute checksums differently, so raise and leave its rows alone.
-            version = orjson.loads(checkpoint.rows[row_keys.HEAD])["format"]
+            version = orjson.loads(checkpoint.rows[row_keys.METADATA])["format"]
             format_of(f"the checkpoint of {address}", version)
             return False
-        head = parse_head(checkpoint.rows[row_keys.HEAD], address, topology)
+        metadata = parse_shard_metadata(checkpoint.rows[row_keys.METADATA], address, topology)
     except _MALFORMED:
         return False
-    trusted = checkpoint.intact or not format_of("a checkpoint", head.format).has_checksums
-    return trusted and head.offset == checkpoint.offset
+    trusted = checkpoint.intact or not format_of("a checkpoint", metadata.format).has_checksums
+    return trusted and metadata.offset == checkpoint.offset
 
 
-async def newest_base(
+async def newest_rebuild_point(
     log: Log, topology: Topology, address: Address, start: int, unusable: Checkpoint
 ) -> tuple[int, dict[str, str]]:
     """Return the offset and rows from which the log alone can rebuild the shard: those of its
     newest snapshot, or the empty state if the log has never been trimmed."""
     found = await snapshots.verified(log, topology, address)
     if found and found[-1].offset >= start:
-        await require_log(log, address, found[-1].offset, "snapshot")
+        await require_log_reaches(log, address, found[-1].offset, "snapshot")
         return found[-1].offset, found[-1].rows()
     if start == 0:
         return NO_CHECKPOINT, {}
@@ -116,7 +116,7 @@ async def newest_base(
     wait=wait_fixed(0.5),
     reraise=True,
 )
-async def require_log(log: Log, address: Address, offset: int, what: str) -> int:
+async def require_log_reaches(log: Log, address: Address, offset: int, what: str) -> int:
     """Return the partition's end, or raise a Fault if that is before `offset`.
 
     A broker can give one stale answer, so the check is retried. A false alarm would tell the
@@ -138,14 +138,14 @@ async def load_checkpoint(store: Store, address: Address) -> Checkpoint:
 
 
 async def restore(
-    topology: Topology, address: Address, make_core: MakeCore, rows: dict[str, str]
+    topology: Topology, address: Address, make_core: CoreFactory, rows: dict[str, str]
 ) -> Shard:
     core = make_core(topology, address.partition)
     if not rows:
         return Shard(address, core)
     shard = Shard(address, core, _metadata_of(rows, address, topology))
     for count, key in enumerate(sorted(rows), 1):
-        if key != row_keys.HEAD:
+        if key != row_keys.METADATA:
             try:
                 core.restore(key, rows[key])
             except _MALFORMED as error:
@@ -159,11 +159,11 @@ async def restore(
     return shard
 
 
-def _metadata_of(rows: dict[str, str], address: Address, topology: Topology) -> Head:
+def _metadata_of(rows: dict[str, str], address: Address, topology: Topology) -> ShardMetadata:
     try:
-        return parse_head(rows[row_keys.HEAD], address, topology)
+        return parse_shard_metadata(rows[row_keys.METADATA], address, topology)
     except _MALFORMED as error:
-        cause = error if row_keys.HEAD in rows else "it is missing"
+        cause = error if row_keys.METADATA in rows else "it is missing"
         raise _damage_fault(address, "its metadata row", cause) from None
 
 

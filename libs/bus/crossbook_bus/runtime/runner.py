@@ -12,16 +12,16 @@ from functools import partial
 
 import structlog
 
-from crossbook_bus.core import MakeCore
-from crossbook_bus.envelope import Record, Stamp, empty_record
+from crossbook_bus.core import CoreFactory
+from crossbook_bus.envelope import Record, RecordHeader, empty_record
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.runtime import metrics
 from crossbook_bus.runtime.checkpointer import Checkpointer, CheckpointSettings
 from crossbook_bus.runtime.clock import Clock
-from crossbook_bus.runtime.delivery import persist, publish
+from crossbook_bus.runtime.delivery import publish, retry_unavailable
 from crossbook_bus.runtime.feed_scheduler import FeedScheduler
 from crossbook_bus.runtime.ports import Log, LogEntry, Store
-from crossbook_bus.runtime.recovery import recover, require_log
+from crossbook_bus.runtime.recovery import recover, require_log_reaches
 from crossbook_bus.shard import Shard
 from crossbook_bus.topology import Address, Topology
 
@@ -41,7 +41,7 @@ class Runner:
         log: Log,
         store: Store,
         topology: Topology,
-        cores: Mapping[str, MakeCore],
+        cores: Mapping[str, CoreFactory],
         settings: CheckpointSettings,
         clock: Clock,
     ) -> None:
@@ -64,23 +64,25 @@ class Runner:
         checkpointer = self.checkpointers.get(address)
         return None if checkpointer is None else checkpointer.shard
 
-    def stamp_for(self, shard: Shard) -> Stamp:
+    def header_for(self, shard: Shard) -> RecordHeader:
         """Return the header for a record from the shard's owner, which alone may set time back."""
         now = self.clock.now()
-        return Stamp(
-            now, shard.core.format, self.clock.is_sole or shard.head.now - now > _MAX_AHEAD_NS
+        return RecordHeader(
+            now,
+            shard.core.format,
+            self.clock.is_single_process or shard.metadata.now - now > _MAX_AHEAD_NS,
         )
 
-    async def tell_time(self) -> None:
+    async def publish_time(self) -> None:
         """Keep each idle shard's time current, so that it can recognize a late record."""
-        while not self.clock.is_sole:
+        while not self.clock.is_single_process:
             await asyncio.sleep(_CLOCK_RECORD_SECONDS)
             now = self.clock.now()
             records = [
-                empty_record(shard.address, self.stamp_for(shard))
+                empty_record(shard.address, self.header_for(shard))
                 for shard in (checkpointer.shard for checkpointer in self.checkpointers.values())
                 if shard.core.format.has_clock_records
-                and not -_MAX_BEHIND_NS <= shard.head.now - now <= _MAX_AHEAD_NS
+                and not -_MAX_BEHIND_NS <= shard.metadata.now - now <= _MAX_AHEAD_NS
             ]
             if records:
                 with suppress(Unavailable):
@@ -133,14 +135,14 @@ class Runner:
     async def _run_shard(self, address: Address) -> None:
         make_core = self._cores[address.topic]
         while address in (self.leased or ()):
-            recovered = await persist(
+            recovered = await retry_unavailable(
                 lambda: recover(self.log, self.store, self.topology, address, make_core)
             )
             checkpointer = Checkpointer(
                 self.log, self.store, self._reader, self._settings, recovered
             )
             self.checkpointers[address] = checkpointer
-            self._reader.follow(address, checkpointer.shard.head.offset)
+            self._reader.follow(address, checkpointer.shard.metadata.offset)
             try:
                 # A checkpoint must wait until its output is published, since a restart from it
                 # would never send that output.
@@ -150,15 +152,17 @@ class Runner:
                 del self.checkpointers[address]
                 self._feed_scheduler.remove(checkpointer)
                 self._reader.drop(address)
-            position = checkpointer.shard.head.offset
-            await persist(partial(require_log, self.log, address, position, "owner's position"))
+            position = checkpointer.shard.metadata.offset
+            await retry_unavailable(
+                partial(require_log_reaches, self.log, address, position, "owner's position")
+            )
             metrics.RELOADS.labels(*address).inc()
             _logger.warning("reloading: the store or the log moved under it", shard=str(address))
 
     async def _consume(self) -> None:
         while True:
             seconds = self._feed_scheduler.timeout or _POLL_SECONDS
-            entries = await persist(partial(self._reader.poll, seconds))
+            entries = await retry_unavailable(partial(self._reader.poll, seconds))
             outputs = (self._apply(entries) if entries else []) + self._feed_scheduler.take()
             if any(outputs):
                 self._published.clear()
@@ -175,10 +179,10 @@ class Runner:
             if (
                 checkpointer is None
                 or checkpointer.paused
-                or offset < checkpointer.shard.head.offset
+                or offset < checkpointer.shard.metadata.offset
             ):
                 continue
-            if record is None or offset > checkpointer.shard.head.offset:
+            if record is None or offset > checkpointer.shard.metadata.offset:
                 checkpointer.invalidate()
                 continue
             changed[address] = checkpointer
@@ -194,7 +198,7 @@ class Runner:
                 raise RuntimeError(f"{address} stopped at offset {offset}: {error!r}") from error
         now = self.clock.now()
         outputs = [
-            checkpointer.shard.take_output(now, self.clock.is_sole)
+            checkpointer.shard.take_output(now, self.clock.is_single_process)
             for checkpointer in changed.values()
         ]
         self._feed_scheduler.mark_changed(changed.values())

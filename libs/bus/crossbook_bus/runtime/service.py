@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from prometheus_client import REGISTRY
 
-from crossbook_bus.core import MakeCore
+from crossbook_bus.core import CoreFactory
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime import genesis
@@ -27,16 +27,18 @@ READS_NEWEST_FORMAT = f"-format-{NEWEST.version}"
 @dataclass(frozen=True)
 class Service:
     roles: Roles
-    cores: Mapping[str, MakeCore]
+    cores: Mapping[str, CoreFactory]
     # Each metric that the cores report has its help text here.
     metric_help: Mapping[str, str]
     # These tasks run beside the shards. The block clock is one.
-    companions: Sequence[BackgroundTask] = field(default=())
+    background_tasks: Sequence[BackgroundTask] = field(default=())
 
     def __or__(self, other: "Service") -> "Service":
         cores = {**self.cores, **other.cores}
         metric_help = {**self.metric_help, **other.metric_help}
-        return Service(self.roles, cores, metric_help, [*self.companions, *other.companions])
+        return Service(
+            self.roles, cores, metric_help, [*self.background_tasks, *other.background_tasks]
+        )
 
 
 async def await_exchange(process: Process, log: Log, clock: Clock, roles: Roles) -> Topology:
@@ -44,7 +46,7 @@ async def await_exchange(process: Process, log: Log, clock: Clock, roles: Roles)
     while True:
         try:
             topology = await genesis.discover(log, roles)
-            await clock.compare()
+            await clock.synchronize()
             return topology
         except Unavailable as error:
             process.health.report("process", unready=error)
@@ -70,8 +72,10 @@ async def run_shards(
     try:
         async with asyncio.TaskGroup() as group:
             group.create_task(runner.run())
-            background = [group.create_task(start(runner)) for start in service.companions]
-            background += map(group.create_task, (watchdog.run(), clock.run(), runner.tell_time()))
+            background = [group.create_task(start(runner)) for start in service.background_tasks]
+            background += map(
+                group.create_task, (watchdog.run(), clock.run(), runner.publish_time())
+            )
             await until.wait()
             runner.stop()
             for task in background:

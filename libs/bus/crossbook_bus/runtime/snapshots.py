@@ -20,7 +20,7 @@ import structlog
 from crossbook_bus.envelope import MAX_RECORD_BYTES
 from crossbook_bus.formats import format_of
 from crossbook_bus.runtime import snapshot_encoding
-from crossbook_bus.runtime.delivery import each_record, persist, publish, read_range
+from crossbook_bus.runtime.delivery import each_record, publish, read_range, retry_unavailable
 from crossbook_bus.runtime.ports import Log
 from crossbook_bus.topology import Address, Topology
 
@@ -120,7 +120,9 @@ class SnapshotManager:
         log, topology, shard = self._log, self._topology, self._shard
         self._unfinished.append(self._now())
         size = await write(log, topology, shard, position, chunks, snapshot_encoding.PAUSE_SECONDS)
-        found = await persist(lambda: verified(log, topology, shard, self._trim_offsets[1]))
+        found = await retry_unavailable(
+            lambda: verified(log, topology, shard, self._trim_offsets[1])
+        )
         if older := [snapshot.offset for snapshot in found if snapshot.offset < found[-1].offset]:
             first_kept = min(one.first_record for one in found if one.offset >= older[-1])
             self._trim_offsets = older[-1], first_kept
@@ -138,7 +140,9 @@ class SnapshotManager:
         addresses = (self._shard, self._topology.snapshots(self._shard))
         for address, start in zip(addresses, self._trim_offsets, strict=True):
             if start:
-                await persist(partial(self._log.trim, address, start), _MAX_TRIM_BACKOFF_SECONDS)
+                await retry_unavailable(
+                    partial(self._log.trim, address, start), _MAX_TRIM_BACKOFF_SECONDS
+                )
         del self._unfinished[:covered]
 
 

@@ -51,7 +51,7 @@ class Watchdog(Collector):
                 await self._check()
                 last_good = loop.time()
             except Unavailable as error:
-                self._stall_detector.forget()
+                self._stall_detector.reset()
                 # Another replica may be able to reach the log. If none can, no shard moves.
                 cut_off = loop.time() - last_good > self._health.stuck_seconds
                 self._runner.withhold_lease = cut_off and error.outage is not Outage.REDIS
@@ -66,7 +66,7 @@ class Watchdog(Collector):
         await runner.log.check()
         ends = await runner.log.ends(shards)
         positions = {
-            address: checkpointer.shard.head.offset
+            address: checkpointer.shard.metadata.offset
             for address, checkpointer in runner.checkpointers.items()
             if address in ends
         }
@@ -103,7 +103,7 @@ class Watchdog(Collector):
         self._values = {
             address: {
                 **self._values.get(address, {}),
-                **checkpointer.shard.core.figures(),
+                **checkpointer.shard.core.metric_values(),
                 "checkpoint_age_seconds": now - checkpointer.saved_at,
                 "messages_total": checkpointer.shard.applied,
                 "duplicates_dropped_total": checkpointer.shard.duplicates,

@@ -25,14 +25,14 @@ from crossbook_common.values.money import (
     plain,
     power_of_ten,
 )
-from crossbook_common.values.price import Price, spell
+from crossbook_common.values.price import Price, format_price
 
 NOTIONAL_LIMIT: Final = 2**64
 
 
 def normalized(value: Fraction) -> str:
     """Format a value that has a finite decimal form as a normalized price, such as 375e-3."""
-    return spell(*parts_of(value))
+    return format_price(*parts_of(value))
 
 
 def as_plain(value: Fraction) -> str:
@@ -80,7 +80,7 @@ class Grid:
         decimal = self.market if isinstance(self.market, DecimalMarket) else None
         self.is_decimal: Final = decimal is not None
         self._max_figures: Final = decimal.max_price_sig_figs if decimal else 0
-        self.least_notional: Final = int(self.quote.quote_min_atoms or 0)
+        self.min_notional: Final = int(self.quote.quote_min_atoms or 0)
 
     def check_order(self, terms: Terms) -> None:
         self.check_open()
@@ -128,12 +128,12 @@ class Grid:
         self._check_quote_atoms("price x quantity", price.quote_for(base_atoms))
 
     def _check_quote_atoms(self, what: str, quote_atoms: int) -> None:
-        if self.is_decimal and not self.least_notional <= quote_atoms < NOTIONAL_LIMIT:
+        if self.is_decimal and not self.min_notional <= quote_atoms < NOTIONAL_LIMIT:
             denom = self.quote.denom
             raise Refusal(
                 Reason.NOTIONAL,
                 f"{what} is {placeholders.amount(quote_atoms, denom)}; {self.name} takes from "
-                f"{placeholders.amount(self.least_notional, denom)} "
+                f"{placeholders.amount(self.min_notional, denom)} "
                 f"to {placeholders.amount(NOTIONAL_LIMIT - 1, denom)}",
             )
 

@@ -47,7 +47,7 @@ def _in_atoms(name: str, kind: str, value: Any, converter: Converter | None) -> 
     return parse_amount(name, value, 1) if kind.endswith("Amount") else value
 
 
-def spelled(
+def formatted(
     terms: Terms,
     price: Callable[[Price], str],
     base_amount: Callable[[int], str],

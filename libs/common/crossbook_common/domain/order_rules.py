@@ -9,7 +9,7 @@ from crossbook_common.values.order_enums import ALO, IOC
 from crossbook_common.values.price import Price
 
 # An iceberg's quantity is at most this many times its display quantity.
-MOST_PARTS: Final = 100
+MAX_ICEBERG_PARTS: Final = 100
 
 
 def check_kind(terms: Terms) -> None:
@@ -40,11 +40,11 @@ def check_kind(terms: Terms) -> None:
             shown = placeholders.amount(terms.display_quantity, terms.base)
             whole = placeholders.amount(terms.quantity, terms.base)
             raise invalid(f"display_quantity {shown} is above the quantity, {whole}")
-        check_parts(terms.display_quantity, terms.quantity, terms.base)
+        check_iceberg_parts(terms.display_quantity, terms.quantity, terms.base)
 
 
-def check_parts(display_quantity: int, quantity: int, base: str) -> None:
-    if quantity > MOST_PARTS * display_quantity:
+def check_iceberg_parts(display_quantity: int, quantity: int, base: str) -> None:
+    if quantity > MAX_ICEBERG_PARTS * display_quantity:
         shown, whole = (placeholders.amount(one, base) for one in (display_quantity, quantity))
         raise invalid(f"display_quantity {shown} is under a hundredth of the quantity, {whole}")
 

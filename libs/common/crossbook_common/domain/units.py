@@ -27,9 +27,9 @@ from crossbook_common.values.price import (
     MAX_DIGITS,
     NO_PRICE,
     Price,
+    format_price,
     out_of_range,
     parse_price,
-    spell,
 )
 
 
@@ -94,7 +94,7 @@ class Converter:
         if refusal is not None:
             value = digits * power_of_ten(exponent)
             raise self._off_tick(field, text, value) if value % self.grid.tick else refusal
-        return parse_price(spell(digits, exponent))
+        return parse_price(format_price(digits, exponent))
 
     def read_quantity(self, text: str, field: str = "quantity") -> int:
         written, places = parse_positive_parts(field, text)

@@ -115,7 +115,7 @@ class Extension:
         self._code: Final = code
         self._compiled: Final = {engine: wasmtime.Module(engine, code)}
 
-    def judge(self, request: bytes) -> ExtensionVerdict:
+    def evaluate(self, request: bytes) -> ExtensionVerdict:
         return (
             self._evaluate_metered(request)
             if self._is_metered

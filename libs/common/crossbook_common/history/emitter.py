@@ -7,8 +7,8 @@ from typing import Final, final
 
 from mypy_extensions import mypyc_attr
 
-from crossbook_bus.core import Changes, Outbox, Table
-from crossbook_bus.envelope import ANONYMOUS, Record, Stamp, seal
+from crossbook_bus.core import Changes, Outbox, RowTable
+from crossbook_bus.envelope import ANONYMOUS, Record, RecordHeader, encode_records
 from crossbook_bus.formats import Format
 from crossbook_bus.message import Message
 from crossbook_bus.topology import Address, Topology
@@ -42,7 +42,7 @@ class HistoryEmitter:
 
     def __init__(self, topology: Topology, shard: Address, outbox: Outbox) -> None:
         self.epoch = 0
-        self._table: Final = Table()
+        self._table: Final = RowTable()
         self._written = 0
         self._saved = 0
         self._entries: Final = outbox.to(topology.history(shard))
@@ -72,7 +72,7 @@ class HistoryEmitter:
             self._entries.append(_EncodedEntry(entry.json()))
             self._written += 1
 
-    def keep(self, entry: HistoryEntry) -> None:
+    def carry_over(self, entry: HistoryEntry) -> None:
         """Write an entry for something that the shard already had when it opened the ledger."""
         self.write(CarriedOver(self.epoch, entry))
 
@@ -81,10 +81,10 @@ class HistoryEmitter:
         if signer:
             self.write(OperatorAction(now, signer, name, json.dumps(details, sort_keys=True)))
 
-    def note_loss(self, table: str, owner: str) -> None:
+    def mark_evicted(self, table: str, owner: str) -> None:
         """Mark that a row of `owner` was evicted. Without the mark, a query can skip the
         history."""
-        if self.epoch and (key := row_keys.lost(table, owner)) not in self._table.rows:
+        if self.epoch and (key := row_keys.evicted(table, owner)) not in self._table.rows:
             self._table.put(key, "true")
 
     def take_changes(self) -> Changes:
@@ -116,5 +116,8 @@ def emitting_shards(topology: Topology) -> list[Address]:
 
 def opening_records(shards: list[Address], epoch: int, format: Format) -> list[Record]:
     """Return the records that open the ledger, for a format that has a history."""
-    stamp, messages = Stamp(0, format), [OpenLedger(epoch)]
-    return [(shard, seal(str(shard), ANONYMOUS, 0, stamp, [*messages])[0]) for shard in shards]
+    header, messages = RecordHeader(0, format), [OpenLedger(epoch)]
+    return [
+        (shard, encode_records(str(shard), ANONYMOUS, 0, header, [*messages])[0])
+        for shard in shards
+    ]

@@ -21,7 +21,7 @@ from crossbook_common.values.stored_fields import (
 )
 
 # The count has one digit, so that `count_updates` need not decode the row.
-MOST_UPDATES_A_ROW: Final = 9
+MAX_UPDATES_PER_ROW: Final = 9
 
 
 @mypyc_attr(acyclic=True)

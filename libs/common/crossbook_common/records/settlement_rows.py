@@ -23,7 +23,7 @@ from crossbook_common.values.stored_fields import (
 )
 
 # One row of the index of closed orders names up to this many.
-CLOSED_A_RUN: Final = 16
+CLOSED_PER_INDEX_ROW: Final = 16
 
 
 @final

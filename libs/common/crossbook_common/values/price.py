@@ -25,7 +25,7 @@ class Price:
     def __init__(self, digits: int, exponent: int) -> None:
         self.digits: Final = digits
         self.exponent: Final = exponent
-        self.text: Final = spell(digits, exponent) if digits else ""
+        self.text: Final = format_price(digits, exponent) if digits else ""
         numerator: int = digits * 10 ** max(exponent, 0)
         denominator: int = 10 ** max(-exponent, 0)
         common = gcd(numerator, denominator)
@@ -56,7 +56,7 @@ class Price:
         return self.fine_rank > other.fine_rank
 
 
-def spell(digits: int, exponent: int) -> str:
+def format_price(digits: int, exponent: int) -> str:
     return f"{digits}e{exponent}" if exponent else str(digits)
 
 
@@ -105,5 +105,5 @@ def _malformed(field: str, text: str) -> Refusal:
         return invalid(f"{field} is {text}; it must be above 0")
     exponent = int(match[3] or 0) - len(decimals) + len(written) - len(digits)
     return out_of_range(field, text, int(digits), exponent) or invalid(
-        f"{field} {text} is not normalized; write {spell(int(digits), exponent)}"
+        f"{field} {text} is not normalized; write {format_price(int(digits), exponent)}"
     )

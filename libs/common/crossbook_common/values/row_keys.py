@@ -39,8 +39,8 @@ WAITING_CLAWBACK: Final = "u"
 MASS_CANCEL: Final = "m"
 REFERENCE: Final = "r"
 FILL: Final = "F"
-JOURNAL_END: Final = "j"
-JOURNAL: Final = "J"
+ACCOUNT_CURSOR: Final = "j"
+ACCOUNT_UPDATES: Final = "J"
 
 # Matchers have these.
 PAIR: Final = "q"
@@ -58,20 +58,20 @@ HELD: Final = "l"
 # The expiry worker has these.
 DEADLINE: Final = "d"
 SWITCH: Final = "z"
-TIMEKEEPER: Final = "t"
+CLOCK: Final = "t"
 
 _RANK_LIMIT: Final = 10**13 - 1
 _FINE_RANK_LIMIT: Final = 10**9 - 1
 
 
-def counted(number: int) -> str:
+def sortable_number(number: int) -> str:
     """Encode a number as text that sorts like it: its length as a letter, then its digits."""
     digits = str(number)
     return chr(64 + len(digits)) + digits
 
 
-def count_of(key: str) -> int:
-    """Return the number that ends a key, as `counted` encoded it."""
+def trailing_number(key: str) -> int:
+    """Return the number that ends a key, as `sortable_number` encoded it."""
     return int(key[key.rindex(" ") + 2 :])
 
 
@@ -107,7 +107,7 @@ def extension(denom: str) -> str:
     return f"{EXTENSION} {denom}"
 
 
-def lost(table: str, owner: str) -> str:
+def evicted(table: str, owner: str) -> str:
     """Return the key that marks an account or a pair as having had a row evicted from `table`."""
     return f"{EMITTER} lost {table} {owner}"
 

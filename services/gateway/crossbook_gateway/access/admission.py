@@ -14,31 +14,35 @@ from crossbook_common.domain.catalog import ApiKey
 from crossbook_common.values.errors import Refusal, overloaded
 from crossbook_common.values.times import DAY
 from crossbook_gateway import metrics
-from crossbook_gateway.access.api_keys import Keys
+from crossbook_gateway.access.api_keys import Authenticator
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.origin import Origin, address_of
 from crossbook_gateway.access.permissions import Permission, Who
-from crossbook_gateway.access.pool import Pool
-from crossbook_gateway.access.streams import Stream, Transport
+from crossbook_gateway.access.pool import FairPool
+from crossbook_gateway.access.streams import ServerStream, StreamTransport
 from crossbook_gateway.settings import Limits
 
 _STOPPING = "this gateway is stopping; open the stream again"
-GAVE_WAY = "this gateway is full, and this caller had the most in it"
+EVICTED = "this gateway is full, and this caller had the most in it"
 # This is added to a client's deadline, so that a shard whose clock is slightly ahead does not
 # expire a short call's command at once.
 _SKEW_SECONDS = 0.5
 
 
 class Admission:
-    def __init__(self, limits: Limits, keys: Keys, budgets: Budgets) -> None:
+    def __init__(self, limits: Limits, keys: Authenticator, budgets: Budgets) -> None:
         self._limits, self._keys, self._budgets = limits, keys, budgets
-        self._streams: set[Stream] = set()
+        self._streams: set[ServerStream] = set()
         self._stopping = False
         # The pools are keyed by whether the method is public, so that public traffic cannot take
         # the capacity that trading needs.
-        self._call_pools = {public: Pool("open calls", limits.calls) for public in (True, False)}
-        self._stream_pools = {one: Pool("open streams", limits.streams) for one in (True, False)}
+        self._call_pools = {
+            public: FairPool("open calls", limits.calls) for public in (True, False)
+        }
+        self._stream_pools = {
+            one: FairPool("open streams", limits.streams) for one in (True, False)
+        }
 
     @asynccontextmanager
     async def open_call(
@@ -56,10 +60,10 @@ class Admission:
             self._budgets.charge(caller, 1, request_bytes)
         else:
             self._budgets.check_bad_key_limit(caller)
-        pool.make_room(caller.holder(), 1)
+        pool.make_room(caller.pool_owner(), 1)
         try:
             async with asyncio.timeout(None) as eviction:
-                allocation = pool.take(caller.holder(), 1, lambda: eviction.reschedule(0))
+                allocation = pool.acquire(caller.pool_owner(), 1, lambda: eviction.reschedule(0))
                 try:
                     if key is None and not public:
                         caller = await self._authenticate(caller, priority, origin, request_bytes)
@@ -70,11 +74,11 @@ class Admission:
                     if not caller.has_sent:
                         await caller.check_key()
                 finally:
-                    pool.leave(allocation)
+                    pool.release(allocation)
         except TimeoutError:
             if not eviction.expired():
                 raise
-            raise Unavailable(f"{GAVE_WAY}, so the outcome is unknown; try again") from None
+            raise Unavailable(f"{EVICTED}, so the outcome is unknown; try again") from None
 
     async def _authenticate(
         self, anonymous: Caller, priority: bool, origin: Origin, size: int
@@ -105,7 +109,10 @@ class Admission:
             if origin.seconds_left is None
             else origin.seconds_left + _SKEW_SECONDS
         )
-        caller.patience, caller.braking = min(seconds, limits.answer_seconds, DAY), priority
+        caller.timeout_seconds, caller.is_priority = (
+            min(seconds, limits.answer_seconds, DAY),
+            priority,
+        )
         return caller
 
     async def open_stream(
@@ -113,9 +120,9 @@ class Admission:
         permission: Permission,
         origin: Origin,
         request_bytes: int,
-        transport: Transport,
+        transport: StreamTransport,
         resources: ExitStack,
-    ) -> Stream:
+    ) -> ServerStream:
         """Admit a stream, which counts against the limits until `resources` is closed."""
         # A stream's deadline does not apply to the commands that it carries.
         origin = origin._replace(seconds_left=None)
@@ -123,13 +130,13 @@ class Admission:
             pass
         if self._stopping:
             raise Unavailable(_STOPPING)
-        stream = Stream(transport, caller, self._limits.slow_reader_seconds)
+        stream = ServerStream(transport, caller, self._limits.slow_reader_seconds)
         self.count_stream(stream, resources, permission.who is Who.ANYONE)
         self._streams.add(stream)
         resources.callback(self._streams.remove, stream)
         return stream
 
-    def count_stream(self, stream: Stream, resources: ExitStack, public: bool = True) -> None:
+    def count_stream(self, stream: ServerStream, resources: ExitStack, public: bool = True) -> None:
         """Count the stream against the limits until `resources` is closed. A WebSocket is counted
         once more for each of its subscriptions."""
         limits, pool, caller = self._limits, self._stream_pools[public], stream.caller
@@ -143,8 +150,8 @@ class Admission:
                 f"this gateway takes {limit} open streams of one {kind}; close one first"
             )
         pool.make_room(caller.name, 1)
-        evict = partial(stream.end, Unavailable(f"{GAVE_WAY}; open the stream again later"))
-        resources.callback(pool.leave, pool.take(caller.name, 1, evict))
+        evict = partial(stream.end, Unavailable(f"{EVICTED}; open the stream again later"))
+        resources.callback(pool.release, pool.acquire(caller.name, 1, evict))
         resources.enter_context(metrics.STREAMS.track_inprogress())
 
     def end_streams(self) -> None:

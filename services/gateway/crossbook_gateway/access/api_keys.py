@@ -28,7 +28,7 @@ _CACHE_SIZE = 100_000
 _NOT_CACHED = (None, 0.0)
 
 
-def digest(key: str) -> str:
+def hash_key(key: str) -> str:
     """Return the hash that is stored for a key. A key has 192 random bits, so a fast hash is as
     hard to reverse as a slow one."""
     return sha256(key.encode(errors="replace")).hexdigest()
@@ -40,7 +40,7 @@ def new_key() -> tuple[str, str]:
     return f"cb_{key_id}_{secrets.token_hex(24)}", key_id
 
 
-def holder_in(request: admin_pb2.CreateApiKeyRequest | admin_pb2.ListApiKeysRequest) -> str:
+def key_account_in(request: admin_pb2.CreateApiKeyRequest | admin_pb2.ListApiKeysRequest) -> str:
     """Return the account whose keys the request is about, or "" for the operator's."""
     if not request.operator:
         return names.ACCOUNT.check("account", request.account)
@@ -54,7 +54,7 @@ class BadSignature(Refusal):
         super().__init__(Reason.UNAUTHENTICATED, message)
 
 
-class Keys:
+class Authenticator:
     def __init__(
         self,
         find: Callable[[str], Awaitable[ApiKey | None]],
@@ -64,7 +64,7 @@ class Keys:
         """`find` reads a key from the registry by its id."""
         self._find, self._now, self._signing_key = find, now, settings.signing_key
         # The operator's key from the gateway's settings has no id, and cannot be revoked.
-        self._configured_key = ApiKey("", "", digest(settings.operator_key))
+        self._configured_key = ApiKey("", "", hash_key(settings.operator_key))
         self._timeout_seconds = settings.limits.answer_seconds
         # This maps a key's id to the key and the monotonic time at which the entry becomes stale.
         self._cache: dict[str, tuple[ApiKey, float]] = {}
@@ -170,7 +170,7 @@ def _bearer_token(origin: Origin) -> str:
 
 
 def _is_token_of(key: ApiKey | None, token: str) -> bool:
-    return key is not None and hmac.compare_digest(digest(token), key.sha256)
+    return key is not None and hmac.compare_digest(hash_key(token), key.sha256)
 
 
 def _id_in(token: str) -> str:

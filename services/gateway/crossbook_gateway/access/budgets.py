@@ -40,7 +40,7 @@ class Budgets:
         if not caller.rate:
             return
         cost, limit = max(1, commands, request_bytes // _BYTES_PER_COMMAND), self._limit_of(caller)
-        if caller.braking and limit.seconds_until(caller.name, cost):
+        if caller.is_priority and limit.seconds_until(caller.name, cost):
             limit = self._priority_commands
         limit.charge(caller.name, cost)
 
@@ -52,7 +52,7 @@ class Budgets:
     def _limit_of(self, caller: Caller) -> RateLimit:
         return self._commands if caller.account else self._keyless
 
-    async def pace_refusal(self, caller: Caller, commands: int, request_bytes: int) -> None:
+    async def throttle_refusal(self, caller: Caller, commands: int, request_bytes: int) -> None:
         """Delay a stream whose requests keep being refused, since a refusal also takes CPU."""
         wait = self._refusals.seconds_until(caller.name, 0)
         self._refusals.debit(caller.name, max(1, commands, request_bytes // _BYTES_PER_COMMAND))
@@ -68,7 +68,7 @@ class Budgets:
             self._bad_keys.debit(anonymous.name, 1)
 
     @asynccontextmanager
-    async def turn_to_read(self, caller: Caller, is_stream: bool = False) -> AsyncIterator[None]:
+    async def throttle_read(self, caller: Caller, is_stream: bool = False) -> AsyncIterator[None]:
         """Run a caller's reads one at a time, each once the rows of earlier ones are paid for.
 
         A query is refused if it would wait too long. A stream is never refused, since it has no

@@ -23,9 +23,9 @@ class Caller:
         # The rate is in calls or commands a second, and 0 means unlimited.
         self.rate = 0
         # The caller waits at most this many seconds for an answer.
-        self.patience = 0.0
+        self.timeout_seconds = 0.0
         # A priority call, such as a cancel, has its own allowance in every limit.
-        self.braking = False
+        self.is_priority = False
         # A key with no scopes has all of its owner's rights.
         self.scopes: list[int] = []
         # The id is empty if there is no key, or if it is the one from the gateway's settings.
@@ -41,10 +41,10 @@ class Caller:
     def with_own_budget(self, purpose: str) -> "Caller":
         """Return a caller whose reads are charged and queued separately from this one's."""
         payer = Caller(f"{self.name}, {purpose}", self.account)
-        payer.rate, payer.patience = self.rate, self.patience
+        payer.rate, payer.timeout_seconds = self.rate, self.timeout_seconds
         return payer
 
-    def need(self, scope: Scope) -> None:
+    def require_scope(self, scope: Scope) -> None:
         if self.scopes and scope not in self.scopes:
             has = ", ".join([Scope(one).name.lower() for one in self.scopes])
             raise denied(
@@ -55,9 +55,9 @@ class Caller:
         """Return the key id and the account that the audit log records for this caller."""
         return f"{self.key_id or 'operator'} {self.account}"
 
-    def holder(self) -> str:
+    def pool_owner(self) -> str:
         """Return the name that pools count this call under. Priority calls are counted apart."""
-        return f"{self.name}, priority" if self.braking else self.name
+        return f"{self.name}, priority" if self.is_priority else self.name
 
     def act_for(self, account: str) -> str:
         """Return the account that a request acts on, or refuse it. An account's key may leave

@@ -29,7 +29,7 @@ class Permission(NamedTuple):
         if not (caller.operator or caller.account or self.who is Who.ANYONE):
             raise denied("this call needs a key")
         for scope in self.scopes:
-            caller.need(scope)
+            caller.require_scope(scope)
 
 
 def rpc(who: Who, *scopes: Scope, priority: bool = False) -> Callable[[Handler], Handler]:

@@ -20,7 +20,7 @@ class _Usage:
     allocations: dict[Allocation, None] = field(default_factory=dict)
 
 
-class Pool:
+class FairPool:
     def __init__(self, description: str, capacity: int) -> None:
         self._description, self._capacity, self._used = description, capacity, 0
         self._usage_by_owner: dict[str, _Usage] = {}
@@ -41,10 +41,10 @@ class Pool:
                     "of them than you would; nothing was done, so try again"
                 )
             allocation = next(reversed(largest.allocations))
-            self.leave(allocation)
+            self.release(allocation)
             allocation.evict()
 
-    def take(self, owner: str, size: int, evict: Callable[[], object]) -> Allocation:
+    def acquire(self, owner: str, size: int, evict: Callable[[], object]) -> Allocation:
         """Allocate `size` units. This checks no capacity, so call `make_room` first."""
         allocation = Allocation(owner, size, evict)
         usage = self._usage_by_owner.setdefault(owner, _Usage())
@@ -53,7 +53,7 @@ class Pool:
         self._used += size
         return allocation
 
-    def leave(self, allocation: Allocation) -> None:
+    def release(self, allocation: Allocation) -> None:
         """Free the allocation, unless it has already been freed or evicted."""
         usage = self._usage_by_owner.get(allocation.owner)
         if usage is not None and allocation in usage.allocations:

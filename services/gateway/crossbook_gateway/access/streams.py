@@ -20,11 +20,11 @@ from crossbook_gateway.access.caller import Caller
 Response = Message | bytes
 
 
-def parsed(message_type: type[Message], response: Response) -> Message:
+def parse_response(message_type: type[Message], response: Response) -> Message:
     return message_type.FromString(response) if isinstance(response, bytes) else response
 
 
-class Transport(Protocol):
+class StreamTransport(Protocol):
     """The gRPC and HTTP APIs each implement this to carry one stream."""
 
     # This bounds the account updates in one write. With None, a write holds all that are waiting.
@@ -39,7 +39,7 @@ class Transport(Protocol):
     async def write(self, response: Response) -> None: ...
 
 
-class Sink(Transport):
+class CallbackTransport(StreamTransport):
     """This transport passes each response, parsed, to a callback in the same process."""
 
     # Parsed updates are much larger than their bytes, and each stream has its own copy.
@@ -57,12 +57,12 @@ class Sink(Transport):
         return None
 
     async def write(self, response: Response) -> None:
-        await self._callback(parsed(self._message_type, response))
+        await self._callback(parse_response(self._message_type, response))
 
 
-class Stream:
+class ServerStream:
     def __init__(
-        self, transport: Transport, caller: Caller, slow_reader_seconds: float | None
+        self, transport: StreamTransport, caller: Caller, slow_reader_seconds: float | None
     ) -> None:
         self.caller, self.updates_per_write = caller, transport.updates_per_write
         self._transport = transport
@@ -96,7 +96,7 @@ class Stream:
             for one in (task, *self._monitors):
                 one.cancel()
 
-    def guard(self, monitor: Coroutine[None, None, None]) -> None:
+    def add_monitor(self, monitor: Coroutine[None, None, None]) -> None:
         """Run a task beside the handler. If it raises Refusal or Unavailable, the stream ends."""
 
         def on_done(task: asyncio.Task[None]) -> None:

@@ -18,7 +18,7 @@ from crossbook_gateway.access.permissions import Who, rpc
 from crossbook_gateway.encoding import to_proto
 from crossbook_gateway.replica.catalog_cache import CatalogCache
 from crossbook_gateway.replica.paging import Page
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 
 _BALANCES = f"{row_keys.BALANCE} "
 # Balances are keyed by account, so a query by asset must scan. These bound one call's scanning.
@@ -26,7 +26,7 @@ _ROWS_PER_READ, _MAX_READS = 1000, 10
 
 
 class HoldingViews:
-    def __init__(self, state: State, catalog: CatalogCache) -> None:
+    def __init__(self, state: StateReader, catalog: CatalogCache) -> None:
         self._state, self._catalog, self._topology = state, catalog, state.topology
 
     @rpc(Who.OPERATOR)

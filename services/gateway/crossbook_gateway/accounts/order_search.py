@@ -4,10 +4,11 @@ from collections.abc import AsyncGenerator
 
 from crossbook_bus.runtime.ports import Scan
 from crossbook_bus.topology import Address
-from crossbook_common.history.archive import LARGEST, OrderRecord, Search
+from crossbook_common.history.search import MAX_INTEGER, Search
+from crossbook_common.history.sql_records import OrderRecord
 from crossbook_common.records.orders import Order
 from crossbook_common.records.settlement_rows import (
-    CLOSED_A_RUN,
+    CLOSED_PER_INDEX_ROW,
     ClosedOrderRow,
     OpenOrderRow,
     closed_entries,
@@ -20,8 +21,8 @@ from crossbook_gateway.history.query_range import QueryRange, scan_pages
 from crossbook_gateway.history.reader import HistoryReader
 from crossbook_gateway.replica.bounded_dict import BoundedDict
 from crossbook_gateway.replica.market_list import Pair
-from crossbook_gateway.replica.slices import mapped
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.slices import map_in_slices
+from crossbook_gateway.replica.state import StateReader
 
 _MAX_CACHED_IDS = 200_000
 # A search by number scans this many closed orders in the shard before it queries the history.
@@ -29,12 +30,12 @@ _MAX_CLOSED_SCANNED = 200
 
 
 class OrderSearch:
-    def __init__(self, state: State, history: HistoryReader) -> None:
+    def __init__(self, state: StateReader, history: HistoryReader) -> None:
         self._state, self._history = state, history
         # Shards key orders by id, so this caches the id of each recently seen order number.
         self._ids = BoundedDict[int, str](_MAX_CACHED_IDS)
 
-    def note(self, number: int, order_id: str) -> None:
+    def remember_id(self, number: int, order_id: str) -> None:
         self._ids[number] = order_id
 
     def _shard_and_account(self, caller: Caller) -> tuple[Address, str]:
@@ -47,7 +48,7 @@ class OrderSearch:
         open_key = row_keys.of_account(row_keys.OPEN_ORDER, account, order_id)
         closed_key = row_keys.of_account(row_keys.CLOSED_ORDER, account, order_id)
         shard = settlement_of(self._state.topology, account)
-        lost = row_keys.lost(row_keys.CLOSED_ORDER, account)
+        lost = row_keys.evicted(row_keys.CLOSED_ORDER, account)
         rows = (await self._state.read(shard, [open_key, closed_key, lost])).rows
         if open_key in rows:
             return OpenOrderRow.loads(rows[open_key]).order
@@ -89,20 +90,20 @@ class OrderSearch:
         async for rows in scan_pages(
             self._state, shard, row_keys.of_account(row_keys.OPEN_ORDER, account), caller
         ):
-            orders += await mapped(
+            orders += await map_in_slices(
                 lambda row: OpenOrderRow.loads(row).order, (row for _, row in rows)
             )
         for order in orders:
-            self.note(order.ref, order.terms.order_id)
+            self.remember_id(order.ref, order.terms.order_id)
         return sorted(orders, key=_number)
 
     async def closed(self, caller: Caller) -> AsyncGenerator[Order]:
         """Yield the closed orders that the shard still has, most recently closed first."""
-        account, before, size = caller.act_for(""), LARGEST, CLOSED_A_RUN
+        account, before, size = caller.act_for(""), MAX_INTEGER, CLOSED_PER_INDEX_ROW
         while before:
             found, _ = await self.closed_before(caller, account, before, size)
             for _, order in found:
-                self.note(order.ref, order.terms.order_id)
+                self.remember_id(order.ref, order.terms.order_id)
                 yield order
             before, size = found[-1][0] if len(found) == size else 0, min(4 * size, 256)
 
@@ -113,14 +114,19 @@ class OrderSearch:
         with its serial, and whether the shard has evicted any of the account's."""
         shard = settlement_of(self._state.topology, account)
         prefix = row_keys.of_account(row_keys.CLOSED_INDEX, account)
-        scan = Scan.of(prefix, limit // CLOSED_A_RUN + 2, row_keys.counted(before), backwards=True)
+        scan = Scan.of(
+            prefix,
+            limit // CLOSED_PER_INDEX_ROW + 2,
+            row_keys.sortable_number(before),
+            backwards=True,
+        )
         runs = await self._state.scan(shard, scan, caller)
         entries = [one for _, run in runs for one in closed_entries(run)[::-1] if one[0] < before]
         wanted = {
             serial: row_keys.of_account(row_keys.CLOSED_ORDER, account, order_id)
             for serial, order_id in entries[:limit]
         }
-        lost = row_keys.lost(row_keys.CLOSED_ORDER, account)
+        lost = row_keys.evicted(row_keys.CLOSED_ORDER, account)
         rows = (await self._state.read(shard, [*wanted.values(), lost], payer=caller)).rows
         orders = [
             (serial, ClosedOrderRow.loads(rows[key]).order)
@@ -138,7 +144,7 @@ class OrderSearch:
             bounds = await bounds.in_numbers(self._history, shard, by_time, caller)
             search = bounds.narrow(Search(OrderRecord, given, ("number",)))
             found = (await self._history.page([shard], search, bounds.limit, caller)).rows
-            return sorted(await mapped(OrderRecord.order, found), key=_number)
+            return sorted(await map_in_slices(OrderRecord.order, found), key=_number)
 
         def is_wanted(order: Order) -> bool:
             terms = order.terms

@@ -7,7 +7,8 @@ from crossbook_bus.formats import Format
 from crossbook_bus.runtime.ports import Scan
 from crossbook_common.domain.catalog import ApiKey
 from crossbook_common.domain.units import Units
-from crossbook_common.history.archive import LARGEST, FillRecord, OrderRecord, Search
+from crossbook_common.history.search import MAX_INTEGER, Search
+from crossbook_common.history.sql_records import FillRecord, OrderRecord
 from crossbook_common.records.account_updates import count_updates
 from crossbook_common.records.orders import Order
 from crossbook_common.records.settlement_rows import BalanceRow, Fill, FillRow, OpenOrderRow
@@ -20,14 +21,14 @@ from crossbook_gateway import fields, metrics
 from crossbook_gateway.access import api_keys
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.permissions import Who, rpc
-from crossbook_gateway.access.streams import Stream
+from crossbook_gateway.access.streams import ServerStream
 from crossbook_gateway.accounts.order_search import OrderSearch
 from crossbook_gateway.encoding import to_proto
 from crossbook_gateway.encoding.update_bytes import UpdateWriter
 from crossbook_gateway.history.reader import HistoryReader, RecentPage
 from crossbook_gateway.replica.catalog_cache import CatalogCache
 from crossbook_gateway.replica.paging import ALL_ROWS, Page
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 from crossbook_gateway.streaming.cursor import EntrySequence, StreamCursor, mark_of
 from crossbook_gateway.streaming.pacing import Pacer
 
@@ -42,7 +43,7 @@ class _CacheMiss(Exception):
 class AccountViews:
     def __init__(
         self,
-        state: State,
+        state: StateReader,
         catalog: CatalogCache,
         pacer: Pacer,
         history: HistoryReader,
@@ -99,7 +100,7 @@ class AccountViews:
         size, token = fields.page_size(request.page_size), request.page_token
         if token and not (token.isascii() and token.isdigit() and len(token) < 19):
             raise invalid(f"page_token {quoted(token)} is not a next_page_token")
-        before = int(token or LARGEST)
+        before = int(token or MAX_INTEGER)
         kept, has_evicted = await self._orders.closed_before(caller, account, before, size + 1)
         return RecentPage(
             [order for _, order in kept[:size]],
@@ -129,7 +130,10 @@ class AccountViews:
         self, request: api.ListFillsRequest, caller: Caller
     ) -> api.ListFillsResponse:
         account, units = caller.act_for(request.account), fields.units(request.units)
-        shard, lost = settlement_of(self._topology, account), row_keys.lost(row_keys.FILL, account)
+        shard, lost = (
+            settlement_of(self._topology, account),
+            row_keys.evicted(row_keys.FILL, account),
+        )
 
         async def recent() -> RecentPage[Fill]:
             page = Page(request, row_keys.of_account(row_keys.FILL, account), backwards=True)
@@ -146,11 +150,11 @@ class AccountViews:
         return api.ListFillsResponse(fills=fills, next_page_token=token)
 
     @rpc(Who.KEY_HOLDER)
-    async def stream_account(self, request: api.StreamAccountRequest, stream: Stream) -> None:
+    async def stream_account(self, request: api.StreamAccountRequest, stream: ServerStream) -> None:
         account, units = stream.caller.act_for(request.account), fields.asset_units(request.units)
         shard = settlement_of(self._topology, account)
-        end_key = row_keys.of_account(row_keys.JOURNAL_END, account)
-        prefix = row_keys.of_account(row_keys.JOURNAL, account)
+        end_key = row_keys.of_account(row_keys.ACCOUNT_CURSOR, account)
+        prefix = row_keys.of_account(row_keys.ACCOUNT_UPDATES, account)
         sequence = EntrySequence(
             shard, prefix, end_key, int, count_updates, watch_key=lambda _: end_key
         )
@@ -170,7 +174,7 @@ class AccountViews:
     async def list_api_keys(
         self, request: admin_pb2.ListApiKeysRequest, caller: Caller
     ) -> admin_pb2.ListApiKeysResponse:
-        prefix = row_keys.of_account(row_keys.ACCOUNT_KEY, api_keys.holder_in(request))
+        prefix = row_keys.of_account(row_keys.ACCOUNT_KEY, api_keys.key_account_in(request))
         rows = await self._state.scan(REGISTRY_SHARD, Scan.of(prefix, ALL_ROWS), caller)
         found = [to_proto.api_key(ApiKey.parse(row)) for _, row in rows]
         return admin_pb2.ListApiKeysResponse(keys=found)

@@ -1,7 +1,8 @@
 """Finds a market's trades, an account's fills in a market, and an order's fills, oldest first."""
 
 from crossbook_bus.runtime.ports import Scan
-from crossbook_common.history.archive import FillRecord, Search, TradeRecord, pair_columns
+from crossbook_common.history.search import Search
+from crossbook_common.history.sql_records import FillRecord, TradeRecord, pair_columns
 from crossbook_common.records.matcher_rows import TradeRow
 from crossbook_common.records.settlement_rows import ClosedOrderRow, Fill, FillRow, OpenOrderRow
 from crossbook_common.sharding import matcher_of, settlement_of
@@ -10,14 +11,14 @@ from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.history.query_range import QueryRange, scan_pages
 from crossbook_gateway.history.reader import HistoryReader
 from crossbook_gateway.replica.market_list import Pair
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 
 # Most orders' fills are among their account's newest few, so the first read is small.
 _FIRST_READ_ROWS = 8
 
 
 class TradeSearch:
-    def __init__(self, state: State, history: HistoryReader) -> None:
+    def __init__(self, state: StateReader, history: HistoryReader) -> None:
         self._state, self._history, self._topology = state, history, state.topology
 
     async def trades(
@@ -27,10 +28,12 @@ class TradeSearch:
         shard, prefix = matcher_of(self._topology, *pair), row_keys.of_pair(row_keys.TRADE, *pair)
         if self._history.is_enabled:
             bounds = await self._in_trade_ids(caller, pair, bounds)
-        after = row_keys.counted(max(0, bounds.first - 1) if bounds.forward else bounds.beyond)
+        after = row_keys.sortable_number(
+            max(0, bounds.first - 1) if bounds.forward else bounds.beyond
+        )
         found: list[tuple[int, TradeRow]] = []
         async for rows in scan_pages(self._state, shard, prefix, caller, after, not bounds.forward):
-            page = [(row_keys.count_of(key), TradeRow.loads(row)) for key, row in rows]
+            page = [(row_keys.trailing_number(key), TradeRow.loads(row)) for key, row in rows]
             found += [one for one in page if bounds.holds(one[0], one[1].time)]
             if len(found) >= bounds.limit or (
                 page and not bounds.first <= page[-1][0] < bounds.beyond
@@ -43,7 +46,7 @@ class TradeSearch:
         if is_complete or not self._history.is_enabled:
             return found
         (oldest,) = (await self._state.read(shard, scans=[Scan.of(prefix, 1)])).scans
-        if not oldest or row_keys.count_of(oldest[0][0]) <= max(1, bounds.first):
+        if not oldest or row_keys.trailing_number(oldest[0][0]) <= max(1, bounds.first):
             return found
         search = bounds.narrow(Search(TradeRecord, pair_columns(*pair), ("trade_id",)))
         records = (await self._history.page([shard], search, bounds.limit, caller)).rows

@@ -20,7 +20,7 @@ _MAX_LABEL_LENGTH = 100
 
 
 class KeyCommands:
-    def __init__(self, registry: RegistryClient, keys: api_keys.Keys) -> None:
+    def __init__(self, registry: RegistryClient, keys: api_keys.Authenticator) -> None:
         self._signing_secret = keys.signing_secret
         self._change, self._dispatcher = registry.change, registry.dispatcher
 
@@ -28,13 +28,13 @@ class KeyCommands:
     async def create_api_key(
         self, request: api.CreateApiKeyRequest, caller: Caller
     ) -> api.CreateApiKeyResponse:
-        account, details = api_keys.holder_in(request), self._details(request)
+        account, details = api_keys.key_account_in(request), self._details(request)
         if not account and caller.expires and not 0 < details["expires"] <= caller.expires:
             raise denied(
                 "this key has an end, so an operator's key that it makes must end no later"
             )
         key, key_id = api_keys.new_key()
-        sha256 = api_keys.digest(key)
+        sha256 = api_keys.hash_key(key)
         has_details = self._dispatcher.format().has_key_details
         if not has_details and account and not any(details.values()):
             await self._change(caller, lambda call: messages.AddKey(call, key_id, account, sha256))

@@ -48,7 +48,7 @@ class CatalogCommands:
             for name in catalog_input.SWITCHES:
                 self._dispatcher.require(not changes.pop(name, False), name)
         if "fee_account" in changes:
-            caller.need(Scope.FUNDS)
+            caller.require_scope(Scope.FUNDS)
         row = await self._change(caller, lambda call: messages.UpdateParams(call, changes))
         if changes.get("halted"):
             await self._barrier.await_applied(self._topology.shards(MATCHER))
@@ -133,7 +133,7 @@ class CatalogCommands:
         self, request: api.OpenMarketRequest | api.UpdateMarketRequest, caller: Caller
     ) -> bool:
         pair = (request.base_denom, request.quote_denom)
-        return not await self._barrier.has_cancelled_within(*pair, caller.patience / 2)
+        return not await self._barrier.has_cancelled_within(*pair, caller.timeout_seconds / 2)
 
     @rpc(Who.OPERATOR, Scope.MARKETS)
     async def set_fees(self, request: api.SetFeesRequest, caller: Caller) -> api.SetFeesResponse:

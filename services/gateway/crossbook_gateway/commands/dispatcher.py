@@ -11,7 +11,7 @@ from crossbook_bus.envelope import is_for
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.formats import Format
 from crossbook_bus.runtime.clock import Clock
-from crossbook_bus.runtime.delivery import persist, publish
+from crossbook_bus.runtime.delivery import publish, retry_unavailable
 from crossbook_bus.runtime.ports import Log, LogReader
 from crossbook_bus.shard import GATEWAY_PREFIX
 from crossbook_bus.topology import Address, Topology
@@ -19,10 +19,10 @@ from crossbook_common.records.messages import Rejection, Reply, Request, ValueRe
 from crossbook_common.records.request_context import RequestContext
 from crossbook_common.values.errors import Reason, Refusal, overloaded, upgrade_needed
 from crossbook_common.values.times import NANOSECONDS
-from crossbook_gateway.access.admission import GAVE_WAY
+from crossbook_gateway.access.admission import EVICTED
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
-from crossbook_gateway.access.pool import Pool
+from crossbook_gateway.access.pool import FairPool
 from crossbook_gateway.commands.pending_calls import Batch, PendingCalls
 from crossbook_gateway.settings import Limits
 
@@ -37,7 +37,7 @@ class Dispatcher:
         self.name = GATEWAY_PREFIX + secrets.token_hex(6)
         self.pending_calls = PendingCalls(self.name, topology, budgets.debit)
         self.topology, self.clock, self._log, self._limits = topology, clock, log, limits
-        self._pool = Pool("unanswered commands", limits.unanswered_commands)
+        self._pool = FairPool("unanswered commands", limits.unanswered_commands)
         self.replies = topology.replies(self.name)
         self.next_reply = 0
         self._loop = asyncio.get_running_loop()
@@ -59,7 +59,7 @@ class Dispatcher:
             await self._queued.wait()
             await self._linger()
             self._queued.clear()
-            records = self.pending_calls.take_output(self.clock.now(), self.clock.is_sole)
+            records = self.pending_calls.take_output(self.clock.now(), self.clock.is_single_process)
             await publish(self._log, records, now=self.clock.now)
 
     async def _linger(self) -> None:
@@ -77,7 +77,7 @@ class Dispatcher:
             await self._skip_to_end(reader)
             self.reading_replies.set()
             while True:
-                for _, offset, record in await persist(lambda: reader.poll(1)):
+                for _, offset, record in await retry_unavailable(lambda: reader.poll(1)):
                     self.next_reply = offset + 1
                     if record is None:
                         # Unread replies were trimmed. Their calls timed out long ago.
@@ -88,11 +88,13 @@ class Dispatcher:
             await reader.close()
 
     async def _skip_to_end(self, reader: LogReader) -> None:
-        self.next_reply = (await persist(lambda: self._log.ends([self.replies])))[self.replies]
+        self.next_reply = (await retry_unavailable(lambda: self._log.ends([self.replies])))[
+            self.replies
+        ]
         reader.follow(self.replies, self.next_reply)
 
     def make_room(self, caller: Caller, count: int) -> None:
-        self._pool.make_room(caller.holder(), count)
+        self._pool.make_room(caller.pool_owner(), count)
         # Abandoned requests stay queued while the log is unreachable, so they are bounded too.
         backlog = self.pending_calls.unpublished
         if backlog + count > self._limits.unanswered_commands:
@@ -111,7 +113,9 @@ class Dispatcher:
 
     def context(self, caller: Caller) -> RequestContext:
         """Return the context of a request that the caller makes now."""
-        return RequestContext(self.clock.now() + int(caller.patience * NANOSECONDS), caller.rate)
+        return RequestContext(
+            self.clock.now() + int(caller.timeout_seconds * NANOSECONDS), caller.rate
+        )
 
     def begin(self, caller: Caller, context: RequestContext) -> Batch:
         """Start a batch. The caller must fill it through `pending_calls` and `send` it before it
@@ -123,9 +127,9 @@ class Dispatcher:
     def send(self, batch: Batch) -> None:
         if batch.unanswered:
             batch.caller.has_sent = True
-            evict = partial(self.pending_calls.abandon, batch, GAVE_WAY)
-            reservation = self._pool.take(batch.caller.holder(), batch.unanswered, evict)
-            batch.answered.add_done_callback(lambda _: self._pool.leave(reservation))
+            evict = partial(self.pending_calls.abandon, batch, EVICTED)
+            reservation = self._pool.acquire(batch.caller.pool_owner(), batch.unanswered, evict)
+            batch.answered.add_done_callback(lambda _: self._pool.release(reservation))
             self._queued.set()
 
     async def finish(self, batch: Batch) -> None:

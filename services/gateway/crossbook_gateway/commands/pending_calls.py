@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Final, final
 
 from crossbook_bus.core import Outbox
-from crossbook_bus.envelope import Record, Stamp, received
+from crossbook_bus.envelope import Record, RecordHeader, received
 from crossbook_bus.errors import Fault
 from crossbook_bus.formats import Format
 from crossbook_bus.message import Message
@@ -68,9 +68,9 @@ class PendingCalls:
         batch.replies.append(rejection(self.next_call, refusal))
         self.next_call += 1
 
-    def take_output(self, time: int, is_sole: bool) -> list[Record]:
-        self.unpublished, stamp = 0, Stamp(time, self.format, is_sole)
-        return self.outbox.take_numbered(self.name, self._sent, stamp, is_sole)
+    def take_output(self, time: int, is_single_process: bool) -> list[Record]:
+        self.unpublished, header = 0, RecordHeader(time, self.format, is_single_process)
+        return self.outbox.take_numbered(self.name, self._sent, header, is_single_process)
 
     def receive(self, record: bytes) -> None:
         envelope = received(record)

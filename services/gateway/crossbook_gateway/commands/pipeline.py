@@ -22,7 +22,7 @@ from crossbook_gateway.commands.order_input import OrderInput
 from crossbook_gateway.commands.outcomes import count_outcomes
 from crossbook_gateway.commands.pending_calls import Batch
 from crossbook_gateway.replica.catalog_cache import CatalogCache
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 
 _stream_numbers = count(1)
 # Each lookup in the store after a request's first is charged as this many commands.
@@ -46,7 +46,7 @@ class Pipeline:
         self,
         dispatcher: Dispatcher,
         catalog: CatalogCache,
-        state: State,
+        state: StateReader,
         budgets: Budgets,
         is_stream: bool,
     ) -> None:

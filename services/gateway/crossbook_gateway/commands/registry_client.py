@@ -8,11 +8,11 @@ from crossbook_common.sharding import REGISTRY_SHARD
 from crossbook_common.values.errors import Reason, Refusal
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.commands.dispatcher import Dispatcher
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 
 
 class RegistryClient:
-    def __init__(self, dispatcher: Dispatcher, state: State) -> None:
+    def __init__(self, dispatcher: Dispatcher, state: StateReader) -> None:
         self.dispatcher, self._state = dispatcher, state
 
     async def change(self, caller: Caller, make: Callable[[int], Request]) -> Any:

@@ -10,7 +10,7 @@ from crossbook_common.v1 import trading_pb2 as api
 from crossbook_common.values.errors import Refusal, invalid
 from crossbook_gateway import metrics
 from crossbook_gateway.access.budgets import Budgets
-from crossbook_gateway.access.streams import Stream
+from crossbook_gateway.access.streams import ServerStream
 from crossbook_gateway.commands.outcomes import count_refusals
 from crossbook_gateway.commands.pipeline import Pipeline, SentCommands
 from crossbook_gateway.encoding import result_bytes
@@ -25,7 +25,7 @@ class SubmitStream:
         pipeline: Pipeline,
         budgets: Budgets,
         window: int,
-        stream: Stream,
+        stream: ServerStream,
         now: Callable[[], int],
     ) -> None:
         """`now` returns the time to put in a response, or 0 to omit it."""
@@ -76,12 +76,12 @@ class SubmitStream:
             self._budgets.debit(caller, MAX_BATCH)
             raise invalid(f"a batch of {count} commands is too long; the most is {MAX_BATCH}")
         commands = list(request.commands)
-        caller.braking = all(command.HasField("cancel") for command in commands)
+        caller.is_priority = all(command.HasField("cancel") for command in commands)
         try:
             self._budgets.charge(caller, count, size)
         except Refusal as too_fast:
             refusal = too_fast
-            await self._budgets.pace_refusal(caller, count, size)
+            await self._budgets.throttle_refusal(caller, count, size)
         return await self._pipeline.send(caller, commands, refusal)
 
     async def _answer(self) -> None:

@@ -16,14 +16,14 @@ from crossbook_gateway import fields
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.permissions import Who, rpc
-from crossbook_gateway.access.streams import Stream
+from crossbook_gateway.access.streams import ServerStream
 from crossbook_gateway.commands.dispatcher import Dispatcher, accepted
 from crossbook_gateway.commands.order_input import OrderInput
 from crossbook_gateway.commands.pipeline import Pipeline
 from crossbook_gateway.commands.submit import SubmitStream
 from crossbook_gateway.encoding import result_bytes, to_proto
 from crossbook_gateway.replica.catalog_cache import CatalogCache
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 from crossbook_gateway.settings import Limits
 
 
@@ -31,7 +31,7 @@ class TradingCommands:
     def __init__(
         self,
         dispatcher: Dispatcher,
-        state: State,
+        state: StateReader,
         catalog: CatalogCache,
         budgets: Budgets,
         limits: Limits,
@@ -72,7 +72,7 @@ class TradingCommands:
         return result_bytes.order_response(accepted(reply))
 
     @rpc(Who.KEY_HOLDER, Scope.TRADE)
-    async def submit(self, stream: Stream) -> None:
+    async def submit(self, stream: ServerStream) -> None:
         pipeline, window = self._new_pipeline(is_stream=True), self._limits.stream_window
         await SubmitStream(pipeline, self._budgets, window, stream, self._time_for_repeats).run()
 

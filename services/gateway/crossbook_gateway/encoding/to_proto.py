@@ -65,7 +65,7 @@ def order(state: Order, units: Converter | None) -> types_pb2.Order:
         number=state.ref,
         create_time=timestamp(state.created) if state.created else None,
         update_time=timestamp(state.updated) if state.updated else None,
-        **optional_terms.spelled(terms, price, quantity, lambda atoms: amount(atoms, False)),
+        **optional_terms.formatted(terms, price, quantity, lambda atoms: amount(atoms, False)),
         **choices,
     )
     if terms.good_til_height:

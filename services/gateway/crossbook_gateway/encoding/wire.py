@@ -49,7 +49,7 @@ def order_fields(order: Order, display: bool, base: int, quote: int) -> str:
 
 def _optional_fields(terms: Terms, display: bool, base: int, quote: int) -> str:
     """Encode the optional terms with the protobuf library, since few orders have any."""
-    fields = optional_terms.spelled(
+    fields = optional_terms.formatted(
         terms,
         lambda price: _price(price, display, base - quote),
         lambda atoms: plain(atoms, -base),

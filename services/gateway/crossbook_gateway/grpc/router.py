@@ -15,7 +15,7 @@ from google.protobuf.message_factory import GetMessageClass
 from crossbook_common.values.errors import invalid
 from crossbook_gateway import failures, metrics
 from crossbook_gateway.access.origin import Origin
-from crossbook_gateway.access.streams import Response, Transport
+from crossbook_gateway.access.streams import Response, StreamTransport
 from crossbook_gateway.api import SERVICES, Api
 
 Context: TypeAlias = "grpc.aio.ServicerContext[bytes, bytes]"
@@ -72,7 +72,7 @@ def _route(
     return grpc.unary_unary_rpc_method_handler(unary)
 
 
-class GrpcTransport(Transport):
+class GrpcTransport(StreamTransport):
     def __init__(self, context: Context, request_type: type[Message]) -> None:
         self._context, self._request_type = context, request_type
 

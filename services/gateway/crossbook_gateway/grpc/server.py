@@ -28,10 +28,10 @@ class GrpcListener:
         self.address = _listen(self._server, settings)
 
     async def open(self) -> None:
-        await self.show_health(ready=False)
+        await self.set_health(ready=False)
         await self._server.start()
 
-    async def show_health(self, ready: bool) -> None:
+    async def set_health(self, ready: bool) -> None:
         states = health_pb2.HealthCheckResponse
         for name in ("", *_SERVICE_NAMES):
             await self._health.set(name, states.SERVING if ready else states.NOT_SERVING)

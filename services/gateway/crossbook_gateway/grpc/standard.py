@@ -53,7 +53,7 @@ async def _serve_as_stream(
     handler: Callable[[], Coroutine[None, None, None]],
 ) -> None:
     try:
-        admission = api().gate
+        admission = api().admission
     except Unavailable:
         # A gateway that is not ready has no limits yet, but must still report its health.
         return await handler()

@@ -9,22 +9,16 @@ import time
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
-from crossbook_common.history.archive import (
-    LARGEST,
-    DayRecord,
-    Key,
-    Search,
-    TradeFeesRecord,
-    pair_columns,
-)
+from crossbook_common.history.search import MAX_INTEGER, Key, Search
+from crossbook_common.history.sql_records import DayRecord, TradeFeesRecord, pair_columns
 from crossbook_common.values.errors import Reason, Refusal
 from crossbook_common.values.times import DAY, NANOSECONDS
 from crossbook_gateway.history.page_tokens import Bookmark, Find, HistoryPage, read_page
 
 _DAY = DAY * NANOSECONDS
-_TRADES_A_SEARCH = 2000
+_TRADES_PER_SEARCH = 2000
 # A page ends early once it has added up this many trades.
-_TRADES_A_PAGE = 100_000
+_TRADES_PER_PAGE = 100_000
 _KEEP_SECONDS = 60
 
 
@@ -67,7 +61,7 @@ class DailyTotals:
             page = await read_page(days, size, find, bookmark)
             bookmark = bookmark._replace(last=page.last_time)
             for day in page.rows:
-                if len(totals) == size or summed >= _TRADES_A_PAGE:
+                if len(totals) == size or summed >= _TRADES_PER_PAGE:
                     return HistoryPage(totals, bookmark.token(), bookmark.last)
                 bookmark = bookmark.after(day, days)
                 if start <= day.time and day.time + _DAY <= end:
@@ -82,7 +76,7 @@ class DailyTotals:
         start, end = max(start, day.time), min(end, day.time + _DAY)
         pair = pair_columns(day.first_denom, day.second_denom)
         # The history lacks the trades that the matcher evicted before the ledger was opened.
-        oldest = await find(Search(TradeFeesRecord, pair, ("trade_id",), before=(LARGEST,)), 1)
+        oldest = await find(Search(TradeFeesRecord, pair, ("trade_id",), before=(MAX_INTEGER,)), 1)
         if oldest and oldest[0].trade_id > 1 and oldest[0].time >= start:
             raise _needs_whole_day(day)
         name: Key = (day.first_denom, day.second_denom, start, end)
@@ -92,7 +86,7 @@ class DailyTotals:
         search = Search(TradeFeesRecord, pair, ("time", "trade_id"), before=(end,))
         while True:
             try:
-                trades = await find(replace(search, after=total.after), _TRADES_A_SEARCH)
+                trades = await find(replace(search, after=total.after), _TRADES_PER_SEARCH)
             except BaseException:
                 self._unfinished[name] = total, time.monotonic()
                 raise
@@ -101,7 +95,7 @@ class DailyTotals:
                     raise _needs_whole_day(day)
                 total.add(trade)
             self.trades_summed += len(trades)
-            if len(trades) < _TRADES_A_SEARCH:
+            if len(trades) < _TRADES_PER_SEARCH:
                 sums = (total.first_atoms, total.second_atoms, total.first_fees, total.second_fees)
                 return DayRecord(*day[:4], total.trades, *map(str, sums))
 

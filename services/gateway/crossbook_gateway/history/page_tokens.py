@@ -11,7 +11,7 @@ from typing import Any, Generic, NamedTuple, Protocol
 
 import orjson
 
-from crossbook_common.history.archive import LARGEST, Key, Record, Search
+from crossbook_common.history.search import MAX_INTEGER, Key, Record, Search
 from crossbook_common.values.errors import Refusal, invalid, quoted
 
 # No other page token starts with this.
@@ -55,7 +55,7 @@ def read_token(token: str, shards: int, search: Search[Any]) -> Bookmark:
         if len(counts) == shards and all(
             _NAME.fullmatch(one)
             if name in _TEXT_COLUMNS
-            else type(one) is int and 0 <= one <= LARGEST
+            else type(one) is int and 0 <= one <= MAX_INTEGER
             for name, one in parts
         ):
             return Bookmark(counts, last, tuple(key))
@@ -90,5 +90,5 @@ def _rest_of(search: Search[Record], bookmark: Bookmark) -> Search[Record]:
         return replace(search, before=min(key, search.before or key)) if key else search
     after = key if key[:1] > search.after else search.after
     return replace(
-        search, after=after, before=min(search.before, (min(bookmark.last + 1, LARGEST),))
+        search, after=after, before=min(search.before, (min(bookmark.last + 1, MAX_INTEGER),))
     )

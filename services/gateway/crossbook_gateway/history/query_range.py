@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 
 from crossbook_bus.runtime.ports import Rows, Scan
 from crossbook_bus.topology import Address
-from crossbook_common.history.archive import LARGEST, Record, Search
+from crossbook_common.history.search import MAX_INTEGER, Record, Search
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.history.reader import HistoryReader
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 
 T = TypeVar("T")
 _PAGE_ROWS = 256
@@ -22,9 +22,9 @@ class QueryRange:
     forward: bool
     # Numbers are in [first, beyond) and times in [start, end), in Unix nanoseconds.
     first: int = 0
-    beyond: int = LARGEST
+    beyond: int = MAX_INTEGER
     start: int = 0
-    end: int = LARGEST
+    end: int = MAX_INTEGER
 
     def holds(self, number: int, time: int) -> bool:
         return self.first <= number < self.beyond and self.start <= time < self.end
@@ -38,12 +38,12 @@ class QueryRange:
         """Convert the range's times to numbers, using a search that sorts by time and number."""
 
         async def first_from(time: int) -> int:
-            search = replace(by_time, after=(time - 1,), before=(LARGEST,))
+            search = replace(by_time, after=(time - 1,), before=(MAX_INTEGER,))
             found = (await history.page([shard], search, 1, caller)).rows
-            return getattr(found[0], by_time.order[1]) if found else LARGEST
+            return getattr(found[0], by_time.order[1]) if found else MAX_INTEGER
 
         first = max(self.first, await first_from(self.start)) if self.start else self.first
-        beyond = await first_from(self.end) if self.end < LARGEST else LARGEST
+        beyond = await first_from(self.end) if self.end < MAX_INTEGER else MAX_INTEGER
         return QueryRange(self.limit, self.forward, first, min(beyond, self.beyond))
 
     def narrow(self, by_number: Search[Record]) -> Search[Record]:
@@ -52,7 +52,7 @@ class QueryRange:
 
 
 async def scan_pages(
-    state: State,
+    state: StateReader,
     shard: Address,
     prefix: str,
     payer: Caller,

@@ -20,7 +20,7 @@ from google.protobuf.timestamp_pb2 import Timestamp
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.formats import Format
 from crossbook_bus.topology import Address
-from crossbook_common.history.archive import LARGEST, Archive, Record, Search
+from crossbook_common.history.search import MAX_INTEGER, Archive, Record, Search
 from crossbook_common.records.history_entries import EmitterRow
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Reason, Refusal, invalid, upgrade_needed
@@ -36,7 +36,7 @@ from crossbook_gateway.history.page_tokens import (
     read_token,
 )
 from crossbook_gateway.replica.offsets import CoalescedQuery, Offsets
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 
 T = TypeVar("T")
 _FIRST_PAUSE, _MAX_PAUSE = 0.02, 0.5
@@ -78,16 +78,18 @@ def within(search: Search[Record], request: ListRequest) -> Search[Record]:
             f"start_time {request.start_time.ToJsonString()} is after end_time "
             f"{request.end_time.ToJsonString()}; swap them"
         )
-    end = end if request.HasField("end_time") else LARGEST
+    end = end if request.HasField("end_time") else MAX_INTEGER
     return replace(search, after=(_clamped(start) - 1,), before=(_clamped(end),))
 
 
 def _clamped(time: int) -> int:
-    return min(max(time, 0), LARGEST)
+    return min(max(time, 0), MAX_INTEGER)
 
 
 class HistoryReader:
-    def __init__(self, state: State, archive: Archive | None, format: Callable[[], Format]) -> None:
+    def __init__(
+        self, state: StateReader, archive: Archive | None, format: Callable[[], Format]
+    ) -> None:
         self._state, self._archive, self._format = state, archive, format
         self._entries = CoalescedQuery(lambda shards: self._require_archive().entries(shards))
         # These are the running searches, by payer. A search outlives its cancelled call.
@@ -179,7 +181,10 @@ class HistoryReader:
         payer, budgets = caller.with_own_budget("in the history"), self._state.budgets
         why, pause = "this caller's earlier queries are still waiting for it", _FIRST_PAUSE
         try:
-            async with asyncio.timeout(caller.patience * _WAIT_SHARE), budgets.turn_to_read(payer):
+            async with (
+                asyncio.timeout(caller.timeout_seconds * _WAIT_SHARE),
+                budgets.throttle_read(payer),
+            ):
                 why, began = "its database does not answer", time.monotonic()
                 try:
                     while _is_behind(recorded := await self._entries(shards), wanted):

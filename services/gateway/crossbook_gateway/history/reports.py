@@ -8,14 +8,13 @@ from typing import Any
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.topology import Address
 from crossbook_common.domain.units import Converter, Units, amount_to_display
-from crossbook_common.history.archive import (
+from crossbook_common.history.search import Record, Search
+from crossbook_common.history.sql_records import (
     ActionRecord,
     DayRecord,
     FillRecord,
     MovementRecord,
     OrderRecord,
-    Record,
-    Search,
     TradeRecord,
 )
 from crossbook_common.sharding import MATCHER, REGISTRY, SETTLEMENT, settlement_of

@@ -26,7 +26,7 @@ from crossbook_gateway.http.messages import (
     origin_of,
     read_body,
 )
-from crossbook_gateway.replica.slices import mapped
+from crossbook_gateway.replica.slices import map_in_slices
 
 PREFIX = "/crossbook.v1."
 _METHODS = {
@@ -109,7 +109,7 @@ async def _call(
             api.budgets.debit(caller, unpaid)
             if values > _MAX_VALUES:
                 raise invalid(f"the request holds over {_MAX_VALUES} values; send it over gRPC")
-            response = await api.ask(proto_json.parse(method.input_type, body), caller)
+            response = await api.invoke(proto_json.parse(method.input_type, body), caller)
             api.budgets.debit_rows(caller, response.ByteSize() // _BYTES_PER_ROW)
             return await _to_json(response)
     except TimeoutError:
@@ -132,7 +132,7 @@ async def _to_json(response: Message) -> dict[str, Any]:
     fields = response.ListFields()
     others = type(response)(**{field.name: value for field, value in fields if not _is_list(field)})
     return json_format.MessageToDict(others) | {
-        field.json_name: await mapped(json_format.MessageToDict, value)
+        field.json_name: await map_in_slices(json_format.MessageToDict, value)
         for field, value in fields
         if _is_list(field)
     }

@@ -12,7 +12,7 @@ from aiohttp import web
 from crossbook_common.values.errors import Refusal
 from crossbook_gateway import metrics
 from crossbook_gateway.access.origin import Origin, address_of
-from crossbook_gateway.access.pool import Pool
+from crossbook_gateway.access.pool import FairPool
 from crossbook_gateway.access.rate_limit import RateLimit
 from crossbook_gateway.http.read_throttle import ReadThrottle, parsing_budget
 from crossbook_gateway.settings import Limits
@@ -120,7 +120,7 @@ class ConnectionAcceptor:
 
     def __init__(self, server: web.Server, tls: ssl.SSLContext | None, limits: Limits) -> None:
         self._server, self._tls, self._limits = server, tls, limits
-        self._pool = Pool("connections", _connection_limit(limits.http_connections))
+        self._pool = FairPool("connections", _connection_limit(limits.http_connections))
         self._budget = parsing_budget()
         self._tasks: set[asyncio.Task[None]] = set()
         metrics.HTTP_CONNECTIONS.set_function(lambda: len(self._tasks))
@@ -145,10 +145,10 @@ class ConnectionAcceptor:
             accepted.close()
             return
         task = asyncio.create_task(self._serve(accepted, address, is_trusted))
-        allocation = self._pool.take(address, 1, task.cancel)
+        allocation = self._pool.acquire(address, 1, task.cancel)
         self._tasks.add(task)
         task.add_done_callback(self._tasks.remove)
-        task.add_done_callback(lambda _: self._pool.leave(allocation))
+        task.add_done_callback(lambda _: self._pool.release(allocation))
 
     async def _serve(self, accepted: socket.socket, address: str, is_trusted: bool) -> None:
         if not is_trusted:

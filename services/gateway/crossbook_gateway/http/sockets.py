@@ -12,7 +12,7 @@ from aiohttp import WSCloseCode, WSMsgType, web
 from crossbook_common.values.errors import Reason, Refusal, invalid
 from crossbook_gateway import failures, metrics
 from crossbook_gateway.access.permissions import Permission, Who
-from crossbook_gateway.access.streams import Response, Stream, Transport
+from crossbook_gateway.access.streams import Response, ServerStream, StreamTransport
 from crossbook_gateway.api import Api
 from crossbook_gateway.http.frames import framed
 from crossbook_gateway.http.messages import BadHttp, connection_of, origin_of
@@ -28,8 +28,8 @@ _CLOSING_SECONDS = 1
 _MAX_REASON_BYTES = 123
 
 
-class WebSocket(Transport):
-    stream: Stream
+class WebSocket(StreamTransport):
+    stream: ServerStream
 
     def __init__(self, api: Api, request: web.BaseRequest) -> None:
         self._api, self._request, self._connection = api, request, connection_of(request)
@@ -49,7 +49,9 @@ class WebSocket(Transport):
         if self._request.method != "GET" or not self._socket.can_prepare(self._request):
             raise BadHttp(HTTPStatus.UPGRADE_REQUIRED, "this path takes a WebSocket")
         size, anyone = len(self._request.raw_path), Permission(Who.ANYONE)
-        self.stream = await self._api.gate.open_stream(anyone, self.origin, size, self, resources)
+        self.stream = await self._api.admission.open_stream(
+            anyone, self.origin, size, self, resources
+        )
 
     async def serve(
         self, name: str, answer: Callable[[str], Awaitable[None]]
@@ -57,7 +59,7 @@ class WebSocket(Transport):
         """Answer one message at a time until either side closes. `name` labels the metrics."""
 
         async def handler() -> None:
-            self.stream.guard(self._send_backlog())
+            self.stream.add_monitor(self._send_backlog())
             while (message := await self.stream.read()) is not None:
                 await answer(message)
                 await asyncio.sleep(0)
@@ -92,10 +94,10 @@ class WebSocket(Transport):
         await self.write(framed([orjson.dumps(content)]))
 
     async def _send_backlog(self) -> None:
-        pacer, backlog = self._api.pace, self._backlog
+        pacer, backlog = self._api.pacer, self._backlog
         while True:
             await self._has_backlog.wait()
-            await pacer.turn(Lane.WRITES, self.stream.caller.name)
+            await pacer.acquire(Lane.WRITES, self.stream.caller.name)
             parts, size = [], 0
             while backlog and size < _BYTES_PER_WRITE:
                 parts.append(backlog.popleft())

@@ -8,14 +8,14 @@ from crossbook_common.values import row_keys
 from crossbook_gateway import fields
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.permissions import Who, rpc
-from crossbook_gateway.access.streams import Stream
+from crossbook_gateway.access.streams import ServerStream
 from crossbook_gateway.market_data.deltas import SHALLOW_DEPTH, Delta, send_deltas
 from crossbook_gateway.market_data.depth import level_to_proto
 from crossbook_gateway.market_data.live_books import BookName, LiveBook, LiveBooks
 from crossbook_gateway.market_data.pairs import find_pair, follow_pair
 from crossbook_gateway.replica.catalog_cache import CatalogCache
 from crossbook_gateway.replica.paging import Page
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 from crossbook_gateway.streaming.broadcast import Broadcaster
 from crossbook_gateway.streaming.pacing import Lane, Pacer
 
@@ -23,14 +23,16 @@ _Request = api.GetOrderBookRequest | api.StreamOrderBookRequest
 
 
 class BookViews:
-    def __init__(self, state: State, catalog: CatalogCache, books: LiveBooks, pacer: Pacer) -> None:
+    def __init__(
+        self, state: StateReader, catalog: CatalogCache, books: LiveBooks, pacer: Pacer
+    ) -> None:
         self._state, self._catalog, self._books, self._pacer = state, catalog, books, pacer
         self._broadcaster = Broadcaster[Delta]()
 
     async def _catch_up_and_charge(
         self, book: LiveBook, depth: int, payer: Caller, is_stream: bool
     ) -> None:
-        await book.reach(payer, is_stream)
+        await book.catch_up(payer, is_stream)
         self._state.budgets.debit_rows(payer, book.bids.count(depth) + book.asks.count(depth))
 
     @rpc(Who.ANYONE)
@@ -48,7 +50,9 @@ class BookViews:
             )
 
     @rpc(Who.ANYONE)
-    async def stream_order_book(self, request: api.StreamOrderBookRequest, stream: Stream) -> None:
+    async def stream_order_book(
+        self, request: api.StreamOrderBookRequest, stream: ServerStream
+    ) -> None:
         name, depth = _name_and_depth(request)
         _, units = await follow_pair(self._catalog, request, stream)
         pacer, sequence = self._pacer, 0

@@ -20,8 +20,10 @@ def scan(base: str, quote: str, width: int, start: int, end: int, limit: int) ->
     stored = max(one for one in CANDLE_WIDTHS if width % one == 0)
     prefix = row_keys.of_pair(row_keys.CANDLE, base, quote, f"{stored} ")
     first, beyond = (max(0, -(-moment // width) * width) for moment in (start, end))
-    after = row_keys.counted(first - 1) if first else ""
-    return Scan(prefix + after, prefix + row_keys.counted(beyond), limit * (width // stored), True)
+    after = row_keys.sortable_number(first - 1) if first else ""
+    return Scan(
+        prefix + after, prefix + row_keys.sortable_number(beyond), limit * (width // stored), True
+    )
 
 
 def parsed(rows: list[tuple[str, str]]) -> list[Candle]:

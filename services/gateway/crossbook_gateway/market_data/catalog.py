@@ -17,14 +17,14 @@ from crossbook_gateway.access.permissions import Who, rpc
 from crossbook_gateway.encoding import to_proto
 from crossbook_gateway.replica.catalog_cache import CatalogCache
 from crossbook_gateway.replica.paging import Page
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 
 _BLOCK_TIMEOUT_SECONDS = 2
 _ROWS_PER_MARKET = 10
 
 
 class CatalogViews:
-    def __init__(self, state: State, catalog: CatalogCache) -> None:
+    def __init__(self, state: StateReader, catalog: CatalogCache) -> None:
         self._state, self._catalog = state, catalog
         self._topology = state.topology
         self._newest_block = BlockRow(0, 0)

@@ -10,7 +10,7 @@ from contextlib import asynccontextmanager
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.feed.update import Update
 from crossbook_gateway.access.caller import Caller
-from crossbook_gateway.market_data.depth import BookSide, Level, PreviousLevels
+from crossbook_gateway.market_data.depth import BookSide, DepthLevel, PreviousLevels
 from crossbook_gateway.market_data.live_books import BookName, LiveBook, LiveBooks
 
 
@@ -28,9 +28,9 @@ class ChangedLevels:
     async def wait(self) -> None:
         await self._changed.wait()
 
-    async def take(self) -> tuple[list[Level], list[Level]]:
+    async def take(self) -> tuple[list[DepthLevel], list[DepthLevel]]:
         """Return the changed bids and asks, best first. A removed level has a quantity of 0."""
-        await self.book.mend()
+        await self.book.load_if_stale()
         # After a gap in the feed, it is unknown which levels appeared and vanished during it.
         if self._has_gap and self.book.counts.version != self.taken_at:
             raise Unavailable("this gateway missed some of the book's changes; start again")
@@ -39,7 +39,7 @@ class ChangedLevels:
         return _take(self.book.bids, self._bids), _take(self.book.asks, self._asks)
 
 
-def _take(side: BookSide, changed: PreviousLevels) -> list[Level]:
+def _take(side: BookSide, changed: PreviousLevels) -> list[DepthLevel]:
     levels = list(map(side.at, sorted(changed)))
     changed.clear()
     return levels
@@ -50,8 +50,8 @@ async def changed_levels_of(
     books: LiveBooks, base: str, quote: str, payer: Caller
 ) -> AsyncIterator[ChangedLevels]:
     with books.using(BookName(base, quote, include_inverse=False)) as book:
-        await book.reach(payer)
+        await book.catch_up(payer)
         with book.bids.tracked() as bids, book.asks.tracked() as asks:
             changed = ChangedLevels(book, bids, asks)
-            with book.listening(changed.on_update):
+            with book.watch(changed.on_update):
                 yield changed

@@ -6,7 +6,7 @@ from crossbook_common.domain.units import Converter
 from crossbook_common.v1 import market_data_pb2 as api
 from crossbook_gateway.market_data.depth import (
     EDGE_NONE,
-    Level,
+    DepthLevel,
     PreviousLevels,
     SideChanges,
     level_to_proto,
@@ -22,7 +22,7 @@ SHALLOW_DEPTH = 100
 _LEVELS_PER_SLICE = 2000
 _Edges = tuple[int, int]
 _NO_EDGES: _Edges = (EDGE_NONE, EDGE_NONE)
-_BestLevels = tuple[list[Level], list[Level]]
+_BestLevels = tuple[list[DepthLevel], list[DepthLevel]]
 
 
 class Delta:
@@ -59,7 +59,7 @@ def _merged(earlier: SideChanges, later: SideChanges) -> SideChanges:
 
 def _levels(changes: SideChanges, units: Converter) -> list[api.Level]:
     ordered = [changes[rank] for rank in sorted(changes)]
-    removed = [Level(was.price, 0, 0) for was, now in ordered if was and not now]
+    removed = [DepthLevel(was.price, 0, 0) for was, now in ordered if was and not now]
     return [
         level_to_proto(level, units) for level in (*removed, *(now for _, now in ordered if now))
     ]
@@ -99,11 +99,11 @@ class _BookSnapshot:
 async def send_deltas(book: LiveBook, pacer: Pacer, group: SubscriberGroup[Delta]) -> None:
     """Produce a book's stream: a snapshot for each new subscriber, and then its depth's deltas."""
     edges: dict[int, _Edges] = {}
-    with book.listening(group.notify), book.bids.tracked() as bids, book.asks.tracked() as asks:
+    with book.watch(group.notify), book.bids.tracked() as bids, book.asks.tracked() as asks:
         while True:
             joining = await group.wait()
-            await pacer.turn(Lane.BOOKS, group)
-            await book.mend()
+            await pacer.acquire(Lane.BOOKS, group)
+            await book.load_if_stale()
             # Each view is a depth, the most levels that computing it can examine, and the
             # subscription that needs a snapshot, if any.
             changed = 2 * (len(bids) + len(asks))
@@ -120,7 +120,7 @@ async def send_deltas(book: LiveBook, pacer: Pacer, group: SubscriberGroup[Delta
             for depth, cost, joiner in views:
                 if spent > _LEVELS_PER_SLICE:
                     spent = 0
-                    await pacer.turn(Lane.BOOKS, group)
+                    await pacer.acquire(Lane.BOOKS, group)
                 spent += cost
                 with pacer.charged(Lane.BOOKS):
                     edges[depth] = snapshot.edges(depth)

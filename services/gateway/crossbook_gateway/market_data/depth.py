@@ -24,7 +24,7 @@ from crossbook_common.values.price import MAX_DIGITS, MAX_EXPONENT, Price
 EDGE_NONE, _EDGE_ALL = -(10**30), 10**30
 
 
-class Level(NamedTuple):
+class DepthLevel(NamedTuple):
     # The price is (digits, exponent). An inverted price may be outside the range of order prices.
     price: tuple[int, int]
     quantity: int
@@ -32,15 +32,15 @@ class Level(NamedTuple):
 
 
 # This maps a rank to the level that a subscriber saw there, and the level that it sees now.
-SideChanges = dict[int, tuple[Level | None, Level | None]]
+SideChanges = dict[int, tuple[DepthLevel | None, DepthLevel | None]]
 # This maps each changed rank to the level that it had before the first change.
-PreviousLevels = dict[int, Level | None]
+PreviousLevels = dict[int, DepthLevel | None]
 # This is the rank and the amounts that one stored row contributes to a side.
-Contribution = tuple[int, Level]
+Contribution = tuple[int, DepthLevel]
 
 
 @lru_cache(maxsize=1 << 15)
-def level_to_proto(level: Level, units: Converter) -> api.Level:
+def level_to_proto(level: DepthLevel, units: Converter) -> api.Level:
     price, quantity = units.price(Price(*level.price)), units.quantity(level.quantity)
     return api.Level(price=price, quantity=quantity, orders=level.orders)
 
@@ -78,7 +78,7 @@ def _inverted(price: Price, down: bool, tick: Fraction) -> Price | None:
 
 def _contribution(price: Price, quantity: int, orders: int, bids: bool) -> Contribution:
     rank = price.rank * 10**9 + price.fine_rank
-    return -rank if bids else rank, Level((price.digits, price.exponent), quantity, orders)
+    return -rank if bids else rank, DepthLevel((price.digits, price.exponent), quantity, orders)
 
 
 def _price_at(rank: int) -> tuple[int, int]:
@@ -90,7 +90,7 @@ def _price_at(rank: int) -> tuple[int, int]:
 
 class BookSide:
     def __init__(self) -> None:
-        self._levels: SortedDict[int, Level] = SortedDict()
+        self._levels: SortedDict[int, DepthLevel] = SortedDict()
         # Several rows can round to one level, so each row's contribution is kept under its key.
         self._contributions: dict[str, Contribution] = {}
         self._trackers: dict[int, PreviousLevels] = {}
@@ -102,14 +102,16 @@ class BookSide:
             self._contributions[key] = part
             self._add(*part, 1)
 
-    def _add(self, rank: int, part: Level, sign: int) -> None:
+    def _add(self, rank: int, part: DepthLevel, sign: int) -> None:
         level = self._levels.get(rank)
         for before in self._trackers.values():
             before.setdefault(rank, level)
         if level is None:
             self._levels[rank] = part
         elif orders := level.orders + sign * part.orders:
-            self._levels[rank] = Level(level.price, level.quantity + sign * part.quantity, orders)
+            self._levels[rank] = DepthLevel(
+                level.price, level.quantity + sign * part.quantity, orders
+            )
         else:
             del self._levels[rank]
 
@@ -119,11 +121,11 @@ class BookSide:
             before.update(dict.fromkeys(other._levels) | dict(self._levels) | before)
         self._levels, self._contributions = other._levels, other._contributions
 
-    def best(self, depth: int) -> list[Level]:
+    def best(self, depth: int) -> list[DepthLevel]:
         return list(map(self._levels.__getitem__, islice(self._levels, depth)))
 
-    def at(self, rank: int) -> Level:
-        return self._levels.get(rank) or Level(_price_at(abs(rank)), 0, 0)
+    def at(self, rank: int) -> DepthLevel:
+        return self._levels.get(rank) or DepthLevel(_price_at(abs(rank)), 0, 0)
 
     def count(self, depth: int) -> int:
         return min(depth, len(self._levels))
@@ -153,7 +155,7 @@ class BookSide:
 class SideSnapshot:
     """A side's levels, and how they differ from the previous snapshot."""
 
-    def __init__(self, levels: "SortedDict[int, Level]", before: PreviousLevels) -> None:
+    def __init__(self, levels: "SortedDict[int, DepthLevel]", before: PreviousLevels) -> None:
         self._levels, self._before, self._changed = levels, before, sorted(before)
 
     def edge(self, depth: int) -> int:

@@ -23,7 +23,7 @@ from crossbook_gateway.market_data.depth import (
 )
 from crossbook_gateway.replica.catalog_cache import CatalogCache
 from crossbook_gateway.replica.feeds import Watcher
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 
 _PAGE_ROWS = 1000
 # An unused book is evicted after this long, or sooner if there are more than this many.
@@ -50,7 +50,7 @@ class _Source(NamedTuple):
 class LiveBook:
     """An order book's levels. `counts` is its pair's row, with the version that they are at."""
 
-    def __init__(self, state: State, catalog: CatalogCache, name: BookName) -> None:
+    def __init__(self, state: StateReader, catalog: CatalogCache, name: BookName) -> None:
         self.name, self.bids, self.asks, self.counts = name, BookSide(), BookSide(), _NEVER_USED
         self.shard = matcher_of(state.topology, name.base, name.quote)
         self.users, self.used_at = 0, 0.0
@@ -73,7 +73,7 @@ class LiveBook:
             stack.enter_context(feeds[REGISTRY_SHARD].watch(grid_keys, on_grid))
         return stack
 
-    def listening(self, watcher: Watcher) -> ExitStack:
+    def watch(self, watcher: Watcher) -> ExitStack:
         """Call `watcher` on every update that may change the book, until the result is closed."""
         return self._watch(watcher, watcher)
 
@@ -97,7 +97,7 @@ class LiveBook:
         is_following = self._is_loaded and self._sources is not None
         return is_following and not self._grid_changed and self._loading is None
 
-    async def reach(self, payer: Caller, is_stream: bool = False) -> None:
+    async def catch_up(self, payer: Caller, is_stream: bool = False) -> None:
         """Make the book as fresh as a read would be, queueing behind the payer's other reads."""
         if self.name.include_inverse:
             await asyncio.gather(
@@ -105,10 +105,10 @@ class LiveBook:
             )
         else:
             await self._state.catch_up(self.shard)
-        async with self._state.budgets.turn_to_read(payer, is_stream):
-            await self.mend(payer)
+        async with self._state.budgets.throttle_read(payer, is_stream):
+            await self.load_if_stale(payer)
 
-    async def mend(self, payer: Caller | None = None) -> None:
+    async def load_if_stale(self, payer: Caller | None = None) -> None:
         """Load the book from the store if it is new, has missed updates or has a new tick."""
         while not self.is_current():
             if self._loading is None:
@@ -191,7 +191,7 @@ def _counts(row: str | None) -> PairRow:
 
 
 class LiveBooks:
-    def __init__(self, state: State, catalog: CatalogCache) -> None:
+    def __init__(self, state: StateReader, catalog: CatalogCache) -> None:
         self._new_book = partial(LiveBook, state, catalog)
         self._now = asyncio.get_running_loop().time
         self._books: dict[BookName, LiveBook] = {}

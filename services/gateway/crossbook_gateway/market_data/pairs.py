@@ -8,7 +8,7 @@ from crossbook_common.domain.units import Converter, Units
 from crossbook_common.sharding import matcher_of
 from crossbook_common.values import row_keys
 from crossbook_gateway import fields
-from crossbook_gateway.access.streams import Stream
+from crossbook_gateway.access.streams import ServerStream
 from crossbook_gateway.replica.catalog_cache import CatalogCache
 
 
@@ -29,7 +29,7 @@ async def find_pair(catalog: CatalogCache, request: PairRequest) -> tuple[Addres
 
 
 async def follow_pair(
-    catalog: CatalogCache, request: PairRequest, stream: Stream
+    catalog: CatalogCache, request: PairRequest, stream: ServerStream
 ) -> tuple[Address, Converter]:
     """Resolve the pair of a stream. A stream in lots ends when the lot sizes change, since
     everything that it has sent is in the old ones."""
@@ -40,7 +40,7 @@ async def follow_pair(
         raise Unavailable("the market's grid has changed; open the stream again for the new lots")
 
     if units.units is Units.LOTS:
-        stream.guard(until_lots_change())
+        stream.add_monitor(until_lots_change())
     return shard, units
 
 

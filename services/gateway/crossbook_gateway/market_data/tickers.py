@@ -17,7 +17,7 @@ from crossbook_common.values.times import DAY, MINUTE, NANOSECONDS
 from crossbook_gateway import fields
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.permissions import Who, rpc
-from crossbook_gateway.access.streams import Stream
+from crossbook_gateway.access.streams import ServerStream
 from crossbook_gateway.encoding import to_proto
 from crossbook_gateway.market_data import candles
 from crossbook_gateway.market_data.depth import level_to_proto
@@ -25,7 +25,7 @@ from crossbook_gateway.market_data.live_books import BookName, LiveBook, LiveBoo
 from crossbook_gateway.market_data.pairs import find_pair, follow_pair
 from crossbook_gateway.replica.catalog_cache import CatalogCache
 from crossbook_gateway.replica.paging import ALL_ROWS, Page
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 from crossbook_gateway.streaming.latest_value import Entries, LatestValueSource, LatestValueStreams
 from crossbook_gateway.streaming.pacing import Lane, Pacer
 
@@ -46,7 +46,12 @@ class _TradeSummary(NamedTuple):
 
 class TickerViews:
     def __init__(
-        self, state: State, catalog: CatalogCache, books: LiveBooks, pacer: Pacer, clock: Clock
+        self,
+        state: StateReader,
+        catalog: CatalogCache,
+        books: LiveBooks,
+        pacer: Pacer,
+        clock: Clock,
     ) -> None:
         self._state, self._catalog, self._books = state, catalog, books
         self._pacer, self._clock, self._latest_values = pacer, clock, LatestValueStreams(pacer)
@@ -62,7 +67,7 @@ class TickerViews:
     ) -> api.GetTickerResponse:
         _, units = await find_pair(self._catalog, request)
         with self._books.using(BookName(request.base_denom, request.quote_denom, True)) as book:
-            await book.reach(caller)
+            await book.catch_up(caller)
             self._state.budgets.debit_rows(caller, _ROWS_PER_TICKER)
             ticker = await self._ticker(book, units, caller)
         shown = {field.name: value for field, value in ticker.ListFields() if field.message_type}
@@ -84,7 +89,7 @@ class TickerViews:
         return api.ListTickersResponse(tickers=tickers, next_page_token=token)
 
     @rpc(Who.ANYONE)
-    async def stream_tickers(self, request: api.StreamTickersRequest, stream: Stream) -> None:
+    async def stream_tickers(self, request: api.StreamTickersRequest, stream: ServerStream) -> None:
         if not request.base_denom and not request.quote_denom:
             kind = fields.units(request.units)
             source = LatestValueSource(
@@ -93,20 +98,20 @@ class TickerViews:
             return await self._latest_values.serve(kind, source, stream)
         _, units = await follow_pair(self._catalog, request, stream)
         with self._books.using(BookName(request.base_denom, request.quote_denom, True)) as book:
-            await book.reach(stream.caller)
+            await book.catch_up(stream.caller)
             # The 24-hour window moves even if nothing trades.
             source = LatestValueSource(
-                partial(self._poll_one, book, units), book.listening, max_wait_seconds=5
+                partial(self._poll_one, book, units), book.watch, max_wait_seconds=5
             )
             return await self._latest_values.serve((book, units.form), source, stream)
 
     async def _poll_one(self, book: LiveBook, units: Converter) -> Entries:
         """Return the book's encoded ticker, which is rebuilt only if one of its inputs changed."""
-        await book.mend()
+        await book.load_if_stale()
         version = (book.counts, book.tick, units.form, self._day_end())
         cached = self._entries.setdefault(book, {})
         if units.units not in cached or cached[units.units][0] != version:
-            await self._pacer.turn(Lane.BOARDS, book)
+            await self._pacer.acquire(Lane.LATEST_VALUES, book)
             response = api.StreamTickersResponse(tickers=[await self._ticker(book, units, None)])
             cached[units.units] = version, response.SerializeToString()
         return {book.name: cached[units.units][1]}
@@ -116,7 +121,7 @@ class TickerViews:
         (markets,) = (await self._state.read(REGISTRY_SHARD, scans=[scan])).scans
         for number, name in enumerate(await self._catch_up(markets), 1):
             if not number % _MARKETS_PER_SLICE:
-                await self._pacer.turn(Lane.BOARDS, units)
+                await self._pacer.acquire(Lane.LATEST_VALUES, units)
             converter = await self._catalog.converter(name.base, name.quote, units)
             with self._books.using(name) as book:
                 entries |= await self._poll_one(book, converter)
@@ -133,16 +138,16 @@ class TickerViews:
         return (self._clock.now() // NANOSECONDS // MINUTE + 1) * MINUTE
 
     async def _ticker(self, book: LiveBook, units: Converter, payer: Caller | None) -> api.Ticker:
-        await book.mend(payer)
+        await book.load_if_stale(payer)
         summary = await self._trade_summary(book, payer)
-        await book.mend(payer)
+        await book.load_if_stale(payer)
         return api.Ticker(
             base_denom=book.name.base,
             quote_denom=book.name.quote,
             day=summary.day and to_proto.candle(summary.day, units),
             last_trade=next(
                 (
-                    to_proto.trade(row_keys.count_of(key), TradeRow.loads(row), units)
+                    to_proto.trade(row_keys.trailing_number(key), TradeRow.loads(row), units)
                     for key, row in summary.last
                 ),
                 None,
@@ -160,7 +165,7 @@ class TickerViews:
             scans = [newest, *candles.scans_of_day(base, quote, end)]
             last, *parts = (await self._state.read(book.shard, scans=scans, payer=payer)).scans
             if payer is None:
-                self._pacer.charge_read(Lane.BOARDS, sum(map(len, parts)))
+                self._pacer.charge_read(Lane.LATEST_VALUES, sum(map(len, parts)))
             days = candles.merge([one for part in parts for one in candles.parsed(part)], DAY, end)
             summary = self._summaries[book] = _TradeSummary(
                 trades, end, next(iter(days), None), last

@@ -7,7 +7,8 @@ from crossbook_bus.feed.update import Update
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.ports import Scan
 from crossbook_bus.topology import Address
-from crossbook_common.history.archive import CandleRecord, Search, TradeRecord, pair_columns
+from crossbook_common.history.search import Search
+from crossbook_common.history.sql_records import CandleRecord, TradeRecord, pair_columns
 from crossbook_common.records.matcher_rows import Candle, PairRow, TradeRow
 from crossbook_common.v1 import market_data_pb2 as api
 from crossbook_common.values import row_keys
@@ -16,7 +17,7 @@ from crossbook_common.values.times import NANOSECONDS
 from crossbook_gateway import fields, metrics
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.permissions import Who, rpc
-from crossbook_gateway.access.streams import Stream
+from crossbook_gateway.access.streams import ServerStream
 from crossbook_gateway.encoding import to_proto
 from crossbook_gateway.history.reader import HistoryReader, RecentPage
 from crossbook_gateway.market_data import candles
@@ -24,7 +25,7 @@ from crossbook_gateway.market_data.pairs import PairRequest, find_pair, follow_p
 from crossbook_gateway.replica.catalog_cache import CatalogCache
 from crossbook_gateway.replica.feeds import Watcher
 from crossbook_gateway.replica.paging import Page
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 from crossbook_gateway.streaming.cursor import EntrySequence, StreamCursor, mark_of
 from crossbook_gateway.streaming.latest_value import Entries, LatestValueSource, LatestValueStreams
 from crossbook_gateway.streaming.pacing import Lane, Pacer
@@ -37,7 +38,7 @@ _MAX_CANDLES_PER_POLL = 100
 class TradeViews:
     def __init__(
         self,
-        state: State,
+        state: StateReader,
         catalog: CatalogCache,
         pacer: Pacer,
         history: HistoryReader,
@@ -57,7 +58,7 @@ class TradeViews:
             rows, token = page.cut(await self._state.scan(shard, page.scan, caller))
             # A shard never evicts a pair's newest trade, and trade ids start at 1.
             oldest = page.oldest_number(rows) if rows or request.page_token else 1
-            found = [(row_keys.count_of(key), TradeRow.loads(row)) for key, row in rows]
+            found = [(row_keys.trailing_number(key), TradeRow.loads(row)) for key, row in rows]
             return RecentPage(found, token, oldest if oldest > 1 else 0)
 
         search = Search(
@@ -73,7 +74,7 @@ class TradeViews:
         return api.ListTradesResponse(trades=trades, next_page_token=token)
 
     @rpc(Who.ANYONE)
-    async def stream_trades(self, request: api.StreamTradesRequest, stream: Stream) -> None:
+    async def stream_trades(self, request: api.StreamTradesRequest, stream: ServerStream) -> None:
         shard, units = await follow_pair(self._catalog, request, stream)
         prefix, pair_key = key_of(row_keys.TRADE, request), key_of(row_keys.PAIR, request)
         sequence = EntrySequence(
@@ -83,7 +84,7 @@ class TradeViews:
             _last_trade_id,
             count_entries=lambda _: 1,
             # Watch the next trade's row, since the pair's row changes with every order.
-            watch_key=lambda end: prefix + row_keys.counted(end + 1),
+            watch_key=lambda end: prefix + row_keys.sortable_number(end + 1),
         )
 
         async def encode(rows: list[tuple[int, str]]) -> list[bytes]:
@@ -134,7 +135,7 @@ class TradeViews:
         self, shard: Address, request: PairRequest, scan: Scan, caller: Caller
     ) -> list[Candle]:
         """Read candles from the shard, or from the history if the scan may cover evicted ones."""
-        lost = row_keys.lost(row_keys.CANDLE, pair_name(request.base_denom, request.quote_denom))
+        lost = row_keys.evicted(row_keys.CANDLE, pair_name(request.base_denom, request.quote_denom))
         prefix = scan.before[: scan.before.rindex(" ") + 1]
         result = await self._state.read(shard, [lost], [scan, Scan.of(prefix, 1)], caller)
         rows, oldest = result.scans
@@ -149,14 +150,14 @@ class TradeViews:
             },
             ("start",),
             scan.backwards,
-            after=(-1 if scan.after == prefix else row_keys.count_of(scan.after),),
-            before=(row_keys.count_of(scan.before),),
+            after=(-1 if scan.after == prefix else row_keys.trailing_number(scan.after),),
+            before=(row_keys.trailing_number(scan.before),),
         )
         found = await self._history.page([shard], search, scan.limit, caller)
         return [record.candle() for record in found.rows]
 
     @rpc(Who.ANYONE)
-    async def stream_candles(self, request: api.StreamCandlesRequest, stream: Stream) -> None:
+    async def stream_candles(self, request: api.StreamCandlesRequest, stream: ServerStream) -> None:
         shard, units = await follow_pair(self._catalog, request, stream)
         base, quote = request.base_denom, request.quote_denom
         width = candles.width_of(request.interval)
@@ -172,7 +173,7 @@ class TradeViews:
             )
             scan = candles.scan(base, quote, width, start, end, limit)
             (rows,) = (await self._state.read(shard, scans=[scan])).scans
-            self._pacer.charge_read(Lane.BOARDS, len(rows))
+            self._pacer.charge_read(Lane.LATEST_VALUES, len(rows))
             merged = candles.merge(candles.parsed(rows), width)[-limit:]
             newest = merged[-1].start if merged else start
             return {

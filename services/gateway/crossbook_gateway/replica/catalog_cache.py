@@ -10,7 +10,7 @@ from crossbook_common.sharding import REGISTRY_SHARD
 from crossbook_common.values import names, row_keys
 from crossbook_gateway.access.caller import Caller, denied
 from crossbook_gateway.replica.bounded_dict import BoundedDict
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 
 _CACHE_SIZE = 10_000
 # A gateway caches a market's lot sizes for this long, so a change of grid waits as long.
@@ -18,7 +18,7 @@ LOTS_CACHE_SECONDS = 0.5
 
 
 class CatalogCache:
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: StateReader) -> None:
         self.topology, self._state = state.topology, state
         self._assets = BoundedDict[str, Asset](_CACHE_SIZE)
         self._converters = BoundedDict[tuple[str, str, Units], Converter](_CACHE_SIZE)

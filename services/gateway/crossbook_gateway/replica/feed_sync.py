@@ -9,13 +9,13 @@ import asyncio
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 
-from crossbook_bus.envelope import Stamp, empty_record
+from crossbook_bus.envelope import RecordHeader, empty_record
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.formats import OLDEST, Format
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Log, Store
 from crossbook_bus.topology import Address, Topology
 from crossbook_gateway import metrics
-from crossbook_gateway.replica.feeds import Feed
+from crossbook_gateway.replica.feeds import ShardFeed
 from crossbook_gateway.replica.follower import FeedFollower
 from crossbook_gateway.replica.offsets import CoalescedQuery, Offsets
 
@@ -25,20 +25,24 @@ _FEED_TIMEOUT_SECONDS = 1.0
 # Each feed is compared with its inbox this often. Without feeds, only that check updates streams.
 _CHECK_SECONDS, _NO_FEED_CHECK_SECONDS = 0.5, 0.025
 # A checkpoint request is an empty record with no time, which shards of every format can read.
-_CHECKPOINT_REQUEST = Stamp(0, OLDEST)
+_CHECKPOINT_REQUEST = RecordHeader(0, OLDEST)
 
 
 class FeedSync:
-    def __init__(self, log: Log, store: Store, topology: Topology, patience: float) -> None:
+    def __init__(self, log: Log, store: Store, topology: Topology, timeout_seconds: float) -> None:
         self.topology = topology
-        self.feeds = {shard: Feed(topology.exchange_id) for shard in topology.shards()}
+        self.feeds = {shard: ShardFeed(topology.exchange_id) for shard in topology.shards()}
         self._follower = FeedFollower(log, topology, self.feeds)
         # Until this is set, the shards have no feeds, and are asked for checkpoints instead.
         self.has_feeds = asyncio.Event()
         self.set_format(topology.format)
         self._inbox_ends = CoalescedQuery(log.ends)
         self._checkpoint_offsets = CoalescedQuery(store.offsets)
-        self._log, self._timeout_seconds, self._now = log, patience, asyncio.get_running_loop().time
+        self._log, self._timeout_seconds, self._now = (
+            log,
+            timeout_seconds,
+            asyncio.get_running_loop().time,
+        )
         # This holds the inbox offset at which each shard was last asked for a checkpoint.
         self._requested: Offsets = {}
 
@@ -107,7 +111,7 @@ class FeedSync:
         await asyncio.sleep(_MAX_PAUSE / 2)
         return False
 
-    async def _advance_to_checkpoint(self, feed: Feed, saved: int) -> None:
+    async def _advance_to_checkpoint(self, feed: ShardFeed, saved: int) -> None:
         """Wait for the feed to reach a checkpoint, or else restart its window from there.
 
         A restart is a gap, which closes depth sockets. The feed therefore gets its full timeout
@@ -117,7 +121,7 @@ class FeedSync:
         if feed.window.end < saved:
             feed.restart(saved)
 
-    async def _await_feed(self, feed: Feed, offset: int) -> None:
+    async def _await_feed(self, feed: ShardFeed, offset: int) -> None:
         if self.has_feeds.is_set() and NO_CHECKPOINT < feed.window.end < offset:
             await _await_window(feed, offset, _FEED_TIMEOUT_SECONDS)
 
@@ -152,7 +156,7 @@ class FeedSync:
             raise Unavailable(f"{which} is down or catching up; try again") from None
 
 
-async def _await_window(feed: Feed, offset: int, seconds: float) -> None:
+async def _await_window(feed: ShardFeed, offset: int, seconds: float) -> None:
     with suppress(TimeoutError):
         async with asyncio.timeout(seconds):
             while feed.window.end < offset:

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from weakref import WeakValueDictionary
 
-from crossbook_bus.feed.update import Assembler, Update
-from crossbook_bus.feed.window import Window
+from crossbook_bus.feed.update import Update, UpdateAssembler
+from crossbook_bus.feed.window import UpdateWindow
 from crossbook_bus.runtime.ports import NO_CHECKPOINT
 from crossbook_gateway import metrics
 from crossbook_gateway.replica.stream_buffer import StreamBuffers
@@ -16,15 +16,15 @@ from crossbook_gateway.replica.stream_buffer import StreamBuffers
 Watcher = Callable[[Update | None], None]
 
 
-class Feed:
+class ShardFeed:
     def __init__(self, exchange_id: str) -> None:
-        self.window = Window()
+        self.window = UpdateWindow()
         self.buffers = StreamBuffers()
         # This event is set, and replaced, when the window's end moves.
         self.moved = asyncio.Event()
         # Observers get every update, whichever rows it changes.
         self.observers: list[Watcher] = []
-        self._assembler = Assembler(exchange_id)
+        self._assembler = UpdateAssembler(exchange_id)
         self._watchers: dict[str, dict[Watcher, None]] = {}
         self._next_changes: WeakValueDictionary[str, asyncio.Event] = WeakValueDictionary()
 

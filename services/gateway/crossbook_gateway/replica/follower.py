@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 
-from crossbook_bus.runtime.delivery import persist
+from crossbook_bus.runtime.delivery import retry_unavailable
 from crossbook_bus.runtime.ports import Log, LogReader
 from crossbook_bus.topology import Address, Topology
 from crossbook_common.sharding import REGISTRY_SHARD
-from crossbook_gateway.replica.feeds import Feed
+from crossbook_gateway.replica.feeds import ShardFeed
 
 # An unused feed is fetched only this often, so that a lone order does not pay for a fetch.
 _PAUSE_SECONDS = 0.05
@@ -18,7 +18,7 @@ _BEHIND_BYTES = 512 * 1024
 
 
 class FeedFollower:
-    def __init__(self, log: Log, topology: Topology, feeds: dict[Address, Feed]) -> None:
+    def __init__(self, log: Log, topology: Topology, feeds: dict[Address, ShardFeed]) -> None:
         self._log, self._topology, self._feeds = log, topology, feeds
         self._waiters, self._wanted = 0, asyncio.Event()
 
@@ -46,13 +46,13 @@ class FeedFollower:
             await self._skip_to_end(reader, list(feeds))
             while True:
                 size = 0
-                for address, _, record in await persist(partial(reader.poll, 1)):
+                for address, _, record in await retry_unavailable(partial(reader.poll, 1)):
                     if record is None:
                         await self._skip_to_end(reader, [address])
                     else:
                         feeds[address].receive(record)
                         size += len(record)
-                is_wanted = self._waiters or any(map(Feed.is_watched, feeds.values()))
+                is_wanted = self._waiters or any(map(ShardFeed.is_watched, feeds.values()))
                 if may_pause and size < _BEHIND_BYTES and not is_wanted:
                     await self._pause()
         finally:
@@ -65,5 +65,5 @@ class FeedFollower:
                 await self._wanted.wait()
 
     async def _skip_to_end(self, reader: LogReader, partitions: list[Address]) -> None:
-        for address, end in (await persist(partial(self._log.ends, partitions))).items():
+        for address, end in (await retry_unavailable(partial(self._log.ends, partitions))).items():
             reader.follow(address, end)

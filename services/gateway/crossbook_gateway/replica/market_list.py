@@ -10,8 +10,8 @@ from crossbook_common.domain.catalog import CORE, Asset, Catalog, parse_asset
 from crossbook_common.sharding import REGISTRY_SHARD
 from crossbook_common.values import row_keys
 from crossbook_gateway.replica.paging import ALL_ROWS
-from crossbook_gateway.replica.slices import mapped
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.slices import map_in_slices
+from crossbook_gateway.replica.state import StateReader
 
 T = TypeVar("T")
 Pair = tuple[str, str]
@@ -22,7 +22,7 @@ _COOLDOWN_FACTOR, _MAX_COOLDOWN = 10, 2
 
 class MarketList(Generic[T]):
     def __init__(
-        self, state: State, build: Callable[[Catalog, list[Asset], list[Pair]], Awaitable[T]]
+        self, state: StateReader, build: Callable[[Catalog, list[Asset], list[Pair]], Awaitable[T]]
     ) -> None:
         """`build` makes the cached value from the catalog, its assets and its opened pairs."""
         self._state, self._build = state, build
@@ -79,5 +79,5 @@ class MarketList(Generic[T]):
         wanted = {key for pair in pairs for key in Catalog.keys_for(*pair)} | {row_keys.PARAMS}
         catalog = Catalog((await self._state.read(REGISTRY_SHARD, sorted(wanted))).rows)
         # The built-in asset has no row until it is changed.
-        known = [CORE, *await mapped(parse_asset, (row for _, row in assets))]
+        known = [CORE, *await map_in_slices(parse_asset, (row for _, row in assets))]
         return await self._build(catalog, list({one.denom: one for one in known}.values()), pairs)

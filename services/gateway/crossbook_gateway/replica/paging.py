@@ -4,7 +4,7 @@ import re
 from typing import Protocol
 
 from crossbook_bus.runtime.ports import Rows, Scan
-from crossbook_common.history.archive import LARGEST
+from crossbook_common.history.search import MAX_INTEGER
 from crossbook_common.values.errors import invalid, quoted
 from crossbook_gateway import fields
 
@@ -35,4 +35,4 @@ class Page:
     def oldest_number(self, rows: Rows) -> int:
         """Return the lowest number shown so far, for numbered rows listed newest first."""
         digits = (rows[-1][0].removeprefix(self._prefix) if rows else self._token)[1:]
-        return int(digits) if digits.isdigit() and len(digits) < 19 else LARGEST
+        return int(digits) if digits.isdigit() and len(digits) < 19 else MAX_INTEGER

@@ -9,7 +9,7 @@ U = TypeVar("U")
 _SLICE = 50
 
 
-async def mapped(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
+async def map_in_slices(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
     results: list[U] = []
     for item in items:
         results.append(function(item))

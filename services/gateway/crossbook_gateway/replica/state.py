@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from crossbook_bus.errors import Fault, Unavailable
-from crossbook_bus.row_keys import HEAD
+from crossbook_bus.row_keys import METADATA
 from crossbook_bus.runtime.ports import Scan, Store, StoreResult
-from crossbook_bus.shard import parse_head
+from crossbook_bus.shard import parse_shard_metadata
 from crossbook_bus.topology import Address
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
@@ -25,7 +25,7 @@ _ABANDONED_ROWS = 10_000
 _EXTRA_ROWS = 32
 
 
-class State:
+class StateReader:
     def __init__(self, feed_sync: FeedSync, store: Store, budgets: Budgets) -> None:
         self.topology, self.feeds, self.budgets = feed_sync.topology, feed_sync.feeds, budgets
         self.flush = feed_sync.flush
@@ -49,7 +49,7 @@ class State:
             await self._feed_sync.catch_up(shard)
             if payer is None or not payer.rate:
                 return (await self._read_with_overlay(shard, keys, scans))[0]
-            async with self.budgets.turn_to_read(payer):
+            async with self.budgets.throttle_read(payer):
                 try:
                     result, wasted = await self._read_with_overlay(shard, keys, scans)
                 except asyncio.CancelledError:
@@ -93,10 +93,10 @@ class State:
         self, shard: Address, keys: Sequence[str], scans: Sequence[Scan] = ()
     ) -> StoreResult:
         """Read the checkpoint alone, however stale it is."""
-        result = await self._store.read(shard, [HEAD, *keys], scans)
-        if HEAD in result.rows:
+        result = await self._store.read(shard, [METADATA, *keys], scans)
+        if METADATA in result.rows:
             try:
-                parse_head(result.rows.pop(HEAD), shard, self.topology)
+                parse_shard_metadata(result.rows.pop(METADATA), shard, self.topology)
             except Fault as fault:
                 raise Unavailable(str(fault)) from None
         return result

@@ -39,7 +39,9 @@ class StreamBuffer:
         wanted_after = old_end if self._responses else min(one.position for one in self.readers)
         capacity = _MAX_ENTRIES * min(len(self.readers), _MAX_READERS)
         number, floor = end, max(wanted_after, end - capacity)
-        while number > floor and (row := changes.get(self._prefix + row_keys.counted(number))):
+        while number > floor and (
+            row := changes.get(self._prefix + row_keys.sortable_number(number))
+        ):
             rows.append((number, row))
             number -= self._count_entries(row)
         responses = await encode(rows[::-1])

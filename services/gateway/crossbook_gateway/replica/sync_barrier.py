@@ -13,19 +13,19 @@ from crossbook_common.values import row_keys
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.permissions import Who, rpc
 from crossbook_gateway.replica.paging import ALL_ROWS
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 
 _POLL_SECONDS = 0.02
 
 
 class SyncBarrier:
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: StateReader) -> None:
         self._state, self._topology = state, state.topology
 
     @rpc(Who.OPERATOR)
     async def sync(self, request: api.SyncRequest, caller: Caller) -> api.SyncResponse:
         """Flush the shards in causal order: matchers send fills, and settlement then sends fees."""
-        matchers, seconds = self._topology.shards(MATCHER), caller.patience
+        matchers, seconds = self._topology.shards(MATCHER), caller.timeout_seconds
         try:
             async with asyncio.timeout(seconds + 1):
                 await asyncio.gather(*(self._await_all_backlogs(one) for one in matchers))

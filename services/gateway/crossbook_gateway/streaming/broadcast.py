@@ -38,7 +38,7 @@ class Subscription(Generic[T]):
 
     async def take(self, pacer: Pacer, caller: str) -> T:
         await self._ready.wait()
-        await pacer.turn(Lane.WRITES, caller)
+        await pacer.acquire(Lane.WRITES, caller)
         self._ready.clear()
         message, self.pending = self.pending, None
         if message is None or self._failure is not None:

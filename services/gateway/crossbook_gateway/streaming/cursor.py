@@ -14,7 +14,7 @@ from crossbook_bus.topology import Address
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Reason, Refusal, invalid
 from crossbook_gateway.access.caller import Caller
-from crossbook_gateway.replica.state import State
+from crossbook_gateway.replica.state import StateReader
 from crossbook_gateway.replica.stream_buffer import Encode
 from crossbook_gateway.streaming.pacing import Lane, Pacer
 
@@ -39,7 +39,12 @@ class StreamCursor:
     """One stream's position. Cursors with equal `variant`s must encode rows identically."""
 
     def __init__(
-        self, state: State, pacer: Pacer, sequence: EntrySequence, variant: Hashable, encode: Encode
+        self,
+        state: StateReader,
+        pacer: Pacer,
+        sequence: EntrySequence,
+        variant: Hashable,
+        encode: Encode,
     ) -> None:
         self.position = 0
         self._state, self._pacer = state, pacer
@@ -60,9 +65,9 @@ class StreamCursor:
         Return the entry's mark, or 0 if it is unknown. The payer is charged for the whole backlog.
         """
         self.position = after or 0
-        following = Scan.of(self._prefix, 1, row_keys.counted(self.position))
+        following = Scan.of(self._prefix, 1, row_keys.sortable_number(self.position))
         preceding = Scan.of(
-            self._prefix, 1, "" if after is None else row_keys.counted(after + 1), True
+            self._prefix, 1, "" if after is None else row_keys.sortable_number(after + 1), True
         )
         result = await self._state.read(self._shard, [self._end_key], [following, preceding], payer)
         self._set_end(result.rows.get(self._end_key))
@@ -90,7 +95,7 @@ class StreamCursor:
         while True:
             if self.position >= self._end:
                 await self._changed.wait()
-            slot = self._pacer.turn(Lane.CURSORS, caller.name)
+            slot = self._pacer.acquire(Lane.CURSORS, caller.name)
             # During a long wait, buffer the new rows before they leave the feed's window.
             while not slot.done() and not (await asyncio.wait([slot], timeout=_FILL_SECONDS))[0]:
                 await self._fill_buffer()
@@ -110,7 +115,7 @@ class StreamCursor:
             await self._buffer.extend(self._end, changes, self._encode)
 
     async def _read_from_store(self) -> list[bytes]:
-        scan = Scan.of(self._prefix, _MAX_ROWS_PER_READ, row_keys.counted(self.position))
+        scan = Scan.of(self._prefix, _MAX_ROWS_PER_READ, row_keys.sortable_number(self.position))
         result = await self._state.read(self._shard, [self._end_key], [scan])
         self._set_end(result.rows.get(self._end_key))
         rows = self._checked_rows(result)
@@ -122,14 +127,14 @@ class StreamCursor:
         self._changed = self._feed.next_change(self._sequence.watch_key(self._end))
 
     def _first_number(self, key: str, row: str) -> int:
-        return row_keys.count_of(key) - self._sequence.count_entries(row) + 1
+        return row_keys.trailing_number(key) - self._sequence.count_entries(row) + 1
 
     def _checked_rows(self, result: StoreResult) -> list[tuple[int, str]]:
         found = result.scans[0]
         oldest = self._first_number(*found[0]) if found else self._end + 1
         if oldest > self.position + 1:
             raise _too_old(self.position + 1, oldest)
-        return [(row_keys.count_of(key), row) for key, row in found]
+        return [(row_keys.trailing_number(key), row) for key, row in found]
 
 
 def mark_of(row: str) -> int:

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from functools import partial
 
-from crossbook_gateway.access.streams import Stream
+from crossbook_gateway.access.streams import ServerStream
 from crossbook_gateway.replica.feeds import Watcher
 from crossbook_gateway.streaming.broadcast import Broadcaster, SubscriberGroup, publish
 from crossbook_gateway.streaming.pacing import Lane, Pacer
@@ -39,7 +39,7 @@ class LatestValueStreams:
     def __init__(self, pacer: Pacer) -> None:
         self._pacer, self._broadcaster = pacer, Broadcaster[_ChangedEntries]()
 
-    async def serve(self, name: Hashable, source: LatestValueSource, stream: Stream) -> None:
+    async def serve(self, name: Hashable, source: LatestValueSource, stream: ServerStream) -> None:
         """Serve a stream. All streams of one name share the source that the first of them gave."""
         with self._broadcaster.subscribe(name, partial(self._produce, source)) as subscription:
             while True:
@@ -57,7 +57,7 @@ class LatestValueStreams:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(source.max_wait_seconds):
                         joining = await group.wait()
-                await self._pacer.turn(Lane.BOARDS, group)
+                await self._pacer.acquire(Lane.LATEST_VALUES, group)
                 entries = await source.poll()
                 changed = {name: one for name, one in entries.items() if sent.get(name) != one}
                 for subscriptions in group.active.values() if changed else ():

@@ -31,7 +31,7 @@ class Lane(Enum):
     WRITES = auto()
     # These two compute what order book streams and latest-value streams will send.
     BOOKS = auto()
-    BOARDS = auto()
+    LATEST_VALUES = auto()
 
 
 class Pacer:
@@ -48,7 +48,7 @@ class Pacer:
         self._waiting: dict[Lane, dict[Hashable, deque[asyncio.Future[None]]]] = {}
         self._timer: asyncio.TimerHandle | None = None
 
-    def turn(self, lane: Lane, name: Hashable) -> asyncio.Future[None]:
+    def acquire(self, lane: Lane, name: Hashable) -> asyncio.Future[None]:
         """Return a future that completes when `name` may send a message, or do as much work."""
         slot = self._loop.create_future()
         self._waiting.setdefault(lane, {}).setdefault(name, deque()).append(slot)

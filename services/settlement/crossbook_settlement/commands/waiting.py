@@ -6,7 +6,7 @@ from typing import Final, final
 
 from mypy_extensions import mypyc_attr
 
-from crossbook_bus.core import Table
+from crossbook_bus.core import RowTable
 from crossbook_bus.errors import Fault
 from crossbook_common.records.messages import Command, Place, Timed
 from crossbook_common.records.request_context import UNLIMITED, RequestContext
@@ -68,7 +68,7 @@ class WaitingCommands:
     """The queues of all of a shard's accounts, and the table that stores them."""
 
     def __init__(self, table: str) -> None:
-        self.table: Final = Table()
+        self.table: Final = RowTable()
         # An account has an entry here only while its queue is not empty.
         self.queues: Final[dict[str, CommandQueue]] = {}
         self._table_letter: Final = table
@@ -111,7 +111,7 @@ class WaitingCommands:
             if not isinstance(message, Command):
                 raise Fault(f"the checkpoint row {key} holds no command")
             queued = QueuedCommand(stored.gateway, message, context)
-            queued.serial = row_keys.count_of(key)
+            queued.serial = row_keys.trailing_number(key)
             self._queue(message.account).add(queued)
 
     def _queue(self, account: str) -> CommandQueue:
@@ -122,7 +122,7 @@ class WaitingCommands:
 
     def _key(self, queued: QueuedCommand) -> str:
         return row_keys.of_account(
-            self._table_letter, queued.command.account, row_keys.counted(queued.serial)
+            self._table_letter, queued.command.account, row_keys.sortable_number(queued.serial)
         )
 
 

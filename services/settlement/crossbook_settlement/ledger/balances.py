@@ -32,7 +32,7 @@ class Account:
         self.orders: Final[dict[str, int]] = {}
         self.orders_by_pair: Final[dict[str, PairOrders]] = {}
         # This counts the account's requests that another shard has yet to answer.
-        self.in_flight = 0
+        self.pending_requests = 0
         # Updates are recorded only after a client has asked to stream them.
         self.stream: AccountStream | None = None
 
@@ -96,7 +96,7 @@ class Ledger:
 
     def drop_if_empty(self, account: Account) -> None:
         """Drop an account that has nothing, so that merely naming one does not leak memory."""
-        if account.in_flight or account.orders or account.stream is not None:
+        if account.pending_requests or account.orders or account.stream is not None:
             return
         for balance in account.balances.values():
             if not balance.is_empty():

@@ -2,7 +2,7 @@
 
 from typing import Final, final
 
-from crossbook_bus.core import Table
+from crossbook_bus.core import RowTable
 from crossbook_common.values import row_keys
 from crossbook_common.values.money import BASIS_POINTS
 from crossbook_settlement.ledger.balances import Balance, Ledger
@@ -12,7 +12,7 @@ from crossbook_settlement.ledger.balances import Balance, Ledger
 class FeeCalculator:
     def __init__(self, ledger: Ledger) -> None:
         # There is a row for each account and denom, in ten-thousandths of an atom.
-        self.carries: Final = Table()
+        self.carries: Final = RowTable()
         self._ledger: Final = ledger
 
     def charge(self, gained: Balance, received: int, bps: int) -> int:

@@ -3,7 +3,7 @@
 from functools import lru_cache
 from typing import Final, final
 
-from crossbook_bus.core import Table
+from crossbook_bus.core import RowTable
 from crossbook_bus.topology import Topology
 from crossbook_common.domain.catalog import Asset, Catalog, Feature
 from crossbook_common.domain.grid import Grid
@@ -45,7 +45,7 @@ class _CacheEntry:
 @final
 class PairConfigs:
     def __init__(self, topology: Topology) -> None:
-        self.table: Final = Table()
+        self.table: Final = RowTable()
         self.catalog: Final = Catalog(self.table.rows)
         self.params = self.catalog.params()
         self.max_orders = 0

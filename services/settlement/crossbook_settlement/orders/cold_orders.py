@@ -24,7 +24,7 @@ class ColdOrders:
         # These refs are oldest first, and include some whose orders have been taken out since.
         self._uncompressed: Final[deque[int]] = deque()
         # Only tests change this limit.
-        self.most_loose = MAX_UNCOMPRESSED
+        self.max_uncompressed = MAX_UNCOMPRESSED
         self._last_bundle, self._last_bundle_text = b"", ""
 
     def has(self, ref: int) -> bool:
@@ -56,12 +56,14 @@ class ColdOrders:
         """Add a row. `ref` is typed Any, since the compiled build would copy an `int`."""
         self._rows[ref] = row
         self._uncompressed.append(ref)
-        if len(self._uncompressed) > self.most_loose:
+        if len(self._uncompressed) > self.max_uncompressed:
             self._bundle_oldest()
 
     def _bundle_oldest(self) -> None:
         oldest: dict[int, str] = {}
-        while len(oldest) < ROWS_PER_BUNDLE and len(self._uncompressed) > self.most_loose // 2:
+        while (
+            len(oldest) < ROWS_PER_BUNDLE and len(self._uncompressed) > self.max_uncompressed // 2
+        ):
             ref = self._uncompressed.popleft()
             stored = self._rows.get(ref)
             if isinstance(stored, str):

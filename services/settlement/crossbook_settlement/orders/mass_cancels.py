@@ -2,7 +2,7 @@
 
 from typing import Final, final
 
-from crossbook_bus.core import Outbox, Table
+from crossbook_bus.core import Outbox, RowTable
 from crossbook_common.records.messages import ValueReply
 from crossbook_common.records.settlement_rows import MassCancelRow
 from crossbook_common.values import row_keys
@@ -11,7 +11,7 @@ from crossbook_common.values import row_keys
 @final
 class MassCancels:
     def __init__(self, outbox: Outbox) -> None:
-        self.table: Final = Table()
+        self.table: Final = RowTable()
         self._outbox: Final = outbox
 
     def begin(self, ticket: int, gateway: str, call: int, removals: int, canceled: int) -> None:

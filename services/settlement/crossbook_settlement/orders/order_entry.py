@@ -72,8 +72,8 @@ class OrderEntry:
         self.mass_cancels: Final = mass_cancels
 
     def is_at_pending_limit(self, account: Account) -> bool:
-        return account.in_flight >= MAX_ACCOUNT_PENDING or (
-            account.in_flight > 0 and len(self._orders.pending) >= MAX_SHARD_PENDING
+        return account.pending_requests >= MAX_ACCOUNT_PENDING or (
+            account.pending_requests > 0 and len(self._orders.pending) >= MAX_SHARD_PENDING
         )
 
     def is_repeat(self, command: Command, account: Account) -> bool:
@@ -91,7 +91,7 @@ class OrderEntry:
         terms = command.terms
         known = self._known(account, terms.order_id)
         if known is not None:
-            if account.in_flight and self._orders.has(known.ref):
+            if account.pending_requests and self._orders.has(known.ref):
                 return False
             _check_same(known, terms)
             self._outbox.reply(
@@ -289,24 +289,24 @@ class OrderEntry:
         """Take the request's hold, and count the request as pending until it is answered."""
         if pending.hold is not None:
             pending.hold.take(self._ledger)
-        pending.account.in_flight += 1
+        pending.account.pending_requests += 1
         self._orders.pending[ticket] = pending
 
 
 def still_cancelling(account: Account) -> Refusal:
     return overloaded(
-        f"this is being cancelled already, and {account.name} has {account.in_flight} "
+        f"this is being cancelled already, and {account.name} has {account.pending_requests} "
         "requests waiting for a matcher; ask again later"
     )
 
 
 def _must_wait(account: Account, short: bool, grant: Grant, context: RequestContext) -> bool:
     if short:
-        return account.in_flight > 0
+        return account.pending_requests > 0
     return (
         grant.extensions is not None
         and context.rate > 0
-        and account.in_flight >= MAX_EXTENSION_PENDING
+        and account.pending_requests >= MAX_EXTENSION_PENDING
     )
 
 

@@ -70,9 +70,9 @@ class LiveOrder:
 class OrderStore:
     def __init__(self, ledger: Ledger, emitter: HistoryEmitter) -> None:
         self._hot: Final[dict[int, LiveOrder]] = {}
-        self.asleep: Final = ColdOrders()
+        self.cold: Final = ColdOrders()
         # Only tests change this limit.
-        self.most_awake = MAX_HOT
+        self.max_hot = MAX_HOT
         # The pending requests are keyed by ticket.
         self.pending: Final[dict[int, PendingRequest]] = {}
         self.closed_index: Final = ClosedIndex()
@@ -92,19 +92,19 @@ class OrderStore:
         The account's commands that depend on their outcome thus go on waiting.
         """
         self.pending[ticket] = PendingRequest(REMOVE, "", 0, answered.account, "", FENCE)
-        answered.account.in_flight += 1
+        answered.account.pending_requests += 1
 
     def find(self, account: Account, order_id: str) -> LiveOrder | None:
         ref = account.orders.get(order_id)
         return None if ref is None else self.get(ref)
 
     def has(self, ref: int) -> bool:
-        return ref in self._hot or self.asleep.has(ref)
+        return ref in self._hot or self.cold.has(ref)
 
     def get(self, ref: int) -> LiveOrder | None:
         live = self._hot.get(ref)
-        if live is None and self.asleep.has(ref):
-            live = self._hot[ref] = self._parse(self.asleep.take(ref))
+        if live is None and self.cold.has(ref):
+            live = self._hot[ref] = self._parse(self.cold.take(ref))
         return live
 
     def live(self, ref: int) -> LiveOrder:
@@ -115,8 +115,8 @@ class OrderStore:
 
     def each(self) -> Iterator[LiveOrder]:
         """Yield the open and pending orders, oldest first. The caller must not change them."""
-        for ref in sorted([*self._hot, *self.asleep.refs()]):
-            yield self._hot[ref] if ref in self._hot else self._parse(self.asleep.row(ref))
+        for ref in sorted([*self._hot, *self.cold.refs()]):
+            yield self._hot[ref] if ref in self._hot else self._parse(self.cold.row(ref))
 
     def find_closed(self, account: Account, order_id: str) -> Order | None:
         row = self.closed.find(row_keys.of_account(row_keys.CLOSED_ORDER, account.name, order_id))
@@ -196,10 +196,10 @@ class OrderStore:
     def _demote_if_idle(self, live: LiveOrder, row: str) -> None:
         """Make the order cold if too many are hot, unless it has a pending modify or cancel, which
         its row does not record."""
-        if len(self._hot) > self.most_awake and live.amending is None and not live.removals:
+        if len(self._hot) > self.max_hot and live.amending is None and not live.removals:
             ref: Any = live.spent.account.orders[live.order.terms.order_id]
             del self._hot[ref]
-            self.asleep.put(ref, row)
+            self.cold.put(ref, row)
 
     def take_pending_changes(self, changes: Changes) -> None:
         """Add the pending orders and requests to `changes`. `take_open_changes` must run first.
@@ -223,8 +223,8 @@ class OrderStore:
     def rows(self) -> Iterator[tuple[str, str]]:
         for live in self._hot.values():
             yield _key(_table(live), live), _live_row(live)
-        for ref in self.asleep.refs():
-            row = self.asleep.row(ref)
+        for ref in self.cold.refs():
+            row = self.cold.row(ref)
             # The account and the id are the row's first two strings, and contain no quotes.
             _, account, _, order_id, _ = row.split('"', 4)
             yield row_keys.of_account(row_keys.OPEN_ORDER, account, order_id), row
@@ -261,9 +261,9 @@ class OrderStore:
             self.live(pending.ref).amending = pending
         elif pending.kind is REMOVE and self.has(pending.ref):
             self.count_removal(self.live(pending.ref), 1)
-        pending.account.in_flight += 1
-        self.pending[row_keys.count_of(key)] = pending
-        self._saved_tickets.append(row_keys.count_of(key))
+        pending.account.pending_requests += 1
+        self.pending[row_keys.trailing_number(key)] = pending
+        self._saved_tickets.append(row_keys.trailing_number(key))
 
 
 def _pair_orders_for(account: Account, pair: str) -> PairOrders:

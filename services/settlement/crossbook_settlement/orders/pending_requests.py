@@ -65,7 +65,7 @@ class PendingRequest:
 
 
 def pending_key(ticket: int) -> str:
-    return f"{row_keys.PENDING_REQUEST} {row_keys.counted(ticket)}"
+    return f"{row_keys.PENDING_REQUEST} {row_keys.sortable_number(ticket)}"
 
 
 def restore_request(ledger: Ledger, row: PendingRequestRow) -> PendingRequest:

@@ -7,7 +7,7 @@ waits for the other's commands.
 
 from typing import Final, final
 
-from crossbook_bus.core import Outbox, Table
+from crossbook_bus.core import Outbox, RowTable
 from crossbook_bus.errors import Fault
 from crossbook_bus.topology import Topology
 from crossbook_common.domain.catalog import Catalog, Feature
@@ -33,7 +33,7 @@ class AccountTransfers:
         catalog: Catalog,
         order_entry: OrderEntry,
         history: HistoryEntries,
-        references: Table,
+        references: RowTable,
     ) -> None:
         self.completed = 0
         self._topology: Final = topology
@@ -89,7 +89,11 @@ class AccountTransfers:
         balance = payee.balance(denom)
         if amount <= balance.room():
             return
-        if payee.in_flight and balance.expected and amount <= balance.room() + balance.expected:
+        if (
+            payee.pending_requests
+            and balance.expected
+            and amount <= balance.room() + balance.expected
+        ):
             raise overloaded(
                 f"the whitelist limit of {payee.name} depends on its orders in flight; nothing "
                 "was done, so try again"

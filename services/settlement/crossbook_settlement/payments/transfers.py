@@ -4,7 +4,7 @@ from typing import Final, final
 
 import orjson
 
-from crossbook_bus.core import Outbox, Table
+from crossbook_bus.core import Outbox, RowTable
 from crossbook_bus.topology import Topology
 from crossbook_common.domain.catalog import Asset, Catalog, Feature
 from crossbook_common.records.messages import (
@@ -38,7 +38,7 @@ class Transfers:
         history: HistoryEntries,
     ) -> None:
         # This table has a ReferenceRow for each reference that has been used.
-        self.references: Final = Table()
+        self.references: Final = RowTable()
         self.payments: Final = AccountTransfers(
             topology, outbox, ledger, catalog, order_entry, history, self.references
         )
@@ -81,7 +81,7 @@ class Transfers:
         if refusal is not None:
             # A waiting clawback blocks the account, so it waits only for holds on its own asset.
             may_be_released = balance.holds > 0 and transfer.amount <= balance.total
-            if may_be_released if is_separate else account.in_flight > 0:
+            if may_be_released if is_separate else account.pending_requests > 0:
                 return False
             raise refusal
 

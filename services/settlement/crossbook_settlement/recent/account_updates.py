@@ -2,9 +2,9 @@
 
 from typing import Final, final
 
-from crossbook_bus.core import Table
+from crossbook_bus.core import RowTable
 from crossbook_common.records.account_updates import (
-    MOST_UPDATES_A_ROW,
+    MAX_UPDATES_PER_ROW,
     AccountUpdate,
     row_of_one_update,
     row_of_updates,
@@ -19,8 +19,8 @@ class AccountStream:
 
     def __init__(self, account: str, end: int) -> None:
         self.account: Final = account
-        self.prefix: Final = row_keys.of_account(row_keys.JOURNAL, account)
-        self.end_key: Final = row_keys.of_account(row_keys.JOURNAL_END, account)
+        self.prefix: Final = row_keys.of_account(row_keys.ACCOUNT_UPDATES, account)
+        self.end_key: Final = row_keys.of_account(row_keys.ACCOUNT_CURSOR, account)
         # This is the cursor of the newest update that is in a row.
         self.end = end
         self.buffered: Final[list[str]] = []
@@ -33,7 +33,7 @@ class AccountUpdates:
     def __init__(self) -> None:
         self.rows: Final = RecentRows(of_updates=True)
         # This table stores each stream's `end`.
-        self.cursors: Final = Table()
+        self.cursors: Final = RowTable()
         self._unflushed: Final[list[AccountStream]] = []
 
     def start_stream(self, account: str) -> AccountStream:
@@ -48,7 +48,7 @@ class AccountUpdates:
         if not stream.buffered:
             self._unflushed.append(stream)
         stream.buffered.append(update.json())
-        if len(stream.buffered) == MOST_UPDATES_A_ROW:
+        if len(stream.buffered) == MAX_UPDATES_PER_ROW:
             self._flush_stream(stream, now)
 
     def flush(self, now: int) -> None:
@@ -66,4 +66,4 @@ class AccountUpdates:
     def _write(self, stream: AccountStream, count: int, row: str) -> None:
         stream.end += count
         self.cursors.put(stream.end_key, str(stream.end))
-        self.rows.add(stream.account, stream.prefix + row_keys.counted(stream.end), row)
+        self.rows.add(stream.account, stream.prefix + row_keys.sortable_number(stream.end), row)

@@ -7,8 +7,12 @@ account's first run may still name evicted orders, which a reader recognizes by 
 from collections import deque
 from typing import Final, final
 
-from crossbook_bus.core import Table
-from crossbook_common.records.settlement_rows import CLOSED_A_RUN, closed_entries, with_closed_entry
+from crossbook_bus.core import RowTable
+from crossbook_common.records.settlement_rows import (
+    CLOSED_PER_INDEX_ROW,
+    closed_entries,
+    with_closed_entry,
+)
 from crossbook_common.values import row_keys
 
 
@@ -24,19 +28,21 @@ class _IndexRun:
 @final
 class ClosedIndex:
     def __init__(self) -> None:
-        self.table: Final = Table()
+        self.table: Final = RowTable()
         self._runs: Final[dict[str, deque[_IndexRun]]] = {}
 
     def add(self, account: str, serial: int, order_id: str) -> None:
         runs = self._runs.get(account)
         if runs is None:
             runs = self._runs[account] = deque()
-        if runs and runs[-1].count < CLOSED_A_RUN:
+        if runs and runs[-1].count < CLOSED_PER_INDEX_ROW:
             run: _IndexRun = runs[-1]
             run.row = with_closed_entry(run.row, serial, order_id)
             run.count, run.last_serial = run.count + 1, serial
         else:
-            key = row_keys.of_account(row_keys.CLOSED_INDEX, account, row_keys.counted(serial))
+            key = row_keys.of_account(
+                row_keys.CLOSED_INDEX, account, row_keys.sortable_number(serial)
+            )
             run = _IndexRun(key, with_closed_entry("", serial, order_id), 1, serial)
             runs.append(run)
         self.table.put(run.key, run.row)

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from heapq import heapify, heappop, heappush
 from typing import Final, final
 
-from crossbook_bus.core import StoredRows, Table
+from crossbook_bus.core import RowTable, StoredRows
 from crossbook_common.history.emitter import HistoryEmitter
-from crossbook_common.records.account_updates import MOST_UPDATES_A_ROW, count_updates
+from crossbook_common.records.account_updates import MAX_UPDATES_PER_ROW, count_updates
 from crossbook_common.records.settlement_rows import closing_time_of, serial_of
 from crossbook_common.values import row_keys
 from crossbook_settlement.recent.closed_index import ClosedIndex
@@ -55,7 +55,7 @@ class RecentRows(StoredRows):
         self._of_updates: Final = of_updates
         self._size = 0
         # For each account, this has the closing time of its last evicted order, or 1 if unknown.
-        self.forgotten: Final = Table()
+        self.forgotten: Final = RowTable()
         self.next_serial = 0
         self.limit = 0
         # If this is false, all accounts have one share.
@@ -74,7 +74,7 @@ class RecentRows(StoredRows):
         owner, size = account if self.by_account else "", self._size_of(row)
         share = self._insert(owner, key, row, size)
         excess, heap = self._size - self.limit, self._heap
-        if excess <= -MOST_UPDATES_A_ROW:
+        if excess <= -MAX_UPDATES_PER_ROW:
             heap.clear()
         elif excess == 1 and heap and share.size > -heap[0][0] and size == 1:
             self._evict_oldest(owner, share)
@@ -142,7 +142,7 @@ class RecentRows(StoredRows):
         share.size -= size
         self._size -= size
         if self._emitter is not None and self._emitter.epoch and not share.is_marked_evicted:
-            self._emitter.note_loss(key[0], owner)
+            self._emitter.mark_evicted(key[0], owner)
             share.is_marked_evicted = True
         if self._index is not None and self.by_account:
             self._index.evict(owner, serial_of(row))

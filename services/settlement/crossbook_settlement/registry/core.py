@@ -76,7 +76,7 @@ class Registry(TableCore):
             self._add_to_supply(request)
             self.outbox.to(settlement_of(self.topology, request.account)).append(message)
         elif isinstance(message, Timed):
-            self.unless_late(message, sender, now)
+            self.handle_timed(message, sender, now)
         elif isinstance(message, ReleaseSupply):
             self._set_supply(message.denom, self.supply(message.denom) - message.amount)
         elif isinstance(message, _Request):
@@ -89,7 +89,7 @@ class Registry(TableCore):
             if self._emitter.open(message, sender):
                 denoms = {key[2:] for key in self.table.rows if key[0] == row_keys.ASSET}
                 for denom in sorted({CORE.denom, *denoms}):
-                    self._emitter.keep(_asset_entry(self._catalog.asset(denom)))
+                    self._emitter.carry_over(_asset_entry(self._catalog.asset(denom)))
         else:
             raise Fault(f"the registry got {type(message).__name__} from {sender}")
 

@@ -13,7 +13,12 @@ from weakref import WeakSet
 
 from crossbook_bus.adapters.kafka.connections import BrokerConnections
 from crossbook_bus.adapters.kafka.failures import NO_LEADER, UNKNOWN_TOPIC, refused
-from crossbook_bus.adapters.kafka.metadata import ClusterMetadata, Describe, Partition, parse
+from crossbook_bus.adapters.kafka.metadata import (
+    ClusterMetadata,
+    MetadataRequest,
+    PartitionMetadata,
+    parse_response,
+)
 from crossbook_bus.adapters.kafka.settings import KafkaSettings
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.topology import Address
@@ -33,7 +38,7 @@ class ClusterClient:
         self.seeds = list(dict.fromkeys(settings.servers.split(",")))
         self.brokers: list[str] = []
         # The keys are full topic names, with the namespace.
-        self.topics: dict[str, list[Partition]] = {}
+        self.topics: dict[str, list[PartitionMetadata]] = {}
         # A broker is listed here, with its error, while its last control request has failed.
         self.failed_brokers: dict[str, Unavailable] = {}
         self._errors: dict[str, int] = {}
@@ -73,7 +78,7 @@ class ClusterClient:
         if new := topics - self.topics.keys() - self._errors.keys():
             await self.describe(new)
 
-    def partition(self, address: Address, operation: str) -> tuple[str, Partition]:
+    def partition(self, address: Address, operation: str) -> tuple[str, PartitionMetadata]:
         """Return the partition's leader and metadata, or raise if it has no leader."""
         topic = self.settings.topic(address.topic)
         if topic not in self.topics:
@@ -94,8 +99,8 @@ class ClusterClient:
     async def describe(self, topics: Collection[str] | None) -> tuple[str, ClusterMetadata]:
         """Return the first broker to answer, and its metadata. The exchange's topics among those
         are refreshed in the background from then on."""
-        broker, response = await self.send_to_any(Describe(topics))
-        found, prefix = parse(response), self.settings.topic("")
+        broker, response = await self.send_to_any(MetadataRequest(topics))
+        found, prefix = parse_response(response), self.settings.topic("")
         ours = {name: each for name, each in found.topics.items() if name.startswith(prefix)}
         self._update(found._replace(topics=ours, errors=found.errors if topics else {}))
         if self._refresher is None:
@@ -148,10 +153,12 @@ class ClusterClient:
 
     async def _refresh(self, broker: str) -> bool:
         async with self._refresh_locks.setdefault(broker, asyncio.Lock()):
-            response = await self._try_send(broker, Describe(self._queued_refreshes.pop(broker)[1]))
+            response = await self._try_send(
+                broker, MetadataRequest(self._queued_refreshes.pop(broker)[1])
+            )
         if isinstance(response, Unavailable):
             return False
-        self._update(parse(response))
+        self._update(parse_response(response))
         return True
 
     async def _refresh_periodically(self) -> None:

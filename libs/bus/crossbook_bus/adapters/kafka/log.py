@@ -15,7 +15,7 @@ from tenacity import retry, retry_if_exception_type, stop_after_delay
 from crossbook_bus.adapters.kafka import topics
 from crossbook_bus.adapters.kafka.cluster import ClusterClient
 from crossbook_bus.adapters.kafka.connections import DEADLINE_SECONDS
-from crossbook_bus.adapters.kafka.metadata import Partition
+from crossbook_bus.adapters.kafka.metadata import PartitionMetadata
 from crossbook_bus.adapters.kafka.partition_health import PartitionHealth
 from crossbook_bus.adapters.kafka.reader import KafkaReader
 from crossbook_bus.adapters.kafka.routing import (
@@ -59,7 +59,7 @@ class KafkaLog:
     def reader(self) -> KafkaReader:
         return KafkaReader(self._cluster, self._health)
 
-    def is_awaited(self, feed: Address) -> bool:
+    def has_waiting_reader(self, feed: Address) -> bool:
         """Return True, since Kafka does not say whether a consumer is waiting."""
         return True
 
@@ -145,7 +145,7 @@ class KafkaLog:
             cluster.refresh_soon()
             await asyncio.sleep(0 if confirmed else PAUSE_SECONDS)
 
-    def _cached_metadata(self, addresses: Sequence[Address]) -> dict[Address, Partition]:
+    def _cached_metadata(self, addresses: Sequence[Address]) -> dict[Address, PartitionMetadata]:
         """Return the cached metadata of those partitions that have any."""
         return {
             address: partitions[address.partition]
@@ -156,7 +156,7 @@ class KafkaLog:
 
 
 async def _quorum_answers(
-    partitions: Collection[Partition], refreshes: dict["asyncio.Task[bool]", str]
+    partitions: Collection[PartitionMetadata], refreshes: dict["asyncio.Task[bool]", str]
 ) -> bool:
     """Return whether enough replicas of each partition answer to overlap any majority.
 

@@ -35,7 +35,7 @@ class _RequestV7(metadata.MetadataRequest_v5):  # type: ignore[misc]
     API_VERSION, RESPONSE_TYPE = 7, ResponseV7
 
 
-class Describe(Request[_RequestV7]):  # type: ignore[misc]
+class MetadataRequest(Request[_RequestV7]):  # type: ignore[misc]
     """A request for the metadata of these topics, or of all if None.
 
     It disables auto-creation, which would recreate a deleted topic with one partition and obstruct
@@ -51,7 +51,7 @@ class Describe(Request[_RequestV7]):  # type: ignore[misc]
         return version(self._topics, False)
 
 
-class Partition(NamedTuple):
+class PartitionMetadata(NamedTuple):
     # The epoch rises with each change of leader.
     epoch: int
     leader: str | None
@@ -66,12 +66,12 @@ class ClusterMetadata(NamedTuple):
 
     brokers: dict[int, str]
     controller: str | None
-    topics: dict[str, list[Partition]]
+    topics: dict[str, list[PartitionMetadata]]
     # Each topic that the broker could not describe has an error code here.
     errors: dict[str, int]
 
 
-def parse(response: Any) -> ClusterMetadata:
+def parse_response(response: Any) -> ClusterMetadata:
     brokers = {
         node: f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
         for node, host, port, _ in response.brokers
@@ -82,7 +82,7 @@ def parse(response: Any) -> ClusterMetadata:
             found.errors[topic] = code
             continue
         found.topics[topic] = [
-            Partition(
+            PartitionMetadata(
                 epoch,
                 brokers.get(leader),
                 tuple(brokers[node] for node in replicas if node != leader and node in brokers),

@@ -44,7 +44,7 @@ class SqliteLog(Committer):
         self._event_bytes = event_bytes
         self.readers: list[SqliteReader] = []
         self.followers = defaultdict[Address, list[SqliteReader]](list)
-        # `is_awaited` last returned False for this feed.
+        # `has_waiting_reader` last returned False for this feed.
         self._unawaited: Address | None = None
         self._ends: dict[Address, int] = {}
         self._event_marks: dict[Address, tuple[int, int]] = {}
@@ -80,7 +80,7 @@ class SqliteLog(Committer):
             reader.offer(LogEntry(address, offset, record))
         return offset
 
-    def is_awaited(self, feed: Address) -> bool:
+    def has_waiting_reader(self, feed: Address) -> bool:
         if any(map(SqliteReader.is_waiting, self.followers[feed])):
             return True
         self._unawaited = feed

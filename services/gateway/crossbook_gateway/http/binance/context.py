@@ -64,11 +64,11 @@ class Call:
 
     async def rpc(self, request: Message) -> Any:
         """Call the gateway's own method for this request, and return its response."""
-        return await self.api.ask(request, self.caller)
+        return await self.api.invoke(request, self.caller)
 
     async def charge_rows(self, rows: int) -> None:
         """Charge the row limit for a response that is built from memory."""
-        async with self.api.budgets.turn_to_read(self.caller):
+        async with self.api.budgets.throttle_read(self.caller):
             self.api.budgets.debit_rows(self.caller, rows)
 
     async def symbol(self) -> Symbol:

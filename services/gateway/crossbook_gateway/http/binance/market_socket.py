@@ -105,7 +105,7 @@ class _Subscriptions:
             added = {}
             for name, source in sources.items():
                 subscription = undo.enter_context(ExitStack())
-                streams.context.api.gate.count_stream(socket.stream, subscription)
+                streams.context.api.admission.count_stream(socket.stream, subscription)
                 stream = subscription.enter_context(streams.acquire(name, source, socket))
                 added[name] = stream, subscription
             for stream, _ in added.values():

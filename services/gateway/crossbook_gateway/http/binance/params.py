@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeVar
 from urllib.parse import parse_qsl
 
-from crossbook_common.history.archive import LARGEST
+from crossbook_common.history.search import MAX_INTEGER
 from crossbook_common.values.errors import quoted
 from crossbook_gateway.http import json_text
 from crossbook_gateway.http.binance.errors import BinanceRefusal, ErrorCode
@@ -115,10 +115,10 @@ class RequestParams:
 
     def period(self) -> tuple[int, int]:
         """Return startTime and endTime as a half-open range of Unix nanoseconds."""
-        start, last = self.integer("startTime", 0), self.integer("endTime", LARGEST)
+        start, last = self.integer("startTime", 0), self.integer("endTime", MAX_INTEGER)
         if start > last:
             raise BinanceRefusal(ErrorCode.BAD_COMBINATION, "startTime is after endTime")
-        return min(start * MILLISECOND, LARGEST), min((last + 1) * MILLISECOND, LARGEST)
+        return min(start * MILLISECOND, MAX_INTEGER), min((last + 1) * MILLISECOND, MAX_INTEGER)
 
     def choice(
         self,

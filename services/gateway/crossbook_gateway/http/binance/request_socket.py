@@ -16,7 +16,7 @@ from crossbook_common.values.errors import Reason, Refusal, quoted
 from crossbook_gateway import failures
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.origin import Origin
-from crossbook_gateway.access.streams import Sink
+from crossbook_gateway.access.streams import CallbackTransport
 from crossbook_gateway.http.binance import errors, signing
 from crossbook_gateway.http.binance.context import BinanceContext, Json
 from crossbook_gateway.http.binance.errors import BinanceRefusal, ErrorCode
@@ -87,7 +87,7 @@ class _Session:
                 now = self._context.now()
                 retry_at = now + int(error.retry_seconds * 1000) + 1
                 reply["error"]["data"] = {"serverTime": now, "retryAfter": retry_at}
-            await self._context.api.budgets.pace_refusal(
+            await self._context.api.budgets.throttle_refusal(
                 self._socket.stream.caller, _REFUSAL_COST, len(text)
             )
         await self._socket.reply(reply)
@@ -142,12 +142,12 @@ class _Session:
             if not all(is_listed(update, table) for update in updates):
                 table = await context.symbol_table.latest()
             found = events.convert(updates, table, context.now())
-            encoded = await paced(context.api.pace, caller, lambda one: _event(number, one), found)
+            encoded = await paced(context.api.pacer, caller, lambda one: _event(number, one), found)
             return await self._socket.write(framed(encoded))
 
         try:
             with ExitStack() as resources:
-                sink = Sink(StreamAccountResponse, on_response)
+                sink = CallbackTransport(StreamAccountResponse, on_response)
                 await context.api.stream(
                     "StreamAccount", origin, 0, StreamAccountRequest, sink, resources
                 )

@@ -12,7 +12,7 @@ from crossbook_common.domain.grid import Grid, as_plain
 from crossbook_common.domain.units import Converter, Units, to_significant_digits
 from crossbook_common.values.money import plain
 from crossbook_gateway.replica.market_list import Pair
-from crossbook_gateway.replica.slices import mapped
+from crossbook_gateway.replica.slices import map_in_slices
 
 PLACES = 8
 
@@ -82,7 +82,9 @@ class SymbolTable:
             name, (base, quote) = named
             return Symbol(name, Grid(catalog, base, quote), assets[base], assets[quote])
 
-        return SymbolTable(catalog, assets, await mapped(symbol, zip(names, pairs, strict=True)))
+        return SymbolTable(
+            catalog, assets, await map_in_slices(symbol, zip(names, pairs, strict=True))
+        )
 
 
 def name_assets(assets: list[Asset]) -> dict[str, BinanceAsset]:

@@ -16,7 +16,7 @@ from crossbook_gateway.http.binance.endpoints import order_json
 from crossbook_gateway.http.binance.errors import BinanceRefusal, ErrorCode
 from crossbook_gateway.http.binance.symbols import ZERO, BinanceAsset, Symbol, scaled
 from crossbook_gateway.replica.market_list import Pair
-from crossbook_gateway.replica.slices import mapped
+from crossbook_gateway.replica.slices import map_in_slices
 
 
 async def account(call: Call) -> Json:
@@ -54,7 +54,7 @@ async def account(call: Call) -> Json:
         "preventSor": False,
         "updateTime": call.context.now(),
         "accountType": "SPOT",
-        "balances": await mapped(balance, denoms),
+        "balances": await map_in_slices(balance, denoms),
         "permissions": ["SPOT"],
         "uid": int.from_bytes(sha256(caller.account.encode()).digest()[:6]),
     }
@@ -122,13 +122,13 @@ async def open_orders(call: Call) -> list[Json]:
         {named[0].pair: named[0]} if named else (await call.context.symbol_table.latest()).by_pair
     )
     found = [one for one in await call.api.orders.open(call.caller) if pair_of(one) in by_pair]
-    return await mapped(lambda one: _queried(by_pair[pair_of(one)], one), found)
+    return await map_in_slices(lambda one: _queried(by_pair[pair_of(one)], one), found)
 
 
 async def all_orders(call: Call) -> list[Json]:
     symbol = await call.symbol()
     found = await call.api.orders.of_market(call.caller, symbol.pair, call.query_range("orderId"))
-    return await mapped(lambda one: _queried(symbol, one), found)
+    return await map_in_slices(lambda one: _queried(symbol, one), found)
 
 
 def _queried(symbol: Symbol, found: Order) -> Json:
@@ -151,7 +151,7 @@ async def fills(call: Call) -> list[Json]:
     extra, neighbour = (-1, -2) if extended.forward else (0, 1)
     if len(found) > requested.limit and found[extra].trade_id != found[neighbour].trade_id:
         del found[extra]
-    return await mapped(
+    return await map_in_slices(
         lambda row: order_json.fill_of_account(symbol, to_proto.fill(row, symbol.in_atoms)),
         [row for row in found if (row.base, row.quote) == symbol.pair],
     )

@@ -5,11 +5,11 @@ from functools import partial
 
 from crossbook_common.domain.catalog import MarketState
 from crossbook_common.domain.grid import NOTIONAL_LIMIT, as_plain
-from crossbook_common.domain.order_rules import MOST_PARTS
+from crossbook_common.domain.order_rules import MAX_ICEBERG_PARTS
 from crossbook_gateway.http.binance.context import Call, Json
 from crossbook_gateway.http.binance.endpoints.order_params import SELF_TRADES, TYPES
 from crossbook_gateway.http.binance.symbols import PLACES, Symbol, SymbolTable, padded
-from crossbook_gateway.replica.slices import mapped
+from crossbook_gateway.replica.slices import map_in_slices
 
 # Clients need an upper bound, and some store it in 96 bits. The exchange accepts larger values.
 _UPPER_BOUND = padded(str(10**18))
@@ -37,7 +37,9 @@ async def exchange_info(call: Call) -> Json:
         "rateLimits": _rate_limits(call),
         "exchangeFilters": [],
         "symbols": [
-            one for one in await mapped(describe, symbols) if status in (False, one["status"])
+            one
+            for one in await map_in_slices(describe, symbols)
+            if status in (False, one["status"])
         ],
     }
 
@@ -96,7 +98,7 @@ def _symbol_info(table: SymbolTable, with_permissions: bool, symbol: Symbol) -> 
 def _filters(symbol: Symbol, max_orders: int) -> list[Json]:
     grid, quote = symbol.grid, symbol.quote
     tick, step = padded(as_plain(grid.tick * grid.display_scale)), symbol.base.amount(grid.step)
-    min_notional = Fraction(grid.least_notional) if grid.is_decimal else grid.tick * grid.step
+    min_notional = Fraction(grid.min_notional) if grid.is_decimal else grid.tick * grid.step
     lot = {"minQty": step, "maxQty": _UPPER_BOUND, "stepSize": step}
     return [
         {
@@ -106,7 +108,7 @@ def _filters(symbol: Symbol, max_orders: int) -> list[Json]:
             "tickSize": tick,
         },
         {"filterType": "LOT_SIZE", **lot},
-        {"filterType": "ICEBERG_PARTS", "limit": MOST_PARTS},
+        {"filterType": "ICEBERG_PARTS", "limit": MAX_ICEBERG_PARTS},
         {"filterType": "MARKET_LOT_SIZE", **lot},
         {
             "filterType": "NOTIONAL",

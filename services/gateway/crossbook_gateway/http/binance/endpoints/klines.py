@@ -20,7 +20,7 @@ from crossbook_gateway.http.binance.context import DEFAULT_ROWS, MAX_ROWS, Call
 from crossbook_gateway.http.binance.errors import ErrorCode
 from crossbook_gateway.http.binance.symbols import ZERO, Symbol
 from crossbook_gateway.market_data.candles import WIDTHS
-from crossbook_gateway.replica.slices import mapped
+from crossbook_gateway.replica.slices import map_in_slices
 
 Rpc = Callable[[Message], Awaitable[Any]]
 
@@ -136,7 +136,7 @@ async def klines(call: Call) -> list[list[object]]:
         first = interval.number_at((start - 1) // NANOSECONDS) + 1
     found = await read(call.rpc, symbol, interval, range(first, stop), limit)
     await call.charge_rows(len(found))
-    return await mapped(partial(row, symbol, interval), found)
+    return await map_in_slices(partial(row, symbol, interval), found)
 
 
 def row(symbol: Symbol, interval: Interval, kline: Kline) -> list[object]:

@@ -8,7 +8,7 @@ from crossbook_common.v1.types_pb2 import SIDE_SELL
 from crossbook_gateway.encoding import to_proto
 from crossbook_gateway.http.binance.context import Call, Json, milliseconds
 from crossbook_gateway.http.binance.symbols import Symbol
-from crossbook_gateway.replica.slices import mapped
+from crossbook_gateway.replica.slices import map_in_slices
 
 _DEFAULT_LEVELS, _MAX_LEVELS = 100, 5000
 
@@ -18,8 +18,8 @@ async def depth(call: Call) -> Json:
     book = await call.rpc(api.GetOrderBookRequest(**symbol.denoms, depth=limit))
     return {
         "lastUpdateId": book.book_sequence,
-        "bids": await mapped(partial(level, symbol), book.bids),
-        "asks": await mapped(partial(level, symbol), book.asks),
+        "bids": await map_in_slices(partial(level, symbol), book.bids),
+        "asks": await map_in_slices(partial(level, symbol), book.asks),
     }
 
 
@@ -38,7 +38,9 @@ async def aggregate_trades(call: Call) -> list[Json]:
 async def _trades(call: Call, to_json: Callable[[Symbol, api.Trade], Json]) -> list[Json]:
     symbol, query_range = await call.symbol(), call.query_range("fromId")
     found = await call.api.trades.trades(call.caller, symbol.pair, query_range)
-    return await mapped(lambda one: to_json(symbol, to_proto.trade(*one, symbol.in_atoms)), found)
+    return await map_in_slices(
+        lambda one: to_json(symbol, to_proto.trade(*one, symbol.in_atoms)), found
+    )
 
 
 def _trade(symbol: Symbol, trade: api.Trade) -> Json:

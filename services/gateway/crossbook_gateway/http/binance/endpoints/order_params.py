@@ -85,7 +85,7 @@ async def set_worst_price(call: Call, symbol: Symbol, order: PlaceOrderRequest) 
     if order.price or order.quote_quantity or not isinstance(market, DecimalMarket):
         return
     request = GetOrderBookRequest(**symbol.denoms, depth=1, units=types.UNITS_DISPLAY)
-    book = await call.api.ask(request, call.command_payer)
+    book = await call.api.invoke(request, call.command_payer)
     is_buy = order.side == types.SIDE_BUY
     if not (levels := book.asks if is_buy else book.bids):
         message = f"{symbol.name} has no {'asks' if is_buy else 'bids'} for a market order"
@@ -94,7 +94,7 @@ async def set_worst_price(call: Call, symbol: Symbol, order: PlaceOrderRequest) 
     worst = best * (1 + _SLIPPAGE if is_buy else 1 - _SLIPPAGE)
     if not is_buy and quantity:
         # An order that meets the minimum notional at the best price must meet it at its worst too.
-        min_notional = symbol.grid.least_notional * power_of_ten(-symbol.quote.decimals)
+        min_notional = symbol.grid.min_notional * power_of_ten(-symbol.quote.decimals)
         worst = min(best, max(worst, min_notional / quantity))
     last_figure = min(0, floor_log10(worst) + 1 - market.max_price_sig_figs)
     unit = power_of_ten(max(-market.price_decimals, last_figure))

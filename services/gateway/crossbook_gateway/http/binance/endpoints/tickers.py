@@ -8,7 +8,7 @@ from crossbook_common.values.times import DAY, MINUTE
 from crossbook_gateway.http.binance.context import MAX_ROWS, Call, Json
 from crossbook_gateway.http.binance.endpoints.market_data import level
 from crossbook_gateway.http.binance.symbols import Symbol, format_fraction
-from crossbook_gateway.replica.slices import mapped
+from crossbook_gateway.replica.slices import map_in_slices
 
 _BOOK_FIELDS = ("symbol", "bidPrice", "bidQty", "askPrice", "askQty")
 _MINI_FIELDS = (
@@ -50,7 +50,7 @@ async def _requested_tickers(call: Call, fields: dict[str, str] | None) -> Json 
     tickers, named = [], await call.symbols()
     for symbol in named or ():
         tickers.append((symbol, await call.rpc(api.GetTickerRequest(**symbol.denoms))))
-    results = await mapped(to_json, tickers if named else await _all_tickers(call))
+    results = await map_in_slices(to_json, tickers if named else await _all_tickers(call))
     return results[0] if "symbol" in call.params else results
 
 

@@ -17,7 +17,7 @@ from crossbook_gateway.http.binance.endpoints.account import find_order, pair_of
 from crossbook_gateway.http.binance.endpoints.order_params import read_order, set_worst_price
 from crossbook_gateway.http.binance.errors import BinanceRefusal, ErrorCode, body_of
 from crossbook_gateway.http.binance.symbols import Symbol
-from crossbook_gateway.replica.slices import mapped
+from crossbook_gateway.replica.slices import map_in_slices
 
 # A shard's clock may be this far behind the gateway's.
 _SKEW = 2 * NANOSECONDS
@@ -79,7 +79,7 @@ def _repeated(call: Call, order: types.Order) -> types.Order:
 
 
 async def _response(call: Call, symbol: Symbol, order: types.Order, response_type: str) -> Json:
-    call.api.orders.note(order.number, order.order_id)
+    call.api.orders.remember_id(order.number, order.order_id)
     result = order_json.changed(symbol, order)
     if response_type == "ACK":
         return order_json.acknowledged(symbol, order) | {"transactTime": result["transactTime"]}
@@ -99,9 +99,9 @@ async def _fills(call: Call, symbol: Symbol, order: types.Order) -> list[Json] |
             call.command_payer, order.number, order.order_id
         )
         if rows is not None:
-            fills = await mapped(lambda row: to_proto.fill(row, symbol.in_atoms), rows)
+            fills = await map_in_slices(lambda row: to_proto.fill(row, symbol.in_atoms), rows)
             counted = [one for one in fills if (left := left - int(one.quantity)) >= 0]
-            return await mapped(lambda one: order_json.fill_of_order(symbol, one), counted)
+            return await map_in_slices(lambda one: order_json.fill_of_order(symbol, one), counted)
     return None
 
 
@@ -163,7 +163,9 @@ async def cancel_all(call: Call) -> list[Json]:
     except (Refusal, Unavailable) as error:
         raise Unavailable(f"{count} orders were cancelled, but cannot be listed: {error}") from None
     found.sort(key=lambda order: order.ref)
-    return await mapped(lambda one: order_json.canceled(symbol, to_proto.order(one, None)), found)
+    return await map_in_slices(
+        lambda one: order_json.canceled(symbol, to_proto.order(one, None)), found
+    )
 
 
 async def replace(call: Call) -> Json:

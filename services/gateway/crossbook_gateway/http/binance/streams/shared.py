@@ -37,7 +37,7 @@ async def paced(
             done += (part := list(map(work, islice(left, _ITEMS_PER_SLICE))))
         if len(part) < _ITEMS_PER_SLICE:
             return done
-        await pacer.turn(Lane.CURSORS, caller.name)
+        await pacer.acquire(Lane.CURSORS, caller.name)
         await asyncio.sleep(0)
 
 
@@ -88,7 +88,7 @@ class SharedStream:
         self._started.set()
         self._snapshot = snapshot
         if events:
-            with self.context.api.pace.charged(Lane.WRITES):
+            with self.context.api.pacer.charged(Lane.WRITES):
                 frames = {one: self._frames(events, one) for one in set(self.subscribers.values())}
                 for socket, is_wrapped in self.subscribers.items():
                     socket.post(frames[is_wrapped])

@@ -16,7 +16,7 @@ from crossbook_gateway.http.binance.errors import BinanceRefusal, ErrorCode
 from crossbook_gateway.http.binance.streams.shared import SharedStream, Source, paced
 from crossbook_gateway.http.binance.symbols import ZERO, Symbol, scaled
 from crossbook_gateway.market_data.changed_levels import changed_levels_of
-from crossbook_gateway.market_data.depth import Level
+from crossbook_gateway.market_data.depth import DepthLevel
 from crossbook_gateway.market_data.live_books import BookName, LiveBook
 from crossbook_gateway.streaming.pacing import Lane
 
@@ -45,7 +45,7 @@ def _event(stream: SharedStream, kind: str, symbol: Symbol, fields: Json) -> byt
     return orjson.dumps({"e": kind, "E": stream.context.now(), "s": symbol.name, **fields})
 
 
-def _level(symbol: Symbol, level: Level) -> tuple[str, str]:
+def _level(symbol: Symbol, level: DepthLevel) -> tuple[str, str]:
     digits, exponent = level.price
     return scaled(digits, exponent + symbol.shift), symbol.base.amount(level.quantity)
 
@@ -56,10 +56,10 @@ async def _depth(period: float, symbol: Symbol, stream: SharedStream) -> None:
         stream.publish([])
         while True:
             await changes.wait()
-            await gateway.pace.turn(Lane.BOOKS, caller.name)
+            await gateway.pacer.acquire(Lane.BOOKS, caller.name)
             first, sides = changes.taken_at + 1, await changes.take()
             if changes.taken_at >= first:
-                bids, asks = [await paced(gateway.pace, caller, to_json, side) for side in sides]
+                bids, asks = [await paced(gateway.pacer, caller, to_json, side) for side in sides]
                 fields = {"U": first, "u": changes.taken_at, "b": bids, "a": asks}
                 stream.publish([_event(stream, "depthUpdate", symbol, fields)])
             await asyncio.sleep(period)
@@ -75,12 +75,12 @@ async def _on_changes(
     returns a number, it is called again after that many seconds even without a change."""
     gateway, changed = stream.context.api, asyncio.Event()
     name = BookName(*symbol.pair, include_inverse=False)
-    with gateway.books.using(name) as book, book.listening(lambda _: changed.set()):
-        await book.reach(stream.caller)
+    with gateway.books.using(name) as book, book.watch(lambda _: changed.set()):
+        await book.catch_up(stream.caller)
         while True:
-            await gateway.pace.turn(Lane.BOARDS, stream.caller.name)
+            await gateway.pacer.acquire(Lane.LATEST_VALUES, stream.caller.name)
             changed.clear()
-            await book.mend()
+            await book.load_if_stale()
             seconds = await refresh(book)
             await asyncio.sleep(period)
             with suppress(TimeoutError):
@@ -113,7 +113,7 @@ async def _top(depth: int, period: float, symbol: Symbol, stream: SharedStream) 
 
 async def _kline(width: str, symbol: Symbol, stream: SharedStream) -> None:
     gateway, interval = stream.context.api, klines.INTERVALS[width]
-    rpc = partial(gateway.ask, caller=stream.caller)
+    rpc = partial(gateway.invoke, caller=stream.caller)
     # This holds the open kline's number and the count of trades at the last refresh.
     published: tuple[int, int] | None = None
 
@@ -129,7 +129,7 @@ async def _kline(width: str, symbol: Symbol, stream: SharedStream) -> None:
         first = current if published is None else min(published[0], current)
         if published != (published := (current, book.counts.trades)):
             found = await klines.read(rpc, symbol, interval, range(first, current + 1), MAX_ROWS)
-            gateway.pace.charge_read(Lane.BOARDS, _ROWS_PER_KLINE)
+            gateway.pacer.charge_read(Lane.LATEST_VALUES, _ROWS_PER_KLINE)
             events = [event(current, kline) for kline in found]
             stream.publish(events, events[-1] if events else None)
         return interval.start_of(current + 1) - now
@@ -146,7 +146,7 @@ async def _trades(kind: str, symbol: Symbol, stream: SharedStream) -> None:
         )
 
     async def on_response(response: api.StreamTradesResponse) -> None:
-        stream.publish(await paced(stream.context.api.pace, stream.caller, event, response.trades))
+        stream.publish(await paced(stream.context.api.pacer, stream.caller, event, response.trades))
 
     await stream.context.api.follow(
         api.StreamTradesRequest(**symbol.denoms), stream.caller, on_response
@@ -168,7 +168,7 @@ async def _tickers(kind: str, symbol: Symbol | None, stream: SharedStream) -> No
         known = {symbol.pair: symbol} if symbol else (await context.symbol_table.recent()).by_pair
         pairs = [((one.base_denom, one.quote_denom), one) for one in response.tickers]
         found = [(known[pair], one) for pair, one in pairs if pair in known]
-        events = await paced(context.api.pace, stream.caller, event, found)
+        events = await paced(context.api.pacer, stream.caller, event, found)
         if symbol:
             stream.publish(events, events[-1])
         else:

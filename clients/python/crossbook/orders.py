@@ -1,18 +1,20 @@
-"""This module defines the order commands, and converts orders to and from protobuf.
+"""This module defines the order commands and `Order`, and converts them to and from protobuf.
 
-Each command validates its fields when it is made.
+It is the only module of the client that lists an order's fields. Each command validates its fields
+when it is made.
 """
 
 import secrets
 from dataclasses import KW_ONLY, dataclass, field
 from datetime import datetime
+from decimal import Decimal
 from fractions import Fraction
 from typing import TypedDict
 
 from google.protobuf.timestamp_pb2 import Timestamp
 
-from crossbook.errors import InvalidInput, UpgradeNeeded, checking, too_old
-from crossbook.records import Order, SelfTrade, Side, TimeInForce
+from crossbook.errors import InvalidInput, UpgradeNeeded, as_client_errors, too_old
+from crossbook.records import SelfTrade, Shortfall, Side, Status, TimeInForce
 from crossbook.transport.asset_directory import AssetDirectory, Pair
 from crossbook.values import (
     SELF_TRADE,
@@ -21,10 +23,10 @@ from crossbook.values import (
     STATUS,
     TIME_IN_FORCE,
     Number,
+    check_int,
+    decimal_text,
     optional_datetime,
-    spelled,
     to_timestamp,
-    whole,
 )
 from crossbook_common.domain.grid import normalized
 from crossbook_common.v1 import trading_pb2 as api
@@ -119,7 +121,7 @@ class Place:
         if self.first_sent is not None:
             request.first_sent.CopyFrom(to_timestamp("first_sent", self.first_sent))
         if self.good_til_height is not None:
-            height = whole("good_til_height", self.good_til_height, 1, 2**64 - 1)
+            height = check_int("good_til_height", self.good_til_height, 1, 2**64 - 1)
             request.good_til.block_height = height
         if self.good_til_time is not None:
             request.good_til.block_time.CopyFrom(to_timestamp("good_til_time", self.good_til_time))
@@ -160,9 +162,62 @@ class Modify:
 Command = Place | Cancel | Modify
 
 
+@dataclass(frozen=True, slots=True)
+class Order:
+    """An Order is the state of one order at the time of the response."""
+
+    account: str
+    order_id: str
+    # The pair is named by its symbols, such as "BTC/USDT".
+    pair: str
+    base_denom: str
+    quote_denom: str
+    side: Side
+    market: bool
+    time_in_force: TimeInForce
+    self_trade: SelfTrade
+    # A market order has no price, unless it was given a worst price.
+    price: Decimal | None
+    # For an order with a `quote_quantity`, this is what has traded.
+    quantity: Decimal
+    remaining: Decimal
+    status: Status
+    # These two are in the spent asset: the quote for a buy, the base for a sell.
+    locked: Decimal
+    sent: Decimal
+    # These two are in the other asset. The fee comes out of what was received.
+    received: Decimal
+    fee: Decimal
+    maker_fee_bps: int
+    taker_fee_bps: int
+    good_til_height: int | None
+    good_til_time: datetime | None
+    # This is the order's time priority within the pair.
+    sequence: int
+    # This says why the order closed as "unfilled".
+    shortfall: Shortfall | None = None
+    # This is true if a place found that an earlier call had placed the order, and changed nothing.
+    repeated: bool = field(default=False, compare=False)
+    _: KW_ONLY
+    # These are as the order was placed, and at most one of them is set.
+    stop_price: Decimal | None = None
+    display_quantity: Decimal | None = None
+    quote_quantity: Decimal | None = None
+    # The number is unique in the exchange and under 2^53. Unlike an id, it is never used again.
+    number: int = field(default=0, compare=False)
+    # These are None for what happened before the exchange was upgraded to record times.
+    create_time: datetime | None = field(default=None, compare=False)
+    update_time: datetime | None = field(default=None, compare=False)
+
+    @property
+    def filled(self) -> Decimal:
+        """Return how much of the quantity has traded."""
+        return self.received if self.side == "buy" else self.sent
+
+
 def _check_shared(command: Command) -> None:
     """Validate the shared fields, since one oversized name would make its whole batch fail."""
-    with checking():
+    with as_client_errors():
         names.ORDER_ID.check("order_id", command.order_id)
         if command.account:
             names.ACCOUNT.check("account", command.account)
@@ -174,7 +229,7 @@ def _deadline(command: Command) -> Timestamp | None:
 
 
 def _optional(name: str, value: Number | None) -> str:
-    return "" if value is None else spelled(name, value)
+    return "" if value is None else decimal_text(name, value)
 
 
 async def command_to_proto(command: Command, account: str, assets: AssetDirectory) -> api.Command:

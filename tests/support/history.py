@@ -4,7 +4,7 @@ from collections import Counter
 
 import sqlalchemy as sa
 
-from crossbook_history.database import Database, file_url, parse_url
+from crossbook_history.database import HistoryDatabase, file_url, parse_url
 from testbed.stack import eventually
 
 # A query waits for the history for a share of the gateway's `answer_seconds`. An exchange that
@@ -52,7 +52,7 @@ def adds_up(api, account):
 
 def sql(stack, statement):
     given = stack.env.get("CROSSBOOK_DATABASE")
-    database = Database(parse_url(given) if given else file_url(stack.folder / "data"))
+    database = HistoryDatabase(parse_url(given) if given else file_url(stack.folder / "data"))
 
     def run(connection):
         result = connection.execute(sa.text(statement))

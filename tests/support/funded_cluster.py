@@ -19,7 +19,7 @@ def lots(tick):
     return LotMarket("aaa", "bbb", 1, 1, str(tick))
 
 
-class Pit(Cluster):
+class FundedCluster(Cluster):
     """This cluster has the assets aaa and bbb, and funds in both for ann, bob and cat.
 
     The step is 1, the tick is 1e-6, and there is no order reserve.
@@ -53,7 +53,7 @@ class Pit(Cluster):
         """Open aaa/bbb as a lot market with a step of 1."""
         self.answer(self.open_market(lots(tick)))
 
-    def soon(self, call):
+    def early_outcome(self, call):
         """Return the call's outcome, delivering no more messages than that takes."""
         self.run_until(lambda: call in self.replies)
         links, self.links = self.links, {}

@@ -1,14 +1,11 @@
-"""The rows of the SQL history, and the interface through which a gateway searches them.
+"""The rows of the SQL history's tables, and their conversions to and from stored records.
 
 Each field of a record is a column, as docs/history.md describes. Times are Unix nanoseconds. A
 pair's `first_denom` is the one that sorts first.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Annotated, Any, Final, Generic, NamedTuple, Protocol, TypeVar
+from typing import Annotated, Final, NamedTuple
 
-from crossbook_bus.topology import Address
 from crossbook_common.records.history_entries import OrderFilled, TradeMade
 from crossbook_common.records.matcher_rows import Candle, TradeRow
 from crossbook_common.records.orders import Order, Terms
@@ -232,34 +229,3 @@ class ActionRecord(NamedTuple):
     key_account: str
     action: str
     details: str
-
-
-# No time, serial or id in the history is larger than this.
-LARGEST: Final = 2**63 - 1
-Record = TypeVar("Record", bound=tuple[Any, ...])
-Key = tuple[int | str, ...]
-
-
-@dataclass(frozen=True)
-class Search(Generic[Record]):
-    """Selects the rows that have the `given` values, sorted by the columns in `order`.
-
-    An index must have exactly those columns, so that a search reads only the rows that it returns.
-    """
-
-    kind: type[Record]
-    given: Mapping[str, str | int]
-    order: tuple[str, ...]
-    backwards: bool = False
-    # The leading `order` columns of a row must lie strictly between these bounds.
-    after: Key = ()
-    before: Key = ()
-
-
-class Archive(Protocol):
-    """A gateway's view of the SQL history. Both methods raise Unavailable if it cannot be read."""
-
-    async def entries(self, shards: Sequence[Address]) -> dict[Address, int]:
-        """Return how many of each shard's entries it has applied, or 0 before the ledger opens."""
-
-    async def find(self, search: Search[Record], limit: int) -> list[Record]: ...

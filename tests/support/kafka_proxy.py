@@ -40,7 +40,7 @@ _RESPONSES = {
 _ERROR_COLUMN = {PRODUCE: 1, FETCH: 1, LIST_OFFSETS: 1, DELETE_RECORDS: 2}
 
 
-class KafkaFront:
+class KafkaProxy:
     """If `login` is a (username, password), every connection must authenticate with it."""
 
     def __init__(self, broker_port, brokers=1, tls=None, login=None):

@@ -12,7 +12,7 @@ from tests.support.load import FUNDS, RESERVE, RESERVE_DENOM
 PRICES = {"5e-1": Fraction(1, 2), "8e-1": Fraction(4, 5), "1": 1, "125e-2": Fraction(5, 4), "2": 2}
 
 
-class Referee:
+class ModelChecker:
     """This trades a pair of its own during its `with` block, and retries through `load`."""
 
     def __init__(self, load):
