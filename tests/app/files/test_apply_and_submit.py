@@ -299,9 +299,8 @@ def test_a_dry_run_names_what_would_be_refused_with_no_key(submit, cli, instrume
 def kinds(cli, instrument):
     """Submit rows of any kind, on a market with lots of 0.01 and ticks of 0.01."""
     account, _ = instrument.trader()
-    cli(
-        f"markets open {instrument.pair} --base-lot-size 1000000 --quote-lot-size 1 --tick-size 10000"
-    )
+    lots = "--base-lot-size 1000000 --quote-lot-size 1 --tick-size 10000"
+    cli(f"markets open {instrument.pair} {lots}")
 
     def run(rows, *flags, pair=instrument.pair):
         header = "side,type,qty,price,Stop Price,Iceberg Qty,Quote Amount,pair"
