@@ -174,10 +174,6 @@ class ShardCore:
         """
         return {}
 
-    def awaits_answers(self) -> bool:
-        """Return whether answers from other shards are due, which will change rows again."""
-        return False
-
     def take_feed_changes(self) -> Changes:
         """Take only those changed rows that gateways read. The shard calls this between batches."""
         return self.take_changes()

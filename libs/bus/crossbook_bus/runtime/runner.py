@@ -19,7 +19,6 @@ from crossbook_bus.runtime import metrics
 from crossbook_bus.runtime.checkpointer import Checkpointer, CheckpointSettings
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.delivery import publish, retry_unavailable
-from crossbook_bus.runtime.feed_scheduler import FeedScheduler
 from crossbook_bus.runtime.ports import Log, LogEntry, Store
 from crossbook_bus.runtime.recovery import recover, require_log_reaches
 from crossbook_bus.shard import Shard
@@ -55,7 +54,6 @@ class Runner:
         self._offered = topology.shards(*cores)
         self._tasks: dict[Address, asyncio.Task[None]] = {}
         self._reader = log.reader()
-        self._feed_scheduler = FeedScheduler(log)
         self._published = asyncio.Event()
         self._published.set()
         self._stop = asyncio.Event()
@@ -150,7 +148,6 @@ class Runner:
                     return
             finally:
                 del self.checkpointers[address]
-                self._feed_scheduler.remove(checkpointer)
                 self._reader.drop(address)
             position = checkpointer.shard.metadata.offset
             await retry_unavailable(
@@ -161,9 +158,8 @@ class Runner:
 
     async def _consume(self) -> None:
         while True:
-            seconds = self._feed_scheduler.timeout or _POLL_SECONDS
-            entries = await retry_unavailable(partial(self._reader.poll, seconds))
-            outputs = (self._apply(entries) if entries else []) + self._feed_scheduler.take()
+            entries = await retry_unavailable(partial(self._reader.poll, _POLL_SECONDS))
+            outputs = self._apply(entries) if entries else []
             if any(outputs):
                 self._published.clear()
                 await publish(self.log, *outputs, now=self.clock.now)
@@ -201,6 +197,8 @@ class Runner:
             checkpointer.shard.take_output(now, self.clock.is_single_process)
             for checkpointer in changed.values()
         ]
-        self._feed_scheduler.mark_changed(changed.values())
+        # A gateway can use a checkpoint only if a feed update ends at its offset, so the update is
+        # taken before any await.
+        outputs += [checkpointer.take_feed() for checkpointer in changed.values()]
         metrics.BATCH_SECONDS.observe(time.perf_counter() - started)
         return outputs
