@@ -1,7 +1,7 @@
 """The entries that shards write to the log for the SQL history. Times are in Unix nanoseconds.
 
 The ledger opens in epoch 1 when the first history asks, and again in a higher epoch for each
-database that has to start anew. Shards open it one by one while money is on its way between them,
+database that has to start again. Shards open it one by one while money is moving between them,
 so a ledger line has the epoch of the shard where its event began. If that is older than a
 database's epoch, the event's other lines are part of the opening balances, and this one joins them.
 """

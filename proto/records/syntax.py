@@ -11,7 +11,7 @@ The type of a field decides how it is stored:
     Amount              a string of digits, since JSON readers turn long integers into floats
     Price, Name         a string that needs no escaping
     Ratio               two amounts
-    an order's enum     its number; 0 stands for None
+    an order's enum     its number; with `| None`, 0 stands for None
     a record            a nested array, or with `Inline[...]` its fields in place
     X | None, list[X]   of an amount or a record: null, or an array
     anything else       as orjson writes it
