@@ -17,7 +17,9 @@ def anchors(page):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
-    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose):
+    inline = re.findall(r"\]\((?!https?:)([^)]+)\)", prose)
+    by_reference = re.findall(r"^\[\w+\]: (?!https?:)(\S+)", prose, re.MULTILINE)
+    for link in inline + by_reference:
         path, _, anchor = link.partition("#")
         target = page.parent / path if path else page
         assert target.exists(), link
