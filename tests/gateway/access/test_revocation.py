@@ -161,3 +161,19 @@ async def test_a_read_that_outlasts_a_revocation_is_not_trusted(keys_that_read):
         await keys_that_read([good], replace(good, revoked=True)).confirm(good.key_id)
     with pytest.raises(Unavailable, match="did not confirm this key"):
         await keys_that_read([good] * 100, good).confirm(good.key_id)
+
+
+async def test_a_full_cache_evicts_only_its_oldest_key(monkeypatch):
+    monkeypatch.setattr(api_keys, "TRUST_SECONDS", 600)
+    monkeypatch.setattr(api_keys, "_CACHE_SIZE", 2)
+    reads = []
+
+    async def find(key_id):
+        reads.append(key_id)
+        return ApiKey(key_id, "ann", "")
+
+    keys = api_keys.Authenticator(find, GatewaySettings("127.0.0.1", 0, "k" * 32), time.time_ns)
+    for key_id in ("a", "b", "c", "b", "c", "a"):
+        await keys.confirm(key_id)
+
+    assert reads == ["a", "b", "c", "a"]

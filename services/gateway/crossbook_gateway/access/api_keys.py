@@ -9,6 +9,7 @@ import hmac
 import re
 import secrets
 import time
+from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from hashlib import sha256
 from weakref import WeakValueDictionary
@@ -67,7 +68,7 @@ class Authenticator:
         self._configured_key = ApiKey("", "", hash_key(settings.operator_key))
         self._timeout_seconds = settings.limits.answer_seconds
         # This maps a key's id to the key and the monotonic time at which the entry becomes stale.
-        self._cache: dict[str, tuple[ApiKey, float]] = {}
+        self._cache: OrderedDict[str, tuple[ApiKey, float]] = OrderedDict()
         self._lookup_locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     def signing_secret(self, key_id: str) -> str:
@@ -150,9 +151,9 @@ class Authenticator:
                     began = time.monotonic()
                     if (key := await self._find(key_id)) is None:
                         break
-                    if len(self._cache) >= _CACHE_SIZE:
-                        self._cache.clear()
                     self._cache[key_id] = key, began + TRUST_SECONDS
+                    if len(self._cache) > _CACHE_SIZE:
+                        self._cache.popitem(last=False)
         except TimeoutError:
             raise Unavailable(
                 f"the registry did not confirm this key in {self._timeout_seconds:g} s; try again"
