@@ -92,10 +92,8 @@ def calls_until_refused(call, saying):
 
 
 def test_an_address_past_its_rate_is_refused_and_slows_no_other(guarded):
-    stub, request = (
-        market_data_pb2_grpc.MarketDataStub(guarded.channel),
-        market_data_pb2.GetParamsRequest(),
-    )
+    stub = market_data_pb2_grpc.MarketDataStub(guarded.channel)
+    request = market_data_pb2.GetParamsRequest()
 
     made = calls_until_refused(
         lambda: stub.GetParams(request, metadata=at("203.0.113.1")),
@@ -172,9 +170,8 @@ def test_a_match_that_trades_nothing_is_charged_and_cancels_still_work(guarded):
     own = signed_in(guarded, ann)
     resting = own.PlaceOrder(**book.order(ann, "buy", 1, 1)).order
     with SubmitStream(own) as pipe:
-        killed = own.PlaceOrder(
-            **book.order(ann, "buy", 10**6, 5, time_in_force="TIME_IN_FORCE_FOK")
-        )
+        too_large = book.order(ann, "buy", 10**6, 5, time_in_force="TIME_IN_FORCE_FOK")
+        killed = own.PlaceOrder(**too_large)
 
         assert killed.order.status == types.ORDER_STATUS_UNFILLED
         with refused("OVERLOADED", "may send 50 commands a second"):

@@ -57,7 +57,7 @@ def test_an_accounts_scoped_key_does_no_more_than_its_scope(api, book):
 
 
 def test_an_operators_key_is_rotated_while_both_are_valid(api):
-    label = f"{fresh('desk')} =é"
+    label = f"{fresh('ops')} =é"
     old, new = (api.CreateApiKey(operator=True, label=label) for _ in range(2))
     stream = api.with_key(old.key).StreamAccount(account=fresh("ann"))
     next(stream)

@@ -63,10 +63,8 @@ def test_calls_and_streams_go_over_tls(secured, channel):
 
 
 def test_a_tls_gateway_serves_neither_plain_text_nor_a_client_of_another_authority(secured):
-    for channel in (
-        grpc.insecure_channel(secured.target, OPTIONS),
-        trusting(trustme.CA(), secured),
-    ):
+    plain = grpc.insecure_channel(secured.target, OPTIONS)
+    for channel in (plain, trusting(trustme.CA(), secured)):
         with channel, refused("UNAVAILABLE"):
             health(channel)
 

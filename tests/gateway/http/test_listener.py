@@ -1,5 +1,4 @@
-"""These tests cover the HTTP listener's limits, its TLS, and its answers when the exchange
-fails."""
+"""These tests cover the HTTP listener's limits, its TLS, and its answers in an outage."""
 
 import asyncio
 import http.client
@@ -143,9 +142,8 @@ def test_a_caller_past_its_rate_gets_retry_after(strict):
         status, body, headers = first_refusal(call)
         assert (status, body["code"], headers["Retry-After"]) == (429, -1003, "1")
     assert web.send("GET", "/api/v3/ping", X_Forwarded_For="192.0.2.2").status == 200
-    assert (
-        strict.metric("up", "crossbook_calls_total", method="ping", code="RESOURCE_EXHAUSTED") == 1
-    )
+    labels = {"method": "ping", "code": "RESOURCE_EXHAUSTED"}
+    assert strict.metric("up", "crossbook_calls_total", **labels) == 1
 
 
 async def test_a_sockets_limits(strict, session):
@@ -191,10 +189,8 @@ def test_commands_do_not_wait_for_what_queries_have_read(tmp_path):
         market.api.with_key(key).GetBalances()
 
         assert refusal(trader.get, "openOrders")[0] == 429
-        assert (
-            trader.delete("order", symbol=market.symbol, orderId=order.number)["status"]
-            == "CANCELED"
-        )
+        canceled = trader.delete("order", symbol=market.symbol, orderId=order.number)
+        assert canceled["status"] == "CANCELED"
 
 
 async def test_expensive_input_is_parsed_in_slices_within_the_budget_of_its_address():
@@ -235,10 +231,8 @@ async def test_secrets_outlast_a_restart_and_a_stop_closes_sockets(tmp_path, ses
         assert (tmp_path / "data/signing.key").stat().st_mode & 0o777 == 0o600
         async with session.ws_connect(f"ws://127.0.0.1:{port}/ws/!ticker@arr") as subscriber:
             await asyncio.to_thread(stack.terminate, "up")
-            assert await closing(subscriber) == (
-                1013,
-                "this gateway is stopping; open the stream again",
-            )
+            code, reason = await closing(subscriber)
+            assert (code, reason) == (1013, "this gateway is stopping; open the stream again")
         stack.restart("up")
         assert HttpClient(port, key.key_id, key.signing_secret).get("openOrders") == []
         assert key.signing_secret not in stack.log("up")

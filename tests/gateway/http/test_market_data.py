@@ -20,11 +20,8 @@ def test_a_markets_rules_book_trades_and_tickers(market):
     web, symbol, trader = market.public, {"symbol": market.symbol}, market.trader()
     (listed,) = web.get("exchangeInfo", **symbol)["symbols"]
     filters = {one["filterType"]: one for one in listed["filters"]}
-    assert part(listed, "status", "baseAsset", "quoteAsset") == (
-        "TRADING",
-        market.base,
-        market.quote,
-    )
+    assert listed["status"] == "TRADING"
+    assert part(listed, "baseAsset", "quoteAsset") == (market.base, market.quote)
     assert filters["PRICE_FILTER"]["tickSize"] == "0.01000000"
     assert filters["LOT_SIZE"]["stepSize"] == "0.00100000"
     assert part(web.get("ticker/24hr", **symbol), "lastPrice", "count") == ("0.00000000", 0)
@@ -53,19 +50,13 @@ def test_a_markets_rules_book_trades_and_tickers(market):
     assert part(day, "priceChange", "priceChangePercent", "weightedAvgPrice", "highPrice") == (
         "-3.00000000", "-3.000", "100.00000000", "103.00000000",
     )  # fmt: skip
-    assert part(day, "volume", "quoteVolume", "firstId", "lastId") == (
-        "3.00000000",
-        "300.00000000",
-        1,
-        3,
-    )
+    assert part(day, "volume", "quoteVolume") == ("3.00000000", "300.00000000")
+    assert part(day, "firstId", "lastId") == (1, 3)
     price = {**symbol, "price": "97.00000000"}
     assert web.get("ticker/price", symbols=json.dumps([market.symbol])) == [price]
     assert price in web.get("ticker/price")
-    assert list(web.get("ticker/bookTicker", **symbol).values())[1:] == [
-        *book["bids"][0],
-        *book["asks"][0],
-    ]
+    best = web.get("ticker/bookTicker", **symbol)
+    assert list(best.values())[1:] == [*book["bids"][0], *book["asks"][0]]
     for interval in klines.INTERVALS:
         rows = web.get("klines", **symbol, interval=interval)
         assert (rows[0][1], rows[-1][4]) == ("100.00000000", "97.00000000")
@@ -100,13 +91,7 @@ def test_only_opened_markets_are_listed_and_two_of_one_name_are_kept_apart(api, 
 
 
 def test_no_two_assets_share_a_name():
-    assets = [
-        Asset("sat", 8, "BTC"),
-        Asset("btc", 0),
-        Asset("a_b", 0),
-        Asset("a/b", 0),
-        Asset("ibc/x", 0),
-    ]
+    assets = [Asset("sat", 8, "BTC"), *(Asset(one, 0) for one in ("btc", "a_b", "a/b", "ibc/x"))]
     names = [asset.name for asset in name_assets(assets).values()]
     assert len(set(names)) == 5 and "BTC" not in names and names[-1] == "IBC-X"
 
@@ -127,10 +112,8 @@ def seconds(text):
 def test_where_a_kline_starts_and_ends(name, start, end):
     interval = klines.INTERVALS[name]
     number = interval.number_at(seconds("2024-02-29T13:47:59"))
-    assert (interval.start_of(number), interval.start_of(number + 1)) == (
-        seconds(start),
-        seconds(end),
-    )
+    assert interval.start_of(number) == seconds(start)
+    assert interval.start_of(number + 1) == seconds(end)
 
 
 @pytest.mark.parametrize(

@@ -44,9 +44,8 @@ def test_a_taker_is_answered_with_its_fills_and_both_accounts_add_up(market):
     symbol = {"symbol": market.symbol}
     (left,) = maker.get("openOrders", **symbol)
     assert part(left, "status", "executedQty") == ("PARTIALLY_FILLED", "0.50000000")
-    assert (
-        maker.get("openOrders") == [left] == [maker.get("order", **symbol, orderId=left["orderId"])]
-    )
+    assert maker.get("openOrders") == [left]
+    assert maker.get("order", **symbol, orderId=left["orderId"]) == left
     first = maker.get("order", **symbol, origClientOrderId="first")
     assert part(first, "orderId", "status") == (resting["orderId"], "FILLED")
     assert maker.get("allOrders", **symbol) == [first, left]
@@ -119,17 +118,14 @@ def test_a_signed_request_sent_twice_trades_once(market):
     request = taker.form(**market.terms("BUY", "1", "100"))
     first = taker.ask("POST", "order", request)
     assert taker.ask("POST", "order", request).body == first.body
-    shouted = request[:-64] + request[-64:].upper()
-    assert (
-        taker.send("POST", f"/api/v3/order?{shouted}", X_MBX_APIKEY=taker.key_id).body == first.body
-    )
+    upper_case = request[:-64] + request[-64:].upper()
+    again = taker.send("POST", f"/api/v3/order?{upper_case}", X_MBX_APIKEY=taker.key_id)
+    assert again.body == first.body
 
     named = taker.form(**market.terms("BUY", "1", "100", newClientOrderId="mine"))
     assert taker.ask("POST", "order", named).status == 200
-    assert part(taker.ask("POST", "order", named).body, "code", "msg") == (
-        -2010,
-        "Duplicate order sent.",
-    )
+    duplicate = taker.ask("POST", "order", named).body
+    assert part(duplicate, "code", "msg") == (-2010, "Duplicate order sent.")
     assert len(taker.get("myTrades", symbol=market.symbol)) == 2
 
 
@@ -170,9 +166,8 @@ def test_each_refusal_has_its_code_and_names_its_cause(market):
         ({"timestamp": now() + 600_000}, -1021, "ahead"),
         ({"recvWindow": 60_001}, -1131, "at most 60000"),
     ]:
-        terms = {
-            k: v for k, v in (market.terms("BUY", "1", "99") | change).items() if v is not None
-        }
+        terms = market.terms("BUY", "1", "99") | change
+        terms = {name: value for name, value in terms.items() if value is not None}
         status, found, text = refusal(trader.post, "order", **terms)
         assert (status, found) == (400, code) and words in text, text
     twice = trader.ask("POST", "order", trader.form(**market.terms("BUY", "1", "99")) + "&price=1")
@@ -266,10 +261,8 @@ def test_a_replace_sent_twice_is_answered_alike(market, mode):
     terms = market.terms("BUY", "1", "6", cancelReplaceMode=mode, cancelOrderId=old["orderId"])
     request = trader.form(**terms)
     first = trader.ask("POST", "order/cancelReplace", request)
-    assert (
-        first.status == 200
-        and trader.ask("POST", "order/cancelReplace", request).body == first.body
-    )
+    assert first.status == 200
+    assert trader.ask("POST", "order/cancelReplace", request).body == first.body
 
     taken = terms | {"cancelOrderId": kept["orderId"], "newClientOrderId": old["clientOrderId"]}
     assert "Duplicate order sent." in refusal(trader.post, "order/cancelReplace", **taken)[2]
@@ -282,7 +275,6 @@ def test_paging_fills_by_id_keeps_both_sides_of_a_self_trade(market):
     market.buy(trader, "1", "100")
     market.buy(market.trader(), "1", "100")
     market.api.Sync()
-    for span, ids in [({"fromId": 0}, [1, 1]), ({"fromId": 2}, [2]), ({}, [2])]:
-        assert [
-            one["id"] for one in trader.get("myTrades", symbol=market.symbol, limit=1, **span)
-        ] == ids
+    for start, ids in [({"fromId": 0}, [1, 1]), ({"fromId": 2}, [2]), ({}, [2])]:
+        fills = trader.get("myTrades", symbol=market.symbol, limit=1, **start)
+        assert [one["id"] for one in fills] == ids

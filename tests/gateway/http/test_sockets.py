@@ -28,9 +28,8 @@ async def test_frames_are_the_librarys(size):
     await WebSocketWriter(Mock(_paused=False), transport).send_frame(
         b"x" * size, aiohttp.WSMsgType.TEXT
     )
-    assert framed([b"x" * size]) == b"".join(
-        call.args[0] for call in transport.write.call_args_list
-    )
+    written = b"".join(call.args[0] for call in transport.write.call_args_list)
+    assert framed([b"x" * size]) == written
 
 
 @pytest.mark.both
@@ -59,9 +58,8 @@ async def test_a_book_kept_by_binances_recipe_ends_as_the_exchanges(session, mar
         levels = dict(book[side])
         for event in events:
             levels.update(event[side[0]] if event["u"] > book["lastUpdateId"] else ())
-        assert {price: size for price, size in levels.items() if size != "0.00000000"} == dict(
-            last[side]
-        )
+        left = {price: size for price, size in levels.items() if size != "0.00000000"}
+        assert left == dict(last[side])
 
 
 async def test_each_kind_of_stream_shows_a_trade(session, market):
@@ -133,9 +131,8 @@ async def test_an_account_gets_an_event_for_each_step_of_its_orders(api, session
         forged = {**maker.signed_params(), "apiKey": taker.key_id}
         assert (await ask(socket, SUBSCRIBE, forged))["error"]["code"] == -1022
         for number, trader in enumerate((maker, taker)):
-            assert (await ask(socket, SUBSCRIBE, trader.signed_params()))["result"] == {
-                "subscriptionId": number
-            }
+            reply = await ask(socket, SUBSCRIBE, trader.signed_params())
+            assert reply["result"] == {"subscriptionId": number}
         assert (await ask(socket, SUBSCRIBE, maker.signed_params()))["error"]["code"] == -2035
         market.sell(maker, "1", "100")
         market.sell(maker, "1", "101")
@@ -173,9 +170,8 @@ async def test_an_account_gets_an_event_for_each_step_of_its_orders(api, session
         balance = {"a": market.base, "f": "1001.996000000000000001", "l": "0.00000000"}
         await until(socket, lambda one: balance in one["event"].get("B", ()))
 
-        assert (await ask(socket, "userDataStream.unsubscribe", {"subscriptionId": 1}))[
-            "status"
-        ] == 200
+        reply = await ask(socket, "userDataStream.unsubscribe", {"subscriptionId": 1})
+        assert reply["status"] == 200
         api.RevokeApiKey(key_id=maker.key_id)
         ended = await until(socket, lambda one: one["event"]["e"] == "eventStreamTerminated")
         assert ended[-1]["subscriptionId"] == 0
@@ -216,10 +212,8 @@ async def test_a_stop_enters_twice_and_a_prevented_order_once(session, market):
         market.buy(other, "1", "100")
         market.api.Sync()
         market.sell(trader, "1", "99", selfTradePreventionMode="EXPIRE_TAKER")
-        seen = [
-            one["event"]
-            for one in await until(socket, lambda one: one["event"].get("x") == "CANCELED")
-        ]
+        messages = await until(socket, lambda one: one["event"].get("x") == "CANCELED")
+    seen = [one["event"] for one in messages]
     assert [part(one, "S", "x", "w") for one in seen if "x" in one] == [
         ("BUY", "NEW", False),
         ("BUY", "NEW", True),

@@ -1,1 +1,1 @@
-"""This package authenticates callers, checks their permissions and enforces their limits."""
+"""Authentication of callers, their permissions and their limits."""

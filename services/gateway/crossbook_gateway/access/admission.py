@@ -1,4 +1,4 @@
-"""This module decides whether to admit a call or a stream, for both gRPC and HTTP.
+"""Admission decides whether a call or a stream may start, for both gRPC and HTTP.
 
 A caller is identified by its API key, or else by its address. It is then charged against its rate
 limit, counted against the gateway's capacity, and checked for permission to call the method.
@@ -37,12 +37,9 @@ class Admission:
         self._stopping = False
         # The pools are keyed by whether the method is public, so that public traffic cannot take
         # the capacity that trading needs.
-        self._call_pools = {
-            public: FairPool("open calls", limits.calls) for public in (True, False)
-        }
-        self._stream_pools = {
-            one: FairPool("open streams", limits.streams) for one in (True, False)
-        }
+        kinds = (True, False)
+        self._call_pools = {kind: FairPool("open calls", limits.calls) for kind in kinds}
+        self._stream_pools = {kind: FairPool("open streams", limits.streams) for kind in kinds}
 
     @asynccontextmanager
     async def open_call(
@@ -66,7 +63,7 @@ class Admission:
                 allocation = pool.acquire(caller.pool_owner(), 1, lambda: eviction.reschedule(0))
                 try:
                     if key is None and not public:
-                        caller = await self._authenticate(caller, priority, origin, request_bytes)
+                        caller = await self._authenticate(caller, origin, request_bytes)
                     await caller.check_key()
                     permission.check(caller)
                     yield caller
@@ -80,14 +77,13 @@ class Admission:
                 raise
             raise Unavailable(f"{EVICTED}, so the outcome is unknown; try again") from None
 
-    async def _authenticate(
-        self, anonymous: Caller, priority: bool, origin: Origin, size: int
-    ) -> Caller:
+    async def _authenticate(self, anonymous: Caller, origin: Origin, size: int) -> Caller:
         try:
-            caller = self._new_caller(await self._keys.authenticate(origin), priority, origin)
+            key = await self._keys.authenticate(origin)
         except Refusal:
             self._budgets.debit_bad_key(anonymous)
             raise
+        caller = self._new_caller(key, anonymous.is_priority, origin)
         self._budgets.charge(caller, 1, size)
         return caller
 
@@ -104,15 +100,9 @@ class Admission:
             caller.scopes, caller.key_id, caller.expires = key.scopes, key.key_id, key.expires
             if key.key_id:
                 caller.check_key = partial(self._keys.confirm, key.key_id)
-        seconds = (
-            limits.answer_seconds
-            if origin.seconds_left is None
-            else origin.seconds_left + _SKEW_SECONDS
-        )
-        caller.timeout_seconds, caller.is_priority = (
-            min(seconds, limits.answer_seconds, DAY),
-            priority,
-        )
+        caller.is_priority = priority
+        seconds_left = DAY if origin.seconds_left is None else origin.seconds_left + _SKEW_SECONDS
+        caller.timeout_seconds = min(seconds_left, limits.answer_seconds, DAY)
         return caller
 
     async def open_stream(
@@ -140,15 +130,11 @@ class Admission:
         """Count the stream against the limits until `resources` is closed. A WebSocket is counted
         once more for each of its subscriptions."""
         limits, pool, caller = self._limits, self._stream_pools[public], stream.caller
-        kind, limit = (
-            ("account", limits.streams_per_account)
-            if caller.account
-            else ("address", limits.streams_per_address)
-        )
+        kind = "account" if caller.account else "address"
+        limit = limits.streams_per_account if caller.account else limits.streams_per_address
         if (caller.account or caller.rate) and pool.held_by(caller.name) >= limit:
-            raise overloaded(
-                f"this gateway takes {limit} open streams of one {kind}; close one first"
-            )
+            message = f"this gateway takes {limit} open streams of one {kind}; close one first"
+            raise overloaded(message)
         pool.make_room(caller.name, 1)
         evict = partial(stream.end, Unavailable(f"{EVICTED}; open the stream again later"))
         resources.callback(pool.release, pool.acquire(caller.name, 1, evict))

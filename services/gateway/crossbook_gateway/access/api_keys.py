@@ -1,4 +1,4 @@
-"""This module generates API keys, and authenticates requests by bearer token or by signature.
+"""API keys, and the authentication of requests by bearer token or by signature.
 
 The registry stores only a hash of each key. A gateway caches what it reads from the registry for
 TRUST_SECONDS, which bounds how long a revoked key keeps working.
@@ -22,6 +22,8 @@ from crossbook_common.values.errors import Reason, Refusal, invalid
 from crossbook_gateway.access.origin import Origin, RequestSignature
 from crossbook_gateway.settings import GatewaySettings
 
+# Such a function reads a key from the registry by its id.
+FindKey = Callable[[str], Awaitable[ApiKey | None]]
 # A cached key is valid for this long. RevokeApiKey waits as long before it answers.
 TRUST_SECONDS = 0.5
 _KEY = re.compile(r"cb_([0-9a-f]{16})_[0-9a-f]{48}")
@@ -30,8 +32,7 @@ _NOT_CACHED = (None, 0.0)
 
 
 def hash_key(key: str) -> str:
-    """Return the hash that is stored for a key. A key has 192 random bits, so a fast hash is as
-    hard to reverse as a slow one."""
+    """Return the hash to store. A key has 192 random bits, so a slow hash would add nothing."""
     return sha256(key.encode(errors="replace")).hexdigest()
 
 
@@ -56,13 +57,7 @@ class BadSignature(Refusal):
 
 
 class Authenticator:
-    def __init__(
-        self,
-        find: Callable[[str], Awaitable[ApiKey | None]],
-        settings: GatewaySettings,
-        now: Callable[[], int],
-    ) -> None:
-        """`find` reads a key from the registry by its id."""
+    def __init__(self, find: FindKey, settings: GatewaySettings, now: Callable[[], int]) -> None:
         self._find, self._now, self._signing_key = find, now, settings.signing_key
         # The operator's key from the gateway's settings has no id, and cannot be revoked.
         self._configured_key = ApiKey("", "", hash_key(settings.operator_key))
@@ -72,8 +67,7 @@ class Authenticator:
         self._lookup_locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     def signing_secret(self, key_id: str) -> str:
-        """Return the key's signing secret, or "" if the gateway has no signing key. The secret is
-        derived, so that it is never stored."""
+        """Derive the key's signing secret, which is never stored. It is "" with no signing key."""
         return self._signing_key and _hmac(self._signing_key, key_id.encode())
 
     def _verify(self, signature: RequestSignature) -> bool:
@@ -127,13 +121,11 @@ class Authenticator:
 
     def _require_valid(self, key: ApiKey | None) -> ApiKey:
         if key is None:
-            raise _unauthenticated(
-                "this key is not known here; the operator makes one with CreateApiKey"
-            )
+            message = "this key is not known here; the operator makes one with CreateApiKey"
+            raise _unauthenticated(message)
         if key.revoked or self._has_expired(key):
-            raise _unauthenticated(
-                f"key {key.key_id} has {'been revoked' if key.revoked else 'expired'}"
-            )
+            what = "been revoked" if key.revoked else "expired"
+            raise _unauthenticated(f"key {key.key_id} has {what}")
         return key
 
     async def _current(self, key_id: str) -> ApiKey | None:

@@ -1,4 +1,4 @@
-"""This module charges each kind of work to its caller's rate limits. docs/access.md has the costs.
+"""Each kind of work is charged to its caller's rate limits. docs/access.md has the costs.
 
 To charge is to pay before the work, which may be refused. To debit is to pay afterwards, which may
 leave a debt.
@@ -26,9 +26,7 @@ class Budgets:
     def __init__(self, limits: Limits) -> None:
         rate, keyless = limits.commands_per_second, limits.keyless_calls_per_second
         self._commands = RateLimit(rate, "send {} commands")
-        self._priority_commands = RateLimit(
-            rate * _PRIORITY_SHARE, "send {} cancels past its limit"
-        )
+        self._priority = RateLimit(rate * _PRIORITY_SHARE, "send {} cancels past its limit")
         self._refusals = RateLimit(_REFUSALS_PER_SECOND, "have {} commands refused")
         self._keyless = RateLimit(keyless, "make {} calls with no key")
         self._bad_keys = RateLimit(keyless, "try {} bad keys")
@@ -41,7 +39,7 @@ class Budgets:
             return
         cost, limit = max(1, commands, request_bytes // _BYTES_PER_COMMAND), self._limit_of(caller)
         if caller.is_priority and limit.seconds_until(caller.name, cost):
-            limit = self._priority_commands
+            limit = self._priority
         limit.charge(caller.name, cost)
 
     def debit(self, caller: Caller, commands: int) -> None:

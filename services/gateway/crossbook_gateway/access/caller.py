@@ -47,9 +47,8 @@ class Caller:
     def require_scope(self, scope: Scope) -> None:
         if self.scopes and scope not in self.scopes:
             has = ", ".join([Scope(one).name.lower() for one in self.scopes])
-            raise denied(
-                f"this needs a key with the scope {scope.name.lower()}; this one has {has}"
-            )
+            message = f"this needs a key with the scope {scope.name.lower()}; this one has {has}"
+            raise denied(message)
 
     def signer(self) -> str:
         """Return the key id and the account that the audit log records for this caller."""

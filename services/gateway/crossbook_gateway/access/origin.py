@@ -1,4 +1,4 @@
-"""This module describes where a request came from, and finds the address that is rate-limited."""
+"""Where a request came from, and which address its limits are counted under."""
 
 from contextlib import suppress
 from functools import lru_cache
@@ -21,7 +21,7 @@ class RequestSignature(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """This is what the transport knows of a request besides its content."""
+    """What the transport knows of a request besides its content."""
 
     authorization: str
     # The peer's address may include a port.

@@ -1,4 +1,4 @@
-"""This module limits rates with a token bucket for each caller."""
+"""A rate limit keeps a token bucket for each caller."""
 
 import time
 
@@ -17,11 +17,9 @@ class RateLimit:
 
     def charge(self, name: str, cost: float) -> None:
         if seconds := self.seconds_until(name, cost):
-            raise overloaded(
-                f"{name} may {self._action.format(f'{self._per_second:.10g}')} a second; "
-                f"try again in {seconds:.3f} s",
-                seconds,
-            )
+            action = self._action.format(f"{self._per_second:.10g}")
+            message = f"{name} may {action} a second; try again in {seconds:.3f} s"
+            raise overloaded(message, seconds)
         self.debit(name, cost)
 
     def seconds_until(self, name: str, cost: float) -> float:

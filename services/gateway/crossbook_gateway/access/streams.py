@@ -1,4 +1,4 @@
-"""This module runs the server's side of an open stream, over any transport.
+"""The server's side of an open stream, over any transport.
 
 A stream ends when its key is revoked or expires, when its client stops reading, or when the gateway
 evicts it or shuts down.
@@ -7,7 +7,8 @@ evicts it or shuts down.
 import asyncio
 from asyncio import FIRST_COMPLETED
 from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Any
 
 from google.protobuf.message import Message
 
@@ -18,14 +19,15 @@ from crossbook_gateway.access.caller import Caller
 
 # A response that is bytes is already in protobuf's wire format.
 Response = Message | bytes
+Handler = Callable[[], Coroutine[None, None, None]]
 
 
 def parse_response(message_type: type[Message], response: Response) -> Message:
     return message_type.FromString(response) if isinstance(response, bytes) else response
 
 
-class StreamTransport(Protocol):
-    """The gRPC and HTTP APIs each implement this to carry one stream."""
+class StreamTransport:
+    """The gRPC and HTTP APIs each extend this to carry one stream."""
 
     # This bounds the account updates in one write. With None, a write holds all that are waiting.
     updates_per_write: int | None = None
@@ -36,28 +38,21 @@ class StreamTransport(Protocol):
     async def read(self) -> Any:
         """Return the next request, or None once the client has finished writing."""
 
-    async def write(self, response: Response) -> None: ...
+    async def write(self, response: Response) -> None:
+        raise NotImplementedError
 
 
+@dataclass
 class CallbackTransport(StreamTransport):
     """This transport passes each response, parsed, to a callback in the same process."""
 
+    message_type: type[Message]
+    callback: Callable[[Any], Awaitable[None]]
     # Parsed updates are much larger than their bytes, and each stream has its own copy.
     updates_per_write = 100
 
-    def __init__(
-        self, message_type: type[Message], callback: Callable[[Any], Awaitable[None]]
-    ) -> None:
-        self._message_type, self._callback = message_type, callback
-
-    async def accept(self) -> None:
-        pass
-
-    async def read(self) -> None:
-        return None
-
     async def write(self, response: Response) -> None:
-        await self._callback(parse_response(self._message_type, response))
+        await self.callback(parse_response(self.message_type, response))
 
 
 class ServerStream:
@@ -71,9 +66,7 @@ class ServerStream:
         self._read_timeout: asyncio.Timeout | None = None
         self._monitors: list[asyncio.Task[None]] = []
 
-    async def serve(
-        self, handler: Callable[[], Coroutine[None, None, None]], two_way: bool
-    ) -> None:
+    async def serve(self, handler: Handler, two_way: bool) -> None:
         """Run the handler until it returns, the key becomes invalid or `end` is called.
 
         A two-way handler is not cancelled. Its next `read` raises the error, so that it can first
@@ -100,9 +93,8 @@ class ServerStream:
         """Run a task beside the handler. If it raises Refusal or Unavailable, the stream ends."""
 
         def on_done(task: asyncio.Task[None]) -> None:
-            if not task.cancelled() and isinstance(
-                error := task.exception(), Refusal | Unavailable
-            ):
+            error = None if task.cancelled() else task.exception()
+            if isinstance(error, Refusal | Unavailable):
                 self.end(error)
 
         self._monitors.append(asyncio.create_task(monitor))

@@ -1,9 +1,10 @@
-"""This module routes each gRPC call to the `Api` method of the same name."""
+"""Each gRPC call is routed to the `Api` method of the same name."""
 
 import asyncio
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, NoReturn, TypeAlias
 from urllib.parse import unquote
 
@@ -19,6 +20,7 @@ from crossbook_gateway.access.streams import Response, StreamTransport
 from crossbook_gateway.api import SERVICES, Api
 
 Context: TypeAlias = "grpc.aio.ServicerContext[bytes, bytes]"
+MethodHandler: TypeAlias = "grpc.RpcMethodHandler[bytes, bytes]"
 
 
 def handlers(api: Callable[[], Api]) -> list[grpc.GenericRpcHandler]:
@@ -31,19 +33,16 @@ def handlers(api: Callable[[], Api]) -> list[grpc.GenericRpcHandler]:
     ]
 
 
-def _route(
-    api: Callable[[], Api], method: MethodDescriptor
-) -> "grpc.RpcMethodHandler[bytes, bytes]":
+def _route(api: Callable[[], Api], method: MethodDescriptor) -> MethodHandler:
     name, request_type = method.name, GetMessageClass(method.input_type)
     metrics.start_call_counts(name)
     succeeded = metrics.CALLS.labels(name, "OK")
 
     async def unary(data: bytes, context: Context) -> bytes:
         began = time.perf_counter()
+        request = partial(_decode, request_type, data)
         try:
-            response = await api().call(
-                name, origin_of(context), len(data), lambda: _decode(request_type, data)
-            )
+            response = await api().call(name, origin_of(context), len(data), request)
         except Exception as error:
             await fail(name, context, error)
         finally:
@@ -52,7 +51,7 @@ def _route(
         return _encode(response)
 
     async def streaming(data: Any, context: Context) -> None:
-        request = None if method.client_streaming else lambda: _decode(request_type, data)
+        request = None if method.client_streaming else partial(_decode, request_type, data)
         size = 0 if method.client_streaming else len(data)
         transport = GrpcTransport(context, request_type)
         # The final status is queued behind any unread messages, so the stream counts against the
@@ -103,22 +102,18 @@ def origin_of(context: Context) -> Origin:
     keys = [value for name, value in metadata if name == "authorization"]
     if len(keys) > 1:
         raise invalid("the metadata `authorization` is given twice")
-    return Origin(
-        "".join(keys),
-        # gRPC gives the peer in a form such as ipv6:%5B::1%5D:51234.
-        unquote(context.peer().partition(":")[2]),
-        ",".join(value for name, value in metadata if name == "x-forwarded-for"),
-        context.time_remaining(),
-    )
+    # gRPC gives the peer in a form such as ipv6:%5B::1%5D:51234.
+    peer = unquote(context.peer().partition(":")[2])
+    forwarded = ",".join(value for name, value in metadata if name == "x-forwarded-for")
+    return Origin("".join(keys), peer, forwarded, context.time_remaining())
 
 
 def _decode(message_type: type[Message], data: bytes) -> Message:
     try:
         return message_type.FromString(data)
     except DecodeError:
-        raise invalid(
-            f"the request is not a valid {message_type.__name__}, or its text is not UTF-8"
-        ) from None
+        message = f"the request is not a valid {message_type.__name__}, or its text is not UTF-8"
+        raise invalid(message) from None
 
 
 def _encode(response: Response) -> bytes:

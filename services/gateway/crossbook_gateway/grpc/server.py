@@ -1,4 +1,4 @@
-"""This module configures the gRPC server, with its port and TLS, and starts and stops it."""
+"""The gRPC server, with its options, its port and TLS."""
 
 import logging
 from collections.abc import Callable

@@ -1,6 +1,6 @@
-"""This module puts gRPC's standard health and reflection streams under the public limits."""
+"""gRPC's standard health and reflection streams run under the public limits."""
 
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -11,11 +11,13 @@ from grpc_reflection.v1alpha import reflection
 from crossbook_bus.errors import Unavailable
 from crossbook_common.values.errors import Refusal
 from crossbook_gateway.access.permissions import Permission, Who
+from crossbook_gateway.access.streams import Handler
 from crossbook_gateway.api import Api
 from crossbook_gateway.grpc.router import GrpcTransport, fail, origin_of
 
 # One reflection stream answers this many requests. Describing the whole API takes about a dozen.
 _MAX_REFLECTION_REQUESTS = 200
+_PUBLIC = Permission(Who.ANYONE)
 
 
 class HealthService(health_aio.HealthServicer):
@@ -25,7 +27,7 @@ class HealthService(health_aio.HealthServicer):
 
     async def Watch(self, request: Any, context: Any) -> None:
         watch = super().Watch
-        await _serve_as_stream(self._api, "Watch", context, lambda: watch(request, context))
+        await _serve_stream(self._api, "Watch", context, lambda: watch(request, context))
 
 
 class ReflectionService(reflection.aio.ReflectionServicer):
@@ -43,15 +45,10 @@ class ReflectionService(reflection.aio.ReflectionServicer):
                 if (answered := answered + 1) == _MAX_REFLECTION_REQUESTS:
                     return
 
-        await _serve_as_stream(self._api, "ServerReflectionInfo", context, answer)
+        await _serve_stream(self._api, "ServerReflectionInfo", context, answer)
 
 
-async def _serve_as_stream(
-    api: Callable[[], Api],
-    name: str,
-    context: Any,
-    handler: Callable[[], Coroutine[None, None, None]],
-) -> None:
+async def _serve_stream(api: Callable[[], Api], name: str, context: Any, handler: Handler) -> None:
     try:
         admission = api().admission
     except Unavailable:
@@ -59,10 +56,8 @@ async def _serve_as_stream(
         return await handler()
     with ExitStack() as resources:
         try:
-            transport = GrpcTransport(context, Message)
-            stream = await admission.open_stream(
-                Permission(Who.ANYONE), origin_of(context), 0, transport, resources
-            )
+            origin, transport = origin_of(context), GrpcTransport(context, Message)
+            stream = await admission.open_stream(_PUBLIC, origin, 0, transport, resources)
             await stream.serve(handler, two_way=False)
         except (Refusal, Unavailable) as error:
             await fail(name, context, error)

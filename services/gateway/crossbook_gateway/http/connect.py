@@ -1,5 +1,4 @@
-"""This module serves each unary RPC as `POST /crossbook.v1.Service/Method`, in the JSON form of the
-Connect protocol."""
+"""Each unary RPC is served as `POST /crossbook.v1.Service/Method`, in Connect's JSON protocol."""
 
 import asyncio
 from collections.abc import Callable
@@ -15,17 +14,8 @@ from crossbook_bus.errors import Unavailable
 from crossbook_common.values.errors import invalid, quoted
 from crossbook_gateway import failures, metrics
 from crossbook_gateway.api import SERVICES, Api
-from crossbook_gateway.http import proto_json
-from crossbook_gateway.http.messages import (
-    BadHttp,
-    check_size,
-    connection_of,
-    error_response,
-    header,
-    json_response,
-    origin_of,
-    read_body,
-)
+from crossbook_gateway.http import messages, proto_json
+from crossbook_gateway.http.messages import BadHttp
 from crossbook_gateway.replica.slices import map_in_slices
 
 PREFIX = "/crossbook.v1."
@@ -57,7 +47,7 @@ _BYTES_PER_ROW = 16
 
 
 class _TimedOut(Unavailable):
-    pass
+    """The deadline that the client set has passed."""
 
 
 async def serve(api: Callable[[], Api], request: web.BaseRequest) -> web.Response:
@@ -72,9 +62,9 @@ async def serve(api: Callable[[], Api], request: web.BaseRequest) -> web.Respons
         status = _STATUSES.get(code, HTTPStatus.BAD_REQUEST)
         if isinstance(error, BadHttp):
             code, status = _CODES_OF_BAD_HTTP.get(error.status, code), error.status
-        return error_response({"code": code.lower(), "message": message}, status, error)
+        return messages.error_response({"code": code.lower(), "message": message}, status, error)
     metrics.CALLS.labels(name, "OK").inc()
-    return json_response(content)
+    return messages.json_response(content)
 
 
 def _validate_route(method: MethodDescriptor | None, request: web.BaseRequest) -> MethodDescriptor:
@@ -95,15 +85,15 @@ async def _call(
     get_api: Callable[[], Api], method: MethodDescriptor, request: web.BaseRequest
 ) -> dict[str, Any]:
     api, seconds = get_api(), _timeout(request)
-    size, max_bytes = request.content_length or 0, connection_of(request).limits.message_bytes
-    check_size(size, max_bytes)
-    origin = origin_of(request)._replace(seconds_left=seconds)
+    size, max_bytes = request.content_length or 0, api.limits.message_bytes
+    messages.check_size(size, max_bytes)
+    origin = messages.origin_of(request)._replace(seconds_left=seconds)
     try:
         async with (
             asyncio.timeout(seconds) as timeout_scope,
             api.admit(method.name, origin, size) as caller,
         ):
-            body = await read_body(request, max_bytes)
+            body = await messages.read_body(request, max_bytes)
             values = sum(map(body.count, (b",", b"[", b"{")))
             unpaid = min(values, _MAX_VALUES) // _VALUES_PER_COMMAND + (len(body) - size) // 1024
             api.budgets.debit(caller, unpaid)
@@ -119,7 +109,7 @@ async def _call(
 
 
 def _timeout(request: web.BaseRequest) -> float | None:
-    text = header(request, "Connect-Timeout-Ms")
+    text = messages.header(request, "Connect-Timeout-Ms")
     if not text:
         return None
     if not (text.isascii() and text.isdigit() and len(text) <= 10):

@@ -1,4 +1,4 @@
-"""This module accepts HTTP connections up to a limit, and drops those that are slow or idle."""
+"""HTTP connections are accepted up to a limit, and dropped if they are slow or idle."""
 
 import asyncio
 import resource
@@ -44,8 +44,8 @@ class _Deadline:
 
 
 class HttpConnection(web.RequestHandler):
-    """This adds deadlines and read throttling to aiohttp's protocol, which would wait for ever for
-    a request's headers or for a client to read."""
+    """A connection adds deadlines and read throttling to aiohttp's protocol, which would wait for
+    ever for a request's headers or for a client to read."""
 
     def __init__(self, server: web.Server, limits: Limits, budget: RateLimit, address: str) -> None:
         super().__init__(
@@ -116,7 +116,7 @@ class HttpConnection(web.RequestHandler):
 
 
 class ConnectionAcceptor:
-    """This runs its own accept loop, so that a connection counts before its TLS handshake."""
+    """The acceptor runs its own loop, so that a connection counts before its TLS handshake."""
 
     def __init__(self, server: web.Server, tls: ssl.SSLContext | None, limits: Limits) -> None:
         self._server, self._tls, self._limits = server, tls, limits

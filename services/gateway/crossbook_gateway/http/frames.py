@@ -1,8 +1,5 @@
-"""This module builds a server's WebSocket text frames.
-
-It bypasses aiohttp so that all subscribers share one copy of a frame, and many frames go out in one
-write.
-"""
+"""A server's WebSocket text frames are built here and not by aiohttp, so that all subscribers share
+one copy of a frame, and many frames go out in one write."""
 
 from collections.abc import Iterable
 

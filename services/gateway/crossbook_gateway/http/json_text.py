@@ -1,4 +1,4 @@
-"""This module parses a caller's JSON, and refuses text that two parsers could read differently."""
+"""A JSON parser that refuses any text that two parsers could read differently."""
 
 import json
 from typing import Any, NoReturn

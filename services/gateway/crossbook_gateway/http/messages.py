@@ -1,4 +1,4 @@
-"""These helpers read an HTTP request's headers and body, and build JSON responses."""
+"""Helpers that read an HTTP request's headers and body, and build JSON responses."""
 
 import asyncio
 import math

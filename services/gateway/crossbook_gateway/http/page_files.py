@@ -1,4 +1,4 @@
-"""This module serves the static files of the trading page from memory."""
+"""The trading page's static files are served from memory."""
 
 from collections.abc import Iterator
 from hashlib import sha256
@@ -28,11 +28,8 @@ _HEADERS = {
 class PageFile:
     def __init__(self, content_type: str, content: bytes) -> None:
         self._content, self._etag = content, f'"{sha256(content).hexdigest()[:20]}"'
-        self._headers = {
-            **_HEADERS,
-            "Content-Type": f"{content_type}; charset=utf-8",
-            "ETag": self._etag,
-        }
+        content_type += "; charset=utf-8"
+        self._headers = {**_HEADERS, "Content-Type": content_type, "ETag": self._etag}
 
     def response(self, request: web.BaseRequest) -> web.Response:
         if request.headers.get("If-None-Match") == self._etag:

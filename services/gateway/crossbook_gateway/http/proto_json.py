@@ -1,8 +1,8 @@
-"""This module parses a request from protobuf's JSON mapping, strictly.
+"""A strict parser of requests in protobuf's JSON mapping.
 
 The protobuf library converts whatever Python can: it takes `true` or 2.9 for an enum, "1_0" for a
-number and "" for a message, and lets the second spelling of a field replace the first. So each
-value is checked against its field's type here, and the library gets only unambiguous values.
+number and "" for a message, and lets the second name of a field replace the first. So each value
+is checked against its field's type here, and the library gets only unambiguous values.
 """
 
 import re
@@ -21,16 +21,12 @@ from crossbook_gateway.http import json_text
 _FRACTION = r"(\.[0-9]{1,9})?"
 _DAY_AND_TIME = r"[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9]{2}:[0-9]{2}:[0-9]{2}"
 _ZONE = r"(Z|[+-]([01][0-9]|2[0-3]):[0-5][0-9])"
+_TIMESTAMP = re.compile(_DAY_AND_TIME + _FRACTION + _ZONE)
+_DURATION = re.compile(rf"-?[0-9]{{1,12}}{_FRACTION}s")
 # These messages are written as strings. Each has a pattern, and a description for the refusal.
 _AS_STRINGS = {
-    "google.protobuf.Timestamp": (
-        re.compile(_DAY_AND_TIME + _FRACTION + _ZONE),
-        'a time such as "2030-01-31T17:00:00Z"',
-    ),
-    "google.protobuf.Duration": (
-        re.compile(rf"-?[0-9]{{1,12}}{_FRACTION}s"),
-        'a duration such as "1.5s"',
-    ),
+    "google.protobuf.Timestamp": (_TIMESTAMP, 'a time such as "2030-01-31T17:00:00Z"'),
+    "google.protobuf.Duration": (_DURATION, 'a duration such as "1.5s"'),
 }
 _BASE64 = re.compile(r"[A-Za-z0-9+/_-]*={0,2}")
 # A number may have a fraction or an exponent, as long as its value is whole.

@@ -1,4 +1,4 @@
-"""This module limits the CPU time that the gateway spends parsing one address's input.
+"""A limit on the CPU time that the gateway spends parsing one address's input.
 
 Some input, such as a flood of empty frames, is expensive to parse and never becomes a request that
 could be charged. So a connection's bytes reach the parser in slices, each slice is timed, and
@@ -12,6 +12,7 @@ from typing import Any
 
 from crossbook_gateway.access.rate_limit import RateLimit
 
+Parser = Callable[[bytes], None]
 _SLICE_BYTES = 2048
 _CPU_SHARE, _BURST_SECONDS = 0.1, 0.2
 # Each wake-up is charged this many seconds, so that an address with many connections cannot keep
@@ -29,11 +30,7 @@ class ReadThrottle:
     needs it paused."""
 
     def __init__(
-        self,
-        transport: asyncio.Transport,
-        parse: Callable[[bytes], None],
-        budget: RateLimit,
-        address: str,
+        self, transport: asyncio.Transport, parse: Parser, budget: RateLimit, address: str
     ) -> None:
         self._transport, self._parse = transport, parse
         self._budget, self._address = budget, address

@@ -1,4 +1,4 @@
-"""This module opens the HTTP port, with TLS if it is configured, and routes requests by path."""
+"""The HTTP server opens its port, with TLS if it is configured, and routes requests by path."""
 
 import asyncio
 import logging

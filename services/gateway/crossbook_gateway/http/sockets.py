@@ -1,4 +1,4 @@
-"""This module serves a WebSocket, which is limited and paced like any other anonymous stream."""
+"""A WebSocket is limited and paced like any other anonymous stream."""
 
 import asyncio
 from collections import deque
@@ -49,9 +49,8 @@ class WebSocket(StreamTransport):
         if self._request.method != "GET" or not self._socket.can_prepare(self._request):
             raise BadHttp(HTTPStatus.UPGRADE_REQUIRED, "this path takes a WebSocket")
         size, anyone = len(self._request.raw_path), Permission(Who.ANYONE)
-        self.stream = await self._api.admission.open_stream(
-            anyone, self.origin, size, self, resources
-        )
+        admission = self._api.admission
+        self.stream = await admission.open_stream(anyone, self.origin, size, self, resources)
 
     async def serve(
         self, name: str, answer: Callable[[str], Awaitable[None]]

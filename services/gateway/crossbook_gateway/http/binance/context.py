@@ -1,4 +1,4 @@
-"""This module holds the state that Binance's endpoints share, and that of one request."""
+"""The state that Binance's endpoints share, and that of one request."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -44,7 +44,7 @@ class BinanceContext:
 
 @dataclass
 class Call:
-    """This holds one admitted request, with the helpers that its handler needs."""
+    """One admitted request, with the helpers that its handler needs."""
 
     context: BinanceContext
     caller: Caller

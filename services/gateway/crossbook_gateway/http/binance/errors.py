@@ -1,4 +1,4 @@
-"""This module converts errors to the statuses, codes and messages that Binance's clients expect.
+"""Errors are converted to the statuses, codes and messages that Binance's clients expect.
 
 Some clients choose an exception by the exact `msg`. So where Binance has a fixed message, the real
 cause goes in an extra field, `detail`.
@@ -6,7 +6,7 @@ cause goes in an extra field, `detail`.
 
 from enum import IntEnum
 from http import HTTPStatus
-from typing import Any, NamedTuple
+from typing import Any
 
 from aiohttp import web
 
@@ -101,11 +101,7 @@ class BinanceRefusal(Refusal):
     """This refusal names its Binance code, where the gateway's own reason is too coarse."""
 
     def __init__(
-        self,
-        code: ErrorCode,
-        message: str,
-        reason: Reason = Reason.INVALID_INPUT,
-        data: object = None,
+        self, code: ErrorCode, message: str, reason: Reason = Reason.INVALID_INPUT, data: Any = None
     ) -> None:
         super().__init__(reason, message)
         self.code, self.data = code, data
@@ -115,16 +111,11 @@ class OutcomeUnknown(Unavailable):
     """A command was sent, and may have taken effect."""
 
 
-class ErrorReply(NamedTuple):
-    status: int
-    body: dict[str, Any]
-
-
-def explain(method: str, error: Exception) -> ErrorReply:
+def explain(method: str, error: Exception) -> tuple[int, dict[str, Any]]:
     """Return the error's status and body, and count the failure in the metrics of `method`."""
     message = failures.record(method, error).message
-    status = error.status if isinstance(error, BadHttp) else None
-    return ErrorReply(status or _STATUSES.get(_code(error), 400), body_of(error, message))
+    status = error.status if isinstance(error, BadHttp) else _STATUSES.get(_code(error), 400)
+    return status, body_of(error, message)
 
 
 def body_of(error: Exception, message: str) -> dict[str, Any]:

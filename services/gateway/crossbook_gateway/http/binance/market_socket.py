@@ -1,21 +1,16 @@
-"""This module serves Binance's market streams, which are named in the URL or by SUBSCRIBE."""
+"""The WebSocket for Binance's market streams, which are named in the URL or by SUBSCRIBE."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
-from aiohttp import web
+from aiohttp.web import BaseRequest, StreamResponse
 
 from crossbook_bus.errors import Unavailable
 from crossbook_common.values.errors import Reason, Refusal, quoted
 from crossbook_gateway.http.binance import errors
 from crossbook_gateway.http.binance.errors import BinanceRefusal, ErrorCode
-from crossbook_gateway.http.binance.params import (
-    RequestParams,
-    is_string_list,
-    parse_json,
-    request_id,
-)
+from crossbook_gateway.http.binance.params import RequestParams, is_str_list, parse_json, request_id
 from crossbook_gateway.http.binance.rest import query_of
 from crossbook_gateway.http.binance.streams.shared import SharedStream, SharedStreams
 from crossbook_gateway.http.binance.streams.sources import source_of
@@ -27,9 +22,7 @@ _MAX_STREAMS = 1024
 _METRIC_LABEL = "stream"
 
 
-async def serve(
-    streams: Callable[[], SharedStreams], request: web.BaseRequest
-) -> web.StreamResponse:
+async def serve(streams: Callable[[], SharedStreams], request: BaseRequest) -> StreamResponse:
     with ExitStack() as resources:
         try:
             root, *names = filter(None, request.path.split("/"))
@@ -40,7 +33,7 @@ async def serve(
             await socket.admit(resources)
             subscriptions = _Subscriptions(streams(), socket, is_wrapped=root == ROOTS[0])
             resources.callback(subscriptions.remove_all)
-            # Some clients put a number in the path to tell their connections apart.
+            # Some clients put a number in the path to distinguish their connections.
             await subscriptions.add([name for name in names if not name.isdigit()])
         except Exception as error:
             return errors.response_to(_METRIC_LABEL, error)
@@ -57,20 +50,19 @@ class _Subscriptions:
         reply = dict[str, Any](id=None)
         try:
             if not isinstance(message := parse_json(text), dict):
-                raise BinanceRefusal(
-                    ErrorCode.BAD_JSON, 'send JSON, such as {"method":"SUBSCRIBE","params":[]}'
-                )
+                example = '{"method":"SUBSCRIBE","params":[]}'
+                raise BinanceRefusal(ErrorCode.BAD_JSON, f"send JSON, such as {example}")
             reply["id"] = request_id(message)
             reply["result"] = await self._perform(message.get("method"), message.get("params"))
         except (Refusal, Unavailable) as error:
-            reply["error"] = errors.explain(_METRIC_LABEL, error).body
+            _, reply["error"] = errors.explain(_METRIC_LABEL, error)
         await self._socket.reply(reply)
 
     async def _perform(self, method: object, params: Any) -> object:
         match method, params:
-            case "SUBSCRIBE", list() if is_string_list(params):
+            case "SUBSCRIBE", list() if is_str_list(params):
                 await self.add(params)
-            case "UNSUBSCRIBE", list() if is_string_list(params):
+            case "UNSUBSCRIBE", list() if is_str_list(params):
                 for name in self._active.keys() & params:
                     self._active.pop(name)[1].close()
             case "LIST_SUBSCRIPTIONS", None | []:

@@ -1,4 +1,4 @@
-"""This module reads a request's parameters from a query string, a form or JSON.
+"""A request's parameters, from a query string, a form or JSON.
 
 Every value is kept as text, which is what a signature covers, and is validated when it is read.
 """
@@ -32,9 +32,8 @@ class RequestParams:
         self.values: dict[str, str] = {}
         for name, value in pairs:
             if name in self.values:
-                raise BinanceRefusal(
-                    ErrorCode.TOO_MANY_PARAMETERS, f"{quoted(name)} is given twice"
-                )
+                message = f"{quoted(name)} is given twice"
+                raise BinanceRefusal(ErrorCode.TOO_MANY_PARAMETERS, message)
             if not value.isprintable():
                 message = f"{quoted(name)} holds a character that is not printable"
                 raise BinanceRefusal(ErrorCode.ILLEGAL_CHARACTERS, message)
@@ -42,14 +41,10 @@ class RequestParams:
 
     @staticmethod
     def of_forms(*forms: bytes) -> "RequestParams":
+        pairs = []
         try:
-            pairs = [
-                pair
-                for form in forms
-                for pair in parse_qsl(
-                    form.decode(), keep_blank_values=True, max_num_fields=_MAX_PARAMETERS
-                )
-            ]
+            for text in map(bytes.decode, forms):
+                pairs += parse_qsl(text, keep_blank_values=True, max_num_fields=_MAX_PARAMETERS)
         except ValueError:
             message = f"send at most {_MAX_PARAMETERS} parameters, as name=value&... in UTF-8"
             raise BinanceRefusal(ErrorCode.ILLEGAL_CHARACTERS, message) from None
@@ -60,9 +55,8 @@ class RequestParams:
         if content is None or content == []:
             return RequestParams([])
         if not isinstance(content, dict) or len(content) > _MAX_PARAMETERS:
-            raise BinanceRefusal(
-                ErrorCode.BAD_JSON, f"params must be an object of up to {_MAX_PARAMETERS}"
-            )
+            message = f"params must be an object of up to {_MAX_PARAMETERS}"
+            raise BinanceRefusal(ErrorCode.BAD_JSON, message)
         return RequestParams((name, _as_text(name, value)) for name, value in content.items())
 
     def __contains__(self, name: str) -> bool:
@@ -86,9 +80,8 @@ class RequestParams:
         if value:
             return value
         if default is None or name in self:
-            raise BinanceRefusal(
-                ErrorCode.MISSING_PARAMETER, f"the parameter {name} is missing or empty"
-            )
+            message = f"the parameter {name} is missing or empty"
+            raise BinanceRefusal(ErrorCode.MISSING_PARAMETER, message)
         return default
 
     def decimal(self, name: str, default: str | None = None) -> str:
@@ -128,9 +121,8 @@ class RequestParams:
         code: ErrorCode = ErrorCode.BAD_PARAMETER,
     ) -> T:
         if (text := self.text(name, default)) not in choices:
-            raise BinanceRefusal(
-                code, f"{name} {quoted(text)} is not supported; use {', '.join(choices)}"
-            )
+            message = f"{name} {quoted(text)} is not supported; use {', '.join(choices)}"
+            raise BinanceRefusal(code, message)
         return choices[text]
 
     def word(self, name: str, *words: str) -> str:
@@ -146,13 +138,13 @@ class RequestParams:
     def names(self, name: str) -> list[str]:
         """Return the distinct strings in a parameter that holds a JSON list."""
         found = parse_json(self.text(name), name, ErrorCode.ILLEGAL_CHARACTERS)
-        if not is_string_list(found) or not 0 < len(found) <= _MAX_NAMES:
+        if not is_str_list(found) or not 0 < len(found) <= _MAX_NAMES:
             message = f'{name} must be a list of 1 to {_MAX_NAMES}, such as ["A","B"]'
             raise BinanceRefusal(ErrorCode.ILLEGAL_CHARACTERS, message)
         return list(dict.fromkeys(found))
 
 
-def is_string_list(content: object) -> bool:
+def is_str_list(content: object) -> bool:
     return isinstance(content, list) and all(type(one) is str for one in content)
 
 
@@ -162,7 +154,7 @@ def _as_text(name: str, value: object) -> str:
         return value
     if isinstance(value, bool):
         return _Boolean(json.dumps(value))
-    if is_string_list(value):
+    if is_str_list(value):
         return json.dumps(value, separators=(",", ":"))
     kinds = "a string, a number, true, false or a list of strings"
     raise BinanceRefusal(ErrorCode.BAD_JSON, f"the parameter {quoted(name)} must be {kinds}")
@@ -177,14 +169,13 @@ def parse_json(text: str, what: str = "the message", code: ErrorCode = ErrorCode
         raise BinanceRefusal(code, f"{what} cannot be read as JSON: {error}") from None
 
 
-def request_id(message: dict[str, Any]) -> int | str | None:
+def request_id(request: dict[str, Any]) -> int | str | None:
     """Return the id of a socket's request, which its reply must echo."""
-    given = message.get("id")
+    given = request.get("id")
     if isinstance(given, json_text.Number) and re.fullmatch(r"-?[0-9]{1,19}", given):
         if -(2**63) <= int(given) < 2**63:
             return int(given)
     elif given is None or (type(given) is str and len(given) <= 64 and given.isprintable()):
         return given
-    raise BinanceRefusal(
-        ErrorCode.BAD_JSON, "id must be a 64-bit integer, a string of up to 64, or null"
-    )
+    message = "id must be a 64-bit integer, a string of up to 64, or null"
+    raise BinanceRefusal(ErrorCode.BAD_JSON, message)

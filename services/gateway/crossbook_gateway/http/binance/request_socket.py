@@ -1,4 +1,4 @@
-"""This module serves Binance's WebSocket API, which takes requests and streams account events."""
+"""Binance's WebSocket API takes requests and streams account events."""
 
 import asyncio
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from typing import Any
 from urllib.parse import urlencode
 
 import orjson
-from aiohttp import web
+from aiohttp.web import BaseRequest, StreamResponse
 
 from crossbook_bus.errors import Unavailable
 from crossbook_common.v1.trading_pb2 import StreamAccountRequest, StreamAccountResponse
@@ -20,7 +20,7 @@ from crossbook_gateway.access.streams import CallbackTransport
 from crossbook_gateway.http.binance import errors, signing
 from crossbook_gateway.http.binance.context import BinanceContext, Json
 from crossbook_gateway.http.binance.errors import BinanceRefusal, ErrorCode
-from crossbook_gateway.http.binance.methods import METHODS, check_signer, perform
+from crossbook_gateway.http.binance.methods import METHODS, perform
 from crossbook_gateway.http.binance.params import RequestParams, parse_json, request_id
 from crossbook_gateway.http.binance.rest import query_of
 from crossbook_gateway.http.binance.streams.shared import paced
@@ -36,60 +36,52 @@ _REFUSAL_COST = 40
 _METHODS = {method.name: method for method in METHODS}
 
 
-async def serve(
-    context: Callable[[], BinanceContext], request: web.BaseRequest
-) -> web.StreamResponse:
+async def serve(context: Callable[[], BinanceContext], request: BaseRequest) -> StreamResponse:
     with ExitStack() as resources:
         try:
             params = RequestParams.of_forms(query_of(request))
             params.allow_only(["returnRateLimits"])
-            returns_rate_limits = params.flag("returnRateLimits", default=True)
+            returns_limits = params.flag("returnRateLimits", default=True)
             socket = WebSocket(context().api, request)
             await socket.admit(resources)
         except Exception as error:
             return errors.response_to(_METRIC_LABEL, error)
-        session = _Session(context(), socket, returns_rate_limits)
+        session = _Session(context(), socket, returns_limits)
         resources.callback(session.end)
         return await socket.serve(_METRIC_LABEL, session.answer)
 
 
 class _Session:
-    def __init__(
-        self, context: BinanceContext, socket: WebSocket, returns_rate_limits: bool
-    ) -> None:
-        self._context, self._socket = context, socket
-        self._returns_rate_limits = returns_rate_limits
+    def __init__(self, context: BinanceContext, socket: WebSocket, returns_limits: bool) -> None:
+        self._context, self._socket, self._returns_limits = context, socket, returns_limits
         self._subscription_ids = count()
         # This maps a subscription's id to its account and the task that sends its events.
         self._subscriptions: dict[int, tuple[str, asyncio.Task[None]]] = {}
 
     async def answer(self, text: str) -> None:
-        name = _METRIC_LABEL
+        label = _METRIC_LABEL
         reply: Json = {"id": None, "status": 200}
         try:
             message = parse_json(text)
             if not isinstance(message, dict) or not isinstance(message.get("method"), str):
-                raise BinanceRefusal(
-                    ErrorCode.BAD_JSON, 'send JSON, such as {"id":1,"method":"ping"}'
-                )
+                example = '{"id":1,"method":"ping"}'
+                raise BinanceRefusal(ErrorCode.BAD_JSON, f"send JSON, such as {example}")
             reply["id"], requested = request_id(message), message["method"].removeprefix("v3/")
-            name = (
-                requested if requested in (*_METHODS, _SUBSCRIBE, _UNSUBSCRIBE) else _METRIC_LABEL
-            )
+            if requested in (*_METHODS, _SUBSCRIBE, _UNSUBSCRIBE):
+                label = requested
             params = RequestParams.of_json(message.get("params"))
             # The gateway does not count usage in Binance's way, so the list is always empty.
-            if params.flag("returnRateLimits", self._returns_rate_limits):
+            if params.flag("returnRateLimits", self._returns_limits):
                 reply["rateLimits"] = []
             reply["result"] = await self._perform(requested, params, len(text))
         except Exception as error:
-            reply["status"], reply["error"] = errors.explain(name, error)
+            reply["status"], reply["error"] = errors.explain(label, error)
             if isinstance(error, Refusal) and error.reason is Reason.OVERLOADED:
                 now = self._context.now()
                 retry_at = now + int(error.retry_seconds * 1000) + 1
                 reply["error"]["data"] = {"serverTime": now, "retryAfter": retry_at}
-            await self._context.api.budgets.throttle_refusal(
-                self._socket.stream.caller, _REFUSAL_COST, len(text)
-            )
+            budgets = self._context.api.budgets
+            await budgets.throttle_refusal(self._socket.stream.caller, _REFUSAL_COST, len(text))
         await self._socket.reply(reply)
 
     async def _perform(self, name: str, params: RequestParams, size: int) -> object:
@@ -109,18 +101,16 @@ class _Session:
         self._socket.charge(1, size)
         if name == _UNSUBSCRIBE:
             return await self._unsubscribe(params)
-        raise BinanceRefusal(
-            ErrorCode.UNSUPPORTED, f"the method {quoted(name)} is not supported here"
-        )
+        message = f"the method {quoted(name)} is not supported here"
+        raise BinanceRefusal(ErrorCode.UNSUPPORTED, message)
 
     async def _subscribe(self, params: RequestParams, origin: Origin, size: int) -> Json:
         async with self._context.api.admit("StreamAccount", origin, size) as caller:
             params.allow_only(signing.PARAMETERS)
-            check_signer(self._context, caller, params)
+            signing.check_request(caller, params, self._context.api.now())
         if any(caller.account == account for account, _ in self._subscriptions.values()):
-            raise BinanceRefusal(
-                ErrorCode.SUBSCRIPTION_ACTIVE, f"this socket follows {caller.account} already"
-            )
+            message = f"this socket follows {caller.account} already"
+            raise BinanceRefusal(ErrorCode.SUBSCRIPTION_ACTIVE, message)
         number, started = next(self._subscription_ids), asyncio.get_running_loop().create_future()
         task = asyncio.create_task(self._follow(number, origin, caller, started))
         self._subscriptions[number] = caller.account, task
@@ -145,12 +135,10 @@ class _Session:
             encoded = await paced(context.api.pacer, caller, lambda one: _event(number, one), found)
             return await self._socket.write(framed(encoded))
 
+        api, sink = context.api, CallbackTransport(StreamAccountResponse, on_response)
         try:
             with ExitStack() as resources:
-                sink = CallbackTransport(StreamAccountResponse, on_response)
-                await context.api.stream(
-                    "StreamAccount", origin, 0, StreamAccountRequest, sink, resources
-                )
+                await api.stream("StreamAccount", origin, 0, StreamAccountRequest, sink, resources)
         except Exception as error:
             del self._subscriptions[number]
             if not started.done():
@@ -169,9 +157,8 @@ class _Session:
                 self._subscriptions.pop(number)[1].cancel()
                 await self._send_terminated(number)
             elif named:
-                raise BinanceRefusal(
-                    ErrorCode.SUBSCRIPTION_INACTIVE, f"there is no subscription {number}"
-                )
+                message = f"there is no subscription {number}"
+                raise BinanceRefusal(ErrorCode.SUBSCRIPTION_INACTIVE, message)
         return {}
 
     async def _send_terminated(self, number: int, **more: Any) -> None:

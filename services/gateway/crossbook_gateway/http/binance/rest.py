@@ -1,4 +1,4 @@
-"""This module serves Binance's REST API under /api/v3, and answers 404 for every unknown path."""
+"""Binance's REST API is served under /api/v3. Every unknown path gets its 404 here."""
 
 from collections.abc import Callable
 from http import HTTPStatus
@@ -29,9 +29,8 @@ async def serve(context: Callable[[], BinanceContext], request: web.BaseRequest)
         params, origin = RequestParams.of_forms(query, body), origin_of(request)
         if method.is_signed:
             key_id = header(request, "X-MBX-APIKEY")
-            origin = signing.signed(
-                origin, key_id, params, _without_signature(query) + _without_signature(body)
-            )
+            payload = _without_signature(query) + _without_signature(body)
+            origin = signing.signed(origin, key_id, params, payload)
         return json_response(await perform(context(), method, params, origin, len(query + body)))
     except Exception as error:
         return errors.response_to(method.name, error)

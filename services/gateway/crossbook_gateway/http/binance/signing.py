@@ -1,4 +1,4 @@
-"""This module reads a signed request's key id, signature and period of validity."""
+"""A signed request's key id, signature and period of validity."""
 
 import re
 from fractions import Fraction
@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from crossbook_common.values.errors import Reason
 from crossbook_common.values.times import NANOSECONDS
+from crossbook_gateway.access.caller import Caller, denied
 from crossbook_gateway.access.origin import Origin, RequestSignature
 from crossbook_gateway.http.binance.errors import BinanceRefusal, ErrorCode
 from crossbook_gateway.http.binance.params import MILLISECOND, RequestParams
@@ -29,16 +30,15 @@ class ReceiveWindow(NamedTuple):
 def signed(origin: Origin, key_id: str, params: RequestParams, *payloads: bytes) -> Origin:
     """Return the origin with the request's signature attached, for admission to verify."""
     if _KEY_ID.fullmatch(key_id) is None:
-        raise BinanceRefusal(
-            ErrorCode.KEY_FORMAT,
-            "the API key must be a key's key_id, the 16 hex digits after its cb_",
-            Reason.UNAUTHENTICATED,
-        )
+        message = "the API key must be a key's key_id, the 16 hex digits after its cb_"
+        raise BinanceRefusal(ErrorCode.KEY_FORMAT, message, Reason.UNAUTHENTICATED)
     return origin._replace(signature=RequestSignature(key_id, payloads, params.text("signature")))
 
 
-def window_of(params: RequestParams, now: int) -> ReceiveWindow:
-    """Return the request's window, or refuse the request if `now` is outside it."""
+def check_request(caller: Caller, params: RequestParams, now: int) -> ReceiveWindow:
+    """Return a signed request's window. Refuse an operator's key, or a `now` outside the window."""
+    if caller.operator:
+        raise denied("this API acts for the key's own account, and an operator's key has none")
     stamp, length = params.integer("timestamp"), Fraction(params.decimal("recvWindow", "5000"))
     if length > _MAX_WINDOW_MS:
         raise BinanceRefusal(ErrorCode.RECV_WINDOW, f"recvWindow must be at most {_MAX_WINDOW_MS}")

@@ -1,4 +1,4 @@
-"""This module gives markets and assets Binance-style names, and formats numbers as Binance does."""
+"""Binance's way of naming markets and assets, and of formatting numbers."""
 
 import re
 from collections import Counter
@@ -82,9 +82,8 @@ class SymbolTable:
             name, (base, quote) = named
             return Symbol(name, Grid(catalog, base, quote), assets[base], assets[quote])
 
-        return SymbolTable(
-            catalog, assets, await map_in_slices(symbol, zip(names, pairs, strict=True))
-        )
+        symbols = await map_in_slices(symbol, zip(names, pairs, strict=True))
+        return SymbolTable(catalog, assets, symbols)
 
 
 def name_assets(assets: list[Asset]) -> dict[str, BinanceAsset]:

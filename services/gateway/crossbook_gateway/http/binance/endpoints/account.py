@@ -26,11 +26,7 @@ async def account(call: Call) -> Json:
     table, empty = await call.context.symbol_table.recent(), types_pb2.Balance()
     if not balances.keys() <= table.assets.keys():
         table = await call.context.symbol_table.latest()
-    denoms = (
-        [one for one in balances if balances[one].total != "0"]
-        if omits_zero
-        else list(table.assets)
-    )
+    denoms = [one for one in balances if balances[one].total != "0"] if omits_zero else table.assets
     await call.charge_rows(len(denoms))
 
     def balance(denom: str) -> Json:
@@ -117,10 +113,8 @@ async def order(call: Call) -> Json:
 
 
 async def open_orders(call: Call) -> list[Json]:
-    named = await call.symbols()
-    by_pair = (
-        {named[0].pair: named[0]} if named else (await call.context.symbol_table.latest()).by_pair
-    )
+    named, table = await call.symbols(), call.context.symbol_table
+    by_pair = {named[0].pair: named[0]} if named else (await table.latest()).by_pair
     found = [one for one in await call.api.orders.open(call.caller) if pair_of(one) in by_pair]
     return await map_in_slices(lambda one: _queried(by_pair[pair_of(one)], one), found)
 
@@ -139,16 +133,15 @@ async def fills(call: Call) -> list[Json]:
     """List the account's fills. The two fills of a self-trade share a trade id, so one extra row is
     read, and kept if the page would otherwise end between them."""
     symbol, requested, trades = await call.symbol(), call.query_range("fromId"), call.api.trades
-    extended = replace(
-        requested, limit=requested.limit + 1, forward=requested.forward or "orderId" in call.params
-    )
+    forward = requested.forward or "orderId" in call.params
+    extended = replace(requested, limit=requested.limit + 1, forward=forward)
     if "orderId" in call.params:
         call.params.forbid("orderId", "startTime", "endTime")
         number = call.params.integer("orderId")
         found = await trades.fills_of(call.caller, number, extended)
     else:
         found = await trades.fills(call.caller, symbol.pair, extended)
-    extra, neighbour = (-1, -2) if extended.forward else (0, 1)
+    extra, neighbour = (-1, -2) if forward else (0, 1)
     if len(found) > requested.limit and found[extra].trade_id != found[neighbour].trade_id:
         del found[extra]
     return await map_in_slices(

@@ -31,28 +31,22 @@ async def exchange_info(call: Call) -> Json:
     describe = partial(_symbol_info, table, params.flag("showPermissionSets", default=True))
     symbols = await call.symbols() or list(table.by_name.values())
     await call.charge_rows(_ROWS_PER_SYMBOL * len(symbols))
+    now, described = call.context.now(), await map_in_slices(describe, symbols)
     return {
         "timezone": "UTC",
-        "serverTime": call.context.now(),
+        "serverTime": now,
         "rateLimits": _rate_limits(call),
         "exchangeFilters": [],
-        "symbols": [
-            one
-            for one in await map_in_slices(describe, symbols)
-            if status in (False, one["status"])
-        ],
+        "symbols": [one for one in described if status in (False, one["status"])],
     }
 
 
 def _rate_limits(call: Call) -> list[Json]:
     limits = call.api.limits
-    rates = {
-        "REQUEST_WEIGHT": limits.keyless_calls_per_second,
-        "ORDERS": limits.commands_per_second,
-    }
+    keyless, commands = limits.keyless_calls_per_second, limits.commands_per_second
     return [
         {"rateLimitType": kind, "interval": "SECOND", "intervalNum": 1, "limit": rate}
-        for kind, rate in rates.items()
+        for kind, rate in (("REQUEST_WEIGHT", keyless), ("ORDERS", commands))
         if rate
     ]
 
@@ -99,14 +93,10 @@ def _filters(symbol: Symbol, max_orders: int) -> list[Json]:
     grid, quote = symbol.grid, symbol.quote
     tick, step = padded(as_plain(grid.tick * grid.display_scale)), symbol.base.amount(grid.step)
     min_notional = Fraction(grid.min_notional) if grid.is_decimal else grid.tick * grid.step
+    price = {"minPrice": tick, "maxPrice": _UPPER_BOUND, "tickSize": tick}
     lot = {"minQty": step, "maxQty": _UPPER_BOUND, "stepSize": step}
     return [
-        {
-            "filterType": "PRICE_FILTER",
-            "minPrice": tick,
-            "maxPrice": _UPPER_BOUND,
-            "tickSize": tick,
-        },
+        {"filterType": "PRICE_FILTER", **price},
         {"filterType": "LOT_SIZE", **lot},
         {"filterType": "ICEBERG_PARTS", "limit": MAX_ICEBERG_PARTS},
         {"filterType": "MARKET_LOT_SIZE", **lot},

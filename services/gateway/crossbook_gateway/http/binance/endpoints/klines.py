@@ -1,4 +1,4 @@
-"""This module merges the gateway's candles into Binance's klines. Times are in Unix seconds.
+"""The gateway's candles are merged into Binance's klines. Times are in Unix seconds.
 
 Binance has more intervals than the gateway stores, and also reports periods with no trades, as
 klines that are flat at the previous close.

@@ -27,22 +27,6 @@ def level(symbol: Symbol, price_level: api.Level) -> tuple[str, str]:
     return symbol.price(price_level.price), symbol.base.amount(price_level.quantity)
 
 
-async def trades(call: Call) -> list[Json]:
-    return await _trades(call, _trade)
-
-
-async def aggregate_trades(call: Call) -> list[Json]:
-    return await _trades(call, aggregate_trade)
-
-
-async def _trades(call: Call, to_json: Callable[[Symbol, api.Trade], Json]) -> list[Json]:
-    symbol, query_range = await call.symbol(), call.query_range("fromId")
-    found = await call.api.trades.trades(call.caller, symbol.pair, query_range)
-    return await map_in_slices(
-        lambda one: to_json(symbol, to_proto.trade(*one, symbol.in_atoms)), found
-    )
-
-
 def _trade(symbol: Symbol, trade: api.Trade) -> Json:
     return {
         "id": trade.trade_id,
@@ -53,6 +37,17 @@ def _trade(symbol: Symbol, trade: api.Trade) -> Json:
         "isBuyerMaker": trade.taker_side == SIDE_SELL,
         "isBestMatch": True,
     }
+
+
+async def trades(call: Call, to_json: Callable[[Symbol, api.Trade], Json] = _trade) -> list[Json]:
+    symbol, query_range = await call.symbol(), call.query_range("fromId")
+    found = await call.api.trades.trades(call.caller, symbol.pair, query_range)
+    in_atoms = symbol.in_atoms
+    return await map_in_slices(lambda one: to_json(symbol, to_proto.trade(*one, in_atoms)), found)
+
+
+async def aggregate_trades(call: Call) -> list[Json]:
+    return await trades(call, aggregate_trade)
 
 
 def aggregate_trade(symbol: Symbol, trade: api.Trade) -> Json:

@@ -1,4 +1,4 @@
-"""This module converts orders and fills, whose amounts are in atoms, to Binance's JSON forms."""
+"""Orders and fills, whose amounts are in atoms, are converted to Binance's JSON forms."""
 
 from crossbook_common.v1 import types_pb2 as types
 from crossbook_gateway.http.binance.context import Json, milliseconds

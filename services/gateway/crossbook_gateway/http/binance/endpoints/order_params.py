@@ -1,4 +1,4 @@
-"""This module converts the parameters of a new order to a PlaceOrderRequest."""
+"""The parameters of a new order are converted to a PlaceOrderRequest."""
 
 from fractions import Fraction
 from hashlib import sha256

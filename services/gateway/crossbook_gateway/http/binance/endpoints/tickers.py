@@ -29,20 +29,18 @@ LETTERS = MINI_LETTERS | {
 
 async def daily_stats(call: Call) -> Json | list[Json]:
     is_mini = call.params.word("type", "FULL", "MINI") == "MINI"
-    return await _requested_tickers(
-        call, {name: name for name in _MINI_FIELDS} if is_mini else None
-    )
+    return await _tickers(call, {name: name for name in _MINI_FIELDS} if is_mini else None)
 
 
 async def prices(call: Call) -> Json | list[Json]:
-    return await _requested_tickers(call, {"symbol": "symbol", "price": "lastPrice"})
+    return await _tickers(call, {"symbol": "symbol", "price": "lastPrice"})
 
 
 async def best_prices(call: Call) -> Json | list[Json]:
-    return await _requested_tickers(call, {name: name for name in _BOOK_FIELDS})
+    return await _tickers(call, {name: name for name in _BOOK_FIELDS})
 
 
-async def _requested_tickers(call: Call, fields: dict[str, str] | None) -> Json | list[Json]:
+async def _tickers(call: Call, fields: dict[str, str] | None) -> Json | list[Json]:
     def to_json(found: tuple[Symbol, api.Ticker | api.GetTickerResponse]) -> Json:
         stats = stats_of(*found, call.context.now())
         return stats if fields is None else pick_fields(stats, fields)
@@ -73,10 +71,8 @@ def stats_of(symbol: Symbol, ticker: api.Ticker | api.GetTickerResponse, now: in
     """Return a market's 24-hour statistics, which are flat at the last price if it had no trade.
     `now` is in Unix milliseconds."""
     candle, last, scale = ticker.day, ticker.last_trade, symbol.grid.display_scale
-    opening, high, low = (
-        (price if candle.trades else last.price).value
-        for price in (candle.open, candle.high, candle.low)
-    )
+    day_prices = (candle.open, candle.high, candle.low) if candle.trades else (last.price,) * 3
+    opening, high, low = (price.value for price in day_prices)
     start = Fraction(opening or 0)
     change = Fraction(last.price.value or 0) - start
     thousandths = round(change / start * 100_000) if start else 0

@@ -21,21 +21,24 @@ from crossbook_gateway.replica.slices import map_in_slices
 
 # A shard's clock may be this far behind the gateway's.
 _SKEW = 2 * NANOSECONDS
+# These parameters hold the number and the client id of the order to cancel, and the cancel's id.
+CANCEL_PARAMS = ("orderId", "origClientOrderId", "newClientOrderId")
+REPLACE_PARAMS = ("cancelOrderId", "cancelOrigClientOrderId", "cancelNewClientOrderId")
 
 
 async def place(call: Call) -> Json:
     symbol = await call.symbol()
-    return await _place(call, symbol, read_order(call, symbol), _response_type(call))
+    return await _place(call, symbol, read_order(call, symbol), _response_form(call))
 
 
 async def test(call: Call) -> Json:
     symbol = await call.symbol()
-    _response_type(call)
+    _response_form(call)
     await _validate(call, symbol, read_order(call, symbol))
     return {}
 
 
-def _response_type(call: Call) -> str:
+def _response_form(call: Call) -> str:
     default = "FULL" if call.params.text("type") in ("LIMIT", "MARKET") else "ACK"
     return call.params.word("newOrderRespType", default, "ACK", "RESULT", "FULL")
 
@@ -45,9 +48,7 @@ async def _validate(call: Call, symbol: Symbol, request: api.PlaceOrderRequest) 
     await call.api.check_order(request, call.caller)
 
 
-async def _place(
-    call: Call, symbol: Symbol, request: api.PlaceOrderRequest, response_type: str
-) -> Json:
+async def _place(call: Call, symbol: Symbol, request: api.PlaceOrderRequest, form: str) -> Json:
     try:
         await set_worst_price(call, symbol, request)
         response: api.PlaceOrderResponse = await call.rpc(request)
@@ -59,13 +60,12 @@ async def _place(
             raise
     else:
         order = _repeated(call, response.order) if response.repeated else response.order
-    return await _response(call, symbol, order, response_type)
+    return await _response(call, symbol, order, form)
 
 
 async def _placed_before(call: Call, request: api.PlaceOrderRequest) -> types.Order | None:
-    existing = await call.api.orders.by_id(
-        call.command_payer, call.caller.account, request.order_id
-    )
+    payer = call.command_payer
+    existing = await call.api.orders.by_id(payer, payer.account, request.order_id)
     return None if existing is None else _repeated(call, to_proto.order(existing, None))
 
 
@@ -78,12 +78,12 @@ def _repeated(call: Call, order: types.Order) -> types.Order:
     return order
 
 
-async def _response(call: Call, symbol: Symbol, order: types.Order, response_type: str) -> Json:
+async def _response(call: Call, symbol: Symbol, order: types.Order, form: str) -> Json:
     call.api.orders.remember_id(order.number, order.order_id)
     result = order_json.changed(symbol, order)
-    if response_type == "ACK":
+    if form == "ACK":
         return order_json.acknowledged(symbol, order) | {"transactTime": result["transactTime"]}
-    if response_type == "FULL" and (fills := await _fills(call, symbol, order)) is not None:
+    if form == "FULL" and (fills := await _fills(call, symbol, order)) is not None:
         result["fills"] = fills
     return result
 
@@ -95,9 +95,8 @@ async def _fills(call: Call, symbol: Symbol, order: types.Order) -> list[Json] |
     if not left:
         return []
     with suppress(Refusal, Unavailable):
-        rows = await call.api.trades.recent_fills_of(
-            call.command_payer, order.number, order.order_id
-        )
+        payer = call.command_payer
+        rows = await call.api.trades.recent_fills_of(payer, order.number, order.order_id)
         if rows is not None:
             fills = await map_in_slices(lambda row: to_proto.fill(row, symbol.in_atoms), rows)
             counted = [one for one in fills if (left := left - int(one.quantity)) >= 0]
@@ -106,23 +105,17 @@ async def _fills(call: Call, symbol: Symbol, order: types.Order) -> list[Json] |
 
 
 async def cancel(call: Call) -> Json:
-    return await _cancel(
-        call, await call.symbol(), "orderId", "origClientOrderId", "newClientOrderId"
-    )
+    return await _cancel(call, await call.symbol(), CANCEL_PARAMS)
 
 
-async def _cancel(
-    call: Call, symbol: Symbol, number_param: str, id_param: str, cancel_id_param: str
-) -> Json:
+async def _cancel(call: Call, symbol: Symbol, param_names: tuple[str, str, str]) -> Json:
     params = call.params
+    number_param, id_param, cancel_id_param = param_names
     if cancel_id := params.text(cancel_id_param, ""):
         names.ORDER_ID.check(cancel_id_param, cancel_id)
     found = await find_order(call, call.command_payer, number_param, id_param, only_open=True)
-    unknown = BinanceRefusal(
-        ErrorCode.CANCEL_REJECTED,
-        f"{call.caller.account} has no such open order on {symbol.name}",
-        Reason.NOT_FOUND,
-    )
+    message = f"{call.caller.account} has no such open order on {symbol.name}"
+    unknown = BinanceRefusal(ErrorCode.CANCEL_REJECTED, message, Reason.NOT_FOUND)
     # An order that is named only by its client id may still be pending, so the cancel is sent even
     # if the order was not found.
     if found is None and number_param in params:
@@ -175,28 +168,25 @@ async def replace(call: Call) -> Json:
     A repeat of a request that placed its order gets the same response.
     """
     params, symbol = call.params, await call.symbol()
-    allow_failure = params.choice(
-        "cancelReplaceMode", {"STOP_ON_FAILURE": False, "ALLOW_FAILURE": True}
-    )
-    request, response_type = read_order(call, symbol), _response_type(call)
-    old_params = ("cancelOrderId", "cancelOrigClientOrderId")
+    modes = {"STOP_ON_FAILURE": False, "ALLOW_FAILURE": True}
+    allow_failure = params.choice("cancelReplaceMode", modes)
+    request, form = read_order(call, symbol), _response_form(call)
     existing = await _placed_before(call, request)
     if existing is None:
         await _validate(call, symbol, request)
     call.api.budgets.debit(call.caller, 1)
-    old = await find_order(call, call.command_payer, *old_params) if existing else None
+    number_param, id_param, _ = REPLACE_PARAMS
+    old = await find_order(call, call.command_payer, number_param, id_param) if existing else None
     if old is not None and old.status is CANCELED:
         cancelled = "SUCCESS"
         cancel_response = order_json.canceled(symbol, to_proto.order(old, None))
     else:
-        cancelled, cancel_response = await _attempt(
-            _cancel(call, symbol, *old_params, "cancelNewClientOrderId")
-        )
+        cancelled, cancel_response = await _attempt(_cancel(call, symbol, REPLACE_PARAMS))
     placed, order_response = "NOT_ATTEMPTED", None
     if existing is not None:
-        placed, order_response = "SUCCESS", await _response(call, symbol, existing, response_type)
+        placed, order_response = "SUCCESS", await _response(call, symbol, existing, form)
     elif allow_failure or cancelled == "SUCCESS":
-        placed, order_response = await _attempt(_place(call, symbol, request, response_type))
+        placed, order_response = await _attempt(_place(call, symbol, request, form))
     outcome = {
         "cancelResult": cancelled,
         "newOrderResult": placed,
@@ -205,11 +195,8 @@ async def replace(call: Call) -> Json:
     }
     if cancelled == placed == "SUCCESS":
         return outcome
-    code = (
-        ErrorCode.REPLACE_HALF_FAILED
-        if "SUCCESS" in (cancelled, placed)
-        else ErrorCode.REPLACE_FAILED
-    )
+    is_half_done = "SUCCESS" in (cancelled, placed)
+    code = ErrorCode.REPLACE_HALF_FAILED if is_half_done else ErrorCode.REPLACE_FAILED
     raise BinanceRefusal(code, f"the cancel: {cancelled}; the new order: {placed}", data=outcome)
 
 

@@ -1,1 +1,1 @@
-"""This package produces the events of Binance's market streams and user data streams."""
+"""The events of Binance's market streams and user data streams."""

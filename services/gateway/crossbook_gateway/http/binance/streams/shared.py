@@ -1,4 +1,4 @@
-"""This module shares each market stream among its subscribers.
+"""Each market stream is shared among its subscribers.
 
 One task computes and encodes a stream's events, and every subscribed socket is sent the same bytes.
 The task stops when the last socket unsubscribes.
@@ -42,13 +42,11 @@ async def paced(
 
 
 class SharedStream:
-    def __init__(
-        self, context: BinanceContext, name: str, source: Source, first_subscriber: Caller
-    ) -> None:
+    def __init__(self, context: BinanceContext, name: str, source: Source, opener: Caller) -> None:
         self.context, self.name, self.references = context, name, 0
-        # The stream is paced under the name of its first subscriber. It has none of that caller's
-        # limits, which would otherwise end it for everyone.
-        self.caller = Caller(first_subscriber.name)
+        # The stream is paced under the name of the caller that opened it. It has none of that
+        # caller's limits, which would otherwise end it for everyone.
+        self.caller = Caller(opener.name)
         self.failure: Unavailable | None = None
         # Each socket maps to whether it wants events wrapped with the stream's name.
         self.subscribers: dict[WebSocket, bool] = {}
@@ -104,11 +102,9 @@ class SharedStreams:
 
     @contextmanager
     def acquire(self, name: str, source: Source, socket: WebSocket) -> Iterator[SharedStream]:
-        stream = self._open.get(name)
+        stream, opener = self._open.get(name), socket.stream.caller
         if stream is None or stream.failure is not None:
-            stream = self._open[name] = SharedStream(
-                self.context, name, source, socket.stream.caller
-            )
+            stream = self._open[name] = SharedStream(self.context, name, source, opener)
         stream.references += 1
         try:
             yield stream

@@ -20,6 +20,7 @@ from crossbook_gateway.market_data.depth import DepthLevel
 from crossbook_gateway.market_data.live_books import BookName, LiveBook
 from crossbook_gateway.streaming.pacing import Lane
 
+Refresh = Callable[[LiveBook], Awaitable[float | None]]
 # These are the minimum seconds between two events of a stream.
 _SLOW, _FAST, _REAL_TIME = 1, 0.1, 0.01
 # A kline is reported as closed this long after its end, since a matcher's clock may be behind.
@@ -34,10 +35,8 @@ async def source_of(context: BinanceContext, name: str) -> Source:
     if name in _ALL_MARKETS:
         return _ALL_MARKETS[name]
     if kind not in _PER_MARKET or market != market.lower() or market.startswith("!"):
-        raise BinanceRefusal(
-            ErrorCode.UNSUPPORTED,
-            f"the stream {quoted(name)} is not supported; name one like btcusdt@depth",
-        )
+        message = f"the stream {quoted(name)} is not supported; name one like btcusdt@depth"
+        raise BinanceRefusal(ErrorCode.UNSUPPORTED, message)
     return partial(_PER_MARKET[kind], await context.symbol(market.upper()))
 
 
@@ -65,12 +64,7 @@ async def _depth(period: float, symbol: Symbol, stream: SharedStream) -> None:
             await asyncio.sleep(period)
 
 
-async def _on_changes(
-    symbol: Symbol,
-    stream: SharedStream,
-    period: float,
-    refresh: Callable[[LiveBook], Awaitable[float | None]],
-) -> None:
+async def _on_change(symbol: Symbol, stream: SharedStream, period: float, refresh: Refresh) -> None:
     """Call `refresh` now and after each change of the book, at least `period` seconds apart. If it
     returns a number, it is called again after that many seconds even without a change."""
     gateway, changed = stream.context.api, asyncio.Event()
@@ -100,15 +94,12 @@ async def _top(depth: int, period: float, symbol: Symbol, stream: SharedStream) 
         fields: Json = {"lastUpdateId": book.counts.version, "bids": bids, "asks": asks}
         if depth == 1:
             best = [value for side in (bids, asks) for value in (side[0] if side else (ZERO, ZERO))]
-            fields = {
-                "u": book.counts.version,
-                "s": symbol.name,
-                **dict(zip("bBaA", best, strict=True)),
-            }
+            fields = {"u": book.counts.version, "s": symbol.name}
+            fields |= zip("bBaA", best, strict=True)
         event = orjson.dumps(fields)
         stream.publish([event], event)
 
-    await _on_changes(symbol, stream, period, refresh)
+    await _on_change(symbol, stream, period, refresh)
 
 
 async def _kline(width: str, symbol: Symbol, stream: SharedStream) -> None:
@@ -134,23 +125,21 @@ async def _kline(width: str, symbol: Symbol, stream: SharedStream) -> None:
             stream.publish(events, events[-1] if events else None)
         return interval.start_of(current + 1) - now
 
-    await _on_changes(symbol, stream, _SLOW, refresh)
+    await _on_change(symbol, stream, _SLOW, refresh)
 
 
 async def _trades(kind: str, symbol: Symbol, stream: SharedStream) -> None:
     def event(trade: api.Trade) -> bytes:
         if kind == "aggTrade":
             return _event(stream, kind, symbol, market_data.aggregate_trade(symbol, trade))
-        return _event(
-            stream, kind, symbol, {"t": trade.trade_id, **market_data.trade_fields(symbol, trade)}
-        )
+        fields = {"t": trade.trade_id, **market_data.trade_fields(symbol, trade)}
+        return _event(stream, kind, symbol, fields)
 
     async def on_response(response: api.StreamTradesResponse) -> None:
         stream.publish(await paced(stream.context.api.pacer, stream.caller, event, response.trades))
 
-    await stream.context.api.follow(
-        api.StreamTradesRequest(**symbol.denoms), stream.caller, on_response
-    )
+    request = api.StreamTradesRequest(**symbol.denoms)
+    await stream.context.api.follow(request, stream.caller, on_response)
 
 
 async def _tickers(kind: str, symbol: Symbol | None, stream: SharedStream) -> None:

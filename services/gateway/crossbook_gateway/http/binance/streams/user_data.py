@@ -1,4 +1,4 @@
-"""This module converts an account's updates to the events of Binance's user data stream."""
+"""An account's updates are converted to the events of Binance's user data stream."""
 
 from collections.abc import Iterator
 
@@ -52,9 +52,8 @@ class UserEvents:
                 previous_status = self._record_status(order)
                 if symbol := table.by_pair.get((order.base_denom, order.quote_denom)):
                     head = {"e": "executionReport", "E": now, "I": update.cursor}
-                    yield from (
-                        head | report for report in _reports(symbol, order, previous_status, fills)
-                    )
+                    for report in _reports(symbol, order, previous_status, fills):
+                        yield head | report
         if balances:
             pairs = [(table.assets[denom], balance) for denom, balance in balances.items()]
             rows = [(asset.name, *free_and_locked(asset, balance)) for asset, balance in pairs]
