@@ -10,7 +10,7 @@ from aiokafka.protocol.admin import DeleteRecordsRequest
 from aiokafka.protocol.offset import OffsetRequest
 from aiokafka.protocol.produce import ProduceRequest
 from aiokafka.record.default_records import DefaultRecordBatchBuilder
-from tenacity import retry, retry_if_exception_type, stop_after_delay
+from tenacity import retry, retry_if_exception_type, stop_after_delay, wait_fixed
 
 from crossbook_bus.adapters.kafka import topics
 from crossbook_bus.adapters.kafka.cluster import ClusterClient
@@ -75,6 +75,7 @@ class KafkaLog:
     @retry(
         retry=retry_if_exception_type(Unavailable),
         stop=stop_after_delay(topics.CREATE_SECONDS),
+        wait=wait_fixed(PAUSE_SECONDS),
         reraise=True,
     )
     async def _wait_until_served(self, names: Collection[str]) -> None:
