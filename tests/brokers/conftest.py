@@ -87,8 +87,7 @@ def make_scenario(tmp_path):
 
         def make_scenario(**options):
             kafka = resources.enter_context(KafkaCluster(tmp_path, **options))
-            # The limits are low, so that a wait mistaken for a stuck process shows, and trims
-            # happen.
+            # Low limits cause trims, and expose any wait that is mistaken for a stuck process.
             settings = {"stuck_seconds": 8, "snapshot_bytes": 32768, "partitions": PARTITIONS}
             stack = resources.enter_context(
                 Stack("kafka", tmp_path, kafka=kafka.servers, **settings)

@@ -75,10 +75,8 @@ async def test_the_agreed_time_follows_within_three_rounds_when_every_clock_is_c
 
 
 def test_a_shards_time_falls_only_at_a_record_that_sets_it():
-    shard, times = (
-        Shard(REGISTRY_SHARD, Registry(Topology("test", 1, ROLES, NEWEST, NEWEST), 0)),
-        [],
-    )
+    shard = Shard(REGISTRY_SHARD, Registry(Topology("test", 1, ROLES, NEWEST, NEWEST), 0))
+    times = []
     for header in (
         RecordHeader(50, NEWEST),
         RecordHeader(40, NEWEST),
@@ -101,10 +99,7 @@ async def test_a_retried_record_gets_the_current_time():
             if len(times) < 3:
                 raise Unavailable("cut off")
 
-    await publish(
-        FailsTwice(),
-        [empty_record(REGISTRY_SHARD, RecordHeader(1, NEWEST))],
-        now=lambda: 100 * len(times),
-    )
+    record = empty_record(REGISTRY_SHARD, RecordHeader(1, NEWEST))
+    await publish(FailsTwice(), [record], now=lambda: 100 * len(times))
 
     assert times == [1, 100, 200]

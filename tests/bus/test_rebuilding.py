@@ -111,8 +111,8 @@ def test_the_log_and_the_store_level_off(stack, trading):
 
     # The row count varies with the size of the book, but would treble if it had no bound.
     assert rows() < 1.5 * before
-    heads = [orjson.loads(rows[METADATA]) for rows in checkpoints(stack).values()]
-    written = sum(metadata["consumed"] for metadata in heads)
+    metadata = [orjson.loads(rows[METADATA]) for rows in checkpoints(stack).values()]
+    written = sum(one["consumed"] for one in metadata)
     eventually(lambda: inbox_bytes(stack) < written / 4, what="the log to be trimmed")
 
 

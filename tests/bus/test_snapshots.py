@@ -49,10 +49,8 @@ async def trusted(log):
 
 
 async def remove_records(log):
-    start, end = (
-        (await log.starts([SNAPSHOT_LOG]))[SNAPSHOT_LOG],
-        (await log.ends([SNAPSHOT_LOG]))[SNAPSHOT_LOG],
-    )
+    start = (await log.starts([SNAPSHOT_LOG]))[SNAPSHOT_LOG]
+    end = (await log.ends([SNAPSHOT_LOG]))[SNAPSHOT_LOG]
     records = [record for _, record in await read_range(log, SNAPSHOT_LOG, start, end)]
     await log.trim(SNAPSHOT_LOG, end)
     return records

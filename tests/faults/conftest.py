@@ -35,10 +35,10 @@ def put_in_front(cluster):
     """Return a function that routes the services through a KafkaProxy with the given options."""
     if OUTSIDE_KAFKA:
         pytest.skip("the proxy stands only before the tests' own broker")
-    with ExitStack() as fronts:
+    with ExitStack() as proxies:
 
         def put_in_front(**options):
-            proxy = fronts.enter_context(KafkaProxy(cluster.kafka_port, **options))
+            proxy = proxies.enter_context(KafkaProxy(cluster.kafka_port, **options))
             cluster.configure(kafka=proxy.bootstrap)
             return proxy
 

@@ -105,8 +105,7 @@ def test_a_consumer_that_is_alive_but_stuck_fails_its_health_check(cluster, put_
         proxy.stalled = [FETCH]
         cluster.await_unready("is stuck: records have waited", stuck)
 
-        # The stuck replica releases its shards, and does not mistake the other's progress for its
-        # own.
+        # The stuck replica releases its shards, and does not take the other's progress for its own.
         for _ in range(4):
             assert cluster.get(stuck, "/healthz")[0] == 503
             load.advance()

@@ -25,11 +25,9 @@ class TimeChecks:
 
     def resting(self, good_for=None, switch=None):
         ann = self.book.trader()
-        fields = (
-            {"good_til": {"block_time": {"seconds": int(time.time()) + good_for}}}
-            if good_for
-            else {}
-        )
+        fields = {}
+        if good_for:
+            fields["good_til"] = {"block_time": {"seconds": int(time.time()) + good_for}}
         order = self.book.sell(ann, 1, 9, **fields)
         if switch:
             self.api.CancelAllAfter(account=ann, timeout={"seconds": switch})

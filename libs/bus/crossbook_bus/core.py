@@ -43,10 +43,8 @@ class Outbox:
         return [self.to(shard) for shard in topology.shards(role)]
 
     def notify(self, events: Address, notice: Row) -> None:
-        """Queue a notice, which is a kind of event that existing consumers may not expect.
-
-        Notices have their own sequence numbers, and each names the event that follows it.
-        """
+        """Queue a notice: a kind of event that existing consumers may not expect, which has its own
+        sequence numbers and names the event that follows it."""
         self._notices.setdefault(events, []).append((len(self.to(events)), notice))
 
     def take_numbered(
@@ -73,9 +71,8 @@ class Outbox:
             number, first = sent.get(to, 0), sent.get(f"{to} notices", 0)
             sent[f"{to} notices"] = first + len(notices)
             rows: list[Row] = [[number + ahead, *notice] for ahead, notice in notices]
-            records += [
-                (address, one) for one in encode_notices(to, sender, number, time, first, rows)
-            ]
+            for record in encode_notices(to, sender, number, time, first, rows):
+                records.append((address, record))
         self._notices.clear()
         return records
 
@@ -95,8 +92,7 @@ class StoredRows:
         self._changes: Changes = {}
 
     def take_changes(self) -> Changes:
-        changes = self._changes
-        self._changes = {}
+        changes, self._changes = self._changes, {}
         return changes
 
     def restore(self, key: str, row: str) -> None:
@@ -157,10 +153,8 @@ class ShardCore:
         raise NotImplementedError
 
     def void(self, row: Row, sender: str, now: int) -> None:
-        """Skip a message that the operator has voided, and release whatever waits for it.
-
-        Raise a Fault if the exchange cannot do without the message.
-        """
+        """Skip a message that the operator has voided and release whatever waits for it, or raise a
+        Fault if the exchange cannot do without it."""
         raise Fault(f"a {row[0]} from {sender} cannot be voided: other shards have acted on it")
 
     def use_format(self, format: Format) -> None:
@@ -168,10 +162,8 @@ class ShardCore:
         self.format = format
 
     def migrations(self) -> dict[int, Callable[[], None]]:
-        """Return, by version, what converts the core's state from the format before that one.
-
-        The shard runs each migration once, and then calls `use_format` with its format.
-        """
+        """Return, by version, what converts the state from the format before. The shard runs each
+        migration once, and then calls `use_format` with its format."""
         return {}
 
     def take_feed_changes(self) -> Changes:

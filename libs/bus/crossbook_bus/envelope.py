@@ -65,10 +65,8 @@ def encode_records(
     messages: list[Message],
     is_local: bool = False,
 ) -> list[bytes]:
-    """Encode the messages as one record, or as several if they do not fit in one.
-
-    `is_local` says that the receiver is in this process, and so may share the message objects.
-    """
+    """Encode the messages as one record, or as several if they do not fit. If `is_local`, the
+    receiver is in this process, and so may share the message objects."""
     if len(messages) <= _MAX_RECORD_MESSAGES:
         rows = ",".join([message.json() for message in messages])
         content: dict[str, object] = {

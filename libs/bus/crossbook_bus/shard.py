@@ -49,11 +49,8 @@ class ShardMetadata:
     gateways_seen: dict[str, int] = field(default_factory=dict)
 
     def row(self) -> str:
-        content = {name: getattr(self, name) for name in _METADATA_FIELDS}
+        content = {one.name: getattr(self, one.name) for one in fields(ShardMetadata)}
         return orjson.dumps(content, option=orjson.OPT_SORT_KEYS).decode()
-
-
-_METADATA_FIELDS: Final = [one.name for one in fields(ShardMetadata)]
 
 
 def parse_shard_metadata(row: str, shard: Address, topology: Topology) -> ShardMetadata:
@@ -76,9 +73,8 @@ class Shard:
         self.address: Final = address
         self.name: Final = str(address)
         self.core: Final = core
-        self.metadata: Final = metadata or ShardMetadata(
-            core.format.version, core.topology.exchange_id
-        )
+        initial = ShardMetadata(core.format.version, core.topology.exchange_id)
+        self.metadata: Final = metadata or initial
         core.use_format(format_of(f"the checkpoint of {address}", self.metadata.format))
         self.voided: Final = {
             (void.sender, void.number) for void in core.topology.voided if void.shard == self.name
@@ -97,10 +93,8 @@ class Shard:
         if not (self.voided and (ANONYMOUS, self.metadata.offset) in self.voided):
             envelope = decode_record(record) if self.voided else received(record)
             self.deliver(envelope)
-            header = envelope.header
-            is_request = not envelope.count() and not (
-                header.format.has_clock_records and header.time
-            )
+            is_clock_record = envelope.header.format.has_clock_records and envelope.header.time != 0
+            is_request = not envelope.count() and not is_clock_record
         self._last_record = record
         self.metadata.offset += 1
         self.metadata.consumed += len(record)

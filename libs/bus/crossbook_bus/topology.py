@@ -77,6 +77,10 @@ class Topology:
         by_shard = dict.fromkeys((SNAPSHOTS, FEED, HISTORY), sum(inboxes.values()))
         return {GENESIS: 1, **inboxes, **others, **by_shard}
 
+    def topics_in_use(self) -> set[str]:
+        is_used = {FEED: self.format.has_feed, HISTORY: self.format.has_history}
+        return {topic for topic in self.topics() if is_used.get(topic, True)}
+
     def _inboxes(self) -> dict[str, int]:
         split = dict.fromkeys(self.roles.split, self.partitions)
         return dict.fromkeys(self.roles.single, 1) | split

@@ -33,16 +33,13 @@ async def following(database, address):
 
 
 async def test_sqlite_shows_a_reply_only_once_its_cause_is_on_disk(database, tmp_path):
-    replies = Address(REPLIES, 0)
-    reader = database.reader()
-    reader.follow(replies, 0)
-    await reader.poll(0)
-    await database.append([(ONE, b"order"), (replies, b"answer")])
+    reader = await following(database, REPLY_LOG)
+    await database.append([(ONE, b"order"), (REPLY_LOG, b"answer")])
     with closing(Sqlite(tmp_path, writer=False)) as disk:
         assert await disk.ends([ONE]) == {ONE: 0}
-    assert await database.ends([replies]) == {replies: 0}
+    assert await database.ends([REPLY_LOG]) == {REPLY_LOG: 0}
 
-    assert await take(reader, 1) == [LogEntry(replies, 0, b"answer")]
+    assert await take(reader, 1) == [LogEntry(REPLY_LOG, 0, b"answer")]
     with closing(Sqlite(tmp_path, writer=False)) as disk:
         assert await disk.ends([ONE]) == {ONE: 1}
 

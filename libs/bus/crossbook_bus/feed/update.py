@@ -31,11 +31,8 @@ class _Label(NamedTuple):
 
 
 class Update:
-    """The rows that changed between the inbox offsets `after` and `through`.
-
-    It applies only to the state at exactly `after`, because it omits any row that was both created
-    and deleted in between.
-    """
+    """The rows that changed between the inbox offsets `after` and `through`. It omits any row that
+    was created and deleted in between, so it applies only to the state at exactly `after`."""
 
     def __init__(self, after: int, through: int, checkpoint_offset: int, content: bytes) -> None:
         self.after, self.through, self.content = after, through, content

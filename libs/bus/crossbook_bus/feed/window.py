@@ -1,15 +1,11 @@
 """Buffers a shard's latest feed updates, so that a gateway can overlay them on a checkpoint."""
 
 from collections import deque
-from collections.abc import Iterator
-from heapq import merge
-from itertools import groupby, islice, takewhile
+from itertools import takewhile
 
-from sortedcontainers import SortedList
-
-from crossbook_bus import row_keys
 from crossbook_bus.core import Changes
 from crossbook_bus.feed.update import Update
+from crossbook_bus.overlay import Overlay
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Rows, Scan
 
 # This bounds the buffer of a shard whose checkpoints are far apart, or failing.
@@ -22,24 +18,14 @@ class UpdateWindow:
     """A run of updates with no gap, from the inbox offset `start` to `end`."""
 
     def __init__(self) -> None:
-        self.start = self.end = NO_CHECKPOINT
-        self._updates: deque[Update] = deque()
-        self._boundaries: set[int] = set()
-        self._bytes = 0
         self._checkpoint_offsets: list[int] = []
-        self._reset_merged()
-
-    def _reset_merged(self) -> None:
-        self._merged: Changes = {}
-        self._merged_through = self.start
-        self._index: SortedList[str] = SortedList()
-        self._indexed = 0
+        self.restart(NO_CHECKPOINT)
 
     def restart(self, offset: int) -> None:
         self.start = self.end = offset
-        self._updates.clear()
+        self._updates: deque[Update] = deque()
         self._boundaries, self._bytes = {offset}, 0
-        self._reset_merged()
+        self._merged, self._merged_through = Overlay(), offset
 
     def add(self, update: Update) -> None:
         """Append an update, which must start at `end`, and evict those that are too old."""
@@ -63,43 +49,28 @@ class UpdateWindow:
         self._boundaries.remove(self.start)
         self.start = oldest.through
         self._bytes -= len(oldest.content)
-        if self._merged:
-            self._reset_merged()
+        if self._merged.changes:
+            self._merged, self._merged_through = Overlay(), self.start
 
     def continues(self, offset: int) -> bool:
         """Return whether `changes` can bring a checkpoint at this offset up to `end`."""
         return offset != NO_CHECKPOINT and offset in self._boundaries
 
-    def _updates_after(self, offset: int) -> list[Update]:
-        """Return the updates that end after `offset`, oldest first."""
-        return list(takewhile(lambda one: one.through > offset, reversed(self._updates)))[::-1]
+    def _merge_new_updates(self) -> None:
+        new = takewhile(lambda one: one.through > self._merged_through, reversed(self._updates))
+        for update in reversed(list(new)):
+            self._merged.changes.update(update.changes)
+        self._merged_through = self.end
 
     def changes(self) -> Changes:
         """Return the latest value of each row that changed in the window."""
-        for update in self._updates_after(self._merged_through):
-            self._merged.update(update.changes)
-        self._merged_through = self.end
-        return self._merged
+        self._merge_new_updates()
+        return self._merged.changes
 
     def scanned(self, scan: Scan, stored: Rows, stored_limit: int) -> Rows | None:
-        """Return the scan's rows as of `end`, given what a checkpoint returned for `stored_limit`.
-
-        Return None if so many of those rows have been deleted that a higher limit is needed.
-        """
-        changes, base = self.changes(), dict(stored)
-        after, before, is_truncated = scan.after, scan.before, len(stored) >= stored_limit
-        if is_truncated:
-            after, before = (stored[-1][0], before) if scan.backwards else (after, stored[-1][0])
-        keys = merge(
-            base, self._keys_between(after, before, scan.backwards), reverse=scan.backwards
-        )
-        latest = ((key, changes[key] if key in changes else base[key]) for key, _ in groupby(keys))
-        rows = list(islice(((key, row) for key, row in latest if row is not None), scan.limit))
+        """Return the scan's rows as of `end`, given a checkpoint's rows for `stored_limit`, or None
+        if so many of those have been deleted that a higher limit is needed."""
+        self._merge_new_updates()
+        is_truncated = len(stored) >= stored_limit
+        rows = self._merged.scanned(scan, stored, stored[-1][0] if is_truncated else "")
         return None if is_truncated and len(rows) < scan.limit else rows
-
-    def _keys_between(self, after: str, before: str, backwards: bool) -> Iterator[str]:
-        """Iterate over the changed keys in the range, after indexing any that are new."""
-        new = islice(reversed(self._merged), len(self._merged) - self._indexed)
-        self._index.update(filter(row_keys.is_ordered, new))
-        self._indexed = len(self._merged)
-        return self._index.irange(after, before, (False, False), backwards)

@@ -12,10 +12,11 @@ import orjson
 
 from crossbook_bus.envelope import Record
 from crossbook_bus.feed.update import Update
-from crossbook_bus.runtime import snapshot_encoding, snapshots
 from crossbook_bus.runtime.delivery import retry_unavailable
 from crossbook_bus.runtime.ports import Log, LogReader, Store
 from crossbook_bus.runtime.recovery import Recovered
+from crossbook_bus.runtime.snapshot_encoding import join_chunks
+from crossbook_bus.runtime.snapshots import SnapshotManager, SnapshotPosition
 
 # Unless a checkpoint is urgent, it waits this many times as long as the last one took.
 _COOLDOWN_FACTOR = 3
@@ -44,13 +45,11 @@ class Checkpointer:
         settings: CheckpointSettings,
         recovered: Recovered,
     ) -> None:
-        self.shard, self.saved_offset, self._state_bytes = recovered
+        self.shard, self._saved_offset, self._state_bytes = recovered
         self._store, self._reader, self._settings = store, reader, settings
         self._loop = asyncio.get_running_loop()
         self.saved_at = self._loop.time()
-        self.snapshots = snapshots.SnapshotManager(
-            log, self.shard.core.topology, self.shard.address
-        )
+        self.snapshots = SnapshotManager(log, self.shard.core.topology, self.shard.address)
         self._feed = self.shard.core.topology.feed(self.shard.address)
         self._feed_offset = self.shard.metadata.offset
         # No record may be applied to the shard while this is set.
@@ -65,13 +64,12 @@ class Checkpointer:
 
     def take_feed(self) -> list[Record]:
         """Return the records of the next feed update, or none in a format that has no feed."""
-
         metadata, after = self.shard.metadata, self._feed_offset
         self._feed_offset, content = metadata.offset, orjson.dumps(self.shard.take_feed_changes())
         if self.shard.unsaved_rows() > _MAX_UNSAVED_ROWS:
             self._requested.set()
             self._urgent.set()
-        update = Update(after, metadata.offset, self.saved_offset, content)
+        update = Update(after, metadata.offset, self._saved_offset, content)
         format = self.shard.core.format
         records = update.records(metadata.exchange_id, format) if format.has_feed else []
         return [(self._feed, record) for record in records]
@@ -82,7 +80,6 @@ class Checkpointer:
     def invalidate(self) -> None:
         """Make `serve` return without another checkpoint, so that the shard is reloaded."""
         self._invalidated = True
-
         self._requested.set()
 
     def stop(self) -> None:
@@ -127,17 +124,15 @@ class Checkpointer:
         """Save the changed rows. Return False if the store's checkpoint is not the expected one."""
         shard = self.shard
         offset = shard.metadata.offset
-        position = snapshots.SnapshotPosition(
-            shard.metadata.format, offset, shard.metadata.consumed
-        )
+        position = SnapshotPosition(shard.metadata.format, offset, shard.metadata.consumed)
         # Even an empty save detects a store that has been wiped or replaced.
-        changes = shard.take_changes() if offset != self.saved_offset else {}
+        changes = shard.take_changes() if offset != self._saved_offset else {}
         copy = await self._copy_state() if self._snapshot_is_due() else None
         await output_published()
-        save = partial(self._store.save, shard.address, self.saved_offset, offset, changes)
+        save = partial(self._store.save, shard.address, self._saved_offset, offset, changes)
         if not await retry_unavailable(save):
             return False
-        self.saved_offset, self.saved_at = offset, self._loop.time()
+        self._saved_offset, self.saved_at = offset, self._loop.time()
         if copy is not None:
             self._consumed_at_snapshot = position.consumed
             self._snapshotting = group.create_task(self._snapshot(position, copy))
@@ -168,9 +163,9 @@ class Checkpointer:
             await asyncio.sleep(0)
         self._reader.follow(shard.address, shard.metadata.offset)
         self.paused = False
-        return snapshot_encoding.join_chunks(chunks, tables, size)
+        return join_chunks(chunks, tables, size)
 
-    async def _snapshot(self, position: snapshots.SnapshotPosition, copy: Iterator[bytes]) -> None:
+    async def _snapshot(self, position: SnapshotPosition, copy: Iterator[bytes]) -> None:
         self._state_bytes = await self.snapshots.add(position, copy)
 
     async def _trim_log(self) -> None:

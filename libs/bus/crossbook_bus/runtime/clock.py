@@ -18,6 +18,7 @@ from crossbook_bus.errors import Unavailable
 from crossbook_bus.runtime import metrics
 from crossbook_bus.runtime.ports import ClockRegister
 
+Timer = Callable[[], int]
 _SECOND = 10**9
 _ROUND_SECONDS = 0.5
 # A machine uses its own clock while that is within this many nanoseconds of the agreed time.
@@ -34,18 +35,14 @@ class Clock:
     # With only one clock, every record sets its shard's time, so a step back applies at once.
     is_single_process = True
 
-    def __init__(
-        self, wall: Callable[[], int] | None = None, steady: Callable[[], int] = time.monotonic_ns
-    ) -> None:
+    def __init__(self, wall: Timer | None = None, steady: Timer = time.monotonic_ns) -> None:
         self.name = secrets.token_hex(8)
-        self._wall, self._steady = wall or (lambda: time.time_ns()), steady
+        self._wall = wall or (lambda: time.time_ns())
+        # This is a monotonic clock, whose origin is arbitrary.
+        self.steady = steady
 
     def now(self) -> int:
         return self._wall()
-
-    def steady(self) -> int:
-        """Return the time on a monotonic clock, whose origin is arbitrary."""
-        return self._steady()
 
     async def synchronize(self) -> None:
         """Synchronize with the other clocks. This must succeed once before `now` is called."""
@@ -64,10 +61,7 @@ class AgreedClock(Clock):
     is_single_process = False
 
     def __init__(
-        self,
-        register: ClockRegister,
-        wall: Callable[[], int] | None = None,
-        steady: Callable[[], int] = time.monotonic_ns,
+        self, register: ClockRegister, wall: Timer | None = None, steady: Timer = time.monotonic_ns
     ) -> None:
         super().__init__(wall, steady)
         self._register = register
@@ -76,12 +70,12 @@ class AgreedClock(Clock):
         self._outvoted = False
 
     def now(self) -> int:
-        return self._steady() + self._offset
+        return self.steady() + self._offset
 
     async def synchronize(self) -> None:
-        started, own = self._steady(), self._wall()
+        started, own = self.steady(), self._wall()
         readings = await self._register.vote(self.name, own)
-        round_trip = self._steady() - started
+        round_trip = self.steady() - started
         # Two clocks make no majority, so the time agreed so far gets a vote too.
         if len(readings) < 3 and self._rounds:
             readings.append(started + self._offset)
@@ -97,7 +91,6 @@ class AgreedClock(Clock):
         metrics.CLOCK_ERROR.set(seconds_ahead)
         outvoted = abs(seconds_ahead) > _WARNING_SECONDS
         if outvoted and not self._outvoted:
-            _logger.warning(
-                "this machine's clock is outvoted", seconds_ahead=round(seconds_ahead, 1)
-            )
+            ahead = round(seconds_ahead, 1)
+            _logger.warning("this machine's clock is outvoted", seconds_ahead=ahead)
         self._outvoted = outvoted

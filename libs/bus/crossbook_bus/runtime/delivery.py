@@ -7,7 +7,7 @@ from functools import partial
 from typing import TypeVar
 
 import structlog
-from tenacity import AsyncRetrying, RetryCallState, retry_if_exception_type, wait_exponential
+from tenacity import RetryCallState, retry, retry_if_exception_type, wait_exponential
 
 from crossbook_bus.envelope import Record, with_time
 from crossbook_bus.errors import Unavailable
@@ -42,17 +42,16 @@ async def retry_unavailable(attempt: Callable[[], Awaitable[T]], max_backoff: fl
             causes.add(cause)
             _logger.warning("waiting", reason=cause)
 
-    # Tenacity awaits only a coroutine function, and `attempt` may be a lambda.
-    async def call() -> T:
-        return await attempt()
-
-    retrying = AsyncRetrying(
+    @retry(
         retry=retry_if_exception_type(Unavailable),
         wait=wait_exponential(multiplier=0.05, max=max_backoff),
         before_sleep=log_cause,
         sleep=asyncio.sleep,
     )
-    return await retrying(call)
+    async def keep_trying() -> T:
+        return await attempt()
+
+    return await keep_trying()
 
 
 async def publish(
@@ -69,10 +68,9 @@ async def publish(
     async def append(batch: list[Record]) -> None:
         nonlocal delayed
         if delayed and now is not None:
-            batch[:] = [
-                (to, record if to.topic == FEED else with_time(record, now()))
-                for to, record in batch
-            ]
+            for index, (to, record) in enumerate(batch):
+                if to.topic != FEED:
+                    batch[index] = to, with_time(record, now())
         try:
             await log.append(list(batch))
         except Unavailable as error:

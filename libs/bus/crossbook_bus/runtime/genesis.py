@@ -15,16 +15,7 @@ from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.formats import NEWEST, Format, format_of
 from crossbook_bus.runtime.delivery import read_range
 from crossbook_bus.runtime.ports import Log
-from crossbook_bus.topology import (
-    DEFAULT_PARTITIONS,
-    FEED,
-    GENESIS,
-    GENESIS_LOG,
-    HISTORY,
-    Roles,
-    Topology,
-    Void,
-)
+from crossbook_bus.topology import DEFAULT_PARTITIONS, GENESIS, GENESIS_LOG, Roles, Topology, Void
 
 
 class IncomingExchange(NamedTuple):
@@ -70,15 +61,10 @@ async def discover(log: Log, roles: Roles) -> Topology:
     if (incoming := incoming_exchange(found)) and not incoming.is_done:
         raise Unavailable("an exchange is being moved here; let `crossbook migrate` finish")
     topology = _topology(found, roles) if found else None
-    if topology is None or not _topics_in_use(topology) <= existing.keys():
+    if topology is None or not topology.topics_in_use() <= existing.keys():
         raise Unavailable("the exchange's topics do not exist yet; run `crossbook init`")
     check_counts(topology, existing)
     return topology
-
-
-def _topics_in_use(topology: Topology) -> set[str]:
-    is_used = {FEED: topology.format.has_feed, HISTORY: topology.format.has_history}
-    return {topic for topic in topology.topics() if is_used.get(topic, True)}
 
 
 def check_counts(topology: Topology, existing: Mapping[str, int]) -> None:
@@ -93,17 +79,13 @@ def check_counts(topology: Topology, existing: Mapping[str, int]) -> None:
 def incoming_exchange(found: list[dict[str, Any]]) -> IncomingExchange | None:
     """Return the exchange that was moved here, if any. If two moves raced, the first wins."""
     claims = [content["arriving"] for content in found if "arriving" in content]
-    return (
-        IncomingExchange(claims[0], any("arrived" in content for content in found))
-        if claims
-        else None
-    )
+    is_done = any("arrived" in content for content in found)
+    return IncomingExchange(claims[0], is_done) if claims else None
 
 
 async def record_incoming_exchange(log: Log, topology: Topology, is_done: bool) -> None:
-    await _write(
-        log, topology.format, **{"arrived" if is_done else "arriving": topology.exchange_id}
-    )
+    step = "arrived" if is_done else "arriving"
+    await _write(log, topology.format, **{step: topology.exchange_id})
 
 
 async def upgrade(log: Log, topology: Topology) -> None:

@@ -80,10 +80,8 @@ class StallDetector:
         ends: Mapping[Address, int],
         reloaded: Collection[Address] = (),
     ) -> str:
-        """Return the reason if a reader is stuck, or else an empty string.
-
-        The position of a shard in `reloaded` shows another owner's progress, not this reader's.
-        """
+        """Return why a reader is stuck, or an empty string. The position of a shard in `reloaded`
+        shows another owner's progress, not this reader's."""
         now, before = time.monotonic(), self._seen
         self._seen = {}
         self._stuck.intersection_update(ends)
@@ -95,12 +93,8 @@ class StallDetector:
                 self._stuck.add(address)
             elif position != last and address not in reloaded:
                 self._stuck.discard(address)
-        if not self._stuck:
-            return ""
-        return (
-            f"the reader of {min(self._stuck)} is stuck: "
-            f"records have waited over {self._stuck_seconds:g} s"
-        )
+        waited = f"records have waited over {self._stuck_seconds:g} s"
+        return f"the reader of {min(self._stuck)} is stuck: {waited}" if self._stuck else ""
 
 
 class _QuietHandler(WSGIRequestHandler):
@@ -121,9 +115,8 @@ def serve_http(health: Health, host: str, port: int) -> None:
             body: Iterable[bytes] = scrape(request, respond)
             return body
         problem = check()
-        respond(
-            "503 Service Unavailable" if problem else "200 OK", [("Content-Type", "text/plain")]
-        )
+        status = "503 Service Unavailable" if problem else "200 OK"
+        respond(status, [("Content-Type", "text/plain")])
         return [f"{problem or 'ok'}\n".encode()]
 
     class Server(ThreadingWSGIServer):

@@ -78,12 +78,10 @@ class Scan:
 
 
 class StoreResult(NamedTuple):
-    """The result of a read, all of which comes from the checkpoint at `offset`."""
-
     offset: int
     # A requested key that has no row is left out.
     rows: dict[str, str]
-    scans: list[list[tuple[str, str]]]
+    scans: list[Rows]
 
 
 class Checkpoint(NamedTuple):
@@ -98,9 +96,8 @@ class Store(Protocol):
     async def offsets(self, shards: Sequence[Address]) -> dict[Address, int]:
         """Return the inbox offset of each shard's checkpoint."""
 
-    async def read(
-        self, shard: Address, wanted: Sequence[str], scans: Sequence[Scan]
-    ) -> StoreResult: ...
+    async def read(self, shard: Address, keys: Sequence[str], scans: Sequence[Scan]) -> StoreResult:
+        """Read the keys and run the scans, all on the checkpoint at the result's `offset`."""
 
     async def load(self, shard: Address) -> Checkpoint: ...
 

@@ -85,9 +85,8 @@ def run(
         uvloop.run(_supervise(settings, main))
     except Exception as error:
         cause = first_cause(error)
-        _logger.critical(
-            "stopped", reason=str(cause), exc_info=None if isinstance(cause, Fault) else cause
-        )
+        unexpected = None if isinstance(cause, Fault) else cause
+        _logger.critical("stopped", reason=str(cause), exc_info=unexpected)
         return 1
     _logger.info("stopped")
     return 0

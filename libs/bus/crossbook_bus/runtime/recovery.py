@@ -15,7 +15,7 @@ from crossbook_bus.formats import format_of
 from crossbook_bus.runtime import metrics, snapshots
 from crossbook_bus.runtime.delivery import read_range
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Checkpoint, Log, Store
-from crossbook_bus.shard import Shard, ShardMetadata, parse_shard_metadata
+from crossbook_bus.shard import Shard, parse_shard_metadata
 from crossbook_bus.topology import Address, Topology
 
 # A restore yields to the event loop after this many rows, so that the lease is still renewed.
@@ -53,9 +53,8 @@ async def recover(
     if damaged or saved < start:
         offset, rows = await newest_rebuild_point(log, topology, address, start, checkpoint)
     shard = await restore(topology, address, make_core, rows)
-    if (damaged or offset != saved or (rows and not intact)) and not await store.replace(
-        address, saved, offset, rows
-    ):
+    must_replace = damaged or offset != saved or (rows and not intact)
+    if must_replace and not await store.replace(address, saved, offset, rows):
         raise Unavailable(f"another owner is rebuilding {address}")
     if rows and rows is not checkpoint.rows:
         _logger.info("restored from snapshot", shard=str(address), offset=offset)
@@ -117,11 +116,8 @@ async def newest_rebuild_point(
     reraise=True,
 )
 async def require_log_reaches(log: Log, address: Address, offset: int, what: str) -> int:
-    """Return the partition's end, or raise a Fault if that is before `offset`.
-
-    A broker can give one stale answer, so the check is retried. A false alarm would tell the
-    operator to discard a healthy log.
-    """
+    """Return the partition's end, or raise a Fault if that is before `offset`. This retries, since
+    one stale answer from a broker would tell the operator to discard a healthy log."""
     if (end := (await log.ends([address]))[address]) >= offset:
         return end
     raise _LogTooShort(
@@ -143,7 +139,12 @@ async def restore(
     core = make_core(topology, address.partition)
     if not rows:
         return Shard(address, core)
-    shard = Shard(address, core, _metadata_of(rows, address, topology))
+    try:
+        metadata = parse_shard_metadata(rows[row_keys.METADATA], address, topology)
+    except _MALFORMED as error:
+        cause = error if row_keys.METADATA in rows else "it is missing"
+        raise _damage_fault(address, "its metadata row", cause) from None
+    shard = Shard(address, core, metadata)
     for count, key in enumerate(sorted(rows), 1):
         if key != row_keys.METADATA:
             try:
@@ -157,14 +158,6 @@ async def restore(
     except _MALFORMED as error:
         raise _damage_fault(address, "a row that `crossbook audit` can name", error) from None
     return shard
-
-
-def _metadata_of(rows: dict[str, str], address: Address, topology: Topology) -> ShardMetadata:
-    try:
-        return parse_shard_metadata(rows[row_keys.METADATA], address, topology)
-    except _MALFORMED as error:
-        cause = error if row_keys.METADATA in rows else "it is missing"
-        raise _damage_fault(address, "its metadata row", cause) from None
 
 
 def _damage_fault(address: Address, where: str, cause: object) -> Fault:

@@ -65,11 +65,8 @@ class Runner:
     def header_for(self, shard: Shard) -> RecordHeader:
         """Return the header for a record from the shard's owner, which alone may set time back."""
         now = self.clock.now()
-        return RecordHeader(
-            now,
-            shard.core.format,
-            self.clock.is_single_process or shard.metadata.now - now > _MAX_AHEAD_NS,
-        )
+        sets_clock = self.clock.is_single_process or shard.metadata.now - now > _MAX_AHEAD_NS
+        return RecordHeader(now, shard.core.format, sets_clock)
 
     async def publish_time(self) -> None:
         """Keep each idle shard's time current, so that it can recognize a late record."""
@@ -131,14 +128,11 @@ class Runner:
                 self._tasks[address] = group.create_task(self._run_shard(address))
 
     async def _run_shard(self, address: Address) -> None:
-        make_core = self._cores[address.topic]
+        log, store = self.log, self.store
+        load = partial(recover, log, store, self.topology, address, self._cores[address.topic])
         while address in (self.leased or ()):
-            recovered = await retry_unavailable(
-                lambda: recover(self.log, self.store, self.topology, address, make_core)
-            )
-            checkpointer = Checkpointer(
-                self.log, self.store, self._reader, self._settings, recovered
-            )
+            recovered = await retry_unavailable(load)
+            checkpointer = Checkpointer(log, store, self._reader, self._settings, recovered)
             self.checkpointers[address] = checkpointer
             self._reader.follow(address, checkpointer.shard.metadata.offset)
             try:
@@ -150,9 +144,8 @@ class Runner:
                 del self.checkpointers[address]
                 self._reader.drop(address)
             position = checkpointer.shard.metadata.offset
-            await retry_unavailable(
-                partial(require_log_reaches, self.log, address, position, "owner's position")
-            )
+            check = partial(require_log_reaches, log, address, position, "owner's position")
+            await retry_unavailable(check)
             metrics.RELOADS.labels(*address).inc()
             _logger.warning("reloading: the store or the log moved under it", shard=str(address))
 
@@ -172,11 +165,9 @@ class Runner:
             checkpointer = self.checkpointers.get(address)
             # Skip a record that was fetched before the shard was dropped or reloaded. A paused
             # shard's records are fetched again when it resumes.
-            if (
-                checkpointer is None
-                or checkpointer.paused
-                or offset < checkpointer.shard.metadata.offset
-            ):
+            if checkpointer is None or checkpointer.paused:
+                continue
+            if offset < checkpointer.shard.metadata.offset:
                 continue
             if record is None or offset > checkpointer.shard.metadata.offset:
                 checkpointer.invalidate()
@@ -192,13 +183,10 @@ class Runner:
                 if isinstance(error, Fault):
                     raise Fault(f"{address} stopped at offset {offset}: {error}") from None
                 raise RuntimeError(f"{address} stopped at offset {offset}: {error!r}") from error
-        now = self.clock.now()
-        outputs = [
-            checkpointer.shard.take_output(now, self.clock.is_single_process)
-            for checkpointer in changed.values()
-        ]
+        now, is_single_process = self.clock.now(), self.clock.is_single_process
+        outputs = [one.shard.take_output(now, is_single_process) for one in changed.values()]
         # A gateway can use a checkpoint only if a feed update ends at its offset, so the update is
         # taken before any await.
-        outputs += [checkpointer.take_feed() for checkpointer in changed.values()]
+        outputs += [one.take_feed() for one in changed.values()]
         metrics.BATCH_SECONDS.observe(time.perf_counter() - started)
         return outputs

@@ -3,7 +3,7 @@
 import asyncio
 import secrets
 from collections.abc import Callable, Coroutine, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from prometheus_client import REGISTRY
 
@@ -31,14 +31,13 @@ class Service:
     # Each metric that the cores report has its help text here.
     metric_help: Mapping[str, str]
     # These tasks run beside the shards. The block clock is one.
-    background_tasks: Sequence[BackgroundTask] = field(default=())
+    background_tasks: Sequence[BackgroundTask] = ()
 
     def __or__(self, other: "Service") -> "Service":
         cores = {**self.cores, **other.cores}
         metric_help = {**self.metric_help, **other.metric_help}
-        return Service(
-            self.roles, cores, metric_help, [*self.background_tasks, *other.background_tasks]
-        )
+        tasks = [*self.background_tasks, *other.background_tasks]
+        return Service(self.roles, cores, metric_help, tasks)
 
 
 async def await_exchange(process: Process, log: Log, clock: Clock, roles: Roles) -> Topology:
@@ -72,10 +71,9 @@ async def run_shards(
     try:
         async with asyncio.TaskGroup() as group:
             group.create_task(runner.run())
-            background = [group.create_task(start(runner)) for start in service.background_tasks]
-            background += map(
-                group.create_task, (watchdog.run(), clock.run(), runner.publish_time())
-            )
+            work = [start(runner) for start in service.background_tasks]
+            work += [watchdog.run(), clock.run(), runner.publish_time()]
+            background = [group.create_task(one) for one in work]
             await until.wait()
             runner.stop()
             for task in background:

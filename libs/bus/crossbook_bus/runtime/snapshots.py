@@ -53,19 +53,15 @@ class Snapshot:
             await asyncio.sleep(0)
         return found.hexdigest() == self.sha256_hex
 
-    def content(self) -> bytes:
-        return b"".join(part for _, part in sorted(self.parts.items()))
-
     def rows(self) -> dict[str, str]:
-        rows: dict[str, str] = orjson.loads(zlib.decompress(self.content()))
+        content = b"".join(part for _, part in sorted(self.parts.items()))
+        rows: dict[str, str] = orjson.loads(zlib.decompress(content))
         return rows
 
 
 async def verified(log: Log, topology: Topology, shard: Address, since: int = 0) -> list[Snapshot]:
     """Return the shard's newest snapshots that are complete and match their hash, oldest first.
-
-    A topic that Kafka refuses to trim can hold any number, so only a few are kept in memory.
-    """
+    Only a few are kept, since a topic that Kafka refuses to trim can hold any number."""
     address = topology.snapshots(shard)
     start, end = (await log.starts([address]))[address], (await log.ends([address]))[address]
     found: dict[tuple[int, str], Snapshot] = {}
@@ -120,9 +116,8 @@ class SnapshotManager:
         log, topology, shard = self._log, self._topology, self._shard
         self._unfinished.append(self._now())
         size = await write(log, topology, shard, position, chunks, snapshot_encoding.PAUSE_SECONDS)
-        found = await retry_unavailable(
-            lambda: verified(log, topology, shard, self._trim_offsets[1])
-        )
+        _, since = self._trim_offsets
+        found = await retry_unavailable(partial(verified, log, topology, shard, since))
         if older := [snapshot.offset for snapshot in found if snapshot.offset < found[-1].offset]:
             first_kept = min(one.first_record for one in found if one.offset >= older[-1])
             self._trim_offsets = older[-1], first_kept
@@ -140,9 +135,8 @@ class SnapshotManager:
         addresses = (self._shard, self._topology.snapshots(self._shard))
         for address, start in zip(addresses, self._trim_offsets, strict=True):
             if start:
-                await retry_unavailable(
-                    partial(self._log.trim, address, start), _MAX_TRIM_BACKOFF_SECONDS
-                )
+                trim = partial(self._log.trim, address, start)
+                await retry_unavailable(trim, _MAX_TRIM_BACKOFF_SECONDS)
         del self._unfinished[:covered]
 
 

@@ -65,18 +65,11 @@ class Watchdog(Collector):
         await runner.store.offsets(shards)
         await runner.log.check()
         ends = await runner.log.ends(shards)
-        positions = {
-            address: checkpointer.shard.metadata.offset
-            for address, checkpointer in runner.checkpointers.items()
-            if address in ends
-        }
-        for address, offset in positions.items():
-            self._values.setdefault(address, {})["shard_lag_records"] = max(
-                0, ends[address] - offset
-            )
-        reloaded = [
-            one for one in positions if runner.checkpointers[one] not in self._known_checkpointers
-        ]
+        loaded = {shard: one for shard, one in runner.checkpointers.items() if shard in ends}
+        positions = {shard: one.shard.metadata.offset for shard, one in loaded.items()}
+        for shard, offset in positions.items():
+            self._values.setdefault(shard, {})["shard_lag_records"] = max(0, ends[shard] - offset)
+        reloaded = [shard for shard, one in loaded.items() if one not in self._known_checkpointers]
         self._known_checkpointers = WeakSet(runner.checkpointers.values())
         stuck = self._stall_detector.why_stuck(positions, ends, reloaded)
         runner.withhold_lease = bool(stuck)

@@ -6,19 +6,15 @@ So the brokers are polled in rotation, and the metadata with the highest leader 
 
 import asyncio
 import random
+from asyncio import FIRST_COMPLETED
 from collections.abc import Collection, Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
 from weakref import WeakSet
 
+from crossbook_bus.adapters.kafka import metadata
 from crossbook_bus.adapters.kafka.connections import BrokerConnections
 from crossbook_bus.adapters.kafka.failures import NO_LEADER, UNKNOWN_TOPIC, refused
-from crossbook_bus.adapters.kafka.metadata import (
-    ClusterMetadata,
-    MetadataRequest,
-    PartitionMetadata,
-    parse_response,
-)
 from crossbook_bus.adapters.kafka.settings import KafkaSettings
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.topology import Address
@@ -38,7 +34,7 @@ class ClusterClient:
         self.seeds = list(dict.fromkeys(settings.servers.split(",")))
         self.brokers: list[str] = []
         # The keys are full topic names, with the namespace.
-        self.topics: dict[str, list[PartitionMetadata]] = {}
+        self.topics: dict[str, list[metadata.PartitionMetadata]] = {}
         # A broker is listed here, with its error, while its last control request has failed.
         self.failed_brokers: dict[str, Unavailable] = {}
         self._errors: dict[str, int] = {}
@@ -73,34 +69,41 @@ class ClusterClient:
             connections.close()
 
     async def ensure_metadata(self, addresses: Collection[Address]) -> None:
-        """Fetch the metadata of any of these topics that is new. `partition` relies on this."""
+        """Fetch the metadata of any of these topics that is new, as `group_by_leader` needs."""
         topics = {self.settings.topic(address.topic) for address in addresses}
         if new := topics - self.topics.keys() - self._errors.keys():
             await self.describe(new)
 
-    def partition(self, address: Address, operation: str) -> tuple[str, PartitionMetadata]:
-        """Return the partition's leader and metadata, or raise if it has no leader."""
-        topic = self.settings.topic(address.topic)
-        if topic not in self.topics:
-            raise refused(topic, self._errors.get(topic, UNKNOWN_TOPIC), operation)
-        if address.partition >= len(self.topics[topic]):
-            raise Fault(
-                f"the topic {topic} has lost its partition {address.partition}; restore the log"
-            )
-        partition = self.topics[topic][address.partition]
-        if partition.leader is None:
-            raise refused(topic, NO_LEADER, operation)
-        return partition.leader, partition
+    def group_by_leader(
+        self, addresses: Collection[Address], operation: str
+    ) -> tuple[dict[str, list[Address]], dict[Address, Unavailable]]:
+        """Group the partitions by leader. Return separately the error of each that has none."""
+        groups: dict[str, list[Address]] = {}
+        failures = {}
+        for address in addresses:
+            topic, index = self.settings.topic(address.topic), address.partition
+            if topic not in self.topics:
+                code = self._errors.get(topic, UNKNOWN_TOPIC)
+                failures[address] = refused(topic, code, operation)
+            elif index >= len(self.topics[topic]):
+                raise Fault(f"the topic {topic} has lost its partition {index}; restore the log")
+            elif (leader := self.topics[topic][index].leader) is None:
+                failures[address] = refused(topic, NO_LEADER, operation)
+            else:
+                groups.setdefault(leader, []).append(address)
+        return groups, failures
 
     def refresh_soon(self) -> None:
         """Bring the next refresh forward, since a failed request suggests a new leader."""
         self._refresh_requested.set()
 
-    async def describe(self, topics: Collection[str] | None) -> tuple[str, ClusterMetadata]:
+    async def describe(
+        self, topics: Collection[str] | None
+    ) -> tuple[str, metadata.ClusterMetadata]:
         """Return the first broker to answer, and its metadata. The exchange's topics among those
         are refreshed in the background from then on."""
-        broker, response = await self.send_to_any(MetadataRequest(topics))
-        found, prefix = parse_response(response), self.settings.topic("")
+        broker, response = await self.send_to_any(metadata.MetadataRequest(topics))
+        found, prefix = metadata.parse_response(response), self.settings.topic("")
         ours = {name: each for name, each in found.topics.items() if name.startswith(prefix)}
         self._update(found._replace(topics=ours, errors=found.errors if topics else {}))
         if self._refresher is None:
@@ -118,10 +121,8 @@ class ClusterClient:
                 if untried:
                     broker = untried.pop(0)
                     asked[self.spawn(self._try_send(broker, request))] = broker
-                timeout = _HEDGE_SECONDS if untried else None
-                done, _ = await asyncio.wait(
-                    asked, timeout=timeout, return_when=asyncio.FIRST_COMPLETED
-                )
+                delay = _HEDGE_SECONDS if untried else None
+                done, _ = await asyncio.wait(asked, timeout=delay, return_when=FIRST_COMPLETED)
                 for task in done:
                     broker, outcome = asked.pop(task), task.result()
                     if not isinstance(outcome, Unavailable):
@@ -153,12 +154,11 @@ class ClusterClient:
 
     async def _refresh(self, broker: str) -> bool:
         async with self._refresh_locks.setdefault(broker, asyncio.Lock()):
-            response = await self._try_send(
-                broker, MetadataRequest(self._queued_refreshes.pop(broker)[1])
-            )
+            _, topics = self._queued_refreshes.pop(broker)
+            response = await self._try_send(broker, metadata.MetadataRequest(topics))
         if isinstance(response, Unavailable):
             return False
-        self._update(parse_response(response))
+        self._update(metadata.parse_response(response))
         return True
 
     async def _refresh_periodically(self) -> None:
@@ -179,7 +179,7 @@ class ClusterClient:
             for broker in asked:
                 self.refresh_from(broker, self.topics.keys() | self._errors.keys())
 
-    def _update(self, found: ClusterMetadata) -> None:
+    def _update(self, found: metadata.ClusterMetadata) -> None:
         """Adopt the metadata, unless one of its leader epochs shows that it is stale."""
         now = asyncio.get_running_loop().time()
         for topic, partitions in found.topics.items():

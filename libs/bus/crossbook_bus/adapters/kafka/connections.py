@@ -12,6 +12,8 @@ from crossbook_bus.adapters.kafka.failures import unreachable
 from crossbook_bus.errors import Outage, Unavailable
 
 DEADLINE_SECONDS = 5
+# Retries last long enough for a planned change of leader. Replacing a dead one takes longer.
+RETRY_SECONDS, PAUSE_SECONDS = 2, 0.1
 # aiokafka's own timeout must never expire before ours.
 _LIBRARY_TIMEOUT_MS = 120_000
 
@@ -39,9 +41,8 @@ class BrokerConnections:
             if connection is not None:
                 connection.close()
             if deadline not in self._pending:
-                raise Unavailable(
-                    f"cannot use Kafka at {broker}: it has left the cluster", Outage.KAFKA_NO_LEADER
-                ) from None
+                why = f"cannot use Kafka at {broker}: it has left the cluster"
+                raise Unavailable(why, Outage.KAFKA_NO_LEADER) from None
             protocol = None if broker in self._has_answered else self._options["security_protocol"]
             raise unreachable(broker, error, seconds, protocol) from None
         finally:

@@ -1,5 +1,7 @@
 """Translates Kafka's error codes and aiokafka's exceptions to errors that name the cause."""
 
+from collections.abc import Iterable
+
 from aiokafka import errors
 
 from crossbook_bus.errors import Outage, Unavailable
@@ -43,3 +45,9 @@ def unreachable(broker: str, error: Exception, seconds: float, protocol: str | N
     elif isinstance(error, errors.SaslAuthenticationFailed | errors.UnsupportedSaslMechanismError):
         outage = Outage.KAFKA_NOT_AUTHORIZED
     return Unavailable(f"cannot use Kafka at {broker}: {why}", outage)
+
+
+def pick_failure(failures: Iterable[Unavailable]) -> Unavailable:
+    """Choose one failure deterministically, so that a lasting outage is logged only once."""
+    failure = min(failures, key=str)
+    return Unavailable(str(failure), failure.outage)

@@ -14,18 +14,12 @@ from tenacity import retry, retry_if_exception_type, stop_after_delay, wait_fixe
 
 from crossbook_bus.adapters.kafka import topics
 from crossbook_bus.adapters.kafka.cluster import ClusterClient
-from crossbook_bus.adapters.kafka.connections import DEADLINE_SECONDS
+from crossbook_bus.adapters.kafka.connections import DEADLINE_SECONDS, PAUSE_SECONDS, RETRY_SECONDS
+from crossbook_bus.adapters.kafka.failures import pick_failure
 from crossbook_bus.adapters.kafka.metadata import PartitionMetadata
 from crossbook_bus.adapters.kafka.partition_health import PartitionHealth
 from crossbook_bus.adapters.kafka.reader import KafkaReader
-from crossbook_bus.adapters.kafka.routing import (
-    PAUSE_SECONDS,
-    RETRY_SECONDS,
-    PartitionRow,
-    RequestKind,
-    pick_failure,
-    send_to_leaders,
-)
+from crossbook_bus.adapters.kafka.routing import PartitionRow, RequestKind, send_to_leaders
 from crossbook_bus.adapters.kafka.settings import KafkaSettings
 from crossbook_bus.envelope import Record
 from crossbook_bus.errors import Outage, Unavailable
@@ -36,9 +30,7 @@ _ALL_REPLICAS, _CONSUMER_ID, _EARLIEST, _LATEST = -1, -1, -2, -1
 _TIMEOUT_MS = (DEADLINE_SECONDS - 1) * 1000
 _PRODUCE = RequestKind("Write", partial(ProduceRequest, None, _ALL_REPLICAS, _TIMEOUT_MS))
 _OFFSETS = RequestKind("Describe", partial(OffsetRequest, _CONSUMER_ID, 0))
-_DELETE = RequestKind(
-    "Delete", lambda rows: DeleteRecordsRequest(rows, _TIMEOUT_MS), error_column=2
-)
+_DELETE = RequestKind("Delete", lambda rows: DeleteRecordsRequest(rows, _TIMEOUT_MS), error_at=2)
 
 
 class KafkaLog:
@@ -80,7 +72,7 @@ class KafkaLog:
     )
     async def _wait_until_served(self, names: Collection[str]) -> None:
         counts = await self.partitions()
-        await self.ends([Address(t, n) for t in names for n in range(counts.get(t, 1))])
+        await self.ends([Address(name, n) for name in names for n in range(counts.get(name, 1))])
 
     async def review(self, names: Collection[str]) -> list[str]:
         return await topics.review(self._cluster, names)
@@ -135,39 +127,37 @@ class KafkaLog:
             if confirmed and all(a in before and before[a].epoch == after[a].epoch for a in after):
                 return ends
             if time.monotonic() > deadline:
-                raise Unavailable(
-                    "cannot use Kafka: too few replicas answer to confirm who leads",
-                    Outage.KAFKA_TOO_FEW_REPLICAS,
-                )
+                why = "cannot use Kafka: too few replicas answer to confirm who leads"
+                raise Unavailable(why, Outage.KAFKA_TOO_FEW_REPLICAS)
             cluster.refresh_soon()
             await asyncio.sleep(0 if confirmed else PAUSE_SECONDS)
 
     def _cached_metadata(self, addresses: Sequence[Address]) -> dict[Address, PartitionMetadata]:
         """Return the cached metadata of those partitions that have any."""
-        return {
-            address: partitions[address.partition]
-            for address in addresses
-            for partitions in [self._cluster.topics.get(self._settings.topic(address.topic), [])]
-            if address.partition < len(partitions)
-        }
+        found = {}
+        for address in addresses:
+            partitions = self._cluster.topics.get(self._settings.topic(address.topic), [])
+            if address.partition < len(partitions):
+                found[address] = partitions[address.partition]
+        return found
 
 
 async def _quorum_answers(
-    partitions: Collection[PartitionMetadata], refreshes: dict["asyncio.Task[bool]", str]
+    partitions: Collection[PartitionMetadata], refreshes: dict[asyncio.Task[bool], str]
 ) -> bool:
     """Return whether enough replicas of each partition answer to overlap any majority.
 
     The leader counts as one. If it is the only replica in sync, no other can succeed it.
     """
-    answered: set[str] = set()
+    answered, pending = set[str](), set(refreshes)
     while any(
         1 + len(answered.intersection(one.followers)) < min((one.replicas + 1) // 2, one.in_sync)
         for one in partitions
     ):
-        if not refreshes:
+        if not pending:
             return False
-        done, _ = await asyncio.wait(refreshes, return_when=asyncio.FIRST_COMPLETED)
-        answered.update(broker for one in done for broker in [refreshes.pop(one)] if one.result())
+        done, pending = await asyncio.wait(pending, return_when=asyncio.FIRST_COMPLETED)
+        answered.update(refreshes[one] for one in done if one.result())
     return True
 
 

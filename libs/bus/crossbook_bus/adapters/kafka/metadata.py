@@ -36,11 +36,8 @@ class _RequestV7(metadata.MetadataRequest_v5):  # type: ignore[misc]
 
 
 class MetadataRequest(Request[_RequestV7]):  # type: ignore[misc]
-    """A request for the metadata of these topics, or of all if None.
-
-    It disables auto-creation, which would recreate a deleted topic with one partition and obstruct
-    whoever is restoring it.
-    """
+    """A request for the metadata of these topics, or of all if None. It disables auto-creation,
+    which would recreate a deleted topic with one partition, and so obstruct its restore."""
 
     API_KEY = 3
 
@@ -81,6 +78,7 @@ def parse_response(response: Any) -> ClusterMetadata:
         if code:
             found.errors[topic] = code
             continue
+        by_index = sorted(partitions, key=lambda partition: partition[1])
         found.topics[topic] = [
             PartitionMetadata(
                 epoch,
@@ -89,8 +87,6 @@ def parse_response(response: Any) -> ClusterMetadata:
                 len(replicas),
                 len(in_sync),
             )
-            for _, _, leader, epoch, replicas, in_sync, _ in sorted(
-                partitions, key=lambda partition: partition[1]
-            )
+            for _, _, leader, epoch, replicas, in_sync, _ in by_index
         ]
     return found

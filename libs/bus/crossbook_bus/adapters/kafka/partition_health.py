@@ -3,8 +3,7 @@
 import time
 
 from crossbook_bus.adapters.kafka.cluster import ClusterClient
-from crossbook_bus.adapters.kafka.failures import NO_LEADER, TOO_FEW_REPLICAS, refused
-from crossbook_bus.adapters.kafka.routing import pick_failure
+from crossbook_bus.adapters.kafka.failures import NO_LEADER, TOO_FEW_REPLICAS, pick_failure, refused
 from crossbook_bus.adapters.kafka.topics import majority, settings_of
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.topology import SNAPSHOTS, Address
@@ -29,22 +28,19 @@ class PartitionHealth:
         cluster, now = self._cluster, time.monotonic()
         topics = dict(sorted(cluster.topics.items()))
         topics.pop(cluster.settings.topic(SNAPSHOTS), None)
-        under_replicated: dict[str, int] = {}
+        # Each topic with under a majority in sync has its lowest count of in-sync replicas here.
+        in_sync: dict[str, int] = {}
         for topic, partitions in topics.items():
             for one in partitions:
                 if one.leader is None:
                     raise refused(topic, NO_LEADER, "Write")
                 if one.in_sync < majority(one.replicas):
-                    under_replicated[topic] = min(
-                        under_replicated.get(topic, one.in_sync), one.in_sync
-                    )
+                    in_sync[topic] = min(in_sync.get(topic, one.in_sync), one.in_sync)
         leaders = {one.leader for partitions in topics.values() for one in partitions}
         if failures := [why for broker, why in cluster.failed_brokers.items() if broker in leaders]:
             raise pick_failure(failures)
-        for topic, settings in (await settings_of(cluster, under_replicated)).items():
-            if under_replicated[topic] < int(
-                settings.get("min.insync.replicas", under_replicated[topic] + 1)
-            ):
+        for topic, settings in (await settings_of(cluster, in_sync)).items():
+            if in_sync[topic] < int(settings.get("min.insync.replicas", in_sync[topic] + 1)):
                 raise refused(topic, TOO_FEW_REPLICAS, "Write")
         if recent := [failure for failure, until in self._failures.values() if until > now]:
             raise pick_failure(recent)

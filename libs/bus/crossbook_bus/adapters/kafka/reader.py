@@ -15,27 +15,18 @@ from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.record import MemoryRecords
 
 from crossbook_bus.adapters.kafka.cluster import ClusterClient
-from crossbook_bus.adapters.kafka.connections import BrokerConnections
-from crossbook_bus.adapters.kafka.failures import refused
+from crossbook_bus.adapters.kafka.connections import PAUSE_SECONDS, RETRY_SECONDS, BrokerConnections
+from crossbook_bus.adapters.kafka.failures import pick_failure, refused
 from crossbook_bus.adapters.kafka.partition_health import PartitionHealth
-from crossbook_bus.adapters.kafka.routing import (
-    PAUSE_SECONDS,
-    RETRY_SECONDS,
-    PartitionRow,
-    RequestKind,
-    group_by_leader,
-    pick_failure,
-    send_to_broker,
-)
+from crossbook_bus.adapters.kafka.routing import PartitionRow, RequestKind, send_to_broker
 from crossbook_bus.errors import Fault, Outage, Unavailable
 from crossbook_bus.runtime.ports import LogEntry
 from crossbook_bus.topology import Address
 
 _LONG_POLL_SECONDS = 0.2
 _PARTITION_BYTES, _FETCH_BYTES = 1024 * 1024, 8 * 1024 * 1024
-_FETCH = RequestKind(
-    "Read", partial(FetchRequest, int(_LONG_POLL_SECONDS * 1000), 1, _FETCH_BYTES, 0)
-)
+_LONG_POLL_MS = int(_LONG_POLL_SECONDS * 1000)
+_FETCH = RequestKind("Read", partial(FetchRequest, _LONG_POLL_MS, 1, _FETCH_BYTES, 0))
 # If a broker returns an empty fetch at once, the reader pauses for this share of the time since its
 # last record, up to a maximum.
 _PAUSE_SHARE, _MAX_PAUSE_SECONDS = 0.15, 0.025
@@ -95,7 +86,7 @@ class KafkaReader:
         return []
 
     def _start_fetches(self) -> None:
-        groups, failures = group_by_leader(self._cluster, self._positions, _FETCH.operation)
+        groups, failures = self._cluster.group_by_leader(self._positions, _FETCH.operation)
         for address, failure in failures.items():
             self._record_failure(address, failure)
         for broker, addresses in groups.items():

@@ -1,22 +1,20 @@
 """Sends a request about several partitions to each one's leader, and retries if a leader moves."""
 
 import asyncio
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from crossbook_bus.adapters.kafka.cluster import ClusterClient
-from crossbook_bus.adapters.kafka.connections import BrokerConnections
+from crossbook_bus.adapters.kafka.connections import PAUSE_SECONDS, RETRY_SECONDS, BrokerConnections
 from crossbook_bus.adapters.kafka.failures import refused
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.topology import Address
 
-# This covers a planned change of leader. Replacing a dead leader takes the cluster longer.
-RETRY_SECONDS = 2
-PAUSE_SECONDS = 0.1
 # Requests and responses group their rows by topic. A row starts with its partition's number.
-RowsByTopic = list[tuple[str, list[tuple[Any, ...]]]]
 PartitionRow = tuple[Any, ...]
+RowsByAddress = Mapping[Address, PartitionRow]
+RowsByTopic = list[tuple[str, list[PartitionRow]]]
 
 
 @dataclass(frozen=True)
@@ -26,21 +24,7 @@ class RequestKind:
     # `operation` is the name that Kafka's ACLs give it.
     operation: str
     build: Callable[[RowsByTopic], Any]
-    error_column: int = 1
-
-
-def group_by_leader(
-    cluster: ClusterClient, addresses: Collection[Address], operation: str
-) -> tuple[dict[str, list[Address]], dict[Address, Unavailable]]:
-    """Group the partitions by leader, and return separately the error of each that has none."""
-    groups: dict[str, list[Address]] = {}
-    failures = {}
-    for address in addresses:
-        try:
-            groups.setdefault(cluster.partition(address, operation)[0], []).append(address)
-        except Unavailable as error:
-            failures[address] = error
-    return groups, failures
+    error_at: int = 1
 
 
 async def send_to_broker(
@@ -48,7 +32,7 @@ async def send_to_broker(
     connections: BrokerConnections,
     broker: str,
     kind: RequestKind,
-    values: Mapping[Address, PartitionRow],
+    values: RowsByAddress,
 ) -> dict[Address, PartitionRow | Unavailable]:
     """Send one request, and return each partition's row of the response, even if it is an error."""
     topics: dict[str, list[PartitionRow]] = {}
@@ -58,21 +42,16 @@ async def send_to_broker(
         response = await connections.send(broker, kind.build(list(topics.items())))
     except Unavailable as error:
         return dict.fromkeys(values, error)
-    return dict(_rows(cluster, response))
-
-
-def _rows(cluster: ClusterClient, response: Any) -> Iterator[tuple[Address, PartitionRow]]:
     prefix = cluster.settings.topic("")
-    for topic, rows, *_ in response.topics:
-        for row in rows:
-            yield Address(topic.removeprefix(prefix), row[0]), row
+    return {
+        Address(topic.removeprefix(prefix), row[0]): row
+        for topic, rows, *_ in response.topics
+        for row in rows
+    }
 
 
 async def send_to_leaders(
-    cluster: ClusterClient,
-    connections: BrokerConnections,
-    kind: RequestKind,
-    values: Mapping[Address, PartitionRow],
+    cluster: ClusterClient, connections: BrokerConnections, kind: RequestKind, values: RowsByAddress
 ) -> tuple[dict[Address, PartitionRow], dict[Address, Unavailable]]:
     """Return the response rows of the partitions that succeeded, and the errors of the others."""
     await cluster.ensure_metadata(values)
@@ -80,7 +59,7 @@ async def send_to_leaders(
     deadline, answers = loop.time() + RETRY_SECONDS, {}
     remaining: Collection[Address] = values
     while True:
-        groups, failures = group_by_leader(cluster, remaining, kind.operation)
+        groups, failures = cluster.group_by_leader(remaining, kind.operation)
         sends = [
             send_to_broker(cluster, connections, broker, kind, {one: values[one] for one in group})
             for broker, group in groups.items()
@@ -89,7 +68,7 @@ async def send_to_leaders(
             for address, outcome in outcomes.items():
                 if isinstance(outcome, Unavailable):
                     failures[address] = outcome
-                elif code := outcome[kind.error_column]:
+                elif code := outcome[kind.error_at]:
                     topic = cluster.settings.topic(address.topic)
                     failures[address] = refused(topic, code, kind.operation)
                 else:
@@ -100,9 +79,3 @@ async def send_to_leaders(
             return answers, failures
         remaining = failures
         await asyncio.sleep(PAUSE_SECONDS)
-
-
-def pick_failure(failures: Iterable[Unavailable]) -> Unavailable:
-    """Choose one failure deterministically, so that a lasting outage is logged only once."""
-    failure = min(failures, key=str)
-    return Unavailable(str(failure), failure.outage)

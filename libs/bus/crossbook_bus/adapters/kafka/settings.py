@@ -39,15 +39,12 @@ class KafkaSettings:
                 raise Fault(f"cannot load the TLS files for Kafka: {error}") from None
         if (self.username is None) != (self.password is None):
             raise Fault("SASL needs both --kafka-username and --kafka-password")
-        if self.username is None:
-            return {**options, "security_protocol": "SSL" if tls else "PLAINTEXT"}
-        return {
-            **options,
-            "security_protocol": "SASL_SSL" if tls else "SASL_PLAINTEXT",
-            "sasl_mechanism": self.sasl_mechanism,
-            "sasl_plain_username": self.username,
-            "sasl_plain_password": self.password,
-        }
+        protocol = "SSL" if tls else "PLAINTEXT"
+        if self.username is not None:
+            protocol = f"SASL_{protocol}"
+            options["sasl_mechanism"] = self.sasl_mechanism
+            options.update(sasl_plain_username=self.username, sasl_plain_password=self.password)
+        return {**options, "security_protocol": protocol}
 
     def topic(self, name: str) -> str:
         return f"{self.namespace}.{name}"

@@ -61,10 +61,8 @@ async def _create(
         (cluster.settings.topic(topic), count, replicas, [], _settings(topic, replicas, syncs))
         for topic, count in topics.items()
     ]
-    request, connections = (
-        CreateTopicsRequest(new, CREATE_SECONDS * 1000, False),
-        cluster.new_connections(),
-    )
+    request = CreateTopicsRequest(new, CREATE_SECONDS * 1000, False)
+    connections = cluster.new_connections()
     try:
         response = await connections.send(broker, request, CREATE_SECONDS)
     finally:
@@ -119,9 +117,8 @@ async def review(cluster: ClusterClient, topics: Collection[str]) -> list[str]:
     rebuild needs. It does so after a week in a topic that was created with the defaults.
     """
     names = {cluster.settings.topic(topic): topic for topic in topics}
-    (_, found), settings = await asyncio.gather(
-        cluster.describe(names), settings_of(cluster, names)
-    )
+    requests = (cluster.describe(names), settings_of(cluster, names))
+    (_, found), settings = await asyncio.gather(*requests)
     warnings: dict[str, list[str]] = {}
     risks: dict[str, list[str]] = {}
     # An operator who asks for one copy in a cluster has chosen to rely on one broker's disk.

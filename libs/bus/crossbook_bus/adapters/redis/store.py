@@ -9,6 +9,7 @@ import secrets
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -75,16 +76,7 @@ class RedisStore:
                 "give a password that holds / ? or # with --redis-password-file"
             ) from None
         self._redis = Redis.from_pool(pool)
-        sources = (
-            scripts.SAVE,
-            scripts.STAGE,
-            scripts.SWAP_IN,
-            scripts.READ,
-            scripts.OFFSETS,
-            scripts.HOLDERS,
-            scripts.VOTE,
-        )
-        self._scripts = {source: self._redis.register_script(source) for source in sources}
+        self._registered = cache(self._redis.register_script)
         self._last_share: list[Address] = []
 
     async def close(self) -> None:
@@ -110,36 +102,28 @@ class RedisStore:
                 # After a failover, only a new connection finds the new primary.
                 await self._redis.connection_pool.disconnect(inuse_connections=False)
             cause = str(error) or f"no answer in {seconds} s"
-            raise Unavailable(
-                f"cannot use Redis at {self._address}: {cause}", Outage.REDIS
-            ) from None
+            why = f"cannot use Redis at {self._address}: {cause}"
+            raise Unavailable(why, Outage.REDIS) from None
 
     async def _run(
-        self,
-        script: str,
-        names: list[str],
-        *values: str | bytes | int,
-        seconds: float = _CALL_SECONDS,
+        self, script: str, keys: list[str], *args: str | bytes | int, seconds: float = _CALL_SECONDS
     ) -> Any:
         async with self._guarded(seconds):
-            return await self._scripts[script](names, values)
+            return await self._registered(script)(keys, args)
 
     async def offsets(self, shards: Sequence[Address]) -> dict[Address, int]:
-        offsets = await self._run(
-            scripts.OFFSETS, [key for shard in shards for key in self._keys(shard)]
-        )
+        keys = [key for shard in shards for key in self._keys(shard)]
+        offsets = await self._run(scripts.OFFSETS, keys)
         return dict(zip(shards, map(int, offsets), strict=True))
 
-    async def read(
-        self, shard: Address, wanted: Sequence[str], scans: Sequence[Scan]
-    ) -> StoreResult:
+    async def read(self, shard: Address, keys: Sequence[str], scans: Sequence[Scan]) -> StoreResult:
         ranges = [
             ("ZREVRANGEBYLEX", f"({scan.before}", f"({scan.after}", str(scan.limit))
             if scan.backwards
             else ("ZRANGEBYLEX", f"({scan.after}", f"({scan.before}", str(scan.limit))
             for scan in scans
         ]
-        request = orjson.dumps({"keys": [OFFSET, *wanted], "scans": ranges})
+        request = orjson.dumps({"keys": [OFFSET, *keys], "scans": ranges})
         found, *scanned = orjson.loads(await self._run(scripts.READ, self._keys(shard), request))
         rows = dict(found)
         offset = int(rows.pop(OFFSET, NO_CHECKPOINT))
@@ -163,26 +147,19 @@ class RedisStore:
 
     async def save(self, shard: Address, before: int, offset: int, changes: Changes) -> bool:
         seconds = _BULK_SECONDS if len(changes) > _STAGE_BATCH_ROWS else _CALL_SECONDS
-        values = (before, offset, pack(changes), await _checksum(changes))
-        return bool(
-            await self._run(scripts.SAVE, self._keys_with_checksum(shard), *values, seconds=seconds)
-        )
+        keys = self._keys_with_checksum(shard)
+        args = (before, offset, pack(changes), await _checksum(changes))
+        return bool(await self._run(scripts.SAVE, keys, *args, seconds=seconds))
 
     async def replace(self, shard: Address, before: int, offset: int, rows: dict[str, str]) -> bool:
         staged = self._keys(shard, f":staged-{secrets.token_hex(4)}")
         remaining = iter(rows.items())
         while batch := Changes(islice(remaining, _STAGE_BATCH_ROWS)):
             await self._run(scripts.STAGE, staged, pack(batch))
-        values = (
-            before,
-            offset,
-            len(rows),
-            sum(map(row_keys.is_ordered, rows)),
-            await _checksum(rows),
-        )
-        return bool(
-            await self._run(scripts.SWAP_IN, self._keys_with_checksum(shard) + staged, *values)
-        )
+        keys = self._keys_with_checksum(shard) + staged
+        indexed = sum(map(row_keys.is_ordered, rows))
+        args = (before, offset, len(rows), indexed, await _checksum(rows))
+        return bool(await self._run(scripts.SWAP_IN, keys, *args))
 
     async def lease(self, replica: str, shards: Sequence[Address]) -> list[Address]:
         live = await self.holders(shards, replica)
@@ -199,10 +176,8 @@ class RedisStore:
         return sorted(await self._run(scripts.HOLDERS, [key], LEASE_SECONDS * 1000, *renewing))
 
     async def vote(self, voter: str, time: int) -> list[int]:
-        key = f"{self._namespace}:clocks"
-        readings = await self._run(
-            scripts.VOTE, [key], LEASE_SECONDS * 1000, voter, time // _MILLISECOND
-        )
+        args = (LEASE_SECONDS * 1000, voter, time // _MILLISECOND)
+        readings = await self._run(scripts.VOTE, [f"{self._namespace}:clocks"], *args)
         return [reading * _MILLISECOND for reading in readings]
 
     async def resign(self, replica: str, shards: Sequence[Address]) -> None:

@@ -66,22 +66,19 @@ class SqliteFile:
         self._failure: Fault | None = None
         self._ids: dict[Address, int] = {}
         if sqlite3.sqlite_version_info < (3, 30):
-            raise Fault(
-                f"this Python has SQLite {sqlite3.sqlite_version}; use one with 3.30 or newer"
-            )
+            found = sqlite3.sqlite_version
+            raise Fault(f"this Python has SQLite {found}; use one with 3.30 or newer")
         if not writer and not self._path.exists():
             raise Fault(f"there is no exchange in {folder}; check --data-dir")
         with ExitStack() as resources, self._guarded():
             if writer:
                 resources.enter_context(_lock(folder))
-            self._db = self._read_db = self._background_db = resources.enter_context(
-                self._connect()
-            )
+            self._db = self._read_db = self._background_db = self._connect(resources)
             self._prepare()
             if writer:
                 # These connections see only committed data, and never wait for a transaction.
-                self._read_db = resources.enter_context(self._connect())
-                self._background_db = resources.enter_context(self._connect())
+                self._read_db = self._connect(resources)
+                self._background_db = self._connect(resources)
                 self._background_db.execute("PRAGMA temp_store = MEMORY")
             self._read_partitions()
             # SQLite follows a symbolic link, and keeps the WAL beside its target.
@@ -89,8 +86,9 @@ class SqliteFile:
             self._opened = [(file, file.stat()) for file in files]
             self._resources = resources.pop_all()
 
-    def _connect(self) -> closing[sqlite3.Connection]:
-        return closing(sqlite3.connect(self._path, isolation_level=None, check_same_thread=False))
+    def _connect(self, resources: ExitStack) -> sqlite3.Connection:
+        db = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
+        return resources.enter_context(closing(db))
 
     def _prepare(self) -> None:
         db = self._db
@@ -115,7 +113,7 @@ class SqliteFile:
         them, but a restart would not find those commits."""
         return [file for file, opened in self._opened if not _is_same_file(file, opened)]
 
-    def raise_if_failed(self) -> None:
+    def _raise_if_failed(self) -> None:
         if self._failure is not None:
             raise self._failure
 
@@ -123,7 +121,7 @@ class SqliteFile:
     def _guarded(self, *also: type[Exception]) -> Iterator[None]:
         """Turn an error into a Fault that every later call raises too. SQLite has rolled back
         records that the shards have acted on, so a later commit would leave a gap."""
-        self.raise_if_failed()
+        self._raise_if_failed()
         failures: tuple[type[Exception], ...] = (sqlite3.Error, OSError, *also)
         try:
             yield

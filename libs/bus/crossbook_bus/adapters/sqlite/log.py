@@ -21,9 +21,13 @@ _SLICE_BYTES, _SLICE_RECORDS = 1024 * 1024, 500
 # SQLite reads all of a record to delete it, so a trim works in slices. They grow by their initial
 # size in each growth period, so that the trim keeps up with a busy exchange.
 _TRIM_BYTES, _TRIM_GROWTH_SECONDS, _TRIM_PAUSE_SECONDS = 128 * 1024, 10, 0.01
-_FROM_OFFSET = (
-    "SELECT offset, record FROM log WHERE partition_id = ? AND offset >= ? ORDER BY offset LIMIT ?"
-)
+_ENDS = """
+SELECT topic, partition, coalesce((SELECT max(offset) + 1 FROM log WHERE partition_id = id), start)
+FROM partitions"""
+_START_AND_BYTES = """
+SELECT coalesce(min(offset), 0), total(length(record)) FROM log WHERE partition_id = ?"""
+_FROM_OFFSET = """
+SELECT offset, record FROM log WHERE partition_id = ? AND offset >= ? ORDER BY offset LIMIT ?"""
 # This finds the end and the count of the oldest records, within a limit on their number and bytes.
 _OLDEST = """
 SELECT max(offset) + 1, count(*) FROM (
@@ -51,12 +55,7 @@ class SqliteLog(Committer):
 
     def _read_partitions(self) -> None:
         super()._read_partitions()
-        rows = self._select(
-            "SELECT topic, partition, "
-            "coalesce((SELECT max(offset) + 1 FROM log WHERE partition_id = id), start) "
-            "FROM partitions"
-        )
-        for topic, partition, end in rows:
+        for topic, partition, end in self._select(_ENDS):
             self._ends.setdefault(Address(topic, partition), end)
 
     async def mark_upgraded(self) -> None:
@@ -102,11 +101,7 @@ class SqliteLog(Committer):
     def _limit_events(self, address: Address, added: int) -> None:
         """Once `event_bytes` have been added since the mark, trim up to it and set a new mark."""
         if address not in self._event_marks:
-            query = (
-                "SELECT coalesce(min(offset), 0), total(length(record)) "
-                "FROM log WHERE partition_id = ?"
-            )
-            (self._event_marks[address],) = self._select(query, self._ids[address])
+            (self._event_marks[address],) = self._select(_START_AND_BYTES, self._ids[address])
         mark, since = self._event_marks[address]
         if since + added < self._event_bytes:
             self._event_marks[address] = (mark, since + added)
@@ -136,9 +131,8 @@ class SqliteLog(Committer):
         while True:
             size = _TRIM_BYTES * (1 + (time.monotonic() - started) / _TRIM_GROWTH_SECONDS)
             limit = min(2 * count, _SLICE_RECORDS)
-            start, count = await self.read_ahead(
-                partial(_prefetch_oldest, partition_id, before, limit, size)
-            )
+            prefetch = partial(_prefetch_oldest, partition_id, before, limit, size)
+            start, count = await self.read_ahead(prefetch)
             await self.commit(partial(_trim, partition_id, start), is_large=True)
             if start >= before:
                 return

@@ -3,12 +3,14 @@ appended, and a reader that becomes idle starts the commit."""
 
 import asyncio
 import time
-from collections import defaultdict
 from contextlib import suppress
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 from crossbook_bus.runtime.ports import LogEntry
 from crossbook_bus.topology import FEED, HISTORY, REPLIES, Address
+
+if TYPE_CHECKING:
+    from crossbook_bus.adapters.sqlite.log import SqliteLog
 
 # These topics are useless after a restart, so their records are held until the commit, not stored.
 TRANSIENT_TOPICS = (FEED, REPLIES)
@@ -19,23 +21,8 @@ _BUSY_POLLS, _BUSY_SECONDS, _PAUSE_SECONDS = 6, 0.002, 0.001
 _MAX_PAUSE_FACTOR = 3
 
 
-class ReadableLog(Protocol):
-    """What a reader needs of `SqliteLog`."""
-
-    readers: list["SqliteReader"]
-    followers: defaultdict[Address, list["SqliteReader"]]
-
-    def end(self, address: Address) -> int: ...
-
-    def stored_from(self, address: Address, offset: int) -> list[LogEntry]: ...
-
-    def start_commit(self) -> None: ...
-
-    async def commit(self) -> object: ...
-
-
 class SqliteReader:
-    def __init__(self, log: ReadableLog) -> None:
+    def __init__(self, log: "SqliteLog") -> None:
         self._log = log
         # A position is the partition's next offset to put in `_ready`.
         self._positions: dict[Address, int] = {}

@@ -5,17 +5,18 @@ pages every second. So a large save is stored as one delta, and the deltas are m
 """
 
 import asyncio
-from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
 
+import orjson
+
 from crossbook_bus.adapters.sqlite import merging, saving
-from crossbook_bus.adapters.sqlite.overlay import Overlay
 from crossbook_bus.adapters.sqlite.writer import Committer
 from crossbook_bus.core import Changes
 from crossbook_bus.errors import Unavailable
+from crossbook_bus.overlay import Overlay
 from crossbook_bus.runtime.ports import NO_CHECKPOINT, Checkpoint, Rows, Scan, StoreResult
 from crossbook_bus.topology import Address
 
@@ -30,14 +31,14 @@ _SHARD_ROWS = "SELECT key, row FROM state WHERE partition_id = ?"
 class SqliteStore(Committer):
     def __init__(self, folder: Path, *, writer: bool = True) -> None:
         super().__init__(folder, writer=writer)
-        self._overlays = defaultdict[Address, Overlay](Overlay)
+        # Each shard's overlay is cached with the offsets of the deltas that it holds.
+        self._overlays: dict[Address, tuple[Overlay, list[int]]] = {}
         # This allows one merge at a time, and none while a shard's rows are being replaced.
         self._rewrite_lock = asyncio.Lock()
 
     def _offset(self, shard: Address) -> int:
-        ((offset,),) = self._select(
-            "SELECT checkpoint FROM partitions WHERE id = ?", self._ids[shard]
-        )
+        query = "SELECT checkpoint FROM partitions WHERE id = ?"
+        ((offset,),) = self._select(query, self._ids[shard])
         return int(offset)
 
     async def offsets(self, shards: Sequence[Address]) -> dict[Address, int]:
@@ -51,31 +52,31 @@ class SqliteStore(Committer):
         # Ignore the deltas of a checkpoint that an operator has deleted by resetting its offset.
         return dict(found) if found and self._offset(shard) != NO_CHECKPOINT else {}
 
-    def _delta(self, shard: Address, checkpoint: int) -> bytes:
+    def _delta(self, shard: Address, offset: int) -> bytes:
         query = "SELECT CAST(changes AS BLOB) FROM deltas WHERE partition_id = ? AND checkpoint = ?"
-        ((delta,),) = self._select(query, self._ids[shard], checkpoint)
+        ((delta,),) = self._select(query, self._ids[shard], offset)
         return bytes(delta)
 
     def _overlay(self, shard: Address) -> Overlay:
         """Return the overlay of all the shard's deltas, decoding only those that are not cached."""
-        checkpoints, overlay = list(self._delta_sizes(shard)), self._overlays[shard]
-        if checkpoints[: len(overlay.checkpoints)] != overlay.checkpoints:
-            overlay = self._overlays[shard] = Overlay()
-        for checkpoint in checkpoints[len(overlay.checkpoints) :]:
+        offsets = list(self._delta_sizes(shard))
+        overlay, cached = self._overlays.setdefault(shard, (Overlay(), []))
+        if offsets[: len(cached)] != cached:
+            overlay, cached = self._overlays[shard] = Overlay(), []
+        for offset in offsets[len(cached) :]:
             try:
-                overlay.add(checkpoint, self._delta(shard, checkpoint))
+                overlay.changes.update(orjson.loads(self._delta(shard, offset)))
             except _UNREADABLE:
                 # Raise no Fault, as a gateway may read before the starting shard has rebuilt this.
                 why = f"the checkpoint of {shard} is damaged; it is rebuilt when the shard starts"
                 raise Unavailable(why) from None
+            cached.append(offset)
         return overlay
 
-    async def read(
-        self, shard: Address, wanted: Sequence[str], scans: Sequence[Scan]
-    ) -> StoreResult:
+    async def read(self, shard: Address, keys: Sequence[str], scans: Sequence[Scan]) -> StoreResult:
         with self._read_transaction(), self._guarded():
             overlay, rows = self._overlay(shard), dict[str, str]()
-            for key in wanted:
+            for key in keys:
                 if key not in overlay.changes:
                     rows.update(self._select(f"{_SHARD_ROWS} AND key = ?", self._ids[shard], key))
                 elif (row := overlay.changes[key]) is not None:
@@ -86,9 +87,8 @@ class SqliteStore(Committer):
     def _scanned(self, shard: Address, scan: Scan, overlay: Overlay) -> Rows:
         order = "DESC" if scan.backwards else "ASC"
         query = f"{_SHARD_ROWS} AND key > ? AND key < ? ORDER BY key {order}"
-        with closing(
-            self._read_db.execute(query, (self._ids[shard], scan.after, scan.before))
-        ) as rows:
+        bounds = (self._ids[shard], scan.after, scan.before)
+        with closing(self._read_db.execute(query, bounds)) as rows:
             return overlay.scanned(scan, rows)
 
     def _stored_checksum(self, shard: Address, offset: int) -> int | None:
@@ -100,19 +100,15 @@ class SqliteStore(Committer):
         with self._read_transaction():
             stored = self._select(_SHARD_ROWS, self._ids[shard])
             checksum = self._stored_checksum(shard, offset := self._offset(shard))
-            deltas = {at: self._delta(shard, at) for at in self._delta_sizes(shard)}
-        intact = None if checksum is None else checksum == saving.checksum(stored, deltas.values())
-        rows, overlay = dict(stored), Overlay()
+            deltas = [self._delta(shard, at) for at in self._delta_sizes(shard)]
+        intact = None if checksum is None else checksum == saving.checksum(stored, deltas)
+        latest = Changes(stored)
         try:
-            for delta in deltas.items():
-                overlay.add(*delta)
+            for delta in deltas:
+                latest.update(orjson.loads(delta))
         except _UNREADABLE:
             intact = False
-        for key, row in overlay.changes.items():
-            if row is None:
-                rows.pop(key, None)
-            else:
-                rows[key] = row
+        rows = {key: row for key, row in latest.items() if row is not None}
         return Checkpoint(offset, rows, intact)
 
     async def save(self, shard: Address, before: int, offset: int, changes: Changes) -> bool:
@@ -134,9 +130,8 @@ class SqliteStore(Committer):
             staged = await self.read_ahead(partial(merging.stage, partition_id))
             size = max(_MIN_SLICE_ROWS, staged.keys // _MAX_SLICES)
             for at in range(0, staged.keys, size):
-                part = await self.read_ahead(
-                    partial(merging.read_slice, partition_id, at, at + size)
-                )
+                read_slice = partial(merging.read_slice, partition_id, at, at + size)
+                part = await self.read_ahead(read_slice)
                 await self.commit(partial(merging.write, partition_id, part), is_large=True)
             await self.commit(partial(merging.finish, partition_id, staged), is_large=True)
             self._overlays.pop(shard, None)

@@ -87,7 +87,7 @@ class Committer(SqliteFile):
         raise NotImplementedError
 
     async def _enqueue(self, appended: Appended) -> None:
-        self.raise_if_failed()
+        self._raise_if_failed()
         self._appended.append(appended)
         self._uncommitted_bytes += appended.size
         self._has_new_appends = True
@@ -96,7 +96,7 @@ class Committer(SqliteFile):
 
     def start_commit(self) -> None:
         """Start a commit without waiting for it. If it fails, so does every later call."""
-        self.raise_if_failed()
+        self._raise_if_failed()
         if self._has_new_appends:
             self._start(None, False)
 
@@ -135,21 +135,17 @@ class Committer(SqliteFile):
             if work is None and not any(one.rows for one in appends):
                 return _Committed(appends, None)
             self._db.execute("BEGIN")
-            result = self._write(appends, work)
+            self._insert(appends)
+            result = None
+            if work is not None:
+                result = work(self._db)
+                # Include the records that were appended during `work`, to spare them another wait.
+                self._insert(more := self._take_appended())
+                appends += more
             self._db.execute("COMMIT")
             if moved := self._moved_files():
                 raise OSError(f"{moved[0].name} has been deleted, moved or replaced while in use")
             return _Committed(appends, result)
-
-    def _write(self, appends: list[Appended], work: Work | None) -> Any:
-        self._insert(appends)
-        if work is None:
-            return None
-        result = work(self._db)
-        # Include the records that were appended during `work`, to spare them another wait.
-        self._insert(more := self._take_appended())
-        appends += more
-        return result
 
     def _take_appended(self) -> list[Appended]:
         return [self._appended.popleft() for _ in range(len(self._appended))]
