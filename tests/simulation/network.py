@@ -181,6 +181,9 @@ class Link:
     async def trim(self, address, before):
         await self.call("trim", lambda: self._broker.trim(address, before))
 
+    def has_waiting_reader(self, feed):
+        return True
+
     def reader(self):
         return _SimulatedLogReader(self)
 

@@ -166,6 +166,10 @@ class ShardCore:
         migration once, and then calls `use_format` with its format."""
         return {}
 
+    def awaits_answers(self) -> bool:
+        """Return whether answers from other shards are due, which will change rows again."""
+        return False
+
     def take_feed_changes(self) -> Changes:
         """Take only those changed rows that gateways read. The shard calls this between batches."""
         return self.take_changes()

@@ -236,6 +236,9 @@ class Settlement(ExchangeCore):
         self._clearing.fills.limit = params.fill_history
         self.ledger.account_updates.rows.limit = params.account_update_history
 
+    def awaits_answers(self) -> bool:
+        return bool(self.orders.pending)
+
     def take_feed_changes(self) -> Changes:
         changes = self.emitter.take_changes()
         for key in self._feed_tables:

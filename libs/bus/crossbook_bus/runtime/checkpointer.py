@@ -50,8 +50,9 @@ class Checkpointer:
         self._loop = asyncio.get_running_loop()
         self.saved_at = self._loop.time()
         self.snapshots = SnapshotManager(log, self.shard.core.topology, self.shard.address)
-        self._feed = self.shard.core.topology.feed(self.shard.address)
+        self.feed = self.shard.core.topology.feed(self.shard.address)
         self._feed_offset = self.shard.metadata.offset
+        self._feed_taken = asyncio.Event()
         # No record may be applied to the shard while this is set.
         self.paused = False
         self._consumed_at_snapshot = self.shard.metadata.consumed
@@ -64,6 +65,7 @@ class Checkpointer:
 
     def take_feed(self) -> list[Record]:
         """Return the records of the next feed update, or none in a format that has no feed."""
+        self._feed_taken.set()
         metadata, after = self.shard.metadata, self._feed_offset
         self._feed_offset, content = metadata.offset, orjson.dumps(self.shard.take_feed_changes())
         if self.shard.unsaved_rows() > _MAX_UNSAVED_ROWS:
@@ -72,7 +74,10 @@ class Checkpointer:
         update = Update(after, metadata.offset, self._saved_offset, content)
         format = self.shard.core.format
         records = update.records(metadata.exchange_id, format) if format.has_feed else []
-        return [(self._feed, record) for record in records]
+        return [(self.feed, record) for record in records]
+
+    def wants_checkpoint(self) -> bool:
+        return self._requested.is_set()
 
     def request_checkpoint(self) -> None:
         self._requested.set()
@@ -80,6 +85,7 @@ class Checkpointer:
     def invalidate(self) -> None:
         """Make `serve` return without another checkpoint, so that the shard is reloaded."""
         self._invalidated = True
+        self._feed_taken.set()
         self._requested.set()
 
     def stop(self) -> None:
@@ -96,6 +102,11 @@ class Checkpointer:
                     with suppress(TimeoutError):
                         async with asyncio.timeout(self._seconds_until_scheduled()):
                             await self._requested.wait()
+                    self._requested.set()
+                    # A gateway can use a checkpoint only if a feed update ends at its offset.
+                    while self._feed_offset != self.shard.metadata.offset and not self._invalidated:
+                        self._feed_taken.clear()
+                        await self._feed_taken.wait()
                     self._requested.clear()
                     self._urgent.clear()
                     started, is_last = self._loop.time(), self._stopping

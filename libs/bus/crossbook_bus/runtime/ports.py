@@ -56,6 +56,10 @@ class Log(Protocol):
 
     def reader(self) -> LogReader: ...
 
+    def has_waiting_reader(self, feed: Address) -> bool:
+        """Return False only if no reader is waiting on this feed. If one then starts to wait, the
+        other readers' polls return early."""
+
     async def check(self) -> None:
         """Raise Unavailable if it is known that records cannot be written or read."""
 

@@ -19,6 +19,7 @@ from crossbook_bus.runtime import metrics
 from crossbook_bus.runtime.checkpointer import Checkpointer, CheckpointSettings
 from crossbook_bus.runtime.clock import Clock
 from crossbook_bus.runtime.delivery import publish, retry_unavailable
+from crossbook_bus.runtime.feed_scheduler import FeedScheduler
 from crossbook_bus.runtime.ports import Log, LogEntry, Store
 from crossbook_bus.runtime.recovery import recover, require_log_reaches
 from crossbook_bus.shard import Shard
@@ -54,6 +55,7 @@ class Runner:
         self._offered = topology.shards(*cores)
         self._tasks: dict[Address, asyncio.Task[None]] = {}
         self._reader = log.reader()
+        self._feed_scheduler = FeedScheduler(log)
         self._published = asyncio.Event()
         self._published.set()
         self._stop = asyncio.Event()
@@ -142,6 +144,7 @@ class Runner:
                     return
             finally:
                 del self.checkpointers[address]
+                self._feed_scheduler.remove(checkpointer)
                 self._reader.drop(address)
             position = checkpointer.shard.metadata.offset
             check = partial(require_log_reaches, log, address, position, "owner's position")
@@ -151,8 +154,9 @@ class Runner:
 
     async def _consume(self) -> None:
         while True:
-            entries = await retry_unavailable(partial(self._reader.poll, _POLL_SECONDS))
-            outputs = self._apply(entries) if entries else []
+            seconds = self._feed_scheduler.timeout or _POLL_SECONDS
+            entries = await retry_unavailable(partial(self._reader.poll, seconds))
+            outputs = (self._apply(entries) if entries else []) + self._feed_scheduler.take()
             if any(outputs):
                 self._published.clear()
                 await publish(self.log, *outputs, now=self.clock.now)
@@ -185,8 +189,6 @@ class Runner:
                 raise RuntimeError(f"{address} stopped at offset {offset}: {error!r}") from error
         now, is_single_process = self.clock.now(), self.clock.is_single_process
         outputs = [one.shard.take_output(now, is_single_process) for one in changed.values()]
-        # A gateway can use a checkpoint only if a feed update ends at its offset, so the update is
-        # taken before any await.
-        outputs += [one.take_feed() for one in changed.values()]
+        self._feed_scheduler.mark_changed(changed.values())
         metrics.BATCH_SECONDS.observe(time.perf_counter() - started)
         return outputs

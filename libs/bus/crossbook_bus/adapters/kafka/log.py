@@ -51,6 +51,10 @@ class KafkaLog:
     def reader(self) -> KafkaReader:
         return KafkaReader(self._cluster, self._health)
 
+    def has_waiting_reader(self, feed: Address) -> bool:
+        """Return True, since Kafka does not say whether a consumer is waiting."""
+        return True
+
     async def partitions(self) -> dict[str, int]:
         prefix, (_, found) = self._settings.topic(""), await self._cluster.describe(None)
         return {

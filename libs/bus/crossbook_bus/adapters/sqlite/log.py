@@ -48,6 +48,8 @@ class SqliteLog(Committer):
         self._event_bytes = event_bytes
         self.readers: list[SqliteReader] = []
         self.followers = defaultdict[Address, list[SqliteReader]](list)
+        # `has_waiting_reader` last returned False for this feed.
+        self._unawaited: Address | None = None
         self._ends: dict[Address, int] = {}
         self._event_marks: dict[Address, tuple[int, int]] = {}
         self._pending_trims: dict[Address, int] = {}
@@ -76,6 +78,20 @@ class SqliteLog(Committer):
         for reader in self.followers[address]:
             reader.offer(LogEntry(address, offset, record))
         return offset
+
+    def has_waiting_reader(self, feed: Address) -> bool:
+        if any(map(SqliteReader.is_waiting, self.followers[feed])):
+            return True
+        self._unawaited = feed
+        return False
+
+    def on_reader_waiting(self, reader: SqliteReader) -> None:
+        """Wake the other readers if this one has begun to wait on a feed that nobody awaited."""
+        if self._unawaited is not None and reader in self.followers[self._unawaited]:
+            self._unawaited = None
+            for other in self.readers:
+                if other is not reader:
+                    other.wake()
 
     async def partitions(self) -> dict[str, int]:
         return dict(self._select("SELECT topic, count(*) FROM partitions GROUP BY topic"))

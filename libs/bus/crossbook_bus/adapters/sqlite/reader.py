@@ -60,6 +60,9 @@ class SqliteReader:
             self._ready.append(entry)
         self.wake()
 
+    def is_waiting(self) -> bool:
+        return self._wakeup is not None and not self._wakeup.done()
+
     def wake(self) -> None:
         if self._wakeup is not None and not self._wakeup.done():
             self._wakeup.set_result(None)
@@ -77,6 +80,7 @@ class SqliteReader:
         if not self._ready and not self._behind:
             loop = asyncio.get_running_loop()
             self._wakeup = loop.create_future()
+            self._log.on_reader_waiting(self)
             timer = loop.call_later(seconds, self.wake)
             try:
                 await self._wakeup
