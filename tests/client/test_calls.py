@@ -17,12 +17,8 @@ from testbed.api import fresh
 async def test_a_trade_in_whole_units(operator, instrument, ann, bob):
     await operator.set_fees(instrument.pair, maker_bps=10, taker_bps=20)
     ask = await ann.sell(instrument.pair, D("0.5"), price=D("100.25"), time_in_force="alo")
-    assert (ask.pair, ask.status, ask.price, ask.locked) == (
-        instrument.pair,
-        "open",
-        D("100.25"),
-        D("0.5"),
-    )
+    assert (ask.pair, ask.status) == (instrument.pair, "open")
+    assert (ask.price, ask.locked) == (D("100.25"), D("0.5"))
 
     taken = await bob.buy(instrument.pair.lower(), "0.2", market=True)
 
@@ -51,9 +47,8 @@ async def test_market_data_needs_no_key_and_is_seen_from_either_side(connect, in
     assert (book.bids, book.asks) == ((Level(2, 1, 1),), (Level(3, 1, 1),))
     assert (await public.order_book(instrument.inverse)).best_ask == Level(D("0.5"), 2, 1)
     assert (await public.order_book(instrument.inverse, include_inverse=False)).best_ask is None
-    assert [
-        (one.price, one.remaining) for one in await public.book_orders(instrument.pair, "sell")
-    ] == [(3, 1)]
+    asks = await public.book_orders(instrument.pair, "sell")
+    assert [(one.price, one.remaining) for one in asks] == [(3, 1)]
     (trade,) = await public.trades(instrument.inverse)
     assert (trade.taker_side, trade.quantity, trade.exact_price) == ("sell", 3, Fraction(1, 3))
     assert trade.price == D("0." + "3" * 19)
@@ -69,9 +64,8 @@ async def test_market_data_needs_no_key_and_is_seen_from_either_side(connect, in
         assert (await anext(tickers), await anext(candles)) == (ticker, candle)
     async with public.local_book(instrument.pair) as local:
         assert local.latest.sequence == book.sequence > 0
-    assert [one.pair for one in await public.tickers()] == [
-        one.pair for one in await public.markets()
-    ]
+    with_tickers = [one.pair for one in await public.tickers()]
+    assert with_tickers == [one.pair for one in await public.markets()]
     market = await public.market(instrument.pair)
     assert (market.price_tick, market.quantity_step, market.grid) == (D("1e-4"), D("1e-8"), None)
     assert market in await public.books()

@@ -35,21 +35,16 @@ async def test_paging_and_filling_give_what_one_long_list_would(seed, monkeypatc
     closes = {hour: max(one for one in hours if one <= hour) for hour in range(hours[0], 100)}
     filled = [candle(hour, close, int(hour == close)) for hour, close in closes.items()]
     start = random.choice([None, ORIGIN + random.uniform(0, 99) * HOUR])
-    asked = (
-        start,
-        ORIGIN + random.uniform(0, 99) * HOUR,
-        random.choice([1, 7, 20, 10**9]),
-        seed % 2 == 0,
-    )
+    end = ORIGIN + random.uniform(0, 99) * HOUR
+    asked = (start, end, random.choice([1, 7, 20, 10**9]), seed % 2 == 0)
 
     async def page(*bounds):
         assert bounds[2] <= 7
         return within(traded, *bounds)
 
-    assert await candles.read(page, candles.CandleRange("1h", *asked)) == within(traded, *asked)
-    assert await candles.read_filled(page, candles.CandleRange("1h", *asked)) == within(
-        filled, *asked
-    )
+    wanted = candles.CandleRange("1h", *asked)
+    assert await candles.read(page, wanted) == within(traded, *asked)
+    assert await candles.read_filled(page, wanted) == within(filled, *asked)
 
 
 async def test_filling_goes_up_to_the_present_interval(instrument, ann):

@@ -334,11 +334,8 @@ async def test_a_command_that_was_turned_away_is_not_sent_again_behind_a_later_o
 
     first, second = await relayed.submit([Place(instrument.pair, "buy", 1, 1) for _ in range(2)])
 
-    assert (type(first), second.status, len(relay.requests["Submit"])) == (
-        crossbook.Overloaded,
-        "open",
-        1,
-    )
+    assert (type(first), second.status) == (crossbook.Overloaded, "open")
+    assert len(relay.requests["Submit"]) == 1
 
 
 async def test_a_deadline_that_only_the_repeat_missed_leaves_the_outcome_unknown(

@@ -42,7 +42,7 @@ def test_decimals(row):
 @each("amounts")
 def test_amounts(row):
     asset = ResolvedAsset("coin", "COIN", row["decimals"])
-    assert or_none(lambda: asset.message(row["display"]).amount) == row["atoms"]
+    assert or_none(lambda: asset.to_coin(row["display"]).amount) == row["atoms"]
     assert row["atoms"] is None or asset.amount(row["atoms"]) == Decimal(row["display"])
 
 
@@ -103,15 +103,11 @@ def test_overloads(row):
 
 @each("first_sent")
 def test_first_sent(row):
-    assert (
-        retry_rules.first_sent(row["steady"], row["offset_then"], row["offset_now"])
-        == row["first_sent"]
-    )
+    since = retry_rules.first_sent(row["steady"], row["offset_then"], row["offset_now"])
+    assert since == row["first_sent"]
 
 
 @each("verdicts")
 def test_verdicts(row):
-    assert (
-        retry_rules.classify_refusal(reason(row["reason"]), row["tries"], row["first_sent"])
-        == row["verdict"]
-    )
+    kind = retry_rules.classify_refusal(reason(row["reason"]), row["tries"], row["first_sent"])
+    assert kind == row["verdict"]

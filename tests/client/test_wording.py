@@ -39,10 +39,8 @@ async def test_a_refused_transfer_is_in_the_callers_units(operator, instrument):
     with pytest.raises(crossbook.InsufficientFunds) as caught:
         await operator.withdraw(account, "100.5", instrument.base)
 
-    assert (
-        str(caught.value)
-        == f"{account} has 100 {instrument.base} available, not 100.5 {instrument.base}"
-    )
+    base = instrument.base
+    assert str(caught.value) == f"{account} has 100 {base} available, not 100.5 {base}"
 
 
 async def test_a_refusal_for_the_reserve_says_what_that_is(operator, instrument, ann):
@@ -62,18 +60,9 @@ async def test_words_in_any_case_and_small_decimals_are_taken(instrument, ann):
 
     (first,), (again,) = await ann.submit([place]), await ann.submit([place])
 
-    assert (first.side, first.time_in_force, first.quantity, first.price) == (
-        "buy",
-        "ioc",
-        D("1E-7"),
-        1000,
-    )
-    assert (first.shortfall, first.repeated, again.repeated, again) == (
-        "no_liquidity",
-        False,
-        True,
-        first,
-    )
+    assert (first.side, first.time_in_force, first.shortfall) == ("buy", "ioc", "no_liquidity")
+    assert (first.quantity, first.price) == (D("1E-7"), 1000)
+    assert (first.repeated, again.repeated, again) == (False, True, first)
     assert await ann.order(first.order_id) == first
     assert await ann.candles(instrument.pair, limit=None, fill=True) == []
 

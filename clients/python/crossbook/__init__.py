@@ -1,7 +1,6 @@
-"""This package is the Python client of a Crossbook exchange.
+"""The Python client of a Crossbook exchange, which docs/client.md describes.
 
-`AsyncClient` is for asyncio, and `Client` has the same methods in blocking form. See
-docs/client.md.
+`AsyncClient` is for asyncio, and `Client` has the same methods in blocking form.
 """
 
 from crossbook.async_client import AsyncClient

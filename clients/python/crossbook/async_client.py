@@ -1,4 +1,4 @@
-"""This module assembles `AsyncClient` from the groups of methods in `calls/`."""
+"""`AsyncClient` is assembled from the groups of methods in `calls/`."""
 
 from crossbook.calls.admin import AdminCalls
 from crossbook.calls.api_keys import KeyCalls

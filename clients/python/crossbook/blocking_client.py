@@ -4,21 +4,25 @@ import asyncio
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
 from datetime import datetime
 from functools import wraps
-from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
+from crossbook import records
 from crossbook.async_client import AsyncClient
 from crossbook.calls.history import Listing
 from crossbook.calls.local_book import LocalBook
 from crossbook.calls.session import ClientSettings
+from crossbook.calls.trading import AccountUpdate
 from crossbook.errors import CrossbookError
-from crossbook.records import Candle, OrderBook, Ticker
+from crossbook.orders import Order
+from crossbook.records import OrderBook
 from crossbook.transport.streams import Stream, Updates
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Async = TypeVar("Async")
 _lock = threading.Lock()
 _loop: asyncio.AbstractEventLoop | None = None
 # This is the id of the process in which the loop's thread runs.
@@ -45,7 +49,7 @@ def _wait(work: Coroutine[Any, Any, T]) -> T:
         future.cancel()
 
 
-class _Blocking(Generic[T]):
+class _Blocking(Iterator[T]):
     def __init__(self, inner: Stream[T] | Updates[T] | LocalBook) -> None:
         self._inner = inner
 
@@ -58,9 +62,6 @@ class _Blocking(Generic[T]):
 
     def close(self) -> None:
         _wait(self._inner.close())
-
-    def __iter__(self) -> Self:
-        return self
 
     def __next__(self) -> T:
         return self.next()
@@ -107,15 +108,12 @@ class BlockingLocalBook(_Blocking[OrderBook]):
         return self._inner.resyncs
 
 
-class BlockingListing(Generic[T]):
+class BlockingListing(Iterator[T]):
     """This is the blocking form of `Listing`, for `for`."""
 
     def __init__(self, inner: Listing[T]) -> None:
         self._inner = inner
         self._page = deque[T]()
-
-    def __iter__(self) -> Self:
-        return self
 
     def __next__(self) -> T:
         if not self._page:
@@ -129,12 +127,12 @@ class BlockingListing(Generic[T]):
         return self._inner.last_time
 
 
-def _blocking_method(
-    method: Callable[Concatenate[AsyncClient, P], Any], finish: Callable[[Any], T]
+def _wrap(
+    method: Callable[Concatenate[AsyncClient, P], Async], make_blocking: Callable[[Async], T]
 ) -> Callable[Concatenate["Client", P], T]:
     @wraps(method)
     def call(client: "Client", /, *args: P.args, **keywords: P.kwargs) -> T:
-        return finish(method(client._inner, *args, **keywords))
+        return make_blocking(method(client._inner, *args, **keywords))
 
     return call
 
@@ -142,19 +140,7 @@ def _blocking_method(
 def _call(
     method: Callable[Concatenate[AsyncClient, P], Coroutine[Any, Any, T]],
 ) -> Callable[Concatenate["Client", P], T]:
-    return _blocking_method(method, _wait)
-
-
-def _stream(
-    method: Callable[Concatenate[AsyncClient, P], Stream[T]],
-) -> Callable[Concatenate["Client", P], BlockingStream[T]]:
-    return _blocking_method(method, BlockingStream)
-
-
-def _listing(
-    method: Callable[Concatenate[AsyncClient, P], Listing[T]],
-) -> Callable[Concatenate["Client", P], BlockingListing[T]]:
-    return _blocking_method(method, BlockingListing)
+    return _wrap(method, _wait)
 
 
 class Client(ClientSettings):
@@ -190,10 +176,10 @@ class Client(ClientSettings):
     candles = _call(AsyncClient.candles)
     ticker = _call(AsyncClient.ticker)
     tickers = _call(AsyncClient.tickers)
-    stream_tickers = _blocking_method(AsyncClient.stream_tickers, BlockingUpdates[Ticker])
-    stream_candles = _blocking_method(AsyncClient.stream_candles, BlockingUpdates[Candle])
-    local_book = _blocking_method(AsyncClient.local_book, BlockingLocalBook)
-    stream_trades = _stream(AsyncClient.stream_trades)
+    stream_tickers = _wrap(AsyncClient.stream_tickers, BlockingUpdates[records.Ticker])
+    stream_candles = _wrap(AsyncClient.stream_candles, BlockingUpdates[records.Candle])
+    local_book = _wrap(AsyncClient.local_book, BlockingLocalBook)
+    stream_trades = _wrap(AsyncClient.stream_trades, BlockingStream[records.Trade])
 
     identity = _call(AsyncClient.identity)
     buy = _call(AsyncClient.buy)
@@ -209,7 +195,7 @@ class Client(ClientSettings):
     fills = _call(AsyncClient.fills)
     balances = _call(AsyncClient.balances)
     balance = _call(AsyncClient.balance)
-    stream_account = _stream(AsyncClient.stream_account)
+    stream_account = _wrap(AsyncClient.stream_account, BlockingStream[AccountUpdate])
 
     create_key = _call(AsyncClient.create_key)
     revoke_key = _call(AsyncClient.revoke_key)
@@ -235,9 +221,9 @@ class Client(ClientSettings):
     cancel_orders_by_asset = _call(AsyncClient.cancel_orders_by_asset)
     sync = _call(AsyncClient.sync)
 
-    statement = _listing(AsyncClient.statement)
-    export_orders = _listing(AsyncClient.export_orders)
-    export_fills = _listing(AsyncClient.export_fills)
-    export_trades = _listing(AsyncClient.export_trades)
-    daily_totals = _listing(AsyncClient.daily_totals)
-    actions = _listing(AsyncClient.actions)
+    statement = _wrap(AsyncClient.statement, BlockingListing[records.StatementLine])
+    export_orders = _wrap(AsyncClient.export_orders, BlockingListing[Order])
+    export_fills = _wrap(AsyncClient.export_fills, BlockingListing[records.Fill])
+    export_trades = _wrap(AsyncClient.export_trades, BlockingListing[records.BookedTrade])
+    daily_totals = _wrap(AsyncClient.daily_totals, BlockingListing[records.DailyTotal])
+    actions = _wrap(AsyncClient.actions, BlockingListing[records.Action])

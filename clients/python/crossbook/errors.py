@@ -7,7 +7,7 @@ from crossbook_common.values.errors import Refusal, upgrade_needed
 
 
 class CrossbookError(Exception):
-    pass
+    """This is the base class of the client's errors."""
 
 
 class Unavailable(CrossbookError):

@@ -1,7 +1,6 @@
-"""This module defines the order commands and `Order`, and converts them to and from protobuf.
+"""These are the order commands and `Order`, with their conversions to and from protobuf.
 
-It is the only module of the client that lists an order's fields. Each command validates its fields
-when it is made.
+No other module of the client lists an order's fields. A command is validated when it is made.
 """
 
 import secrets
@@ -235,11 +234,9 @@ def _optional(name: str, value: Number | None) -> str:
 async def command_to_proto(command: Command, account: str, assets: AssetDirectory) -> api.Command:
     """Encode a command. Whole units are left for the exchange to convert, as it knows the grid."""
     if isinstance(command, Cancel):
-        return api.Command(
-            cancel=api.CancelOrderRequest(
-                account=account, order_id=command.order_id, deadline=_deadline(command)
-            )
-        )
+        order_id, deadline = command.order_id, _deadline(command)
+        cancel = api.CancelOrderRequest(account=account, order_id=order_id, deadline=deadline)
+        return api.Command(cancel=cancel)
     request: api.PlaceOrderRequest | api.ModifyOrderRequest
     if isinstance(command, Place):
         pair, message = await assets.resolve_pair(command.pair), api.Command(place=command._request)

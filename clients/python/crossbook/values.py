@@ -1,4 +1,4 @@
-"""This module converts Python values to the API's forms, whatever the decimal context."""
+"""These functions convert Python values to the API's forms, whatever the decimal context."""
 
 import re
 from datetime import UTC, datetime, timedelta

@@ -201,9 +201,7 @@ class Batcher:
             entry.is_callers_repeat = True
 
     async def _attempt(self) -> None:
-        to_send = [
-            entry for entry in self._batch if entry.result is None and not entry.outcome.done()
-        ]
+        to_send = [one for one in self._batch if one.result is None and not one.outcome.done()]
         if not to_send:
             return
         if self._call is None or self._call.done():

@@ -1,4 +1,4 @@
-"""This module remembers when orders were first sent, so that a caller's repeat cannot trade twice.
+"""The client remembers when orders were first sent, so that a caller's repeat cannot trade twice.
 
 The exchange recognizes a repeated order id only while it remembers the order. A repeat that carries
 `first_sent` is refused if the order may have been forgotten, and one without it is placed again.

@@ -1,4 +1,4 @@
-"""This module converts the details of an operator's action to the client's names and units.
+"""These functions convert the details of an operator's action to the client's names and units.
 
 The history stores them as the shards saw them, with denoms, atoms and nanoseconds. A field that is
 not known here is passed on unchanged.
@@ -30,9 +30,8 @@ async def convert_details(name: str, stored: Details, assets: AssetDirectory) ->
     elif denoms:
         details["base"], details["quote"] = denoms
     if "base" in details:
-        _convert_pair(
-            details, await assets.resolve_pair((details.pop("base"), details.pop("quote")))
-        )
+        pair = await assets.resolve_pair((details.pop("base"), details.pop("quote")))
+        _convert_pair(details, pair)
     if "denom" in details:
         await _convert_asset(name, details, assets)
     if "reserve_denom" in details:

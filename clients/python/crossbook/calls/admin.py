@@ -10,17 +10,10 @@ from crossbook.calls.admin_requests import AssetOptions, ParamChanges
 from crossbook.calls.market_data import MarketDataCalls
 from crossbook.conversion import from_proto
 from crossbook.errors import AlreadyExists, CrossbookError, InvalidInput, OutcomeUnknown, too_old
-from crossbook.records import (
-    Asset,
-    DecimalGrid,
-    LotGrid,
-    Market,
-    MarketState,
-    Params,
-)
+from crossbook.records import Asset, DecimalGrid, LotGrid, Market, MarketState, Params
 from crossbook.transport.asset_directory import Pair
 from crossbook.transport.connection import T
-from crossbook.values import Number, check_int, decimal_text
+from crossbook.values import MARKET_STATE, Number, check_int, decimal_text
 from crossbook_common.v1 import admin_pb2 as api
 from crossbook_common.v1 import market_data_pb2
 from crossbook_common.values.money import BASIS_POINTS
@@ -37,9 +30,9 @@ class AdminCalls(MarketDataCalls):
         resolved = None if reserve is None else await self._assets.resolve_asset(reserve[1])
         request = api.UpdateParamsRequest(params=admin_requests.params(changes, resolved))
         # A late repeat would lift a halt that someone has set since.
-        lifts = changes.get("halted") is False
+        lifts_halt = changes.get("halted") is False
         method = self._connection.admin.UpdateParams
-        now = (await self._change(method, request, at_most_once=lifts)).params
+        now = (await self._change(method, request, at_most_once=lifts_halt)).params
         for switch in admin_requests.SWITCHES:
             # A gateway of an older release ignores the fields that it does not know.
             if changes.get(switch) and not getattr(now, switch):
@@ -141,9 +134,15 @@ class AdminCalls(MarketDataCalls):
         `reference_price` centres the price band until the next trade.
         """
         resolved = await self._assets.resolve_pair(pair)
-        request = admin_requests.market_update(
-            resolved, state, price_band_bps, reference_price, grid
-        )
+        request = api.UpdateMarketRequest(**await self._denoms(pair))
+        if state is not None:
+            request.state = MARKET_STATE.number(state)
+        if price_band_bps is not None:
+            request.price_band_bps = check_int("price_band_bps", price_band_bps)
+        if reference_price is not None:
+            request.reference_price = resolved.price_in_atoms("reference_price", reference_price)
+        if grid is not None:
+            admin_requests.set_grid(request, grid)
         # A late repeat would reopen a pair that was stopped since, or displace a newer last trade.
         at_most_once = reference_price is not None or request.state in _TAKING_ORDERS
         response = await self._change(self._connection.admin.UpdateMarket, request, at_most_once)

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import Any, TypedDict
 
-from crossbook.records import DecimalGrid, Feature, LotGrid, MarketState, TickRounding
+from crossbook.records import DecimalGrid, Feature, LotGrid, TickRounding
 from crossbook.transport.asset_directory import ResolvedAsset, ResolvedPair
-from crossbook.values import FEATURE, MARKET_STATE, TICK_ROUNDING, Number, check_int, decimal_text
+from crossbook.values import FEATURE, TICK_ROUNDING, Number, check_int, decimal_text
 from crossbook_common.v1 import admin_pb2 as api
 
 SWITCHES = ("halted", "opened_markets_only")
@@ -61,7 +61,7 @@ def params(changes: ParamChanges, reserve: ResolvedAsset | None) -> api.Params:
         elif name == "price_tick_rounding":
             fields[name] = TICK_ROUNDING.number(value)
         elif name == "order_reserve" and reserve is not None:
-            fields[name] = reserve.message(value[0], name)
+            fields[name] = reserve.to_coin(value[0], name)
         elif name in SWITCHES:
             if not isinstance(value, bool):
                 raise TypeError(f"{name} is the {type(value).__name__} {value!r}; give a bool")
@@ -94,30 +94,11 @@ def denoms(listed: Iterable[str]) -> list[str]:
 
 def new_market(pair: ResolvedPair, grid: LotGrid | DecimalGrid) -> api.OpenMarketRequest:
     request = api.OpenMarketRequest(base_denom=pair.base.denom, quote_denom=pair.quote.denom)
-    _set_grid(request, grid)
+    set_grid(request, grid)
     return request
 
 
-def market_update(
-    pair: ResolvedPair,
-    state: MarketState | None,
-    price_band_bps: int | None,
-    reference_price: Number | None,
-    grid: LotGrid | DecimalGrid | None,
-) -> api.UpdateMarketRequest:
-    request = api.UpdateMarketRequest(base_denom=pair.base.denom, quote_denom=pair.quote.denom)
-    if state is not None:
-        request.state = MARKET_STATE.number(state)
-    if price_band_bps is not None:
-        request.price_band_bps = check_int("price_band_bps", price_band_bps)
-    if reference_price is not None:
-        request.reference_price = pair.price_in_atoms("reference_price", reference_price)
-    if grid is not None:
-        _set_grid(request, grid)
-    return request
-
-
-def _set_grid(
+def set_grid(
     request: api.OpenMarketRequest | api.UpdateMarketRequest, grid: LotGrid | DecimalGrid
 ) -> None:
     for name in grid.__match_args__:

@@ -1,7 +1,6 @@
-"""This module reads a range of candles of any length in pages, and can fill its empty intervals."""
+"""These functions read a range of candles of any length in pages, and fill its empty intervals."""
 
 from collections.abc import Awaitable, Callable
-from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import NamedTuple
@@ -35,9 +34,10 @@ async def read(read_page: ReadPage, wanted: CandleRange) -> list[Candle]:
         if len(found) < size:
             break
         left -= size
-        start, end = (
-            (found[-1].start + wanted.width, end) if wanted.forward else (start, found[0].start)
-        )
+        if wanted.forward:
+            start = found[-1].start + wanted.width
+        else:
+            end = found[0].start
     return [candle for found in (pages if wanted.forward else reversed(pages)) for candle in found]
 
 
@@ -68,8 +68,5 @@ async def read_filled(read_page: ReadPage, wanted: CandleRange) -> list[Candle]:
 
 
 def _empty_candle(last: Candle, start: datetime) -> Candle:
-    close, nothing = last.close, Decimal(0)
-    return replace(
-        last, start=start, open=close, high=close, low=close,
-        exact_prices=last.exact_prices[3:] * 4, volume=nothing, quote_volume=nothing, trades=0,
-    )  # fmt: skip
+    close, exact_prices, zero = last.close, last.exact_prices[3:] * 4, Decimal(0)
+    return Candle(start, close, close, close, close, exact_prices, zero, zero, trades=0)

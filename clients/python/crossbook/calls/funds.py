@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from decimal import Decimal
-from functools import partial
 from typing import Any, cast
 
 import grpc
@@ -15,6 +14,7 @@ from crossbook.records import Balance, Holder, Movement
 from crossbook.transport.connection import from_rpc_error
 from crossbook.values import Number
 from crossbook_common.v1 import admin_pb2 as api
+from crossbook_common.v1 import types_pb2
 
 
 class FundsCalls(Session):
@@ -26,19 +26,15 @@ class FundsCalls(Session):
         Money moves once for each `reference`. Give your own, such as the wire transfer's, if the
         call must be safe to repeat after your program restarts.
         """
-        method, make_request = self._connection.admin.Deposit, api.DepositRequest
-        return await self._balance_after(
-            await self._move(method, make_request, account, amount, asset, reference)
-        )
+        method, request = self._connection.admin.Deposit, api.DepositRequest(account=account)
+        return await self._new_balance(await self._move(method, request, amount, asset, reference))
 
     async def withdraw(
         self, account: str, amount: Number, asset: str, *, reference: str | None = None
     ) -> Balance:
         """Remove available funds, once for each `reference`, and return the new balance."""
-        method, make_request = self._connection.admin.Withdraw, api.WithdrawRequest
-        return await self._balance_after(
-            await self._move(method, make_request, account, amount, asset, reference)
-        )
+        method, request = self._connection.admin.Withdraw, api.WithdrawRequest(account=account)
+        return await self._new_balance(await self._move(method, request, amount, asset, reference))
 
     async def transfer(
         self,
@@ -54,37 +50,31 @@ class FundsCalls(Session):
         Return True if this was a repeat, and the funds had already moved.
         """
         method = self._connection.admin.Transfer
-        make_request = partial(api.TransferRequest, to_account=to_account)
-        response = await self._move(method, make_request, account, amount, asset, reference)
-        return bool(response.repeated)
+        request = api.TransferRequest(account=account, to_account=to_account)
+        return bool((await self._move(method, request, amount, asset, reference)).repeated)
 
     async def clawback(
         self, account: str, amount: Number, asset: str, *, reference: str | None = None
     ) -> bool:
         """Move unlocked funds to the asset's admin. Return True if they had already moved."""
-        method, make_request = self._connection.admin.Clawback, api.ClawbackRequest
-        response = await self._move(method, make_request, account, amount, asset, reference)
-        return bool(response.repeated)
+        method, request = self._connection.admin.Clawback, api.ClawbackRequest(account=account)
+        return bool((await self._move(method, request, amount, asset, reference)).repeated)
 
     async def set_frozen(self, account: str, amount: Number, asset: str) -> None:
         """Set how much of the asset the account may not spend."""
-        request = api.SetFrozenRequest(
-            account=account, coin=await self._coin_message(amount, asset)
-        )
+        request = api.SetFrozenRequest(account=account, coin=await self._coin(amount, asset))
         await self._change(self._connection.admin.SetFrozen, request)
 
     async def set_whitelist_limit(self, account: str, amount: Number, asset: str) -> None:
         """Set the most of the asset that the account may hold."""
-        coin = await self._coin_message(amount, asset)
+        coin = await self._coin(amount, asset)
         request = api.SetWhitelistLimitRequest(account=account, coin=coin)
         await self._change(self._connection.admin.SetWhitelistLimit, request)
 
     async def accounts(self, *, limit: int | None = None) -> list[str]:
         """Return the names of the accounts that hold anything, in order."""
-        method = self._connection.admin.ListAccounts
-        return await self._connection.read_pages(
-            method, api.ListAccountsRequest(), "accounts", limit
-        )
+        method, request = self._connection.admin.ListAccounts, api.ListAccountsRequest()
+        return await self._connection.read_pages(method, request, "accounts", limit)
 
     async def holders(self, asset: str, *, limit: int | None = None) -> list[Holder]:
         """Return the asset's holders. While money moves, they may not add up to `supply`."""
@@ -116,24 +106,19 @@ class FundsCalls(Session):
         response = await self._connection.query(self._connection.admin.GetReference, request)
         return await from_proto.movement(response, self._assets)
 
-    async def _coin_message(self, amount: Number, asset: str) -> Any:
-        return (await self._assets.resolve_asset(asset)).message(amount)
+    async def _coin(self, amount: Number, asset: str) -> types_pb2.Coin:
+        return (await self._assets.resolve_asset(asset)).to_coin(amount)
 
     async def _move(
-        self,
-        method: Any,
-        make_request: Any,
-        account: str,
-        amount: Number,
-        asset: str,
-        reference: str | None,
+        self, method: Any, request: Any, amount: Number, asset: str, reference: str | None
     ) -> Any:
-        resolved, is_response_lost = await self._assets.resolve_asset(asset), False
-        reference = new_id() if reference is None else reference
-        request = make_request(account=account, coin=resolved.message(amount), reference=reference)
+        """Add the coin and the reference to a request that moves money, and send it."""
+        request.coin.CopyFrom(await self._coin(amount, asset))
+        request.reference = reference = new_id() if reference is None else reference
         # The exchange's own refusal would ask for at least 1, by which it means one atom.
         if request.coin.amount == "0":
             raise InvalidInput("amount is 0; it must be above 0")
+        is_response_lost = False
 
         async def call_and_detect_loss(*arguments: Any, **options: Any) -> Any:
             nonlocal is_response_lost
@@ -152,6 +137,6 @@ class FundsCalls(Session):
         response.repeated = response.repeated and not is_response_lost
         return response
 
-    async def _balance_after(self, response: api.DepositResponse | api.WithdrawResponse) -> Balance:
+    async def _new_balance(self, response: api.DepositResponse | api.WithdrawResponse) -> Balance:
         balance = await from_proto.balance(response.balance, self._assets)
         return replace(balance, repeated=response.repeated)

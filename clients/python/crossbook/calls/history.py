@@ -2,24 +2,22 @@
 
 import json
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from datetime import datetime
 from functools import partial
-from typing import Any, Generic, Self, TypeVar
+from typing import Any
 
 from crossbook import records
 from crossbook.calls import action_details
 from crossbook.calls.session import Session
 from crossbook.conversion import from_proto
 from crossbook.orders import Order, order_from_proto
-from crossbook.transport.connection import PAGE_SIZE, Connection
+from crossbook.transport.connection import PAGE_SIZE, Connection, T
 from crossbook.values import LINE_KIND, SIDE, time_range, to_datetime
 from crossbook_common.v1 import history_pb2 as api
 
-T = TypeVar("T")
 
-
-class Listing(Generic[T]):
+class Listing(AsyncIterator[T]):
     """A Listing iterates over a long list with `async for`, and holds one page at a time.
 
     It ends where the list ended when the first page was read.
@@ -39,9 +37,6 @@ class Listing(Generic[T]):
         self._field, self._convert = field, convert
         self._page = deque[T]()
         self._has_more = True
-
-    def __aiter__(self) -> Self:
-        return self
 
     async def __anext__(self) -> T:
         if not self._page:
@@ -69,9 +64,8 @@ class HistoryCalls(Session):
         self, *, start: datetime | None = None, end: datetime | None = None, account: str = ""
     ) -> Listing[records.StatementLine]:
         """List every change of the account's totals from `start` to `end`, oldest first."""
-        request = api.GetStatementRequest(
-            account=self._acting_for(account), **time_range(start, end)
-        )
+        account = self._acting_for(account)
+        request = api.GetStatementRequest(account=account, **time_range(start, end))
         return Listing(self._connection, "GetStatement", request, "lines", self._line)
 
     def export_orders(
@@ -81,9 +75,8 @@ class HistoryCalls(Session):
 
         The operator gets the orders of every account by naming none.
         """
-        request = api.ExportOrdersRequest(
-            account=self._acting_for(account), **time_range(start, end)
-        )
+        account = self._acting_for(account)
+        request = api.ExportOrdersRequest(account=account, **time_range(start, end))
         convert = partial(order_from_proto, assets=self._assets)
         return Listing(self._connection, "ExportOrders", request, "orders", convert)
 
@@ -91,9 +84,8 @@ class HistoryCalls(Session):
         self, *, start: datetime | None = None, end: datetime | None = None, account: str = ""
     ) -> Listing[records.Fill]:
         """List the account's fills from `start` to `end`, oldest first."""
-        request = api.ExportFillsRequest(
-            account=self._acting_for(account), **time_range(start, end)
-        )
+        account = self._acting_for(account)
+        request = api.ExportFillsRequest(account=account, **time_range(start, end))
         convert = partial(from_proto.fill, assets=self._assets)
         return Listing(self._connection, "ExportFills", request, "fills", convert)
 
@@ -133,10 +125,8 @@ class HistoryCalls(Session):
         )
 
     async def _booked_trade(self, booked: api.BookedTrade) -> records.BookedTrade:
-        pair, trade = (
-            await self._assets.resolve_pair((booked.base_denom, booked.quote_denom)),
-            booked.trade,
-        )
+        pair = await self._assets.resolve_pair((booked.base_denom, booked.quote_denom))
+        trade = booked.trade
         return records.BookedTrade(
             time=to_datetime(trade.time),
             pair=pair.name,
@@ -166,6 +156,5 @@ class HistoryCalls(Session):
     async def _action(self, action: api.Action) -> records.Action:
         stored = json.loads(action.details)
         details = await action_details.convert_details(action.name, stored, self._assets)
-        return records.Action(
-            to_datetime(action.time), action.key_id, action.key_account, action.name, details
-        )
+        time = to_datetime(action.time)
+        return records.Action(time, action.key_id, action.key_account, action.name, details)

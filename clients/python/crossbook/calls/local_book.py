@@ -1,7 +1,7 @@
-"""This module keeps a local copy of an order book in sync with the exchange."""
+"""These classes keep a local copy of an order book in sync with the exchange."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from decimal import Decimal
 from typing import Self
 from zlib import crc32
@@ -16,7 +16,8 @@ from crossbook_common.v1 import market_data_pb2 as api
 
 _CHECKSUM_LEVELS = 25
 _PAUSE_SECONDS = 0.1
-Subscription = tuple[str, ServerStream[api.StreamOrderBookResponse], api.StreamOrderBookRequest]
+BookStream = ServerStream[api.StreamOrderBookResponse]
+Subscription = tuple[str, BookStream, api.StreamOrderBookRequest]
 
 
 class _BookSide:
@@ -25,7 +26,7 @@ class _BookSide:
         # Each price maps to its level, and to the exchange's own text of it for the checksum.
         self._levels: dict[Decimal, tuple[Level, str]] = {}
 
-    def apply(self, changes: list[api.Level]) -> tuple[tuple[Level, ...], str]:
+    def apply(self, changes: Iterable[api.Level]) -> tuple[tuple[Level, ...], str]:
         for change in changes:
             level = from_proto.level(change)
             if level.orders:
@@ -46,8 +47,8 @@ class BookCopy:
 
     def apply(self, response: api.StreamOrderBookResponse) -> OrderBook | None:
         """Apply a response and return the book. After None, the copy is out of sync for good."""
-        bids, top_bids = self._bids.apply(list(response.bids))
-        asks, top_asks = self._asks.apply(list(response.asks))
+        bids, top_bids = self._bids.apply(response.bids)
+        asks, top_asks = self._asks.apply(response.asks)
         checksum = crc32(f"{top_bids}|{top_asks}".encode())
         if (response.sequence, response.checksum) != (self._expected, checksum):
             return None
@@ -55,7 +56,7 @@ class BookCopy:
         return OrderBook(self._name, bids, asks, response.book_sequence)
 
 
-class LocalBook:
+class LocalBook(AsyncIterator[OrderBook]):
     """A LocalBook is an order book that is kept up to date in the background.
 
     It checks every delta's sequence number and checksum, and takes a new snapshot when either is
@@ -89,9 +90,6 @@ class LocalBook:
             self._task.cancel()
             await asyncio.gather(self._task, return_exceptions=True)
 
-    def __aiter__(self) -> Self:
-        return self
-
     async def __anext__(self) -> OrderBook:
         if self._task is None and not self._closed:
             self._task = asyncio.create_task(self._follow())
@@ -109,10 +107,8 @@ class LocalBook:
 
     async def _follow(self) -> None:
         name, source, request = await self._subscribe()
-        reopening = AsyncRetrying(
-            retry=retry_if_exception_type((Unavailable, Overloaded)),
-            wait=wait_fixed(_PAUSE_SECONDS),
-        )
+        retryable = retry_if_exception_type((Unavailable, Overloaded))
+        reopening = AsyncRetrying(retry=retryable, wait=wait_fixed(_PAUSE_SECONDS))
         snapshot = await source.open(request)
         try:
             while True:
@@ -127,10 +123,7 @@ class LocalBook:
             source.close()
 
     async def _apply_from(
-        self,
-        response: api.StreamOrderBookResponse | None,
-        name: str,
-        source: ServerStream[api.StreamOrderBookResponse],
+        self, response: api.StreamOrderBookResponse | None, name: str, source: BookStream
     ) -> None:
         """Apply `response` and those that follow it, until the copy is out of sync."""
         copy = BookCopy(name)

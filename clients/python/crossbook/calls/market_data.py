@@ -6,7 +6,7 @@ from typing import Any
 
 from crossbook import records
 from crossbook.calls import candles
-from crossbook.calls.local_book import LocalBook, Subscription
+from crossbook.calls.local_book import BookStream, LocalBook, Subscription
 from crossbook.calls.session import Session
 from crossbook.conversion import from_proto
 from crossbook.records import Interval, Side
@@ -14,12 +14,10 @@ from crossbook.transport.asset_directory import Pair
 from crossbook.transport.streams import ServerStream, Stream, Updates
 from crossbook.values import INTERVAL, SIDE, check_int, time_range, to_datetime
 from crossbook_common.v1 import market_data_pb2 as api
-from crossbook_common.v1.market_data_pb2 import StreamOrderBookResponse
 
 
 class MarketDataCalls(Session):
     async def params(self) -> records.Params:
-        """Return the exchange's parameters."""
         method = self._connection.market_data.GetParams
         response = await self._connection.query(method, api.GetParamsRequest())
         return await from_proto.params(response.params, self._assets)
@@ -31,7 +29,6 @@ class MarketDataCalls(Session):
         return records.Block(response.height, to_datetime(response.time))
 
     async def assets(self) -> list[records.Asset]:
-        """Return every asset."""
         return [from_proto.asset(asset) for asset in await self._assets.refresh()]
 
     async def asset(self, asset: str) -> records.Asset:
@@ -73,12 +70,10 @@ class MarketDataCalls(Session):
         """Return a copy of the order book that keeps itself up to date. Use it in a `with`."""
 
         async def subscribe() -> Subscription:
-            request = api.StreamOrderBookRequest(
-                **await self._book_fields(pair, depth, include_inverse)
-            )
-            method = self._connection.market_data.StreamOrderBook
-            source = ServerStream[StreamOrderBookResponse](self._connection, method)
-            return (await self._assets.resolve_pair(pair)).name, source, request
+            fields = await self._book_fields(pair, depth, include_inverse)
+            name = (await self._assets.resolve_pair(pair)).name
+            source = BookStream(self._connection, self._connection.market_data.StreamOrderBook)
+            return name, source, api.StreamOrderBookRequest(**fields)
 
         return LocalBook(subscribe)
 
@@ -88,14 +83,8 @@ class MarketDataCalls(Session):
         """Return the individual orders on one side of a book, in matching order."""
         request = api.ListBookOrdersRequest(**await self._pair_fields(pair), side=SIDE.number(side))
         method = self._connection.market_data.ListBookOrders
-        return [
-            records.BookOrder(
-                order.sequence,
-                from_proto.number(order.price),
-                from_proto.number(order.remaining_quantity),
-            )
-            for order in await self._connection.read_pages(method, request, "orders", limit)
-        ]
+        found = await self._connection.read_pages(method, request, "orders", limit)
+        return [*map(from_proto.book_order, found)]
 
     async def trades(
         self,
@@ -108,12 +97,8 @@ class MarketDataCalls(Session):
         """Return a pair's trades, newest first. `start` and `end` need the SQL history."""
         request = api.ListTradesRequest(**await self._pair_fields(pair), **time_range(start, end))
         method = self._connection.market_data.ListTrades
-        return [
-            *map(
-                from_proto.trade,
-                await self._connection.read_pages(method, request, "trades", limit),
-            )
-        ]
+        found = await self._connection.read_pages(method, request, "trades", limit)
+        return [*map(from_proto.trade, found)]
 
     def stream_trades(
         self, pair: Pair, *, cursor: int | None = None, mark: int = 0
@@ -124,21 +109,16 @@ class MarketDataCalls(Session):
         """
 
         async def request(after: int | None, mark: int) -> api.StreamTradesRequest:
-            return api.StreamTradesRequest(
-                **await self._pair_fields(pair), after_trade_id=after, mark=mark
-            )
+            fields = await self._pair_fields(pair)
+            return api.StreamTradesRequest(**fields, after_trade_id=after, mark=mark)
 
         async def unpack(response: api.StreamTradesResponse) -> tuple[list[records.Trade], int]:
             return [*map(from_proto.trade, response.trades)], response.last_trade_id
 
-        connection = self._connection
-        return Stream(
-            lambda: ServerStream(connection, connection.market_data.StreamTrades),
-            request,
-            unpack,
-            cursor,
-            mark,
-        )
+        def source() -> ServerStream[api.StreamTradesResponse]:
+            return ServerStream(self._connection, self._connection.market_data.StreamTrades)
+
+        return Stream(source, request, unpack, cursor, mark)
 
     async def candles(
         self,
@@ -156,21 +136,15 @@ class MarketDataCalls(Session):
         They are the newest `limit` of that range, or with `forward` the oldest. With `fill`, an
         interval with no trade repeats the previous close.
         """
-        fields, number = await self._pair_fields(pair), INTERVAL.number(interval)
+        fields = await self._pair_fields(pair) | {"interval": INTERVAL.number(interval)}
 
         async def page(
             start: datetime | None, end: datetime | None, size: int, forward: bool
         ) -> list[records.Candle]:
-            request = api.ListCandlesRequest(
-                **fields,
-                interval=number,
-                **time_range(start, end),
-                limit=size,
-                forward=forward,
-            )
-            response = await self._connection.query(
-                self._connection.market_data.ListCandles, request
-            )
+            bounds = time_range(start, end)
+            request = api.ListCandlesRequest(**fields, **bounds, limit=size, forward=forward)
+            method = self._connection.market_data.ListCandles
+            response = await self._connection.query(method, request)
             return [*map(from_proto.candle, response.candles)]
 
         maximum = 2**32 - 1 if limit is None else check_int("limit", limit, 1)
@@ -201,9 +175,8 @@ class MarketDataCalls(Session):
         """Return the ticker of every opened market."""
         request = api.ListTickersRequest(units=self._assets.units)
         method = self._connection.market_data.ListTickers
-        return await self._tickers(
-            await self._connection.read_pages(method, request, "tickers", None)
-        )
+        found = await self._connection.read_pages(method, request, "tickers", None)
+        return await self._tickers(found)
 
     def stream_tickers(self, pair: Pair | None = None) -> Updates[records.Ticker]:
         """Stream the ticker of one pair, or of every opened market, as it changes."""
@@ -212,20 +185,17 @@ class MarketDataCalls(Session):
             denoms = {} if pair is None else await self._denoms(pair)
             return api.StreamTickersRequest(**denoms, units=self._assets.units)
 
-        connection = self._connection
-        return Updates(
-            lambda: ServerStream(connection, connection.market_data.StreamTickers),
-            request,
-            lambda response: self._tickers(response.tickers),
-        )
+        def source() -> ServerStream[api.StreamTickersResponse]:
+            return ServerStream(self._connection, self._connection.market_data.StreamTickers)
+
+        return Updates(source, request, lambda response: self._tickers(response.tickers))
 
     async def _tickers(self, found: Iterable[api.Ticker]) -> list[records.Ticker]:
-        return [
-            from_proto.ticker(
-                await self._assets.resolve_pair((one.base_denom, one.quote_denom)), one
-            )
-            for one in found
-        ]
+        tickers = []
+        for message in found:
+            pair = await self._assets.resolve_pair((message.base_denom, message.quote_denom))
+            tickers.append(from_proto.ticker(pair, message))
+        return tickers
 
     async def _denoms(self, pair: Pair) -> dict[str, Any]:
         resolved = await self._assets.resolve_pair(pair)

@@ -1,4 +1,4 @@
-"""This module holds the settings and the connection that all of a client's methods share."""
+"""A Session holds the settings and the connection that all of a client's methods share."""
 
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass

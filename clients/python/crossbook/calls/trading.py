@@ -10,15 +10,7 @@ from crossbook.batching.batcher import Outcome
 from crossbook.calls.market_data import MarketDataCalls
 from crossbook.conversion import from_proto
 from crossbook.errors import CrossbookError, InvalidInput
-from crossbook.orders import (
-    Cancel,
-    Command,
-    Modify,
-    Order,
-    OrderOptions,
-    Place,
-    order_from_proto,
-)
+from crossbook.orders import Cancel, Command, Modify, Order, OrderOptions, Place, order_from_proto
 from crossbook.records import Balance, Fill, Identity
 from crossbook.transport.asset_directory import Pair
 from crossbook.transport.streams import ServerStream, Stream
@@ -32,9 +24,8 @@ _DAY_SECONDS = 86_400
 class TradingCalls(MarketDataCalls):
     async def identity(self) -> Identity:
         """Return the key's account, the exchange's id and the exchange's time."""
-        found = await self._connection.query(
-            self._connection.trading.GetIdentity, api.GetIdentityRequest()
-        )
+        request = api.GetIdentityRequest()
+        found = await self._connection.query(self._connection.trading.GetIdentity, request)
         time = to_datetime(found.time) if found.HasField("time") else None
         return Identity(found.account, found.exchange_id, time)
 
@@ -78,9 +69,8 @@ class TradingCalls(MarketDataCalls):
         deadline: datetime | None = None,
     ) -> Order:
         """Change an open order. `quantity` is the new total, including what has already traded."""
-        return await self._run(
-            Modify(order_id, price=price, quantity=quantity, account=account, deadline=deadline)
-        )
+        edit = Modify(order_id, price=price, quantity=quantity, account=account, deadline=deadline)
+        return await self._run(edit)
 
     async def submit(self, commands: Iterable[Command]) -> list[Order | CrossbookError]:
         """Send any number of Place, Modify and Cancel commands, in order.
@@ -166,9 +156,8 @@ class TradingCalls(MarketDataCalls):
         end: datetime | None = None,
     ) -> list[Order]:
         """Return closed orders, the last to close first. `start` and `end` need the SQL history."""
-        request = api.ListClosedOrdersRequest(
-            account=self._acting_for(account), **time_range(start, end)
-        )
+        account = self._acting_for(account)
+        request = api.ListClosedOrdersRequest(account=account, **time_range(start, end))
         method = self._connection.trading.ListClosedOrders
         found = await self._connection.read_pages(method, request, "orders", limit)
         return [await order_from_proto(order, self._assets) for order in found]
@@ -208,21 +197,16 @@ class TradingCalls(MarketDataCalls):
         """
 
         async def request(after: int | None, mark: int) -> api.StreamAccountRequest:
-            return api.StreamAccountRequest(
-                account=self._acting_for(account), cursor=after, mark=mark
-            )
+            acting_for = self._acting_for(account)
+            return api.StreamAccountRequest(account=acting_for, cursor=after, mark=mark)
 
         async def unpack(response: api.StreamAccountResponse) -> tuple[list[AccountUpdate], int]:
             return [await self._update(update) for update in response.updates], response.cursor
 
-        connection = self._connection
-        return Stream(
-            lambda: ServerStream(connection, connection.trading.StreamAccount),
-            request,
-            unpack,
-            cursor,
-            mark,
-        )
+        def source() -> ServerStream[api.StreamAccountResponse]:
+            return ServerStream(self._connection, self._connection.trading.StreamAccount)
+
+        return Stream(source, request, unpack, cursor, mark)
 
     async def _update(self, update: api.AccountUpdate) -> AccountUpdate:
         if update.HasField("order"):

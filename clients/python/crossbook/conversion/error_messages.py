@@ -1,4 +1,4 @@
-"""This module rewrites the exchange's messages in the caller's names and units.
+"""The client rewrites the exchange's messages in the caller's names and units.
 
 The exchange names assets by denom and counts in atoms, except in the refusal of an order that was
 written in whole units. Its shards store their messages for replay, so the wording is fixed, and

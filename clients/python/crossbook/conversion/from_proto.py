@@ -6,20 +6,11 @@ Those that take the asset directory convert from atoms. The others expect the cl
 from decimal import Decimal
 from fractions import Fraction
 
-from crossbook import records
+from crossbook import records, values
 from crossbook.conversion.error_messages import MessageRewriter
 from crossbook.transport.asset_directory import AssetDirectory, ResolvedPair
-from crossbook.values import (
-    FEATURE,
-    MARKET_STATE,
-    MOVEMENT_KIND,
-    SCOPE,
-    SIDE,
-    TICK_ROUNDING,
-    optional_datetime,
-    to_datetime,
-)
-from crossbook_common.v1 import admin_pb2, market_data_pb2, types_pb2
+from crossbook_common.v1 import admin_pb2, types_pb2
+from crossbook_common.v1 import market_data_pb2 as api
 
 
 def number(text: str) -> Decimal:
@@ -29,12 +20,9 @@ def number(text: str) -> Decimal:
 
 async def balance(message: types_pb2.Balance, assets: AssetDirectory) -> records.Balance:
     resolved = await assets.resolve_asset(message.denom)
-    figures = (message.total, message.locked, message.frozen, message.available)
-    return records.Balance(
-        resolved.name,
-        resolved.denom,
-        *map(resolved.amount, (*figures, message.expected_to_receive)),
-    )
+    atoms = (message.total, message.locked, message.frozen, message.available)
+    amounts = map(resolved.amount, (*atoms, message.expected_to_receive))
+    return records.Balance(resolved.name, resolved.denom, *amounts)
 
 
 async def movement(
@@ -42,7 +30,7 @@ async def movement(
 ) -> records.Movement:
     resolved = await assets.resolve_asset(message.coin.denom)
     return records.Movement(
-        kind=MOVEMENT_KIND.words[message.kind],
+        kind=values.MOVEMENT_KIND.words[message.kind],
         amount=resolved.amount(message.coin.amount),
         asset=resolved.name,
         denom=resolved.denom,
@@ -61,7 +49,7 @@ async def fill(message: types_pb2.Fill, assets: AssetDirectory) -> records.Fill:
         pair=pair.name,
         base_denom=pair.base.denom,
         quote_denom=pair.quote.denom,
-        side=SIDE.words[message.side],
+        side=values.SIDE.words[message.side],
         trade_id=message.trade_id,
         maker=message.maker,
         price=pair.price(message.price.value),
@@ -70,7 +58,7 @@ async def fill(message: types_pb2.Fill, assets: AssetDirectory) -> records.Fill:
         quote_quantity=quote_quantity,
         fee=gained.amount(message.fee),
         fee_asset=gained.name,
-        time=to_datetime(message.time),
+        time=values.to_datetime(message.time),
     )
 
 
@@ -78,32 +66,33 @@ def _exact(price: types_pb2.ExactPrice) -> Fraction:
     return Fraction(int(price.numerator), int(price.denominator))
 
 
-def trade(message: market_data_pb2.Trade) -> records.Trade:
+def trade(message: api.Trade) -> records.Trade:
     return records.Trade(
         trade_id=message.trade_id,
-        taker_side=SIDE.words[message.taker_side],
+        taker_side=values.SIDE.words[message.taker_side],
         price=number(message.price.value),
         exact_price=_exact(message.price),
         quantity=number(message.quantity),
         quote_quantity=number(message.quote_quantity),
-        time=to_datetime(message.time),
+        time=values.to_datetime(message.time),
     )
 
 
-def level(message: market_data_pb2.Level) -> records.Level:
+def level(message: api.Level) -> records.Level:
     return records.Level(number(message.price), number(message.quantity), message.orders)
 
 
-def order_book(
-    pair: ResolvedPair, message: market_data_pb2.GetOrderBookResponse
-) -> records.OrderBook:
+def book_order(message: api.BookOrder) -> records.BookOrder:
+    price, remaining = number(message.price), number(message.remaining_quantity)
+    return records.BookOrder(message.sequence, price, remaining)
+
+
+def order_book(pair: ResolvedPair, message: api.GetOrderBookResponse) -> records.OrderBook:
     bids, asks = (tuple(map(level, side)) for side in (message.bids, message.asks))
     return records.OrderBook(pair.name, bids, asks, message.book_sequence)
 
 
-def ticker(
-    pair: ResolvedPair, message: market_data_pb2.Ticker | market_data_pb2.GetTickerResponse
-) -> records.Ticker:
+def ticker(pair: ResolvedPair, message: api.Ticker | api.GetTickerResponse) -> records.Ticker:
     return records.Ticker(
         pair.name,
         candle(message.day) if message.HasField("day") else None,
@@ -113,9 +102,9 @@ def ticker(
     )
 
 
-def candle(message: market_data_pb2.Candle) -> records.Candle:
+def candle(message: api.Candle) -> records.Candle:
     return records.Candle(
-        start=to_datetime(message.start_time),
+        start=values.to_datetime(message.start_time),
         open=number(message.open.value),
         high=number(message.high.value),
         low=number(message.low.value),
@@ -127,23 +116,23 @@ def candle(message: market_data_pb2.Candle) -> records.Candle:
     )
 
 
-def asset(message: market_data_pb2.Asset) -> records.Asset:
-    ref, least = message.unified_ref_amount, message.quote_min_quantity
+def asset(message: api.Asset) -> records.Asset:
+    ref, minimum = message.unified_ref_amount, message.quote_min_quantity
     return records.Asset(
         denom=message.denom,
         symbol=message.symbol,
         decimals=message.decimals,
         unified_ref_amount=number(ref) if ref else None,
         admin=message.admin,
-        features=tuple(FEATURE.words[feature] for feature in message.features),
+        features=tuple(values.FEATURE.words[feature] for feature in message.features),
         denoms_to_trade_with=tuple(message.denoms_to_trade_with),
         globally_frozen=message.globally_frozen,
-        quote_min_quantity=number(least) if least else None,
+        quote_min_quantity=number(minimum) if minimum else None,
         extension_sha256=message.extension_sha256,
     )
 
 
-async def market(message: market_data_pb2.Market, assets: AssetDirectory) -> records.Market:
+async def market(message: api.Market, assets: AssetDirectory) -> records.Market:
     pair = await assets.resolve_pair((message.base_denom, message.quote_denom))
     grid: records.LotGrid | records.DecimalGrid | None = None
     if message.HasField("lots"):
@@ -164,7 +153,7 @@ async def market(message: market_data_pb2.Market, assets: AssetDirectory) -> rec
         maker_fee_bps=message.maker_fee_bps,
         taker_fee_bps=message.taker_fee_bps,
         restriction=MessageRewriter(assets).rewrite_denom_lists(message.restriction),
-        state=MARKET_STATE.words.get(message.state, "trading"),
+        state=values.MARKET_STATE.words.get(message.state, "trading"),
         price_band_bps=message.price_band_bps,
     )
 
@@ -174,7 +163,7 @@ async def params(message: admin_pb2.Params, assets: AssetDirectory) -> records.P
     return records.Params(
         default_unified_ref_amount=number(message.default_unified_ref_amount),
         price_tick_exponent=message.price_tick_exponent,
-        price_tick_rounding=TICK_ROUNDING.words[message.price_tick_rounding],
+        price_tick_rounding=values.TICK_ROUNDING.words[message.price_tick_rounding],
         quantity_step_exponent=message.quantity_step_exponent,
         max_orders_per_denom=message.max_orders_per_denom,
         order_reserve=(reserve.amount(message.order_reserve.amount), reserve.name),
@@ -196,7 +185,7 @@ def api_key(message: admin_pb2.ApiKey) -> records.ApiKey:
         message.revoked,
         operator=message.operator,
         label=message.label,
-        scopes=tuple(SCOPE.words[scope] for scope in message.scopes),
-        create_time=optional_datetime(message.create_time),
-        expire_time=optional_datetime(message.expire_time),
+        scopes=tuple(values.SCOPE.words[scope] for scope in message.scopes),
+        create_time=values.optional_datetime(message.create_time),
+        expire_time=values.optional_datetime(message.expire_time),
     )

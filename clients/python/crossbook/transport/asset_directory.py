@@ -1,4 +1,4 @@
-"""This module finds assets by denom or symbol, and converts their amounts and prices."""
+"""These classes find assets by denom or symbol, and convert their amounts and prices."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ class ResolvedAsset:
     def amount(self, atoms: str) -> Decimal:
         return _ZERO if atoms == "0" else Decimal(amount_to_display(int(atoms), self.decimals))
 
-    def message(self, amount: Number, field: str = "amount") -> types_pb2.Coin:
+    def to_coin(self, amount: Number, field: str = "amount") -> types_pb2.Coin:
         with as_client_errors():
             atoms = amount_from_display(field, decimal_text(field, amount), self.decimals)
         return types_pb2.Coin(denom=self.denom, amount=str(atoms))
@@ -135,36 +135,36 @@ class AssetDirectory:
         self.in_atoms = units == "atoms"
         self.units = types_pb2.UNITS_ATOMS if self.in_atoms else types_pb2.UNITS_DISPLAY
         self._connection = connection
-        self._names = AssetIndex([])
+        self._index = AssetIndex([])
         self._by_name: dict[str, ResolvedAsset] = {}
         self._pairs: dict[Pair, ResolvedPair] = {}
 
     @property
     def known(self) -> Mapping[str, ResolvedAsset]:
         """Return the assets that have been fetched so far, by denom."""
-        return self._names.by_denom
+        return self._index.by_denom
 
     async def refresh(self) -> list[api.Asset]:
         method = self._connection.market_data.ListAssets
         assets = await self._connection.read_pages(method, api.ListAssetsRequest(), "assets", None)
         # Of two concurrent requests, the older and shorter list can be the last to arrive.
-        if len(assets) > len(self._names.by_denom):
-            self._names = AssetIndex(
+        if len(assets) > len(self._index.by_denom):
+            self._index = AssetIndex(
                 (asset.denom, asset.symbol, 0 if self.in_atoms else asset.decimals)
                 for asset in assets
             )
-            self._by_name, self._pairs = dict(self._names.by_denom), {}
+            self._by_name, self._pairs = dict(self._index.by_denom), {}
         return assets
 
     async def resolve_asset(self, name: str) -> ResolvedAsset:
         if name not in self._by_name:
             await self.refresh()
-            self._by_name[name] = self._names.resolve_asset(name)
+            self._by_name[name] = self._index.resolve_asset(name)
         return self._by_name[name]
 
     async def resolve_pair(self, pair: Pair) -> ResolvedPair:
         if pair not in self._pairs:
-            if isinstance(pair, str) or not self._names.by_denom.keys() >= set(pair):
+            if isinstance(pair, str) or not self._index.by_denom.keys() >= set(pair):
                 await self.refresh()
-            self._pairs[pair] = self._names.resolve_pair(pair)
+            self._pairs[pair] = self._index.resolve_pair(pair)
         return self._pairs[pair]

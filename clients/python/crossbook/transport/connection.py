@@ -1,4 +1,4 @@
-"""This module holds the gRPC channel to an exchange, and the policy for retrying a request."""
+"""A Connection holds the gRPC channel to an exchange, and retries the requests on it."""
 
 import asyncio
 import ipaddress
@@ -148,9 +148,8 @@ class Connection:
             await self.market_data.GetParams(request, timeout=self.timeout)
         except grpc.aio.AioRpcError as error:
             if self._channel.get_state() is not grpc.ChannelConnectivity.READY:
-                raise Unavailable(
-                    f"no exchange answers at {self.address}: {self._diagnosis(error)}"
-                ) from None
+                why = self._diagnosis(error)
+                raise Unavailable(f"no exchange answers at {self.address}: {why}") from None
         self._reached = True
 
     def _diagnosis(self, error: grpc.aio.AioRpcError) -> str:
@@ -160,11 +159,8 @@ class Connection:
         if error.code() is grpc.StatusCode.DEADLINE_EXCEEDED:
             return f"no connection in {self.timeout:g} s"
         cause = details.rpartition("last error: ")[2]
-        return f"check the address, and whether it {self._tls_advice} ({cause})"
-
-    @property
-    def _tls_advice(self) -> str:
-        return "has TLS with a trusted certificate" if self._credentials else "needs TLS"
+        tls = "has TLS with a trusted certificate" if self._credentials else "needs TLS"
+        return f"check the address, and whether it {tls} ({cause})"
 
     async def retry(
         self, attempt: Callable[[], Awaitable[T]], changes: bool = False, at_most_once: bool = False
@@ -178,11 +174,8 @@ class Connection:
         await self.check_reachable()
         last: BaseException | None = None
         unanswered = 0
-        retryable = Overloaded if at_most_once else RETRYABLE
-        retrying = AsyncRetrying(
-            retry=retry_if_exception_type(retryable),
-            wait=wait_random_exponential(0.05, max=1),
-        )
+        retryable = retry_if_exception_type(Overloaded if at_most_once else RETRYABLE)
+        retrying = AsyncRetrying(retry=retryable, wait=wait_random_exponential(0.05, max=1))
 
         async def once() -> T:
             nonlocal last, unanswered
@@ -207,9 +200,8 @@ class Connection:
             # This refusal says nothing about what an earlier attempt did.
             if not (changes and unanswered):
                 raise
-            raise OutcomeUnknown(
-                f"an attempt went unanswered, and then: {error}; the outcome is unknown"
-            ) from error
+            message = f"an attempt went unanswered, and then: {error}"
+            raise OutcomeUnknown(f"{message}; the outcome is unknown") from error
         if changes and unanswered:
             raise OutcomeUnknown(f"{message}; the outcome is unknown")
         raise last if isinstance(last, Overloaded) else Unavailable(message)
@@ -226,15 +218,13 @@ class Connection:
         """Make one attempt, for `retry` to repeat."""
         return method(request, metadata=self.metadata, wait_for_ready=True)
 
-    async def read_pages(
-        self, method: Any, request: Any, field: str, limit: int | None
-    ) -> list[Any]:
+    async def read_pages(self, rpc: Any, request: Any, field: str, limit: int | None) -> list[Any]:
         """Return the first `limit` entries of a paged query, or all of them."""
         found: list[Any] = []
         maximum = 2**32 - 1 if limit is None else check_int("limit", limit)
         while len(found) < maximum:
             request.page_size = min(PAGE_SIZE, maximum - len(found))
-            response = await self.query(method, request)
+            response = await self.query(rpc, request)
             found += getattr(response, field)
             request.page_token = response.next_page_token
             if not request.page_token:

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any, Generic, Self, TypeVar
 
 import grpc
@@ -65,7 +65,7 @@ class ServerStream(Generic[Response]):
             self._call = None
 
 
-class _ReopeningStream(Generic[T]):
+class _ReopeningStream(AsyncIterator[T]):
     """This is an async iterator over a server stream, which it reopens when that breaks."""
 
     def __init__(self, source: Callable[[], ServerStream[Any]]) -> None:
@@ -101,9 +101,6 @@ class _ReopeningStream(Generic[T]):
         if self._source is not None:
             self._source.close()
 
-    def __aiter__(self) -> Self:
-        return self
-
     async def __anext__(self) -> T:
         while not self._closed:
             if self._buffer:
@@ -112,8 +109,7 @@ class _ReopeningStream(Generic[T]):
         raise StopAsyncIteration
 
     async def _await_response(self) -> None:
-        """Receive a response in a separate task, since gRPC ends a stream if its reader is
-        cancelled."""
+        """Receive in a separate task, since gRPC ends a stream whose reader is cancelled."""
         task = self._receiving = self._receiving or asyncio.create_task(self._receive())
         await asyncio.wait([task])
         if self._receiving is task and not self._closed:
