@@ -114,7 +114,7 @@ class Backlogs:
             self._schedule_resume(self._busy.setdefault(pair, _Backlog(pair)), stop.order.ref)
 
     def resume(self, message: Resume) -> None:
-        self._run_slice(self._busy[self._books.ladder(message.first, message.second, True).pair])
+        self._run_slice(self._busy[self._books.pair(message.first, message.second)])
 
     def void(self, message: Resume) -> None:
         """Drop the work that may have made a voided Resume fail.
@@ -122,7 +122,7 @@ class Backlogs:
         That is the fired stops and the held orders. If there are none, it is the held cancels, and
         if there are none of those either, the sweep.
         """
-        backlog = self._busy[self._books.ladder(message.first, message.second, True).pair]
+        backlog = self._busy[self._books.pair(message.first, message.second)]
         keeps_cancels = bool(backlog.held_takers)
         while (stop := self._stops.first_fired(backlog.pair)) is not None:
             self._committer.force_close(stop.order, CANCELED)
@@ -158,7 +158,7 @@ class Backlogs:
             elif not self._process_held(backlog):
                 return
             work += _ORDER_COST + handler.planner.work
-        # The Resume goes through a shard that was just sent work, so a slow one throttles us.
+        # The Resume goes through a shard that was just sent work, so a slow one sets the pace.
         self._schedule_resume(backlog, last_ref)
 
     def _schedule_resume(self, backlog: _Backlog, ref: int) -> None:
@@ -219,9 +219,8 @@ class Backlogs:
 
     def _enqueue(self, backlog: _Backlog, account: str, request: Message) -> None:
         serial = row_keys.trailing_number(backlog.held[-1].key) + 1 if backlog.held else 0
-        key = row_keys.of_pair(
-            row_keys.HELD, backlog.pair.first, backlog.pair.second, row_keys.sortable_number(serial)
-        )
+        first, second = backlog.pair.first, backlog.pair.second
+        key = row_keys.of_pair(row_keys.HELD, first, second, row_keys.sortable_number(serial))
         self.held.put(key, HeldRow(account, request).json())
         backlog.held.append(_HeldRequest(key, account, request))
         self._update_counts(backlog, backlog.held[-1], 1)

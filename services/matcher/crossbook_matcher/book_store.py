@@ -53,15 +53,13 @@ class BookStore:
             return self._pair(base, quote).ladder(True, buy)
         return self._pair(quote, base).ladder(False, buy)
 
+    def pair(self, one: str, other: str) -> Pair:
+        return self._pair(min(one, other), max(one, other))
+
     def _pair(self, first: str, second: str) -> Pair:
         pairs = self._pairs.get(first)
         pair = None if pairs is None else pairs.get(second)
         return Pair(first, second) if pair is None else pair
-
-    def _registered_pair(self, first: str, second: str) -> Pair:
-        pair = self._pair(first, second)
-        self._pairs.setdefault(first, {})[second] = pair
-        return pair
 
     def register(self, pair: Pair) -> None:
         """Register a pair. Its version, which the public can see, does not change."""
@@ -72,13 +70,12 @@ class BookStore:
             self._changed_pairs.append(pair)
 
     def update(self, change: UpdatePair) -> Pair:
-        pair = self.ladder(change.base, change.quote, True).pair
+        pair = self.pair(change.base, change.quote)
         self.register(pair)
         controls = pair.controls = pair.controls or Controls()
         controls.update(change, pair.tape)
-        self.controls.put(
-            row_keys.of_pair(row_keys.CONTROLS, pair.first, pair.second), controls.row().json()
-        )
+        key = row_keys.of_pair(row_keys.CONTROLS, pair.first, pair.second)
+        self.controls.put(key, controls.row().json())
         return pair
 
     def next_sequence(self, pair: Pair) -> int:
@@ -211,15 +208,15 @@ class BookStore:
             self.controls.rows[key] = row
             self.pair_for_key(key).controls = Controls.restored(ControlsRow.loads(row))
         elif table == row_keys.TRADE:
-            self.pair_for_key(key).tape.restore_trade(
-                row_keys.trailing_number(key), TradeRow.loads(row)
-            )
+            trade_id = row_keys.trailing_number(key)
+            self.pair_for_key(key).tape.restore_trade(trade_id, TradeRow.loads(row))
         elif table == row_keys.CANDLE:
             self.pair_for_key(key).tape.restore_candle(int(key.split(" ")[3]), Candle.loads(row))
 
     def pair_for_key(self, key: str) -> Pair:
         one, other = key.split(" ")[1:3]
-        return self._registered_pair(min(one, other), max(one, other))
+        pair = self.pair(one, other)
+        return self._pairs.setdefault(pair.first, {}).setdefault(pair.second, pair)
 
     def _restore_order(self, key: str, row: str) -> None:
         ladder = self._restoring

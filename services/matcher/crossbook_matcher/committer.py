@@ -51,9 +51,9 @@ class Committer:
         self._events: Final = outbox.to(self._events_topic)
         self._expiry: Final = outbox.to(EXPIRY_SHARD)
 
-    def commit(self, taker: RestingOrder, plan: Plan, now: int) -> bool:
+    def commit(self, plan: Plan, now: int) -> bool:
         """Apply a plan, and return whether its trades fired any stop."""
-        pair = taker.ladder.pair
+        taker, pair = plan.taker, plan.taker.ladder.pair
         # An order that neither trades nor rests does not register an unused pair.
         if pair.sequence or plan.status is OPEN or not self._books.format.forgets_unused_pairs:
             taker.sequence = self._books.next_sequence(pair)
@@ -111,12 +111,11 @@ class Committer:
         self, taker: RestingOrder, maker: RestingOrder, trade_id: int, trade: TradeRow
     ) -> None:
         pair = taker.ladder.pair
-        self.emitter.write(
-            TradeMade(
-                pair.first, pair.second, trade_id, trade, taker.ladder.base, taker.account,
-                taker.ref, maker.account, maker.ref,
-            )
+        entry = TradeMade(
+            pair.first, pair.second, trade_id, trade, taker.ladder.base, taker.account, taker.ref,
+            maker.account, maker.ref,
         )  # fmt: skip
+        self.emitter.write(entry)
         if pair.tape.evicted_candle:
             self.emitter.mark_evicted(row_keys.CANDLE, f"{pair.first} {pair.second}")
 

@@ -39,25 +39,21 @@ from crossbook_matcher.work_meter import WorkMeter
 class Matcher(ExchangeCore):
     def __init__(self, topology: Topology, index: int) -> None:
         super().__init__(topology, index)
-        books, table, meter = BookStore(self.format), RowTable(), WorkMeter()
-        stops = Stops(books)
-        committer = Committer(topology, index, self.outbox, books, stops)
-        handler = OrderHandler(books, stops, committer, Planner(PreTradeChecks(table, True), meter))
-        backlogs = Backlogs(books, stops, handler, committer)
-        self.books: Final = books
-        self.stops: Final = stops
-        self.backlogs: Final = backlogs
-        self._table: Final = table
-        self._meter: Final = meter
-        self._committer: Final = committer
-        self._handler: Final = handler
+        self._table: Final = RowTable()
+        self._meter: Final = WorkMeter()
+        self.books: Final = BookStore(self.format)
+        self.stops: Final = Stops(self.books)
+        self._committer: Final = Committer(topology, index, self.outbox, self.books, self.stops)
+        planner = Planner(PreTradeChecks(self._table, True), self._meter)
+        self._handler: Final = OrderHandler(self.books, self.stops, self._committer, planner)
+        self.backlogs: Final = Backlogs(self.books, self.stops, self._handler, self._committer)
         # BookStore and the history emitter keep the rows of the other tables.
         self._tables: Final[dict[str, RowTable]] = {
-            row_keys.PARAMS: table,
-            row_keys.DEBT: meter.table,
-            row_keys.STOP: stops.table,
-            row_keys.BACKLOG: backlogs.table,
-            row_keys.HELD: backlogs.held,
+            row_keys.PARAMS: self._table,
+            row_keys.DEBT: self._meter.table,
+            row_keys.STOP: self.stops.table,
+            row_keys.BACKLOG: self.backlogs.table,
+            row_keys.HELD: self.backlogs.held,
         }
         self.use_format(self.format)
         self._load_params()
@@ -103,11 +99,8 @@ class Matcher(ExchangeCore):
     def use_format(self, format: Format) -> None:
         self.format = self.books.format = format
         checks = PreTradeChecks(self._table, format.meters_extensions)
-        self._handler.planner = (
-            Planner(checks, self._meter)
-            if format.bounds_matching_work
-            else UnboundedPlanner(checks, self._meter)
-        )
+        planner = Planner if format.bounds_matching_work else UnboundedPlanner
+        self._handler.planner = planner(checks, self._meter)
 
     def _update_catalog(self, row: CatalogRow) -> None:
         was_halted = self._handler.halted
@@ -119,7 +112,7 @@ class Matcher(ExchangeCore):
                 self.backlogs.resume_fired_stops(pair)
 
     def _update_pair(self, change: UpdatePair, immediately: bool) -> None:
-        before = self.books.ladder(change.base, change.quote, True).pair.controls
+        before = self.books.pair(change.base, change.quote).controls
         closes = change.state == CLOSED and (before is None or before.state != CLOSED)
         pair = self.books.update(change)
         self._committer.notify([
@@ -127,8 +120,7 @@ class Matcher(ExchangeCore):
             change.band_bps, change.reference_price, change.tick, change.step,
         ])  # fmt: skip
         if closes or change.cancels_off_grid:
-            grid = tick_grid_of(change)
-            self.backlogs.sweep(pair, grid, closes, immediately)
+            self.backlogs.sweep(pair, tick_grid_of(change), closes, immediately)
         else:
             self.backlogs.resume_fired_stops(pair)
 

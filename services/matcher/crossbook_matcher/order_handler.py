@@ -57,18 +57,13 @@ class OrderHandler:
 
     def process(self, request: Message) -> RestingOrder | None:
         """Answer a request, and return its taker if that fired any stop."""
-        if isinstance(request, Enter):
+        if isinstance(request, (Enter, Amend)):
             try:
-                return self._enter(request)
+                return self._enter(request) if isinstance(request, Enter) else self._amend(request)
             except Refusal as refusal:
                 self.decline(request.ticket, refusal)
         elif isinstance(request, Remove):
             self._remove(request)
-        elif isinstance(request, Amend):
-            try:
-                return self._amend(request)
-            except Refusal as refusal:
-                self.decline(request.ticket, refusal)
         return None
 
     def decline(self, ticket: int, refusal: Refusal) -> None:
@@ -108,13 +103,13 @@ class OrderHandler:
             self._place_stop(Stop(ticket, terms, side, grant.rate), grant)
             return None
         taker = taker_for(ticket, terms, side)
-        plan = _bounded_plan(taker, grant if terms.market else None)
+        plan = _bounded_plan(taker, grant, terms.market)
         plan.quote_quantity = terms.quote_quantity
-        plan = self._decide(ticket, plan, taker, terms.market, grant, None)
+        plan = self._decide(ticket, plan)
 
         if terms.quote_quantity:
             self._committer.notify_about("AmountPlaced", taker, [str(terms.quote_quantity)])
-        return self._commit(ticket, taker, plan)
+        return self._commit(ticket, plan)
 
     def _place_stop(self, stop: Stop, grant: Grant) -> None:
         order, side, price = stop.order, stop.order.ladder, stop.terms.stop_price
@@ -125,9 +120,9 @@ class OrderHandler:
                 f"{placeholders.price(price.text, side.base, side.quote)}; "
                 f"{'raise' if side.buy else 'lower'} that, or place the order without it",
             )
-        plan = Plan(order.remaining)
+        plan = Plan(order, grant, stop.terms.market)
         plan.is_stop = True
-        self._decide(order.ref, plan, order, stop.terms.market, grant, None)
+        self._decide(order.ref, plan)
 
         self._committer.add_stop(stop)
         self._committer.send(order.ref, Done(order.ref, WAITING, 0))
@@ -145,15 +140,14 @@ class OrderHandler:
         grant = Grant(MAX_AMOUNT)
         grant.rate = stop.rate if taker.time_in_force is FOK else 0
         try:
-            plan = self._decide(0, _bounded_plan(taker, None), taker, False, grant, None)
+            plan = self._decide(0, _bounded_plan(taker, grant, False))
         except Refusal:
             committer.force_close(taker, CANCELED)
             return
         committer.close(taker, "fired")
-        committer.commit(taker, plan, self.now)
+        committer.commit(plan, self.now)
         self.stops_entered += 1
-        result = Entered(taker.ref, plan.status, taker.sequence, _shortfall(taker, plan))
-        committer.send(taker.ref, result)
+        committer.send(taker.ref, Entered(taker.ref, plan.status, taker.sequence, _shortfall(plan)))
 
     def _amend(self, request: Amend) -> RestingOrder | None:
         ticket = request.ticket
@@ -188,11 +182,12 @@ class OrderHandler:
             return None
         if order.display:
             check_iceberg_parts(order.display, quantity, side.base)
-        taker = replacement_for(order, price, quantity)
-        plan = self._decide(ticket, _bounded_plan(taker, None), taker, False, request.grant, order)
+        plan = _bounded_plan(replacement_for(order, price, quantity), request.grant, False)
+        plan.replaces = order
+        plan = self._decide(ticket, plan)
 
         self._committer.close(order, "replaced")
-        return self._commit(ticket, taker, plan)
+        return self._commit(ticket, plan)
 
     def _remove(self, request: Remove) -> None:
         ticket = request.ticket
@@ -210,19 +205,11 @@ class OrderHandler:
         self._committer.send(ticket, Done(ticket, None, 0))
         return None
 
-    def _decide(
-        self,
-        ticket: int,
-        plan: Plan,
-        taker: RestingOrder,
-        market: bool,
-        grant: Grant,
-        replaces: RestingOrder | None,
-    ) -> Plan:
+    def _decide(self, ticket: int, plan: Plan) -> Plan:
         """Run the planner, then expire the overdue makers and send any Charge to the ticket."""
         planner = self.planner
         try:
-            return planner.decide(plan, taker, market, grant, replaces, self.height, self.now)
+            return planner.decide(plan, self.height, self.now)
         finally:
             if planner.overdue:
                 # Expire these at once, or the next order would walk over them too.
@@ -233,20 +220,19 @@ class OrderHandler:
                 self._committer.send(ticket, Charge(ticket, planner.charge))
             planner.charge = 0
 
-    def _commit(self, ticket: int, taker: RestingOrder, plan: Plan) -> RestingOrder | None:
-        fired = self._committer.commit(taker, plan, self.now)
-        done = Done(ticket, plan.status, taker.sequence, _shortfall(taker, plan))
+    def _commit(self, ticket: int, plan: Plan) -> RestingOrder | None:
+        fired = self._committer.commit(plan, self.now)
+        done = Done(ticket, plan.status, plan.taker.sequence, _shortfall(plan))
         done.fired = fired
         self._committer.send(ticket, done)
-        return taker if fired else None
+        return plan.taker if fired else None
 
     def _check_state(self, side: Ladder, only_rests: bool) -> None:
         if message := self.restriction(side):
             raise restricted(message)
         if not only_rests:
-            raise restricted(
-                f"{_name(side)} is post-only; it takes GTC and ALO orders, and no stop"
-            )
+            message = f"{_name(side)} is post-only; it takes GTC and ALO orders, and no stop"
+            raise restricted(message)
 
     def _check_deadline(self, grant: Grant) -> None:
         if 0 < grant.deadline < self.now:
@@ -278,12 +264,12 @@ def _check_grid(side: Ladder, terms: Terms) -> None:
         raise icebergs_need_a_market(_name(side))
 
 
-def _bounded_plan(taker: RestingOrder, funds: Grant | None) -> Plan:
-    """Return an empty plan with the taker's bounds. Only a market order passes `funds`."""
-    plan, side = Plan(taker.remaining), taker.ladder
+def _bounded_plan(taker: RestingOrder, grant: Grant, market: bool) -> Plan:
+    """Return an empty plan with the taker's bounds. Only a market order gets a budget."""
+    plan, side = Plan(taker, grant, market), taker.ladder
     plan.post_only = taker.time_in_force is ALO
-    if funds is not None:
-        plan.budget, plan.step = funds.spend, funds.step
+    if market:
+        plan.budget, plan.step = grant.spend, grant.step
     controls = side.pair.controls
     if controls is not None:
         plan.post_only = plan.post_only or controls.state == POST_ONLY
@@ -291,7 +277,7 @@ def _bounded_plan(taker: RestingOrder, funds: Grant | None) -> Plan:
             plan.step = controls.tick_grid.step
             # A maker placed without `has_market_controls` can leave the taker off the step.
             # Rounding the budget down must not then stop a taker that can pay in full.
-            if funds is not None and _can_pay_for_all(taker, funds):
+            if market and _can_pay_for_all(taker, grant):
                 plan.budget = UNCAPPED
         if controls.band_bps:
             band = controls.band(side.pair.tape, side.base_is_first, side.buy)
@@ -299,17 +285,17 @@ def _bounded_plan(taker: RestingOrder, funds: Grant | None) -> Plan:
     return plan
 
 
-def _can_pay_for_all(taker: RestingOrder, funds: Grant) -> bool:
+def _can_pay_for_all(taker: RestingOrder, grant: Grant) -> bool:
     buy = taker.ladder.buy
     is_bounded = taker.quantity > 0 and (taker.price.numerator > 0 or not buy)
-    return is_bounded and spends(buy, taker.price, taker.quantity) <= funds.spend
+    return is_bounded and spends(buy, taker.price, taker.quantity) <= grant.spend
 
 
-def _shortfall(taker: RestingOrder, plan: Plan) -> Shortfall:
+def _shortfall(plan: Plan) -> Shortfall:
     """Return why the taker fell short. Settlement infers it for a GTC or ALO, except for BAND."""
     if plan.status is not UNFILLED:
         return NO_SHORTFALL
-    is_immediate = taker.time_in_force is IOC or taker.time_in_force is FOK
+    is_immediate = plan.taker.time_in_force is IOC or plan.taker.time_in_force is FOK
     return plan.shortfall if is_immediate or plan.shortfall is BAND else NO_SHORTFALL
 
 

@@ -9,6 +9,7 @@ from typing import Final, final
 
 from mypy_extensions import mypyc_attr
 
+from crossbook_common.records.messages import Grant
 from crossbook_common.values.order_enums import (
     ALLOW,
     ALO,
@@ -50,9 +51,15 @@ class Match:
 @final
 @mypyc_attr(acyclic=True, free_list_len=1)
 class Plan:
-    """The bounds on a walk, which the caller sets, and then the walk's results."""
+    """A taker, the bounds that the caller sets on its walk, and then the walk's results."""
 
-    def __init__(self, remaining: int) -> None:
+    def __init__(self, taker: RestingOrder, grant: Grant, market: bool) -> None:
+        self.taker: Final = taker
+        self.grant: Final = grant
+        self.market: Final = market
+        # For a modify, this is the resting order that the taker would replace.
+        self.replaces: RestingOrder | None = None
+
         # A market order may spend `budget`, rounded down to a multiple of `step` base atoms.
         self.budget = UNCAPPED
         self.step = 0
@@ -77,7 +84,7 @@ class Plan:
         self.cut_short = False
         self.would_take = False
         # The rest describe the taker after the walk.
-        self.remaining = remaining
+        self.remaining = taker.remaining
         self.status: Status = OPEN
         self.shortfall: Shortfall = NO_SHORTFALL
         self.spent = 0
@@ -90,14 +97,20 @@ class Plan:
             or (self.max_visits != UNCAPPED and self.visits > self.max_visits)
         )
 
-    def falls_short(self, taker: RestingOrder) -> bool:
+    def falls_short(self) -> bool:
         """Return whether the taker is a FOK that cannot fill, so that no match is made."""
-        return taker.time_in_force is FOK and self.remaining > 0 and not self.is_stop
+        return self.taker.time_in_force is FOK and self.remaining > 0 and not self.is_stop
+
+    def without_trades(self) -> "Plan":
+        plan = Plan(self.taker, self.grant, self.market)
+        plan.replaces = self.replaces
+        plan.status, plan.shortfall = UNFILLED, self.shortfall
+        return plan
 
 
-def walk(plan: Plan, taker: RestingOrder, height: int, now: int) -> None:
+def walk(plan: Plan, height: int, now: int) -> None:
     """Match the taker against makers in priority order, and record the outcome in `plan`."""
-    side = taker.ladder
+    taker, side = plan.taker, plan.taker.ladder
     direct = side.pair.ladder(side.base_is_first, not side.buy)
     inverse = side.pair.ladder(not side.base_is_first, side.buy)
     front_direct, front_inverse = direct.front(), inverse.front()
@@ -105,10 +118,9 @@ def walk(plan: Plan, taker: RestingOrder, height: int, now: int) -> None:
     next_inverse = _if_within_limit(taker, front_inverse)
 
     while plan.status is OPEN:
-        if plan.parts is not None and not _has_price_of(
-            plan.parts[0][0], next_direct, next_inverse
-        ):
-            _match_iceberg_parts(plan, taker, plan.parts)
+        parts = plan.parts
+        if parts is not None and not _has_price_of(parts[0][0], next_direct, next_inverse):
+            _match_iceberg_parts(plan, parts)
             if plan.cut_short:
                 return
             continue
@@ -129,7 +141,7 @@ def walk(plan: Plan, taker: RestingOrder, height: int, now: int) -> None:
         if plan.post_only:
             plan.would_take = True
             return
-        if plan.band_base and _is_outside_band(plan, taker, maker):
+        if plan.band_base and _is_outside_band(plan, maker):
             plan.status, plan.shortfall = UNFILLED, BAND
             return
         if plan.exceeds_bounds():
@@ -137,7 +149,7 @@ def walk(plan: Plan, taker: RestingOrder, height: int, now: int) -> None:
             return
         plan.visits += 1
         if taker.self_trade is ALLOW or maker.account != taker.account:
-            _trade(plan, taker, maker, maker.remaining, maker.hidden)
+            _trade(plan, maker, maker.remaining, maker.hidden)
         elif taker.self_trade is SelfTrade.CANCEL_TAKER:
             plan.status, plan.shortfall = CANCELED, Shortfall.SELF_TRADE
         else:
@@ -151,15 +163,7 @@ def walk(plan: Plan, taker: RestingOrder, height: int, now: int) -> None:
             plan.shortfall = Shortfall.NO_LIQUIDITY if emptied else Shortfall.PRICE
 
 
-def no_trade(taker: RestingOrder, unused: Plan) -> Plan:
-    plan = Plan(taker.remaining)
-    plan.status, plan.shortfall = UNFILLED, unused.shortfall
-    return plan
-
-
-def _match_iceberg_parts(
-    plan: Plan, taker: RestingOrder, parts: deque[tuple[RestingOrder, int]]
-) -> None:
+def _match_iceberg_parts(plan: Plan, parts: deque[tuple[RestingOrder, int]]) -> None:
     """Match icebergs' refilled parts, which queue behind all other orders at their price."""
     while parts and plan.status is OPEN:
         if plan.exceeds_bounds():
@@ -168,14 +172,12 @@ def _match_iceberg_parts(
         plan.visits += 1
         iceberg, left = parts.popleft()
         shown = min(iceberg.display, left)
-        _trade(plan, taker, iceberg, shown, left - shown)
+        _trade(plan, iceberg, shown, left - shown)
     plan.parts = None
 
 
-def _trade(
-    plan: Plan, taker: RestingOrder, maker: RestingOrder, maker_has: int, hidden: int
-) -> None:
-    buy = taker.ladder.buy
+def _trade(plan: Plan, maker: RestingOrder, maker_has: int, hidden: int) -> None:
+    buy = plan.taker.ladder.buy
     same_book = maker.ladder.buy != buy
     # The price in the taker's terms is pn/pd: a trade is n x pd base for n x pn quote.
     pn = maker.price.numerator if same_book else maker.price.denominator
@@ -214,11 +216,10 @@ def _trade(
         plan.spent += quote_atoms if buy else base_atoms
         plan.received += base_atoms if buy else quote_atoms
     if surplus <= 0:
-        filled = (
-            bound is Shortfall.AMOUNT and plan.spent > 0
-            if plan.quote_quantity
-            else not plan.remaining
-        )
+        if plan.quote_quantity:
+            filled = bound is Shortfall.AMOUNT and plan.spent > 0
+        else:
+            filled = not plan.remaining
         plan.status, plan.shortfall = FILLED if filled else UNFILLED, bound
 
 
@@ -229,8 +230,8 @@ def _whole_steps(has: int, per: int, base_atoms_per_unit: int, step: int) -> tup
     return has * base_atoms_per_unit // per // step * step, base_atoms_per_unit
 
 
-def _is_outside_band(plan: Plan, taker: RestingOrder, maker: RestingOrder) -> bool:
-    price, buy = maker.price, taker.ladder.buy
+def _is_outside_band(plan: Plan, maker: RestingOrder) -> bool:
+    price, buy = maker.price, plan.taker.ladder.buy
     if maker.ladder.buy != buy:
         above = price.numerator * plan.band_base - price.denominator * plan.band_quote
     else:

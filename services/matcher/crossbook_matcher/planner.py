@@ -2,10 +2,9 @@
 
 from typing import Final
 
-from crossbook_common.records.messages import Grant
 from crossbook_common.values.order_enums import EXPIRED, FOK
 from crossbook_matcher.book import RestingOrder
-from crossbook_matcher.plan import Plan, no_trade, walk
+from crossbook_matcher.plan import Plan, walk
 from crossbook_matcher.pre_trade_checks import PreTradeChecks, receive_limit, spend_limit
 from crossbook_matcher.work_meter import (
     EXTENSION_ALLOWANCE,
@@ -26,29 +25,20 @@ class Planner:
         self._checks: Final = checks
         self._meter: Final = meter
 
-    def decide(
-        self,
-        plan: Plan,
-        taker: RestingOrder,
-        market: bool,
-        grant: Grant,
-        replaces: RestingOrder | None,
-        height: int,
-        now: int,
-    ) -> Plan:
+    def decide(self, plan: Plan, height: int, now: int) -> Plan:
         """Complete a plan that has only its bounds set. Return what to commit, or raise Refusal."""
+        taker, grant = plan.taker, plan.grant
         checks, meter, account = self._checks, self._meter, taker.account
         # A FOK that falls short trades nothing, so it is not refused for what it would trade.
         if taker.time_in_force is not FOK:
-            plan.max_spent = spend_limit(grant, replaces)
-            plan.max_received = receive_limit(grant, replaces)
+            plan.max_spent, plan.max_received = spend_limit(plan), receive_limit(plan)
         if grant.rate and meter.owes_more_than(WALK_ALLOWANCE, account, now):
             has_extensions = grant.extensions is not None
             if has_extensions and meter.owes_more_than(EXTENSION_ALLOWANCE, account, now):
                 raise meter.refusal(EXTENSION_ALLOWANCE, account, now)
             plan.max_visits = VISITS_PER_COMMAND
         if not plan.is_stop:
-            walk(plan, taker, height, now)
+            walk(plan, height, now)
         if plan.quote_quantity:
             taker.quantity = taker.remaining = plan.received if taker.ladder.buy else plan.spent
 
@@ -56,8 +46,8 @@ class Planner:
         try:
             if plan.cut_short and 0 < plan.max_visits < plan.visits:
                 raise meter.refusal(WALK_ALLOWANCE, account, now)
-            outcome = no_trade(taker, plan) if plan.falls_short(taker) else plan
-            checks.check(taker, market, outcome, grant, replaces)
+            outcome = plan.without_trades() if plan.falls_short() else plan
+            checks.check(outcome)
             wasted = outcome is not plan
             return outcome
         finally:

@@ -8,7 +8,6 @@ import orjson
 from crossbook_bus.core import RowTable
 from crossbook_common.domain import placeholders
 from crossbook_common.domain.order_rules import receives, spends
-from crossbook_common.records.messages import Grant
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Reason, Refusal
 from crossbook_common.values.order_enums import OPEN
@@ -25,23 +24,13 @@ class PreTradeChecks:
         self._meters_extensions: Final = meters_extensions
         self._extensions: Final[dict[str, Any]] = {}
 
-    def check(
-        self,
-        taker: RestingOrder,
-        market: bool,
-        plan: Plan,
-        grant: Grant,
-        replaces: RestingOrder | None,
-    ) -> None:
-        side = taker.ladder
+    def check(self, plan: Plan) -> None:
+        taker, side, grant = plan.taker, plan.taker.ladder, plan.grant
         if plan.would_take:
             price = placeholders.price(taker.price.text, side.base, side.quote)
-            raise Refusal(
-                Reason.WOULD_TAKE,
-                f"a post-only order at {price} "
-                "would trade at once; "
-                f"{'lower' if side.buy else 'raise'} its price",
-            )
+            advice = "lower" if side.buy else "raise"
+            message = f"a post-only order at {price} would trade at once; {advice} its price"
+            raise Refusal(Reason.WOULD_TAKE, message)
         rests = plan.status is OPEN and not plan.cut_short
         at_least = "at least " if plan.cut_short else ""
         if rests and grant.rest_reason:
@@ -51,7 +40,7 @@ class PreTradeChecks:
         if rests:
             to_spend += spends(side.buy, taker.price, plan.remaining)
         needed = to_spend + grant.reserve if rests else to_spend
-        available = spend_limit(grant, replaces)
+        available = spend_limit(plan)
         if needed > available:
             denom = _spent_denom(taker)
             message = (
@@ -64,7 +53,7 @@ class PreTradeChecks:
 
         if grant.receive is None and grant.extensions is None:
             return
-        to_receive, room = plan.received, receive_limit(grant, replaces)
+        to_receive, room = plan.received, receive_limit(plan)
         if rests:
             to_receive += receives(side.buy, taker.price, plan.remaining)
         if room != UNCAPPED and to_receive > room:
@@ -75,38 +64,39 @@ class PreTradeChecks:
                 f"and the whitelist limit leaves room for {placeholders.amount(room, denom)}",
             )
         for denom in grant.extensions or []:
-            self._run_extension(denom, _extension_request(taker, market, to_spend, to_receive))
+            objection = self._run_extension(denom, _extension_request(plan, to_spend, to_receive))
+            if objection:
+                message = f"the extension of {placeholders.asset(denom)} {objection}"
+                raise Refusal(Reason.EXTENSION, message)
 
-    def _run_extension(self, denom: str, request: bytes) -> None:
+    def _run_extension(self, denom: str, request: bytes) -> str:
+        """Return why the asset's extension refuses the order, or "" if it accepts."""
         # Loading wasmtime is expensive, and an exchange with no extension does not need it.
         from crossbook_common.extensions.sandbox import Extension  # noqa: PLC0415
 
         row = self._catalog_rows.rows.get(row_keys.extension(denom))
         if row is None:
-            raise Refusal(
-                Reason.EXTENSION, f"the extension of {placeholders.asset(denom)} is missing"
-            )
+            return "is missing"
         if denom not in self._extensions:
             code = b64decode(orjson.loads(row))
             self._extensions[denom] = Extension(code, self._meters_extensions)
-        rejection, work = self._extensions[denom].evaluate(request)
+        objection, work = self._extensions[denom].evaluate(request)
         self.work += work
-        if rejection:
-            raise Refusal(
-                Reason.EXTENSION, f"the extension of {placeholders.asset(denom)} {rejection}"
-            )
+        return str(objection)
 
 
-def spend_limit(grant: Grant, replaces: RestingOrder | None) -> int:
-    own = 0 if replaces is None else spends(replaces.ladder.buy, replaces.price, replaces.left())
-    return max(0, grant.spend + own)
+def spend_limit(plan: Plan) -> int:
+    old = plan.replaces
+    own = 0 if old is None else spends(old.ladder.buy, old.price, old.left())
+    return max(0, plan.grant.spend + own)
 
 
-def receive_limit(grant: Grant, replaces: RestingOrder | None) -> int:
-    if grant.receive is None:
+def receive_limit(plan: Plan) -> int:
+    room, old = plan.grant.receive, plan.replaces
+    if room is None:
         return UNCAPPED
-    own = 0 if replaces is None else receives(replaces.ladder.buy, replaces.price, replaces.left())
-    return max(0, grant.receive + own)
+    own = 0 if old is None else receives(old.ladder.buy, old.price, old.left())
+    return max(0, room + own)
 
 
 def _spent_denom(order: RestingOrder) -> str:
@@ -117,10 +107,11 @@ def _received_denom(order: RestingOrder) -> str:
     return order.ladder.base if order.ladder.buy else order.ladder.quote
 
 
-def _extension_request(taker: RestingOrder, market: bool, to_spend: int, to_receive: int) -> bytes:
+def _extension_request(plan: Plan, to_spend: int, to_receive: int) -> bytes:
+    taker = plan.taker
     order = {
         "creator": taker.account,
-        "type": "ORDER_TYPE_MARKET" if market else "ORDER_TYPE_LIMIT",
+        "type": "ORDER_TYPE_MARKET" if plan.market else "ORDER_TYPE_LIMIT",
         "id": taker.order_id,
         "base_denom": taker.ladder.base,
         "quote_denom": taker.ladder.quote,

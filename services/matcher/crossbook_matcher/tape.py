@@ -109,9 +109,8 @@ class Tape:
         self._saved_after, self._saved_through = kept_after, self.count
         for series in self._series:
             for start, candle in series.changed.items():
-                changes[series.prefix + row_keys.sortable_number(start)] = (
-                    candle.json() if candle else None
-                )
+                key = series.prefix + row_keys.sortable_number(start)
+                changes[key] = candle.json() if candle else None
             series.changed.clear()
 
     def rows(self) -> Iterator[tuple[str, str]]:

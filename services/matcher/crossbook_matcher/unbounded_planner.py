@@ -6,28 +6,17 @@ why it fell short.
 
 from typing import final
 
-from crossbook_common.records.messages import Grant
 from crossbook_common.values.order_enums import NO_SHORTFALL
-from crossbook_matcher.book import RestingOrder
-from crossbook_matcher.plan import Plan, no_trade, walk
+from crossbook_matcher.plan import Plan, walk
 from crossbook_matcher.planner import Planner
 
 
 @final
 class UnboundedPlanner(Planner):
-    def decide(
-        self,
-        plan: Plan,
-        taker: RestingOrder,
-        market: bool,
-        grant: Grant,
-        replaces: RestingOrder | None,
-        height: int,
-        now: int,
-    ) -> Plan:
-        walk(plan, taker, height, now)
-        if plan.falls_short(taker):
-            plan = no_trade(taker, plan)
+    def decide(self, plan: Plan, height: int, now: int) -> Plan:
+        walk(plan, height, now)
+        if plan.falls_short():
+            plan = plan.without_trades()
         plan.shortfall = NO_SHORTFALL
-        self._checks.check(taker, market, plan, grant, replaces)
+        self._checks.check(plan)
         return plan
