@@ -56,9 +56,7 @@ class Expiry(TableCore):
         super().__init__(topology, index)
         self.height = 0
         self.block_time = 0
-        self._queues: Final = [
-            _ExpiryQueue(outbox) for outbox in self.outbox.to_each(topology, MATCHER)
-        ]
+        self._queues: Final = [_ExpiryQueue(one) for one in self.outbox.to_each(topology, MATCHER)]
         self._switches: Final = Switches(self.table)
         self._fired = 0
 

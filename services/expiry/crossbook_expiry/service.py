@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import suppress
+from functools import partial
 
 from crossbook_bus.envelope import ANONYMOUS, encode_records
 from crossbook_bus.errors import Unavailable
@@ -18,9 +19,8 @@ _METRICS = {
 
 
 def service(block_interval: float) -> Service:
-    return Service(
-        ROLES, {EXPIRY: Expiry}, _METRICS, [lambda runner: _send_ticks(runner, block_interval)]
-    )
+    ticker = partial(_send_ticks, interval=block_interval)
+    return Service(ROLES, {EXPIRY: Expiry}, _METRICS, [ticker])
 
 
 async def _send_ticks(runner: Runner, interval: float) -> None:
@@ -37,11 +37,8 @@ async def _send_ticks(runner: Runner, interval: float) -> None:
             due = loop.time() + min(interval, 0.05)
             continue
         height, clock, header = shard.core.height + 1, runner.clock, runner.header_for(shard)
-        tick = (
-            TimedTick(height, clock.name, clock.steady())
-            if header.format.survives_clock_steps
-            else Tick(height)
-        )
+        is_timed = header.format.survives_clock_steps
+        tick = TimedTick(height, clock.name, clock.steady()) if is_timed else Tick(height)
         (record,) = encode_records(shard.name, ANONYMOUS, 0, header, [tick])
         with suppress(Unavailable):
             await runner.log.append([(EXPIRY_SHARD, record)])

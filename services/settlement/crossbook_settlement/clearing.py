@@ -23,12 +23,7 @@ from crossbook_common.records.orders import Order
 from crossbook_common.records.settlement_rows import Fill, FillRow
 from crossbook_common.sharding import settlement_of
 from crossbook_common.values import row_keys
-from crossbook_common.values.order_enums import (
-    CANCELED,
-    PENDING,
-    Status,
-    is_live,
-)
+from crossbook_common.values.order_enums import CANCELED, PENDING, Status, is_live
 from crossbook_settlement.history_entries import HistoryEntries
 from crossbook_settlement.ledger.balances import Account, Ledger
 from crossbook_settlement.ledger.fees import FeeCalculator
@@ -101,11 +96,11 @@ class Clearing:
     def closed(self, closed: Closed) -> None:
         self._settle(self._orders.live(closed.ref), closed.status, None)
 
-    def entered(self, ended: Entered) -> None:
+    def entered(self, entered: Entered) -> None:
         """Apply the outcome of a stop order that has fired."""
-        live = self._orders.live(ended.ref)
-        live.order.sequence, live.order.shortfall = ended.sequence, ended.shortfall
-        self._settle(live, ended.status, None)
+        live = self._orders.live(entered.ref)
+        live.order.sequence, live.order.shortfall = entered.sequence, entered.shortfall
+        self._settle(live, entered.status, None)
 
     def done(self, done: Done) -> Account:
         """Finish a request that succeeded. Return its account, whose commands may then resume."""
@@ -144,9 +139,8 @@ class Clearing:
             self._orders.count_removal(self._orders.live(pending.ref), -1)
         if pending.part_of:
             self._mass_cancels.count(pending.part_of, False)
-        self._outbox.reply(
-            pending.gateway, Rejection(pending.call, declined.reason, declined.message)
-        )
+        reply = Rejection(pending.call, declined.reason, declined.message)
+        self._outbox.reply(pending.gateway, reply)
         return pending.account
 
     def charged(self, charge: Charge) -> None:
@@ -214,7 +208,8 @@ class Clearing:
         if rests:
             self._orders.mark_resting(live, settled)
         else:
-            self._orders.close(live, settled)
+            self._orders.discard(live)
+            self._orders.add_closed(settled)
         ledger.record_update(live.spent.account, OrderUpdate(settled))
         return settled
 

@@ -52,6 +52,7 @@ from crossbook_settlement.orders.order_store import OrderStore
 from crossbook_settlement.payments.transfers import Transfers
 
 _EXPIRY_NAME: Final = str(EXPIRY_SHARD)
+_CATALOG_TABLES: Final = (row_keys.PARAMS, row_keys.ASSET, row_keys.MARKET, row_keys.FEES)
 
 
 @final
@@ -68,33 +69,18 @@ class Settlement(ExchangeCore):
         self._history: Final = history
         self.ledger: Final = ledger
         self.orders: Final = orders
-        order_entry = OrderEntry(
-            topology, index, outbox, ledger, orders, pair_configs, mass_cancels
-        )
-        self.transfers: Final = Transfers(
-            topology, outbox, ledger, pair_configs.catalog, order_entry, history
-        )
+        entry = OrderEntry(topology, index, outbox, ledger, orders, pair_configs, mass_cancels)
+        transfers = Transfers(topology, outbox, ledger, pair_configs.catalog, entry, history)
+        payments = transfers.payments
+        self.transfers: Final = transfers
         self.waiting: Final = WaitingCommands(row_keys.WAITING)
         self._clawbacks: Final = WaitingCommands(row_keys.WAITING_CLAWBACK)
         self._pair_configs: Final = pair_configs
-        self._order_entry: Final = order_entry
+        self._order_entry: Final = entry
         self._clearing: Final = Clearing(
-            topology,
-            outbox,
-            ledger,
-            orders,
-            pair_configs,
-            mass_cancels,
-            self.transfers.payments,
-            history,
+            topology, outbox, ledger, orders, pair_configs, mass_cancels, payments, history
         )
         self.fees: Final = self._clearing.fees
-        self._catalog_tables: Final = (
-            row_keys.PARAMS,
-            row_keys.ASSET,
-            row_keys.MARKET,
-            row_keys.FEES,
-        )
         # Gateways read these tables, so their changes are published on the feed.
         self._feed_tables: Final = [
             row_keys.CLOSED_ORDER,
@@ -130,15 +116,8 @@ class Settlement(ExchangeCore):
         for recent in (self.orders.closed, self._clearing.fills, self.ledger.account_updates.rows):
             recent.rebuild(format.evicts_by_account)
         queues = AccountQueues if format.has_priority_commands else PlainAccountQueues
-        self._queues: AccountQueues = queues(
-            self.outbox,
-            self.ledger,
-            self.orders,
-            self._order_entry,
-            self.transfers,
-            self.waiting,
-            self._clawbacks,
-        )
+        parts = (self.outbox, self.ledger, self.orders, self._order_entry, self.transfers)
+        self._queues: AccountQueues = queues(*parts, self.waiting, self._clawbacks)
 
     def handle(self, message: Message, sender: str, now: int) -> None:
         self.ledger.now, self._history.sender = now, sender
@@ -193,10 +172,10 @@ class Settlement(ExchangeCore):
         if isinstance(message, Timed):
             message = message.request
         if isinstance(message, (Done, Declined)):
-            clearing = self._clearing
-            account = (
-                clearing.done(message) if isinstance(message, Done) else clearing.declined(message)
-            )
+            if isinstance(message, Done):
+                account = self._clearing.done(message)
+            else:
+                account = self._clearing.declined(message)
             self._queues.void_waiting(account)
             self._resume(account)
         elif isinstance(message, Command):
@@ -226,9 +205,8 @@ class Settlement(ExchangeCore):
         self.ledger.drop_if_empty(balance.account)
         name = "SetFrozen" if control.freeze else "SetWhitelistLimit"
         details: dict[str, object] = {"account": control.account, "denom": control.denom}
-        self.emitter.write_action(
-            self.ledger.now, self.signer, name, details | {"amount": str(control.amount)}
-        )
+        details["amount"] = str(control.amount)
+        self.emitter.write_action(self.ledger.now, self.signer, name, details)
 
     def _read_params(self) -> None:
         params = self._pair_configs.params
@@ -278,7 +256,7 @@ class Settlement(ExchangeCore):
             self.emitter.restore(key, row)
         elif table == row_keys.COUNTERS:
             self._order_entry.last_ticket = int(row)
-        elif table in self._catalog_tables:
+        elif table in _CATALOG_TABLES:
             self._pair_configs.table.rows[key] = row
         else:
             raise Fault(f"a settlement checkpoint holds the unknown row {key!r}")

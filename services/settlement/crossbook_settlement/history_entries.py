@@ -48,9 +48,8 @@ class HistoryEntries:
             for denom, balance in sorted(accounts[name].balances.items()):
                 if balance.total:
                     event = f"{OPENING} {name} {denom}"
-                    emitter.carry_over(
-                        self._line(emitter.epoch, balance, balance.total, 0, event, "")
-                    )
+                    line = self._line(emitter.epoch, balance, balance.total, 0, event, "")
+                    emitter.carry_over(line)
         for live in orders.each():
             if live.order.status is not PENDING:
                 emitter.carry_over(OrderChanged(live.order))
@@ -111,7 +110,5 @@ class HistoryEntries:
         self, epoch: int, balance: Balance, change: int, fee: int, event: str, reference: str
     ) -> LedgerLine:
         """Build a line. `fee` has already left the balance, but belongs to a later line."""
-        name, after = balance.account.name, balance.total + fee
-        return LedgerLine(
-            epoch, self._ledger.now, name, balance.denom, change, after, event, reference
-        )
+        now, name, after = self._ledger.now, balance.account.name, balance.total + fee
+        return LedgerLine(epoch, now, name, balance.denom, change, after, event, reference)

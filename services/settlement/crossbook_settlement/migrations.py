@@ -8,11 +8,7 @@ from crossbook_settlement.orders.order_store import OrderStore
 
 
 def to_format_2(references: RowTable, orders: OrderStore) -> None:
-    _move_clawbacks_apart(references)
-    _index_closed_orders(orders)
-
-
-def _move_clawbacks_apart(references: RowTable) -> None:
+    """Give each clawback's reference a key with its denom, and index the closed orders."""
     for key, row in list(references.rows.items()):
         moved = ReferenceRow.loads(row)
         if moved.kind == CLAWBACK:
@@ -20,8 +16,6 @@ def _move_clawbacks_apart(references: RowTable) -> None:
             references.drop(key)
             references.put(row_keys.clawback(account, moved.denom, reference), row)
 
-
-def _index_closed_orders(orders: OrderStore) -> None:
     by_serial = {serial_of(row): key for key, row in orders.closed.copy()}
     for serial in sorted(by_serial):
         _, account, order_id = by_serial[serial].split(" ")

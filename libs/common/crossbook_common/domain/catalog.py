@@ -186,18 +186,16 @@ class Catalog:
 
     def market(self, one: str, other: str) -> Market | None:
         """Return the pair's market, in whichever direction it was opened."""
-        row = self._rows.get(row_keys.market(one, other)) or self._rows.get(
-            row_keys.market(other, one)
-        )
+        rows = self._rows
+        row = rows.get(row_keys.market(one, other)) or rows.get(row_keys.market(other, one))
         return None if row is None else parse_market(row)
 
     def fees(self, one: str, other: str) -> Fees:
         return Fees(**orjson.loads(self._rows.get(row_keys.fees(one, other), "{}")))
 
     def market_status(self, one: str, other: str) -> MarketStatus:
-        return MarketStatus(
-            **orjson.loads(self._rows.get(row_keys.market_status(one, other), "{}"))
-        )
+        row = self._rows.get(row_keys.market_status(one, other), "{}")
+        return MarketStatus(**orjson.loads(row))
 
     @staticmethod
     def keys_for(base: str, quote: str) -> list[str]:

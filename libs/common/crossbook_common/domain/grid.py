@@ -67,11 +67,10 @@ class Grid:
         )
         # A price in atoms times this is the price in whole quote per whole base.
         self.display_scale: Final = power_of_ten(self.base.decimals - self.quote.decimals)
-        tick, step = (
-            _derived_tick_and_step(catalog, self.base, self.quote)
-            if self.market is None
-            else tick_and_step(self.market, self.base, self.quote)
-        )
+        if self.market is None:
+            tick, step = _derived_tick_and_step(catalog, self.base, self.quote)
+        else:
+            tick, step = tick_and_step(self.market, self.base, self.quote)
         # The tick is in quote atoms per base atom, and the step in base atoms.
         self.tick: Final = tick
         self.step: Final = step
@@ -129,31 +128,23 @@ class Grid:
 
     def _check_quote_atoms(self, what: str, quote_atoms: int) -> None:
         if self.is_decimal and not self.min_notional <= quote_atoms < NOTIONAL_LIMIT:
-            denom = self.quote.denom
-            raise Refusal(
-                Reason.NOTIONAL,
-                f"{what} is {placeholders.amount(quote_atoms, denom)}; {self.name} takes from "
-                f"{placeholders.amount(self.min_notional, denom)} "
-                f"to {placeholders.amount(NOTIONAL_LIMIT - 1, denom)}",
-            )
+            figures = (quote_atoms, self.min_notional, NOTIONAL_LIMIT - 1)
+            shown, low, high = [placeholders.amount(one, self.quote.denom) for one in figures]
+            message = f"{what} is {shown}; {self.name} takes from {low} to {high}"
+            raise Refusal(Reason.NOTIONAL, message)
 
     def off_tick(self, price: Fraction, field: str) -> Refusal:
         base, quote = self.base.denom, self.quote.denom
-        shown, tick = (
-            placeholders.price(normalized(one), base, quote) for one in (price, self.tick)
-        )
-        return Refusal(
-            Reason.PRICE_TICK,
-            f"{field} {shown} is off the tick of {self.name}; use a multiple of {tick}",
-        )
+        shown = placeholders.price(normalized(price), base, quote)
+        tick = placeholders.price(normalized(self.tick), base, quote)
+        message = f"{field} {shown} is off the tick of {self.name}; use a multiple of {tick}"
+        return Refusal(Reason.PRICE_TICK, message)
 
     def off_step(self, base_atoms: Fraction, field: str) -> Refusal:
-        base = self.base.denom
-        return Refusal(
-            Reason.QUANTITY_STEP,
-            f"{field} {placeholders.amount(as_plain(base_atoms), base)} is off the step of "
-            f"{self.name}; use a multiple of {placeholders.amount(self.step, base)}",
-        )
+        shown = placeholders.amount(as_plain(base_atoms), self.base.denom)
+        step = placeholders.amount(self.step, self.base.denom)
+        message = f"{field} {shown} is off the step of {self.name}; use a multiple of {step}"
+        return Refusal(Reason.QUANTITY_STEP, message)
 
 
 def check_opening(market: Market, base: Asset, quote: Asset) -> None:
@@ -184,10 +175,9 @@ def check_opening(market: Market, base: Asset, quote: Asset) -> None:
 
 
 def _check_lot_size(field: str, lot_atoms: int, asset: Asset) -> None:
-    if 10**asset.decimals % lot_atoms:
-        raise invalid(
-            f"{field} {lot_atoms} must divide {10**asset.decimals}, one whole {asset.denom}"
-        )
+    whole = 10**asset.decimals
+    if whole % lot_atoms:
+        raise invalid(f"{field} {lot_atoms} must divide {whole}, one whole {asset.denom}")
 
 
 def _derived_tick_and_step(catalog: Catalog, base: Asset, quote: Asset) -> tuple[Fraction, int]:

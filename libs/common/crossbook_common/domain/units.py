@@ -10,19 +10,8 @@ from typing import Final, final
 
 from crossbook_common.domain import placeholders
 from crossbook_common.domain.grid import Grid, as_plain, normalized, parts_of
+from crossbook_common.values import money
 from crossbook_common.values.errors import Reason, Refusal, invalid
-from crossbook_common.values.money import (
-    MAX_AMOUNT,
-    decimal_parts,
-    floor_log10,
-    parse_amount,
-    parse_decimal,
-    parse_positive_decimal,
-    parse_positive_parts,
-    plain,
-    power_of_ten,
-    without_zeros,
-)
 from crossbook_common.values.price import (
     MAX_DIGITS,
     NO_PRICE,
@@ -42,19 +31,19 @@ class Units(IntEnum):
 
 
 def amount_from_display(field: str, text: str, decimals: int) -> int:
-    atoms = parse_decimal(field, text) * 10**decimals
+    atoms = money.parse_decimal(field, text) * 10**decimals
     if atoms.denominator != 1:
         raise invalid(f"{field} {text} is finer than one atom; use at most {decimals} decimals")
     return _bounded(field, text, int(atoms))
 
 
 def amount_to_display(atoms: int, decimals: int) -> str:
-    return plain(atoms, -decimals)
+    return money.plain(atoms, -decimals)
 
 
 def to_significant_digits(value: Fraction, up: bool = False) -> Fraction:
     """Round a positive value down, or `up`, to the number of digits that a price may have."""
-    unit = power_of_ten(floor_log10(value) + 1 - MAX_DIGITS)
+    unit = money.power_of_ten(money.floor_log10(value) + 1 - MAX_DIGITS)
     return (ceil(value / unit) if up else floor(value / unit)) * unit
 
 
@@ -88,16 +77,17 @@ class Converter:
         """Parse a price, or return NO_PRICE for the empty string."""
         if not text:
             return NO_PRICE
-        written, places = parse_positive_parts(field, text)
-        digits, exponent = without_zeros(written * self._unit_digits, self._unit_exponent - places)
+        written, places = money.parse_positive_parts(field, text)
+        scaled = written * self._unit_digits
+        digits, exponent = money.without_zeros(scaled, self._unit_exponent - places)
         refusal = out_of_range(field, text, digits, exponent)
         if refusal is not None:
-            value = digits * power_of_ten(exponent)
+            value = digits * money.power_of_ten(exponent)
             raise self._off_tick(field, text, value) if value % self.grid.tick else refusal
         return parse_price(format_price(digits, exponent))
 
     def read_quantity(self, text: str, field: str = "quantity") -> int:
-        written, places = parse_positive_parts(field, text)
+        written, places = money.parse_positive_parts(field, text)
         base_atoms, left = divmod(written * self._quantity_unit, 10**places)
         if left:
             raise self._off_step(field, text, base_atoms + Fraction(left, 10**places))
@@ -106,8 +96,8 @@ class Converter:
     def read_quote_amount(self, text: str, field: str) -> int:
         """Parse an amount of the quote asset. Lots do not measure money, so LOTS reads atoms."""
         if self.units is Units.LOTS:
-            return parse_amount(field, text, 1)
-        parse_positive_decimal(field, text)
+            return money.parse_amount(field, text, 1)
+        money.parse_positive_decimal(field, text)
         return amount_from_display(field, text, self.grid.quote.decimals)
 
     # Only a converter of lots is sure to have the present grid, so only its refusals cite it.
@@ -130,16 +120,16 @@ class Converter:
         if self.units is Units.ATOMS or not price.numerator:
             return price.text
         if self.units is Units.DISPLAY:
-            grid = self.grid
-            return plain(price.digits, price.exponent + grid.base.decimals - grid.quote.decimals)
-        parts = decimal_parts(price.fraction() / self._price_unit)
+            shift = self.grid.base.decimals - self.grid.quote.decimals
+            return money.plain(price.digits, price.exponent + shift)
+        parts = money.decimal_parts(price.fraction() / self._price_unit)
         if parts is None:
             name = placeholders.in_atoms(self.grid.name)
             raise invalid(
                 f"an order at {price.text} predates the grid of {name} "
                 "and cannot be expressed in its ticks; use DISPLAY or ATOMS"
             )
-        return plain(*parts)
+        return money.plain(*parts)
 
     def traded_price(self, base_atoms: int, quote_atoms: int) -> tuple[str, Fraction]:
         """Return a trade's price as text, which may be truncated, and as an exact fraction."""
@@ -162,6 +152,6 @@ class Converter:
 
 
 def _bounded(field: str, text: str, atoms: int) -> int:
-    if atoms > MAX_AMOUNT:
+    if atoms > money.MAX_AMOUNT:
         raise invalid(f"{field} {text} is too large; the largest amount is 2^256-1 atoms")
     return atoms

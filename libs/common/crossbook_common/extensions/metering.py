@@ -61,12 +61,8 @@ _TAIL_CALLS: Final = (Op.RETURN_CALL, Op.RETURN_CALL_INDIRECT, Op.RETURN_CALL_RE
 _CALLS: Final = (Op.CALL, Op.CALL_INDIRECT, Op.CALL_REF, *_TAIL_CALLS)
 _HOST_STEPS: Final = frozenset([Op.MEMORY_GROW, Op.REF_FUNC, *wasm.BULK])
 _TRIVIAL_STEPS: Final = (Op.LOCAL_GET, Op.LOCAL_SET, Op.LOCAL_TEE, Op.I32_CONST, Op.I64_CONST)
-_LONG_STEPS: Final = _HOST_STEPS | {
-    Op.LOOP,
-    Op.TABLE_GET,
-    Op.CALL_INDIRECT,
-    Op.RETURN_CALL_INDIRECT,
-}
+_TABLE_STEPS: Final = (Op.TABLE_GET, Op.CALL_INDIRECT, Op.RETURN_CALL_INDIRECT)
+_LONG_STEPS: Final = _HOST_STEPS | {Op.LOOP, *_TABLE_STEPS}
 _END: Final = op(Op.END)
 _DECLARED_FUNCTIONS: Final = b"\3\0"
 _MUTABLE: Final = b"\1"
@@ -151,9 +147,7 @@ class _Rewriter:
             for name, kind, target in new
         )
         # An export also permits `ref.func` of its function.
-        functions = [
-            wasm.number(export.target) for export in old if export.kind == ExportKind.FUNCTION
-        ]
+        functions = [wasm.number(target) for _, kind, target in old if kind == ExportKind.FUNCTION]
         self._module.append(Section.ELEMENT, _DECLARED_FUNCTIONS + vector(functions))
 
     def _counting_body(self) -> bytes:

@@ -30,8 +30,7 @@ _SPARE_FUEL: Final = FUEL // 4
 # This is more than filling any memory and table can burn. Setup is charged by size, not as fuel.
 _SETUP_FUEL: Final = 100 * FUEL
 
-# These are the worst-case costs in nanoseconds. A replay must charge the same, so they never
-# change.
+# These worst-case costs are in nanoseconds. A replay must charge the same, so they never change.
 _RUN_NS: Final = 350_000
 _FUEL_NS: Final = 8
 _ADDED_FUEL_NS: Final = 1
@@ -116,13 +115,8 @@ class Extension:
         self._compiled: Final = {engine: wasmtime.Module(engine, code)}
 
     def evaluate(self, request: bytes) -> ExtensionVerdict:
-        return (
-            self._evaluate_metered(request)
-            if self._is_metered
-            else self._evaluate_unmetered(request)
-        )
-
-    def _evaluate_unmetered(self, request: bytes) -> ExtensionVerdict:
+        if self._is_metered:
+            return self._evaluate_metered(request)
         run = self._run(_unmetered_engine(), request, FUEL)
         work = self._nanoseconds(run, FUEL, _UNMETERED_FUEL_NS)
         return ExtensionVerdict(run.objection, work // 1000)
@@ -214,9 +208,8 @@ def _find_export(
 
 
 def _read_meter(store: wasmtime.Store, instance: wasmtime.Instance) -> meter.MeterUsage:
-    counters = [
-        _find_export(store, instance, n, wasmtime.Global) for n in (meter.STACK, meter.METER)
-    ]
+    names = (meter.STACK, meter.METER)
+    counters = [_find_export(store, instance, name, wasmtime.Global) for name in names]
     return meter.read_usage(*(counter.value(store) for counter in counters if counter))
 
 

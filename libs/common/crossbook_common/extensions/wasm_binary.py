@@ -207,9 +207,8 @@ class BinaryReader:
     def signature(self) -> FunctionType:
         if self.take(len(FUNCTION_TYPE)) != FUNCTION_TYPE:
             raise ValueError("it has a type that is no plain function type")
-        return FunctionType(
-            self.vector(BinaryReader.value_type), self.vector(BinaryReader.value_type)
-        )
+        params = self.vector(BinaryReader.value_type)
+        return FunctionType(params, self.vector(BinaryReader.value_type))
 
     def locals(self) -> tuple[bytes, int]:
         count = self.number()

@@ -1,5 +1,4 @@
-"""Writes a shard's entries for the SQL history. `proto/records/history_entries.py` declares
-them."""
+"""Writes a shard's entries, which proto/records/history_entries.py declares, to the history."""
 
 import json
 from collections.abc import Iterator
@@ -46,10 +45,9 @@ class HistoryEmitter:
         self._written = 0
         self._saved = 0
         self._entries: Final = outbox.to(topology.history(shard))
+        can_pay = shard.topic != REGISTRY
         # These are the outgoing queues of the shards to which this one can send money.
-        self._payees: Final = (
-            [] if shard.topic == REGISTRY else outbox.to_each(topology, SETTLEMENT)
-        )
+        self._payees: Final = outbox.to_each(topology, SETTLEMENT) if can_pay else []
 
     def open(self, message: OpenLedger, sender: str) -> bool:
         """Handle an OpenLedger. Return True if the caller must now carry over all of its state."""
@@ -82,18 +80,15 @@ class HistoryEmitter:
             self.write(OperatorAction(now, signer, name, json.dumps(details, sort_keys=True)))
 
     def mark_evicted(self, table: str, owner: str) -> None:
-        """Mark that a row of `owner` was evicted. Without the mark, a query can skip the
-        history."""
+        """Mark that a row of `owner` was evicted. With no mark, a query can skip the history."""
         if self.epoch and (key := row_keys.evicted(table, owner)) not in self._table.rows:
             self._table.put(key, "true")
 
     def take_changes(self) -> Changes:
         changes = self._table.take_changes()
         if self._saved != self._written:
-            changes[row_keys.EMITTER], self._saved = (
-                EmitterRow(self.epoch, self._written).json(),
-                self._written,
-            )
+            changes[row_keys.EMITTER] = EmitterRow(self.epoch, self._written).json()
+            self._saved = self._written
         return changes
 
     def rows(self) -> Iterator[tuple[str, str]]:
@@ -116,8 +111,5 @@ def emitting_shards(topology: Topology) -> list[Address]:
 
 def opening_records(shards: list[Address], epoch: int, format: Format) -> list[Record]:
     """Return the records that open the ledger, for a format that has a history."""
-    header, messages = RecordHeader(0, format), [OpenLedger(epoch)]
-    return [
-        (shard, encode_records(str(shard), ANONYMOUS, 0, header, [*messages])[0])
-        for shard in shards
-    ]
+    header, message = RecordHeader(0, format), OpenLedger(epoch)
+    return [(to, encode_records(str(to), ANONYMOUS, 0, header, [message])[0]) for to in shards]

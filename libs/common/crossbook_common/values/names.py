@@ -39,13 +39,8 @@ class NameRule:
 
 
 ACCOUNT: Final = NameRule(_ALPHANUMERIC + "@:._-", 1, 128, "1 to 128 letters, digits and @:._-")
-DENOM: Final = NameRule(
-    _ALPHANUMERIC + "/:._-",
-    2,
-    128,
-    "a letter, then 1 to 127 letters, digits and /:._-",
-    ascii_letters,
-)
+_DENOM_RULE: Final = "a letter, then 1 to 127 letters, digits and /:._-"
+DENOM: Final = NameRule(_ALPHANUMERIC + "/:._-", 2, 128, _DENOM_RULE, first=ascii_letters)
 ORDER_ID: Final = NameRule(_ALPHANUMERIC + "/+:._-", 1, 40, "1 to 40 letters, digits and /+:._-")
 REFERENCE: Final = NameRule(_ALPHANUMERIC + "/+:._-", 1, 128, "1 to 128 letters, digits and /+:._-")
 SYMBOL: Final = NameRule(_ALPHANUMERIC, 1, 16, "1 to 16 ASCII letters or digits")

@@ -87,9 +87,8 @@ def out_of_range(field: str, shown: str, digits: int, exponent: int) -> Refusal 
     if len(str(digits)) > MAX_DIGITS:
         return invalid(f"{field} {shown} has too many significant digits; use at most {MAX_DIGITS}")
     if abs(exponent) > MAX_EXPONENT:
-        return invalid(
-            f"{field} {shown} is out of range; in atoms its exponent must be -100 to 100"
-        )
+        message = f"{field} {shown} is out of range; in atoms its exponent must be -100 to 100"
+        return invalid(message)
     return None
 
 

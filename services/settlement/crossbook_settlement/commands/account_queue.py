@@ -58,9 +58,7 @@ class AccountQueues:
         elif queue is None:
             if self._is_behind_a_clawback(queued) or not self._run(queued, account):
                 self._wait(self._waiting, queued)
-        elif queued.context.has_ended(self._ledger.now) and not self._order_entry.is_repeat(
-            command, account
-        ):
+        elif self._is_late(queued, account):
             self.refuse(queued, queued.context.refusal(self._ledger.now))
         elif isinstance(command, CancelAll):
             self._run_priority(queued, account, queue.places_in_scope(command.denoms))
@@ -72,27 +70,23 @@ class AccountQueues:
                 self.resume(account)
 
     def _is_behind_a_clawback(self, queued: QueuedCommand) -> bool:
-        queues, command = self._clawbacks.queues, queued.command
-        return (
-            bool(queues)
-            and command.account in queues
-            and not isinstance(command, (Cancel, CancelAll))
-        )
+        if not self._clawbacks.queues or isinstance(queued.command, (Cancel, CancelAll)):
+            return False
+        return queued.command.account in self._clawbacks.queues
 
     def _run_priority(
         self, queued: QueuedCommand, account: Account, overtaken: list[QueuedCommand]
     ) -> None:
         """Run a cancel or a CancelAll, after cancelling the queued orders that it covers."""
-        already_canceled = 0
+        order_entry, already_canceled = self._order_entry, 0
         for order in overtaken:
             command = order.command
             if isinstance(command, Place):
                 self._waiting.dequeue(order)
                 try:
-                    self._check_lifetime(order, account)
-                    if self._order_entry.cancel_queued(
-                        order.gateway, command, order.context, account
-                    ):
+                    if self._is_late(order, account):
+                        raise order.context.refusal(self._ledger.now)
+                    if order_entry.cancel_queued(order.gateway, command, order.context, account):
                         already_canceled += 1
                 except Refusal as refusal:
                     self.refuse(order, refusal)
@@ -132,18 +126,16 @@ class AccountQueues:
     def _run(self, queued: QueuedCommand, account: Account, already_canceled: int = 0) -> bool:
         """Run or refuse the command. Return False, having done neither, if it must wait."""
         try:
-            self._check_lifetime(queued, account)
+            if self._is_late(queued, account):
+                raise queued.context.refusal(self._ledger.now)
             return self._attempt(queued, account, already_canceled)
         except Refusal as refusal:
             self.refuse(queued, refusal)
             return True
 
-    def _check_lifetime(self, queued: QueuedCommand, account: Account) -> None:
-        now = self._ledger.now
-        if queued.context.has_ended(now) and not self._order_entry.is_repeat(
-            queued.command, account
-        ):
-            raise queued.context.refusal(now)
+    def _is_late(self, queued: QueuedCommand, account: Account) -> bool:
+        has_ended = queued.context.has_ended(self._ledger.now)
+        return has_ended and not self._order_entry.is_repeat(queued.command, account)
 
     def _attempt(self, queued: QueuedCommand, account: Account, already_canceled: int) -> bool:
         gateway, command, order_entry = queued.gateway, queued.command, self._order_entry

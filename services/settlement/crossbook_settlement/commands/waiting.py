@@ -74,12 +74,11 @@ class WaitingCommands:
         self._table_letter: Final = table
 
     def enqueue(self, queued: QueuedCommand) -> None:
-        queue = self._queue(queued.command.account)
+        command, context = queued.command, queued.context
+        queue = self._queue(command.account)
         queued.serial = queue.last().serial + 1 if queue.commands else 0
         queue.add(queued)
-        message = (
-            queued.command if queued.context is UNLIMITED else Timed(queued.command, queued.context)
-        )
+        message = command if context is UNLIMITED else Timed(command, context)
         self.table.put(self._key(queued), WaitingRow(queued.gateway, message).json())
 
     def dequeue(self, queued: QueuedCommand) -> None:
@@ -121,9 +120,8 @@ class WaitingCommands:
         return queue
 
     def _key(self, queued: QueuedCommand) -> str:
-        return row_keys.of_account(
-            self._table_letter, queued.command.account, row_keys.sortable_number(queued.serial)
-        )
+        serial = row_keys.sortable_number(queued.serial)
+        return row_keys.of_account(self._table_letter, queued.command.account, serial)
 
 
 def _index_keys(queued: QueuedCommand) -> list[str]:

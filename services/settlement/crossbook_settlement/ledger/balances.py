@@ -42,6 +42,12 @@ class Account:
             balance = self.balances[denom] = Balance(self, denom)
         return balance
 
+    def orders_on(self, pair: str) -> PairOrders:
+        pair_orders = self.orders_by_pair.get(pair)
+        if pair_orders is None:
+            pair_orders = self.orders_by_pair[pair] = PairOrders(pair)
+        return pair_orders
+
 
 @final
 class Balance:
@@ -132,9 +138,8 @@ class Ledger:
 
     def record_update(self, account: Account, update: AccountUpdate) -> None:
         if account.stream is not None:
-            self.account_updates.add(
-                account.stream, update, self.now, self.format.groups_account_updates
-            )
+            in_groups = self.format.groups_account_updates
+            self.account_updates.add(account.stream, update, self.now, in_groups)
 
     def flush_updates(self) -> None:
         """Record the balances that a message changed, and flush its account updates.

@@ -15,8 +15,6 @@ _CACHE_SIZE: Final = 10_000
 
 @final
 class PairAsset:
-    """What order entry needs to know of one of a pair's two assets."""
-
     def __init__(self, asset: Asset) -> None:
         self.denom: Final[str] = asset.denom
         self.admin: Final[str] = asset.admin

@@ -39,10 +39,8 @@ class ColdOrders:
         if isinstance(stored, str):
             return stored
         if stored is not self._last_bundle:
-            self._last_bundle, self._last_bundle_text = (
-                stored,
-                zlib.decompress(stored, _WINDOW).decode(),
-            )
+            self._last_bundle_text = zlib.decompress(stored, _WINDOW).decode()
+            self._last_bundle = stored
         rows = self._last_bundle_text
         start = rows.index(f"\n[[{ref},") + 1
         return rows[start : rows.index("\n", start)]
@@ -61,9 +59,8 @@ class ColdOrders:
 
     def _bundle_oldest(self) -> None:
         oldest: dict[int, str] = {}
-        while (
-            len(oldest) < ROWS_PER_BUNDLE and len(self._uncompressed) > self.max_uncompressed // 2
-        ):
+        keep = self.max_uncompressed // 2
+        while len(oldest) < ROWS_PER_BUNDLE and len(self._uncompressed) > keep:
             ref = self._uncompressed.popleft()
             stored = self._rows.get(ref)
             if isinstance(stored, str):

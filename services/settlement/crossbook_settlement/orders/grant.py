@@ -79,9 +79,8 @@ def _grant_rest(hold: Hold, grant: Grant, pair_configs: PairConfigs) -> None:
             grant.rest_reason = int(Reason.INSUFFICIENT_FUNDS)
             denom = pair_configs.reserve_denom
             available = placeholders.amount(max(0, hold.reserved.free()), denom)
-            grant.rest_message = (
-                f"only {available} is available for {placeholders.reserve(reserve, denom)}"
-            )
+            needed = placeholders.reserve(reserve, denom)
+            grant.rest_message = f"only {available} is available for {needed}"
             return
     hold.reserve, hold.slot = reserve, True
 

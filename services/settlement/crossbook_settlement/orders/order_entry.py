@@ -80,10 +80,9 @@ class OrderEntry:
         """Return whether the command only reports an earlier outcome, so that it may run late."""
         if isinstance(command, Place):
             return self._known(account, command.terms.order_id) is not None
-        return (
-            isinstance(command, Cancel)
-            and self._orders.find_closed(account, command.order_id) is not None
-        )
+        if isinstance(command, Cancel):
+            return self._orders.find_closed(account, command.order_id) is not None
+        return False
 
     def place(
         self, gateway: str, command: Place, context: RequestContext, account: Account
@@ -94,10 +93,8 @@ class OrderEntry:
             if account.pending_requests and self._orders.has(known.ref):
                 return False
             _check_same(known, terms)
-            self._outbox.reply(
-                gateway,
-                OrderReply(command.call, known.frozen(), self._ledger.format.reports_repeats),
-            )
+            reply = OrderReply(command.call, known.frozen(), self._ledger.format.reports_repeats)
+            self._outbox.reply(gateway, reply)
             return True
         config = self._check_new(terms, context)
         hold = hold_for(account, config, terms.buy)
@@ -106,11 +103,8 @@ class OrderEntry:
             return False
 
         # Sharing one copy of each name among the shard's orders saves memory.
-        terms.account, terms.base, terms.quote = (
-            account.name,
-            config.base.denom,
-            config.quote.denom,
-        )
+        terms.account = account.name
+        terms.base, terms.quote = config.base.denom, config.quote.denom
         ticket = self.next_ticket()
         order = self._new_order(ticket, terms, config)
         gained = config.base if terms.buy else config.quote
@@ -143,9 +137,8 @@ class OrderEntry:
         return True
 
     def _new_order(self, ref: int, terms: Terms, config: PairConfig) -> Order:
-        order = Order(
-            ref, terms, config.maker_fee_bps, config.taker_fee_bps, terms.price, terms.quantity
-        )
+        maker_bps, taker_bps = config.maker_fee_bps, config.taker_fee_bps
+        order = Order(ref, terms, maker_bps, taker_bps, terms.price, terms.quantity)
         order.created = order.updated = self._orders.time()
         return order
 
@@ -189,15 +182,9 @@ class OrderEntry:
         The other orders are awaited with one fence to each of their matchers. `already_canceled`
         counts the queued orders that this command has cancelled.
         """
-        orders_by_pair = _orders_in_scope(account, command.denoms)
-        refs = sorted([ref for pair_orders in orders_by_pair for ref in pair_orders.active])
-        fences = sorted(
-            {
-                self._matcher_of(pair_orders)
-                for pair_orders in orders_by_pair
-                if pair_orders.cancelling
-            }
-        )
+        pairs = _orders_in_scope(account, command.denoms)
+        refs = sorted([ref for pair in pairs for ref in pair.active])
+        fences = sorted({self._matcher_of(pair) for pair in pairs if pair.cancelling})
         if fences and not refs and not already_canceled and self.is_at_pending_limit(account):
             raise still_cancelling(account)
 
@@ -205,12 +192,10 @@ class OrderEntry:
         for ref in refs:
             self.remove("", 0, self._orders.live(ref), ticket, True)
         for matcher in fences:
-            self._send_remove(
-                PendingRequest(REMOVE, "", 0, account, "", FENCE), matcher, ticket, False
-            )
-        self.mass_cancels.begin(
-            ticket, gateway, command.call, len(refs) + len(fences), already_canceled
-        )
+            fence = PendingRequest(REMOVE, "", 0, account, "", FENCE)
+            self._send_remove(fence, matcher, ticket, False)
+        removals = len(refs) + len(fences)
+        self.mass_cancels.begin(ticket, gateway, command.call, removals, already_canceled)
 
     def _matcher_of(self, pair_orders: PairOrders) -> int:
         first, second = pair_orders.pair.split(" ")
@@ -219,15 +204,12 @@ class OrderEntry:
     def remove(
         self, gateway: str, call: int, live: LiveOrder, part_of: int, priority: bool
     ) -> None:
-        order, terms = live.order, live.order.terms
+        account, terms = live.spent.account, live.order.terms
         self._orders.count_removal(live, 1)
-        pending = PendingRequest(
-            REMOVE, gateway, call, live.spent.account, terms.order_id, order.ref
-        )
+        pending = PendingRequest(REMOVE, gateway, call, account, terms.order_id, live.order.ref)
         matcher = self._pair_configs.of(terms.base, terms.quote).matcher
-        self._send_remove(
-            pending, matcher, part_of, priority and self._ledger.format.has_priority_commands
-        )
+        priority = priority and self._ledger.format.has_priority_commands
+        self._send_remove(pending, matcher, part_of, priority)
 
     def _send_remove(
         self, pending: PendingRequest, matcher: int, part_of: int, priority: bool
@@ -247,8 +229,7 @@ class OrderEntry:
             return False
         enters_again = _check_change(command, order, config)
 
-        # An earlier modify may yet be refused, so a field that this one keeps is taken at its
-        # maximum.
+        # An earlier modify may yet be refused, so an unchanged field is taken at its maximum.
         top_price = order.price if earlier is None else earlier.top_price
         top_quantity = order.quantity if earlier is None else earlier.top_quantity
         pending = PendingRequest(AMEND, gateway, command.call, account, command.order_id, order.ref)
@@ -303,31 +284,23 @@ def still_cancelling(account: Account) -> Refusal:
 def _must_wait(account: Account, short: bool, grant: Grant, context: RequestContext) -> bool:
     if short:
         return account.pending_requests > 0
-    return (
-        grant.extensions is not None
-        and context.rate > 0
-        and account.pending_requests >= MAX_EXTENSION_PENDING
-    )
+    is_charged = grant.extensions is not None and context.rate > 0
+    return is_charged and account.pending_requests >= MAX_EXTENSION_PENDING
 
 
 def _check_same(known: Order, terms: Terms) -> None:
     if known.terms.json() != terms.json():
-        raise Refusal(
-            Reason.ALREADY_EXISTS,
-            f"{terms.account} has order {terms.order_id} with other fields; use a new id",
-        )
+        message = f"{terms.account} has order {terms.order_id} with other fields; use a new id"
+        raise Refusal(Reason.ALREADY_EXISTS, message)
 
 
 def _orders_in_scope(account: Account, denoms: list[str]) -> list[PairOrders]:
     """Return the account's orders on each pair that has every one of `denoms`."""
+    by_pair = account.orders_by_pair
     if len(denoms) == 2:
-        pair_orders = account.orders_by_pair.get(pair_name(denoms[0], denoms[1]))
+        pair_orders = by_pair.get(pair_name(denoms[0], denoms[1]))
         return [] if pair_orders is None else [pair_orders]
-    return [
-        pair_orders
-        for pair, pair_orders in account.orders_by_pair.items()
-        if not denoms or denoms[0] in pair.split(" ")
-    ]
+    return [by_pair[pair] for pair in by_pair if not denoms or denoms[0] in pair.split(" ")]
 
 
 def _is_valid_on_its_own(command: Modify, config: PairConfig) -> bool:

@@ -15,15 +15,11 @@ from crossbook_common.history.emitter import HistoryEmitter
 from crossbook_common.records.history_entries import OrderChanged
 from crossbook_common.records.messages import FENCE
 from crossbook_common.records.orders import Order
-from crossbook_common.records.settlement_rows import (
-    ClosedOrderRow,
-    OpenOrderRow,
-    PendingRequestRow,
-)
+from crossbook_common.records.settlement_rows import ClosedOrderRow, OpenOrderRow, PendingRequestRow
 from crossbook_common.values import row_keys
 from crossbook_common.values.names import pair_name
 from crossbook_common.values.order_enums import PENDING, is_live
-from crossbook_settlement.ledger.balances import Account, Balance, Ledger, PairOrders
+from crossbook_settlement.ledger.balances import Account, Balance, Ledger
 from crossbook_settlement.orders.cold_orders import ColdOrders
 from crossbook_settlement.orders.pending_requests import (
     AMEND,
@@ -59,9 +55,7 @@ class LiveOrder:
         # These are the order's newest pending modify and the number of its pending Removes.
         self.amending: PendingRequest | None = None
         self.removals = 0
-        self.pair_orders: Final = _pair_orders_for(
-            spent.account, pair_name(spent.denom, gained.denom)
-        )
+        self.pair_orders: Final = spent.account.orders_on(pair_name(spent.denom, gained.denom))
         # This is the letter of the table in which the order was last saved, or "".
         self.saved_in = ""
 
@@ -158,10 +152,6 @@ class OrderStore:
         if self._emitter.epoch:
             self._emitter.write(OrderChanged(settled))
 
-    def close(self, live: LiveOrder, settled: Order) -> None:
-        self.discard(live)
-        self.add_closed(settled)
-
     def add_closed(self, order: Order) -> None:
         account, serial = order.terms.account, self.closed.next_serial
         key = row_keys.of_account(row_keys.CLOSED_ORDER, account, order.terms.order_id)
@@ -241,14 +231,12 @@ class OrderStore:
 
     def _parse(self, row: str) -> LiveOrder:
         stored = OpenOrderRow.loads(row)
-        order = stored.order
-        terms = order.terms
+        order, terms = stored.order, stored.order.terms
         account = self._ledger.account(terms.account)
         base, quote = account.balance(terms.base), account.balance(terms.quote)
         terms.account, terms.base, terms.quote = account.name, base.denom, quote.denom
-        live = LiveOrder(
-            order, quote if terms.buy else base, base if terms.buy else quote, stored.whitelisting
-        )
+        spent, gained = (quote, base) if terms.buy else (base, quote)
+        live = LiveOrder(order, spent, gained, stored.whitelisting)
         live.expected = stored.expected
         live.reserved, live.reserve = account.balance(stored.reserve_denom), stored.reserve
         live.saved_in = _table(live)
@@ -264,13 +252,6 @@ class OrderStore:
         pending.account.pending_requests += 1
         self.pending[row_keys.trailing_number(key)] = pending
         self._saved_tickets.append(row_keys.trailing_number(key))
-
-
-def _pair_orders_for(account: Account, pair: str) -> PairOrders:
-    pair_orders = account.orders_by_pair.get(pair)
-    if pair_orders is None:
-        pair_orders = account.orders_by_pair[pair] = PairOrders(pair)
-    return pair_orders
 
 
 def _remove_from_pair_orders(live: LiveOrder) -> None:
@@ -289,7 +270,5 @@ def _key(table: str, live: LiveOrder) -> str:
 
 
 def _live_row(live: LiveOrder) -> str:
-    order = live.settled or live.order
-    return OpenOrderRow(
-        order, live.whitelisting, live.expected, live.reserved.denom, live.reserve
-    ).json()
+    order, reserve_denom = live.settled or live.order, live.reserved.denom
+    return OpenOrderRow(order, live.whitelisting, live.expected, reserve_denom, live.reserve).json()

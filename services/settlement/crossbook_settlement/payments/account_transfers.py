@@ -47,20 +47,16 @@ class AccountTransfers:
 
     def offer(self, transfer: Transfer, balance: Balance, signer: str) -> None:
         """Hold and offer a payment. The caller has checked the funds and the reference."""
-        account, amount = balance.account, transfer.amount
-        pending = PendingRequest(
-            PAY, transfer.gateway, transfer.call, account, transfer.reference, 0
-        )
+        payer, payee, reference = balance.account, transfer.payee, transfer.reference
+        pending = PendingRequest(PAY, transfer.gateway, transfer.call, payer, reference, 0)
         hold = pending.hold = Hold(balance, balance)
         hold.to_spend = transfer.amount
-        row = ReferenceRow(PAYMENT, transfer.denom, amount, transfer.payee, pending=True)
+        row = ReferenceRow(PAYMENT, transfer.denom, transfer.amount, payee, pending=True)
         self._references.put(_key(pending), row.json())
         ticket = self._order_entry.next_ticket()
         self._order_entry.add_pending(ticket, pending)
-        offer = Offer(
-            ticket, transfer.payee, transfer.denom, amount, account.name, transfer.reference, signer
-        )
-        self._outbox.to(settlement_of(self._topology, transfer.payee)).append(offer)
+        offer = Offer(ticket, payee, transfer.denom, transfer.amount, payer.name, reference, signer)
+        self._outbox.to(settlement_of(self._topology, payee)).append(offer)
 
     def receive(self, offer: Offer) -> None:
         """Credit an offer to its payee, or decline it. Its ticket identifies the payer's shard."""
@@ -71,11 +67,9 @@ class AccountTransfers:
             self.decline(offer.ticket, refusal)
             self._ledger.drop_if_empty(payee)
             return
-        balance, amount = payee.balance(offer.denom), offer.amount
+        balance, amount, payer = payee.balance(offer.denom), offer.amount, offer.payer
         self._ledger.adjust(balance, amount, 0, 0)
-        self._history.write_transfer(
-            balance, amount, PAYMENT, offer.payer, offer.reference, offer.signer
-        )
+        self._history.write_transfer(balance, amount, PAYMENT, payer, offer.reference, offer.signer)
         self._settlements[offer.ticket % len(self._settlements)].append(Done(offer.ticket, None, 0))
 
     def decline(self, ticket: int, refusal: Refusal) -> None:
@@ -89,11 +83,7 @@ class AccountTransfers:
         balance = payee.balance(denom)
         if amount <= balance.room():
             return
-        if (
-            payee.pending_requests
-            and balance.expected
-            and amount <= balance.room() + balance.expected
-        ):
+        if payee.pending_requests and amount <= balance.room() + balance.expected:
             raise overloaded(
                 f"the whitelist limit of {payee.name} depends on its orders in flight; nothing "
                 "was done, so try again"

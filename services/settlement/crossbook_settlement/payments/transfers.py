@@ -49,7 +49,8 @@ class Transfers:
         self._catalog: Final = catalog
 
     def refuse(self, transfer: Transfer, refusal: Refusal) -> None:
-        self._undo_supply_increase(transfer)
+        if transfer.in_supply:
+            self._release_supply(transfer)
         self._outbox.reply(transfer.gateway, rejection(transfer.call, refusal))
 
     def apply(self, transfer: Transfer, account: Account, signer: str) -> bool:
@@ -57,15 +58,15 @@ class Transfers:
         asset = self._catalog.asset(transfer.denom)
         balance = account.balance(asset.denom)
         is_separate = transfer.kind == CLAWBACK and self._ledger.format.separates_clawbacks
-        key = (
-            row_keys.clawback(account.name, asset.denom, transfer.reference)
-            if is_separate
-            else row_keys.of_account(row_keys.REFERENCE, account.name, transfer.reference)
-        )
+        if is_separate:
+            key = row_keys.clawback(account.name, asset.denom, transfer.reference)
+        else:
+            key = row_keys.of_account(row_keys.REFERENCE, account.name, transfer.reference)
         row = ReferenceRow(transfer.kind, transfer.denom, transfer.amount, transfer.payee).json()
         used_row = self.references.rows.get(key)
         if used_row == row:
-            self._undo_supply_increase(transfer)
+            if transfer.in_supply:
+                self._release_supply(transfer)
             self._finish(transfer, asset, balance, 0, "")
             return True
         if used_row is not None:
@@ -114,10 +115,6 @@ class Transfers:
         result = MovementResult(balance.row(), self._ledger.format.reports_repeats and not moved)
         self._outbox.reply(transfer.gateway, ValueReply(transfer.call, orjson.loads(result.json())))
 
-    def _undo_supply_increase(self, transfer: Transfer) -> None:
-        if transfer.in_supply:
-            self._release_supply(transfer)
-
     def _release_supply(self, transfer: Transfer) -> None:
         self._outbox.to(REGISTRY_SHARD).append(ReleaseSupply(transfer.denom, transfer.amount))
 
@@ -134,9 +131,8 @@ def _check_amount(transfer: Transfer, asset: Asset, balance: Balance) -> Refusal
     amount, name = transfer.amount, balance.account.name
     if transfer.kind == DEPOSIT:
         if not transfer.in_supply:
-            raise invalid(
-                f"a deposit of {amount} {asset.denom} would take its supply past 2^256-1 atoms"
-            )
+            why = f"a deposit of {amount} {asset.denom} would take its supply past 2^256-1 atoms"
+            raise invalid(why)
         if asset.has(Feature.WHITELISTING) and name != asset.admin and amount > balance.room():
             return whitelist_refusal(balance, amount)
         return None

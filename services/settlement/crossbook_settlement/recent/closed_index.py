@@ -40,9 +40,8 @@ class ClosedIndex:
             run.row = with_closed_entry(run.row, serial, order_id)
             run.count, run.last_serial = run.count + 1, serial
         else:
-            key = row_keys.of_account(
-                row_keys.CLOSED_INDEX, account, row_keys.sortable_number(serial)
-            )
+            first = row_keys.sortable_number(serial)
+            key = row_keys.of_account(row_keys.CLOSED_INDEX, account, first)
             run = _IndexRun(key, with_closed_entry("", serial, order_id), 1, serial)
             runs.append(run)
         self.table.put(run.key, run.row)

@@ -59,7 +59,7 @@ class RecentRows(StoredRows):
         self.next_serial = 0
         self.limit = 0
         # If this is false, all accounts have one share.
-        self.by_account = True
+        self._by_account = True
         self._shares: Final[dict[str, _AccountShare]] = {}
         # The heap holds (-size, oldest serial, account), and is kept only while the table is about
         # full. An entry may rank its account too high, and is corrected when it reaches the top.
@@ -68,10 +68,10 @@ class RecentRows(StoredRows):
     def add(self, account: str, key: str, row: str) -> None:
         """Add a row whose serial is `next_serial`."""
         self._changes[key] = row
-        if self._index is not None and self.by_account:
+        if self._index is not None and self._by_account:
             self._index.add(account, self.next_serial, key[len(account) + 3 :])
         self.next_serial += 1
-        owner, size = account if self.by_account else "", self._size_of(row)
+        owner, size = account if self._by_account else "", self._size_of(row)
         share = self._insert(owner, key, row, size)
         excess, heap = self._size - self.limit, self._heap
         if excess <= -MAX_UPDATES_PER_ROW:
@@ -101,10 +101,8 @@ class RecentRows(StoredRows):
         self._restored.append((key, row))
 
     def has_forgotten_since(self, account: str, time: int) -> bool:
-        return (
-            int(self.forgotten.rows.get(row_keys.of_account(row_keys.FORGOTTEN, account), "0"))
-            >= time
-        )
+        key = row_keys.of_account(row_keys.FORGOTTEN, account)
+        return int(self.forgotten.rows.get(key, "0")) >= time
 
     def _size_of(self, row: str) -> int:
         return count_updates(row) if self._of_updates else 1
@@ -144,7 +142,7 @@ class RecentRows(StoredRows):
         if self._emitter is not None and self._emitter.epoch and not share.is_marked_evicted:
             self._emitter.mark_evicted(key[0], owner)
             share.is_marked_evicted = True
-        if self._index is not None and self.by_account:
+        if self._index is not None and self._by_account:
             self._index.evict(owner, serial_of(row))
             time = str(closing_time_of(row) or 1)
             self.forgotten.put(row_keys.of_account(row_keys.FORGOTTEN, owner), time)
@@ -153,7 +151,7 @@ class RecentRows(StoredRows):
 
     def rebuild(self, by_account: bool) -> None:
         """Assign the rows to their accounts' shares, after a restore or a change of format."""
-        self.by_account, self._size = by_account, 0
+        self._by_account, self._size = by_account, 0
         self._shares.clear()
         self._heap.clear()
         rows = sorted([*self._restored, *self._packs.copy()], key=_serial_in)

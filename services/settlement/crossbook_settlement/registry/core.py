@@ -49,17 +49,9 @@ from crossbook_common.values.errors import Reason, Refusal
 from crossbook_common.values.money import MAX_AMOUNT
 from crossbook_settlement.registry.audit_log import describe
 
-_Request = (
-    UpdateParams
-    | CreateAsset
-    | UpdateAsset
-    | OpenMarket
-    | UpdateMarket
-    | SetFees
-    | AddKey
-    | IssueKey
-    | RevokeKey
-)
+_MarketRequest = OpenMarket | UpdateMarket | SetFees
+_KeyRequest = AddKey | IssueKey | RevokeKey
+_Request = UpdateParams | CreateAsset | UpdateAsset | _MarketRequest | _KeyRequest
 
 
 @final
@@ -169,10 +161,8 @@ class Registry(TableCore):
             raise Refusal(Reason.ALREADY_EXISTS, f"the asset {asset.denom} exists; see UpdateAsset")
         symbol_key = f"{row_keys.SYMBOL} {asset.symbol.upper()}"
         if symbol_key in self.table.rows or asset.symbol.upper() == CORE.symbol:
-            raise Refusal(
-                Reason.ALREADY_EXISTS,
-                f"symbol {asset.symbol} is taken; symbols must differ by more than case",
-            )
+            message = f"symbol {asset.symbol} is taken; symbols must differ by more than case"
+            raise Refusal(Reason.ALREADY_EXISTS, message)
 
         if asset.symbol:
             self.table.put(symbol_key, encode(asset.denom))
@@ -195,49 +185,38 @@ class Registry(TableCore):
             self._update_matcher(market.base, market.quote, "", market, cancels_off_grid=True)
 
     def _update_market(self, request: UpdateMarket) -> None:
-        base, quote = self._catalog.asset(request.base), self._catalog.asset(request.quote)
+        base, quote = request.base, request.quote
+        base_asset, quote_asset = self._catalog.asset(base), self._catalog.asset(quote)
         market = parse_market(encode(request.market)) if request.market else None
         if market is not None:
-            opened = self._catalog.market(base.denom, quote.denom)
-            if opened is None or opened.base != base.denom:
+            opened = self._catalog.market(base, quote)
+            if opened is None or opened.base != base:
                 advice = "" if opened is None else f"; it is open as {opened.base}/{opened.quote}"
-                message = f"{base.denom}/{quote.denom} is not an opened market, so it has no grid"
-                raise Refusal(Reason.NOT_FOUND, f"{message} to change{advice}")
-            check_opening(market, base, quote)
-            self._publish(row_keys.market(base.denom, quote.denom), market, SETTLEMENT)
+                message = f"{base}/{quote} is not an opened market, so it has no grid to change"
+                raise Refusal(Reason.NOT_FOUND, message + advice)
+            check_opening(market, base_asset, quote_asset)
+            self._publish(row_keys.market(base, quote), market, SETTLEMENT)
         if request.market_status:
-            market_status = replace(
-                self._catalog.market_status(base.denom, quote.denom), **request.market_status
-            )
-            self._publish(row_keys.market_status(base.denom, quote.denom), market_status)
-        self._update_matcher(
-            base.denom, quote.denom, request.reference_price, market, market is not None
-        )
+            status = replace(self._catalog.market_status(base, quote), **request.market_status)
+            self._publish(row_keys.market_status(base, quote), status)
+        self._update_matcher(base, quote, request.reference_price, market, market is not None)
 
     def _update_matcher(
         self, base: str, quote: str, reference: str, market: Market | None, cancels_off_grid: bool
     ) -> None:
         catalog = self._catalog
-        market_status, tick, step = catalog.market_status(base, quote), "", ""
+        status, tick, step = catalog.market_status(base, quote), "", ""
         if market is not None:
             sizes = tick_and_step(market, catalog.asset(base), catalog.asset(quote))
             tick, step = normalized(sizes[0]), str(sizes[1])
-        change = (
-            int(market_status.state),
-            market_status.band_bps,
-            reference,
-            tick,
-            step,
-            cancels_off_grid,
-        )
-        shard = matcher_of(self.topology, base, quote)
-        self.outbox.to(shard).append(UpdatePair(base, quote, *change))
+        state, band_bps = int(status.state), status.band_bps
+        update = UpdatePair(base, quote, state, band_bps, reference, tick, step, cancels_off_grid)
+        self.outbox.to(matcher_of(self.topology, base, quote)).append(update)
 
     def _put_key(self, key: ApiKey) -> None:
-        self.table.put(row_keys.api_key(key.key_id), row_of(key))
-        self.table.put(
-            row_keys.of_account(row_keys.ACCOUNT_KEY, key.account, key.key_id), row_of(key)
-        )
+        row = row_of(key)
+        self.table.put(row_keys.api_key(key.key_id), row)
+        self.table.put(row_keys.of_account(row_keys.ACCOUNT_KEY, key.account, key.key_id), row)
 
     def _publish(self, key: str, entry: object, *roles: str) -> str:
         """Store a catalog entry, send it to every shard of `roles`, and return its row."""
