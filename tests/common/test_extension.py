@@ -118,11 +118,9 @@ def test_a_damaged_module_is_refused_or_gives_a_verdict():
         except Refusal:
             continue
         request = b'{"id":"1","quantity":"12"}'
-        old, new = (
-            Extension(bytes(code), old).evaluate(request).objection for old in (True, False)
-        )
-        assert new == old
-        verdicts.add(new)
+        objection = Extension(bytes(code)).evaluate(request).objection
+        assert Extension(bytes(code), is_metered=False).evaluate(request).objection == objection
+        verdicts.add(objection)
     assert {"", "trapped"} <= verdicts
 
 

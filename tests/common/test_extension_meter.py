@@ -5,7 +5,7 @@ from bisect import bisect_left
 import pytest
 import wasmtime
 
-from crossbook_common.extensions import sandbox as sandbox
+from crossbook_common.extensions import sandbox
 from crossbook_common.extensions import wasm_binary as wasm
 from crossbook_common.extensions.sandbox import Extension, check_module
 from tests.support.refusals import refusal
@@ -100,23 +100,18 @@ STEPS = {
 @pytest.mark.parametrize(("more", "step"), named(STEPS))
 def test_a_module_has_the_same_fuel_as_without_the_meter(more, step):
     def fails(iterations, is_metered):
-        return (
-            Extension(module(times(iterations, step), more), is_metered).evaluate(b"{}").objection
-            != ""
-        )
+        code = module(times(iterations, step), more)
+        return Extension(code, is_metered).evaluate(b"{}").objection != ""
 
-    first_failure = bisect_left(
-        range(150_000), True, key=lambda iterations: fails(iterations, False)
-    )
+    first_failure = bisect_left(range(150_000), True, key=lambda count: fails(count, False))
     # Unmetered fuel is checked only as an iteration begins, so the last one may overdraw.
     assert not fails(first_failure - 2, True)
     assert fails(first_failure, True)
 
 
 def test_tail_calls_use_no_stack():
-    assert (
-        Extension(descending(f"(return_call $down {LESS})")).evaluate(bytes(60_000)).objection == ""
-    )
+    code = descending(f"(return_call $down {LESS})")
+    assert Extension(code).evaluate(bytes(60_000)).objection == ""
 
 
 @pytest.mark.parametrize(

@@ -69,17 +69,8 @@ def test_a_step_that_another_record_shows_before_the_tick_does():
 
     cluster.now += 3000 * SECOND
     cluster.answer(cluster.arm_switch("bob", 0))
-    cluster.shards[EXPIRY_SHARD].apply(
-        encode_records(
-            "expiry-0",
-            "",
-            0,
-            RecordHeader((START + 2) * SECOND, NEWEST),
-            [TimedTick(3, "first", (START + 2) * SECOND)],
-        )[0]
-    )
+    shard, time = cluster.shards[EXPIRY_SHARD], (START + 2) * SECOND
+    header, tick = RecordHeader(time, NEWEST), TimedTick(3, "first", time)
+    shard.apply(encode_records("expiry-0", "", 0, header, [tick])[0])
 
-    assert cluster.shards[EXPIRY_SHARD].core.metric_values() == {
-        "block_height": 3,
-        "switches_fired_total": 0,
-    }
+    assert shard.core.metric_values() == {"block_height": 3, "switches_fired_total": 0}

@@ -94,8 +94,8 @@ def test_it_audits_clean_except_for_a_ledger_that_has_no_database(stored):
     ran = stored.run("audit", "--json")
     report = orjson.loads(ran.stdout)
 
-    no_books = ["books: the database has none; check --database, or let the history fill it"]
-    status, unchecked = (2, no_books) if report["has_books"] else (0, [])
+    no_ledger = ["books: the database has none; check --database, or let the history fill it"]
+    status, unchecked = (2, no_ledger) if report["has_books"] else (0, [])
     assert (ran.returncode, report["discrepancies"], report["unchecked"]) == (status, [], unchecked)
 
 

@@ -71,11 +71,8 @@ def test_off_grid_orders_outlive_the_switch_but_not_the_next_grid():
     assert cluster.audit().open_orders == 3
 
     # The first maker leaves it wanting 7, which is no whole step.
-    assert cluster.trade("bob buy 10 ccc/bbb 1", market=True, time_in_force="IOC") == (
-        "filled",
-        10,
-        10,
-    )
+    outcome = cluster.trade("bob buy 10 ccc/bbb 1", market=True, time_in_force="IOC")
+    assert outcome == ("filled", 10, 10)
     cluster.answer(cluster.update_market("ccc", "bbb", lots=market))
     assert (cluster.audit().open_orders, cluster.statuses("ann", "left")) == (0, ["canceled"])
 
@@ -89,10 +86,8 @@ def test_what_closed_before_the_switch_is_listed_and_has_no_times():
     assert (cluster.audit().open_orders, cluster.listed_as_closed("ann")) == (1, ["b", "c", "d"])
 
     cluster.now = 77
-    canceled, new = (
-        cluster.answer(cluster.cancel("ann", "rests")),
-        cluster.answer(cluster.order("ann buy 1 aaa/bbb")),
-    )
+    canceled = cluster.answer(cluster.cancel("ann", "rests"))
+    new = cluster.answer(cluster.order("ann buy 1 aaa/bbb"))
 
     times = [(one.created, one.updated) for one in (cluster.find("ann", "d"), canceled, new)]
     assert times == [(0, 0), (0, 77), (77, 77)]

@@ -116,9 +116,8 @@ def test_the_consumer_drops_a_partial_repeat_and_stops_at_a_gap():
         record = {"format": version, "to": partition, "number": number, "messages": [*events]}
         return "".join(unseen(json.dumps(record), expected))
 
-    assert [read(5, "fg"), read(4, "e"), read(6, "ghi"), read(0, "a", "events-1")] == [
-        *("fg", "", "hi", "a")
-    ]
+    seen = [read(5, "fg"), read(4, "e"), read(6, "ghi"), read(0, "a", "events-1")]
+    assert seen == ["fg", "", "hi", "a"]
     with pytest.raises(ValueError, match="2 events of events-0 were deleted"):
         read(11, "l")
     with pytest.raises(ValueError, match="unknown format 2"):

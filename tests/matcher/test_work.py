@@ -37,10 +37,8 @@ def test_a_walk_ends_where_the_funds_do(funds):
     call = cluster.order(f"bob buy {MAKERS} aaa/bbb 1")
 
     assert (cluster.outcome(call), visits(cluster, call)) == ("INSUFFICIENT_FUNDS", funds)
-    assert (
-        f"needs at least «{funds + 1} bbb», and «{funds} bbb» is available"
-        in cluster.replies[call].message
-    )
+    message = cluster.replies[call].message
+    assert f"needs at least «{funds + 1} bbb», and «{funds} bbb» is available" in message
 
 
 def test_a_walk_ends_where_the_whitelist_limit_does():
@@ -101,10 +99,8 @@ def test_overdue_makers_are_walked_over_once(force):
     cluster.trade("cat sell 1 aaa/bbb 2")
     cluster.now = SECOND
 
-    assert cluster.trade("bob buy 2 aaa/bbb 2", time_in_force=force) in (
-        "WOULD_TAKE",
-        ("unfilled", 0, 0),
-    )
+    outcome = cluster.trade("bob buy 2 aaa/bbb 2", time_in_force=force)
+    assert outcome in ("WOULD_TAKE", ("unfilled", 0, 0))
     assert cluster.audit().open_orders == 1
 
 

@@ -20,15 +20,11 @@ def test_naming_accounts_and_pairs_leaves_no_state():
 
     for number, denom in enumerate(denoms):
         stranger = f"stranger{number}"
-        (
-            cluster.cancel_all(stranger, []),
-            cluster.cancel(stranger, "x"),
-            cluster.set_frozen(stranger, denom, 0),
-        )
-        (
-            cluster.withdraw(stranger, denom, 1, "wire"),
-            cluster.order(f"{stranger} sell 1 {denom}/aaa 1"),
-        )
+        cluster.cancel_all(stranger, [])
+        cluster.cancel(stranger, "x")
+        cluster.set_frozen(stranger, denom, 0)
+        cluster.withdraw(stranger, denom, 1, "wire")
+        cluster.order(f"{stranger} sell 1 {denom}/aaa 1")
         for quote in denoms[:number]:
             cluster.order(f"ann buy 1 {denom}/{quote} 1", time_in_force="IOC")
     cluster.settle()
@@ -74,11 +70,8 @@ def test_an_update_that_changes_nothing_is_sent_to_no_shard():
         cluster.answer(cluster.update_asset("aaa", {"globally_frozen": True}))
 
     assert cluster.traffic == {"CatalogRow": cluster.topology.partitions}
-    assert (
-        cluster.trade("ann sell 1 aaa/bbb 1")
-        == cluster.trade("ann sell 1 bbb/aaa 1")
-        == "TRADING_RESTRICTED"
-    )
+    assert cluster.trade("ann sell 1 aaa/bbb 1") == "TRADING_RESTRICTED"
+    assert cluster.trade("ann sell 1 bbb/aaa 1") == "TRADING_RESTRICTED"
 
 
 @pytest.mark.parametrize("widest", [1, 2, 9])

@@ -60,10 +60,8 @@ def test_cancel_all_passes_the_queue_and_takes_its_orders_with_it(
     assert len(cluster.replies.keys() & queued) == already_canceled
     assert cluster.answer(call) == already_canceled + (denoms != ["bbb", "aaa"])
     outcomes = [cluster.outcome(call) for call in queued]
-    assert (
-        outcomes
-        == [("filled", 1, 1)] * (50 - already_canceled) + [("canceled", 0, 0)] * already_canceled
-    )
+    filled = 50 - already_canceled
+    assert outcomes == [("filled", 1, 1)] * filled + [("canceled", 0, 0)] * already_canceled
     cluster.audit()
 
 
@@ -133,10 +131,8 @@ def test_a_clawback_of_locked_funds_does_not_hold_up_other_assets(cluster):
     cluster.trade("ann sell 100 ccc/bbb 1")
     cluster.order("ann sell 1 aaa/bbb 9")
 
-    call, behind = (
-        cluster.clawback("ann", "ccc", 100, "claw"),
-        cluster.withdraw("ann", "aaa", 1, "wire"),
-    )
+    call = cluster.clawback("ann", "ccc", 100, "claw")
+    behind = cluster.withdraw("ann", "aaa", 1, "wire")
     cluster.settle(down="matcher")
 
     assert {call, behind} <= cluster.replies.keys()
