@@ -19,18 +19,12 @@ from crossbook_bus.topology import Topology
 from crossbook_common.history.search import Archive
 from crossbook_common.v1 import admin_pb2, history_pb2, market_data_pb2, trading_pb2
 from crossbook_gateway import metrics
+from crossbook_gateway.access import streams
 from crossbook_gateway.access.admission import Admission
 from crossbook_gateway.access.api_keys import Authenticator
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.origin import Origin
-from crossbook_gateway.access.streams import (
-    CallbackTransport,
-    Response,
-    ServerStream,
-    StreamTransport,
-    parse_response,
-)
 from crossbook_gateway.accounts.holdings import HoldingViews
 from crossbook_gateway.accounts.order_search import OrderSearch
 from crossbook_gateway.accounts.queries import AccountViews
@@ -60,11 +54,8 @@ SERVICES = [
     for module in (trading_pb2, market_data_pb2, admin_pb2, history_pb2)
     for service in module.DESCRIPTOR.services_by_name.values()
 ]
-_RESPONSES = {
-    method.name: GetMessageClass(method.output_type)
-    for service in SERVICES
-    for method in service.methods
-}
+_RPCS = [rpc for service in SERVICES for rpc in service.methods]
+_RESPONSES = {rpc.name: GetMessageClass(rpc.output_type) for rpc in _RPCS}
 # A request is parsed only after admission, so an unauthorized caller's bytes are never parsed.
 ParseRequest = Callable[[], Message]
 
@@ -89,28 +80,21 @@ class Api:
         dispatcher = self.dispatcher = Dispatcher(log, clock, topology, limits, budgets)
         books = self.books = LiveBooks(state, catalog)
         pacer = self.pacer = Pacer(lambda: dispatcher.pending_calls.next_call)
-        trading = TradingCommands(dispatcher, state, catalog, budgets, limits)
+        trading = TradingCommands(dispatcher, state, catalog)
         barrier = SyncBarrier(state)
         history = HistoryReader(state, archive, dispatcher.format)
-        self.orders, self.trades = OrderSearch(state, history), TradeSearch(state, history)
+        orders = self.orders = OrderSearch(state, history)
+        self.trades = TradeSearch(state, history)
         self.check_order = trading.check_order
         registry = RegistryClient(dispatcher, state)
         self._methods = _methods_of(
             barrier,
             trading,
             FundsCommands(dispatcher, catalog),
-            CatalogCommands(registry, catalog, barrier, budgets),
+            CatalogCommands(registry, catalog, barrier),
             KeyCommands(registry, keys),
             HoldingViews(state, catalog),
-            AccountViews(
-                state,
-                catalog,
-                pacer,
-                history,
-                self.orders,
-                trading.record_updates,
-                dispatcher.format,
-            ),
+            AccountViews(state, catalog, pacer, history, orders, trading.record_updates),
             CatalogViews(state, catalog),
             BookViews(state, catalog, books, pacer),
             TradeViews(state, catalog, pacer, history, clock),
@@ -125,10 +109,12 @@ class Api:
             group.create_task(self.feed_sync.run())
             group.create_task(self.books.run())
 
-    async def call(self, name: str, origin: Origin, size: int, request: ParseRequest) -> Response:
+    async def call(
+        self, name: str, origin: Origin, size: int, request: ParseRequest
+    ) -> streams.Response:
         """Admit and serve a unary call whose request is `size` bytes long."""
         async with self.admit(name, origin, size) as caller:
-            response: Response = await self._methods[name](request(), caller)
+            response: streams.Response = await self._methods[name](request(), caller)
         return response
 
     def admit(self, name: str, origin: Origin, size: int) -> AbstractAsyncContextManager[Caller]:
@@ -140,7 +126,7 @@ class Api:
         name = _name_of(request)
         await caller.check_key()
         self._methods[name].permission.check(caller)
-        return parse_response(_RESPONSES[name], await self._methods[name](request, caller))
+        return streams.parse_response(_RESPONSES[name], await self._methods[name](request, caller))
 
     async def follow(
         self, request: Message, caller: Caller, take: Callable[[Any], Awaitable[None]]
@@ -149,8 +135,8 @@ class Api:
         so it counts against no limit."""
         name = _name_of(request)
         self._methods[name].permission.check(caller)
-        stream = ServerStream(CallbackTransport(_RESPONSES[name], take), caller, None)
-        await self._methods[name](request, stream)
+        transport = streams.CallbackTransport(_RESPONSES[name], take)
+        await self._methods[name](request, streams.ServerStream(transport, caller, None))
 
     async def stream(
         self,
@@ -158,7 +144,7 @@ class Api:
         origin: Origin,
         size: int,
         request: ParseRequest | None,
-        transport: StreamTransport,
+        transport: streams.StreamTransport,
         held: ExitStack,
     ) -> None:
         """Admit and serve a stream, which counts against the limits until `held` is closed. If
@@ -181,8 +167,4 @@ def _methods_of(*groups: object) -> dict[str, Any]:
         for name, member in vars(type(group)).items()
         if hasattr(member, "permission")
     }
-    return {
-        method.name: handlers[re.sub(r"(?<=.)([A-Z])", r"_\1", method.name).lower()]
-        for service in SERVICES
-        for method in service.methods
-    }
+    return {rpc.name: handlers[re.sub(r"(?<=.)([A-Z])", r"_\1", rpc.name).lower()] for rpc in _RPCS}

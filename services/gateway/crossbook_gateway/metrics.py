@@ -52,8 +52,7 @@ class FeedLag:
 
 
 def start_call_counts(method: str) -> None:
-    """Create at 0 the series that alerts use, as Prometheus sees no rise in one that starts at
-    1."""
+    """Create the series that alerts use at 0, as Prometheus misses a rise from nothing to 1."""
     for code in ("INTERNAL", "UNAVAILABLE"):
         CALLS.labels(method, code)
     for reason in Reason:

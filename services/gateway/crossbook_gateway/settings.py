@@ -17,7 +17,7 @@ class Limits:
     # An account's keys share this rate. A call costs one, and so does each command of a batch. The
     # bucket holds two seconds' worth. 0 turns the limit off, and the operator is exempt.
     commands_per_second: int = 5000
-    # This limits each address's calls that need no key.
+    # Each address has this rate for the calls that need no key.
     keyless_calls_per_second: int = 500
     # This limits the rows that the queries of a rate-limited account or address read.
     rows_per_second: int = 20_000

@@ -68,10 +68,8 @@ def test_account_updates_read_back_as_the_library_would_have_built_them(
         for denom, places in decimals.items()
     }
     units = Converter(Grid(Catalog(rows), "bb", "qq"), Units.DISPLAY if display else Units.ATOMS)
-    balance, fill = (
-        BalanceRow(*figures),
-        Fill("o", "bb", "qq", True, 1, True, 7, 3, 0, 1),
-    )
+    balance = BalanceRow(*figures)
+    fill = Fill("o", "bb", "qq", True, 1, True, 7, 3, 0, 1)
     writer = UpdateWriter(
         display, decimals.get, lambda row: to_proto.fill(row, units).SerializeToString()
     )

@@ -134,10 +134,8 @@ def test_the_folded_book_shows_what_a_sweep_gets(api, book, viewed):
 
 def test_a_change_of_tick_shows_on_open_streams_at_once(api, book):
     book.inverse().sell(book.trader(), 100, 3)
-    seen, tickers = (
-        StreamedBook(api, **book.names, include_inverse=True),
-        api.StreamTickers(**book.names),
-    )
+    seen = StreamedBook(api, **book.names, include_inverse=True)
+    tickers = api.StreamTickers(**book.names)
     assert next(tickers).tickers[0].best_bid.price == seen.book()[0][0][0] == "333333e-6"
 
     api.UpdateAsset(denom=book.quote, unified_ref_amount="10000")

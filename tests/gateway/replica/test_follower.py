@@ -27,9 +27,8 @@ class Gateway:
         self.follower = follower.FeedFollower(log, topology, self.feeds)
 
     async def publish(self, shard, through):
-        (record,) = Update(through - 1, through, 0, b"{}").records(
-            self.topology.exchange_id, NEWEST
-        )
+        update = Update(through - 1, through, 0, b"{}")
+        (record,) = update.records(self.topology.exchange_id, NEWEST)
         await self.log.append([(self.topology.feed(shard), record)])
         await self.log.commit()
 
@@ -63,7 +62,7 @@ async def test_the_registrys_feed_is_always_read_at_once_and_the_others_on_deman
 
 
 async def test_a_cursor_that_is_busy_sending_still_counts_as_a_watcher(gateway):
-    buffer = gateway.feeds[ACCOUNTS].buffers.join(gateway, "J ann ", len, None)
+    buffer = gateway.feeds[ACCOUNTS].join_buffer(gateway, "J ann ", len, None)
     with gateway.follower.eager():
         await asyncio.sleep(0)
 

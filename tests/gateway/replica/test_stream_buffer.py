@@ -3,7 +3,7 @@
 import pytest
 
 from crossbook_common.values import row_keys
-from crossbook_gateway.replica.stream_buffer import StreamBuffers
+from crossbook_gateway.replica.feeds import ShardFeed
 
 
 class Reader:
@@ -12,9 +12,9 @@ class Reader:
 
 @pytest.mark.parametrize("width", [1, 5])
 async def test_entries_are_encoded_once_kept_until_sent_and_never_served_across_a_gap(width):
-    buffers, slow, fast, encoded = StreamBuffers(), Reader(), Reader(), []
-    buffer = buffers.join(slow, "T ", len, 1)
-    assert buffers.join(fast, "T ", len, 1) is buffer is not buffers.join(fast, "T ", len, 2)
+    join, slow, fast, encoded = ShardFeed("test").join_buffer, Reader(), Reader(), []
+    buffer = join(slow, "T ", len, 1)
+    assert join(fast, "T ", len, 1) is buffer is not join(fast, "T ", len, 2)
 
     async def encode(rows):
         encoded.extend(parts := [entry for _, row in rows for entry in row])

@@ -8,7 +8,7 @@ import orjson
 from crossbook_bus.row_keys import LAST
 from crossbook_bus.runtime.ports import Scan
 from crossbook_common.records.settlement_rows import BalanceRow, ReferenceRow
-from crossbook_common.sharding import REGISTRY_SHARD, SETTLEMENT, settlement_of
+from crossbook_common.sharding import REGISTRY_SHARD, SETTLEMENT
 from crossbook_common.v1 import admin_pb2 as api
 from crossbook_common.v1 import types_pb2
 from crossbook_common.values import names, row_keys
@@ -56,13 +56,11 @@ class HoldingViews:
         found: dict[str, BalanceRow] = {}
         shards, after = self._topology.shards(SETTLEMENT), page.scan.after.removeprefix(_BALANCES)
         for _ in range(_MAX_READS):
-            scans = [Scan.of(_BALANCES, _ROWS_PER_READ, after)]
-            results = await asyncio.gather(*(self._state.read(one, scans=scans) for one in shards))
-            parts = [result.scans[0] for result in results]
+            scan = Scan.of(_BALANCES, _ROWS_PER_READ, after)
+            parts = await asyncio.gather(*(self._state.scan(one, scan) for one in shards))
             # After this key, some shard may have rows that were not read.
-            read_up_to = min(
-                (part[-1][0] for part in parts if len(part) == _ROWS_PER_READ), default=LAST
-            )
+            cut_at = [part[-1][0] for part in parts if len(part) == _ROWS_PER_READ]
+            read_up_to = min(cut_at, default=LAST)
             for key, row in sorted(one for part in parts for one in part if one[0] <= read_up_to):
                 account, denom = key.split(" ")[1:]
                 if account in found or not matches(denom):
@@ -97,7 +95,7 @@ class HoldingViews:
             key = row_keys.clawback(account, denom, reference)
         # A deposit passes through the registry, and may still be there.
         await self._state.flush([REGISTRY_SHARD])
-        row = await self._state.row(settlement_of(self._topology, account), key)
+        row = await self._state.row(self._state.shard_of(account), key)
         if row is None:
             raise Refusal(Reason.NOT_FOUND, f"nothing has moved under {account}'s {reference}")
         moved = ReferenceRow.loads(row)

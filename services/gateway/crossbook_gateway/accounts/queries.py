@@ -1,9 +1,9 @@
 """Serves an account's orders, balances, fills and API keys, and the stream of its updates."""
 
 from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 from functools import partial
 
-from crossbook_bus.formats import Format
 from crossbook_bus.runtime.ports import Scan
 from crossbook_common.domain.catalog import ApiKey
 from crossbook_common.domain.units import Units
@@ -12,7 +12,7 @@ from crossbook_common.history.sql_records import FillRecord, OrderRecord
 from crossbook_common.records.account_updates import count_updates
 from crossbook_common.records.orders import Order
 from crossbook_common.records.settlement_rows import BalanceRow, Fill, FillRow, OpenOrderRow
-from crossbook_common.sharding import REGISTRY_SHARD, settlement_of
+from crossbook_common.sharding import REGISTRY_SHARD
 from crossbook_common.v1 import admin_pb2, types_pb2
 from crossbook_common.v1 import trading_pb2 as api
 from crossbook_common.values import names, row_keys
@@ -40,20 +40,14 @@ class _CacheMiss(Exception):
         self.load = load
 
 
+@dataclass
 class AccountViews:
-    def __init__(
-        self,
-        state: StateReader,
-        catalog: CatalogCache,
-        pacer: Pacer,
-        history: HistoryReader,
-        orders: OrderSearch,
-        record_updates: Callable[[Caller, str], Awaitable[None]],
-        format: Callable[[], Format],
-    ) -> None:
-        self._format, self._history, self._orders = format, history, orders
-        self._state, self._catalog, self._pacer = state, catalog, pacer
-        self._topology, self._record_updates = state.topology, record_updates
+    _state: StateReader
+    _catalog: CatalogCache
+    _pacer: Pacer
+    _history: HistoryReader
+    _orders: OrderSearch
+    _record_updates: Callable[[Caller, str], Awaitable[None]]
 
     @rpc(Who.KEY_HOLDER)
     async def get_order(self, request: api.GetOrderRequest, caller: Caller) -> api.GetOrderResponse:
@@ -70,9 +64,8 @@ class AccountViews:
     ) -> api.ListOrdersResponse:
         account, units = caller.act_for(request.account), fields.units(request.units)
         page = Page(request, row_keys.of_account(row_keys.OPEN_ORDER, account))
-        rows, token = page.cut(
-            await self._state.scan(settlement_of(self._topology, account), page.scan, caller)
-        )
+        shard = self._state.shard_of(account)
+        rows, token = page.cut(await self._state.scan(shard, page.scan, caller))
         orders = [await self._order(OpenOrderRow.loads(row).order, units) for _, row in rows]
         return api.ListOrdersResponse(orders=orders, next_page_token=token)
 
@@ -81,17 +74,16 @@ class AccountViews:
         self, request: api.ListClosedOrdersRequest, caller: Caller
     ) -> api.ListClosedOrdersResponse:
         account, units = caller.act_for(request.account), fields.units(request.units)
-        if not self._format().has_order_details:
-            raise upgrade_needed("ListClosedOrders", self._format().version)
-        shard = settlement_of(self._topology, account)
+        if not self._history.format().has_order_details:
+            raise upgrade_needed("ListClosedOrders", self._history.format().version)
+        shard = self._state.shard_of(account)
         search = Search(OrderRecord, {"account": account}, ("updated", "closed_serial"), True)
         recent = partial(self._recently_closed, request, account, caller)
-        orders, token = await self._history.newest_first(
+        rows, token = await self._history.newest_first(
             request, shard, search, caller, recent, OrderRecord.order
         )
-        return api.ListClosedOrdersResponse(
-            orders=[await self._order(order, units) for order in orders], next_page_token=token
-        )
+        orders = [await self._order(order, units) for order in rows]
+        return api.ListClosedOrdersResponse(orders=orders, next_page_token=token)
 
     async def _recently_closed(
         self, request: api.ListClosedOrdersRequest, account: str, caller: Caller
@@ -114,32 +106,27 @@ class AccountViews:
     ) -> api.GetBalancesResponse:
         account, units = caller.act_for(request.account), fields.asset_units(request.units)
         prefix = row_keys.of_account(row_keys.BALANCE, account)
-        response = api.GetBalancesResponse()
-        for key, row in await self._state.scan(
-            settlement_of(self._topology, account), Scan.of(prefix, ALL_ROWS), caller
-        ):
-            stored = BalanceRow.loads(row)
+        shard = self._state.shard_of(account)
+        balances = []
+        for key, row in await self._state.scan(shard, Scan.of(prefix, ALL_ROWS), caller):
+            denom, stored = key.removeprefix(prefix), BalanceRow.loads(row)
             if stored.total or stored.frozen or stored.expected:
-                response.balances.append(
-                    await self._balance(key.removeprefix(prefix), stored, units)
-                )
-        return response
+                decimals = await self._catalog.decimals(denom, units)
+                balances.append(to_proto.balance(denom, stored, decimals))
+        return api.GetBalancesResponse(balances=balances)
 
     @rpc(Who.KEY_HOLDER)
     async def list_fills(
         self, request: api.ListFillsRequest, caller: Caller
     ) -> api.ListFillsResponse:
         account, units = caller.act_for(request.account), fields.units(request.units)
-        shard, lost = (
-            settlement_of(self._topology, account),
-            row_keys.evicted(row_keys.FILL, account),
-        )
+        shard, evicted = self._state.shard_of(account), row_keys.evicted(row_keys.FILL, account)
 
         async def recent() -> RecentPage[Fill]:
             page = Page(request, row_keys.of_account(row_keys.FILL, account), backwards=True)
-            result = await self._state.read(shard, [lost], [page.scan], caller)
+            result = await self._state.read(shard, [evicted], [page.scan], caller)
             rows, token = page.cut(result.scans[0])
-            oldest = page.oldest_number(rows) if lost in result.rows else 0
+            oldest = page.oldest_number(rows) if evicted in result.rows else 0
             return RecentPage([FillRow.loads(row).fill for _, row in rows], token, oldest)
 
         search = Search(FillRecord, {"account": account}, ("time", "serial"), backwards=True)
@@ -152,12 +139,10 @@ class AccountViews:
     @rpc(Who.KEY_HOLDER)
     async def stream_account(self, request: api.StreamAccountRequest, stream: ServerStream) -> None:
         account, units = stream.caller.act_for(request.account), fields.asset_units(request.units)
-        shard = settlement_of(self._topology, account)
+        shard = self._state.shard_of(account)
         end_key = row_keys.of_account(row_keys.ACCOUNT_CURSOR, account)
         prefix = row_keys.of_account(row_keys.ACCOUNT_UPDATES, account)
-        sequence = EntrySequence(
-            shard, prefix, end_key, int, count_updates, watch_key=lambda _: end_key
-        )
+        sequence = EntrySequence(shard, prefix, end_key, int, count_updates, lambda _: end_key)
         encode = partial(self._encode, self._writer(units))
         await self._record_updates(stream.caller, account)
         with metrics.SUBSCRIPTIONS.track_inprogress():
@@ -214,7 +199,3 @@ class AccountViews:
 
     async def _fill(self, row: Fill, units: Units) -> types_pb2.Fill:
         return to_proto.fill(row, await self._catalog.converter(row.base, row.quote, units))
-
-    async def _balance(self, denom: str, row: BalanceRow, units: Units) -> types_pb2.Balance:
-        decimals = (await self._catalog.asset(denom)).decimals if units is Units.DISPLAY else 0
-        return to_proto.balance(denom, row, decimals)

@@ -1,16 +1,18 @@
 """Finds a market's trades, an account's fills in a market, and an order's fills, oldest first."""
 
-from crossbook_bus.runtime.ports import Scan
+from crossbook_bus.runtime.ports import Rows, Scan
 from crossbook_common.history.search import Search
 from crossbook_common.history.sql_records import FillRecord, TradeRecord, pair_columns
 from crossbook_common.records.matcher_rows import TradeRow
-from crossbook_common.records.settlement_rows import ClosedOrderRow, Fill, FillRow, OpenOrderRow
-from crossbook_common.sharding import matcher_of, settlement_of
+from crossbook_common.records.settlement_rows import Fill, FillRow
+from crossbook_common.sharding import matcher_of
 from crossbook_common.values import row_keys
 from crossbook_gateway.access.caller import Caller
-from crossbook_gateway.history.query_range import QueryRange, scan_pages
+from crossbook_gateway.accounts.order_search import order_keys, stored_order
+from crossbook_gateway.history.query_range import QueryRange
 from crossbook_gateway.history.reader import HistoryReader
 from crossbook_gateway.replica.market_list import Pair
+from crossbook_gateway.replica.paging import numbered_trades
 from crossbook_gateway.replica.state import StateReader
 
 # Most orders' fills are among their account's newest few, so the first read is small.
@@ -28,56 +30,49 @@ class TradeSearch:
         shard, prefix = matcher_of(self._topology, *pair), row_keys.of_pair(row_keys.TRADE, *pair)
         if self._history.is_enabled:
             bounds = await self._in_trade_ids(caller, pair, bounds)
-        after = row_keys.sortable_number(
-            max(0, bounds.first - 1) if bounds.forward else bounds.beyond
-        )
+        skipped = max(0, bounds.first - 1) if bounds.forward else bounds.beyond
+        after = row_keys.sortable_number(skipped)
         found: list[tuple[int, TradeRow]] = []
-        async for rows in scan_pages(self._state, shard, prefix, caller, after, not bounds.forward):
-            page = [(row_keys.trailing_number(key), TradeRow.loads(row)) for key, row in rows]
+        async for rows in self._state.pages(shard, prefix, caller, after, not bounds.forward):
+            page = numbered_trades(rows)
             found += [one for one in page if bounds.holds(one[0], one[1].time)]
-            if len(found) >= bounds.limit or (
-                page and not bounds.first <= page[-1][0] < bounds.beyond
-            ):
+            is_past_range = page and not bounds.first <= page[-1][0] < bounds.beyond
+            if len(found) >= bounds.limit or is_past_range:
                 break
         found = bounds.cut(sorted(found))
-        is_complete = (found and found[0][0] <= max(1, bounds.first)) or (
-            len(found) == bounds.limit and not bounds.forward
-        )
-        if is_complete or not self._history.is_enabled:
+        has_first = found and found[0][0] <= max(1, bounds.first)
+        has_enough = len(found) == bounds.limit and not bounds.forward
+        if has_first or has_enough or not self._history.is_enabled:
             return found
-        (oldest,) = (await self._state.read(shard, scans=[Scan.of(prefix, 1)])).scans
+        oldest = await self._state.scan(shard, Scan.of(prefix, 1))
         if not oldest or row_keys.trailing_number(oldest[0][0]) <= max(1, bounds.first):
             return found
         search = bounds.narrow(Search(TradeRecord, pair_columns(*pair), ("trade_id",)))
-        records = (await self._history.page([shard], search, bounds.limit, caller)).rows
+        records = await self._history.rows(shard, search, bounds.limit, caller)
         return sorted((one.trade_id, one.row()) for one in records)
 
     async def _in_trade_ids(self, caller: Caller, pair: Pair, bounds: QueryRange) -> QueryRange:
         by_time = Search(TradeRecord, pair_columns(*pair), ("time", "trade_id"))
-        return await bounds.in_numbers(
-            self._history, matcher_of(self._topology, *pair), by_time, caller
-        )
+        shard = matcher_of(self._topology, *pair)
+        return await bounds.in_numbers(self._history, shard, by_time, caller)
 
     async def fills(self, caller: Caller, pair: Pair, bounds: QueryRange) -> list[Fill]:
         """Return the caller's fills in a market. The range's numbers are trade ids."""
         account = caller.act_for("")
-        shard = settlement_of(self._topology, account)
+        shard = self._state.shard_of(account)
         if self._history.is_enabled:
             given = {"account": account, "base": pair[0], "quote": pair[1]}
             bounds = await self._in_trade_ids(caller, pair, bounds)
             search = bounds.narrow(Search(FillRecord, given, ("trade_id", "serial")))
-            records = (await self._history.page([shard], search, bounds.limit, caller)).rows
+            records = await self._history.rows(shard, search, bounds.limit, caller)
             return [one.row() for one in (records if bounds.forward else records[::-1])]
         found: list[Fill] = []
         prefix = row_keys.of_account(row_keys.FILL, account)
-        async for rows in scan_pages(self._state, shard, prefix, caller, backwards=True):
-            fills = [FillRow.loads(row).fill for _, row in rows]
-            fills = [one for one in fills if (one.base, one.quote) == pair]
+        async for rows in self._state.pages(shard, prefix, caller, backwards=True):
+            fills = [one for one in _fills(rows) if (one.base, one.quote) == pair]
             found += [one for one in fills if bounds.holds(one.trade_id, one.time)]
-            is_before_range = any(
-                one.trade_id < bounds.first or one.time < bounds.start for one in fills
-            )
-            if is_before_range or (len(found) >= bounds.limit and not bounds.forward):
+            is_early = any(one.trade_id < bounds.first or one.time < bounds.start for one in fills)
+            if is_early or (len(found) >= bounds.limit and not bounds.forward):
                 break
         return bounds.cut(found[::-1])
 
@@ -86,42 +81,37 @@ class TradeSearch:
     ) -> list[Fill] | None:
         """Return all of an order's fills from its shard alone, or None if any has been evicted."""
         account = caller.act_for("")
-        shard = settlement_of(self._topology, account)
+        shard = self._state.shard_of(account)
         prefix = row_keys.of_account(row_keys.FILL, account)
-        open_key = row_keys.of_account(row_keys.OPEN_ORDER, account, order_id)
-        closed_key = row_keys.of_account(row_keys.CLOSED_ORDER, account, order_id)
+        keys = order_keys(account, order_id)
         # The order and its fills come from one read, so its total says how much there is to find.
         newest = Scan.of(prefix, _FIRST_READ_ROWS, backwards=True)
-        result = await self._state.read(shard, [open_key, closed_key], [newest], caller)
-        stored, rows = result.rows, result.scans[0]
-        if not stored:
+        result = await self._state.read(shard, keys, [newest], caller)
+        order, rows = stored_order(result.rows, *keys), result.scans[0]
+        if order is None or order.ref != number:
             return None
-        order = (
-            OpenOrderRow.loads(stored[open_key]).order
-            if open_key in stored
-            else ClosedOrderRow.loads(stored[closed_key]).order
-        )
         after = rows[-1][0].removeprefix(prefix) if rows else ""
-        pages, found = scan_pages(self._state, shard, prefix, caller, after, backwards=True), []
-        missing = order.sent
-        while rows and order.ref == number:
-            fills = [FillRow.loads(row).fill for _, row in rows]
-            found += (own := [one for one in fills if one.order_number == number])
+        pages = self._state.pages(shard, prefix, caller, after, backwards=True)
+        found, missing = [], order.sent
+        while rows:
+            found += (own := [one for one in _fills(rows) if one.order_number == number])
             missing -= sum(int(one.sent) for one in own)
             rows = await anext(pages, []) if missing else []
-        return None if missing or order.ref != number else found[::-1]
+        return None if missing else found[::-1]
 
     async def fills_of(self, caller: Caller, number: int, bounds: QueryRange) -> list[Fill]:
         """Return an order's fills, starting at the range's first trade id."""
         account = caller.act_for("")
-        shard, found = settlement_of(self._topology, account), list[Fill]()
+        shard, found = self._state.shard_of(account), list[Fill]()
         if self._history.is_enabled:
             search = bounds.narrow(Search(FillRecord, {"order_number": number}, ("trade_id",)))
-            records = (await self._history.page([shard], search, bounds.limit, caller)).rows
+            records = await self._history.rows(shard, search, bounds.limit, caller)
             return [one.row() for one in records if one.account == account]
-        async for rows in scan_pages(
-            self._state, shard, row_keys.of_account(row_keys.FILL, account), caller
-        ):
-            fills = [FillRow.loads(row).fill for _, row in rows]
-            found += [one for one in fills if one.order_number == number]
+        prefix = row_keys.of_account(row_keys.FILL, account)
+        async for rows in self._state.pages(shard, prefix, caller):
+            found += [one for one in _fills(rows) if one.order_number == number]
         return bounds.cut([one for one in found if bounds.holds(one.trade_id, one.time)])
+
+
+def _fills(rows: Rows) -> list[Fill]:
+    return [FillRow.loads(row).fill for _, row in rows]

@@ -42,9 +42,8 @@ class KeyCommands:
             self._dispatcher.require(has_details, "an operator's key, a label, an end or a scope")
             details.update(key_id=key_id, account=account, sha256=sha256)
             await self._change(caller, lambda call: messages.IssueKey(call, details))
-        return api.CreateApiKeyResponse(
-            key=key, key_id=key_id, signing_secret=self._signing_secret(key_id)
-        )
+        secret = self._signing_secret(key_id)
+        return api.CreateApiKeyResponse(key=key, key_id=key_id, signing_secret=secret)
 
     def _details(self, request: api.CreateApiKeyRequest) -> dict[str, Any]:
         label, expires = request.label, 0

@@ -14,11 +14,10 @@ from crossbook_common.sharding import MATCHER, matcher_of
 from crossbook_common.v1 import admin_pb2 as api
 from crossbook_common.values import names
 from crossbook_common.values.money import BASIS_POINTS
-from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller, denied
 from crossbook_gateway.access.permissions import Who, rpc
 from crossbook_gateway.commands import catalog_input
-from crossbook_gateway.commands.catalog_input import in_range, require
+from crossbook_gateway.commands.catalog_input import in_range, ref_amount, require
 from crossbook_gateway.commands.registry_client import RegistryClient
 from crossbook_gateway.encoding import to_proto
 from crossbook_gateway.replica.catalog_cache import LOTS_CACHE_SECONDS, CatalogCache
@@ -29,15 +28,10 @@ _ROW_COST, _LONG_ROW_COST = 5, 130
 
 class CatalogCommands:
     def __init__(
-        self,
-        registry: RegistryClient,
-        catalog: CatalogCache,
-        barrier: SyncBarrier,
-        budgets: Budgets,
+        self, registry: RegistryClient, catalog: CatalogCache, barrier: SyncBarrier
     ) -> None:
         self._change, self._dispatcher = registry.change, registry.dispatcher
-        self._catalog, self._barrier, self._budgets = catalog, barrier, budgets
-        self._topology = registry.dispatcher.topology
+        self._catalog, self._barrier, self._topology = catalog, barrier, catalog.topology
 
     @rpc(Who.OPERATOR, Scope.MARKETS, priority=True)
     async def update_params(
@@ -73,9 +67,7 @@ class CatalogCommands:
         changes: dict[str, Any] = {}
         if request.HasField("unified_ref_amount"):
             text = request.unified_ref_amount
-            changes["unified_ref_amount"] = text and catalog_input.ref_amount(
-                "unified_ref_amount", text
-            )
+            changes["unified_ref_amount"] = text and ref_amount("unified_ref_amount", text)
         if request.HasField("denoms_to_trade_with"):
             require(asset, Feature.RESTRICT_DEX)
             denoms = list(request.denoms_to_trade_with.denoms)
@@ -86,14 +78,13 @@ class CatalogCommands:
         if request.HasField("quote_min_quantity"):
             if not caller.operator:
                 raise denied("only the operator may set quote_min_quantity")
-            min_atoms = amount_from_display(
-                "quote_min_quantity", request.quote_min_quantity, asset.decimals
-            )
+            text = request.quote_min_quantity
+            min_atoms = amount_from_display("quote_min_quantity", text, asset.decimals)
             changes["quote_min_atoms"] = str(min_atoms)
         # Every settlement shard receives the asset's whole row, which `denoms_to_trade_with` can
         # make long, so the update is charged as several commands per shard.
         cost = _LONG_ROW_COST if asset.has(Feature.RESTRICT_DEX) else _ROW_COST
-        self._budgets.debit(caller, cost * self._topology.partitions)
+        self._dispatcher.budgets.debit(caller, cost * self._topology.partitions)
         await self._change(caller, lambda call: messages.UpdateAsset(call, asset.denom, changes))
         return api.UpdateAssetResponse()
 
@@ -114,20 +105,18 @@ class CatalogCommands:
         self._dispatcher.require(self._dispatcher.format().has_market_controls, "UpdateMarket")
         base, quote = request.base_denom, request.quote_denom
         names.check_pair(base, quote)
-        market_status = catalog_input.status_changes(request)
+        status = catalog_input.status_changes(request)
         reference = catalog_input.reference(request)
         market = asdict(catalog_input.new_market(request)) if request.WhichOneof("grid") else {}
         await self._change(
-            caller,
-            lambda call: messages.UpdateMarket(call, base, quote, market_status, reference, market),
+            caller, lambda call: messages.UpdateMarket(call, base, quote, status, reference, market)
         )
         await self._barrier.await_applied([matcher_of(self._topology, base, quote)])
         if market:
             await asyncio.sleep(LOTS_CACHE_SECONDS)
-        cancels_orders = bool(market) or market_status.get("state") == MarketState.CLOSED
-        return api.UpdateMarketResponse(
-            cancelling=cancels_orders and await self._is_cancelling(request, caller)
-        )
+        cancels_orders = bool(market) or status.get("state") == MarketState.CLOSED
+        cancelling = cancels_orders and await self._is_cancelling(request, caller)
+        return api.UpdateMarketResponse(cancelling=cancelling)
 
     async def _is_cancelling(
         self, request: api.OpenMarketRequest | api.UpdateMarketRequest, caller: Caller

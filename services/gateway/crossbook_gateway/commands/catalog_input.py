@@ -3,14 +3,7 @@
 from hashlib import sha256
 from typing import Any
 
-from crossbook_common.domain.catalog import (
-    Asset,
-    DecimalMarket,
-    Feature,
-    LotMarket,
-    Market,
-    MarketState,
-)
+from crossbook_common.domain import catalog
 from crossbook_common.v1 import admin_pb2 as api
 from crossbook_common.values import names
 from crossbook_common.values.errors import invalid
@@ -37,7 +30,7 @@ _RANGES = {
 }
 
 
-def require(asset: Asset, feature: Feature) -> None:
+def require(asset: catalog.Asset, feature: catalog.Feature) -> None:
     if not asset.has(feature):
         raise denied(f"this needs FEATURE_{feature.name}, which {asset.denom} was created without")
 
@@ -78,10 +71,10 @@ def trade_with(denoms: list[str]) -> list[str]:
     return sorted({names.DENOM.check("denoms_to_trade_with", denom) for denom in denoms})
 
 
-def new_asset(request: api.CreateAssetRequest) -> Asset:
-    features = {in_range("a feature", number, 1, len(Feature)) for number in request.features}
+def new_asset(request: api.CreateAssetRequest) -> catalog.Asset:
+    features = {in_range("a feature", one, 1, len(catalog.Feature)) for one in request.features}
     ref = request.unified_ref_amount
-    asset = Asset(
+    asset = catalog.Asset(
         denom=names.DENOM.check("denom", request.denom),
         decimals=in_range("decimals", request.decimals, 0, MAX_DECIMALS),
         symbol=request.symbol and names.SYMBOL.check("symbol", request.symbol),
@@ -92,15 +85,15 @@ def new_asset(request: api.CreateAssetRequest) -> Asset:
         extension_sha256=sha256(request.extension).hexdigest() if request.extension else "",
     )
     if asset.denoms_to_trade_with:
-        require(asset, Feature.RESTRICT_DEX)
-    if request.extension and not asset.has(Feature.EXTENSION):
+        require(asset, catalog.Feature.RESTRICT_DEX)
+    if request.extension and not asset.has(catalog.Feature.EXTENSION):
         raise invalid("an extension needs FEATURE_EXTENSION among the asset's features")
     return asset
 
 
 def status_changes(request: api.UpdateMarketRequest) -> dict[str, int]:
     changes: dict[str, int] = {}
-    if state := fields.choice("state", request.state, MarketState.CLOSED, 0):
+    if state := fields.choice("state", request.state, catalog.MarketState.CLOSED, 0):
         changes["state"] = state
     if request.HasField("price_band_bps"):
         changes["band_bps"] = request.price_band_bps
@@ -113,23 +106,20 @@ def reference(request: api.UpdateMarketRequest) -> str:
     return parse_price(request.reference_price, "reference_price").text
 
 
-def new_market(request: api.OpenMarketRequest | api.UpdateMarketRequest) -> Market:
+def new_market(request: api.OpenMarketRequest | api.UpdateMarketRequest) -> catalog.Market:
     base, quote = request.base_denom, request.quote_denom
     names.check_pair(base, quote)
     if request.HasField("decimals"):
         grid = request.decimals
         decimals = (grid.price_decimals, grid.base_quantity_decimals)
-        return DecimalMarket(base, quote, *decimals, grid.max_price_sig_figs)
+        return catalog.DecimalMarket(base, quote, *decimals, grid.max_price_sig_figs)
     if not request.HasField("lots"):
         raise invalid("a market needs a grid; set lots or decimals")
-    lots = request.lots
-    base_lot, quote_lot = (
-        in_range(name, parse_amount(name, size), 1, 10**MAX_DECIMALS)
-        for name, size in (
-            ("base_lot_size", lots.base_lot_size),
-            ("quote_lot_size", lots.quote_lot_size),
-        )
-    )
-    return LotMarket(
-        base, quote, base_lot, quote_lot, str(parse_amount("tick_size", lots.tick_size, 1))
-    )
+    base_lot = _lot_size("base_lot_size", request.lots.base_lot_size)
+    quote_lot = _lot_size("quote_lot_size", request.lots.quote_lot_size)
+    tick = parse_amount("tick_size", request.lots.tick_size, 1)
+    return catalog.LotMarket(base, quote, base_lot, quote_lot, str(tick))
+
+
+def _lot_size(field: str, text: str) -> int:
+    return in_range(field, parse_amount(field, text), 1, 10**MAX_DECIMALS)

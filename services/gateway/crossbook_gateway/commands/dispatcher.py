@@ -28,6 +28,8 @@ from crossbook_gateway.settings import Limits
 
 _TIMEOUT_CHECK_SECONDS = 0.25
 _LARGE_BATCH, _ENOUGH_COMMANDS, _POLL_SECONDS = 50, 600, 0.001
+# This builds a request from its call number.
+MakeRequest = Callable[[int], Request]
 
 
 class Dispatcher:
@@ -36,7 +38,8 @@ class Dispatcher:
     ) -> None:
         self.name = GATEWAY_PREFIX + secrets.token_hex(6)
         self.pending_calls = PendingCalls(self.name, topology, budgets.debit)
-        self.topology, self.clock, self._log, self._limits = topology, clock, log, limits
+        self.topology, self.clock, self._log = topology, clock, log
+        self.limits, self.budgets = limits, budgets
         self._pool = FairPool("unanswered commands", limits.unanswered_commands)
         self.replies = topology.replies(self.name)
         self.next_reply = 0
@@ -48,7 +51,7 @@ class Dispatcher:
         async with asyncio.TaskGroup() as group:
             group.create_task(self._read_replies())
             group.create_task(self._publish())
-            why = f"no answer in {self._limits.answer_seconds:g} s"
+            why = f"no answer in {self.limits.answer_seconds:g} s"
             while True:
                 await asyncio.sleep(_TIMEOUT_CHECK_SECONDS)
                 self.pending_calls.abandon_overdue(self._loop.time(), why)
@@ -88,16 +91,15 @@ class Dispatcher:
             await reader.close()
 
     async def _skip_to_end(self, reader: LogReader) -> None:
-        self.next_reply = (await retry_unavailable(lambda: self._log.ends([self.replies])))[
-            self.replies
-        ]
+        ends = await retry_unavailable(lambda: self._log.ends([self.replies]))
+        self.next_reply = ends[self.replies]
         reader.follow(self.replies, self.next_reply)
 
     def make_room(self, caller: Caller, count: int) -> None:
         self._pool.make_room(caller.pool_owner(), count)
         # Abandoned requests stay queued while the log is unreachable, so they are bounded too.
         backlog = self.pending_calls.unpublished
-        if backlog + count > self._limits.unanswered_commands:
+        if backlog + count > self.limits.unanswered_commands:
             raise overloaded(
                 f"this gateway has {backlog} commands to publish; nothing was done, so try again"
             )
@@ -112,15 +114,17 @@ class Dispatcher:
             raise upgrade_needed(what, self.format().version)
 
     def context(self, caller: Caller) -> RequestContext:
-        """Return the context of a request that the caller makes now."""
-        return RequestContext(
-            self.clock.now() + int(caller.timeout_seconds * NANOSECONDS), caller.rate
-        )
+        until = self.clock.now() + int(caller.timeout_seconds * NANOSECONDS)
+        return RequestContext(until, caller.rate)
+
+    def time_for_repeats(self) -> int:
+        """Return the time on which clients base `first_sent`, or 0 if the format lacks it."""
+        return self.clock.now() if self.format().has_request_context else 0
 
     def begin(self, caller: Caller, context: RequestContext) -> Batch:
         """Start a batch. The caller must fill it through `pending_calls` and `send` it before it
         next awaits, so that the batch's call numbers are consecutive."""
-        deadline = self._loop.time() + self._limits.answer_seconds
+        deadline = self._loop.time() + self.limits.answer_seconds
         first = self.pending_calls.next_call
         return Batch(first, caller, context, self._loop.create_future(), deadline)
 
@@ -138,10 +142,10 @@ class Dispatcher:
             raise Unavailable(f"{why}, so the outcome is unknown; repeating the request is safe")
 
     async def request(
-        self, caller: Caller, shard: Address, make: Callable[[int], Request], audited: bool = False
+        self, caller: Caller, shard: Address, make: MakeRequest, audited: bool = False
     ) -> Any:
-        """Send the request that `make` builds from a call number, and return its reply's value. An
-        audited request that takes effect enters the audit log."""
+        """Send a request and return its reply's value. An audited request that takes effect enters
+        the audit log."""
         await caller.check_key()
         self.make_room(caller, 1)
         request = make(self.pending_calls.next_call)

@@ -13,11 +13,12 @@ from crossbook_common.values.money import parse_amount
 from crossbook_gateway.access.caller import Caller, denied
 from crossbook_gateway.access.permissions import Who, rpc
 from crossbook_gateway.commands.catalog_input import require
-from crossbook_gateway.commands.dispatcher import Dispatcher
+from crossbook_gateway.commands.dispatcher import Dispatcher, MakeRequest
 from crossbook_gateway.encoding import to_proto
 from crossbook_gateway.replica.catalog_cache import CatalogCache
 
 _Movement = api.DepositRequest | api.WithdrawRequest | api.ClawbackRequest | api.TransferRequest
+_Control = api.SetWhitelistLimitRequest | api.SetFrozenRequest
 
 
 class FundsCommands:
@@ -48,9 +49,8 @@ class FundsCommands:
         require(asset, Feature.CLAWBACK)
         if not asset.admin:
             raise denied(f"{asset.denom} has no admin to claw funds back to")
-        return api.ClawbackResponse(
-            repeated=await self._transfer(caller, messages.CLAWBACK, request)
-        )
+        repeated = await self._transfer(caller, messages.CLAWBACK, request)
+        return api.ClawbackResponse(repeated=repeated)
 
     @rpc(Who.KEY_HOLDER, Scope.FUNDS)
     async def set_whitelist_limit(
@@ -74,11 +74,8 @@ class FundsCommands:
         if not caller.operator:
             require(asset, Feature.DEX_ORDER_CANCELLATION)
         account = names.ACCOUNT.check("account", request.account)
-        canceled = await self._dispatcher.request(
-            caller,
-            settlement_of(self._topology, account),
-            lambda call: messages.CancelAll(call, account, [asset.denom]),
-            audited=True,
+        canceled = await self._request(
+            caller, account, lambda call: messages.CancelAll(call, account, [asset.denom])
         )
         return api.CancelOrdersByDenomResponse(canceled=canceled)
 
@@ -104,20 +101,16 @@ class FundsCommands:
             audited=True,
         )
 
-    async def _set_control(
-        self,
-        request: api.SetWhitelistLimitRequest | api.SetFrozenRequest,
-        caller: Caller,
-        feature: Feature,
-    ) -> None:
-        asset = await self._catalog.administered_asset(request.coin.denom, caller)
-        require(asset, feature)
+    async def _set_control(self, request: _Control, caller: Caller, feature: Feature) -> None:
+        denom = request.coin.denom
+        require(await self._catalog.administered_asset(denom, caller), feature)
         account = names.ACCOUNT.check("account", request.account)
         amount = parse_amount("coin.amount", request.coin.amount)
         freeze = feature is Feature.FREEZING
-        await self._dispatcher.request(
-            caller,
-            settlement_of(self._topology, account),
-            lambda call: messages.SetControl(call, account, asset.denom, freeze, amount),
-            audited=True,
+        await self._request(
+            caller, account, lambda call: messages.SetControl(call, account, denom, freeze, amount)
         )
+
+    async def _request(self, caller: Caller, account: str, make: MakeRequest) -> Any:
+        shard = settlement_of(self._topology, account)
+        return await self._dispatcher.request(caller, shard, make, audited=True)

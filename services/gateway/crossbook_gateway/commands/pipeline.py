@@ -10,12 +10,10 @@ from crossbook_common.domain import placeholders
 from crossbook_common.domain.units import Converter, Units
 from crossbook_common.records.messages import Rejection, Reply
 from crossbook_common.records.settlement_rows import OpenOrderRow
-from crossbook_common.sharding import settlement_of
 from crossbook_common.v1 import trading_pb2 as api
 from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Reason, Refusal
 from crossbook_gateway import fields
-from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.commands.dispatcher import Dispatcher
 from crossbook_gateway.commands.order_input import OrderInput
@@ -43,15 +41,9 @@ class Pipeline:
     number, which is 0 for a unary call."""
 
     def __init__(
-        self,
-        dispatcher: Dispatcher,
-        catalog: CatalogCache,
-        state: StateReader,
-        budgets: Budgets,
-        is_stream: bool,
+        self, dispatcher: Dispatcher, catalog: CatalogCache, state: StateReader, is_stream: bool
     ) -> None:
         self._dispatcher, self._catalog, self._state = dispatcher, catalog, state
-        self._budgets = budgets
         self._stream = next(_stream_numbers) if is_stream else 0
         self._outstanding: deque[Batch] = deque()
 
@@ -61,11 +53,7 @@ class Pipeline:
         """Send the commands, or answer each of them with `refusal` if that is given."""
         dispatcher, outstanding = self._dispatcher, self._outstanding
         reader = OrderInput(
-            dispatcher.pending_calls,
-            caller,
-            self._stream,
-            commands,
-            self._catalog.cached_converter,
+            dispatcher.pending_calls, caller, self._stream, commands, self._catalog.cached_converter
         )
         sent, context = SentCommands(commands, reader.kinds, []), dispatcher.context(caller)
         while outstanding and not outstanding[0].unanswered:
@@ -88,7 +76,7 @@ class Pipeline:
                 return sent
             try:
                 if len(sent.batches) > 1:
-                    self._budgets.charge(caller, _LOOKUP_COST)
+                    dispatcher.budgets.charge(caller, _LOOKUP_COST)
             except Refusal as too_many:
                 refusal = too_many
             else:
@@ -112,11 +100,9 @@ class Pipeline:
         for command, reply in zip(commands, replies, strict=True):
             if isinstance(reply, Rejection) and not reply.message.isascii():
                 whole_units = max(command.place.units, command.modify.units) > Units.ATOMS
-                if (reply.message, whole_units) not in rendered:
-                    rendered[reply.message, whole_units] = await self._render(
-                        reply.message, whole_units
-                    )
-                reply.message = rendered[reply.message, whole_units]
+                if (key := (reply.message, whole_units)) not in rendered:
+                    rendered[key] = await self._render(*key)
+                reply.message = rendered[key]
 
     async def _render(self, message: str, whole_units: bool) -> str:
         # A refusal is a definite outcome, so an unavailable store must not make it an unknown one.
@@ -130,18 +116,15 @@ class Pipeline:
     async def _look_up(self, caller: Caller, reader: OrderInput) -> None:
         first = len(reader.kinds)
         if reader.commands[first].HasField("place"):
-            await self._look_up_place(reader, first)
+            place = reader.commands[first].place
+            book = (place.base_denom, place.quote_denom, place.units)
+            reader.place_converters[book] = await self._converter(*book)
             return
         # A modify's units depend on its order's book, and that order may still be pending.
         while self._outstanding:
             await self._dispatcher.finish(self._outstanding[0])
             self._outstanding.popleft()
         await self._look_up_modifies(caller, reader, first)
-
-    async def _look_up_place(self, reader: OrderInput, first: int) -> None:
-        place = reader.commands[first].place
-        book = (place.base_denom, place.quote_denom, place.units)
-        reader.place_converters[book] = await self._converter(*book)
 
     async def _look_up_modifies(self, caller: Caller, reader: OrderInput, first: int) -> None:
         """Find the converters of the following modifies in one read. Stop at the first whose order
@@ -157,18 +140,15 @@ class Pipeline:
                 break
             elif modify.units > Units.ATOMS and modify.account == named:
                 keys[index] = row_keys.of_account(row_keys.OPEN_ORDER, account, modify.order_id)
-        shard = settlement_of(self._state.topology, account)
-        rows = (await self._state.read(shard, list(keys.values()))).rows
+        rows = (await self._state.read(self._state.shard_of(account), list(keys.values()))).rows
         for index, key in keys.items():
             modify = reader.commands[index].modify
             if key in rows:
                 terms = OpenOrderRow.loads(rows[key]).order.terms
-                reader.modify_converters[index] = await self._converter(
-                    terms.base, terms.quote, modify.units
-                )
+                found = await self._converter(terms.base, terms.quote, modify.units)
             else:
-                message = f"{account} has no open order {modify.order_id}"
-                reader.modify_converters[index] = Refusal(Reason.NOT_FOUND, message)
+                found = Refusal(Reason.NOT_FOUND, f"{account} has no open order {modify.order_id}")
+            reader.modify_converters[index] = found
 
     async def _converter(self, base: str, quote: str, units: int) -> Converter | Refusal:
         try:

@@ -1,13 +1,11 @@
 """Sends changes to the registry, and waits until it has forwarded them to the other shards."""
 
-from collections.abc import Callable
 from typing import Any
 
-from crossbook_common.records.messages import Request
 from crossbook_common.sharding import REGISTRY_SHARD
 from crossbook_common.values.errors import Reason, Refusal
 from crossbook_gateway.access.caller import Caller
-from crossbook_gateway.commands.dispatcher import Dispatcher
+from crossbook_gateway.commands.dispatcher import Dispatcher, MakeRequest
 from crossbook_gateway.replica.state import StateReader
 
 
@@ -15,7 +13,7 @@ class RegistryClient:
     def __init__(self, dispatcher: Dispatcher, state: StateReader) -> None:
         self.dispatcher, self._state = dispatcher, state
 
-    async def change(self, caller: Caller, make: Callable[[int], Request]) -> Any:
+    async def change(self, caller: Caller, make: MakeRequest) -> Any:
         """Return once the change is in every shard's inbox, ahead of any later command. A retry's
         ALREADY_EXISTS waits too, since the first attempt may not have been forwarded yet."""
         try:

@@ -3,14 +3,13 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Callable
 
 from crossbook_bus.errors import Unavailable
 from crossbook_common.v1 import trading_pb2 as api
 from crossbook_common.values.errors import Refusal, invalid
 from crossbook_gateway import metrics
-from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.streams import ServerStream
+from crossbook_gateway.commands.dispatcher import Dispatcher
 from crossbook_gateway.commands.outcomes import count_refusals
 from crossbook_gateway.commands.pipeline import Pipeline, SentCommands
 from crossbook_gateway.encoding import result_bytes
@@ -20,17 +19,9 @@ _SECONDS = metrics.REQUEST_SECONDS.labels("Submit")
 
 
 class SubmitStream:
-    def __init__(
-        self,
-        pipeline: Pipeline,
-        budgets: Budgets,
-        window: int,
-        stream: ServerStream,
-        now: Callable[[], int],
-    ) -> None:
-        """`now` returns the time to put in a response, or 0 to omit it."""
-        self._pipeline, self._budgets, self._now = pipeline, budgets, now
-        self._window, self._stream = window, stream
+    def __init__(self, pipeline: Pipeline, dispatcher: Dispatcher, stream: ServerStream) -> None:
+        self._pipeline, self._stream = pipeline, stream
+        self._dispatcher, self._budgets = dispatcher, dispatcher.budgets
         # This holds each unanswered request with the time at which it was read.
         self._pending: deque[tuple[SentCommands, float]] = deque()
         self._outstanding = 0
@@ -47,22 +38,20 @@ class SubmitStream:
                 else:
                     self._has_work.clear()
                     await self._has_work.wait()
-            error = reader.result()
-            if error is not None:
+            if (error := reader.result()) is not None:
                 raise error
         finally:
             reader.cancel()
 
     async def _read(self) -> Exception | None:
-        stream, window = self._stream, self._window
         try:
-            while (request := await stream.read()) is not None:
+            while (request := await self._stream.read()) is not None:
                 began = time.perf_counter()
                 sent = await self._send(request)
                 self._pending.append((sent, began))
                 self._outstanding += _weight(sent)
                 self._has_work.set()
-                while self._outstanding >= window:
+                while self._outstanding >= self._dispatcher.limits.stream_window:
                     self._has_room.clear()
                     await self._has_room.wait()
         except (Refusal, Unavailable) as error:
@@ -88,7 +77,8 @@ class SubmitStream:
         sent, began = self._pending[0]
         replies = await self._pipeline.replies(sent)
         self._pending.popleft()
-        await self._stream.write(result_bytes.submit_response(replies, self._now()))
+        response = result_bytes.submit_response(replies, self._dispatcher.time_for_repeats())
+        await self._stream.write(response)
         self._outstanding -= _weight(sent)
         self._has_room.set()
         _SECONDS.observe(time.perf_counter() - began)

@@ -8,12 +8,11 @@ from crossbook_common.domain import placeholders
 from crossbook_common.domain.catalog import Scope
 from crossbook_common.domain.units import Units
 from crossbook_common.records.messages import ArmSwitch, CancelAll, Watch
-from crossbook_common.sharding import EXPIRY_SHARD, settlement_of
+from crossbook_common.sharding import EXPIRY_SHARD
 from crossbook_common.v1 import trading_pb2 as api
 from crossbook_common.values.errors import Refusal, invalid
 from crossbook_common.values.times import DAY, NANOSECONDS
 from crossbook_gateway import fields
-from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.access.permissions import Who, rpc
 from crossbook_gateway.access.streams import ServerStream
@@ -24,21 +23,12 @@ from crossbook_gateway.commands.submit import SubmitStream
 from crossbook_gateway.encoding import result_bytes, to_proto
 from crossbook_gateway.replica.catalog_cache import CatalogCache
 from crossbook_gateway.replica.state import StateReader
-from crossbook_gateway.settings import Limits
 
 
 class TradingCommands:
-    def __init__(
-        self,
-        dispatcher: Dispatcher,
-        state: StateReader,
-        catalog: CatalogCache,
-        budgets: Budgets,
-        limits: Limits,
-    ) -> None:
-        self._dispatcher, self._catalog = dispatcher, catalog
-        self._topology, self._budgets, self._limits = dispatcher.topology, budgets, limits
-        self._new_pipeline = partial(Pipeline, dispatcher, catalog, state, budgets)
+    def __init__(self, dispatcher: Dispatcher, state: StateReader, catalog: CatalogCache) -> None:
+        self._dispatcher, self._state, self._catalog = dispatcher, state, catalog
+        self._new_pipeline = partial(Pipeline, dispatcher, catalog, state)
 
     @rpc(Who.KEY_HOLDER, Scope.TRADE)
     async def place_order(self, request: api.PlaceOrderRequest, caller: Caller) -> bytes:
@@ -73,23 +63,17 @@ class TradingCommands:
 
     @rpc(Who.KEY_HOLDER, Scope.TRADE)
     async def submit(self, stream: ServerStream) -> None:
-        pipeline, window = self._new_pipeline(is_stream=True), self._limits.stream_window
-        await SubmitStream(pipeline, self._budgets, window, stream, self._time_for_repeats).run()
+        await SubmitStream(self._new_pipeline(is_stream=True), self._dispatcher, stream).run()
 
     @rpc(Who.KEY_HOLDER)
     async def get_identity(
         self, _: api.GetIdentityRequest, caller: Caller
     ) -> api.GetIdentityResponse:
-        time = self._time_for_repeats()
         return api.GetIdentityResponse(
             account=caller.account,
-            exchange_id=self._topology.exchange_id,
-            time=to_proto.timestamp(time) if time else None,
+            exchange_id=self._state.topology.exchange_id,
+            time=to_proto.timestamp_if_set(self._dispatcher.time_for_repeats()),
         )
-
-    def _time_for_repeats(self) -> int:
-        dispatcher = self._dispatcher
-        return dispatcher.clock.now() if dispatcher.format().has_request_context else 0
 
     @rpc(Who.KEY_HOLDER, Scope.TRADE, priority=True)
     async def cancel_all(
@@ -99,11 +83,9 @@ class TradingCommands:
         if request.base_denom or request.quote_denom:
             denoms = [request.base_denom, request.quote_denom]
             await self._catalog.converter(request.base_denom, request.quote_denom, Units.ATOMS)
+        shard = self._state.shard_of(account)
         canceled = await self._dispatcher.request(
-            caller,
-            settlement_of(self._topology, account),
-            lambda call: CancelAll(call, account, denoms),
-            audited=caller.operator,
+            caller, shard, lambda call: CancelAll(call, account, denoms), audited=caller.operator
         )
         return api.CancelAllResponse(canceled=canceled)
 
@@ -115,13 +97,11 @@ class TradingCommands:
         trigger = await self._dispatcher.request(
             caller, EXPIRY_SHARD, lambda call: ArmSwitch(call, account, timeout)
         )
-        return api.CancelAllAfterResponse(
-            trigger_time=to_proto.timestamp(trigger) if trigger else None
-        )
+        return api.CancelAllAfterResponse(trigger_time=to_proto.timestamp_if_set(trigger))
 
     async def record_updates(self, caller: Caller, account: str) -> None:
         """Make the account's shard start recording its updates, if it has not yet."""
-        shard = settlement_of(self._topology, account)
+        shard = self._state.shard_of(account)
         await self._dispatcher.request(caller, shard, lambda call: Watch(call, account))
 
 

@@ -23,6 +23,10 @@ def timestamp(nanoseconds: int) -> Timestamp:
     return Timestamp(seconds=nanoseconds // NANOSECONDS, nanos=nanoseconds % NANOSECONDS)
 
 
+def timestamp_if_set(nanoseconds: int) -> Timestamp | None:
+    return timestamp(nanoseconds) if nanoseconds else None
+
+
 def _side(buy: bool) -> "types_pb2.Side.ValueType":
     return types_pb2.SIDE_BUY if buy else types_pb2.SIDE_SELL
 
@@ -63,8 +67,8 @@ def order(state: Order, units: Converter | None) -> types_pb2.Order:
         maker_fee_bps=state.maker_fee_bps,
         taker_fee_bps=state.taker_fee_bps,
         number=state.ref,
-        create_time=timestamp(state.created) if state.created else None,
-        update_time=timestamp(state.updated) if state.updated else None,
+        create_time=timestamp_if_set(state.created),
+        update_time=timestamp_if_set(state.updated),
         **optional_terms.formatted(terms, price, quantity, lambda atoms: amount(atoms, False)),
         **choices,
     )
@@ -96,9 +100,8 @@ def _exact_price(base_atoms: int, quote_atoms: int, units: Converter) -> types_p
 @lru_cache(maxsize=4096)
 def _reduced_price(base_atoms: int, quote_atoms: int, units: Converter) -> types_pb2.ExactPrice:
     value, exact = units.traded_price(base_atoms, quote_atoms)
-    return types_pb2.ExactPrice(
-        value=value, numerator=str(exact.numerator), denominator=str(exact.denominator)
-    )
+    numerator, denominator = str(exact.numerator), str(exact.denominator)
+    return types_pb2.ExactPrice(value=value, numerator=numerator, denominator=denominator)
 
 
 def fill(row: Fill, units: Converter) -> types_pb2.Fill:
@@ -192,16 +195,16 @@ def api_key(key: ApiKey) -> admin_pb2.ApiKey:
         account=key.account,
         revoked=key.revoked,
         label=key.label,
-        create_time=timestamp(key.created) if key.created else None,
-        expire_time=timestamp(key.expires) if key.expires else None,
+        create_time=timestamp_if_set(key.created),
+        expire_time=timestamp_if_set(key.expires),
         scopes=[admin_pb2.KeyScope.ValueType(scope) for scope in key.scopes],
         operator=not key.account,
     )
 
 
 def market(catalog: Catalog, base: str, quote: str) -> market_data_pb2.Market:
-    grid, market_status = Grid(catalog, base, quote), catalog.market_status(base, quote)
-    stopped = state_restriction(market_status.state, catalog.params().halted, grid.name)
+    grid, status = Grid(catalog, base, quote), catalog.market_status(base, quote)
+    stopped = state_restriction(status.state, catalog.params().halted, grid.name)
     assets = {asset.denom: asset for asset in (grid.base, grid.quote)}
     message = market_data_pb2.Market(
         base_denom=grid.base.denom,
@@ -215,8 +218,8 @@ def market(catalog: Catalog, base: str, quote: str) -> market_data_pb2.Market:
         maker_fee_bps=grid.fees.maker_bps,
         taker_fee_bps=grid.fees.taker_bps,
         restriction=placeholders.with_symbols(grid.restriction or stopped, assets),
-        state=admin_pb2.MarketState.ValueType(market_status.state),
-        price_band_bps=market_status.band_bps,
+        state=admin_pb2.MarketState.ValueType(status.state),
+        price_band_bps=status.band_bps,
     )
     opened = grid.market
     if isinstance(opened, LotMarket):

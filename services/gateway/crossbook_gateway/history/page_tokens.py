@@ -89,6 +89,5 @@ def _rest_of(search: Search[Record], bookmark: Bookmark) -> Search[Record]:
     if search.backwards:
         return replace(search, before=min(key, search.before or key)) if key else search
     after = key if key[:1] > search.after else search.after
-    return replace(
-        search, after=after, before=min(search.before, (min(bookmark.last + 1, MAX_INTEGER),))
-    )
+    before = min(search.before, (min(bookmark.last + 1, MAX_INTEGER),))
+    return replace(search, after=after, before=before)

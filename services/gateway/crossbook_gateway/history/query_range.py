@@ -1,18 +1,14 @@
 """Selects a range of rows whose numbers and times both rise, such as trades or orders."""
 
-from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-from crossbook_bus.runtime.ports import Rows, Scan
 from crossbook_bus.topology import Address
 from crossbook_common.history.search import MAX_INTEGER, Record, Search
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.history.reader import HistoryReader
-from crossbook_gateway.replica.state import StateReader
 
 T = TypeVar("T")
-_PAGE_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -39,7 +35,7 @@ class QueryRange:
 
         async def first_from(time: int) -> int:
             search = replace(by_time, after=(time - 1,), before=(MAX_INTEGER,))
-            found = (await history.page([shard], search, 1, caller)).rows
+            found = await history.rows(shard, search, 1, caller)
             return getattr(found[0], by_time.order[1]) if found else MAX_INTEGER
 
         first = max(self.first, await first_from(self.start)) if self.start else self.first
@@ -49,20 +45,3 @@ class QueryRange:
     def narrow(self, by_number: Search[Record]) -> Search[Record]:
         after, before = (self.first - 1,), (self.beyond,)
         return replace(by_number, backwards=not self.forward, after=after, before=before)
-
-
-async def scan_pages(
-    state: StateReader,
-    shard: Address,
-    prefix: str,
-    payer: Caller,
-    after: str = "",
-    backwards: bool = False,
-) -> AsyncIterator[Rows]:
-    """Yield a shard's rows under `prefix` a page at a time, charging the payer for each page."""
-    while True:
-        rows = await state.scan(shard, Scan.of(prefix, _PAGE_ROWS, after, backwards), payer)
-        yield rows
-        if len(rows) < _PAGE_ROWS:
-            return
-        after = rows[-1][0].removeprefix(prefix)

@@ -10,7 +10,7 @@ database costs each caller one waiting query, and never delays a query of live s
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
@@ -26,19 +26,14 @@ from crossbook_common.values import row_keys
 from crossbook_common.values.errors import Reason, Refusal, invalid, upgrade_needed
 from crossbook_gateway import fields
 from crossbook_gateway.access.caller import Caller
-from crossbook_gateway.history.page_tokens import (
-    TOKEN_PREFIX,
-    Bookmark,
-    Find,
-    HistoryPage,
-    bad_token,
-    read_page,
-    read_token,
-)
-from crossbook_gateway.replica.offsets import CoalescedQuery, Offsets
+from crossbook_gateway.history import page_tokens
+from crossbook_gateway.history.page_tokens import Bookmark, Find, HistoryPage
+from crossbook_gateway.replica.offsets import CoalescedQuery, Offsets, Shards
+from crossbook_gateway.replica.paging import PagedRequest
 from crossbook_gateway.replica.state import StateReader
 
 T = TypeVar("T")
+_Work = Callable[[Find, Bookmark], Awaitable[T]]
 _FIRST_PAUSE, _MAX_PAUSE = 0.02, 0.5
 # A query may use this share of the caller's timeout, so that its refusal arrives in time.
 _WAIT_SHARE = 0.6
@@ -49,10 +44,7 @@ _ROWS_PER_SEARCH, _ROWS_PER_SECOND_SEARCHED, _ROWS_PER_SECOND_WAITED = 50, 50_00
 _MAX_CHARGED_SEARCH_SECONDS = 2
 
 
-class ListRequest(Protocol):
-    page_size: int
-    page_token: str
-
+class ListRequest(PagedRequest, Protocol):
     @property
     def start_time(self) -> Timestamp: ...
     @property
@@ -90,18 +82,18 @@ class HistoryReader:
     def __init__(
         self, state: StateReader, archive: Archive | None, format: Callable[[], Format]
     ) -> None:
-        self._state, self._archive, self._format = state, archive, format
+        self._state, self._archive, self.format = state, archive, format
         self._entries = CoalescedQuery(lambda shards: self._require_archive().entries(shards))
         # These are the running searches, by payer. A search outlives its cancelled call.
         self._searching: dict[str, asyncio.Task[Any]] = {}
 
     @property
     def is_enabled(self) -> bool:
-        return self._archive is not None and self._format().has_history
+        return self._archive is not None and self.format().has_history
 
     def _require_archive(self) -> Archive:
-        if not self._format().has_history:
-            raise upgrade_needed("the history", self._format().version)
+        if not self.format().has_history:
+            raise upgrade_needed("the history", self.format().version)
         if self._archive is None:
             raise Refusal(
                 Reason.NO_HISTORY,
@@ -111,11 +103,7 @@ class HistoryReader:
         return self._archive
 
     async def page_for(
-        self,
-        request: ListRequest,
-        shards: Sequence[Address],
-        search: Search[Record],
-        caller: Caller,
+        self, request: ListRequest, shards: Shards, search: Search[Record], caller: Caller
     ) -> HistoryPage[Record]:
         size = fields.page_size(request.page_size)
         return await self.page(shards, search, size, caller, request.page_token)
@@ -135,7 +123,7 @@ class HistoryReader:
         rows: list[T] = []
         if request.HasField("start_time") or request.HasField("end_time"):
             found = await self.page_for(request, [shard], within(by_time, request), caller)
-        elif request.page_token.startswith(TOKEN_PREFIX):
+        elif request.page_token.startswith(page_tokens.TOKEN_PREFIX):
             found = await self.page_for(request, [shard], by_number, caller)
         else:
             rows, token, below = await recent()
@@ -152,32 +140,28 @@ class HistoryReader:
         return [*rows, *map(convert, found.rows)], found.next_page_token
 
     async def page(
-        self,
-        shards: Sequence[Address],
-        search: Search[Record],
-        size: int,
-        caller: Caller,
-        token: str = "",
+        self, shards: Shards, search: Search[Record], size: int, caller: Caller, token: str = ""
     ) -> HistoryPage[Record]:
-        return await self.query(shards, search, caller, token, partial(read_page, search, size))
+        read = partial(page_tokens.read_page, search, size)
+        return await self.query(shards, search, caller, token, read)
+
+    async def rows(
+        self, shard: Address, search: Search[Record], limit: int, caller: Caller
+    ) -> list[Record]:
+        return (await self.page([shard], search, limit, caller)).rows
 
     async def query(
-        self,
-        shards: Sequence[Address],
-        search: Search[Any],
-        caller: Caller,
-        token: str,
-        work: Callable[[Find, Bookmark], Awaitable[T]],
+        self, shards: Shards, search: Search[Any], caller: Caller, token: str, work: _Work[T]
     ) -> T:
         """Run `work` once the history has caught up with `shards`, which write the searched rows.
         `token` is a page token of `search`, or empty."""
-        given = read_token(token, len(shards), search) if token else None
+        given = page_tokens.read_token(token, len(shards), search) if token else None
         self._require_archive()
         counts = await asyncio.gather(*map(self._written_by, shards))
         bookmark, written = given or Bookmark(counts), dict(zip(shards, counts, strict=True))
         wanted = dict(zip(shards, bookmark.counts, strict=True))
         if _is_behind(written, wanted):
-            raise bad_token(token)
+            raise page_tokens.bad_token(token)
         payer, budgets = caller.with_own_budget("in the history"), self._state.budgets
         why, pause = "this caller's earlier queries are still waiting for it", _FIRST_PAUSE
         try:

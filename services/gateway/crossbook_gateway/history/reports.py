@@ -1,6 +1,5 @@
 """Serves what only the history has: statements, exports, daily totals and the audit log."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,15 +7,8 @@ from typing import Any
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.topology import Address
 from crossbook_common.domain.units import Converter, Units, amount_to_display
+from crossbook_common.history import sql_records
 from crossbook_common.history.search import Record, Search
-from crossbook_common.history.sql_records import (
-    ActionRecord,
-    DayRecord,
-    FillRecord,
-    MovementRecord,
-    OrderRecord,
-    TradeRecord,
-)
 from crossbook_common.sharding import MATCHER, REGISTRY, SETTLEMENT, settlement_of
 from crossbook_common.v1 import history_pb2 as api
 from crossbook_common.values.errors import Reason, Refusal
@@ -50,18 +42,17 @@ class ReportViews:
         self, request: api.GetStatementRequest, caller: Caller
     ) -> api.GetStatementResponse:
         account, units = caller.act_for(request.account), fields.asset_units(request.units)
-        search = Search(MovementRecord, {"account": account}, ("time", "position"))
+        search = Search(sql_records.MovementRecord, {"account": account}, ("time", "position"))
         rows, paging = await self._page(request, self._shards_of(account), search, caller)
-        return api.GetStatementResponse(
-            lines=[await self._line(one, units) for one in rows], **paging
-        )
+        lines = [await self._line(one, units) for one in rows]
+        return api.GetStatementResponse(lines=lines, **paging)
 
     @rpc(Who.KEY_HOLDER)
     async def export_orders(
         self, request: api.ExportOrdersRequest, caller: Caller
     ) -> api.ExportOrdersResponse:
         units = fields.asset_units(request.units)
-        search = Search(OrderRecord, {}, ("created", "number"))
+        search = Search(sql_records.OrderRecord, {}, ("created", "number"))
         shards = self._topology.shards(SETTLEMENT)
         if request.account or not caller.operator:
             account = caller.act_for(request.account)
@@ -78,7 +69,7 @@ class ReportViews:
         self, request: api.ExportFillsRequest, caller: Caller
     ) -> api.ExportFillsResponse:
         account, units = caller.act_for(request.account), fields.asset_units(request.units)
-        search = Search(FillRecord, {"account": account}, ("time", "serial"))
+        search = Search(sql_records.FillRecord, {"account": account}, ("time", "serial"))
         rows, paging = await self._page(request, self._shards_of(account), search, caller)
         fills = [
             to_proto.fill(one.row(), await self._catalog.converter(one.base, one.quote, units))
@@ -91,11 +82,10 @@ class ReportViews:
         self, request: api.ExportTradesRequest, caller: Caller
     ) -> api.ExportTradesResponse:
         units = fields.asset_units(request.units)
-        search = Search(TradeRecord, {}, ("time", *_PAIR, "trade_id"))
+        search = Search(sql_records.TradeRecord, {}, ("time", *_PAIR, "trade_id"))
         rows, paging = await self._page(request, self._topology.shards(MATCHER), search, caller)
-        return api.ExportTradesResponse(
-            trades=[await self._trade(one, units) for one in rows], **paging
-        )
+        trades = [await self._trade(one, units) for one in rows]
+        return api.ExportTradesResponse(trades=trades, **paging)
 
     @rpc(Who.OPERATOR)
     async def list_daily_totals(
@@ -103,31 +93,27 @@ class ReportViews:
     ) -> api.ListDailyTotalsResponse:
         units = fields.asset_units(request.units)
         shards = self._topology.shards(SETTLEMENT, MATCHER)
-        search = within(Search(DayRecord, {}, ("time", *_PAIR)), request)
+        search = within(Search(sql_records.DayRecord, {}, ("time", *_PAIR)), request)
         read = partial(self._totals.read, search, fields.page_size(request.page_size))
         summed = self._totals.trades_summed
         try:
             found = await self._history.query(shards, search, caller, request.page_token, read)
         except Refusal as refusal:
-            if (
-                refusal.reason is not Reason.HISTORY_UNAVAILABLE
-                or summed == self._totals.trades_summed
-            ):
+            has_progressed = summed != self._totals.trades_summed
+            if refusal.reason is not Reason.HISTORY_UNAVAILABLE or not has_progressed:
                 raise
             # Clients retry a call that fails without a reason, and the retry resumes the sum.
             raise Unavailable("the range's trades are still being added up; ask again") from None
-        return api.ListDailyTotalsResponse(
-            totals=[await self._total(one, units) for one in found.rows], **_paging(found)
-        )
+        totals = [await self._total(one, units) for one in found.rows]
+        return api.ListDailyTotalsResponse(totals=totals, **_paging(found))
 
     @rpc(Who.OPERATOR)
     async def list_actions(
         self, request: api.ListActionsRequest, caller: Caller
     ) -> api.ListActionsResponse:
-        search = Search(ActionRecord, {}, ("time", "shard", "position"))
-        rows, paging = await self._page(
-            request, self._topology.shards(REGISTRY, SETTLEMENT), search, caller
-        )
+        search = Search(sql_records.ActionRecord, {}, ("time", "shard", "position"))
+        shards = self._topology.shards(REGISTRY, SETTLEMENT)
+        rows, paging = await self._page(request, shards, search, caller)
         actions = [
             api.Action(
                 time=to_proto.timestamp(one.time),
@@ -144,17 +130,13 @@ class ReportViews:
         return [settlement_of(self._topology, account)]
 
     async def _page(
-        self,
-        request: ListRequest,
-        shards: Sequence[Address],
-        search: Search[Record],
-        caller: Caller,
+        self, request: ListRequest, shards: list[Address], search: Search[Record], caller: Caller
     ) -> tuple[list[Record], dict[str, Any]]:
         found = await self._history.page_for(request, shards, within(search, request), caller)
         return found.rows, _paging(found)
 
-    async def _line(self, line: MovementRecord, units: Units) -> api.StatementLine:
-        places = (await self._catalog.asset(line.denom)).decimals if units is Units.DISPLAY else 0
+    async def _line(self, line: sql_records.MovementRecord, units: Units) -> api.StatementLine:
+        places = await self._catalog.decimals(line.denom, units)
         change = int(line.change)
         return api.StatementLine(
             time=to_proto.timestamp(line.time),
@@ -176,10 +158,9 @@ class ReportViews:
             return await self._catalog.converter(second, first, units)
         return converter
 
-    async def _trade(self, trade: TradeRecord, units: Units) -> api.BookedTrade:
-        converter = await self._converter(
-            trade.first_denom, trade.second_denom, trade.taker_base, units
-        )
+    async def _trade(self, trade: sql_records.TradeRecord, units: Units) -> api.BookedTrade:
+        pair = (trade.first_denom, trade.second_denom)
+        converter = await self._converter(*pair, trade.taker_base, units)
         return api.BookedTrade(
             base_denom=converter.grid.base.denom,
             quote_denom=converter.grid.quote.denom,
@@ -190,7 +171,7 @@ class ReportViews:
             maker_order=trade.maker_order or 0,
         )
 
-    async def _total(self, day: DayRecord, units: Units) -> api.DailyTotal:
+    async def _total(self, day: sql_records.DayRecord, units: Units) -> api.DailyTotal:
         converter = await self._converter(day.first_denom, day.second_denom, day.base, units)
         sides = [(day.first_atoms, day.first_fees), (day.second_atoms, day.second_fees)]
         of_base, of_quote = sides if converter.grid.base.denom == day.first_denom else sides[::-1]

@@ -21,9 +21,8 @@ def scan(base: str, quote: str, width: int, start: int, end: int, limit: int) ->
     prefix = row_keys.of_pair(row_keys.CANDLE, base, quote, f"{stored} ")
     first, beyond = (max(0, -(-moment // width) * width) for moment in (start, end))
     after = row_keys.sortable_number(first - 1) if first else ""
-    return Scan(
-        prefix + after, prefix + row_keys.sortable_number(beyond), limit * (width // stored), True
-    )
+    before = row_keys.sortable_number(beyond)
+    return Scan(prefix + after, prefix + before, limit * (width // stored), backwards=True)
 
 
 def parsed(rows: list[tuple[str, str]]) -> list[Candle]:

@@ -26,7 +26,6 @@ _ROWS_PER_MARKET = 10
 class CatalogViews:
     def __init__(self, state: StateReader, catalog: CatalogCache) -> None:
         self._state, self._catalog = state, catalog
-        self._topology = state.topology
         self._newest_block = BlockRow(0, 0)
 
     @rpc(Who.ANYONE)
@@ -71,18 +70,15 @@ class CatalogViews:
     ) -> api.ListMarketsResponse:
         page = Page(request, f"{row_keys.MARKET} ")
         rows, token = page.cut(await self._state.scan(REGISTRY_SHARD, page.scan, caller))
-        return api.ListMarketsResponse(
-            markets=await self._markets(rows, caller), next_page_token=token
-        )
+        markets = await self._markets(rows, caller)
+        return api.ListMarketsResponse(markets=markets, next_page_token=token)
 
     @rpc(Who.ANYONE)
     async def list_books(
         self, request: api.ListBooksRequest, caller: Caller
     ) -> api.ListBooksResponse:
-        page, shards = Page(request, f"{row_keys.BOOK} "), self._topology.shards(MATCHER)
-        found = await asyncio.gather(
-            *(self._state.scan(shard, page.scan, caller) for shard in shards)
-        )
+        page, shards = Page(request, f"{row_keys.BOOK} "), self._state.topology.shards(MATCHER)
+        found = await asyncio.gather(*(self._state.scan(one, page.scan, caller) for one in shards))
         rows, token = page.cut(sorted(row for rows in found for row in rows))
         return api.ListBooksResponse(books=await self._markets(rows, caller), next_page_token=token)
 

@@ -60,9 +60,8 @@ def _merged(earlier: SideChanges, later: SideChanges) -> SideChanges:
 def _levels(changes: SideChanges, units: Converter) -> list[api.Level]:
     ordered = [changes[rank] for rank in sorted(changes)]
     removed = [DepthLevel(was.price, 0, 0) for was, now in ordered if was and not now]
-    return [
-        level_to_proto(level, units) for level in (*removed, *(now for _, now in ordered if now))
-    ]
+    current = [now for _, now in ordered if now]
+    return [level_to_proto(level, units) for level in removed + current]
 
 
 def _checksum(best: _BestLevels, units: Converter) -> int:

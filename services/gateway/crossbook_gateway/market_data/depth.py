@@ -45,15 +45,10 @@ def level_to_proto(level: DepthLevel, units: Converter) -> api.Level:
     return api.Level(price=price, quantity=quantity, orders=level.orders)
 
 
-def placed_level(row: str, bids: bool) -> Contribution:
+def direct_level(row: str, bids: bool, without_dust: bool) -> Contribution:
+    """Convert a level of the book itself. Its dust is the part that no taker can trade."""
     stored = LevelRow.loads(row)
-    return _contribution(stored.price, stored.quantity, stored.orders, bids)
-
-
-def tradable_level(row: str, bids: bool) -> Contribution:
-    """Return a level without its dust, which no taker can trade."""
-    stored = LevelRow.loads(row)
-    quantity = stored.quantity - stored.dust
+    quantity = stored.quantity - stored.dust if without_dust else stored.quantity
     return _contribution(stored.price, quantity, stored.orders, bids)
 
 
@@ -63,8 +58,7 @@ def inverted_level(row: str, bids: bool, tick: Fraction) -> Contribution | None:
     stored = LevelRow.loads(row)
     price = stored.price
     shown = _inverted(price, bids, tick)
-    units = (stored.quantity - stored.dust) // price.denominator
-    quantity = units * price.numerator
+    quantity = (stored.quantity - stored.dust) // price.denominator * price.numerator
     return None if shown is None else _contribution(shown, quantity, stored.orders, bids)
 
 
@@ -109,9 +103,8 @@ class BookSide:
         if level is None:
             self._levels[rank] = part
         elif orders := level.orders + sign * part.orders:
-            self._levels[rank] = DepthLevel(
-                level.price, level.quantity + sign * part.quantity, orders
-            )
+            quantity = level.quantity + sign * part.quantity
+            self._levels[rank] = DepthLevel(level.price, quantity, orders)
         else:
             del self._levels[rank]
 

@@ -14,13 +14,7 @@ from crossbook_common.records.matcher_rows import PairRow
 from crossbook_common.sharding import REGISTRY_SHARD, matcher_of
 from crossbook_common.values import row_keys
 from crossbook_gateway.access.caller import Caller
-from crossbook_gateway.market_data.depth import (
-    BookSide,
-    Contribution,
-    inverted_level,
-    placed_level,
-    tradable_level,
-)
+from crossbook_gateway.market_data.depth import BookSide, Contribution, direct_level, inverted_level
 from crossbook_gateway.replica.catalog_cache import CatalogCache
 from crossbook_gateway.replica.feeds import Watcher
 from crossbook_gateway.replica.state import StateReader
@@ -100,9 +94,7 @@ class LiveBook:
     async def catch_up(self, payer: Caller, is_stream: bool = False) -> None:
         """Make the book as fresh as a read would be, queueing behind the payer's other reads."""
         if self.name.include_inverse:
-            await asyncio.gather(
-                self._state.catch_up(REGISTRY_SHARD), self._state.catch_up(self.shard)
-            )
+            await asyncio.gather(*map(self._state.catch_up, (REGISTRY_SHARD, self.shard)))
         else:
             await self._state.catch_up(self.shard)
         async with self._state.budgets.throttle_read(payer, is_stream):
@@ -162,9 +154,8 @@ class LiveBook:
                 if len(rows) < page:
                     del unread[source]
                 else:
-                    unread[source] = Scan.of(
-                        source.prefix, page, rows[-1][0].removeprefix(source.prefix)
-                    )
+                    after = rows[-1][0].removeprefix(source.prefix)
+                    unread[source] = Scan.of(source.prefix, page, after)
                 if payer is not None:
                     self._state.budgets.debit_rows(payer, len(rows))
         self.bids.replace_with(bids)
@@ -177,7 +168,7 @@ class LiveBook:
         base, quote, include_inverse = self.name
         sources = []
         for side, buy in ((bids, True), (asks, False)):
-            read = partial(tradable_level if include_inverse else placed_level, bids=buy)
+            read = partial(direct_level, bids=buy, without_dust=include_inverse)
             sources.append(_Source(row_keys.of_side(row_keys.LEVEL, base, quote, buy), side, read))
             if include_inverse:
                 # A seller of the quote is a buyer of the base.
@@ -200,8 +191,7 @@ class LiveBooks:
 
     @contextmanager
     def using(self, name: BookName) -> Iterator[LiveBook]:
-        book = self._books.get(name)
-        if book is None:
+        if (book := self._books.get(name)) is None:
             book = self._books[name] = self._new_book(name)
         self._idle.pop(name, None)
         book.users += 1

@@ -13,10 +13,9 @@ from crossbook_gateway.replica.catalog_cache import CatalogCache
 
 
 class PairRequest(Protocol):
-    @property
-    def base_denom(self) -> str: ...
-    @property
-    def quote_denom(self) -> str: ...
+    base_denom: str
+    quote_denom: str
+
     @property
     def units(self) -> int: ...
 

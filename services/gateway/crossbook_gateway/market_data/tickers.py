@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import nullcontext
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -24,7 +25,7 @@ from crossbook_gateway.market_data.depth import level_to_proto
 from crossbook_gateway.market_data.live_books import BookName, LiveBook, LiveBooks
 from crossbook_gateway.market_data.pairs import find_pair, follow_pair
 from crossbook_gateway.replica.catalog_cache import CatalogCache
-from crossbook_gateway.replica.paging import ALL_ROWS, Page
+from crossbook_gateway.replica.paging import ALL_ROWS, Page, numbered_trades
 from crossbook_gateway.replica.state import StateReader
 from crossbook_gateway.streaming.latest_value import Entries, LatestValueSource, LatestValueStreams
 from crossbook_gateway.streaming.pacing import Lane, Pacer
@@ -41,25 +42,22 @@ class _TradeSummary(NamedTuple):
     trades: int
     end: int
     day: Candle | None
-    last: Rows
+    last: list[tuple[int, TradeRow]]
 
 
+@dataclass
 class TickerViews:
-    def __init__(
-        self,
-        state: StateReader,
-        catalog: CatalogCache,
-        books: LiveBooks,
-        pacer: Pacer,
-        clock: Clock,
-    ) -> None:
-        self._state, self._catalog, self._books = state, catalog, books
-        self._pacer, self._clock, self._latest_values = pacer, clock, LatestValueStreams(pacer)
-        self._summaries: WeakKeyDictionary[LiveBook, _TradeSummary] = WeakKeyDictionary()
+    _state: StateReader
+    _catalog: CatalogCache
+    _books: LiveBooks
+    _pacer: Pacer
+    _clock: Clock
+
+    def __post_init__(self) -> None:
+        self._latest_values = LatestValueStreams(self._pacer)
+        self._summaries = WeakKeyDictionary[LiveBook, _TradeSummary]()
         # This caches each book's encoded ticker, with the versions of its inputs.
-        self._entries: WeakKeyDictionary[LiveBook, dict[Units, tuple[object, bytes]]] = (
-            WeakKeyDictionary()
-        )
+        self._entries = WeakKeyDictionary[LiveBook, dict[Units, tuple[object, bytes]]]()
 
     @rpc(Who.ANYONE)
     async def get_ticker(
@@ -92,17 +90,15 @@ class TickerViews:
     async def stream_tickers(self, request: api.StreamTickersRequest, stream: ServerStream) -> None:
         if not request.base_denom and not request.quote_denom:
             kind = fields.units(request.units)
-            source = LatestValueSource(
-                partial(self._poll_all, kind), nullcontext, max_wait_seconds=0.9
-            )
+            poll = partial(self._poll_all, kind)
+            source = LatestValueSource(poll, nullcontext, max_wait_seconds=0.9)
             return await self._latest_values.serve(kind, source, stream)
         _, units = await follow_pair(self._catalog, request, stream)
         with self._books.using(BookName(request.base_denom, request.quote_denom, True)) as book:
             await book.catch_up(stream.caller)
+            poll = partial(self._poll_one, book, units)
             # The 24-hour window moves even if nothing trades.
-            source = LatestValueSource(
-                partial(self._poll_one, book, units), book.watch, max_wait_seconds=5
-            )
+            source = LatestValueSource(poll, book.watch, max_wait_seconds=5)
             return await self._latest_values.serve((book, units.form), source, stream)
 
     async def _poll_one(self, book: LiveBook, units: Converter) -> Entries:
@@ -117,8 +113,8 @@ class TickerViews:
         return {book.name: cached[units.units][1]}
 
     async def _poll_all(self, units: Units) -> Entries:
-        scan, entries = Scan.of(_MARKETS, ALL_ROWS), Entries()
-        (markets,) = (await self._state.read(REGISTRY_SHARD, scans=[scan])).scans
+        markets = await self._state.scan(REGISTRY_SHARD, Scan.of(_MARKETS, ALL_ROWS))
+        entries: Entries = {}
         for number, name in enumerate(await self._catch_up(markets), 1):
             if not number % _MARKETS_PER_SLICE:
                 await self._pacer.acquire(Lane.LATEST_VALUES, units)
@@ -145,13 +141,7 @@ class TickerViews:
             base_denom=book.name.base,
             quote_denom=book.name.quote,
             day=summary.day and to_proto.candle(summary.day, units),
-            last_trade=next(
-                (
-                    to_proto.trade(row_keys.trailing_number(key), TradeRow.loads(row), units)
-                    for key, row in summary.last
-                ),
-                None,
-            ),
+            last_trade=next((to_proto.trade(*one, units) for one in summary.last), None),
             best_bid=next((level_to_proto(level, units) for level in book.bids.best(1)), None),
             best_ask=next((level_to_proto(level, units) for level in book.asks.best(1)), None),
         )
@@ -167,7 +157,6 @@ class TickerViews:
             if payer is None:
                 self._pacer.charge_read(Lane.LATEST_VALUES, sum(map(len, parts)))
             days = candles.merge([one for part in parts for one in candles.parsed(part)], DAY, end)
-            summary = self._summaries[book] = _TradeSummary(
-                trades, end, next(iter(days), None), last
-            )
+            summary = _TradeSummary(trades, end, next(iter(days), None), numbered_trades(last))
+            self._summaries[book] = summary
         return summary

@@ -1,7 +1,7 @@
 """Serves a pair's trades and candles. No response names an account."""
 
 from contextlib import AbstractContextManager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from crossbook_bus.feed.update import Update
 from crossbook_bus.runtime.clock import Clock
@@ -24,7 +24,7 @@ from crossbook_gateway.market_data import candles
 from crossbook_gateway.market_data.pairs import PairRequest, find_pair, follow_pair, key_of
 from crossbook_gateway.replica.catalog_cache import CatalogCache
 from crossbook_gateway.replica.feeds import Watcher
-from crossbook_gateway.replica.paging import Page
+from crossbook_gateway.replica.paging import Page, numbered_trades
 from crossbook_gateway.replica.state import StateReader
 from crossbook_gateway.streaming.cursor import EntrySequence, StreamCursor, mark_of
 from crossbook_gateway.streaming.latest_value import Entries, LatestValueSource, LatestValueStreams
@@ -35,17 +35,16 @@ _SKEW_SECONDS = 2
 _MAX_CANDLES_PER_POLL = 100
 
 
+@dataclass
 class TradeViews:
-    def __init__(
-        self,
-        state: StateReader,
-        catalog: CatalogCache,
-        pacer: Pacer,
-        history: HistoryReader,
-        clock: Clock,
-    ) -> None:
-        self._state, self._catalog, self._pacer, self._clock = state, catalog, pacer, clock
-        self._latest_values, self._history = LatestValueStreams(pacer), history
+    _state: StateReader
+    _catalog: CatalogCache
+    _pacer: Pacer
+    _history: HistoryReader
+    _clock: Clock
+
+    def __post_init__(self) -> None:
+        self._latest_values = LatestValueStreams(self._pacer)
 
     @rpc(Who.ANYONE)
     async def list_trades(
@@ -58,15 +57,10 @@ class TradeViews:
             rows, token = page.cut(await self._state.scan(shard, page.scan, caller))
             # A shard never evicts a pair's newest trade, and trade ids start at 1.
             oldest = page.oldest_number(rows) if rows or request.page_token else 1
-            found = [(row_keys.trailing_number(key), TradeRow.loads(row)) for key, row in rows]
-            return RecentPage(found, token, oldest if oldest > 1 else 0)
+            return RecentPage(numbered_trades(rows), token, oldest if oldest > 1 else 0)
 
-        search = Search(
-            TradeRecord,
-            pair_columns(request.base_denom, request.quote_denom),
-            ("time", "trade_id"),
-            backwards=True,
-        )
+        pair = pair_columns(request.base_denom, request.quote_denom)
+        search = Search(TradeRecord, pair, ("time", "trade_id"), backwards=True)
         rows, token = await self._history.newest_first(
             request, shard, search, caller, recent, lambda one: (one.trade_id, one.row())
         )
@@ -81,7 +75,7 @@ class TradeViews:
             shard,
             prefix,
             pair_key,
-            _last_trade_id,
+            parse_end=lambda row: PairRow.loads(row).trades,
             count_entries=lambda _: 1,
             # Watch the next trade's row, since the pair's row changes with every order.
             watch_key=lambda end: prefix + row_keys.sortable_number(end + 1),
@@ -98,14 +92,12 @@ class TradeViews:
             ]
 
         with metrics.SUBSCRIPTIONS.track_inprogress():
-            cursor = StreamCursor(
-                self._state, self._pacer, sequence, (request.base_denom, units.form), encode
-            )
+            variant = (request.base_denom, units.form)
+            cursor = StreamCursor(self._state, self._pacer, sequence, variant, encode)
             after = request.after_trade_id if request.HasField("after_trade_id") else None
             mark = await cursor.start(after, request.mark, "after_trade_id", stream.caller)
-            await stream.write(
-                api.StreamTradesResponse(last_trade_id=cursor.position, marks=[mark])
-            )
+            first = api.StreamTradesResponse(last_trade_id=cursor.position, marks=[mark])
+            await stream.write(first)
             while True:
                 await stream.write(await cursor.next(stream.caller))
 
@@ -116,45 +108,35 @@ class TradeViews:
         shard, units = await find_pair(self._catalog, request)
         width = candles.width_of(request.interval)
         limit = fields.bounded("limit", request.limit, 100, 1000)
-        start, end = (
-            -(-fields.nanoseconds(name, moment) // NANOSECONDS)
-            for name, moment in (("start_time", request.start_time), ("end_time", request.end_time))
-        )
+        start = -(-fields.nanoseconds("start_time", request.start_time) // NANOSECONDS)
+        end = -(-fields.nanoseconds("end_time", request.end_time) // NANOSECONDS)
         end = min(end, self._horizon()) if request.HasField("end_time") else self._horizon()
         scan = candles.scan(request.base_denom, request.quote_denom, width, start, end, limit)
         scan = replace(scan, backwards=not request.forward)
         parts = await self._stored_candles(shard, request, scan, caller)
-        merged = (
-            candles.merge(parts[::-1], width)[:limit]
-            if request.forward
-            else candles.merge(parts, width)[-limit:]
-        )
+        if request.forward:
+            merged = candles.merge(parts[::-1], width)[:limit]
+        else:
+            merged = candles.merge(parts, width)[-limit:]
         return api.ListCandlesResponse(candles=[to_proto.candle(one, units) for one in merged])
 
     async def _stored_candles(
         self, shard: Address, request: PairRequest, scan: Scan, caller: Caller
     ) -> list[Candle]:
         """Read candles from the shard, or from the history if the scan may cover evicted ones."""
-        lost = row_keys.evicted(row_keys.CANDLE, pair_name(request.base_denom, request.quote_denom))
+        pair = (request.base_denom, request.quote_denom)
+        evicted = row_keys.evicted(row_keys.CANDLE, pair_name(*pair))
         prefix = scan.before[: scan.before.rindex(" ") + 1]
-        result = await self._state.read(shard, [lost], [scan, Scan.of(prefix, 1)], caller)
+        result = await self._state.read(shard, [evicted], [scan, Scan.of(prefix, 1)], caller)
         rows, oldest = result.scans
-        is_complete = (scan.backwards and len(rows) == scan.limit) or lost not in result.rows
+        is_complete = (scan.backwards and len(rows) == scan.limit) or evicted not in result.rows
         if is_complete or not self._history.is_enabled or oldest[0][0] <= scan.after:
             return candles.parsed(rows)
-        search = Search(
-            CandleRecord,
-            {
-                **pair_columns(request.base_denom, request.quote_denom),
-                "width": int(prefix.split()[-1]),
-            },
-            ("start",),
-            scan.backwards,
-            after=(-1 if scan.after == prefix else row_keys.trailing_number(scan.after),),
-            before=(row_keys.trailing_number(scan.before),),
-        )
-        found = await self._history.page([shard], search, scan.limit, caller)
-        return [record.candle() for record in found.rows]
+        given: dict[str, str | int] = {**pair_columns(*pair), "width": int(prefix.split()[-1])}
+        after = -1 if scan.after == prefix else row_keys.trailing_number(scan.after)
+        before = row_keys.trailing_number(scan.before)
+        search = Search(CandleRecord, given, ("start",), scan.backwards, (after,), (before,))
+        return [one.candle() for one in await self._history.rows(shard, search, scan.limit, caller)]
 
     @rpc(Who.ANYONE)
     async def stream_candles(self, request: api.StreamCandlesRequest, stream: ServerStream) -> None:
@@ -168,11 +150,11 @@ class TradeViews:
             """Read again from the newest candle seen, so that its final values are sent too."""
             nonlocal newest
             end = self._horizon()
-            start, limit = (
-                (0, 1) if newest is None or newest >= end else (newest, _MAX_CANDLES_PER_POLL)
-            )
+            start, limit = 0, 1
+            if newest is not None and newest < end:
+                start, limit = newest, _MAX_CANDLES_PER_POLL
             scan = candles.scan(base, quote, width, start, end, limit)
-            (rows,) = (await self._state.read(shard, scans=[scan])).scans
+            rows = await self._state.scan(shard, scan)
             self._pacer.charge_read(Lane.LATEST_VALUES, len(rows))
             merged = candles.merge(candles.parsed(rows), width)[-limit:]
             newest = merged[-1].start if merged else start
@@ -198,7 +180,3 @@ class TradeViews:
     def _horizon(self) -> int:
         """Return the Unix second from which any stored candle must come from a wrong clock."""
         return self._clock.now() // NANOSECONDS + _SKEW_SECONDS
-
-
-def _last_trade_id(pair_row: str) -> int:
-    return PairRow.loads(pair_row).trades

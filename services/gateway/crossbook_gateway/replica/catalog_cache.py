@@ -35,12 +35,15 @@ class CatalogCache:
     async def grid(self, base: str, quote: str) -> Grid:
         return Grid(await self.read_pair(base, quote), base, quote)
 
-    async def asset(self, denom: str, field: str = "denom") -> Asset:
+    async def asset(self, denom: str) -> Asset:
         """Return an asset. Its decimals, admin and features never change; the rest may be stale."""
         if denom not in self._assets:
-            names.DENOM.check(field, denom)
+            names.DENOM.check("denom", denom)
             self._assets[denom] = (await self.read([row_keys.asset(denom)])).asset(denom)
         return self._assets[denom]
+
+    async def decimals(self, denom: str, units: Units) -> int:
+        return (await self.asset(denom)).decimals if units is Units.DISPLAY else 0
 
     def cached_asset(self, denom: str) -> Asset | None:
         return self._assets.get(denom)

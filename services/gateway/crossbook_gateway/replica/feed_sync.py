@@ -6,7 +6,7 @@ checkpoint, which the gateway requests if necessary.
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
 from crossbook_bus.envelope import RecordHeader, empty_record
@@ -17,7 +17,7 @@ from crossbook_bus.topology import Address, Topology
 from crossbook_gateway import metrics
 from crossbook_gateway.replica.feeds import ShardFeed
 from crossbook_gateway.replica.follower import FeedFollower
-from crossbook_gateway.replica.offsets import CoalescedQuery, Offsets
+from crossbook_gateway.replica.offsets import CoalescedQuery, Offsets, Shards
 
 _FIRST_PAUSE, _MAX_PAUSE = 0.001, 0.05
 # A feed that is still behind a checkpoint after this long is restarted from that checkpoint.
@@ -38,11 +38,8 @@ class FeedSync:
         self.set_format(topology.format)
         self._inbox_ends = CoalescedQuery(log.ends)
         self._checkpoint_offsets = CoalescedQuery(store.offsets)
-        self._log, self._timeout_seconds, self._now = (
-            log,
-            timeout_seconds,
-            asyncio.get_running_loop().time,
-        )
+        self._log, self._timeout_seconds = log, timeout_seconds
+        self._now = asyncio.get_running_loop().time
         # This holds the inbox offset at which each shard was last asked for a checkpoint.
         self._requested: Offsets = {}
 
@@ -79,25 +76,22 @@ class FeedSync:
     async def catch_up(self, shard: Address) -> None:
         """Wait until the window covers every record that is in the shard's inbox now."""
         with self._follower.eager():
-            await self._catch_up(shard)
-
-    async def _catch_up(self, shard: Address) -> None:
-        feed = self.feeds[shard]
-        before, end = feed.window.end, (await self._inbox_ends([shard]))[shard]
-        if before > end:
-            # The log has been restored from a backup.
-            feed.restart(NO_CHECKPOINT)
-        await self._await_feed(feed, end)
-        pause = _FIRST_PAUSE
-        while feed.window.end < end:
-            saved = await self._checkpoint_offsets([shard])
-            if feed.window.end < end <= saved[shard]:
-                await self._advance_to_checkpoint(feed, saved[shard])
-                return
-            if end:
-                await self._request_checkpoints({shard: end}, saved)
-            await _await_window(feed, end, pause)
-            pause = min(pause * 1.3, _MAX_PAUSE)
+            feed = self.feeds[shard]
+            before, end = feed.window.end, (await self._inbox_ends([shard]))[shard]
+            if before > end:
+                # The log has been restored from a backup.
+                feed.restart(NO_CHECKPOINT)
+            await self._await_feed(feed, end)
+            pause = _FIRST_PAUSE
+            while feed.window.end < end:
+                saved = await self._checkpoint_offsets([shard])
+                if feed.window.end < end <= saved[shard]:
+                    await self._advance_to_checkpoint(feed, saved[shard])
+                    return
+                if end:
+                    await self._request_checkpoints({shard: end}, saved)
+                await _await_window(feed, end, pause)
+                pause = min(pause * 1.3, _MAX_PAUSE)
 
     async def continues_from(self, shard: Address, saved: int) -> bool:
         """Return whether the window continues from the checkpoint at offset `saved`. If it does
@@ -125,7 +119,7 @@ class FeedSync:
         if self.has_feeds.is_set() and NO_CHECKPOINT < feed.window.end < offset:
             await _await_window(feed, offset, _FEED_TIMEOUT_SECONDS)
 
-    async def flush(self, shards: Sequence[Address]) -> None:
+    async def flush(self, shards: Shards) -> None:
         """Wait until the shards have applied their inboxes and published the resulting output. Only
         a checkpoint proves the latter, so this requests one, which is too expensive for a query."""
         async with self.deadline(shards):
@@ -147,7 +141,7 @@ class FeedSync:
             await self._log.append([empty_record(shard, _CHECKPOINT_REQUEST) for shard in due])
 
     @asynccontextmanager
-    async def deadline(self, shards: Sequence[Address]) -> AsyncIterator[None]:
+    async def deadline(self, shards: Shards) -> AsyncIterator[None]:
         try:
             async with asyncio.timeout(self._timeout_seconds):
                 yield

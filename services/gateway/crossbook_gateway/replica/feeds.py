@@ -1,7 +1,7 @@
 """Holds the recent updates of one shard's feed, and notifies the watchers of each changed row."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from weakref import WeakValueDictionary
 
@@ -9,7 +9,7 @@ from crossbook_bus.feed.update import Update, UpdateAssembler
 from crossbook_bus.feed.window import UpdateWindow
 from crossbook_bus.runtime.ports import NO_CHECKPOINT
 from crossbook_gateway import metrics
-from crossbook_gateway.replica.stream_buffer import StreamBuffers
+from crossbook_gateway.replica.stream_buffer import BufferReader, CountEntries, StreamBuffer
 
 # A watcher gets the update that changed its row, or None if changes may have been missed. It is
 # called synchronously, so its state always matches the end of the window.
@@ -19,7 +19,6 @@ Watcher = Callable[[Update | None], None]
 class ShardFeed:
     def __init__(self, exchange_id: str) -> None:
         self.window = UpdateWindow()
-        self.buffers = StreamBuffers()
         # This event is set, and replaced, when the window's end moves.
         self.moved = asyncio.Event()
         # Observers get every update, whichever rows it changes.
@@ -27,10 +26,11 @@ class ShardFeed:
         self._assembler = UpdateAssembler(exchange_id)
         self._watchers: dict[str, dict[Watcher, None]] = {}
         self._next_changes: WeakValueDictionary[str, asyncio.Event] = WeakValueDictionary()
+        self._buffers: WeakValueDictionary[Hashable, StreamBuffer] = WeakValueDictionary()
 
     def is_watched(self) -> bool:
         # A cursor that is busy sending has no event, and shows only as a buffer's reader.
-        return bool(self._watchers or self._next_changes) or self.buffers.has_readers()
+        return bool(self._watchers or self._next_changes or self._buffers)
 
     def receive(self, record: bytes) -> None:
         update, window = self._assembler.take(record), self.window
@@ -40,41 +40,37 @@ class ShardFeed:
         if update.after != window.end:
             self.restart(update.after)
         window.add(update)
-        for observer in self.observers:
-            observer(update)
-        if self._watchers:
-            self._call_watchers(sorted(update.changes.keys() & self._watchers.keys()), update)
-        if self._next_changes:
-            self._set_change_events(sorted(update.changes.keys() & self._next_changes.keys()))
-        self._signal_move()
+        self._notify(update)
 
     def restart(self, offset: int) -> None:
         if self.window.end != NO_CHECKPOINT:
             metrics.FEED_RESTARTS.inc()
         self.window.restart(offset)
-        for observer in self.observers:
-            observer(None)
-        self._call_watchers(list(self._watchers), None)
-        self._set_change_events(list(self._next_changes))
-        self._signal_move()
+        self._notify(None)
 
-    def _call_watchers(self, changed: list[str], update: Update | None) -> None:
-        for key in changed:
+    def _notify(self, update: Update | None) -> None:
+        for observer in self.observers:
+            observer(update)
+        for key in _changed_keys(self._watchers, update):
             for watcher in self._watchers[key]:
                 watcher(update)
-
-    def _set_change_events(self, changed: list[str]) -> None:
-        for key in changed:
+        for key in _changed_keys(self._next_changes, update):
             if (event := self._next_changes.pop(key, None)) is not None:
                 event.set()
-
-    def _signal_move(self) -> None:
         self.moved.set()
         self.moved = asyncio.Event()
 
     def next_change(self, key: str) -> asyncio.Event:
         """Return an event that is set when the row next changes, or may have changed."""
         return self._next_changes.setdefault(key, asyncio.Event())
+
+    def join_buffer(
+        self, reader: BufferReader, prefix: str, count_entries: CountEntries, variant: Hashable
+    ) -> StreamBuffer:
+        """Add a reader to the buffer that is shared by all readers that encode the same variant."""
+        buffer = self._buffers.setdefault((prefix, variant), StreamBuffer(prefix, count_entries))
+        buffer.readers.add(reader)
+        return buffer
 
     @contextmanager
     def watch(self, keys: Iterable[str], watcher: Watcher) -> Iterator[None]:
@@ -88,3 +84,10 @@ class ShardFeed:
                 del self._watchers[key][watcher]
                 if not self._watchers[key]:
                     del self._watchers[key]
+
+
+def _changed_keys(watched: Mapping[str, object], update: Update | None) -> list[str]:
+    # An update is parsed on first use, which is skipped while nothing is watched.
+    if update is None or not watched:
+        return list(watched)
+    return sorted(update.changes.keys() & watched.keys())

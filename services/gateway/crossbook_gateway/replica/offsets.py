@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from crossbook_bus.errors import Unavailable
 from crossbook_bus.topology import Address
 
+Shards = Sequence[Address]
 Offsets = dict[Address, int]
 
 
@@ -13,13 +14,13 @@ class CoalescedQuery:
     """Runs one query at a time for all waiting callers. A caller never gets the result of a query
     that began before its call, since that could be stale."""
 
-    def __init__(self, query: Callable[[Sequence[Address]], Awaitable[Offsets]]) -> None:
+    def __init__(self, query: Callable[[Shards], Awaitable[Offsets]]) -> None:
         self._query = query
         self._lock = asyncio.Lock()
         self._shards: dict[Address, None] = {}
         self._next: asyncio.Task[Offsets | Unavailable] | None = None
 
-    async def __call__(self, shards: Sequence[Address]) -> Offsets:
+    async def __call__(self, shards: Shards) -> Offsets:
         self._shards.update(dict.fromkeys(shards))
         if self._next is None:
             self._next = asyncio.create_task(self._run_next())

@@ -5,6 +5,8 @@ from typing import Protocol
 
 from crossbook_bus.runtime.ports import Rows, Scan
 from crossbook_common.history.search import MAX_INTEGER
+from crossbook_common.records.matcher_rows import TradeRow
+from crossbook_common.values import row_keys
 from crossbook_common.values.errors import invalid, quoted
 from crossbook_gateway import fields
 
@@ -36,3 +38,7 @@ class Page:
         """Return the lowest number shown so far, for numbered rows listed newest first."""
         digits = (rows[-1][0].removeprefix(self._prefix) if rows else self._token)[1:]
         return int(digits) if digits.isdigit() and len(digits) < 19 else MAX_INTEGER
+
+
+def numbered_trades(rows: Rows) -> list[tuple[int, TradeRow]]:
+    return [(row_keys.trailing_number(key), TradeRow.loads(row)) for key, row in rows]

@@ -6,14 +6,15 @@ a store that was wiped or restored from an old copy stays hidden until its shard
 """
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from dataclasses import replace
 
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.row_keys import METADATA
-from crossbook_bus.runtime.ports import Scan, Store, StoreResult
+from crossbook_bus.runtime.ports import Rows, Scan, Store, StoreResult
 from crossbook_bus.shard import parse_shard_metadata
 from crossbook_bus.topology import Address
+from crossbook_common.sharding import settlement_of
 from crossbook_gateway.access.budgets import Budgets
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.replica.feed_sync import FeedSync
@@ -23,6 +24,7 @@ _BYTES_PER_ROW = 256
 # A cancelled read is charged its scans' limits, up to this many rows.
 _ABANDONED_ROWS = 10_000
 _EXTRA_ROWS = 32
+_PAGE_ROWS = 256
 
 
 class StateReader:
@@ -30,6 +32,9 @@ class StateReader:
         self.topology, self.feeds, self.budgets = feed_sync.topology, feed_sync.feeds, budgets
         self.flush = feed_sync.flush
         self._feed_sync, self._store = feed_sync, store
+
+    def shard_of(self, account: str) -> Address:
+        return settlement_of(self.topology, account)
 
     async def catch_up(self, shard: Address) -> None:
         """Wait for the shard's feed, so that whatever it keeps in memory is as fresh as a read."""
@@ -104,5 +109,16 @@ class StateReader:
     async def row(self, shard: Address, key: str) -> str | None:
         return (await self.read(shard, [key])).rows.get(key)
 
-    async def scan(self, shard: Address, scan: Scan, payer: Caller) -> list[tuple[str, str]]:
+    async def scan(self, shard: Address, scan: Scan, payer: Caller | None = None) -> Rows:
         return (await self.read(shard, scans=[scan], payer=payer)).scans[0]
+
+    async def pages(
+        self, shard: Address, prefix: str, payer: Caller, after: str = "", backwards: bool = False
+    ) -> AsyncIterator[Rows]:
+        """Yield the rows under `prefix` a page at a time, charging the payer for each page."""
+        while True:
+            rows = await self.scan(shard, Scan.of(prefix, _PAGE_ROWS, after, backwards), payer)
+            yield rows
+            if len(rows) < _PAGE_ROWS:
+                return
+            after = rows[-1][0].removeprefix(prefix)

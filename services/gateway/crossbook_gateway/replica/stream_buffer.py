@@ -3,12 +3,12 @@
 Encoding is not paced: its cost depends only on trading, and delaying it would save nothing.
 """
 
-from collections.abc import Awaitable, Callable, Hashable
+from collections.abc import Awaitable, Callable
 from typing import Protocol
-from weakref import WeakSet, WeakValueDictionary
+from weakref import WeakSet
 
 from crossbook_bus.core import Changes
-from crossbook_common.values import row_keys
+from crossbook_common.values.row_keys import sortable_number
 
 # A message holds up to _MAX_ENTRIES. The buffer keeps as many for each of up to _MAX_READERS
 # readers, and a reader that is further behind reads the store.
@@ -17,6 +17,7 @@ _SLACK_ENTRIES = 64
 # An encoder takes rows, each with its last entry's number, and returns one response per entry.
 # Concatenated protobuf messages parse as one.
 Encode = Callable[[list[tuple[int, str]]], Awaitable[list[bytes]]]
+CountEntries = Callable[[str], int]
 
 
 class BufferReader(Protocol):
@@ -24,7 +25,7 @@ class BufferReader(Protocol):
 
 
 class StreamBuffer:
-    def __init__(self, prefix: str, count_entries: Callable[[str], int]) -> None:
+    def __init__(self, prefix: str, count_entries: CountEntries) -> None:
         self.readers: WeakSet[BufferReader] = WeakSet()
         self._prefix, self._count_entries = prefix, count_entries
         # These are the encoded responses of consecutive entries, of which the last is `_end`.
@@ -39,9 +40,7 @@ class StreamBuffer:
         wanted_after = old_end if self._responses else min(one.position for one in self.readers)
         capacity = _MAX_ENTRIES * min(len(self.readers), _MAX_READERS)
         number, floor = end, max(wanted_after, end - capacity)
-        while number > floor and (
-            row := changes.get(self._prefix + row_keys.sortable_number(number))
-        ):
+        while number > floor and (row := changes.get(self._prefix + sortable_number(number))):
             rows.append((number, row))
             number -= self._count_entries(row)
         responses = await encode(rows[::-1])
@@ -61,23 +60,3 @@ class StreamBuffer:
         """Return the entries after `position`, or none if the buffer does not go back that far."""
         start = len(self._responses) - (self._end - position)
         return self._responses[start : start + _MAX_ENTRIES] if start >= 0 else []
-
-
-class StreamBuffers:
-    def __init__(self) -> None:
-        self._buffers: WeakValueDictionary[Hashable, StreamBuffer] = WeakValueDictionary()
-
-    def has_readers(self) -> bool:
-        return bool(self._buffers)
-
-    def join(
-        self,
-        reader: BufferReader,
-        prefix: str,
-        count_entries: Callable[[str], int],
-        variant: Hashable,
-    ) -> StreamBuffer:
-        """Add a reader to the buffer that is shared by all readers that encode the same variant."""
-        buffer = self._buffers.setdefault((prefix, variant), StreamBuffer(prefix, count_entries))
-        buffer.readers.add(reader)
-        return buffer

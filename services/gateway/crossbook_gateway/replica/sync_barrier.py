@@ -52,8 +52,8 @@ class SyncBarrier:
         return True
 
     async def _await_all_backlogs(self, matcher: Address) -> None:
-        result = await self._state.read(matcher, scans=[Scan.of(f"{row_keys.BACKLOG} ", ALL_ROWS)])
-        await self._await_backlogs(matcher, dict(result.scans[0]))
+        rows = await self._state.scan(matcher, Scan.of(f"{row_keys.BACKLOG} ", ALL_ROWS))
+        await self._await_backlogs(matcher, dict(rows))
 
     async def _await_backlogs(self, matcher: Address, rows: dict[str, str]) -> None:
         """Wait for these backlogs but no later ones, which steady trading could start for ever."""

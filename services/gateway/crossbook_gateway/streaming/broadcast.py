@@ -89,10 +89,13 @@ class SubscriberGroup(Generic[T]):
         if not same_depth:
             self.active.pop(subscription.depth, None)
 
-    def fail(self, error: Exception) -> None:
-        for subscriptions in (self.joining, *self.active.values()):
-            for subscription in subscriptions:
-                subscription.fail(error)
+    async def run(self, producer: "Producer[T]") -> None:
+        try:
+            await producer(self)
+        except Exception as error:
+            for subscriptions in (self.joining, *self.active.values()):
+                for subscription in subscriptions:
+                    subscription.fail(error)
 
 
 Producer = Callable[[SubscriberGroup[T]], Coroutine[None, None, None]]
@@ -110,7 +113,7 @@ class Broadcaster(Generic[T]):
         ends all their streams."""
         if name not in self._running or self._running[name][1].done():
             group = SubscriberGroup[T]()
-            self._running[name] = (group, asyncio.create_task(_run_producer(producer, group)))
+            self._running[name] = (group, asyncio.create_task(group.run(producer)))
         group, task = running = self._running[name]
         subscription = Subscription[T](depth)
         group.joining[subscription] = None
@@ -124,10 +127,3 @@ class Broadcaster(Generic[T]):
                 task.cancel()
                 if self._running.get(name) is running:
                     del self._running[name]
-
-
-async def _run_producer(producer: Producer[T], group: SubscriberGroup[T]) -> None:
-    try:
-        await producer(group)
-    except Exception as error:
-        group.fail(error)

@@ -46,14 +46,11 @@ class StreamCursor:
         variant: Hashable,
         encode: Encode,
     ) -> None:
-        self.position = 0
-        self._state, self._pacer = state, pacer
-        self._sequence, self._shard = sequence, sequence.shard
-        self._prefix, self._end_key = sequence.prefix, sequence.end_key
+        self.position, self._end = 0, 0
+        self._state, self._pacer, self._sequence, self._encode = state, pacer, sequence, encode
+        self._shard, self._prefix, self._end_key = sequence.shard, sequence.prefix, sequence.end_key
         self._feed = state.feeds[sequence.shard]
-        self._buffer = self._feed.buffers.join(self, self._prefix, sequence.count_entries, variant)
-        self._encode = encode
-        self._end = 0
+        self._buffer = self._feed.join_buffer(self, self._prefix, sequence.count_entries, variant)
         # These entries follow `position`. They are encoded, but did not fit in the last write.
         self._unsent: list[bytes] = []
         self._changed = asyncio.Event()
@@ -66,9 +63,8 @@ class StreamCursor:
         """
         self.position = after or 0
         following = Scan.of(self._prefix, 1, row_keys.sortable_number(self.position))
-        preceding = Scan.of(
-            self._prefix, 1, "" if after is None else row_keys.sortable_number(after + 1), True
-        )
+        before = "" if after is None else row_keys.sortable_number(after + 1)
+        preceding = Scan.of(self._prefix, 1, before, backwards=True)
         result = await self._state.read(self._shard, [self._end_key], [following, preceding], payer)
         self._set_end(result.rows.get(self._end_key))
         containing = [one for one in result.scans[0] if after and self._first_number(*one) <= after]
@@ -100,9 +96,8 @@ class StreamCursor:
             while not slot.done() and not (await asyncio.wait([slot], timeout=_FILL_SECONDS))[0]:
                 await self._fill_buffer()
             await self._fill_buffer()
-            unsent = (
-                self._unsent or self._buffer.after(self.position) or await self._read_from_store()
-            )
+            buffered = self._unsent or self._buffer.after(self.position)
+            unsent = buffered or await self._read_from_store()
             if parts := unsent[:limit]:
                 self._unsent = unsent[len(parts) :]
                 self.position += len(parts)

@@ -43,8 +43,8 @@ class Pacer:
         self._commands, self._loop = commands, asyncio.get_running_loop()
         self._counted, self._rate = commands(), 0.0
         self._credit, self._counted_at = _BURST, self._loop.time()
-        # Names in a lane are served round robin, however many streams each has.
         self._spent, self._min_spent = dict.fromkeys(Lane, 0.0), 0.0
+        # Names in a lane are served round robin, however many streams each has.
         self._waiting: dict[Lane, dict[Hashable, deque[asyncio.Future[None]]]] = {}
         self._timer: asyncio.TimerHandle | None = None
 
@@ -81,9 +81,8 @@ class Pacer:
         """Add the credit for the time since the last refill, and return the current share."""
         now, count = self._loop.time(), self._commands()
         elapsed = now - self._counted_at
-        self._rate = (self._rate * _AVERAGING_SECONDS + count - self._counted) / (
-            _AVERAGING_SECONDS + elapsed
-        )
+        recent_commands = self._rate * _AVERAGING_SECONDS + count - self._counted
+        self._rate = recent_commands / (_AVERAGING_SECONDS + elapsed)
         self._counted, self._counted_at = count, now
         share = max(_MIN_SHARE, _MAX_SHARE / (1 + self._rate / _HALVING_RATE))
         self._credit = min(_BURST, self._credit + elapsed * share)
