@@ -30,8 +30,9 @@ class AuditReport:
     accounts: int
     open_orders: int
     discrepancies: list[str]
-    # The first says whether the ledger is open. `movements` counts those checked, if any could be.
+    # This says whether the ledger is open.
     has_books: bool = field(default=False, compare=False)
+    # This counts the ledger's movements, and is None if they were not checked.
     movements: int | None = field(default=None, compare=False)
     # Each item says what could not be checked, and why. A report with any is not clean.
     unchecked: list[str] = field(default_factory=list, compare=False)
@@ -167,10 +168,8 @@ def _controls(matchers: list[Matcher], registry: Registry) -> Iterator[str]:
     pairs |= {key[2:].strip() for matcher in matchers for key in matcher.books.controls.rows}
     for first, second in sorted(map(str.split, pairs)):
         controls = _controls_of(matchers, first, second)
-        actual, expected = (
-            MarketStatus(controls.state, controls.band_bps),
-            catalog.market_status(first, second),
-        )
+        actual = MarketStatus(controls.state, controls.band_bps)
+        expected = catalog.market_status(first, second)
         if actual != expected:
             yield f"{first}/{second}: the registry has {expected}, but the matcher has {actual}"
     for order in _all_orders(matchers).values():

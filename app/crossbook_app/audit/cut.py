@@ -40,30 +40,20 @@ async def take_cut(
     for address, (offset, *_) in checkpoints.items():
         if offset > ends[address]:
             ends[address] = await require_log_reaches(log, address, offset, "checkpoint")
-    unsaved = [
-        address
-        for address, checkpoint in checkpoints.items()
-        if checkpoint.offset == NO_CHECKPOINT and ends[address]
-    ]
-    ranges = {
-        address: (max(checkpoint.offset, 0), ends[address])
-        for address, checkpoint in checkpoints.items()
-    }
+    offsets = {address: checkpoint.offset for address, checkpoint in checkpoints.items()}
+    unsaved = [one for one, offset in offsets.items() if offset == NO_CHECKPOINT and ends[one]]
+    ranges = {address: (max(offset, 0), ends[address]) for address, offset in offsets.items()}
     unread = {
         str(address): deque(record for _, record in records)
         for address, records in (await read_ranges(log, ranges)).items()
     }
 
-    shards = {
-        str(address): await restore(
-            topology, address, cores[address.topic], checkpoints.pop(address).rows
-        )
-        for address in topology.shards()
-    }
-    written = {
-        shard.address: shard.metadata.sent.get(str(topology.history(shard.address)), 0)
-        for shard in shards.values()
-    }
+    shards, written = {}, {}
+    for address in topology.shards():
+        make_core = cores[address.topic]
+        shard = await restore(topology, address, make_core, checkpoints.pop(address).rows)
+        shards[str(address)] = shard
+        written[address] = shard.metadata.sent.get(str(topology.history(address)), 0)
     entries = _advance_to_cut(shards, unread)
     return ConsistentCut([shard.core for shard in shards.values()], written, entries, unsaved)
 
@@ -83,11 +73,9 @@ def _advance_to_cut(
                 entries[sender.address] += decode_record(record).rows
 
     while (lagging := _lagging_sender(shards)) is not None:
-        if not unread[lagging.name]:
-            raise Fault(
-                f"another shard has messages from {lagging.name} that its log does not give"
-            )
-        lagging.apply(unread[lagging.name].popleft())
+        if not unread[name := lagging.name]:
+            raise Fault(f"another shard has messages from {name} that its log does not give")
+        lagging.apply(unread[name].popleft())
         collect(lagging)
 
     # Messages sent before the cut are read from the logs, and their effects are computed here.

@@ -43,9 +43,8 @@ async def check_ledger(
     Raise Unavailable if the exchange has a ledger that cannot be checked.
     """
     # The starts are read before the positions, since the history may write and trim meanwhile.
-    writers = {
-        topology.history(shard): shard for shard in emitting_shards(topology) if is_ledger_open(cut)
-    }
+    emitters = emitting_shards(topology) if is_ledger_open(cut) else []
+    writers = {topology.history(shard): shard for shard in emitters}
     starts = await log.starts(list(writers)) if writers else {}
     history_state = await SqlArchive(database, topology.exchange_id).history_state()
     shards = [core for core in cut.cores if isinstance(core, Settlement)]
@@ -82,9 +81,8 @@ async def check_ledger(
             return (one for one in lines if one.position < limits.get(one.shard, one.position + 1))
 
         count, columns = Counter[str](), MOVEMENTS.sql.c
-        found = _truncated(
-            _check_accounts(chain(stored(columns.shard, columns.position), later), totals, count)
-        )
+        in_order = chain(stored(columns.shard, columns.position), later)
+        found = _truncated(_check_accounts(in_order, totals, count))
         return count["lines"], found + _truncated(_check_events(stored(columns.event), later))
 
     return await database.read(check)
@@ -99,11 +97,8 @@ async def _unstored_lines(
     """
     entry_rows, limits = EntryRows(history_state.ledger.epoch, history_state.positions), {}
     for shard in topology.shards(SETTLEMENT):
-        position, written, address = (
-            history_state.positions[str(shard)],
-            cut.written[shard],
-            topology.history(shard),
-        )
+        position, written = history_state.positions[str(shard)], cut.written[shard]
+        address = topology.history(shard)
         done = min(position.entries, written)
         limits[shard.partition] = done * LINES_PER_ENTRY
         if done < written:
@@ -133,10 +128,8 @@ def _check_accounts(
                 )
     for account, denom in sorted(sums.keys() | totals.keys()):
         if sums[account, denom] != (total := totals.get((account, denom), 0)):
-            yield (
-                f"{quoted(account)} has {total} {quoted(denom)}, but its changes add up to "
-                f"{sums[account, denom]}"
-            )
+            has = f"{quoted(account)} has {total} {quoted(denom)}"
+            yield f"{has}, but its changes add up to {sums[account, denom]}"
 
 
 def _check_events(by_event: Iterable[MovementRecord], later: list[MovementRecord]) -> Iterator[str]:

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 from tenacity import AsyncRetrying, retry_if_exception_type, stop_after_attempt, wait_fixed
 
@@ -41,13 +42,12 @@ async def audit_exchange(
         sleep=asyncio.sleep,
         reraise=True,
     )
+    compare = partial(compare_with_log, log, store, topology)
     findings: list[str] = []
     try:
         for address in topology.shards():
             try:
-                findings += await retrying(
-                    compare_with_log, log, store, topology, address, cores[address.topic]
-                )
+                findings += await retrying(compare, address, cores[address.topic])
             except Fault as fault:
                 findings.append(str(fault))
         cut: ConsistentCut = await retrying(take_cut, log, store, topology, cores)
@@ -60,11 +60,8 @@ async def audit_exchange(
         try:
             if history is not None:
                 movements, ledger_findings = await check_ledger(log, topology, cut, history)
-                report = replace(
-                    report,
-                    movements=movements,
-                    discrepancies=report.discrepancies + ledger_findings,
-                )
+                report = replace(report, movements=movements)
+                report.discrepancies.extend(ledger_findings)
             elif report.has_books:
                 raise Unavailable("this exchange has a history; give its database in --database")
         except Trimmed as trimmed:
@@ -73,9 +70,8 @@ async def audit_exchange(
             report.unchecked.append(f"books: {error}")
     except Trimmed as trimmed:
         if not findings:
-            raise Unavailable(
-                f"{trimmed.address} has yet to be rebuilt; start its service and try again"
-            ) from None
+            message = f"{trimmed.address} has yet to be rebuilt; start its service and try again"
+            raise Unavailable(message) from None
         return AuditReport({}, 0, 0, findings)
     except Fault as fault:
         return AuditReport({}, 0, 0, list(dict.fromkeys([*findings, str(fault)])))

@@ -45,10 +45,8 @@ async def compare_with_log(
         f"but its log gives {_printable(rebuilt.get(key))}"
         for key in differing[:_MAX_ROWS_REPORTED]
     ]
-    if len(differing) > _MAX_ROWS_REPORTED:
-        findings.append(
-            f"{address} differs from its log in {len(differing) - _MAX_ROWS_REPORTED} more rows"
-        )
+    if unlisted := len(differing) - len(findings):
+        findings.append(f"{address} differs from its log in {unlisted} more rows")
     return findings
 
 

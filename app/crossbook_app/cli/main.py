@@ -55,12 +55,8 @@ class _LazyCommands(TyperGroup):
         return super().list_commands(ctx)
 
 
-app = typer.Typer(
-    cls=_LazyCommands,
-    add_completion=False,
-    # A traceback's locals could show a key.
-    pretty_exceptions_enable=False,
-)
+# Pretty exceptions are off, since a traceback's locals could show a key.
+app = typer.Typer(cls=_LazyCommands, add_completion=False, pretty_exceptions_enable=False)
 
 
 def _print_version(asked: bool) -> None:
@@ -73,15 +69,13 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
+_VERSION = typer.Option(
+    "--version", help="Print the version.", callback=_print_version, is_eager=True
+)
+
+
 @app.callback()
-def _crossbook(
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version", help="Print the version.", callback=_print_version, is_eager=True
-        ),
-    ] = False,
-) -> None:
+def _crossbook(version: Annotated[bool, _VERSION] = False) -> None:
     """Crossbook, a spot exchange. New here? Run `crossbook demo`."""
 
 
@@ -100,9 +94,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     except InvalidInput as error:
         _exit_with_error(str(error), BAD_INPUT)
     except CrossbookError as error:
-        _exit_with_error(
-            f"{error} ({error.reason})" if isinstance(error, Refused) else str(error), REFUSED
-        )
+        reason = f" ({error.reason})" if isinstance(error, Refused) else ""
+        _exit_with_error(f"{error}{reason}", REFUSED)
     except ModuleNotFoundError as error:
         if (missing := str(error.name).partition(".")[0]) not in _SERVER_ONLY:
             raise

@@ -69,6 +69,10 @@ def timestamp(key: str, value: str) -> datetime:
         raise _invalid(key, value, "a time with its zone, such as 2030-01-31T17:00Z") from None
 
 
+def optional_timestamp(key: str, value: str | None) -> datetime | None:
+    return None if value is None else timestamp(key, value)
+
+
 def _money(key: str, value: object) -> tuple[Decimal, str]:
     if not isinstance(value, str) or len(value.split()) != 2:
         raise _invalid(key, value, 'an amount and an asset, such as "10 CORE"')

@@ -55,12 +55,9 @@ async def migrate(
     store: RedisStore,
     history: HistoryDatabase | None,
     echo: Callable[[str], None],
-    leave_history: bool = False,
+    leave_history: bool,
 ) -> bool:
-    """Move the exchange, or return False if it has been moved already.
-
-    `history` is the target's database.
-    """
+    """Move the exchange, or return False if it is already moved. `history` is the target's."""
     topology, marker = await genesis.discover(source, ROLES), folder / MOVED_FILE
     found = await genesis.records(log) if GENESIS in await log.partitions() else []
     arrival = genesis.incoming_exchange(found)
@@ -79,12 +76,10 @@ async def migrate(
         if await has_history(source, topology):
             source_history = await _find_history(local_history, history, topology, leave_history)
         topology = await prepare(source)
-        history_state = await _finish_history(
-            source, topology, source_history, is_closed=marker.exists()
-        )
-        before = await _audit(
-            "the embedded exchange", source, source, topology, source_history, echo
-        )
+        is_closed = marker.exists()
+        history_state = await _finish_history(source, topology, source_history, is_closed)
+        what = "the embedded exchange"
+        before = await _audit(what, source, source, topology, source_history, echo)
 
         topics_id = await _claim(log, topology)
         await _check_unused(store, topology)
@@ -98,15 +93,13 @@ async def migrate(
             if source_history is local_history:
                 await copy_history(local_history, copy := history, moved)
     for shard in topology.shards():
-        await _copy_shard(
-            (await source.load(shard)).rows, shard, log, store, target, moved is not None
-        )
+        rows = (await source.load(shard)).rows
+        await _copy_shard(rows, shard, log, store, target, with_history=moved is not None)
     if await _audit("its copy", log, store, target, copy, echo) != before:
         raise Fault("the copy differs from the embedded exchange, which stays open")
 
-    _write_durably(
-        marker, f"Moved to the Kafka topics whose first genesis record is {topics_id}.\n"
-    )
+    note = f"Moved to the Kafka topics whose first genesis record is {topics_id}.\n"
+    _write_durably(marker, note)
     if moved is not None and history is not None and copy is None:
         # The positions change last, since `up` needs the old ones while it may still serve again.
         await history.write(partial(writer.store_state, new=moved))
@@ -176,9 +169,7 @@ async def _find_history(
         # `up` has been writing to the target's database all along.
         return target
     # A copy that an earlier attempt made has read no record, and may be overwritten.
-    if found is not None and any(
-        position.last_crc != NO_CRC for position in found.positions.values()
-    ):
+    if found is not None and any(one.last_crc != NO_CRC for one in found.positions.values()):
         raise Fault(
             f"both the database and {local_history.url.database} have a history of this exchange; "
             "move the file away if the database has the right one, or give an empty database"
@@ -193,10 +184,9 @@ async def _finish_history(
     if source_history is None:
         await _finish_work(source, topology)
         return None
+    archive = SqlArchive(source_history, topology.exchange_id)
     # An earlier attempt did all this, and may have given the database its new positions.
-    if is_closed and (
-        found := await SqlArchive(source_history, topology.exchange_id).history_state()
-    ):
+    if is_closed and (found := await archive.history_state()):
         return found
     recorder = Recorder(source, topology, source_history, LogRetention(math.inf))
     try:

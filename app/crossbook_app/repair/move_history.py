@@ -20,25 +20,22 @@ from crossbook_history.writer import HistoryState
 _BATCH_ROWS = 5000
 
 
-async def restart_positions(
-    history_state: HistoryState, log: Log, topology: Topology
-) -> HistoryState:
+async def restart_positions(state: HistoryState, log: Log, topology: Topology) -> HistoryState:
     """Return the positions on the new log for a history that has every entry of the old one."""
     addresses = [topology.history(shard) for shard in emitting_shards(topology)]
     # The log starts past offset 0, so that an empty database does not take it for a complete one.
-    await log.append(
-        [empty_record(address, RecordHeader(0, topology.format)) for address in addresses]
-    )
+    header = RecordHeader(0, topology.format)
+    await log.append([empty_record(address, header) for address in addresses])
     ends = await log.ends(addresses)
     for address, end in ends.items():
         await log.trim(address, end)
     positions = {
-        name: history_state.positions[name]._replace(
+        name: state.positions[name]._replace(
             next_offset=ends[address], last_crc=NO_CRC, mark_offset=0, bytes_since_mark=0
         )
         for address, name in zip(addresses, map(str, emitting_shards(topology)), strict=True)
     }
-    return HistoryState(history_state.ledger._replace(epoch=FIRST_EPOCH), positions)
+    return HistoryState(state.ledger._replace(epoch=FIRST_EPOCH), positions)
 
 
 async def copy_history(
@@ -60,16 +57,14 @@ async def copy_history(
     await source.read(lambda reading: target.transact(partial(copy, reading), writes=True))
 
 
-def rebase(
-    rows: dict[str, str], metadata: ShardMetadata, history: Address, has_moved: bool
-) -> None:
-    """Put a checkpoint's ledger in the first epoch, or close it if the history stays behind."""
+def rebase(rows: dict[str, str], metadata: ShardMetadata, history: Address, moves: bool) -> None:
+    """Put a checkpoint's ledger in the first epoch, or close it unless the history `moves` too."""
     for key in [key for key in rows if key[0] == row_keys.EMITTER]:
-        if not has_moved:
+        if not moves:
             del rows[key]
         elif key == row_keys.EMITTER:
             rows[key] = EmitterRow(FIRST_EPOCH, metadata.sent[str(history)]).json()
         elif rows[key].isdigit():
             rows[key] = str(FIRST_EPOCH)
-    if not has_moved:
+    if not moves:
         metadata.sent.pop(str(history), None)

@@ -18,14 +18,9 @@ from crossbook_bus.envelope import ANONYMOUS, Envelope, decode_record
 from crossbook_bus.errors import Fault
 from crossbook_bus.formats import NEWEST
 from crossbook_bus.row_keys import METADATA
+from crossbook_bus.runtime import recovery
 from crossbook_bus.runtime.delivery import read_range
 from crossbook_bus.runtime.ports import Log, Store
-from crossbook_bus.runtime.recovery import (
-    is_valid_checkpoint,
-    load_checkpoint,
-    newest_rebuild_point,
-    restore,
-)
 from crossbook_bus.shard import Shard, parse_shard_metadata
 from crossbook_bus.topology import Address, Topology, Void
 
@@ -107,12 +102,10 @@ class ShardReplay:
         envelope = decode_record(record)
         if envelope.sender != ANONYMOUS:
             void = Void(void.shard, envelope.sender, envelope.number + index)
-        # A checkpoint is written after the output, so callers and shards may already have the
-        # output.
+        # A checkpoint is written after the output, which callers and shards may already have.
         objection = "it fails only when saved, so it has taken effect" if phase == _SAVING else ""
-        return PoisonMessage(
-            offset, void, _printable(orjson.dumps(envelope.rows[index]).decode()), cause, objection
-        )
+        text = _printable(orjson.dumps(envelope.rows[index]).decode())
+        return PoisonMessage(offset, void, text, cause, objection)
 
     def sent_before(self, poison: PoisonMessage) -> dict[str, int]:
         """Return how many messages the shard had sent to each receiver before `poison`.
@@ -138,14 +131,13 @@ async def received_counts(
     received = {}
     for address in topology.shards():
         stored = await store.read(address, [METADATA], [])
-        metadata = (
-            parse_shard_metadata(stored.rows[METADATA], address, topology) if stored.rows else None
-        )
+        count = 0
+        if stored.rows:
+            metadata = parse_shard_metadata(stored.rows[METADATA], address, topology)
+            count = metadata.received.get(sender, 0)
         start = max(stored.offset, (await log.starts([address]))[address])
-        count = 0 if metadata is None else metadata.received.get(sender, 0)
-        for _, record in await read_range(
-            log, address, start, (await log.ends([address]))[address]
-        ):
+        end = (await log.ends([address]))[address]
+        for _, record in await read_range(log, address, start, end):
             with suppress(Fault):
                 if (envelope := decode_record(record)).sender == sender:
                     count = max(count, envelope.number + len(envelope.rows))
@@ -158,10 +150,10 @@ async def prepare_replay(
 ) -> ShardReplay:
     """Restore a copy of the shard from where recovery would start, without writing anything."""
     start = (await log.starts([address]))[address]
-    saved, rows, _ = checkpoint = await load_checkpoint(store, address)
-    if saved < start or not is_valid_checkpoint(checkpoint, address, topology):
-        _, rows = await newest_rebuild_point(log, topology, address, start, checkpoint)
-    shard = await restore(topology, address, cores[address.topic], rows)
+    saved, rows, _ = checkpoint = await recovery.load_checkpoint(store, address)
+    if saved < start or not recovery.is_valid_checkpoint(checkpoint, address, topology):
+        _, rows = await recovery.newest_rebuild_point(log, topology, address, start, checkpoint)
+    shard = await recovery.restore(topology, address, cores[address.topic], rows)
     end = (await log.ends([address]))[address]
     records = await read_range(log, address, shard.metadata.offset, end)
     return ShardReplay(shard, [record for _, record in records])

@@ -36,9 +36,9 @@ async def upgrade(log: Log, store: RedisStore, topology: Topology, wait: float) 
 
 
 async def _roles_with_an_old_replica(store: RedisStore, topology: Topology) -> list[str]:
-    return [
-        role
-        for role in (*topology.roles.single, *topology.roles.split)
-        for holders in [await store.holders(topology.shards(role))]
-        if not all(name.endswith(READS_NEWEST_FORMAT) for name in holders)
-    ]
+    roles = []
+    for role in (*topology.roles.single, *topology.roles.split):
+        holders = await store.holders(topology.shards(role))
+        if not all(name.endswith(READS_NEWEST_FORMAT) for name in holders):
+            roles.append(role)
+    return roles

@@ -1,17 +1,18 @@
 """Connects a process to Kafka and Redis."""
 
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 
 from crossbook_bus.adapters.kafka import KafkaLog, KafkaSettings
 from crossbook_bus.adapters.redis import RedisSettings, RedisStore
 from crossbook_bus.runtime.clock import AgreedClock
 
+Servers = tuple[KafkaLog, RedisStore, AgreedClock]
+Connection = AbstractAsyncContextManager[Servers]
+
 
 @asynccontextmanager
-async def connected(
-    kafka: KafkaSettings, redis: RedisSettings
-) -> AsyncIterator[tuple[KafkaLog, RedisStore, AgreedClock]]:
+async def connected(kafka: KafkaSettings, redis: RedisSettings) -> AsyncIterator[Servers]:
     store = RedisStore(redis)
     clock = AgreedClock(store)
     log = KafkaLog(kafka, clock.now)

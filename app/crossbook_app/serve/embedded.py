@@ -72,8 +72,8 @@ async def run_embedded(
 ) -> None:
     sys.setswitchinterval(_SWITCH_SECONDS)
     _check_not_lost(settings.data_dir)
-    with closing(Sqlite(settings.data_dir, settings.checkpoints.snapshot_bytes)) as database:
-        gateway = settings.gateway
+    gateway, checkpoints = settings.gateway, settings.checkpoints
+    with closing(Sqlite(settings.data_dir, checkpoints.snapshot_bytes)) as database:
         if not gateway.operator_key:
             key = _stored_key("operator's", settings.data_dir / KEY_FILE)
             gateway = replace(gateway, operator_key=key)
@@ -96,27 +96,18 @@ async def run_embedded(
         # The shards outlast the gateway, which needs them to answer its last calls.
         drained, loaded = asyncio.Event(), asyncio.Event()
         shards = every_shard(settings.block_interval)
-        shards = replace(
-            shards,
-            background_tasks=[*shards.background_tasks, partial(_signal_when_loaded, loaded)],
-        )
+        signal = partial(_signal_when_loaded, loaded)
+        shards = replace(shards, background_tasks=[*shards.background_tasks, signal])
         async with asyncio.TaskGroup() as group:
-            group.create_task(
-                run_shards(
-                    process, shards, database, database, clock, settings.checkpoints, drained
-                )
-            )
-            archive_of, background = (
-                None,
-                [group.create_task(_watch_disk(database, process.health))],
-            )
+            start = group.create_task
+            start(run_shards(process, shards, database, database, clock, checkpoints, drained))
+            background = [start(_watch_disk(database, process.health))]
+            archive_of = None
             if settings.database is not None:
                 history = DatabaseWithHelper(settings.database)
-                margin = LogRetention(math.inf, settings.checkpoints.snapshot_bytes)
+                retention = LogRetention(math.inf, checkpoints.snapshot_bytes)
                 archive_of = partial(SqlArchive, history)
-                background.append(
-                    group.create_task(_supervise_history(database, history, margin, loaded))
-                )
+                background.append(start(_supervise_history(database, history, retention, loaded)))
             await run_gateway(process, gateway, database, database, clock, archive_of, on_serving)
             drained.set()
             for task in background:
@@ -169,7 +160,7 @@ async def _signal_when_loaded(loaded: asyncio.Event, runner: Runner) -> None:
 
 
 async def _supervise_history(
-    log: Sqlite, history: HistoryDatabase, margin: LogRetention, loaded: asyncio.Event
+    log: Sqlite, history: HistoryDatabase, retention: LogRetention, loaded: asyncio.Event
 ) -> None:
     """Run the history, and restart it after any error, so that trading goes on without it."""
     # Each reason is logged once in an outage.
@@ -190,7 +181,7 @@ async def _supervise_history(
         await loaded.wait()
         while True:
             try:
-                await run_history(log, history, margin, report)
+                await run_history(log, history, retention, report)
             except Exception as error:
                 report(error if isinstance(error, Fault) else repr(error))
                 await asyncio.sleep(_RETRY_SECONDS)
@@ -231,8 +222,7 @@ def _stored_key(name: str, path: Path) -> str:
     except OSError as error:
         raise Fault(f"cannot use {path}: {error.strerror}") from None
     if re.fullmatch(r"[!-~]+", key) is None:
-        raise Fault(
-            f"{path} must hold printable ASCII with no spaces; delete it to have a new key made"
-        )
+        advice = "delete it to have a new key made"
+        raise Fault(f"{path} must hold printable ASCII with no spaces; {advice}")
     _logger.info(f"the {name} key is in a file", file=str(path))
     return key

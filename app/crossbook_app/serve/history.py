@@ -12,11 +12,11 @@ from crossbook_history.recorder import LogRetention
 from crossbook_history.service import run_history
 
 
-async def run_alone(process: Process, kafka: KafkaSettings, url: URL, margin: LogRetention) -> None:
+async def run_alone(process: Process, kafka: KafkaSettings, url: URL, keep: LogRetention) -> None:
     """Run the history. The process is never marked as serving, so a signal ends it at once."""
     log = KafkaLog(kafka)
     try:
         with closing(HistoryDatabase(url)) as database:
-            await run_history(log, database, margin, partial(process.health.report, "process"))
+            await run_history(log, database, keep, partial(process.health.report, "process"))
     finally:
         await log.close()

@@ -8,38 +8,37 @@ from rich.text import Text
 
 from crossbook.errors import CrossbookError
 from crossbook.records import Market
-from crossbook_app.cli.flags.exchange import OPERATE, AsJson, DryRun, ExchangeOptions, File
-from crossbook_app.cli.flags.options import fail, flag_only, grouped
+from crossbook_app.cli.flags.exchange import AsJson, DryRun, ExchangeOptions, File
+from crossbook_app.cli.flags.options import OPERATE, Commands, fail, flag_only
 from crossbook_app.cli.terminal import tables
 from crossbook_app.cli.terminal.output import count_of, print_json, print_lines
 
 if TYPE_CHECKING:
     from crossbook_app.files.declarations.change import Change
 
-app = typer.Typer()
+app = Commands(OPERATE)
 
 
-@app.command(rich_help_panel=OPERATE)
-@grouped
+@app.command()
 def apply(
     file: File,
     exchange: ExchangeOptions,
     resume: Annotated[
-        bool, flag_only("resume", "Let the file lift a halt, a pair's state or a global freeze.")
+        bool, flag_only("Let the file lift a halt, a pair's state or a global freeze.")
     ] = False,
     dry_run: DryRun = False,
     as_json: AsJson = False,
 ) -> None:
     """Make the parameters, assets and markets match a TOML file. Safe to repeat."""
     from crossbook_app.files.declarations.declaration import error_context, read_declaration
-    from crossbook_app.files.declarations.plan import plan
+    from crossbook_app.files.declarations.plan import Planner
 
     if exchange.atoms:
         fail("apply reads whole units only; drop --atoms", 2)
     declared = read_declaration(file)
     with exchange.public() if dry_run else exchange.signed_in() as client:
         with error_context(file):
-            changes = plan(client, declared)
+            changes = Planner(client, declared).changes()
         if not resume:
             _check_nothing_resumes(changes, dry_run)
         if changes and not as_json:
@@ -80,9 +79,8 @@ def _apply_changes(changes: list["Change"]) -> list[object]:
             answers += [step() for step in change.steps]
         except CrossbookError:
             made = "; ".join(f"{one.subject} ({', '.join(one.values)})" for one in changes[:done])
-            typer.echo(
-                f"stopped at {change.subject}; made before it: {made or 'nothing'}", err=True
-            )
+            message = f"stopped at {change.subject}; made before it: {made or 'nothing'}"
+            typer.echo(message, err=True)
             raise
     return answers
 
@@ -98,9 +96,5 @@ def _describe(change: "Change") -> Iterator[Text]:
 
 def _change_as_json(change: "Change") -> dict[str, object]:
     values = {key: {"from": before, "to": after} for key, (before, after) in change.values.items()}
-    return {
-        "action": change.action,
-        "subject": change.subject,
-        "values": values,
-        "warnings": change.warnings,
-    }
+    heading = {"action": change.action, "subject": change.subject}
+    return {**heading, "values": values, "warnings": change.warnings}

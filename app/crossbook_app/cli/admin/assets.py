@@ -8,38 +8,29 @@ import typer
 
 from crossbook.records import Asset, Feature
 from crossbook_app.cli.admin.funds import FundsOptions, Reference
-from crossbook_app.cli.flags.exchange import (
+from crossbook_app.cli.flags.exchange import AccountName, AsJson, AssetName, ExchangeOptions
+from crossbook_app.cli.flags.options import (
     OPERATE,
-    AccountName,
-    AsJson,
-    AssetName,
-    ExchangeOptions,
+    Commands,
     ListsByDefault,
+    argument,
+    fail,
+    flag_only,
 )
-from crossbook_app.cli.flags.options import fail, flag_only, grouped
 from crossbook_app.cli.terminal import tables
 from crossbook_app.cli.terminal.output import show
 from crossbook_app.files import operator_input
 
-app, assets = typer.Typer(), typer.Typer()
-app.add_typer(
-    assets,
-    name="assets",
-    help="List, create and control assets.",
-    cls=ListsByDefault,
-    rich_help_panel=OPERATE,
-)
-RefAmount = Annotated[
-    str | None, flag_only("unified-ref-amount", "Atoms worth a dollar; sets derived grids.")
-]
+app = Commands(OPERATE)
+assets = app.add_group("assets", "List, create and control assets.", cls=ListsByDefault)
+RefAmount = Annotated[str | None, flag_only("Atoms worth a dollar; sets derived grids.")]
 TradeWith = Annotated[
-    list[str] | None, flag_only("trade-with", "A denom that it may trade with; may be repeated.")
+    list[str] | None, flag_only("A denom that it may trade with; may be repeated.")
 ]
 _Feature = StrEnum("_Feature", get_args(Feature))  # type: ignore[misc]
 
 
 @assets.command("list")
-@grouped
 def list_assets(exchange: ExchangeOptions, as_json: AsJson = False) -> None:
     """List the assets."""
     with exchange.public() as client:
@@ -51,17 +42,16 @@ def _show_asset(asset: Asset, as_json: bool) -> None:
 
 
 @assets.command("create")
-@grouped
 def create_asset(
-    denom: Annotated[str, typer.Argument(metavar="DENOM", help="The name of one atom.")],
-    decimals: Annotated[int, flag_only("decimals", "A whole unit is 10^decimals atoms.")],
+    denom: Annotated[str, argument("DENOM", "The name of one atom.")],
+    decimals: Annotated[int, flag_only("A whole unit is 10^decimals atoms.")],
     exchange: ExchangeOptions,
-    symbol: Annotated[str, flag_only("symbol", "The name of a whole unit, such as BTC.")] = "",
+    symbol: Annotated[str, flag_only("The name of a whole unit, such as BTC.")] = "",
     unified_ref_amount: RefAmount = None,
-    admin: Annotated[str, flag_only("admin", "The account that controls it.")] = "",
-    feature: Annotated[list[_Feature] | None, flag_only("feature", "May be repeated.")] = None,
+    admin: Annotated[str, flag_only("The account that controls it.")] = "",
+    feature: Annotated[list[_Feature] | None, flag_only("May be repeated.")] = None,
     trade_with: TradeWith = None,
-    extension: Annotated[Path | None, flag_only("extension", "A WebAssembly module.")] = None,
+    extension: Annotated[Path | None, flag_only("A WebAssembly module.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Create an asset: `assets create sat --symbol BTC --decimals 8`."""
@@ -81,22 +71,18 @@ def create_asset(
 
 
 @assets.command("update")
-@grouped
 def update_asset(
     asset: AssetName,
     exchange: ExchangeOptions,
     unified_ref_amount: RefAmount = None,
     trade_with: TradeWith = None,
-    trade_with_any: Annotated[
-        bool, flag_only("trade-with-any", "Empty the --trade-with list.")
-    ] = False,
+    trade_with_any: Annotated[bool, flag_only("Empty the --trade-with list.")] = False,
     frozen: Annotated[
         bool | None,
         typer.Option("--freeze/--unfreeze", help="Freeze or unfreeze it for every account."),
     ] = None,
     quote_min_quantity: Annotated[
-        str | None,
-        flag_only("quote-min-quantity", "Lets it quote decimal markets, from this value."),
+        str | None, flag_only("Lets it quote decimal markets, from this value.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -115,7 +101,6 @@ def update_asset(
 
 
 @assets.command()
-@grouped
 def freeze(funds: FundsOptions) -> None:
     """Set how much of an account's funds is frozen."""
     with funds.exchange.signed_in() as client:
@@ -124,7 +109,6 @@ def freeze(funds: FundsOptions) -> None:
 
 
 @assets.command()
-@grouped
 def whitelist(funds: FundsOptions) -> None:
     """Set the most that an account may hold."""
     with funds.exchange.signed_in() as client:
@@ -133,14 +117,12 @@ def whitelist(funds: FundsOptions) -> None:
 
 
 @assets.command()
-@grouped
 def clawback(funds: FundsOptions, reference: Reference = None) -> None:
     """Move an account's unlocked funds to the asset's admin."""
     funds.move("clawback", "clawed back from", reference)
 
 
 @assets.command()
-@grouped
 def cancel_orders(
     account: AccountName, asset: AssetName, exchange: ExchangeOptions, as_json: AsJson = False
 ) -> None:
@@ -151,7 +133,6 @@ def cancel_orders(
 
 
 @assets.command()
-@grouped
 def holders(asset: AssetName, exchange: ExchangeOptions, as_json: AsJson = False) -> None:
     """List the accounts that hold an asset."""
     with exchange.signed_in() as client:
@@ -159,7 +140,6 @@ def holders(asset: AssetName, exchange: ExchangeOptions, as_json: AsJson = False
 
 
 @assets.command()
-@grouped
 def supply(asset: AssetName, exchange: ExchangeOptions, as_json: AsJson = False) -> None:
     """Show an asset's deposits less its withdrawals."""
     with exchange.signed_in() as client:

@@ -3,25 +3,15 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-import typer
-
 from crossbook.orders import new_id
-from crossbook_app.cli.flags.exchange import (
-    OPERATE,
-    AccountName,
-    AsJson,
-    AssetName,
-    ExchangeOptions,
-)
-from crossbook_app.cli.flags.options import flag_only, grouped, interrupted
+from crossbook_app.cli.flags.exchange import AccountName, AsJson, AssetName, ExchangeOptions
+from crossbook_app.cli.flags.options import OPERATE, Commands, argument, flag_only, interrupted
 from crossbook_app.cli.terminal import tables
 from crossbook_app.cli.terminal.output import show
 
-app = typer.Typer()
-Amount = Annotated[str, typer.Argument(metavar="AMOUNT", help="Such as 2.5.")]
-Reference = Annotated[
-    str | None, flag_only("reference", "Money moves once under a reference; random if unset.")
-]
+app = Commands(OPERATE)
+Amount = Annotated[str, argument("AMOUNT", "Such as 2.5.")]
+Reference = Annotated[str | None, flag_only("Money moves once under a reference; random if unset.")]
 
 
 @dataclass(frozen=True)
@@ -52,27 +42,22 @@ class FundsOptions:
         show(done, self.as_json, lambda _: f"{self.amount} {self.asset} {summary}")
 
 
-@app.command(rich_help_panel=OPERATE)
-@grouped
+@app.command()
 def deposit(funds: FundsOptions, reference: Reference = None) -> None:
     """Credit an account: `deposit alice 1000 USDT`."""
     funds.move("deposit", "deposited to", reference)
 
 
-@app.command(rich_help_panel=OPERATE)
-@grouped
+@app.command()
 def withdraw(funds: FundsOptions, reference: Reference = None) -> None:
     """Debit an account's available funds."""
     funds.move("withdraw", "withdrawn from", reference)
 
 
-@app.command(rich_help_panel=OPERATE)
-@grouped
+@app.command()
 def transfer(
-    account: Annotated[
-        str, typer.Argument(metavar="FROM", help="The reference is this account's.")
-    ],
-    to_account: Annotated[str, typer.Argument(metavar="TO")],
+    account: Annotated[str, argument("FROM", "The reference is this account's.")],
+    to_account: Annotated[str, argument("TO")],
     amount: Amount,
     asset: AssetName,
     exchange: ExchangeOptions,
@@ -84,15 +69,13 @@ def transfer(
     funds.move("transfer", f"transferred to {to_account} from", reference, to_account=to_account)
 
 
-@app.command("reference", rich_help_panel=OPERATE)
-@grouped
+@app.command("reference")
 def show_reference(
     account: AccountName,
-    reference: Annotated[str, typer.Argument(metavar="REFERENCE")],
+    reference: Annotated[str, argument("REFERENCE")],
     exchange: ExchangeOptions,
     clawback: Annotated[
-        str | None,
-        flag_only("clawback", "Look among the clawbacks of this asset.", metavar="ASSET"),
+        str | None, flag_only("Look among the clawbacks of this asset.", metavar="ASSET")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -102,8 +85,7 @@ def show_reference(
     show(moved, as_json, tables.movement)
 
 
-@app.command(rich_help_panel=OPERATE)
-@grouped
+@app.command()
 def accounts(exchange: ExchangeOptions, as_json: AsJson = False) -> None:
     """List the accounts that hold anything, one a line."""
     with exchange.signed_in() as client:

@@ -8,21 +8,21 @@ import typer
 from rich.text import Text
 
 from crossbook.records import Scope
-from crossbook_app.cli.flags.exchange import OPERATE, AsJson, ExchangeOptions
-from crossbook_app.cli.flags.options import fail, flag_only, grouped
+from crossbook_app.cli.flags.exchange import AsJson, ExchangeOptions
+from crossbook_app.cli.flags.options import OPERATE, Commands, argument, fail, flag_only
 from crossbook_app.cli.terminal import tables
 from crossbook_app.cli.terminal.output import show
 from crossbook_app.files import operator_input
 
-app, keys = typer.Typer(), typer.Typer()
-app.add_typer(keys, name="keys", help="Create, list and revoke keys.", rich_help_panel=OPERATE)
+app = Commands(OPERATE)
+keys = app.add_group("keys", "Create, list and revoke keys.")
 _Scope = StrEnum("_Scope", get_args(Scope))  # type: ignore[misc]
 
 
 @dataclass(frozen=True)
 class _KeyOwner:
-    account: Annotated[str, typer.Argument(metavar="[ACCOUNT]", show_default=False)] = ""
-    operator: Annotated[bool, flag_only("operator", "An operator, in place of an account.")] = False
+    account: Annotated[str, argument("[ACCOUNT]", show_default=False)] = ""
+    operator: Annotated[bool, flag_only("An operator, in place of an account.")] = False
 
     def __post_init__(self) -> None:
         if bool(self.account) == self.operator:
@@ -30,29 +30,24 @@ class _KeyOwner:
 
 
 @keys.command("create")
-@grouped
 def create_key(
     owner: _KeyOwner,
     exchange: ExchangeOptions,
-    label: Annotated[str, flag_only("label", "For people to tell keys apart.")] = "",
+    label: Annotated[str, flag_only("For people to tell keys apart.")] = "",
     scope: Annotated[
-        list[_Scope] | None, flag_only("scope", "May be repeated. With none, it has every right.")
+        list[_Scope] | None, flag_only("May be repeated. With none, it has every right.")
     ] = None,
     expire_time: Annotated[
-        str | None, flag_only("expire-time", "When it expires, such as 2030-01-31T17:00Z.")
+        str | None, flag_only("When it expires, such as 2030-01-31T17:00Z.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Print a new key for an account or an operator. It is shown this once."""
-    scopes: list[Any] = [word.value for word in scope or ()]
-    end = None if expire_time is None else operator_input.timestamp("--expire-time", expire_time)
+    scopes: Any = [word.value for word in scope] if scope else None
+    end = operator_input.optional_timestamp("--expire-time", expire_time)
     with exchange.signed_in() as client:
         new = client.create_key(
-            owner.account,
-            operator=owner.operator,
-            label=label,
-            scopes=scopes or None,
-            expire_time=end,
+            owner.account, operator=owner.operator, label=label, scopes=scopes, expire_time=end
         )
     # Standard output gets the key alone, for `> alice.key`.
     show(new, as_json, lambda _: Text(new.key))
@@ -65,7 +60,6 @@ def create_key(
 
 
 @keys.command("list")
-@grouped
 def list_keys(owner: _KeyOwner, exchange: ExchangeOptions, as_json: AsJson = False) -> None:
     """List an account's keys, or the operators'."""
     with exchange.signed_in() as client:
@@ -73,11 +67,8 @@ def list_keys(owner: _KeyOwner, exchange: ExchangeOptions, as_json: AsJson = Fal
 
 
 @keys.command("revoke")
-@grouped
 def revoke_key(
-    key_id: Annotated[str, typer.Argument(metavar="KEY_ID")],
-    exchange: ExchangeOptions,
-    as_json: AsJson = False,
+    key_id: Annotated[str, argument("KEY_ID")], exchange: ExchangeOptions, as_json: AsJson = False
 ) -> None:
     """Revoke a key, for open streams too."""
     with exchange.signed_in() as client:

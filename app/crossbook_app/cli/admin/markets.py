@@ -1,35 +1,23 @@
 """`crossbook markets` and `crossbook fees` list, open and control markets."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from crossbook.records import Market, MarketState
-from crossbook_app.cli.flags.exchange import (
-    OPERATE,
-    AsJson,
-    ExchangeOptions,
-    ListsByDefault,
-    PairName,
-)
-from crossbook_app.cli.flags.options import fail, flag_only, grouped
+from crossbook_app.cli.flags.exchange import AsJson, ExchangeOptions, PairName
+from crossbook_app.cli.flags.options import OPERATE, Commands, ListsByDefault, fail, flag_only
 from crossbook_app.cli.terminal import tables
 from crossbook_app.cli.terminal.output import show
 from crossbook_app.files import operator_input
 
-app, markets = typer.Typer(), typer.Typer()
-app.add_typer(
-    markets,
-    name="markets",
-    help="List, open and control markets.",
-    cls=ListsByDefault,
-    rich_help_panel=OPERATE,
-)
+_DECIMAL, _LOT = "A decimal market", "A lot market"
+app = Commands(OPERATE)
+markets = app.add_group("markets", "List, open and control markets.", cls=ListsByDefault)
 
 
 @markets.command("list")
-@grouped
 def list_markets(exchange: ExchangeOptions, as_json: AsJson = False) -> None:
     """List the opened markets, and the other pairs that hold orders."""
     with exchange.public() as client:
@@ -44,41 +32,30 @@ def print_market(market: Market, as_json: bool) -> None:
 
 
 @markets.command("show")
-@grouped
 def show_market(pair: PairName, exchange: ExchangeOptions, as_json: AsJson = False) -> None:
     """Show the tick, step, fees and state of any pair."""
     with exchange.public() as client:
         print_market(client.market(pair), as_json)
 
 
-def _grid_flag(name: str, text: str, panel: str) -> Any:
-    return flag_only(name, text, rich_help_panel=f"A {panel} market")
-
-
 @dataclass(frozen=True)
 class _GridOptions:
-    price_decimals: Annotated[
-        int | None, _grid_flag("price-decimals", "Places of a price.", "decimal")
-    ] = None
+    price_decimals: Annotated[int | None, flag_only("Places of a price.", panel=_DECIMAL)] = None
     base_quantity_decimals: Annotated[
-        int | None, _grid_flag("base-quantity-decimals", "Places of a quantity.", "decimal")
+        int | None, flag_only("Places of a quantity.", panel=_DECIMAL)
     ] = None
     max_price_sig_figs: Annotated[
-        int | None,
-        _grid_flag("max-price-sig-figs", "Figures of a price with a fraction.", "decimal"),
+        int | None, flag_only("Figures of a price with a fraction.", panel=_DECIMAL)
     ] = None
-    base_lot_size: Annotated[int | None, _grid_flag("base-lot-size", "In atoms.", "lot")] = None
-    quote_lot_size: Annotated[int | None, _grid_flag("quote-lot-size", "In atoms.", "lot")] = None
-    tick_size: Annotated[
-        int | None, _grid_flag("tick-size", "In quote lots per whole base.", "lot")
-    ] = None
+    base_lot_size: Annotated[int | None, flag_only("In atoms.", panel=_LOT)] = None
+    quote_lot_size: Annotated[int | None, flag_only("In atoms.", panel=_LOT)] = None
+    tick_size: Annotated[int | None, flag_only("In quote lots per whole base.", panel=_LOT)] = None
 
     def given(self) -> dict[str, int]:
         return {name: size for name, size in vars(self).items() if size is not None}
 
 
 @markets.command("open")
-@grouped
 def open_market(
     pair: PairName, sizes: _GridOptions, exchange: ExchangeOptions, as_json: AsJson = False
 ) -> None:
@@ -91,20 +68,18 @@ def open_market(
 
 
 @markets.command("update")
-@grouped
 def update_market(
     pair: PairName,
     sizes: _GridOptions,
     exchange: ExchangeOptions,
     state: Annotated[
-        MarketState | None, flag_only("state", "closed cancels every order.", case_sensitive=False)
+        MarketState | None, flag_only("closed cancels every order.", case_sensitive=False)
     ] = None,
     price_band_bps: Annotated[
-        int | None,
-        flag_only("price-band-bps", "How far from the last trade a taker may go; 0 is off."),
+        int | None, flag_only("How far from the last trade a taker may go; 0 is off.")
     ] = None,
     reference_price: Annotated[
-        str | None, flag_only("reference-price", "Centres the band until the next trade.")
+        str | None, flag_only("Centres the band until the next trade.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -125,19 +100,18 @@ def update_market(
     print_market(market, as_json)
 
 
-@app.command(rich_help_panel=OPERATE)
-@grouped
+@app.command()
 def fees(
     pair: PairName,
     exchange: ExchangeOptions,
-    maker_bps: Annotated[int | None, flag_only("maker-bps", "The maker's new rate.")] = None,
-    taker_bps: Annotated[int | None, flag_only("taker-bps", "The taker's new rate.")] = None,
+    maker_bps: Annotated[int | None, flag_only("The maker's new rate.")] = None,
+    taker_bps: Annotated[int | None, flag_only("The taker's new rate.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Show or set a pair's fees, in basis points. A rate that is not given keeps its value."""
     if maker_bps is None and taker_bps is None:
         with exchange.public() as client:
-            return print_market(client.market(pair), as_json)
-    with exchange.signed_in() as client:
-        market = client.set_fees(pair, maker_bps=maker_bps, taker_bps=taker_bps)
-    return print_market(market, as_json)
+            print_market(client.market(pair), as_json)
+    else:
+        with exchange.signed_in() as client:
+            print_market(client.set_fees(pair, maker_bps=maker_bps, taker_bps=taker_bps), as_json)

@@ -2,26 +2,17 @@
 
 from typing import Annotated
 
-import typer
-
-from crossbook_app.cli.flags.exchange import OPERATE, AsJson, ExchangeOptions, ListsByDefault
-from crossbook_app.cli.flags.options import fail, grouped
+from crossbook_app.cli.flags.exchange import AsJson, ExchangeOptions
+from crossbook_app.cli.flags.options import OPERATE, Commands, ListsByDefault, argument, fail
 from crossbook_app.cli.terminal import tables
 from crossbook_app.cli.terminal.output import show
 from crossbook_app.files import operator_input
 
-app, params = typer.Typer(), typer.Typer()
-app.add_typer(
-    params,
-    name="params",
-    help="Show and set the exchange's parameters.",
-    cls=ListsByDefault,
-    rich_help_panel=OPERATE,
-)
+app = Commands(OPERATE)
+params = app.add_group("params", "Show and set the exchange's parameters.", cls=ListsByDefault)
 
 
 @params.command("list")
-@grouped
 def list_params(exchange: ExchangeOptions, as_json: AsJson = False) -> None:
     """Show the parameters."""
     with exchange.public() as client:
@@ -29,9 +20,8 @@ def list_params(exchange: ExchangeOptions, as_json: AsJson = False) -> None:
 
 
 @params.command("set")
-@grouped
 def set_params(
-    changes: Annotated[list[str], typer.Argument(metavar="NAME=VALUE...")],
+    changes: Annotated[list[str], argument("NAME=VALUE...")],
     exchange: ExchangeOptions,
     as_json: AsJson = False,
 ) -> None:

@@ -10,7 +10,6 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
@@ -23,34 +22,24 @@ from crossbook_app.cli.demo import story, traffic
 from crossbook_app.cli.flags import demo_key
 from crossbook_app.cli.flags.addresses import host_and_port
 from crossbook_app.cli.flags.gateway import AllowPlaintext
-from crossbook_app.cli.flags.options import fail, flag, flag_only
-from crossbook_app.cli.operations.serve import PANEL
+from crossbook_app.cli.flags.options import RUN, Commands, fail, flag, flag_only
 from crossbook_app.cli.terminal.output import print_lines
 from crossbook_bus.errors import Fault
 from crossbook_bus.runtime.process import Process, ProcessSettings, run
 from crossbook_gateway.settings import GatewaySettings
 
-app = typer.Typer()
+app = Commands(RUN)
 _VISITOR = "bob"
 
 
-@dataclass(frozen=True)
-class _DemoOptions:
-    serve: bool
-    lively: bool
-    http: tuple[str, int] | None
-
-
-@app.command(rich_help_panel=PANEL)
+@app.command()
 def demo(
-    serve: Annotated[bool, flag_only("serve", "Then go on serving until Ctrl-C.")] = False,
-    listen: Annotated[str, flag("listen", "With --serve: HOST:PORT for gRPC.")] = DEFAULT_ADDRESS,
+    serve: Annotated[bool, flag_only("Then go on serving until Ctrl-C.")] = False,
+    listen: Annotated[str, flag("With --serve: HOST:PORT for gRPC.")] = DEFAULT_ADDRESS,
     http_listen: Annotated[
-        str | None, flag("http-listen", "With --serve: HOST:PORT for the page and HTTP.")
+        str | None, flag("With --serve: HOST:PORT for the page and HTTP.")
     ] = None,
-    lively: Annotated[
-        bool, flag_only("lively", "With --serve: keep three markets moving.")
-    ] = False,
+    lively: Annotated[bool, flag_only("With --serve: keep three markets moving.")] = False,
     allow_plaintext: AllowPlaintext = False,
 ) -> None:
     """Show some trading on a throwaway exchange."""
@@ -61,49 +50,40 @@ def demo(
     if port and _is_taken(host, port):
         print_lines(Text(f"{listen} is taken, so this demo uses a free port.", "yellow"), "")
         port = 0
-    options = _DemoOptions(
-        serve, lively, _http_address(http_listen) if serve and http_listen else None
-    )
+    http = _http_address(http_listen) if serve and http_listen else None
     key = secrets.token_hex(24)
     try:
-        gateway = GatewaySettings(
-            host, port, key, http=options.http, allow_plaintext=allow_plaintext
-        )
+        gateway = GatewaySettings(host, port, key, http=http, allow_plaintext=allow_plaintext)
     except Fault as fault:
         fail(str(fault), 2)
+
+    async def run_client(serving: "asyncio.Future[str]", stopping: asyncio.Event) -> None:
+        bound_host, _, bound_port = (await serving).rpartition(":")
+        address = _reachable(bound_host.strip("[]"), int(bound_port))
+        async with AsyncClient(address, key) as client:
+            await story.run(client)
+            if not serve:
+                print_lines(f"To trade on it yourself: {_this_command()} demo --serve")
+                stopping.set()
+                return
+            simulators = await traffic.open_markets(client) if lively else []
+            page_lines = await _page_instructions(client, http) if http else []
+            with _announce(address, key, page_lines):
+                await traffic.keep_moving(simulators, stopping)
 
     async def main(process: Process) -> None:
         serving = asyncio.get_running_loop().create_future()
         settings = EmbeddedSettings(Path(folder), gateway, file_url(Path(folder)))
         async with asyncio.TaskGroup() as group:
-            client_task = group.create_task(_run_client(process, serving, key, options))
+            client_task = group.create_task(run_client(serving, process.stopping))
             await run_embedded(process, settings, serving.set_result)
             client_task.cancel()
 
     with tempfile.TemporaryDirectory(prefix="crossbook-demo-") as folder:
         status = run("demo", ProcessSettings(log_level="error"), main)
     if serve and not status:
-        print_lines(
-            "", "Stopped. The example exchange is gone; `crossbook up` runs one that lasts."
-        )
+        print_lines("\nStopped. The example exchange is gone; `crossbook up` runs one that lasts.")
     raise typer.Exit(status)
-
-
-async def _run_client(
-    process: Process, serving: "asyncio.Future[str]", key: str, options: _DemoOptions
-) -> None:
-    host, _, port = (await serving).rpartition(":")
-    address = _reachable(host.strip("[]"), int(port))
-    async with AsyncClient(address, key) as client:
-        await story.run(client)
-        if not options.serve:
-            print_lines(f"To trade on it yourself: {_this_command()} demo --serve")
-            process.stopping.set()
-            return
-        simulators = await traffic.open_markets(client) if options.lively else []
-        page_lines = await _page_instructions(client, options.http) if options.http else []
-        with _announce(address, key, page_lines):
-            await traffic.keep_moving(simulators, process.stopping)
 
 
 async def _page_instructions(client: AsyncClient, http: tuple[str, int]) -> list[Text]:
@@ -131,14 +111,9 @@ def _announce(address: str, key: str, page_lines: list[Text]) -> Iterator[None]:
             flags += f" --key {key}"
         story.heading(f"Serving on {address} until Ctrl-C")
         print_lines("Try these in another terminal, in this folder:", "")
-        print_lines(
-            *(
-                Text(f"  {_this_command()} {words}{flags}", "cyan")
-                for words in story.SUGGESTED_COMMANDS
-            )
-        )
-        if page_lines:
-            print_lines(*page_lines)
+        for words in story.SUGGESTED_COMMANDS:
+            print_lines(Text(f"  {_this_command()} {words}{flags}", "cyan"))
+        print_lines(*page_lines)
         yield
 
 

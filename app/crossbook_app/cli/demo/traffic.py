@@ -37,17 +37,14 @@ class DemoMarket:
     typical_steps: int
 
 
+_CENT = Decimal("0.01")
 _MARKETS = (
     # The outermost levels stay inside alice's spread, 62400 to 62500, so her quotes last.
     DemoMarket(
         "BTC/USDT", LotGrid(1000, 1, 10**5), Decimal("0.1"), Decimal("1e-5"), 8, 62418, 62482, 4000
     ),
-    DemoMarket(
-        "ETH/USDT", DecimalGrid(2, 4, 6), Decimal("0.01"), Decimal("1e-4"), 25, 2900, 3200, 9000
-    ),
-    DemoMarket(
-        "SOL/USDT", LotGrid(10**6, 1, 10**4), Decimal("0.01"), Decimal("1e-3"), 2, 135, 160, 14000
-    ),
+    DemoMarket("ETH/USDT", DecimalGrid(2, 4, 6), _CENT, Decimal("1e-4"), 25, 2900, 3200, 9000),
+    DemoMarket("SOL/USDT", LotGrid(10**6, 1, 10**4), _CENT, Decimal("1e-3"), 2, 135, 160, 14000),
 )
 # These assets, each with its denom and decimals, are added to those of `story.py`.
 _ASSETS = {"ETH": ("wei", 18), "SOL": ("lamport", 9)}
@@ -73,7 +70,7 @@ class MarketSimulator:
                 await (self.trade_once() if round_number % _ROUNDS_PER_TOP_UP else self.top_up())
 
     async def top_up(self) -> None:
-        """Fees drain the two accounts, and so may a visitor who trades well."""
+        """Refill the two accounts, which fees drain, and so may a visitor who trades well."""
         base = self._market.step * self._market.typical_steps * _FUNDED_ORDERS
         for account in (self._maker, self._taker):
             for asset, wanted in ((self._base, base), (self._quote, base * self._market.high)):

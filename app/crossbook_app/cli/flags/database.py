@@ -13,15 +13,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class DatabaseOptions:
-    database: Annotated[
-        str | None, flag("database", "The history's postgresql:// URL, or `none`.", "History")
-    ] = None
-    database_password: Annotated[
-        str | None, flag("database-password", "The database's password.", "History")
-    ] = None
-    database_password_file: Annotated[
-        Path | None, flag("database-password-file", "A file that holds the password.", "History")
-    ] = None
+    help_panel = "History"
+    database: Annotated[str | None, flag("The history's postgresql:// URL, or `none`.")] = None
+    database_password: Annotated[str | None, flag("The database's password.")] = None
+    database_password_file: Annotated[Path | None, flag("A file that holds the password.")] = None
 
     def url(self, data_dir: Path | None = None) -> "URL | None":
         """Return the database's URL, if any. An embedded exchange's default is in `data_dir`."""
@@ -39,9 +34,8 @@ class DatabaseOptions:
                     2,
                 )
             return file_url(data_dir)
-        password = read_secret(
-            "database-password", self.database_password, self.database_password_file
-        )
+        given, file = self.database_password, self.database_password_file
+        password = read_secret("database-password", given, file)
         try:
             return parse_url(self.database or "", password)
         except Fault as fault:

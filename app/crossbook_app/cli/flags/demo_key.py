@@ -17,7 +17,7 @@ def _path(address: str) -> Path:
 
 
 @contextmanager
-def shared(address: str, key: str) -> Iterator[Path]:
+def shared(address: str, key: str) -> Iterator[None]:
     import fcntl
 
     path = _path(address)
@@ -27,7 +27,7 @@ def shared(address: str, key: str) -> Iterator[Path]:
         print(key, file=file, flush=True)
         fcntl.flock(file, fcntl.LOCK_EX)
         try:
-            yield path
+            yield
         finally:
             with suppress(OSError):
                 path.unlink()

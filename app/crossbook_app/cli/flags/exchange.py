@@ -5,52 +5,44 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
-from typer.core import TyperGroup
+from typing import Annotated
 
 from crossbook.blocking_client import Client
 from crossbook.errors import InvalidInput, Unauthenticated
 from crossbook.transport.connection import DEFAULT_ADDRESS, is_loopback
 from crossbook_app.cli.flags import demo_key
-from crossbook_app.cli.flags.options import DEFAULT_DATA_DIR, fail, flag, flag_only, read_secret
+from crossbook_app.cli.flags.options import (
+    DEFAULT_DATA_DIR,
+    argument,
+    fail,
+    flag,
+    flag_only,
+    read_secret,
+)
 
-_PANEL = "Connection"
-# --help lists the operator's commands in this panel.
-OPERATE = "Operate"
-AsJson = Annotated[bool, flag("json", "Print JSON.")]
-File = Annotated[Path, typer.Argument(metavar="FILE", help="- is standard input.")]
-DryRun = Annotated[bool, flag("dry-run", "Only show what would be done.")]
-PairName = Annotated[str, typer.Argument(metavar="PAIR", help="Such as BTC/USDT.")]
-AccountName = Annotated[str, typer.Argument(metavar="ACCOUNT")]
-AssetName = Annotated[str, typer.Argument(metavar="ASSET", help="A symbol or a denom.")]
-Limit = Annotated[int, flag("limit", "The most rows to show.", min=1)]
-Account = Annotated[str, flag("account", "Whom the operator's key acts for.")]
-
-
-class ListsByDefault(TyperGroup):
-    """Runs `list` if no subcommand is named, so `crossbook assets` is `crossbook assets list`."""
-
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        named = bool(args) and (args[0] == "--help" or not args[0].startswith("-"))
-        return super().parse_args(ctx, args if named else ["list", *args])
+AsJson = Annotated[bool, flag("Print JSON.", name="json")]
+File = Annotated[Path, argument("FILE", "- is standard input.")]
+DryRun = Annotated[bool, flag("Only show what would be done.")]
+PairName = Annotated[str, argument("PAIR", "Such as BTC/USDT.")]
+AccountName = Annotated[str, argument("ACCOUNT")]
+AssetName = Annotated[str, argument("ASSET", "A symbol or a denom.")]
+Limit = Annotated[int, flag("The most rows to show.", min=1)]
+Account = Annotated[str, flag("Whom the operator's key acts for.")]
 
 
 @dataclass(frozen=True, repr=False)
 class ExchangeOptions:
-    address: Annotated[str, flag("address", "The gateway's HOST:PORT.", _PANEL)] = DEFAULT_ADDRESS
-    key: Annotated[str | None, flag("key", "An account's key, or the operator's.", _PANEL)] = None
-    key_file: Annotated[Path | None, flag("key-file", "A file that holds the key.", _PANEL)] = None
-    data_dir: Annotated[
-        Path, flag("data-dir", "With no key, use operator.key in this folder.", _PANEL)
-    ] = DEFAULT_DATA_DIR
-    tls: Annotated[bool, flag("tls", "Use TLS with the usual roots.", _PANEL)] = False
-    tls_ca: Annotated[Path | None, flag("tls-ca", "Use TLS with these PEM roots.", _PANEL)] = None
-    timeout: Annotated[
-        float, flag("timeout", "Seconds to keep repeating a request.", _PANEL, min=0.1)
-    ] = 30
-    atoms: Annotated[bool, flag_only("atoms", "Count in atoms.", rich_help_panel=_PANEL)] = False
+    help_panel = "Connection"
+    address: Annotated[str, flag("The gateway's HOST:PORT.")] = DEFAULT_ADDRESS
+    key: Annotated[str | None, flag("An account's key, or the operator's.")] = None
+    key_file: Annotated[Path | None, flag("A file that holds the key.")] = None
+    data_dir: Annotated[Path, flag("With no key, use operator.key in this folder.")] = (
+        DEFAULT_DATA_DIR
+    )
+    tls: Annotated[bool, flag("Use TLS with the usual roots.")] = False
+    tls_ca: Annotated[Path | None, flag("Use TLS with these PEM roots.")] = None
+    timeout: Annotated[float, flag("Seconds to keep repeating a request.", min=0.1)] = 30
+    atoms: Annotated[bool, flag_only("Count in atoms.")] = False
 
     def public(self, key: str | None = None, account: str = "") -> Client:
         return Client(

@@ -16,10 +16,12 @@ _EXACT_FRACTION = re.compile(r"[0-9]{2}(:?[0-9]{2}){2}[.,][0-9]{1,6}0*(?![0-9])"
 class Period:
     since: Annotated[
         str | None,
-        flag_only("from", "From this day or time on; in UTC unless it has a zone.", metavar="TIME"),
+        flag_only(
+            "From this day or time on; in UTC unless it has a zone.", name="from", metavar="TIME"
+        ),
     ] = None
     until: Annotated[
-        str | None, flag_only("to", "Through this day, or up to this time.", metavar="TIME")
+        str | None, flag_only("Through this day, or up to this time.", name="to", metavar="TIME")
     ] = None
 
     def bounds(self) -> dict[str, Any]:

@@ -12,16 +12,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class RedisOptions:
-    redis: Annotated[
-        str | None, flag("redis", "A redis:// URL, or rediss:// for TLS.", "Redis")
-    ] = None
-    redis_ca: Annotated[Path | None, flag("redis-ca", "PEM roots for TLS.", "Redis")] = None
-    redis_password: Annotated[
-        str | None, flag("redis-password", "The Redis password.", "Redis")
-    ] = None
-    redis_password_file: Annotated[
-        Path | None, flag("redis-password-file", "A file that holds the password.", "Redis")
-    ] = None
+    help_panel = "Redis"
+    redis: Annotated[str | None, flag("A redis:// URL, or rediss:// for TLS.")] = None
+    redis_ca: Annotated[Path | None, flag("PEM roots for TLS.")] = None
+    redis_password: Annotated[str | None, flag("The Redis password.")] = None
+    redis_password_file: Annotated[Path | None, flag("A file that holds the password.")] = None
 
     def settings(self, namespace: str) -> "RedisSettings":
         from crossbook_bus.adapters.redis import RedisSettings

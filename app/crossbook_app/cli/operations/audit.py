@@ -1,17 +1,18 @@
 """`crossbook audit` checks an exchange's stored state, and prints the discrepancies."""
 
 import json
+from contextlib import closing, nullcontext
 from dataclasses import asdict
 from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import typer
 from tenacity import Retrying, retry_if_result, stop_after_delay, wait_fixed
 
 from crossbook_app.cli.flags.database import DatabaseOptions
-from crossbook_app.cli.flags.options import flag, grouped
+from crossbook_app.cli.flags.exchange import AsJson
+from crossbook_app.cli.flags.options import RUN, Commands
 from crossbook_app.cli.flags.storage import StorageOptions
-from crossbook_app.cli.operations.serve import PANEL
 from crossbook_bus.runtime.ports import Log, Store
 from crossbook_bus.topology import Topology
 
@@ -20,18 +21,13 @@ if TYPE_CHECKING:
 
     from crossbook_app.audit.checks import AuditReport
 
-app = typer.Typer()
+app = Commands(RUN)
 # An exchange that has just started, or just opened its ledger, needs a moment to checkpoint.
 _CHECKPOINT_WAIT_SECONDS, _RETRY_SECONDS = 3, 0.5
 
 
-@app.command(rich_help_panel=PANEL)
-@grouped
-def audit(
-    storage: StorageOptions,
-    history: DatabaseOptions,
-    as_json: Annotated[bool, flag("json", "Print JSON.")] = False,
-) -> None:
+@app.command()
+def audit(storage: StorageOptions, history: DatabaseOptions, as_json: AsJson = False) -> None:
     """Check that every atom is where it should be. Exits 1 if not, 2 if it cannot check all."""
     url = history.url(storage.folder())
 
@@ -69,9 +65,5 @@ async def _audit(url: "URL | None", log: Log, store: Store, topology: Topology) 
     from crossbook_app.serve.embedded import every_shard
     from crossbook_history.database import HistoryDatabase
 
-    history = None if url is None else HistoryDatabase(url)
-    try:
+    with nullcontext() if url is None else closing(HistoryDatabase(url)) as history:
         return await audit_exchange(log, store, topology, every_shard().cores, history)
-    finally:
-        if history is not None:
-            history.close()

@@ -3,49 +3,41 @@
 import asyncio
 import math
 from contextlib import closing
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from crossbook_app.cli.flags.database import DatabaseOptions
-from crossbook_app.cli.flags.kafka import KafkaOptions, Replication, Unsynced
-from crossbook_app.cli.flags.options import DEFAULT_DATA_DIR, fail, flag, grouped
-from crossbook_app.cli.flags.redis import RedisOptions
-from crossbook_app.cli.flags.storage import StorageOptions
-from crossbook_app.cli.operations.serve import PANEL
+from crossbook_app.cli.flags.kafka import Replication, Unsynced
+from crossbook_app.cli.flags.options import DEFAULT_DATA_DIR, RUN, Commands, fail, flag
+from crossbook_app.cli.flags.storage import DataDir, ServerOptions, StorageOptions
 from crossbook_bus.errors import Fault, Unavailable
 from crossbook_bus.runtime.ports import Log, Store
 from crossbook_bus.runtime.process import configure_logs
 from crossbook_bus.topology import Topology
 from crossbook_common.values.errors import upgrade_needed
 
-app = typer.Typer()
+app = Commands(RUN)
 
 
-@app.command(rich_help_panel=PANEL)
-@grouped
+@app.command()
 def migrate(
-    kafka: KafkaOptions,
-    redis: RedisOptions,
+    servers: ServerOptions,
     history: DatabaseOptions,
-    data_dir: Annotated[
-        Path, flag("data-dir", "The folder that holds the exchange.")
-    ] = DEFAULT_DATA_DIR,
+    data_dir: DataDir = DEFAULT_DATA_DIR,
     replication: Replication = None,
     unsynced: Unsynced = False,
     leave_history: Annotated[
-        bool, flag("leave-history", "Move an exchange without its history.", "History")
+        bool, flag("Move an exchange without its history.", panel="History")
     ] = False,
 ) -> None:
     """Move a stopped embedded exchange to Kafka and Redis. Safe to interrupt and repeat."""
     from crossbook_app.repair.migrate import migrate
-    from crossbook_app.serve.distributed import connected
     from crossbook_app.serve.embedded import KEY_FILE, SIGNING_FILE
     from crossbook_bus.adapters.sqlite import Sqlite
     from crossbook_history.database import HistoryDatabase
 
-    servers = (kafka.settings(replication, unsynced), redis.settings(kafka.namespace))
+    connection, namespace = servers.connection(replication, unsynced), servers.kafka.namespace
     database = None if (url := history.url()) is None else HistoryDatabase(url)
     if database is not None and leave_history:
         fail("--database moves the history, and --leave-history does not; keep one", 2)
@@ -54,7 +46,7 @@ def migrate(
         # Opening it read-only fails if there is no exchange, where a writer would create one.
         Sqlite(data_dir, writer=False).close()
         with closing(Sqlite(data_dir)) as source:
-            async with connected(*servers) as (log, store, _):
+            async with connection as (log, store, _):
                 return await migrate(
                     data_dir, source, log, store, database, typer.echo, leave_history
                 )
@@ -66,7 +58,7 @@ def migrate(
         fail(str(error))
     except Unavailable as error:
         fail(f"{error}; run this again to finish", 3)
-    typer.echo(f"the exchange {'is now' if moved else 'was already'} in {kafka.namespace}.*")
+    typer.echo(f"the exchange {'is now' if moved else 'was already'} in {namespace}.*")
     if moved and leave_history:
         typer.echo("its history stays behind, and statements on Kafka will not show it")
     if (key := data_dir / KEY_FILE).exists():
@@ -75,8 +67,7 @@ def migrate(
         typer.echo(f"give them the signing key from {key}, so that signing secrets stay the same")
 
 
-@app.command(rich_help_panel=PANEL)
-@grouped
+@app.command()
 def open_books(storage: StorageOptions, history: DatabaseOptions) -> None:
     """Start the history again in an empty database, without what the log no longer has."""
     from crossbook_history.database import HistoryDatabase
@@ -92,9 +83,8 @@ def open_books(storage: StorageOptions, history: DatabaseOptions) -> None:
         with closing(HistoryDatabase(url)) as database:
             if await SqlArchive(database, topology.exchange_id).history_state() is not None:
                 raise Fault("the database already has books; new ones need an empty database")
-            await Recorder(log, topology, database, LogRetention(math.inf)).begin(
-                allow_new_epoch=True
-            )
+            recorder = Recorder(log, topology, database, LogRetention(math.inf))
+            await recorder.begin(allow_new_epoch=True)
 
     storage.run(begin)
     typer.echo("the database has new books, which the history will now fill")

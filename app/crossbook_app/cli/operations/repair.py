@@ -1,83 +1,64 @@
 """`crossbook upgrade` switches formats; `diagnose` and `void` find and skip a poison message."""
 
-import asyncio
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from crossbook_app.cli.flags.kafka import KafkaOptions, Replication, Unsynced
-from crossbook_app.cli.flags.options import fail, flag, grouped
-from crossbook_app.cli.flags.redis import RedisOptions
-from crossbook_app.cli.flags.storage import StorageOptions
-from crossbook_app.cli.operations.serve import PANEL
-from crossbook_bus.errors import Fault, Unavailable
+from crossbook_app.cli.flags.kafka import Replication, Unsynced
+from crossbook_app.cli.flags.options import RUN, Commands, fail, flag
+from crossbook_app.cli.flags.storage import ServerOptions, StorageOptions, run_or_exit
+from crossbook_bus.errors import Fault
 from crossbook_bus.formats import NEWEST
 from crossbook_bus.runtime import genesis
 from crossbook_bus.runtime.ports import Log, Store
-from crossbook_bus.runtime.process import configure_logs
 from crossbook_bus.topology import Topology
 from crossbook_common.sharding import ROLES
 
 if TYPE_CHECKING:
     from crossbook_app.repair.poison_messages import PoisonMessage, ShardReplay
 
-app = typer.Typer()
+app = Commands(RUN)
 MessageTimeout = Annotated[
-    float, flag("patience", "Seconds after which one message counts as a hang.", min=0.1)
+    float, flag("Seconds after which one message counts as a hang.", name="patience", min=0.1)
 ]
 
 
-@app.command(rich_help_panel=PANEL)
-@grouped
+@app.command()
 def upgrade(
-    kafka: KafkaOptions,
-    redis: RedisOptions,
-    wait: Annotated[float, flag("wait", "Seconds to wait for older replicas to go.", min=0)] = 10,
+    servers: ServerOptions,
+    wait: Annotated[float, flag("Seconds to wait for older replicas to go.", min=0)] = 10,
     replication: Replication = None,
     unsynced: Unsynced = False,
 ) -> None:
     """Switch an exchange on Kafka to the newest format. Safe to repeat."""
     from crossbook_app.repair import upgrade
-    from crossbook_app.serve.distributed import connected
 
-    if not kafka.kafka:
-        fail(
-            "no broker is set; give --kafka or CROSSBOOK_KAFKA. `crossbook up` upgrades by itself",
-            2,
-        )
+    if not servers.kafka.kafka:
+        advice = "give --kafka or CROSSBOOK_KAFKA. `crossbook up` upgrades by itself"
+        fail(f"no broker is set; {advice}", 2)
 
     async def switch() -> Topology:
-        servers = kafka.settings(replication, unsynced), redis.settings(kafka.namespace)
-        async with connected(*servers) as (log, store, _):
+        async with servers.connection(replication, unsynced) as (log, store, _):
             topology = await genesis.discover(log, ROLES)
             await genesis.add_topics(log, topology)
             await log.review(topology.topics())
             await upgrade.upgrade(log, store, topology, wait)
             return topology
 
-    configure_logs("error")
-    try:
-        before = asyncio.run(switch())
-    except (Fault, Unavailable) as error:
-        fail(str(error))
+    before = run_or_exit(switch())
     state = "was already" if before.format is NEWEST else "is now"
     typer.echo(f"exchange {before.exchange_id} {state} on format {NEWEST.version}")
 
 
-@app.command(rich_help_panel=PANEL)
-@grouped
+@app.command()
 def diagnose(
     storage: StorageOptions,
     shard: Annotated[str | None, typer.Argument(help="Such as matcher-3; all if unset.")] = None,
     timeout: MessageTimeout = 30,
 ) -> None:
     """Show the message that stops a shard. Exits 1 if there is one, and 2 if it cannot tell."""
-
-    async def decisions(log: Log, _: Store, __: Topology) -> list[dict[str, Any]]:
-        return await genesis.records(log)
-
-    for decision in storage.run(decisions):
+    for decision in storage.run(lambda log, _store, _topology: genesis.records(log)):
         if "void" in decision and shard in (None, decision["void"][0]):
             typer.echo(
                 f"voided at {decision['time']}: {decision['void'][0]} offset "
@@ -98,8 +79,7 @@ def diagnose(
     typer.echo(f"{shard or 'every shard'} replays to the end of its log")
 
 
-@app.command(rich_help_panel=PANEL)
-@grouped
+@app.command()
 def void(
     storage: StorageOptions,
     shard: Annotated[str, typer.Argument(help="Such as matcher-3.")],
@@ -128,13 +108,11 @@ def void(
 
     async def record_decision(log: Log, store: Store, topology: Topology) -> None:
         if not topology.format.has_voids:
-            raise Fault(
-                "voiding needs a newer format; run `crossbook upgrade` or `crossbook up` first"
-            )
+            advice = "run `crossbook upgrade` or `crossbook up` first"
+            raise Fault(f"voiding needs a newer format; {advice}")
         for receiver, received in (await received_counts(log, store, topology, shard)).items():
             if received > sent.get(receiver, 0):
                 fail(f"{receiver} already has what came of it; nothing was voided")
-        time = datetime.now(UTC).isoformat(timespec="seconds")
         await genesis.record_void(
             log,
             topology.format,
@@ -143,15 +121,14 @@ def void(
             content=poison.content,
             cause=poison.cause,
             reason=reason,
-            time=time,
+            time=datetime.now(UTC).isoformat(timespec="seconds"),
         )
 
     storage.run(record_decision, writes=True)
     typer.echo("voided; restart the shard's service, and then run `crossbook audit`")
     if next_poison is not None:
-        typer.echo(
-            f"{shard} will stop again at offset {next_poison.offset}; run `crossbook diagnose`"
-        )
+        next_offset = next_poison.offset
+        typer.echo(f"{shard} will stop again at offset {next_offset}; run `crossbook diagnose`")
 
 
 def _replays(storage: StorageOptions, name: str | None) -> "list[ShardReplay]":
@@ -169,8 +146,7 @@ def _replays(storage: StorageOptions, name: str | None) -> "list[ShardReplay]":
 
 
 def _print_poison(poison: "PoisonMessage") -> None:
-    sender = (
-        f", message {poison.void.number} from {poison.void.sender!a}" if poison.void.sender else ""
-    )
-    typer.echo(f"{poison.void.shard} stops at offset {poison.offset}{sender}")
+    void = poison.void
+    sender = f", message {void.number} from {void.sender!a}" if void.sender else ""
+    typer.echo(f"{void.shard} stops at offset {poison.offset}{sender}")
     typer.echo(f"  content: {poison.content}\n  cause: {poison.cause}")

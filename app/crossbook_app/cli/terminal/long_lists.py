@@ -24,7 +24,7 @@ _FORMULA = re.compile(r"\s*[-=+@]|[\t\r]")
 
 @dataclass(frozen=True)
 class OutputOptions:
-    as_csv: Annotated[bool, flag_only("csv", "Print CSV.")] = False
+    as_csv: Annotated[bool, flag_only("Print CSV.", name="csv")] = False
     as_json: AsJson = False
 
     def write(

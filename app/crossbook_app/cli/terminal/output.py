@@ -19,6 +19,7 @@ from rich.text import Text
 
 T = TypeVar("T")
 Cell = str | int | Decimal | datetime | Text | None
+Rows = Iterable[Sequence[Cell]]
 _UNWRAPPED_WIDTH = 2000
 
 
@@ -28,7 +29,7 @@ def console(**settings: Any) -> Console:
 
 def print_lines(*parts: RenderableType) -> None:
     screen = console(width=_UNWRAPPED_WIDTH, height=shutil.get_terminal_size().lines)
-    for part in parts or [""]:
+    for part in parts:
         screen.print(part)
 
 
@@ -48,9 +49,8 @@ def print_json_list(values: Iterable[object]) -> None:
     """Print a list as `print_json` does, without holding it in memory."""
     opening = "[\n"
     for value in values:
-        sys.stdout.write(
-            opening + textwrap.indent(json.dumps(value, indent=2, default=_for_json), "  ")
-        )
+        text = json.dumps(value, indent=2, default=_for_json)
+        sys.stdout.write(opening + textwrap.indent(text, "  "))
         opening = ",\n"
     typer.echo("[]" if opening == "[\n" else "\n]")
 
@@ -77,10 +77,7 @@ def _for_json(value: Any) -> object:
 
 
 def table(
-    headers: Sequence[str],
-    rows: Iterable[Sequence[Cell]],
-    empty: str = "",
-    hide_if_empty: Collection[str] = (),
+    headers: Sequence[str], rows: Rows, empty: str = "", hide_if_empty: Collection[str] = ()
 ) -> Table | Text:
     """Build a table whose decimal points line up. Omit each empty column of `hide_if_empty`."""
     listed = list(rows)

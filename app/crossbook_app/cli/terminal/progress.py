@@ -18,10 +18,9 @@ def track(label: str, items: Iterable[T], total: int) -> Iterator[T]:
     """Yield the items, and show a bar if standard error is a terminal."""
     screen = console(stderr=True)
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    shown = screen.is_terminal
-    with Progress(
-        *columns, console=screen, transient=True, disable=not shown, redirect_stdout=False
-    ) as bar:
+    hidden = not screen.is_terminal
+    bar = Progress(*columns, console=screen, transient=True, disable=hidden, redirect_stdout=False)
+    with bar:
         task = bar.add_task(label, total=total)
         for count, item in enumerate(items, 1):
             yield item
@@ -46,6 +45,5 @@ def track_time(records: BlockingListing[T], field: str) -> Iterator[T]:
             if isinstance(time, datetime) and last is not None and (count % _ITEMS_PER_UPDATE == 1):
                 first = first or time
                 span, done = (last - first).total_seconds(), (time - first).total_seconds()
-                bar.update(
-                    task, description=f"{count - 1:,} rows", total=span or None, completed=done
-                )
+                label = f"{count - 1:,} rows"
+                bar.update(task, description=label, total=span or None, completed=done)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from datetime import UTC, datetime
+from operator import attrgetter
 
 from rich.console import RenderableType
 from rich.text import Text
@@ -10,7 +11,7 @@ from rich.text import Text
 from crossbook import Order, records
 from crossbook.calls.admin_requests import SWITCHES
 from crossbook_app import order_fields
-from crossbook_app.cli.terminal.output import Cell, key_value_table, table
+from crossbook_app.cli.terminal.output import Cell, Rows, key_value_table, table
 
 SIDE_STYLES = {"buy": "green", "sell": "red"}
 SHORTFALLS = {
@@ -33,45 +34,30 @@ def side(word: records.Side) -> Text:
 
 def orders(items: Sequence[Order], closed: bool = False) -> RenderableType:
     optional = [_SHORT_HEADERS.get(name, name.replace("_", " ")) for name in order_fields.OPTIONAL]
-    return table(
+    headers = ["closed (UTC)", "order", "pair", "side", "quantity", "price"]
+    headers += [*optional, "filled", "status"]
+    rows: Rows = (
         [
-            "closed (UTC)",
-            "order",
-            "pair",
-            "side",
-            "quantity",
-            "price",
-            *optional,
-            "filled",
-            "status",
-        ],
-        (
-            [
-                one.update_time if closed else None,
-                *(one.order_id, one.pair, side(one.side), one.quantity, one.price),
-                *order_fields.values_of(one).values(),
-                one.filled,
-                f"{one.status} ({SHORTFALLS[one.shortfall]})" if one.shortfall else one.status,
-            ]
-            for one in items
-        ),
-        "no closed orders" if closed else "no open orders",
-        hide_if_empty=("closed (UTC)", *optional),
+            one.update_time if closed else None,
+            *(one.order_id, one.pair, side(one.side), one.quantity, one.price),
+            *order_fields.values_of(one).values(),
+            one.filled,
+            f"{one.status} ({SHORTFALLS[one.shortfall]})" if one.shortfall else one.status,
+        ]
+        for one in items
     )
+    empty = "no closed orders" if closed else "no open orders"
+    return table(headers, rows, empty, hide_if_empty=("closed (UTC)", *optional))
 
 
 def fills(items: Sequence[records.Fill]) -> RenderableType:
-    return table(
-        ["time (UTC)", "order", "pair", "side", "quantity", "price", "as", "fee", ""],
-        (
-            [
-                *(one.time, one.order_id, one.pair, side(one.side), one.quantity, one.price),
-                *("maker" if one.maker else "taker", one.fee, one.fee_asset),
-            ]
-            for one in items
-        ),
-        "no fills",
-    )
+    headers = ["time (UTC)", "order", "pair", "side", "quantity", "price", "as", "fee", ""]
+    return table(headers, map(_fill_row, items), "no fills")
+
+
+def _fill_row(fill: records.Fill) -> list[Cell]:
+    terms: list[Cell] = [fill.order_id, fill.pair, side(fill.side), fill.quantity, fill.price]
+    return [fill.time, *terms, "maker" if fill.maker else "taker", fill.fee, fill.fee_asset]
 
 
 def balances(items: Sequence[records.Balance]) -> RenderableType:
@@ -82,16 +68,13 @@ def holders(items: Sequence[records.Holder]) -> RenderableType:
     return _funds("account", ((one.account, one.balance) for one in items), "no holders")
 
 
-def _funds(title: str, rows: Iterable[tuple[str, records.Balance]], empty: str) -> RenderableType:
-    return table(
-        [title, "total", "locked", "frozen", "available", "expected to receive"],
-        (
-            [name, one.total, one.locked, one.frozen, one.available, one.expected_to_receive]
-            for name, one in rows
-        ),
-        empty,
-        hide_if_empty=("frozen", "expected to receive"),
+def _funds(title: str, named: Iterable[tuple[str, records.Balance]], empty: str) -> RenderableType:
+    headers = [title, "total", "locked", "frozen", "available", "expected to receive"]
+    rows: Rows = (
+        [name, one.total, one.locked, one.frozen, one.available, one.expected_to_receive]
+        for name, one in named
     )
+    return table(headers, rows, empty, hide_if_empty=("frozen", "expected to receive"))
 
 
 def movement(moved: records.Movement) -> RenderableType:
@@ -101,21 +84,12 @@ def movement(moved: records.Movement) -> RenderableType:
 
 
 def trades(items: Sequence[records.Trade]) -> RenderableType:
-    return table(
-        ["time (UTC)", "trade", "taker", "quantity", "price", "value"],
-        (
-            [
-                one.time,
-                one.trade_id,
-                side(one.taker_side),
-                one.quantity,
-                one.price,
-                one.quote_quantity,
-            ]
-            for one in items
-        ),
-        "no trades",
+    headers = ["time (UTC)", "trade", "taker", "quantity", "price", "value"]
+    rows: Rows = (
+        [one.time, one.trade_id, side(one.taker_side), one.quantity, one.price, one.quote_quantity]
+        for one in items
     )
+    return table(headers, rows, "no trades")
 
 
 def trade_line(trade: records.Trade) -> Text:
@@ -125,37 +99,28 @@ def trade_line(trade: records.Trade) -> Text:
 
 
 def candles(items: Sequence[records.Candle]) -> RenderableType:
-    return table(
-        ["start (UTC)", "open", "high", "low", "close", "volume", "trades"],
-        (
-            [one.start, one.open, one.high, one.low, one.close, one.volume, one.trades]
-            for one in items
-        ),
-        "no trades",
-    )
+    fields = ["open", "high", "low", "close", "volume", "trades"]
+    return table(["start (UTC)", *fields], map(attrgetter("start", *fields), items), "no trades")
 
 
 def ticker(stats: records.Ticker) -> RenderableType:
     day = ("open", "high", "low", "volume", "quote_volume", "trades")
-    return key_value_table(
-        [
-            ("pair", stats.pair),
-            ("last", stats.last_trade.price if stats.last_trade else None),
-            ("bid", stats.best_bid.price if stats.best_bid else None),
-            ("ask", stats.best_ask.price if stats.best_ask else None),
-            *((f"24h {name.replace('_', ' ')}", getattr(stats.day, name, None)) for name in day),
-        ]
-    )
+    rows = [
+        ("pair", stats.pair),
+        ("last", stats.last_trade.price if stats.last_trade else None),
+        ("bid", stats.best_bid.price if stats.best_bid else None),
+        ("ask", stats.best_ask.price if stats.best_ask else None),
+        *((f"24h {name.replace('_', ' ')}", getattr(stats.day, name, None)) for name in day),
+    ]
+    return key_value_table(rows)
 
 
 def assets(items: Sequence[records.Asset]) -> RenderableType:
-    return table(
-        ["symbol", "denom", "decimals", "atoms a dollar", "admin", "controls"],
-        (
-            [one.symbol, one.denom, one.decimals, one.unified_ref_amount, one.admin, _controls(one)]
-            for one in items
-        ),
+    rows: Rows = (
+        [one.symbol, one.denom, one.decimals, one.unified_ref_amount, one.admin, _controls(one)]
+        for one in items
     )
+    return table(["symbol", "denom", "decimals", "atoms a dollar", "admin", "controls"], rows)
 
 
 def _controls(asset: records.Asset) -> str:
@@ -170,25 +135,19 @@ def _controls(asset: records.Asset) -> str:
 
 
 def markets(items: Sequence[records.Market]) -> RenderableType:
+    headers = ["pair", "grid", "tick", "step", "maker bps", "taker bps", "band bps", "state"]
+    empty = "no market is open and no book holds an order; any two assets can trade all the same"
+    return table(headers, map(_market_row, items), empty, hide_if_empty=("band bps",))
+
+
+def _market_row(market: records.Market) -> list[Cell]:
     kinds = {records.LotGrid: "lots", records.DecimalGrid: "decimals", type(None): "derived"}
-    return table(
-        ["pair", "grid", "tick", "step", "maker bps", "taker bps", "band bps", "state"],
-        (
-            [
-                *(one.pair, kinds[type(one.grid)], one.price_tick, one.quantity_step),
-                *(one.maker_fee_bps, one.taker_fee_bps, one.price_band_bps or None, _state(one)),
-            ]
-            for one in items
-        ),
-        "no market is open and no book holds an order; any two assets can trade all the same",
-        hide_if_empty=("band bps",),
-    )
-
-
-def _state(market: records.Market) -> str:
-    if market.state == "trading" or not market.restriction:
-        return market.restriction or market.state
-    return f"{market.state} ({market.restriction})"
+    grid = (kinds[type(market.grid)], market.price_tick, market.quantity_step)
+    rates = (market.maker_fee_bps, market.taker_fee_bps, market.price_band_bps or None)
+    state = market.restriction or market.state
+    if market.restriction and market.state != "trading":
+        state = f"{market.state} ({market.restriction})"
+    return [market.pair, *grid, *rates, state]
 
 
 def params(current: records.Params) -> RenderableType:
@@ -199,21 +158,12 @@ def params(current: records.Params) -> RenderableType:
 
 
 def keys(items: Sequence[records.ApiKey]) -> RenderableType:
-    return table(
-        ["key id", "account", "state", "scopes", "created (UTC)", "ends (UTC)", "label"],
-        (
-            [
-                *(one.key_id, one.account or "(operator)", _key_state(one)),
-                *(",".join(one.scopes) or "all", one.create_time, one.expire_time, one.label),
-            ]
-            for one in items
-        ),
-        "no keys",
-        hide_if_empty=("ends (UTC)", "label"),
-    )
+    headers = ["key id", "account", "state", "scopes", "created (UTC)", "ends (UTC)", "label"]
+    return table(headers, map(_key_row, items), "no keys", hide_if_empty=("ends (UTC)", "label"))
 
 
-def _key_state(key: records.ApiKey) -> str:
-    if key.revoked:
-        return "revoked"
-    return "expired" if key.expire_time and key.expire_time <= datetime.now(UTC) else "active"
+def _key_row(key: records.ApiKey) -> list[Cell]:
+    has_expired = key.expire_time and key.expire_time <= datetime.now(UTC)
+    state = "revoked" if key.revoked else "expired" if has_expired else "active"
+    account, scopes = key.account or "(operator)", ",".join(key.scopes) or "all"
+    return [key.key_id, account, state, scopes, key.create_time, key.expire_time, key.label]

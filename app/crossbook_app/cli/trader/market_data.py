@@ -10,34 +10,31 @@ from rich.text import Text
 from crossbook.blocking_client import BlockingLocalBook
 from crossbook.records import Interval
 from crossbook_app.cli.flags.exchange import AsJson, ExchangeOptions, Limit, PairName
-from crossbook_app.cli.flags.options import fail, flag, flag_only, grouped
+from crossbook_app.cli.flags.options import Commands, fail, flag, flag_only
 from crossbook_app.cli.flags.period import Period
 from crossbook_app.cli.terminal import tables
 from crossbook_app.cli.terminal.ladder import EXTRA_LINES, ladder
 from crossbook_app.cli.terminal.output import console, count_of, print_json, print_lines, show
 
-app = typer.Typer()
-PANEL = "Watch a market"
-Watch = Annotated[bool, flag_only("watch", "Go on showing changes until Ctrl-C.")]
+app = Commands("Watch a market")
+Watch = Annotated[bool, flag_only("Go on showing changes until Ctrl-C.")]
 _FRAME_SECONDS = 0.1
 
 
-@app.command(rich_help_panel=PANEL)
-@grouped
+@app.command()
 def book(
     pair: PairName,
     exchange: ExchangeOptions,
     watch: Watch = False,
-    depth: Annotated[int, flag("depth", "Levels a side.", min=1, max=5000)] = 15,
-    direct: Annotated[bool, flag("direct", "Leave out the orders of the inverse book.")] = False,
+    depth: Annotated[int, flag("Levels a side.", min=1, max=5000)] = 15,
+    direct: Annotated[bool, flag("Leave out the orders of the inverse book.")] = False,
     as_json: AsJson = False,
 ) -> None:
     """Draw the order book as a ladder."""
     with exchange.public() as client:
         if not watch:
-            return show(
-                client.order_book(pair, depth=depth, include_inverse=not direct), as_json, ladder
-            )
+            snapshot = client.order_book(pair, depth=depth, include_inverse=not direct)
+            return show(snapshot, as_json, ladder)
         local_book = client.local_book(pair, depth=depth, include_inverse=not direct)
         with suppress(KeyboardInterrupt), local_book:
             if console().is_terminal and not as_json:
@@ -72,8 +69,7 @@ def _draw_live(local_book: BlockingLocalBook) -> None:
                 time.sleep(_FRAME_SECONDS)
 
 
-@app.command(rich_help_panel=PANEL)
-@grouped
+@app.command()
 def trades(
     pair: PairName,
     exchange: ExchangeOptions,
@@ -102,20 +98,18 @@ def trades(
     return None
 
 
-@app.command(rich_help_panel=PANEL)
-@grouped
+@app.command()
 def ticker(pair: PairName, exchange: ExchangeOptions, as_json: AsJson = False) -> None:
     """Show the best prices and the last 24 hours."""
     with exchange.public() as client:
         show(client.ticker(pair), as_json, tables.ticker)
 
 
-@app.command(rich_help_panel=PANEL)
-@grouped
+@app.command()
 def candles(
     pair: PairName,
     exchange: ExchangeOptions,
-    interval: Annotated[Interval, flag("interval", "The width of a candle.")] = "1m",
+    interval: Annotated[Interval, flag("The width of a candle.")] = "1m",
     limit: Limit = 20,
     as_json: AsJson = False,
 ) -> None:

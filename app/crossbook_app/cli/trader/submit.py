@@ -22,11 +22,10 @@ from crossbook.records import Identity
 from crossbook.transport.asset_directory import AssetIndex, ResolvedPair
 from crossbook_app import order_fields
 from crossbook_app.cli.flags.exchange import Account, AsJson, DryRun, ExchangeOptions, File
-from crossbook_app.cli.flags.options import fail, flag, flag_only, grouped
+from crossbook_app.cli.flags.options import TRADE, Commands, fail, flag, flag_only
 from crossbook_app.cli.terminal import tables
 from crossbook_app.cli.terminal.output import count_of, print_json_list, print_lines, table
 from crossbook_app.cli.terminal.progress import track
-from crossbook_app.cli.trader import trading
 from crossbook_app.files.orders.dry_run import DryRunChecks
 from crossbook_app.files.orders.order_file import FileOptions, OrderRow, read_orders
 from crossbook_app.files.orders.order_names import PairResolver, check_ids_differ, resolve_rows
@@ -35,55 +34,53 @@ from crossbook_app.files.orders.sent_record import RecordError, SentRecord
 from crossbook_app.files.sheets.numbers import DecimalMark
 from crossbook_app.files.sheets.table import Diagnostics
 
-app = typer.Typer()
+app = Commands(TRADE)
 _MAX_ROWS_SHOWN = 1000
 _ANONYMOUS = Identity("", "", None)
+_IN_DOUBT = {
+    "reason": "FORGOTTEN",
+    "message": "an earlier run sent it and saw no answer, and the exchange may have forgotten it; "
+    "if the account's fills do not show it, place it alone, since --again would place every "
+    "forgotten row of this file",
+}
 
 
 @dataclass(frozen=True)
 class _SubmitOptions:
     account: Account = ""
-    batch: Annotated[
-        str, flag_only("batch", "Under a new name, rows with no order_id are placed anew.")
-    ] = ""
+    batch: Annotated[str, flag_only("Under a new name, rows with no order_id are placed anew.")] = (
+        ""
+    )
     again: Annotated[
-        bool,
-        flag_only("again", "Place rows that were sent before, if the exchange has forgotten them."),
+        bool, flag_only("Place rows that were sent before, if the exchange has forgotten them.")
     ] = False
-    decimal_mark: Annotated[
-        DecimalMark | None, flag_only("decimal-mark", "Settles numbers such as 1,000.")
-    ] = None
-    ignore_column: Annotated[
-        list[str] | None, flag("ignore-column", "A column not to read; may be repeated.")
-    ] = None
+    decimal_mark: Annotated[DecimalMark | None, flag_only("Settles numbers such as 1,000.")] = None
+    ignore_column: Annotated[list[str] | None, flag("A column not to read; may be repeated.")] = (
+        None
+    )
     split_at_commas: Annotated[
-        bool, flag_only("split-at-commas", "Read an unquoted 62,500 as the two cells 62 and 500.")
+        bool, flag_only("Read an unquoted 62,500 as the two cells 62 and 500.")
     ] = False
-    sheet: Annotated[str | None, flag_only("sheet", "Which of a workbook's sheets to read.")] = None
+    sheet: Annotated[str | None, flag_only("Which of a workbook's sheets to read.")] = None
     parallel: Annotated[
-        bool,
-        flag_only("parallel", "Faster for many accounts: only each one's rows keep their order."),
+        bool, flag_only("Faster for many accounts: only each one's rows keep their order.")
     ] = False
     unrecorded: Annotated[
         bool,
         flag_only(
-            "unrecorded",
-            "Go on if what is sent cannot be recorded. A later run may then place rows twice.",
+            "Go on if what is sent cannot be recorded. A later run may then place rows twice."
         ),
     ] = False
     dry_run: DryRun = False
     as_json: AsJson = False
 
 
-@app.command(rich_help_panel=trading.PANEL)
-@grouped
+@app.command()
 def submit(file: File, exchange: ExchangeOptions, flags: _SubmitOptions) -> None:
     """Place the orders of a CSV file or an .xlsx workbook, in order. Safe to repeat."""
     diagnostics = Diagnostics()
-    ignored = flags.ignore_column or ()
-    options = FileOptions(
-        flags.account, flags.decimal_mark, ignored, flags.sheet, flags.split_at_commas
-    )
+    mark, ignored = flags.decimal_mark, flags.ignore_column or ()
+    options = FileOptions(flags.account, mark, ignored, flags.sheet, flags.split_at_commas)
     try:
         written = read_orders(file, options, diagnostics, track)
     except InvalidInput as error:
@@ -91,9 +88,12 @@ def submit(file: File, exchange: ExchangeOptions, flags: _SubmitOptions) -> None
 
     with ExitStack() as stack:
         try:
-            client, identity = _connect(
-                exchange, flags, stack, validate_only=bool(diagnostics.problems)
-            )
+            # A run that only validates the file needs no key.
+            if diagnostics.problems or (flags.dry_run and not exchange.has_key()):
+                client, identity = stack.enter_context(exchange.public()), _ANONYMOUS
+            else:
+                client = stack.enter_context(exchange.signed_in(flags.account))
+                identity = client.identity()
             pairs = _pairs(client)
         except Unavailable as error:
             if not (flags.dry_run or diagnostics.problems):
@@ -111,10 +111,9 @@ def submit(file: File, exchange: ExchangeOptions, flags: _SubmitOptions) -> None
         rows = list(track("naming", resolved, len(written)))
         check_ids_differ(rows, diagnostics)
         if diagnostics.problems:
-            found = ((row.line, pairs.find(row.pair)) for row in rows if row.pair != ("", ""))
-            diagnostics.problems += [
-                (line, str(one)) for line, one in found if isinstance(one, Refused)
-            ]
+            for row in rows:
+                if row.pair != ("", "") and isinstance(found := pairs.find(row.pair), Refused):
+                    diagnostics.add_problem(row.line, str(found))
         _print_diagnostics(file, diagnostics)
         if flags.dry_run:
             if identity is not _ANONYMOUS:
@@ -132,7 +131,11 @@ def _place(
     atoms: bool,
     flags: _SubmitOptions,
 ) -> None:
-    on_failure, submitter = _warn_unrecorded if flags.unrecorded else None, None
+    def warn(error: RecordError) -> None:
+        _warn(f"warning: {error}; a repeat is safe only while the exchange remembers these orders")
+
+    on_failure = warn if flags.unrecorded else None
+    submitter = None
     try:
         with closing(SentRecord(identity.exchange_id, atoms, on_failure)) as record:
             submitter = OrderSubmitter(client, pairs, record, identity.time, flags.again)
@@ -143,16 +146,6 @@ def _place(
             fail(f"{error}; no order was sent. {advice}", 2)
         last = rows[submitter.done - 1].line
         fail(f"stopped after line {last}: {error}; no later row was sent. {advice}", 3)
-
-
-def _connect(
-    exchange: ExchangeOptions, flags: _SubmitOptions, stack: ExitStack, validate_only: bool
-) -> tuple[Client, Identity]:
-    """Return a client and its identity. One that only validates the file needs no key."""
-    if validate_only or (flags.dry_run and not exchange.has_key()):
-        return stack.enter_context(exchange.public()), _ANONYMOUS
-    client = stack.enter_context(exchange.signed_in(flags.account))
-    return client, client.identity()
 
 
 def _pairs(client: Client) -> PairResolver:
@@ -176,10 +169,6 @@ def _count_sent_before(rows: list[OrderRow], identity: Identity, atoms: bool) ->
             _warn(f"note: {recorded} of these were sent before, and would not be placed again")
 
 
-def _warn_unrecorded(error: RecordError) -> None:
-    _warn(f"warning: {error}; a repeat is safe only while the exchange remembers these orders")
-
-
 def _warn(line: str) -> None:
     print(line, file=sys.stderr)
 
@@ -201,11 +190,7 @@ def _dry_run(client: Client, pairs: PairResolver, rows: list[OrderRow]) -> dict[
     checks, refused = DryRunChecks(client), {}
     for row in track("validating", rows, len(rows)):
         book = pairs.find(row.pair)
-        error = (
-            checks.refusal(row, book.base.denom, book.quote.denom)
-            if isinstance(book, ResolvedPair)
-            else book
-        )
+        error = checks.refusal(row, book) if isinstance(book, ResolvedPair) else book
         if error is not None:
             _warn(f"line {row.line}: {error} ({error.reason})")
             refused[row.line] = error
@@ -239,14 +224,8 @@ def _print_rows(
     else:
         shown = list(islice(listed, _MAX_ROWS_SHOWN))
         headers = [*shown[0]] if shown else []
-        print_lines(
-            table(
-                headers,
-                ([*one.values()] for one in shown),
-                "no rows",
-                hide_if_empty=order_fields.OPTIONAL,
-            )
-        )
+        cells = ([*one.values()] for one in shown)
+        print_lines(table(headers, cells, "no rows", hide_if_empty=order_fields.OPTIONAL))
         if len(rows) > len(shown):
             print_lines(f"and {len(rows) - len(shown)} more; --json lists them all")
         also = f", and {len(refused)} that would be refused" if refused else ""
@@ -262,13 +241,6 @@ def _refusal_as_json(error: Refused) -> dict[str, str]:
     return {"reason": error.reason, "message": str(error)}
 
 
-_IN_DOUBT = (
-    "an earlier run sent it and saw no answer, and the exchange may have forgotten it; "
-    "if the account's fills do not show it, place it alone, since --again would place every "
-    "forgotten row of this file"
-)
-
-
 def _print_outcomes(
     outcomes: Iterable[tuple[OrderRow, Outcome]], total: int, as_json: bool
 ) -> None:
@@ -278,22 +250,15 @@ def _print_outcomes(
         for count, (row, outcome) in enumerate(track("placing", outcomes, total), 1):
             if isinstance(outcome, Order):
                 (repeated if outcome.repeated else new)[outcome.status] += 1
-                if (
-                    outcome.shortfall
-                    and not outcome.repeated
-                    and new["unfilled"] <= _MAX_ROWS_SHOWN
-                ):
+                is_shown = not outcome.repeated and new["unfilled"] <= _MAX_ROWS_SHOWN
+                if outcome.shortfall and is_shown:
                     _warn(f"line {row.line}: closed short: {tables.SHORTFALLS[outcome.shortfall]}")
                 yield {"line": row.line, "order": outcome, "repeated": outcome.repeated}
             elif isinstance(outcome, SentBefore) and outcome.was_placed:
                 repeated["closed long ago"] += 1
                 yield {"line": row.line, "order_id": row.order_id, "repeated": True}
             else:
-                refusal = (
-                    _refusal_as_json(outcome)
-                    if isinstance(outcome, Refused)
-                    else {"reason": "FORGOTTEN", "message": _IN_DOUBT}
-                )
+                refusal = _refusal_as_json(outcome) if isinstance(outcome, Refused) else _IN_DOUBT
                 new["refused" if isinstance(outcome, Refused) else "in doubt"] += 1
                 _warn(f"line {row.line}: {refusal['message']} ({refusal['reason']})")
                 yield {"line": row.line, **refusal}
@@ -313,9 +278,8 @@ def _print_outcomes(
         parts += [f"{repeated.total()} placed before ({_tally(repeated)})"] if repeated else []
         print_lines(f"{count_of(total, 'row')}{': ' if parts else ''}{'; '.join(parts)}")
         if repeated:
-            print_lines(
-                Text("To place such rows anew, give them new ids, or --batch a new name.", "dim")
-            )
+            advice = "To place such rows anew, give them new ids, or --batch a new name."
+            print_lines(Text(advice, "dim"))
     raise typer.Exit(1 if new["refused"] or new["in doubt"] else 0)
 
 

@@ -1,7 +1,6 @@
 """The commands that place, change and list an account's orders, and show its funds."""
 
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Annotated
 
 import typer
@@ -13,15 +12,22 @@ from crossbook.orders import Cancel, Command, Modify, Place, new_id
 from crossbook.records import SelfTrade, Side, TimeInForce
 from crossbook_app import order_fields
 from crossbook_app.cli.flags.exchange import Account, AsJson, ExchangeOptions, Limit, PairName
-from crossbook_app.cli.flags.options import fail, flag, flag_only, grouped, interrupted
+from crossbook_app.cli.flags.options import (
+    TRADE,
+    Commands,
+    argument,
+    fail,
+    flag,
+    flag_only,
+    interrupted,
+)
 from crossbook_app.cli.flags.period import Period
 from crossbook_app.cli.terminal import tables
 from crossbook_app.cli.terminal.output import show
 from crossbook_app.files import operator_input
 
-app = typer.Typer()
-PANEL = "Trade"
-OrderId = Annotated[str, typer.Argument(metavar="ORDER_ID")]
+app = Commands(TRADE)
+OrderId = Annotated[str, argument("ORDER_ID")]
 
 
 @dataclass(frozen=True)
@@ -59,42 +65,31 @@ def _how_to_repeat(command: Command) -> str:
 @dataclass(frozen=True)
 class _OrderOptions:
     pair: PairName
-    quantity: Annotated[
-        str | None, typer.Argument(metavar="[QUANTITY]", help="Of the base, such as 0.25.")
-    ] = None
+    quantity: Annotated[str | None, argument("[QUANTITY]", "Of the base, such as 0.25.")] = None
     price: Annotated[
-        str | None, flag_only("price", "The limit; on a market order, the worst to accept.")
+        str | None, flag_only("The limit; on a market order, the worst to accept.")
     ] = None
-    market: Annotated[bool, flag_only("market", "Take what the book offers.")] = False
+    market: Annotated[bool, flag_only("Take what the book offers.")] = False
     stop_price: Annotated[
-        str | None, flag_only("stop-price", "Wait, on no book, for a trade at or through this.")
+        str | None, flag_only("Wait, on no book, for a trade at or through this.")
     ] = None
-    display_quantity: Annotated[
-        str | None, flag_only("display-quantity", "Show only this much at a time.")
-    ] = None
+    display_quantity: Annotated[str | None, flag_only("Show only this much at a time.")] = None
     quote_quantity: Annotated[
-        str | None,
-        flag_only("quote-quantity", "With --market and no QUANTITY: the quote to trade."),
+        str | None, flag_only("With --market and no QUANTITY: the quote to trade.")
     ] = None
     time_in_force: Annotated[
-        TimeInForce | None, flag_only("time-in-force", "alo is post-only.", case_sensitive=False)
+        TimeInForce | None, flag_only("alo is post-only.", case_sensitive=False)
     ] = None
-    self_trade: Annotated[
-        SelfTrade, flag_only("self-trade", "When it meets the account's own order.")
-    ] = "allow"
-    good_til_height: Annotated[
-        int | None, flag_only("good-til-height", "The last block in which it is open.")
-    ] = None
+    self_trade: Annotated[SelfTrade, flag_only("When it meets the account's own order.")] = "allow"
+    good_til_height: Annotated[int | None, flag_only("The last block in which it is open.")] = None
     good_til_time: Annotated[
-        str | None, flag_only("good-til-time", "When it expires, such as 2030-01-31T17:00Z.")
+        str | None, flag_only("When it expires, such as 2030-01-31T17:00Z.")
     ] = None
     order_id: Annotated[
-        str | None,
-        flag_only("order-id", "Its name, which a repeat must have too; random if unset."),
+        str | None, flag_only("Its name, which a repeat must have too; random if unset.")
     ] = None
     first_sent: Annotated[
-        str | None,
-        flag_only("first-sent", "On a repeat: the time that the first try's error gave."),
+        str | None, flag_only("On a repeat: the time that the first try's error gave.")
     ] = None
 
     def place(self, side: Side) -> Place:
@@ -115,55 +110,45 @@ class _OrderOptions:
             time_in_force=self.time_in_force,
             self_trade=self.self_trade,
             good_til_height=self.good_til_height,
-            good_til_time=_timestamp("--good-til-time", self.good_til_time),
-            first_sent=_timestamp("--first-sent", self.first_sent),
+            good_til_time=operator_input.optional_timestamp("--good-til-time", self.good_til_time),
+            first_sent=operator_input.optional_timestamp("--first-sent", self.first_sent),
             order_id=new_id() if self.order_id is None else self.order_id,
             **order_fields.values_of(self),
         )
 
 
-def _timestamp(flag_name: str, text: str | None) -> datetime | None:
-    return None if text is None else operator_input.timestamp(flag_name, text)
-
-
-@app.command(rich_help_panel=PANEL)
-@grouped
+@app.command()
 def buy(terms: _OrderOptions, options: _AccountOptions) -> None:
     """Place an order to buy: `buy BTC/USDT 0.25 --price 64000`."""
     options.run(terms.place("buy"))
 
 
-@app.command(rich_help_panel=PANEL)
-@grouped
+@app.command()
 def sell(terms: _OrderOptions, options: _AccountOptions) -> None:
     """Place an order to sell."""
     options.run(terms.place("sell"))
 
 
-@app.command(rich_help_panel=PANEL)
-@grouped
+@app.command()
 def modify(
     order_id: OrderId,
     options: _AccountOptions,
-    price: Annotated[str | None, flag_only("price", "The new limit.")] = None,
-    quantity: Annotated[
-        str | None, flag_only("quantity", "The new total, what has traded included.")
-    ] = None,
+    price: Annotated[str | None, flag_only("The new limit.")] = None,
+    quantity: Annotated[str | None, flag_only("The new total, what has traded included.")] = None,
 ) -> None:
     """Change an open order's price or quantity."""
     options.run(Modify(order_id, price=price, quantity=quantity))
 
 
-@app.command(rich_help_panel=PANEL)
-@grouped
+@app.command()
 def cancel(
     options: _AccountOptions,
-    order_id: Annotated[str | None, typer.Argument(metavar="[ORDER_ID]")] = None,
-    cancel_all: Annotated[bool, flag_only("all", "Cancel every open order.")] = False,
-    pair: Annotated[str | None, flag_only("pair", "With --all: only on this pair.")] = None,
+    order_id: Annotated[str | None, argument("[ORDER_ID]")] = None,
+    cancel_all: Annotated[bool, flag_only("Cancel every open order.", name="all")] = False,
+    pair: Annotated[str | None, flag_only("With --all: only on this pair.")] = None,
     after: Annotated[
         float | None,
-        flag_only("after", "With --all: in this many seconds, unless set again; 0 calls it off."),
+        flag_only("With --all: in this many seconds, unless set again; 0 calls it off."),
     ] = None,
 ) -> None:
     """Cancel one order, or all of them."""
@@ -182,16 +167,15 @@ def cancel(
     return show({"trigger_time": trigger}, options.as_json, lambda _: message)
 
 
-@app.command(rich_help_panel=PANEL)
-@grouped
+@app.command()
 def orders(
     options: _AccountOptions,
     period: Period,
     order_id: Annotated[
-        str | None, typer.Argument(metavar="[ORDER_ID]", help="Show this one, open or closed.")
+        str | None, argument("[ORDER_ID]", "Show this one, open or closed.")
     ] = None,
-    closed: Annotated[bool, flag_only("closed", "List the last to close instead.")] = False,
-    limit: Annotated[int, flag("limit", "With --closed: the most rows to show.", min=1)] = 20,
+    closed: Annotated[bool, flag_only("List the last to close instead.")] = False,
+    limit: Annotated[int, flag("With --closed: the most rows to show.", min=1)] = 20,
 ) -> None:
     """List the open orders and the waiting stops."""
     if closed and order_id is not None:
@@ -206,16 +190,14 @@ def orders(
     show(listed, options.as_json, lambda found: tables.orders(found, closed))
 
 
-@app.command(rich_help_panel=PANEL)
-@grouped
+@app.command()
 def fills(options: _AccountOptions, period: Period, limit: Limit = 20) -> None:
     """List the account's trades, newest first."""
     with options.exchange.signed_in(options.account) as client:
         show(client.fills(limit=limit, **period.bounds()), options.as_json, tables.fills)
 
 
-@app.command(rich_help_panel=PANEL)
-@grouped
+@app.command()
 def balances(options: _AccountOptions) -> None:
     """List the account's funds."""
     with options.exchange.signed_in(options.account) as client:

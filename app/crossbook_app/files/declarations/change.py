@@ -8,6 +8,9 @@ from typing import Any, Literal
 
 from crossbook.values import decimal_text
 
+# A step is one call to the exchange.
+Step = Callable[[], object]
+
 
 @dataclass(frozen=True)
 class Change:
@@ -15,7 +18,7 @@ class Change:
     subject: str
     # Each key maps to its current value, or None if it has none, and its declared value.
     values: dict[str, tuple[str | None, str]]
-    steps: list[Callable[[], object]] = field(repr=False)
+    steps: list[Step] = field(repr=False)
     # These describe effects on orders and on trading that the values do not show.
     warnings: list[str] = field(default_factory=list)
     # If the change restarts trading that was stopped, this names the key that does so.
@@ -39,8 +42,6 @@ def differences(
     current: Mapping[str, Any], wanted: Mapping[str, Any]
 ) -> dict[str, tuple[str | None, str]]:
     """Return the current and the wanted value, as text, of each key at which they differ."""
-    pairs = {
-        key: (_as_text(current[key]) if key in current else None, _as_text(wanted[key]))
-        for key in wanted
-    }
-    return {key: pair for key, pair in pairs.items() if pair[0] != pair[1]}
+    before = {key: _as_text(current[key]) for key in wanted if key in current}
+    after = {key: _as_text(value) for key, value in wanted.items()}
+    return {key: (before.get(key), text) for key, text in after.items() if before.get(key) != text}

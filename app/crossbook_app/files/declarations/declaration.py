@@ -11,11 +11,12 @@ from typing import Any
 from crossbook.calls.admin_requests import ParamChanges
 from crossbook.errors import InvalidInput, Refused, as_client_errors
 from crossbook_app.files import operator_input
+from crossbook_app.files.operator_input import ValueParser
 from crossbook_app.files.text_file import read_text
 
 # This is one table of the file, with only the keys that were written.
 DeclaredTable = dict[str, Any]
-_ASSET_PARSERS: dict[str, operator_input.ValueParser] = {
+_ASSET_PARSERS: dict[str, ValueParser] = {
     "symbol": operator_input.text,
     "decimals": operator_input.integer,
     "unified_ref_amount": operator_input.number,
@@ -26,7 +27,7 @@ _ASSET_PARSERS: dict[str, operator_input.ValueParser] = {
     "globally_frozen": operator_input.boolean,
     "quote_min_quantity": operator_input.number,
 }
-_MARKET_PARSERS: dict[str, operator_input.ValueParser] = {
+_MARKET_PARSERS: dict[str, ValueParser] = {
     **dict.fromkeys(operator_input.GRID_KEYS, operator_input.integer),
     **dict.fromkeys(("maker_fee_bps", "taker_fee_bps", "price_band_bps"), operator_input.integer),
     "state": operator_input.market_state,
@@ -68,9 +69,8 @@ def read_declaration(path: Path) -> Declaration:
         for denom, asset in assets.items():
             if "extension" in asset:
                 with error_context(f"asset {denom}"):
-                    asset["extension"] = operator_input.read_wasm_module(
-                        path.parent / asset["extension"]
-                    )
+                    module_path = path.parent / asset["extension"]
+                    asset["extension"] = operator_input.read_wasm_module(module_path)
         return Declaration(params, assets, markets)
 
 
@@ -87,10 +87,7 @@ def _table(value: object, example: str) -> DeclaredTable:
 
 
 def _entries(
-    written: DeclaredTable,
-    section: str,
-    parsers: Mapping[str, operator_input.ValueParser],
-    example: str,
+    written: DeclaredTable, section: str, parsers: Mapping[str, ValueParser], example: str
 ) -> dict[str, DeclaredTable]:
     with error_context(section):
         listed = _table(written.get(section, {}), example)

@@ -1,6 +1,5 @@
 """Plans the change that makes one pair match its declaration."""
 
-from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 
@@ -10,7 +9,7 @@ from crossbook.errors import InvalidInput
 from crossbook.transport.asset_directory import ResolvedPair
 from crossbook.values import check_int
 from crossbook_app.files import operator_input
-from crossbook_app.files.declarations.change import Change, differences
+from crossbook_app.files.declarations.change import Change, Step, differences
 from crossbook_app.files.declarations.declaration import DeclaredTable
 from crossbook_common.domain.catalog import Asset
 from crossbook_common.domain.grid import check_opening
@@ -18,6 +17,7 @@ from crossbook_common.values.money import BASIS_POINTS
 from crossbook_gateway.commands import catalog_input
 
 _FEES = ("maker_fee_bps", "taker_fee_bps")
+_CONTROLS = ("state", "price_band_bps")
 # Each state allows less than the one before it.
 _EFFECTS = {
     "trading": "lets the pair trade again",
@@ -26,12 +26,7 @@ _EFFECTS = {
     "closed": "cancels every order of the pair, in both directions",
 }
 _STATES = tuple(_EFFECTS)
-_DEFAULTS: DeclaredTable = {
-    "maker_fee_bps": 0,
-    "taker_fee_bps": 0,
-    "state": "trading",
-    "price_band_bps": 0,
-}
+_DEFAULTS: DeclaredTable = {**dict.fromkeys(_FEES, 0), "state": "trading", "price_band_bps": 0}
 
 
 def market_change(
@@ -53,20 +48,17 @@ def market_change(
     current = {key: getattr(market, key, default) for key, default in _DEFAULTS.items()}
     values = differences(current | (asdict(opened) if opened else {}), entry)
     # Only what differs is sent, so a state that the file leaves out is never touched.
-    update: DeclaredTable = {
-        key: entry[key] for key in ("state", "price_band_bps") if key in values
-    }
+    update: DeclaredTable = {key: entry[key] for key in _CONTROLS if key in values}
     check_int("price_band_bps", update.get("price_band_bps", 0))
-    steps: list[Callable[[], object]] = []
+    steps: list[Step] = []
     warnings = []
 
     if sizes := {key: size for key, size in entry.items() if key not in _DEFAULTS}:
         grid = operator_input.grid(sizes)
         if grid != opened:
             if exists and client.market((quote.denom, base.denom)).grid is not None:
-                raise InvalidInput(
-                    f"the pair is open as {book.quote.name}/{book.base.name}, for good"
-                )
+                inverse = f"{book.quote.name}/{book.base.name}"
+                raise InvalidInput(f"the pair is open as {inverse}, for good")
             # The check uses a denom only to name its asset, so it is given the user's name.
             check_opening(
                 catalog_input.new_market(admin_requests.new_market(book, grid)),
@@ -88,11 +80,8 @@ def market_change(
     if exists and "state" in update:
         warnings.append(_EFFECTS[update["state"]])
 
-    rates = {
-        key.replace("_fee", ""): check_int(key, entry[key], 0, BASIS_POINTS)
-        for key in _FEES
-        if key in values
-    }
+    fees = {key: check_int(key, entry[key], 0, BASIS_POINTS) for key in _FEES if key in values}
+    rates = {key.replace("_fee", ""): rate for key, rate in fees.items()}
     if rates:
         # Fees are set first, so that no order enters the new grid at the old rates.
         steps.insert(0, partial(client.set_fees, pair, **rates))

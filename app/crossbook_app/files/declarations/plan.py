@@ -3,7 +3,6 @@
 Each change first passes the exchange's own validation, so a file with a mistake changes nothing.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, replace
 from decimal import Decimal
@@ -16,7 +15,7 @@ from crossbook.calls.admin_requests import AssetOptions, ParamChanges
 from crossbook.errors import InvalidInput
 from crossbook.transport.asset_directory import AssetIndex, ResolvedPair
 from crossbook.values import decimal_text
-from crossbook_app.files.declarations.change import Change, differences
+from crossbook_app.files.declarations.change import Change, Step, differences
 from crossbook_app.files.declarations.declaration import Declaration, DeclaredTable, error_context
 from crossbook_app.files.declarations.market_plan import market_change
 from crossbook_common.domain import catalog
@@ -28,34 +27,26 @@ _SET_LATER = ("globally_frozen", "quote_min_quantity")
 _REQUIRED_FEATURES = {"denoms_to_trade_with": "restrict_dex", "globally_frozen": "freezing"}
 
 
-def plan(client: Client, declared: Declaration) -> list[Change]:
-    """Return the changes in the order in which they must be made. Omitted keys are left alone."""
-    return _Planner(client, declared).changes()
-
-
-class _Planner:
+class Planner:
     def __init__(self, client: Client, declared: Declaration) -> None:
         self._client, self._declared = client, declared
         self._existing = {asset.denom: asset for asset in client.assets()}
         # These are the assets after the planned changes, as far as opening a market needs them.
-        self._assets = {
-            denom: _with_minimum(
-                catalog.Asset(denom, asset.decimals, asset.symbol), asset.quote_min_quantity
-            )
-            for denom, asset in self._existing.items()
-        }
+        self._assets: dict[str, catalog.Asset] = {}
+        for denom, asset in self._existing.items():
+            self._assets[denom] = catalog.Asset(denom, asset.decimals, asset.symbol)
+            self._set_minimum(denom, asset.quote_min_quantity)
         self._current_params = client.params()
         self._pairs = set[frozenset[str]]()
 
     def changes(self) -> list[Change]:
+        """Return the changes in the order in which to make them. Omitted keys are left alone."""
         changes = []
         for denom, entry in self._declared.assets.items():
             with error_context(f"asset {denom}"):
                 exists = denom in self._existing
                 changes.append((self._update_asset if exists else self._create_asset)(denom, entry))
-                self._assets[denom] = _with_minimum(
-                    self._assets[denom], entry.get("quote_min_quantity")
-                )
+                self._set_minimum(denom, entry.get("quote_min_quantity"))
         names = AssetIndex((one.denom, one.symbol, one.decimals) for one in self._assets.values())
         with error_context("[params]"):
             changes.append(self._params(names))
@@ -66,29 +57,30 @@ class _Planner:
         changes.insert(0 if self._declared.params.get("halted") else len(changes), self._halt())
         return [change for change in changes if change.values]
 
+    def _set_minimum(self, denom: str, minimum: Decimal | None) -> None:
+        if minimum is not None:
+            key, asset = "quote_min_quantity", self._assets[denom]
+            atoms = amount_from_display(key, decimal_text(key, minimum), asset.decimals)
+            self._assets[denom] = replace(asset, quote_min_atoms=str(atoms))
+
     def _halt(self) -> Change:
         wanted = self._declared.params.get("halted", self._current_params.halted)
         values = differences({"halted": self._current_params.halted}, {"halted": wanted})
         if wanted:
             return Change("update", "params", values, [self._client.halt], ["stops all trading"])
-        return Change(
-            "update", "params", values, [self._client.resume], ["lifts the halt"], "halted"
-        )
+        warnings = ["lifts the halt"]
+        return Change("update", "params", values, [self._client.resume], warnings, resumes="halted")
 
     def _create_asset(self, denom: str, entry: DeclaredTable) -> Change:
         if "decimals" not in entry:
             raise InvalidInput("a new asset needs decimals")
         later = {key: entry[key] for key in _SET_LATER if entry.get(key, False) is not False}
-        options = cast(
-            AssetOptions, {k: v for k, v in entry.items() if k not in (*_SET_LATER, "decimals")}
-        )
+        at_creation = {key: entry[key] for key in entry if key not in (*_SET_LATER, "decimals")}
+        options = cast(AssetOptions, at_creation)
         asset = catalog_input.new_asset(admin_requests.new_asset(denom, entry["decimals"], options))
         for other in self._assets.values():
-            if (
-                asset.symbol
-                and other.symbol != other.denom
-                and other.symbol.upper() == asset.symbol.upper()
-            ):
+            has_symbol = other.symbol != other.denom
+            if asset.symbol and has_symbol and other.symbol.upper() == asset.symbol.upper():
                 raise InvalidInput(f"the symbol {asset.symbol} is taken by {other.denom}")
         _check_features(later, entry.get("features", ()))
         if "extension" in entry:
@@ -98,19 +90,15 @@ class _Planner:
 
                 check_module(entry["extension"])
         self._assets[denom] = asset
-        steps: list[Callable[[], object]] = [
-            partial(self._client.create_asset, denom, asset.decimals, **options)
-        ]
+        steps: list[Step] = [partial(self._client.create_asset, denom, asset.decimals, **options)]
         if later:
             steps.append(partial(self._client.update_asset, denom, **later))
         return Change("create", f"asset {denom}", differences({}, entry), steps)
 
     def _update_asset(self, denom: str, entry: DeclaredTable) -> Change:
         asset = self._existing[denom]
-        current = asdict(asset) | {
-            "features": tuple(sorted(asset.features)),
-            "extension": asset.extension_sha256,
-        }
+        features = tuple(sorted(asset.features))
+        current = asdict(asset) | {"features": features, "extension": asset.extension_sha256}
         values = differences(current, entry)
         for key in _IMMUTABLE:
             if key in values:
@@ -151,14 +139,6 @@ class _Planner:
         exists = self._existing.keys() >= set(pair)
         base, quote = (self._assets[denom] for denom in pair)
         return market_change(self._client, book, base, quote, entry, exists)
-
-
-def _with_minimum(asset: catalog.Asset, minimum: Decimal | None) -> catalog.Asset:
-    if minimum is None:
-        return asset
-    key = "quote_min_quantity"
-    atoms = amount_from_display(key, decimal_text(key, minimum), asset.decimals)
-    return replace(asset, quote_min_atoms=str(atoms))
 
 
 def _check_features(changes: DeclaredTable, features: tuple[str, ...]) -> None:

@@ -7,6 +7,7 @@ from functools import cache
 from crossbook import records
 from crossbook.blocking_client import Client
 from crossbook.errors import Refused, refusal
+from crossbook.transport.asset_directory import ResolvedPair
 from crossbook_app.files.orders.order_file import OrderRow
 from crossbook_bus.core import encode
 from crossbook_common.domain import catalog, optional_terms, placeholders
@@ -24,7 +25,7 @@ class DryRunChecks:
 
     def __init__(self, client: Client) -> None:
         self._in_atoms = client.units == "atoms"
-        self._assets = {asset.denom: self._asset(asset) for asset in client.assets()}
+        self._assets = {asset.denom: _asset(asset) for asset in client.assets()}
         rows = {row_keys.asset(denom): encode(asset) for denom, asset in self._assets.items()}
         rows[row_keys.PARAMS] = encode(_params(client.params()))
         for market in client.markets():
@@ -33,9 +34,9 @@ class DryRunChecks:
         self._pairs: dict[tuple[str, str], tuple[Converter, catalog.MarketState]] = {}
         self._now, self._height = datetime.now(UTC), cache(lambda: client.block().height)
 
-    def refusal(self, row: OrderRow, base: str, quote: str) -> Refused | None:
+    def refusal(self, row: OrderRow, book: ResolvedPair) -> Refused | None:
         try:
-            self._check(row, base, quote)
+            self._check(row, book.base.denom, book.quote.denom)
         except Refusal as error:
             render = placeholders.with_symbols if self._in_atoms else placeholders.in_whole_units
             return refusal(error.reason.name, render(error.message, self._assets))
@@ -44,20 +45,18 @@ class DryRunChecks:
     def _check(self, row: OrderRow, base: str, quote: str) -> None:
         if (base, quote) not in self._pairs:
             units = Units.ATOMS if self._in_atoms else Units.DISPLAY
-            state = self._client.market((base, quote)).state
+            state_name = self._client.market((base, quote)).state
             converter = Converter(Grid(self._catalog, base, quote), units)
-            self._pairs[base, quote] = converter, catalog.MarketState[state.upper()]
-        converter, market_status = self._pairs[base, quote]
+            self._pairs[base, quote] = converter, catalog.MarketState[state_name.upper()]
+        converter, state = self._pairs[base, quote]
         terms, grid = _terms(row, converter), converter.grid
         self._check_good_til(row)
         check_kind(terms)
         grid.check_order(terms)
         halted = self._catalog.params().halted
-        if restriction := state_restriction(market_status, halted, grid.name):
+        if restriction := state_restriction(state, halted, grid.name):
             raise restricted(restriction)
-        if market_status is catalog.MarketState.POST_ONLY and (
-            row.stop_price or not terms.may_rest()
-        ):
+        if state is catalog.MarketState.POST_ONLY and (row.stop_price or not terms.may_rest()):
             raise restricted(f"{grid.name} is post-only; it takes GTC and ALO orders, and no stop")
 
     def _check_good_til(self, row: OrderRow) -> None:
@@ -70,19 +69,19 @@ class DryRunChecks:
             message = f"good_til_height must be above the current {self._height()}"
             raise Refusal(Reason.GOOD_TIL_PASSED, message)
 
-    @staticmethod
-    def _asset(asset: records.Asset) -> catalog.Asset:
-        minimum, ref = asset.quote_min_quantity, asset.unified_ref_amount
-        return catalog.Asset(
-            asset.denom,
-            asset.decimals,
-            asset.symbol,
-            unified_ref_amount="" if ref is None else f"{ref:f}",
-            features=[catalog.Feature[name.upper()] for name in asset.features],
-            denoms_to_trade_with=list(asset.denoms_to_trade_with),
-            globally_frozen=asset.globally_frozen,
-            quote_min_atoms=str(amount_from_display("", f"{minimum or 0:f}", asset.decimals)),
-        )
+
+def _asset(asset: records.Asset) -> catalog.Asset:
+    minimum, ref = asset.quote_min_quantity, asset.unified_ref_amount
+    return catalog.Asset(
+        asset.denom,
+        asset.decimals,
+        asset.symbol,
+        unified_ref_amount="" if ref is None else f"{ref:f}",
+        features=[catalog.Feature[name.upper()] for name in asset.features],
+        denoms_to_trade_with=list(asset.denoms_to_trade_with),
+        globally_frozen=asset.globally_frozen,
+        quote_min_atoms=str(amount_from_display("", f"{minimum or 0:f}", asset.decimals)),
+    )
 
 
 def _terms(row: OrderRow, converter: Converter) -> Terms:

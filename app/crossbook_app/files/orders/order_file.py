@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, get_args
+from typing import Any, NamedTuple, get_args
 
 from crossbook.errors import InvalidInput, as_client_errors
 from crossbook.orders import Place
@@ -23,23 +23,16 @@ from crossbook_app.files.sheets.numbers import (
     WorkbookNumber,
     possible_values,
 )
-from crossbook_app.files.sheets.sheet import Sheet, UnreadableCell
+from crossbook_app.files.sheets.sheet import Sheet, UnreadableCell, normalize_name
 from crossbook_app.files.sheets.split_numbers import SplitNumberDetector
-from crossbook_app.files.sheets.table import (
-    Diagnostics,
-    SheetTable,
-    TableRow,
-    TableSchema,
-    normalize_name,
-)
+from crossbook_app.files.sheets.table import Diagnostics, SheetTable, TableRow, TableSchema
 from crossbook_app.files.sheets.units import SIGNS, UnitLabel, split_unit
 from crossbook_app.files.text_file import decode_text, read_bytes
 from crossbook_common.values import names
 from crossbook_common.values.errors import quoted
 
-T = TypeVar("T")
 # A Track wraps a long loop in a progress bar. It takes a label, the items and an estimated count.
-Track = Callable[[str, Iterable[T], int], Iterable[T]]
+Track = Callable[[str, Iterable[Any], int], Iterable[Any]]
 
 # Each column maps to the other titles that it may have.
 _ALIASES = {
@@ -154,16 +147,15 @@ class OrderRow(NamedTuple):
 
 
 def read_orders(
-    path: Path, options: FileOptions, diagnostics: Diagnostics, track: Track[Any]
+    path: Path, options: FileOptions, diagnostics: Diagnostics, track: Track
 ) -> list[OrderRow]:
     """Return the file's rows, and add its problems to `diagnostics`.
 
     A row with a problem is returned too, for further checks only. Raise InvalidInput if the file
     holds no table.
     """
-    table = SheetTable(
-        _sheets(path, options, diagnostics), _SCHEMA, [*_NOTE_TITLES, *options.ignored], diagnostics
-    )
+    sheets = _sheets(path, options, diagnostics)
+    table = SheetTable(sheets, _SCHEMA, [*_NOTE_TITLES, *options.ignored], diagnostics)
     if problems := _header_problems(table.columns):
         diagnostics.problems += [(table.header.number, f"the header {what}") for what in problems]
         return []
@@ -177,23 +169,19 @@ def read_orders(
         diagnostics.problems += _split_number_problems(raw, table.columns, numbers)
     # Popping frees each raw row as soon as it has been parsed.
     raw.reverse()
-    rows = (_RowParser(raw.pop(), table.units, numbers, diagnostics) for _ in range(len(raw)))
+    rows = (_RowParser(raw.pop(), table, numbers, diagnostics) for _ in range(len(raw)))
     return [row.parse(options.account) for row in track("checking", rows, len(raw))]
 
 
 def _split_number_problems(
     rows: Iterable[TableRow], columns: list[str], numbers: NumberParser
 ) -> Iterator[tuple[int, str]]:
-    detector = SplitNumberDetector(
-        columns, (*_NUMBER_COLUMNS, "good_til_height"), numbers, _could_be_an_order
-    )
+    numeric = (*_NUMBER_COLUMNS, "good_til_height")
+    detector = SplitNumberDetector(columns, numeric, numbers, _could_be_an_order)
     for row in rows:
         if number := detector.find(row.text):
-            yield (
-                row.line,
-                f"is {quoted(number)[1:-1]} one number? If so, write it without a comma. If not, "
-                "put one part in quotes, or give --split-at-commas",
-            )
+            question = f"is {quoted(number)[1:-1]} one number? If so, write it without a comma."
+            yield row.line, f"{question} If not, put one part in quotes, or give --split-at-commas"
 
 
 def _could_be_an_order(raw: Mapping[str, str]) -> bool:
@@ -217,9 +205,9 @@ def _could_be_an_order(raw: Mapping[str, str]) -> bool:
 
 def _filled(cells: Mapping[str, str]) -> dict[str, str]:
     return {
-        k: v
-        for k, v in cells.items()
-        if v and (k in _NAME_COLUMNS or v.lower() not in _NULL_MARKERS)
+        column: cell
+        for column, cell in cells.items()
+        if cell and (column in _NAME_COLUMNS or cell.lower() not in _NULL_MARKERS)
     }
 
 
@@ -230,11 +218,7 @@ def _sheets(path: Path, options: FileOptions, diagnostics: Diagnostics) -> list[
     # openpyxl is slow to import, so only a workbook loads it.
     from crossbook_app.files.sheets.workbook import read_workbook  # noqa: PLC0415
 
-    return [
-        read_workbook(
-            data, options.sheet, _is_title, lambda *remark: diagnostics.remarks.append(remark)
-        )
-    ]
+    return [read_workbook(data, options.sheet, _is_title, diagnostics.add_remark)]
 
 
 def _is_title(text: str) -> bool:
@@ -253,22 +237,18 @@ class _RowParser:
     """Parses one row, and records all of its problems rather than only the first."""
 
     def __init__(
-        self,
-        row: TableRow,
-        units: Mapping[str, str],
-        numbers: NumberParser,
-        diagnostics: Diagnostics,
+        self, row: TableRow, table: SheetTable, numbers: NumberParser, diagnostics: Diagnostics
     ) -> None:
-        self._line, self._numbers, self._problems = row.line, numbers, diagnostics.problems
+        self._line, self._numbers, self._diagnostics = row.line, numbers, diagnostics
         self._cells = _filled(row.cells)
-        self._units = [UnitLabel(name, unit) for name, unit in units.items() if name in self._cells]
+        units = table.units.items()
+        self._units = [UnitLabel(name, unit) for name, unit in units if name in self._cells]
 
     def parse(self, account: str) -> OrderRow:
         cells = self._cells
         order_type = self._cell("type", _keyword) if "type" in cells else "limit"
-        self._problems += [
-            (self._line, problem) for problem in _presence_problems(cells, order_type)
-        ]
+        for problem in _presence_problems(cells, order_type):
+            self._diagnostics.add_problem(self._line, problem)
         optional = {column: self._cell(column, self._number) for column in order_fields.NUMBERS}
         return OrderRow(
             self._line,
@@ -294,7 +274,7 @@ class _RowParser:
                 raise InvalidInput(f"{column} {self._cells[column]}")
             return parse(column, self._cells[column]) if column in self._cells else None
         except InvalidInput as error:
-            self._problems.append((self._line, str(error)))
+            self._diagnostics.add_problem(self._line, str(error))
             return None
 
     def _number(self, column: str, text: str) -> str:
@@ -332,9 +312,8 @@ def _presence_problems(cells: Collection[str], order_type: str | None) -> Iterat
 def _keyword(column: str, text: str) -> str:
     word = _KEYWORD_FORMS[column].get(normalize_name(text))
     if word is None:
-        raise InvalidInput(
-            f"{column} {quoted(text)} is not one of {', '.join(_KEYWORDS[column][0])}"
-        )
+        choices, _ = _KEYWORDS[column]
+        raise InvalidInput(f"{column} {quoted(text)} is not one of {', '.join(choices)}")
     return word
 
 
@@ -345,9 +324,8 @@ def _text(_: str, text: str) -> str:
 def _name(column: str, text: str) -> str:
     # Under a shortened id, a row that was placed before would be placed again.
     if SHORTENED.fullmatch(text):
-        raise InvalidInput(
-            f"{column} {quoted(text)} was shortened by a spreadsheet; save it as text"
-        )
+        cell = f"{column} {quoted(text)}"
+        raise InvalidInput(f"{cell} was shortened by a spreadsheet; save it as text")
     with as_client_errors():
         return (names.ACCOUNT if column == "account" else names.ORDER_ID).check(column, str(text))
 

@@ -88,16 +88,14 @@ def resolve_rows(
             pair = denoms.setdefault(book, (book.base.denom, book.quote.denom))
             for unit in row.units:
                 if problem := unit_problem(unit, book, pairs.names, atoms):
-                    diagnostics.problems.append((row.line, problem))
+                    diagnostics.add_problem(row.line, problem)
         row = row._replace(account=account, pair=pair, units=())
         if not row.order_id:
             terms = canonical_terms(row)
             terms_hash = sha256(f"{account} {terms}".encode(errors="replace")).digest()[:16]
             seen[terms_hash] += 1
-            id_source = f"{terms} {seen[terms_hash]} {batch}"
-            row = row._replace(
-                order_id=f"csv-{sha256(id_source.encode(errors='replace')).hexdigest()[:24]}"
-            )
+            id_source = f"{terms} {seen[terms_hash]} {batch}".encode(errors="replace")
+            row = row._replace(order_id=f"csv-{sha256(id_source).hexdigest()[:24]}")
         yield row
 
 
@@ -107,9 +105,7 @@ def check_ids_differ(rows: Iterable[OrderRow], diagnostics: Diagnostics) -> None
         if row.order_id:
             first = first_lines.setdefault((row.account, row.order_id), row.line)
             if first != row.line:
-                diagnostics.problems.append(
-                    (row.line, f"order_id {row.order_id} is on line {first} too")
-                )
+                diagnostics.add_problem(row.line, f"order_id {row.order_id} is on line {first} too")
 
 
 def canonical_terms(row: OrderRow) -> str:
@@ -117,17 +113,16 @@ def canonical_terms(row: OrderRow) -> str:
 
     This is a stored format, so the text of an existing kind of order must never change.
     """
-    return " ".join(
-        [
-            row.pair if isinstance(row.pair, str) else " ".join(row.pair),
-            row.side,
-            row.quantity or "-",
-            row.price or "-",
-            "market" if row.market else "limit",
-            row.time_in_force or ("ioc" if row.market else "gtc"),
-            row.self_trade,
-            str(row.good_til_height or 0),
-            "-" if row.good_til_time is None else f"{row.good_til_time.timestamp():.6f}",
-            *(f"{name}={value}" for name in order_fields.OPTIONAL if (value := getattr(row, name))),
-        ]
-    )
+    words = [
+        row.pair if isinstance(row.pair, str) else " ".join(row.pair),
+        row.side,
+        row.quantity or "-",
+        row.price or "-",
+        "market" if row.market else "limit",
+        row.time_in_force or ("ioc" if row.market else "gtc"),
+        row.self_trade,
+        str(row.good_til_height or 0),
+        "-" if row.good_til_time is None else f"{row.good_til_time.timestamp():.6f}",
+        *(f"{name}={value}" for name in order_fields.OPTIONAL if (value := getattr(row, name))),
+    ]
+    return " ".join(words)

@@ -6,26 +6,15 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from itertools import groupby, islice
 
-from crossbook import Order
+from crossbook import Order, errors
 from crossbook.blocking_client import Client
-from crossbook.errors import (
-    AlreadyExists,
-    CrossbookError,
-    Forgotten,
-    OutcomeUnknown,
-    Overloaded,
-    PermissionDenied,
-    Refused,
-    Unauthenticated,
-    Unavailable,
-)
 from crossbook_app.files.orders.order_file import OrderRow
 from crossbook_app.files.orders.order_names import PairResolver
 from crossbook_app.files.orders.sent_record import RecordError, SentRecord, SentRow
 
 _BATCH_ROWS = 1000
 # These errors are not about one row, and would hit the following rows too.
-_STOPPING_ERRORS = (Overloaded, Unauthenticated)
+_STOPPING_ERRORS = (errors.Overloaded, errors.Unauthenticated)
 
 
 @dataclass(frozen=True)
@@ -36,7 +25,7 @@ class SentBefore:
     was_placed: bool
 
 
-Outcome = Order | Refused | SentBefore
+Outcome = Order | errors.Refused | SentBefore
 
 
 class OrderSubmitter:
@@ -56,8 +45,7 @@ class OrderSubmitter:
 
     def place(self, rows: list[OrderRow], parallel: bool) -> Iterator[tuple[OrderRow, Outcome]]:
         """Yield each row's outcome. Raise RecordError rather than send an unrecorded row."""
-        # The exchange orders only one account's commands, so each change of account starts a new
-        # batch.
+        # The exchange keeps commands in order only within an account, so a new one ends the batch.
         for _, run in groupby(rows, lambda row: parallel or row.account):
             while batch := list(islice(run, _BATCH_ROWS)):
                 for outcome in self._place_batch(batch):
@@ -67,9 +55,7 @@ class OrderSubmitter:
     def _place_batch(self, rows: list[OrderRow]) -> Iterator[tuple[OrderRow, Outcome]]:
         record = self._record
         earlier = [None if self._again else record.find(row) for row in rows]
-        known = [
-            self._without_sending(row, entry) for row, entry in zip(rows, earlier, strict=True)
-        ]
+        known = list(map(self._without_sending, rows, earlier))
         unsent = [index for index, outcome in enumerate(known) if outcome is None]
 
         record.mark_sending((rows[index] for index in unsent), self._now())
@@ -87,37 +73,31 @@ class OrderSubmitter:
 
         for index, (row, entry) in enumerate(zip(rows, earlier, strict=True)):
             result = known[index] or results[index]
-            if isinstance(result, Forgotten):
+            if isinstance(result, errors.Forgotten):
                 yield row, SentBefore(entry is not None and entry.placed)
-            elif isinstance(result, Order | Refused | SentBefore) and not isinstance(
-                result, _STOPPING_ERRORS
-            ):
+            elif isinstance(result, Outcome) and not isinstance(result, _STOPPING_ERRORS):
                 yield row, result
             else:
-                raise Unavailable(
-                    f"stopped at line {row.line}: {result}. Run this again to go on: no order "
-                    "is placed twice"
-                )
+                advice = "Run this again to go on: no order is placed twice"
+                raise errors.Unavailable(f"stopped at line {row.line}: {result}. {advice}")
         if failure is not None:
             raise failure
 
     def _without_sending(self, row: OrderRow, entry: SentRow | None) -> Outcome | None:
         """Return the row's outcome if it is known without sending the row."""
-        if isinstance(book := self._pairs.find(row.pair), Refused):
+        if isinstance(book := self._pairs.find(row.pair), errors.Refused):
             return book
         if entry is not None and entry.placed and not entry.has_same_terms:
-            return AlreadyExists(
-                f"order {row.order_id} was placed before with other terms; use a new id"
-            )
+            message = f"order {row.order_id} was placed before with other terms; use a new id"
+            return errors.AlreadyExists(message)
         # Without `Format.has_request_context`, the exchange cannot detect a forgotten order.
         if entry is not None and entry.placed and entry.first_sent is None:
             return SentBefore(True)
         return None
 
     def _now(self) -> datetime | None:
-        return self._start_time and self._start_time + timedelta(
-            seconds=time.monotonic() - self._start_monotonic
-        )
+        elapsed = timedelta(seconds=time.monotonic() - self._start_monotonic)
+        return self._start_time and self._start_time + elapsed
 
 
 def _first_sent(entry: SentRow | None) -> datetime | None:
@@ -131,11 +111,9 @@ def _first_sent(entry: SentRow | None) -> datetime | None:
     return datetime.fromtimestamp(0, UTC) if entry.placed else entry.first_sent
 
 
-def _was_never_placed(result: Order | CrossbookError, earlier: SentRow | None) -> bool:
-    if isinstance(result, Order | OutcomeUnknown):
+def _was_never_placed(result: Order | errors.CrossbookError, earlier: SentRow | None) -> bool:
+    if isinstance(result, Order | errors.OutcomeUnknown):
         return False
     # Only a refusal that follows the exchange's check for repeats rules out an earlier attempt.
-    return earlier is None or (
-        isinstance(result, Refused)
-        and not isinstance(result, (*_STOPPING_ERRORS, PermissionDenied))
-    )
+    precedes_check = isinstance(result, (*_STOPPING_ERRORS, errors.PermissionDenied))
+    return earlier is None or (isinstance(result, errors.Refused) and not precedes_check)

@@ -30,10 +30,8 @@ def _parse(text: str, mark: DecimalMark) -> Decimal | None:
     grouped = rf"[1-9][0-9]{{0,2}}(?P<gap>{separator})[0-9]{{3}}(?:(?P=gap)[0-9]{{3}})*"
     # Spreadsheets write small numbers as 1E-05. They write large ones as 1.23457E+11, having
     # dropped digits, so those are not read.
-    match = re.fullmatch(
-        rf"\+?(?P<whole>{grouped}|[0-9]*)(?:[{point}](?P<part>[0-9]*))?(?P<power>[eE]-[0-9]{{1,2}})?",
-        text,
-    )
+    fraction, power = f"(?:[{point}](?P<part>[0-9]*))?", "(?P<power>[eE]-[0-9]{1,2})?"
+    match = re.fullmatch(rf"\+?(?P<whole>{grouped}|[0-9]*){fraction}{power}", text)
     if match is None or not (match["whole"] or match["part"]):
         return None
     digits = re.sub(r"[^0-9]", "", match["whole"])
@@ -84,12 +82,10 @@ class NumberParser:
                 else "write it like 3012.5, with a space before any unit"
             )
             raise InvalidInput(f"{column} {quoted(text)} is not a plain number; {advice}")
-        if self.given_mark is not None:
-            if self.given_mark not in values:
-                raise InvalidInput(
-                    f"{column} {quoted(text)} is not a number with a decimal {self.given_mark}"
-                )
-            return values[self.given_mark]
+        if (given := self.given_mark) is not None:
+            if given in values:
+                return values[given]
+            raise InvalidInput(f"{column} {quoted(text)} is not a number with a decimal {given}")
         if len(set(values.values())) == 1:
             return next(iter(values.values()))
         if "." in text and self._has_a_decimal_point(column, text):

@@ -1,5 +1,6 @@
 """A file as numbered rows of cells, whatever its format."""
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -28,3 +29,8 @@ class Sheet:
     lines: Callable[[], Iterator[SheetLine]]
     # This is an estimate of the number of lines, for a progress bar.
     length: int
+
+
+def normalize_name(name: str) -> str:
+    """Drop case and punctuation, so that Time in Force, timeInForce and TIME_IN_FORCE match."""
+    return re.sub(r"[\W_]", "", name.lower())

@@ -11,6 +11,7 @@ What other rows hold in a column is no evidence: a figure in one note says nothi
 import csv
 import re
 from collections.abc import Callable, Collection, Mapping
+from itertools import count
 
 from crossbook_app.files.sheets.numbers import NumberParser, possible_values
 from crossbook_app.files.sheets.units import split_unit
@@ -39,11 +40,8 @@ class SplitNumberDetector:
         self._columns, self._numbers, self._could_be_an_order = columns, numbers, could_be_an_order
         self._numeric = [index for index, column in enumerate(columns) if column in numeric]
         # A split after the last column of numbers changes none of them.
-        self._starts = [
-            index
-            for index in range(self._numeric[-1] + 1)
-            if index in self._numeric or not columns[index]
-        ]
+        starts = range(self._numeric[-1] + 1)
+        self._starts = [index for index in starts if index in self._numeric or not columns[index]]
 
     def find(self, text: str) -> str | None:
         """Return the first number that the row may have split. `text` is the row as written."""
@@ -53,9 +51,8 @@ class SplitNumberDetector:
         for first, last, number in candidates:
             # Only the joined number's position matters here, and not its value.
             joined = [*cells[:first], "1", *cells[last + 1 :], *[""] * (last - first)]
-            if first not in self._numeric and all(
-                cells[index] == joined[index] for index in self._numeric
-            ):
+            unchanged = (cells[index] == joined[index] for index in self._numeric)
+            if first not in self._numeric and all(unchanged):
                 continue
             if self._could_be_an_order(dict(zip(self._columns, joined, strict=False))):
                 return number
@@ -95,13 +92,10 @@ class SplitNumberDetector:
         whole, part = match["whole"], match["part"]
         if first not in self._numeric:
             return False
-        if any(
-            [*possible_values(split_unit(cells[index])[0])] == ["point"] for index in self._numeric
-        ):
+        readings = (possible_values(split_unit(cells[index])[0]) for index in self._numeric)
+        if any([*values] == ["point"] for values in readings):
             return False
-        after = next(
-            index for index in range(first + 1, len(columns) + 1) if index not in self._numeric
-        )
+        after = next(index for index in count(first + 1) if index not in self._numeric)
         is_short = len(part) <= 2 or part[0] == "0" or whole == "0"
         if columns[after : after + 1] == [""] and any(cells[after : after + 1]):
             # As written, the row would have a number in a column that is not read.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from crossbook.errors import InvalidInput
 from crossbook_app.files.sheets.numbers import possible_values
-from crossbook_app.files.sheets.sheet import Sheet, SheetLine, UnreadableCell
+from crossbook_app.files.sheets.sheet import Sheet, SheetLine, UnreadableCell, normalize_name
 from crossbook_app.files.sheets.units import split_unit
 from crossbook_common.values.errors import quoted
 
@@ -50,6 +50,12 @@ class Diagnostics:
     problems: list[tuple[int, str]] = field(default_factory=list)
     remarks: list[tuple[int, str]] = field(default_factory=list)
 
+    def add_problem(self, line: int, text: str) -> None:
+        self.problems.append((line, text))
+
+    def add_remark(self, line: int, text: str) -> None:
+        self.remarks.append((line, text))
+
 
 class TableRow(NamedTuple):
     line: int
@@ -57,11 +63,6 @@ class TableRow(NamedTuple):
     cells: dict[str, str]
     # This is the row as written, if the file is text.
     text: str
-
-
-def normalize_name(name: str) -> str:
-    """Drop case and punctuation, so that Time in Force, timeInForce and TIME_IN_FORCE match."""
-    return re.sub(r"[\W_]", "", name.lower())
 
 
 def _is_number(cell: str) -> bool:
@@ -91,9 +92,8 @@ class SheetTable:
         self.columns = [self._column(title) for title in self.header.cells]
         for column in dict.fromkeys(filter(None, self.columns)):
             if self.columns.count(column) > 1:
-                self._problem(
-                    self.header, f"two columns give the {column}; keep one, or use --ignore-column"
-                )
+                problem = f"two columns give the {column}; keep one, or use --ignore-column"
+                self._problem(self.header, problem)
         self._width = max(index + 1 for index, title in enumerate(self.header.cells) if title)
         # A stop loss is the price of a later order, and not a term of this one.
         self._ignored_protective = {
@@ -114,9 +114,8 @@ class SheetTable:
                     if known > best:
                         best, found = known, (sheet, line)
         if found is None:
-            raise InvalidInput(
-                "no header was found; start with a line like pair,side,quantity,price"
-            )
+            example = "pair,side,quantity,price"
+            raise InvalidInput(f"no header was found; start with a line like {example}")
         return found
 
     def _parse_title(self, title: str) -> tuple[str, str]:
@@ -139,14 +138,11 @@ class SheetTable:
         if unit and column in self._schema.numbers:
             self.units[column] = unit
         if not column:
-            close = get_close_matches(normalize_name(title)[:100], self._schema.names, 1, 0.7)
-            guess = (
-                f"did you mean {self._schema.names[close[0]]}? Rename it" if close else "remove it"
-            )
-            self._problem(
-                self.header,
-                f"unknown column {_quoted_title(title)}; {guess}, or name it with --ignore-column",
-            )
+            names = self._schema.names
+            close = get_close_matches(normalize_name(title)[:100], names, 1, 0.7)
+            guess = f"did you mean {names[close[0]]}? Rename it" if close else "remove it"
+            advice = f"{guess}, or name it with --ignore-column"
+            self._problem(self.header, f"unknown column {_quoted_title(title)}; {advice}")
         return column
 
     def rows(self) -> Iterator[TableRow]:
@@ -158,15 +154,12 @@ class SheetTable:
             elif line.cells == header.cells:
                 continue
             elif self._is_totals(line):
-                self._diagnostics.remarks.append((line.number, "this totals row is left out"))
+                self._diagnostics.add_remark(line.number, "this totals row is left out")
             elif problem := self._shape_problem(line):
                 self._problem(line, problem)
             else:
-                cells = {
-                    name: cell
-                    for name, cell in zip(self.columns, line.cells, strict=False)
-                    if name and cell
-                }
+                named = zip(self.columns, line.cells, strict=False)
+                cells = {name: cell for name, cell in named if name and cell}
                 self._check_ignored(line, cells)
                 yield TableRow(line.number, cells, line.text)
 
@@ -174,19 +167,14 @@ class SheetTable:
         """Report a row that would trade sooner, or show more, without an ignored cell."""
         for index, column in self._ignored_protective.items():
             cell = line.cells[index] if index < len(line.cells) else ""
-            is_set = isinstance(cell, UnreadableCell) or any(
-                possible_values(split_unit(cell)[0]).values()
-            )
-            if is_set and column not in read:
+            values = possible_values(split_unit(cell)[0]).values()
+            if column not in read and (isinstance(cell, UnreadableCell) or any(values)):
                 title = _quoted_title(self.header.cells[index])
-                self._problem(
-                    line,
-                    f"its {column} is in the ignored column {title}; stop "
-                    "ignoring that column, or empty the cell to place a plain order",
-                )
+                advice = "stop ignoring that column, or empty the cell to place a plain order"
+                self._problem(line, f"its {column} is in the ignored column {title}; {advice}")
 
     def _problem(self, line: SheetLine, problem: str) -> None:
-        self._diagnostics.problems.append((line.number, problem))
+        self._diagnostics.add_problem(line.number, problem)
 
     def _has_row_keyword(self, cells: list[str]) -> bool:
         return any(normalize_name(cell) in self._schema.row_keywords for cell in cells)
@@ -201,20 +189,14 @@ class SheetTable:
         as_wide = len(cells) >= self._width and (line.is_comment or len(filled) > 3)
         if not as_wide and not self._has_row_keyword(cells):
             return
+        header_line, first = self.header.number, self.columns[0]
         if not line.is_comment:
-            self._problem(
-                line, f"it is above the header, on line {self.header.number}; move it below"
-            )
-        elif line.number > self.header.number and self._may_start_a_row(cells[0]):
-            self._problem(
-                line,
-                f"it is a row, and # cannot be in its {self.columns[0]}; drop the #, or delete "
-                "the row"
-                if self.columns[0]
-                else _ROW_OR_COMMENT,
-            )
+            self._problem(line, f"it is above the header, on line {header_line}; move it below")
+        elif line.number > header_line and self._may_start_a_row(cells[0]):
+            problem = f"it is a row, and # cannot be in its {first}; drop the #, or delete the row"
+            self._problem(line, problem if first else _ROW_OR_COMMENT)
         else:
-            self._diagnostics.remarks.append((line.number, "this row is left out, as a # comment"))
+            self._diagnostics.add_remark(line.number, "this row is left out, as a # comment")
 
     def _may_start_a_row(self, cell: str) -> bool:
         """Return whether a first cell that starts with # may be meant as the column's value."""
@@ -227,10 +209,8 @@ class SheetTable:
         if not _TOTAL.match(label) or self._has_row_keyword(line.cells):
             return False
         cells = dict(zip(self.columns, line.cells, strict=False))
-        words = [
-            cells.get(name) for name in self._schema.required if name not in self._schema.numbers
-        ]
-        return all(word in (None, "", "-", label) for word in words)
+        text_columns = (name for name in self._schema.required if name not in self._schema.numbers)
+        return all(cells.get(name) in (None, "", "-", label) for name in text_columns)
 
     def _shape_problem(self, line: SheetLine) -> str:
         """Return why the line's cells do not fit the header, or an empty string if they do."""

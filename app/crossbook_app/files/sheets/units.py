@@ -56,9 +56,8 @@ def split_unit(text: str) -> tuple[str, str]:
         return WorkbookNumber(number), unit
     if len(text) <= _MAX_CELL_LENGTH and not possible_values(text):
         for pattern in _SPLIT_PATTERNS:
-            if (match := pattern.fullmatch(text)) and possible_values(
-                number := match["number"].strip()
-            ):
+            match = pattern.fullmatch(text)
+            if match and possible_values(number := match["number"].strip()):
                 before, after = (match.groupdict().get(side) or "" for side in ("before", "after"))
                 if not (before and after):
                     return number, (before or after).strip()
@@ -68,33 +67,32 @@ def split_unit(text: str) -> tuple[str, str]:
 def unit_problem(unit: UnitLabel, book: ResolvedPair, names: AssetIndex, atoms: bool) -> str:
     """Return why the number cannot be read in this unit, or "" if it can."""
     of_base = unit.column in _BASE_COLUMNS
-    coin, other = (book.base, book.quote) if of_base else (book.quote, book.base)
-    if ambiguity := _ambiguity(unit, coin, names):
+    asset, other = (book.base, book.quote) if of_base else (book.quote, book.base)
+    if ambiguity := _ambiguity(unit, asset, names):
         return f"{unit.column} {quoted(unit.cell)} is ambiguous: {ambiguity}"
-    name = coin.denom if atoms else coin.name
-    given = f"'{unit.name}'" if unit.name in SIGNS else quoted(unit.name)
+    name = asset.denom if atoms else asset.name
+    shown = f"'{unit.name}'" if unit.name in SIGNS else quoted(unit.name)
+    given = f"the {unit.column} is given in {shown}"
     fits_other = _is_unit_of(unit.name, other, atoms)
-    if of_base and fits_other and unit.name in SIGNS and _is_unit_of(unit.name, coin, atoms):
-        return (
-            f"the {unit.column} is given in {given}, which fits both of {book.name}; write {name}"
-        )
+    if of_base and fits_other and unit.name in SIGNS and _is_unit_of(unit.name, asset, atoms):
+        return f"{given}, which fits both of {book.name}; write {name}"
     names_role = unit.name.lower() == ("base" if of_base else "quote") and not fits_other
-    if not unit.name or names_role or _is_unit_of(unit.name, coin, atoms):
+    if not unit.name or names_role or _is_unit_of(unit.name, asset, atoms):
         return ""
     if unit.column in PRICE_COLUMNS and _is_rate(unit.name, book, atoms):
         return ""
     is_amount = unit.column == "quantity" and fits_other
     advice = "; an amount of the quote goes in a quote_quantity column" if is_amount else ""
-    return f"the {unit.column} is given in {given}, but on {book.name} it counts {name}{advice}"
+    return f"{given}, but on {book.name} it counts {name}{advice}"
 
 
-def _ambiguity(unit: UnitLabel, coin: ResolvedAsset, names: AssetIndex) -> str:
+def _ambiguity(unit: UnitLabel, asset: ResolvedAsset, names: AssetIndex) -> str:
     """Describe another way to read the cell, and the fix. Return "" if there is none."""
     cell = unit.cell
     # Only the exact symbol, set apart from the number, is clearly not a multiplier.
-    is_apart = cell.split()[-1:] == [coin.name]
+    is_apart = cell.split()[-1:] == [asset.name]
     is_multiplier = unit.name.lower() in _MULTIPLIERS and cell.endswith(unit.name)
-    if is_multiplier and unit.name.lower() == coin.name.lower() and not is_apart:
+    if is_multiplier and unit.name.lower() == asset.name.lower() and not is_apart:
         return f"is {unit.name} the asset or a multiplier? Write the number in full, with no unit"
     for cut in range(1, len(cell)):
         left, right = cell[:cut], cell[cut:]
@@ -102,7 +100,7 @@ def _ambiguity(unit: UnitLabel, coin: ResolvedAsset, names: AssetIndex) -> str:
             found = names.matches(symbol)
             if not unit.name:
                 # A plain number stays one, even if its digits end in a symbol such as 42.
-                found = [coin] if coin in found and right[0] not in "0123456789.," else []
+                found = [asset] if asset in found and right[0] not in "0123456789.," else []
             if found and len(symbol) > len(unit.name) and possible_values(number):
                 return f"is it {number} of {symbol}? Write the number alone, with no unit or space"
     return ""
@@ -111,17 +109,15 @@ def _ambiguity(unit: UnitLabel, coin: ResolvedAsset, names: AssetIndex) -> str:
 def _is_rate(unit: str, book: ResolvedPair, atoms: bool) -> bool:
     """Return whether the unit is the quote per the base, as in USDT/BTC."""
     counted, *per = re.split(r"\s*/\s*|\s+per\s+", unit, maxsplit=1)
-    return (
-        bool(per)
-        and _is_unit_of(counted, book.quote, atoms)
-        and _is_unit_of(per[0], book.base, atoms)
-    )
+    if not per:
+        return False
+    return _is_unit_of(counted, book.quote, atoms) and _is_unit_of(per[0], book.base, atoms)
 
 
-def _is_unit_of(unit: str, coin: ResolvedAsset, atoms: bool) -> bool:
+def _is_unit_of(unit: str, asset: ResolvedAsset, atoms: bool) -> bool:
     """Return whether `unit` names the asset: by denom for atoms, and by symbol otherwise."""
     if atoms:
-        return unit == coin.denom
+        return unit == asset.denom
     if unit in SIGNS:
-        return re.search(SIGNS[unit], coin.name.upper()) is not None
-    return unit.lower() == coin.name.lower() or (unit == coin.denom and not coin.decimals)
+        return re.search(SIGNS[unit], asset.name.upper()) is not None
+    return unit.lower() == asset.name.lower() or (unit == asset.denom and not asset.decimals)

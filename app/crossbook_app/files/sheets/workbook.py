@@ -35,6 +35,7 @@ _HIDDEN = re.compile(
 # Of cells merged across rows, only the first holds the value that all of them show.
 _MERGED_DOWN = re.compile(rb'mergeCell ref="[A-Z]+([0-9]+):[A-Z]+(?!\1")[0-9]+"')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+_NEVER_CALCULATED = UnreadableCell("is a formula that was never worked out; open and save the file")
 
 
 def read_workbook(
@@ -68,14 +69,9 @@ def read_workbook(
                     raise InvalidInput(f"it has over {MAX_ROWS} rows or {_MAX_CELLS} cells")
                 cells = [_cell_text(cell) for cell in row]
                 for index, cell in enumerate(source):
-                    if (
-                        cell.data_type == "f"
-                        and row[index].value is None
-                        and row[index].data_type == "n"
-                    ):
-                        cells[index] = UnreadableCell(
-                            "is a formula that was never worked out; open and save the file"
-                        )
+                    stored = row[index] if cell.data_type == "f" else None
+                    if stored is not None and stored.value is None and stored.data_type == "n":
+                        cells[index] = _NEVER_CALCULATED
                 while cells and not cells[-1]:
                     cells.pop()
                 if cells:
@@ -92,16 +88,14 @@ def _errors_as_invalid_input() -> Iterator[None]:
     except InvalidInput:
         raise
     except Exception as error:
-        raise InvalidInput(
-            f"it is not a sound .xlsx workbook ({quoted(str(error))}); save it again, or as CSV"
-        ) from None
+        problem = f"it is not a sound .xlsx workbook ({quoted(str(error))})"
+        raise InvalidInput(f"{problem}; save it again, or as CSV") from None
 
 
 def _open(data: bytes, values: bool) -> Any:
     with warnings.catch_warnings(action="ignore"):
-        return openpyxl.load_workbook(
-            io.BytesIO(data), read_only=True, data_only=values, keep_links=False
-        )
+        file = io.BytesIO(data)
+        return openpyxl.load_workbook(file, read_only=True, data_only=values, keep_links=False)
 
 
 def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
@@ -118,14 +112,13 @@ def _choose_sheet(workbook: Any, name: str | None, is_title: Callable[[str], boo
         if not named:
             raise InvalidInput(f"it has no sheet {quoted(name)}, only {titles}")
         return named[0]
+
+    def has_header(sheet: Any) -> bool:
+        top_rows = islice(_rows(sheet), 100)
+        return any(sum(is_title(str(cell.value)) for cell in row) > 1 for row in top_rows)
+
     visible = [sheet for sheet in workbook.worksheets if sheet.sheet_state == "visible"]
-    used = [
-        sheet
-        for sheet in visible
-        if any(
-            sum(is_title(str(cell.value)) for cell in row) > 1 for row in islice(_rows(sheet), 100)
-        )
-    ]
+    used = list(filter(has_header, visible))
     if len(used) > 1:
         raise InvalidInput(f"several sheets have a header; choose one of {titles} with --sheet")
     return (used or visible)[0]
@@ -155,33 +148,24 @@ def _cell_text(cell: Any) -> str:
     value = cell.value
     if value is not None and cell.font.strike:
         return UnreadableCell("is struck through; delete the row, or clear that format")
+    if isinstance(value, datetime):
+        return value.isoformat()
     if isinstance(value, bool) or not isinstance(value, int | float):
-        return (
-            value.isoformat()
-            if isinstance(value, datetime)
-            else str("" if value is None else value).strip()
-        )
+        return "" if value is None else str(value).strip()
     stored = Decimal(f"{value:.{_SIGNIFICANT_DIGITS}g}")
     if not stored.is_finite() or stored.adjusted() >= _SIGNIFICANT_DIGITS:
-        return UnreadableCell(
-            f"{stored:E} is too long for a spreadsheet's numbers; write it as text"
-        )
-    layout = _parse_number_format(cell.number_format)
-    if layout is None:
-        return UnreadableCell(
-            f"{stored:f} is in the format {quoted(cell.number_format)}; use a plain one"
-        )
+        problem = f"{stored:E} is too long for a spreadsheet's numbers"
+        return UnreadableCell(f"{problem}; write it as text")
+    if (layout := _parse_number_format(cell.number_format)) is None:
+        problem = f"{stored:f} is in the format {quoted(cell.number_format)}"
+        return UnreadableCell(f"{problem}; use a plain one")
     zeros, places, unit = layout
-    shown = (
-        stored
-        if places is None
-        else stored.quantize(Decimal(1).scaleb(-places), ROUND_HALF_UP, _HIGH_PRECISION)
-    )
+    shown = stored
+    if places is not None:
+        shown = stored.quantize(Decimal(1).scaleb(-places), ROUND_HALF_UP, _HIGH_PRECISION)
     if abs(shown - stored) > abs(stored) * _FLOAT_TOLERANCE:
-        return UnreadableCell(
-            f"in {cell.coordinate} holds {stored:f} but shows {shown:f}; "
-            "round it, or show all of it"
-        )
+        problem = f"in {cell.coordinate} holds {stored:f} but shows {shown:f}"
+        return UnreadableCell(f"{problem}; round it, or show all of it")
     whole, point, part = f"{shown:f}".partition(".")
     text = f"{whole.zfill(zeros)}{point}{part} {unit}".strip()
     return text if stored < 0 else WorkbookNumber(text)
