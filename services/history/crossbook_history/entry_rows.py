@@ -16,19 +16,8 @@ from crossbook_common.history.sql_records import (
     OrderRecord,
     TradeRecord,
 )
-from crossbook_common.records.history_entries import (
-    OPENING,
-    AssetCreated,
-    CandleMade,
-    CarriedOver,
-    LedgerLine,
-    LedgerOpened,
-    OperatorAction,
-    OrderChanged,
-    OrderFilled,
-    TradeMade,
-    parse,
-)
+from crossbook_common.records import history_entries
+from crossbook_common.records.history_entries import OPENING, LedgerLine, LedgerOpened, parse
 from crossbook_common.records.matcher_rows import Candle
 from crossbook_common.records.messages import DEPOSIT, WITHDRAWAL
 from crossbook_history.tables import ShardPosition
@@ -51,7 +40,7 @@ class EntryRows:
         self.totals = Totals()
         self._epoch = epoch
         # Only the last entry of each order is written. The key is the order's number.
-        self._orders: dict[int, OrderChanged] = {}
+        self._orders: dict[int, history_entries.OrderChanged] = {}
 
     def take(self, shard: Address, record: bytes) -> None:
         """Add the next record of the shard's partition."""
@@ -87,29 +76,29 @@ class EntryRows:
         return 0
 
     def _add_entry(self, shard: Address, number: int, entry: Message) -> None:
-        if isinstance(entry, OrderChanged):
+        if isinstance(entry, history_entries.OrderChanged):
             self._orders[entry.order.ref] = entry
         elif isinstance(entry, LedgerLine):
             self._add_line(shard.partition, number * LINES_PER_ENTRY, entry)
-        elif isinstance(entry, OrderFilled):
+        elif isinstance(entry, history_entries.OrderFilled):
             self.fills.append(FillRecord.of(entry))
             self.totals.add_fee(entry.fill)
-        elif isinstance(entry, TradeMade):
+        elif isinstance(entry, history_entries.TradeMade):
             self.trades.append(TradeRecord.of(entry))
             # A trade with no parties was carried over, and so were the candles that count it.
             if entry.taker_base:
                 self.totals.add_trade(entry.first, entry.second, entry.taker_base, entry.trade)
-        elif isinstance(entry, CarriedOver):
+        elif isinstance(entry, history_entries.CarriedOver):
             if entry.epoch == self._epoch:
                 self._add_entry(shard, number, entry.entry)
-        elif isinstance(entry, CandleMade):
+        elif isinstance(entry, history_entries.CandleMade):
             candle = Candle.loads(entry.candle_json)
             self.totals.add_candle(entry.first, entry.second, None, entry.width, candle)
-        elif isinstance(entry, OperatorAction):
+        elif isinstance(entry, history_entries.OperatorAction):
             key_id, account = entry.signer.split(" ")
             action = (key_id, account, entry.name, entry.details_json)
             self.actions.append(ActionRecord(entry.time, str(shard), number, *action))
-        elif isinstance(entry, AssetCreated):
+        elif isinstance(entry, history_entries.AssetCreated):
             self.assets.append(AssetRecord(entry.denom, entry.symbol, entry.decimals))
         elif not isinstance(entry, LedgerOpened):
             raise Fault(f"the history has no table for the {type(entry).__name__} from {shard}")
@@ -125,11 +114,8 @@ class EntryRows:
         )  # fmt: skip
         self.movements.append(movement)
         if kind in (DEPOSIT, WITHDRAWAL, OPENING):
-            self.movements.append(
-                movement._replace(
-                    position=position + 1, account=OUTSIDE, change=str(-line.change), balance=None
-                )
-            )
+            outside = movement._replace(account=OUTSIDE, change=str(-line.change), balance=None)
+            self.movements.append(outside._replace(position=position + 1))
 
     def orders(self) -> list[OrderRecord]:
         return [OrderRecord.of(one.order, one.closed_serial) for one in self._orders.values()]

@@ -1,5 +1,6 @@
 """Turns a search into SQL that reads about as many rows as it returns, whatever its bounds are."""
 
+import operator
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import array
 
-from crossbook_common.history.search import Key, Record, Search
+from crossbook_common.history.search import Record, Search
 from crossbook_common.history.sql_records import TradeFeesRecord
 from crossbook_history.tables import FILLS, TABLES, TRADES
 
@@ -72,16 +73,10 @@ def _query(search: Search[Any], pins_index: bool) -> "sa.Select[Any]":
     # An open order has no `closed_serial`, and is left out of a list of closed orders.
     query = query.where(*(one.is_not(None) for one in order if one.name == "closed_serial"))
 
-    def row_values(key: Key) -> tuple[Any, Any]:
-        values = (sa.literal(value, one.type) for one, value in zip(order, key, strict=False))
-        return sa.tuple_(*order[: len(key)]), sa.tuple_(*values)
-
-    if search.after:
-        columns, values = row_values(search.after)
-        query = query.where(columns > values)
-    if search.before:
-        columns, values = row_values(search.before)
-        query = query.where(columns < values)
+    for key, compare in ((search.after, operator.gt), (search.before, operator.lt)):
+        if key:
+            values = (sa.literal(value, one.type) for one, value in zip(order, key, strict=False))
+            query = query.where(compare(sa.tuple_(*order[: len(key)]), sa.tuple_(*values)))
     return query.order_by(*(one.desc() if search.backwards else one for one in (*leading, *order)))
 
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from zlib import crc32
@@ -24,7 +24,7 @@ from crossbook_history.database import HistoryDatabase
 from crossbook_history.entry_rows import EntryRows
 from crossbook_history.reader import SqlArchive
 from crossbook_history.tables import LedgerRow, ShardPosition
-from crossbook_history.writer import HistoryState
+from crossbook_history.writer import HistoryState, Positions
 
 NO_CRC = -1
 _BATCH_BYTES, _LARGE_BYTES = 8 * 1024 * 1024, 64 * 1024
@@ -33,6 +33,7 @@ _BATCH_BYTES, _LARGE_BYTES = 8 * 1024 * 1024, 64 * 1024
 _PAUSE_FACTOR, _MIN_PAUSE_SECONDS, _MAX_PAUSE_SECONDS = 3, 0.1, 1.0
 _IDLE_SECONDS = 1
 _REMEDY = "restore a backup that fits, or run `crossbook open-books` on an empty database"
+_TrimQueue = asyncio.Queue[tuple[Address, int]]
 _logger = structlog.get_logger()
 
 
@@ -66,12 +67,8 @@ class Recorder:
     def __init__(
         self, log: Log, topology: Topology, database: HistoryDatabase, retention: LogRetention
     ) -> None:
-        self._log, self._topology, self._database, self._retention = (
-            log,
-            topology,
-            database,
-            retention,
-        )
+        self._log, self._topology = log, topology
+        self._database, self._retention = database, retention
         # Both of these are keyed by the shard's partition of the history topic.
         self.shards = {topology.history(shard): shard for shard in emitting_shards(topology)}
         self.offsets: dict[Address, int] = {}
@@ -79,8 +76,7 @@ class Recorder:
     async def begin(self, allow_new_epoch: bool = False) -> HistoryState:
         """Return the database's state, and start a ledger if the database is empty.
 
-        Raise `LedgerMissing` if the database is empty and the log has been trimmed, unless the
-        caller passes `allow_new_epoch`.
+        If the log has been trimmed, that needs `allow_new_epoch`, or `LedgerMissing` is raised.
         """
         log, addresses = self._log, list(self.shards)
         starts, ends = await log.starts(addresses), await log.ends(addresses)
@@ -104,7 +100,7 @@ class Recorder:
         # Read these before the positions, since another replica may write and trim meanwhile.
         starts = await self._log.starts(list(self.shards))
         ledger, stored = await self.begin()
-        self._set_offsets(HistoryState(ledger, stored))
+        self._set_offsets(stored)
         try:
             for address, shard in self.shards.items():
                 await self._check_position(address, starts[address], stored[str(shard)])
@@ -118,9 +114,10 @@ class Recorder:
         return HistoryState(ledger._replace(fault=""), stored)
 
     async def _check_position(self, address: Address, start: int, position: ShardPosition) -> None:
-        if position.next_offset < start:
+        offset = position.next_offset
+        if offset < start:
             raise Fault(
-                f"the database has {position.shard}'s entries up to offset {position.next_offset}, "
+                f"the database has {position.shard}'s entries up to offset {offset}, "
                 f"but the log starts at {start}; {_REMEDY}"
             )
         ahead = Fault(
@@ -128,13 +125,11 @@ class Recorder:
             f"exchange was restored from a backup; {_REMEDY}"
         )
         try:
-            await require_log_reaches(self._log, address, position.next_offset, "history")
+            await require_log_reaches(self._log, address, offset, "history")
         except Fault:
             raise ahead from None
-        if position.next_offset > start and position.last_crc != NO_CRC:
-            last = await read_range(
-                self._log, address, position.next_offset - 1, position.next_offset
-            )
+        if offset > start and position.last_crc != NO_CRC:
+            last = await read_range(self._log, address, offset - 1, offset)
             if crc32(last[0][1]) != position.last_crc:
                 raise ahead
 
@@ -149,7 +144,7 @@ class Recorder:
         for address, offset in self.offsets.items():
             reader.follow(address, offset)
         # Trimming has its own task, so that a slow trim does not delay writing.
-        trims = asyncio.Queue[tuple[Address, int]]()
+        trims = _TrimQueue()
         trimming = asyncio.create_task(self._trim(trims))
         try:
             while not trimming.done():
@@ -159,10 +154,9 @@ class Recorder:
                 started = time.monotonic()
                 if (newer := await self._record(state, entries)) is None:
                     return
-                self._set_offsets(newer)
+                self._set_offsets(newer.positions)
                 on_recorded()
-                for trim in self._trims_between(state, newer):
-                    trims.put_nowait(trim)
+                self._queue_trims(trims, state.positions, newer.positions)
                 state = newer
                 if _size(entries) < _BATCH_BYTES:
                     pause = (time.monotonic() - started) * _PAUSE_FACTOR
@@ -194,15 +188,14 @@ class Recorder:
         work = partial(_write, before, records, self._retention)
         return await self._database.write(work, _size(entries) > _LARGE_BYTES)
 
-    def _trims_between(
-        self, before: HistoryState, after: HistoryState
-    ) -> Iterator[tuple[Address, int]]:
+    def _queue_trims(self, trims: _TrimQueue, before: Positions, after: Positions) -> None:
+        """Where a shard's mark has moved, trim up to the record before the old mark."""
         for address, shard in self.shards.items():
-            mark = before.positions[str(shard)].mark_offset
-            if 1 < mark < after.positions[str(shard)].mark_offset:
-                yield address, mark - 1
+            mark = before[str(shard)].mark_offset
+            if 1 < mark < after[str(shard)].mark_offset:
+                trims.put_nowait((address, mark - 1))
 
-    async def _trim(self, trims: asyncio.Queue[tuple[Address, int]]) -> None:
+    async def _trim(self, trims: _TrimQueue) -> None:
         while True:
             address, before = await trims.get()
             try:
@@ -210,11 +203,8 @@ class Recorder:
             except Unavailable as error:
                 _logger.warning("not trimmed", partition=str(address), reason=str(error))
 
-    def _set_offsets(self, state: HistoryState) -> None:
-        positions = state.positions
-        self.offsets = {
-            address: positions[str(shard)].next_offset for address, shard in self.shards.items()
-        }
+    def _set_offsets(self, positions: Positions) -> None:
+        self.offsets = {at: positions[str(shard)].next_offset for at, shard in self.shards.items()}
 
 
 def _resume(exchange_id: str, connection: sa.Connection) -> HistoryState:
@@ -230,9 +220,8 @@ def _write(
     rows = EntryRows(before.ledger.epoch, before.positions)
     for shard, content in records:
         rows.take(shard, content)
-    rows.positions = {
-        name: _advance_mark(position, retention) for name, position in rows.positions.items()
-    }
+    for name, position in rows.positions.items():
+        rows.positions[name] = _advance_mark(position, retention)
     written = writer.write_batch(connection, before, rows)
     return HistoryState(before.ledger, rows.positions) if written else None
 

@@ -20,12 +20,9 @@ from crossbook_history.recorder import LogRetention, Recorder
 _LAG_POLL_SECONDS = 1
 _RETRY_SECONDS = 0.5
 # These have a label so that they appear only in a process that runs the history.
-_LAG_RECORDS = Gauge(
-    "crossbook_history_lag_records", "Records not yet in the database.", ["database"]
-)
-_LAG_SECONDS = Gauge(
-    "crossbook_history_lag_seconds", "How long the oldest of those has waited.", ["database"]
-)
+_gauge = partial(Gauge, labelnames=["database"])
+_LAG_RECORDS = _gauge("crossbook_history_lag_records", "Records not yet in the database.")
+_LAG_SECONDS = _gauge("crossbook_history_lag_seconds", "How long the oldest of those has waited.")
 
 
 async def run_history(

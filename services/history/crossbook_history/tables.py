@@ -33,20 +33,21 @@ class ShardPosition(NamedTuple):
 
 
 class SqlTable:
-    def __init__(self, name: str, kind: Any, key: int, fixed: int = 0) -> None:
-        """The first `key` columns are the primary key, and the first `fixed` never change."""
+    def __init__(self, name: str, kind: Any, key: int, changes_from: str = "") -> None:
+        """The first `key` columns are the primary key. Those before `changes_from` never change."""
         hints = get_type_hints(kind, include_extras=True)
         self.kind = kind
         self.sql = sa.table(name, *(sa.column(one, _type_of(hints[one])) for one in kind._fields))
-        self.key, self.changing = kind._fields[:key], kind._fields[max(key, fixed) :]
+        fixed = kind._fields.index(changes_from) if changes_from else key
+        self.key, self.changing = kind._fields[:key], kind._fields[fixed:]
 
     def select(self) -> "sa.Select[Any]":
-        return sa.select(
-            *(
-                sa.cast(column, sa.Text) if isinstance(column.type, sa.Numeric) else column
-                for column in self.sql.columns
-            )
-        )
+        return sa.select(*map(_exact, self.sql.columns))
+
+
+def _exact(column: "sa.ColumnClause[Any]") -> "sa.ColumnElement[Any]":
+    """Read an amount as text, which holds a number of any size."""
+    return sa.cast(column, sa.Text) if isinstance(column.type, sa.Numeric) else column
 
 
 def _type_of(hint: object) -> Any:
@@ -61,26 +62,11 @@ BOOKS = SqlTable("books", LedgerRow, 1)
 POSITIONS = SqlTable("positions", ShardPosition, 1)
 ASSETS = SqlTable("assets", sql_records.AssetRecord, 1)
 MOVEMENTS = SqlTable("movements", sql_records.MovementRecord, 2)
-ORDERS = SqlTable(
-    "orders", sql_records.OrderRecord, 1, sql_records.OrderRecord._fields.index("updated")
-)
+ORDERS = SqlTable("orders", sql_records.OrderRecord, 1, changes_from="updated")
 FILLS = SqlTable("fills", sql_records.FillRecord, 2)
 TRADES = SqlTable("trades", sql_records.TradeRecord, 3)
 CANDLES = SqlTable("candles", sql_records.CandleRecord, 4)
 DAYS = SqlTable("days", sql_records.DayRecord, 3)
 ACTIONS = SqlTable("actions", sql_records.ActionRecord, 3)
-TABLES = {
-    table.kind: table
-    for table in (
-        BOOKS,
-        POSITIONS,
-        ASSETS,
-        MOVEMENTS,
-        ORDERS,
-        FILLS,
-        TRADES,
-        CANDLES,
-        DAYS,
-        ACTIONS,
-    )
-}
+_ALL = (BOOKS, POSITIONS, ASSETS, MOVEMENTS, ORDERS, FILLS, TRADES, CANDLES, DAYS, ACTIONS)
+TABLES = {table.kind: table for table in _ALL}

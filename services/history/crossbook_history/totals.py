@@ -3,6 +3,7 @@
 SQLite cannot add large amounts exactly, so the stored rows are read and merged here.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -26,7 +27,7 @@ class Totals:
     def __init__(self) -> None:
         # Each of these is keyed by its table's primary key.
         self.candles: dict[tuple[str, str, int, int], Candle] = {}
-        self.days: dict[tuple[int, str, str], _DayTotals] = {}
+        self.days = defaultdict[tuple[int, str, str], _DayTotals](_DayTotals)
 
     def add_trade(self, first: str, second: str, base: str, trade: TradeRow) -> None:
         single = Candle.of(trade)
@@ -56,10 +57,9 @@ class Totals:
                 day.second_fees += fill.fee
 
     def _day(self, time: int, first: str, second: str, base: str | None) -> _DayTotals:
-        if (key := (time - time % (DAY * NANOSECONDS), first, second)) not in self.days:
-            self.days[key] = _DayTotals()
-        self.days[key].base = self.days[key].base or base
-        return self.days[key]
+        day = self.days[time - time % (DAY * NANOSECONDS), first, second]
+        day.base = day.base or base
+        return day
 
     def merged_candles(self, stored: Iterable[CandleRecord]) -> list[tuple[object, ...]]:
         """Return the batch's candles as rows, each merged with its stored one."""
@@ -67,13 +67,12 @@ class Totals:
         for record in stored:
             candles[record[:4]] = record.candle()
             candles[record[:4]].absorb(self.candles[record[:4]])
-        return [
-            (*key, *map(str, amounts), one.trades)
-            for key, one in candles.items()
-            for amounts in [
-                (*one.open, *one.high, *one.low, *one.close, one.first_atoms, one.second_atoms)
-            ]
-        ]
+        rows: list[tuple[object, ...]] = []
+        for key, one in candles.items():
+            prices = (*one.open, *one.high, *one.low, *one.close)
+            amounts = map(str, (*prices, one.first_atoms, one.second_atoms))
+            rows.append((*key, *amounts, one.trades))
+        return rows
 
     def merged_days(self, stored: Iterable[DayRecord]) -> list[DayRecord]:
         before, days = {record[:3]: record for record in stored}, []

@@ -35,10 +35,8 @@ def history_state(connection: sa.Connection, exchange_id: str) -> HistoryState |
             f"the database holds the history of exchange {ledger.exchange_id}, and this is "
             f"{exchange_id}; give each exchange a database of its own"
         )
-    rows = connection.execute(tables.POSITIONS.select())
-    return HistoryState(
-        ledger, _StoredPositions({row[0]: ShardPosition._make(row) for row in rows})
-    )
+    positions = map(ShardPosition._make, connection.execute(tables.POSITIONS.select()))
+    return HistoryState(ledger, _StoredPositions({one.shard: one for one in positions}))
 
 
 def begin(connection: sa.Connection, if_empty: HistoryState) -> HistoryState:
