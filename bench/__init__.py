@@ -1,1 +1,1 @@
-"""Benchmarks. `python -m bench` prints each figure beside its baseline, from the same run."""
+"""The benchmarks. `python -m bench` prints each figure beside its baseline from the same run."""

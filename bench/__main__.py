@@ -1,4 +1,4 @@
-"""`python -m bench [PART ...]`. docs/performance.md gives the method."""
+"""`python -m bench [PART ...]` runs the benchmarks. docs/performance.md describes the method."""
 
 import argparse
 import os
@@ -11,6 +11,7 @@ from bench import (
     hostile,
     long_work,
     matcher,
+    mechanisms,
     overload,
     path,
     scale,
@@ -38,6 +39,7 @@ PARTS = {
     "history": history.measure_cost,
     "pace": history.measure_pace,
     "statement": history.measure_pages,
+    "mechanisms": mechanisms.measure,
 }
 
 parser = argparse.ArgumentParser(prog="python -m bench")

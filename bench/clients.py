@@ -1,12 +1,12 @@
-"""Batches through each client, in turns with ready-made ones."""
+"""Measures Submit through each client library, against batches that were serialized beforehand."""
 
 from decimal import Decimal
 from statistics import median
 
-from bench import load, report
-from bench.exchange import Exchange, running
-from bench.throughput import ROUNDS
-from bench.workloads import MARKET_MAKING
+from bench.harness import load, report
+from bench.harness.exchange import Exchange, running
+from bench.harness.throughput import ROUNDS
+from bench.harness.workloads import MARKET_MAKING
 from crossbook_common.v1 import trading_pb2, types_pb2
 from testbed.drivers import LANGUAGES, ROOT, Driver
 
@@ -41,15 +41,15 @@ def _ready_made(exchange: Exchange) -> float:
 
 def _through(driver: Driver, exchange: Exchange) -> float:
     batches = map(trading_pb2.SubmitRequest.FromString, exchange.next_batches(_ROUND_COMMANDS))
-    commands = [_spelled(command) for batch in batches for command in batch.commands]
+    commands = [_for_driver(command) for batch in batches for command in batch.commands]
     answer = driver.ask("submit", commands=commands, batch=load.BATCH, in_flight=load.IN_FLIGHT)
     if errors := {result["error"] for result in answer["results"] if "error" in result}:
         raise RuntimeError(f"the client got {errors}")
     return float(len(commands) / answer["seconds"])
 
 
-def _spelled(command: trading_pb2.Command) -> dict[str, str]:
-    """The workload's two assets have equal decimals, so a price is the same in either units."""
+def _for_driver(command: trading_pb2.Command) -> dict[str, str]:
+    """Convert a command to display units. Both assets have equal decimals, so prices stay."""
     if command.HasField("cancel"):
         return {
             "kind": "cancel",

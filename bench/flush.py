@@ -1,12 +1,12 @@
-"""What it costs a lone Apache Kafka broker to sync every write, as the compose file's does."""
+"""Measures the cost of syncing every write on one Kafka broker, as docker-compose.yml does."""
 
 from contextlib import ExitStack
 from statistics import median
 
-from bench import report
-from bench.exchange import Exchange, running
-from bench.throughput import ROUNDS, each_in_ms, next_places
-from bench.workloads import MARKET_MAKING
+from bench.harness import report
+from bench.harness.exchange import Exchange, running
+from bench.harness.throughput import ROUNDS, each_in_ms, next_places
+from bench.harness.workloads import MARKET_MAKING
 from testbed.kafka.broker import running_broker
 from testbed.kafka.jars import MissingPrerequisite
 

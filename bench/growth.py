@@ -1,6 +1,7 @@
-"""`python -m bench.growth`: what an exchange with a steady book holds after N and 10 N commands.
+"""`python -m bench.growth` measures memory and storage after N, 5 N and 10 N commands.
 
-The bounds are set low, so that they are reached well before N. docs/recovery.md has the figures.
+The books stay the same size, and the limits are set low, so that they are reached well before N.
+docs/recovery.md has the figures.
 """
 
 import argparse
@@ -15,7 +16,7 @@ from testbed.stack import KINDS, SERVICES, Stack
 from testbed.steady import SteadyTrading
 from testbed.storage import inbox_bytes
 
-RESTING, HISTORY, SNAPSHOT_BYTES, PARTITIONS = 1000, 1000, 1024 * 1024, 2
+RESTING, RECENT_ROWS, SNAPSHOT_BYTES, PARTITIONS = 1000, 1000, 1024 * 1024, 2
 _STEP = 2000
 
 
@@ -39,7 +40,7 @@ def measure(kind: str, commands: int) -> None:
         Stack(kind, folder, database="none", **settings) as stack,
     ):
         stack.start_all()
-        trading, marks = SteadyTrading(Api(stack.target, stack.key), RESTING, HISTORY), []
+        trading, marks = SteadyTrading(Api(stack.target, stack.key), RESTING, RECENT_ROWS), []
         for steps in (commands // _STEP, 4 * commands // _STEP, 5 * commands // _STEP):
             for _ in range(steps):
                 trading.run(_STEP)

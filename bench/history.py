@@ -1,21 +1,22 @@
-"""What the history costs trading, whether it keeps up, and a statement's page among many."""
+"""Measures the SQL history: its cost to trading, its write rate, and the time to read a page."""
 
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from statistics import median
+from typing import Any
 
-from bench import report
-from bench.exchange import Exchange, running
-from bench.throughput import ROUND_COMMANDS, ROUNDS
-from bench.workloads import MARKET_MAKING, WORKLOADS
+from bench.harness import report
+from bench.harness.exchange import Exchange, running
+from bench.harness.throughput import ROUND_COMMANDS, ROUNDS
+from bench.harness.workloads import MARKET_MAKING, WORKLOADS
 from testbed.api import Book
 from testbed.postgres import Postgres
 
 _DATABASES = ("SQLite", "PostgreSQL")
 _SUSTAINED_COMMANDS = 600_000
-_LINES_A_TRADE, _TRADES_AT_A_TIME = 4, 5000
+_LINES_PER_TRADE, _TRADES_PER_STEP = 4, 5000
 
 
 def _seconds(work: Callable[[], object]) -> float:
@@ -25,7 +26,7 @@ def _seconds(work: Callable[[], object]) -> float:
 
 
 def _rate(exchange: Exchange, commands: int) -> tuple[float, float]:
-    """Commands a second, and the seconds from the last answer until the history has them all."""
+    """Return commands a second, and the seconds from the last answer until the history has all."""
     rate = exchange.submit(exchange.next_batches(commands)).rate()
     return rate, _seconds(exchange.await_history)
 
@@ -34,11 +35,12 @@ def measure_cost() -> None:
     report.heading("Submit, embedded, with the history vs without")
     for workload in WORKLOADS:
         with (
-            running("embedded", workload) as kept,
+            running("embedded", workload) as recording,
             running("embedded", workload, database="none") as bare,
         ):
             rounds = [
-                [_rate(one, ROUND_COMMANDS)[0] for one in (kept, bare)] for _ in range(ROUNDS + 1)
+                [_rate(one, ROUND_COMMANDS)[0] for one in (recording, bare)]
+                for _ in range(ROUNDS + 1)
             ]
         ours, theirs = map(median, zip(*rounds[1:], strict=True))
         report.compare(workload.name, ours, theirs, "/s", report.Target(">=", 0.8))
@@ -46,9 +48,9 @@ def measure_cost() -> None:
 
 @contextmanager
 def _on(database: str) -> Iterator[Exchange]:
-    """SQLite under `up`, or PostgreSQL under the services. A query waits as long as it must."""
+    """Run `up` on SQLite, or the services on PostgreSQL, with a long deadline for queries."""
     with ExitStack() as servers:
-        kind, settings = "embedded", {}
+        kind, settings = "embedded", dict[str, Any]()
         if database == "PostgreSQL":
             url = servers.enter_context(Postgres(syncs=True)).new_database()
             kind, settings = "kafka", {"database": url}
@@ -60,9 +62,9 @@ def measure_pace() -> None:
     for database in _DATABASES:
         with _on(database) as exchange:
             rate, behind = _rate(exchange, _SUSTAINED_COMMANDS)
-        booked = _SUSTAINED_COMMANDS / (_SUSTAINED_COMMANDS / rate + behind)
+        recorded = _SUSTAINED_COMMANDS / (_SUSTAINED_COMMANDS / rate + behind)
         note = f"({behind:.1f} s behind at the end)"
-        report.compare(database, booked, rate, "/s", None, note)
+        report.compare(database, recorded, rate, "/s", None, note)
 
 
 def measure_pages() -> None:
@@ -77,12 +79,12 @@ def measure_pages() -> None:
 
 
 def _page_ms(book: Book, account: str, more_lines: int) -> float:
-    """The median of first pages, and of pages from the middle of what has just been added."""
+    """Add lines, and return the median time of first pages and of pages amid the new lines."""
     api, times = book.api, []
-    for _ in range(more_lines // _LINES_A_TRADE // _TRADES_AT_A_TIME):
-        makers = [book.order(account, "sell", 1, 3) for _ in range(_TRADES_AT_A_TIME)]
+    for _ in range(more_lines // _LINES_PER_TRADE // _TRADES_PER_STEP):
+        makers = [book.order(account, "sell", 1, 3) for _ in range(_TRADES_PER_STEP)]
         api.submit([{"place": order} for order in makers])
-        times.append(book.buy(account, _TRADES_AT_A_TIME, 3).create_time)
+        times.append(book.buy(account, _TRADES_PER_STEP, 3).create_time)
     api.GetStatement(account=account)
     starts = 100 * [None, times[len(times) // 2]]
     return 1000 * median(

@@ -1,4 +1,4 @@
-"""A bystander's latency while one account sends its dearest traffic at its rate limit."""
+"""Measures a bystander's latency while one account sends expensive traffic at its rate limit."""
 
 import asyncio
 import time
@@ -13,9 +13,9 @@ from typing import Any
 import grpc
 from wasmtime import wat2wasm
 
-from bench import load, report
-from bench.exchange import Exchange, running
-from bench.workloads import MARKET_MAKING
+from bench.harness import load, report
+from bench.harness.exchange import Exchange, running
+from bench.harness.workloads import MARKET_MAKING
 from crossbook_common.v1 import trading_pb2 as api
 from crossbook_gateway.settings import Limits
 from testbed.api import OPTIONS, Book, fresh
@@ -25,7 +25,7 @@ SECONDS = 20
 RATE = Limits.commands_per_second
 DEPTH = 20_000
 BYSTANDER_RATE = 25
-# For calls of their own, which cannot reach the rate limit: this many are always under way.
+# Unary calls cannot reach the rate limit, so this many are kept in flight instead.
 CALLERS = 8
 TARGET = report.Target("<=", 3)
 _MODULE = """(module (memory (export "memory") 1)
@@ -45,11 +45,13 @@ class Observed:
         return quantiles(self.latencies, n=100, method="inclusive")[98] * 1000
 
 
-class Siege:
+class BystanderTest:
+    """An exchange with a deep book for the hostile traffic, and a quiet one for the bystander."""
+
     def __init__(self, exchange: Exchange) -> None:
         self.exchange, self.api = exchange, exchange.api
         self.api.lift_limits()
-        # Small enough to fill in the warm-up, or its filling would read as growth.
+        # The warm-up reaches this limit, so that filling up to it is not mistaken for growth.
         self.api.UpdateParams(params={"closed_order_history": 5000})
         self.deep, self.quiet = Book(self.api), Book(self.api)
         maker = self.deep.trader()
@@ -83,7 +85,7 @@ class Siege:
     def ordinary(self) -> Traffic:
         return self.orders(self.deep, 10**15, 1, 1, **_IOC)
 
-    def judged(self, body: str) -> Traffic:
+    def through_extension(self, body: str) -> Traffic:
         code = bytes(wat2wasm(_MODULE % body))
         book = Book(self.api, self.api.new_asset(features=["FEATURE_EXTENSION"], extension=code))
         return self.orders(book, 10**15, 1, 1, **_IOC)
@@ -93,7 +95,7 @@ class Siege:
         return self._batches(self.key(self.deep, 0), lambda n: order(base_denom=f"typo{n}"))
 
     def calls(self, method: str, request: Any) -> Traffic:
-        """From an account with 5,000 open orders."""
+        """Return traffic that repeats one call, from an account with 5,000 open orders."""
         book = Book(self.api)
         account = book.trader()
         self.api.submit([{"place": book.order(account, "sell", 1, 5)} for _ in range(5000)])
@@ -116,7 +118,7 @@ class Siege:
         return grpc.aio.insecure_channel(self.exchange.stack.target, options)
 
     async def observe(self, traffic: Traffic) -> Observed:
-        """The bystander sends on a fixed schedule, and each order counts from when it was due."""
+        """Time the bystander's orders, each from when it was due on a fixed schedule."""
         seen, stack = Observed(), self.exchange.stack
         hosts = {stack.host_of(service) for service in SERVICES}
 
@@ -142,7 +144,7 @@ class Siege:
         await asyncio.wait([attack])
         return seen
 
-    def calm_down(self) -> None:
+    def await_idle(self) -> None:
         waiting = partial(self.exchange.stack.metric, self.exchange.stack.host_of("gateway"))
         eventually(lambda: not waiting("crossbook_unanswered_commands"))
         self.api.Sync()
@@ -154,16 +156,16 @@ def _bearer(key: str) -> list[tuple[str, str]]:
 
 # The whole book costs this much.
 _SWEEP = sum(10 * n + 1 for n in range(1, DEPTH + 1))
-ATTACKS: dict[str, Callable[[Siege], Traffic]] = {
+ATTACKS: dict[str, Callable[[BystanderTest], Traffic]] = {
     "FOKs that fall short": lambda s: s.orders(s.deep, 10**15, DEPTH + 1, "1e9", **_FOK),
     "sweeps with no funds": lambda s: s.orders(s.deep, 0, DEPTH, "1e9"),
     "sweeps one atom short": lambda s: s.orders(s.deep, _SWEEP - 1, DEPTH, "1e9"),
     "market buys with no funds": lambda s: s.orders(s.deep, 0, 1, type="ORDER_TYPE_MARKET"),
-    "a cheap extension": lambda s: s.judged(""),
-    "the dearest extension": lambda s: s.judged(
+    "a cheap extension": lambda s: s.through_extension(""),
+    "the most expensive extension": lambda s: s.through_extension(
         "(loop $l (drop (memory.grow (i32.const 0))) (br $l))"
     ),
-    "unknown pairs, display units": Siege.unknown_pairs,
+    "unknown pairs, display units": BystanderTest.unknown_pairs,
     "CancelAll": lambda s: s.calls("CancelAll", api.CancelAllRequest()),
     "ListOrders of 1,000": lambda s: s.calls("ListOrders", api.ListOrdersRequest(page_size=1000)),
 }
@@ -173,15 +175,15 @@ def measure() -> None:
     for kind in KINDS:
         report.heading(f"A bystander's p99, {kind}, vs beside {RATE:,} ordinary orders a second")
         with running(kind, MARKET_MAKING) as exchange:
-            siege = Siege(exchange)
-            asyncio.run(siege.observe(siege.ordinary()))
+            test = BystanderTest(exchange)
+            asyncio.run(test.observe(test.ordinary()))
             baseline, seen = Observed(), {}
             for number, (name, attack) in enumerate(ATTACKS.items()):
                 # The machine's speed drifts, so the baseline is taken throughout.
                 if number % 4 == 0:
-                    baseline.latencies += asyncio.run(siege.observe(siege.ordinary())).latencies
-                seen[name] = asyncio.run(siege.observe(attack(siege)))
-                siege.calm_down()
+                    baseline.latencies += asyncio.run(test.observe(test.ordinary())).latencies
+                seen[name] = asyncio.run(test.observe(attack(test)))
+                test.await_idle()
         for name, one in seen.items():
             halfway, last = one.megabytes[SECONDS // 2 - 1], one.megabytes[-1]
             note = f"({one.refused} refused; {halfway:.0f} then {last:.0f} MB)"

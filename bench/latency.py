@@ -1,12 +1,13 @@
-"""A batch's time to its answer, on a fixed schedule."""
+"""Measures the latency of batches that are sent on a fixed schedule, and plots it against load."""
 
 from statistics import median, quantiles
 
-from bench import report
-from bench.exchange import ROOT, Exchange
-from bench.throughput import ROUND_COMMANDS, ROUNDS
+from bench.harness import report
+from bench.harness.exchange import Exchange
+from bench.harness.throughput import ROUND_COMMANDS, ROUNDS
+from testbed.drivers import ROOT
 
-# Shares of the peak rate, with the seconds spent at each.
+# This maps each share of the peak rate to the seconds that are spent at it.
 LOADS = {0.1: 8, 0.25: 8, 0.5: 60, 0.75: 8, 0.9: 8}
 PERCENTILES = {"p50": 499, "p99": 989, "p99.9": 998}
 PLOT = ROOT / "docs/latency.svg"

@@ -1,4 +1,4 @@
-"""A bystander's latency while its shard closes a huge market, or enters a cascade of stops."""
+"""Measures a bystander's latency while its shard closes a huge market or runs a stop cascade."""
 
 import asyncio
 import time
@@ -8,11 +8,11 @@ from functools import partial
 
 import grpc
 
-from bench import report
-from bench.exchange import Exchange, running
-from bench.hostile import RATE, TARGET, Siege
+from bench.harness import report
+from bench.harness.exchange import Exchange, running
+from bench.harness.workloads import MARKET_MAKING
+from bench.hostile import RATE, TARGET, BystanderTest
 from bench.scale import MILLION, deepen
-from bench.workloads import MARKET_MAKING
 from testbed.api import Book
 from testbed.stack import KINDS
 
@@ -26,7 +26,7 @@ def _closing(exchange: Exchange) -> Callable[[], object]:
 
 
 def _cascade(exchange: Exchange) -> Callable[[], object]:
-    """Each stop's trade fires the next."""
+    """Place stops whose trades each trigger the next, and return a call that triggers the first."""
     book = Book(exchange.api)
     maker, stopped = book.trader(funds=10**15), book.trader(funds=10**15)
     prices = [f"{number}1" for number in range(1, _STOPS + 2)]
@@ -53,13 +53,13 @@ def measure() -> None:
     for kind in KINDS:
         report.heading(f"A bystander's p99, {kind}, vs beside {RATE:,} ordinary orders a second")
         with running(kind, MARKET_MAKING, partitions=1) as exchange:
-            siege = Siege(exchange)
-            baseline = asyncio.run(siege.observe(siege.ordinary())).p99_ms()
+            test = BystanderTest(exchange)
+            baseline = asyncio.run(test.observe(test.ordinary())).p99_ms()
             for name, prepare in works.items():
-                siege.calm_down()
+                test.await_idle()
                 work = partial(_seconds_until_done, exchange, prepare(exchange))
                 with ThreadPoolExecutor() as pool:
                     done = pool.submit(work)
-                    seen = asyncio.run(siege.observe(partial(asyncio.sleep, 0)))
+                    seen = asyncio.run(test.observe(partial(asyncio.sleep, 0)))
                 note = f"({seen.refused} refused; done in {done.result():.0f} s)"
                 report.compare(name, seen.p99_ms(), baseline, "ms", TARGET, note)

@@ -1,4 +1,4 @@
-"""The matcher's core against liquibook, on the same commands."""
+"""Measures the matcher's core against liquibook, on the same commands."""
 
 import time
 from statistics import median
@@ -6,8 +6,8 @@ from typing import Any
 
 import liquibook
 
-from bench import report
-from bench.workloads import (
+from bench.harness import report
+from bench.harness.workloads import (
     EXCHANGE_CORE,
     MARKET_MAKING,
     ONE_SHARD,
@@ -29,7 +29,7 @@ _ADD, _CANCEL, _REPLACE = range(3)
 
 
 def run_ours(batches: list[list[Request]]) -> tuple[float, int]:
-    """Seconds, and the atoms that changed hands. Results and events are built, and fills read."""
+    """Return the CPU seconds and the atoms traded. Building results and events counts too."""
     matcher, volume = Matcher(ONE_SHARD, 0), 0
     results = matcher.outbox.to(settlement_of(ONE_SHARD, ""))
     handle = matcher.handle
@@ -46,7 +46,7 @@ def run_ours(batches: list[list[Request]]) -> tuple[float, int]:
 
 class _Fills(liquibook.OrderListener):  # type: ignore[misc]
     volume = 0
-    # A listener must take every callback. These three run no Python.
+    # A listener must define every callback. These three run no Python.
     on_accept = staticmethod(liquibook.SimpleOrder.accept)
     on_cancel = id
     on_replace = staticmethod(liquibook.SimpleOrder.replace)

@@ -1,11 +1,11 @@
-"""Twice what the exchange can take."""
+"""Measures refusals and memory while an exchange is sent twice its peak rate."""
 
 import asyncio
 from statistics import median
 
-from bench import load, report
-from bench.exchange import Exchange, running
-from bench.workloads import MARKET_MAKING
+from bench.harness import load, report
+from bench.harness.exchange import Exchange, running
+from bench.harness.workloads import MARKET_MAKING
 from testbed.stack import KINDS, SERVICES
 
 OVERLOAD_SECONDS = 21
@@ -16,11 +16,11 @@ def measure() -> None:
     report.heading(f"Twice the peak rate on {OVERLOAD_STREAMS} streams, then the audit")
     for kind in KINDS:
         with running(kind, MARKET_MAKING) as exchange:
-            # Small enough to fill in the warm-up, or their filling would read as growth.
+            # The warm-up reaches these limits, so that filling up is not mistaken for growth.
             exchange.api.UpdateParams(params={"closed_order_history": 5000, "fill_history": 1000})
-            warm_up = (exchange.flow.closed_batches(600, load.BATCH) for _ in range(3))
+            warm_up = (exchange.flow.self_cancelling_batches(600, load.BATCH) for _ in range(3))
             rate = 2 * median(exchange.submit(batches).rate() for batches in warm_up)
-            batches = exchange.flow.closed_batches(
+            batches = exchange.flow.self_cancelling_batches(
                 int(rate * OVERLOAD_SECONDS) // load.BATCH, load.BATCH
             )
             outcomes, megabytes = asyncio.run(_flood(exchange, batches, rate))

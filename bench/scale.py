@@ -1,13 +1,13 @@
-"""What ten times the orders, accounts or pairs cost: per command, in memory, and at a restart."""
+"""Measures what ten times the orders, accounts or pairs cost per command, in memory, at restart."""
 
 import random
 import time
 from dataclasses import replace
 from statistics import median
 
-from bench import load, report
-from bench.exchange import Exchange, running
-from bench.workloads import (
+from bench.harness import load, report
+from bench.harness.exchange import Exchange, running
+from bench.harness.workloads import (
     MARKET_MAKING,
     MID,
     REACH,
@@ -26,7 +26,7 @@ ROUND_COMMANDS = 50_000
 
 
 def deepen(exchange: Exchange, start: int, stop: int) -> None:
-    """Rests orders on the workload's own book, behind its flow, on some 100,000 prices."""
+    """Place resting orders at about 100,000 prices that the workload's own orders never reach."""
     draw, workload = random.Random(start), MARKET_MAKING
     ((base, quote),) = workload.books
 
@@ -55,7 +55,7 @@ def deepen(exchange: Exchange, start: int, stop: int) -> None:
 
 
 def _restart_seconds(exchange: Exchange) -> float:
-    """From SIGKILL until every shard has caught up."""
+    """Return the median time from SIGKILL until every shard has caught up."""
     times = []
     for _ in range(3):
         began = time.perf_counter()
@@ -65,7 +65,7 @@ def _restart_seconds(exchange: Exchange) -> float:
     return median(times)
 
 
-def _microseconds_a_command(exchange: Exchange) -> float:
+def _microseconds_per_command(exchange: Exchange) -> float:
     rate = exchange.submit(exchange.next_batches(ROUND_COMMANDS)).rate()
     exchange.await_history()
     return 1e6 / rate
@@ -73,7 +73,7 @@ def _microseconds_a_command(exchange: Exchange) -> float:
 
 def _compare(what: str, more: Exchange, fewer: Exchange) -> None:
     _, *rounds = [
-        [_microseconds_a_command(one) for one in (more, fewer)] for _ in range(1 + ROUNDS)
+        [_microseconds_per_command(one) for one in (more, fewer)] for _ in range(1 + ROUNDS)
     ]
     ours, theirs = map(median, zip(*rounds, strict=True))
     report.heading(f"Embedded, with {what}")
@@ -87,8 +87,8 @@ def measure_breadth() -> None:
         with running("embedded", more) as wide, running("embedded", fewer) as narrow:
             _compare(what, wide, narrow)
 
-    crowds = (replace(MARKET_MAKING, accounts=accounts(count)) for count in (10_000, 1000))
-    compare("10,000 accounts vs 1,000", *crowds)
+    workloads = (replace(MARKET_MAKING, accounts=accounts(count)) for count in (10_000, 1000))
+    compare("10,000 accounts vs 1,000", *workloads)
     compare("160 pairs vs 16", replace(TWO_WAY, books=both_ways(160)), TWO_WAY)
 
 

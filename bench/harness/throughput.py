@@ -1,12 +1,12 @@
-"""Submit and PlaceOrder through a whole exchange, in turns with the echo."""
+"""Measures Submit and PlaceOrder on a whole exchange, in alternation with the echo server."""
 
 import asyncio
 import time
 from collections import Counter
 from statistics import median
 
-from bench import load, report
-from bench.exchange import Exchange
+from bench.harness import load, report
+from bench.harness.exchange import Exchange
 from crossbook_common.v1 import trading_pb2
 from testbed.api import Api
 
@@ -17,7 +17,7 @@ LATENCY_TARGETS = {"embedded": report.Target("<=", 2), "kafka": report.Target("<
 
 
 def measure_submit(exchange: Exchange, echo_address: str) -> None:
-    """The history catches up after each round, and its CPU counts."""
+    """Measure the rate and the CPU time, which includes the history's catching up each round."""
     ours, theirs, refused, cpu = [], [], 0, Counter[str]()
     exchange.submit(exchange.next_batches(20_000))
     exchange.await_history()

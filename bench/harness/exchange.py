@@ -1,4 +1,4 @@
-"""A real exchange with its default settings, made ready for a workload."""
+"""Runs a real exchange with its default settings, and prepares it for a workload."""
 
 import asyncio
 import sys
@@ -10,12 +10,13 @@ from contextlib import contextmanager
 from itertools import chain, cycle, islice
 from pathlib import Path
 from string import ascii_lowercase
+from typing import Any
 
 import grpc
 import psutil
 
-from bench import load
-from bench.workloads import Flow, Workload, trades
+from bench.harness import load
+from bench.harness.workloads import Flow, Workload, trades
 from crossbook_bus.partitioning import partition_of
 from crossbook_bus.topology import DEFAULT_PARTITIONS
 from crossbook_common.domain.catalog import Params
@@ -23,8 +24,7 @@ from crossbook_common.v1.trading_pb2 import SubmitRequest
 from testbed.api import Api
 from testbed.stack import Stack, eventually, free_port
 
-ROOT = Path(__file__).resolve().parent.parent
-_ROUNDS_A_LAP = 10_000
+_ORDERS_PER_STEP = 10_000
 
 
 class Exchange:
@@ -48,31 +48,31 @@ class Exchange:
             list(pool.map(lambda deposit: self.api.deposit(*deposit), deposits))
 
     def switch_to(self, workload: Workload) -> None:
-        """The books are emptied, and the histories stay as they are."""
+        """Empty the books and begin another workload. The shards keep their recent rows."""
         for account in self.flow.workload.accounts:
             self.api.CancelAll(account=account)
         self._begin(workload)
 
-    def fill_histories(self) -> None:
-        """Gives each settlement shard all the closed orders and fills that it keeps, so that every
-        new one evicts another. Call it before the flow begins."""
+    def fill_recent_rows(self) -> None:
+        """Fill each settlement shard's recent closed orders and fills, so that every new one evicts
+        another. This must be called before the workload's first command."""
         workload, shards = self.flow.workload, defaultdict[int, list[str]](list)
         for account in workload.accounts:
             shards[partition_of(account, DEFAULT_PARTITIONS)].append(account)
         rounds = zip(*map(cycle, shards.values()), strict=False)
-        for lap in range(Params().closed_order_history // _ROUNDS_A_LAP):
-            traders = list(chain.from_iterable(islice(rounds, _ROUNDS_A_LAP)))
-            commands = trades(workload, traders, f"past{lap}-")
+        for step in range(Params().closed_order_history // _ORDERS_PER_STEP):
+            traders = list(chain.from_iterable(islice(rounds, _ORDERS_PER_STEP)))
+            commands = trades(workload, traders, f"past{step}-")
             batches = [
                 SubmitRequest(commands=commands[at : at + load.BATCH]).SerializeToString()
                 for at in range(0, len(commands), load.BATCH)
             ]
             if refusals := self.submit(batches).refusals():
-                raise RuntimeError(f"the orders that fill the histories were refused: {refusals}")
+                raise RuntimeError(f"the orders that fill the recent rows were refused: {refusals}")
         self.await_history()
 
     def await_history(self) -> None:
-        """Returns once the SQL history, if there is one, has all that was answered."""
+        """Wait until the SQL history, if there is one, has every command that was answered."""
         default = "sqlite" if self.stack.kind == "embedded" else "none"
         if self.stack.env.get("CROSSBOOK_DATABASE", default) != "none":
             eventually(self._has_history, 600)
@@ -97,33 +97,37 @@ class Exchange:
 
     def cpu_seconds(self) -> dict[str, float]:
         return {
-            name: sum(sum(one.cpu_times()[:2]) for one in self._family(name))
+            name: sum(sum(one.cpu_times()[:2]) for one in self._with_children(name))
             for name in self.stack.processes
         }
 
     def memory_bytes(self, *names: str) -> int:
-        return sum(one.memory_info().rss for name in names for one in self._family(name))
+        return sum(one.memory_info().rss for name in names for one in self._with_children(name))
 
-    def _family(self, name: str) -> list[psutil.Process]:
+    def _with_children(self, name: str) -> list[psutil.Process]:
         process = psutil.Process(self.stack.processes[name].pid)
         return [process, *process.children()]
 
 
 @contextmanager
-def running(kind: str, workload: Workload, **settings: object) -> Iterator[Exchange]:
-    """Audited at the end."""
+def running(
+    kind: str, workload: Workload, has_http: bool = False, **settings: Any
+) -> Iterator[Exchange]:
+    """Run an exchange, and audit it at the end."""
     with (
         tempfile.TemporaryDirectory() as folder,
         Stack(kind, folder, block_interval=1, **settings) as stack,
     ):
+        if has_http:
+            stack.with_http()
         yield Exchange(stack.start_all(), workload)
         stack.audit(seconds=1200)
 
 
 @contextmanager
 def echo() -> Iterator[str]:
-    """Gives its address."""
+    """Run the echo server, and yield its address."""
     with tempfile.TemporaryDirectory() as folder, Stack("embedded", folder) as stack:
         address = f"127.0.0.1:{free_port()}"
-        stack.spawn("echo", [sys.executable, "-P", ROOT / "bench/echo.py", address])
+        stack.spawn("echo", [sys.executable, "-P", Path(__file__).with_name("echo.py"), address])
         yield address

@@ -1,4 +1,4 @@
-"""Seeded order flow. A real matcher plays along, so that cancels and moves name live orders."""
+"""Generates seeded order flow. A real matcher follows it, so cancels and moves name live orders."""
 
 import random
 from collections.abc import Callable, Iterator
@@ -21,7 +21,7 @@ Request = Enter | Remove | Amend
 ONE_SHARD = Topology("bench", 1, ROLES, NEWEST, NEWEST)
 RESTING = 1000
 # Prices are whole ticks of 1e-4 around 1. A thousand orders drawn from this many ticks a side
-# stand on about 750 prices.
+# rest at about 750 prices.
 MID, REACH, TICK_EXPONENT = 10_000, 825, -4
 
 
@@ -47,7 +47,7 @@ class Workload:
     accounts: list[str]
     books: list[tuple[str, str]]
     decimals: int
-    # Base atoms. Every quantity is a multiple of it.
+    # Every quantity is a multiple of this many base atoms.
     lot: int
     next_request: Callable[["Flow"], Request]
 
@@ -57,29 +57,29 @@ class Workload:
 
 
 class Flow:
-    """An endless run of a workload. It opens with the orders that fill the book."""
+    """A workload's endless sequence of commands, which starts with orders that fill the book."""
 
     def __init__(self, workload: Workload, id_prefix: str = "o") -> None:
         self.workload, self._id_prefix = workload, id_prefix
         self.random = random.Random(1)
         self._matcher = Matcher(ONE_SHARD, 0)
         self._ticket = 0
-        # Some of these have closed since.
+        # Some of these orders may have closed. `_pick` discards those.
         self._rested: list[Enter] = []
         self._target: Terms
 
     def requests(self, count: int) -> list[Request]:
-        """As a matcher gets them."""
+        """Return the next commands as requests to a matcher."""
         return [request for request, _ in islice(self._steps(), count)]
 
     def batches(self, count: int, size: int) -> list[bytes]:
-        """As serialized SubmitRequests."""
+        """Return the next commands as serialized SubmitRequests."""
         commands = (_command(*step) for step in self._steps())
         batches = (api.SubmitRequest(commands=islice(commands, size)) for _ in range(count))
         return [batch.SerializeToString() for batch in batches]
 
-    def closed_batches(self, count: int, size: int) -> list[bytes]:
-        """Each cancels what it places, so the book stays level whichever of them are refused."""
+    def self_cancelling_batches(self, count: int, size: int) -> list[bytes]:
+        """Return batches that cancel their own orders, so refusing one does not grow the book."""
         batches = []
         for _ in range(count):
             entries = []
@@ -104,7 +104,7 @@ class Flow:
                 self._matcher.new_keys.clear()
             yield request, self._target
 
-    def is_crowded(self) -> bool:
+    def is_over_size(self) -> bool:
         return len(self._matcher.books.orders) > RESTING
 
     def quote(self) -> Enter:
@@ -165,7 +165,7 @@ def _command(request: Request, terms: Terms) -> api.Command:
 
 
 def trades(workload: Workload, traders: list[str], id_prefix: str) -> list[api.Command]:
-    """On an empty book, the traders sell and buy in turn, and every order fills at once."""
+    """Return alternating sells and buys, which all fill if the book starts empty."""
     book, price, commands = workload.books[0], price_at(MID), []
     for number, trader in enumerate(traders):
         names, buy = (trader, f"{id_prefix}{number}"), number % 2 == 1
@@ -175,7 +175,7 @@ def trades(workload: Workload, traders: list[str], id_prefix: str) -> list[api.C
 
 
 def _market_making(flow: Flow) -> Request:
-    if flow.random.random() < (0.6 if flow.is_crowded() else 0.3):
+    if flow.random.random() < (0.6 if flow.is_over_size() else 0.3):
         return flow.cancel()
     return flow.cross(100, GTC) if flow.random.random() < 0.1 else flow.quote()
 
@@ -185,8 +185,8 @@ def _exchange_core(flow: Flow) -> Request:
     if draw < 0.09:
         return flow.quote()
     if draw < 0.12:
-        # Their size is what keeps the book steady.
-        return flow.cross(150 if flow.is_crowded() else 10, IOC)
+        # The size of the crossing orders keeps the book's size steady.
+        return flow.cross(150 if flow.is_over_size() else 10, IOC)
     return flow.cancel() if draw < 0.18 else flow.move()
 
 

@@ -1,4 +1,4 @@
-"""The ceiling: a bare grpc.aio server that answers each command with an order, and does no more."""
+"""A bare grpc.aio server that answers each command with an order. It is the baseline for gRPC."""
 
 import sys
 from collections.abc import AsyncIterator

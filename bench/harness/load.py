@@ -1,4 +1,4 @@
-"""Clients that put load on a Submit stream. Requests are serialized beforehand."""
+"""Sends batches, which were serialized beforehand, on a Submit stream."""
 
 import asyncio
 import time
@@ -19,7 +19,7 @@ IN_FLIGHT = 16
 class Outcome:
     seconds: float = 0
     responses: list[bytes] = field(default_factory=list)
-    # Of each batch, from when it was due.
+    # Each batch's latency is in seconds from when it was due.
     latencies: list[float] = field(default_factory=list)
 
     def rate(self) -> float:
@@ -41,7 +41,7 @@ async def submit(
     rate: float | None = None,
     in_flight: int = IN_FLIGHT,
 ) -> Outcome:
-    """Keeps `in_flight` batches unanswered, or sends on a fixed schedule of `rate` commands a
+    """Keep `in_flight` batches unanswered, or send on a fixed schedule of `rate` commands a
     second. On a schedule, a batch that is sent late counts from when it was due."""
     outcome, room, due = Outcome(), asyncio.Semaphore(in_flight), deque[float]()
     async with grpc.aio.insecure_channel(target, OPTIONS) as channel:

@@ -1,0 +1,1 @@
+"""The exchanges, workloads, clients and reports that the parts of the benchmark share."""
