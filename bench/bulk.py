@@ -15,7 +15,8 @@ from unittest.mock import patch
 
 import psutil
 
-from bench.harness import report, without
+from bench import without
+from bench.harness import report
 from bench.harness.exchange import Exchange
 from bench.harness.report import Figures
 from bench.harness.workloads import MARKET_MAKING
@@ -47,7 +48,7 @@ def measure(commands: int = 30_000, rounds: int = 5) -> None:
                 for _ in range(rounds):
                     for at in random.sample(range(3), 3):
                         url = server.new_database().replace(f":{server.port}/", f":{port}/")
-                        plain = patch.multiple(bulk, **without.plain_bulk(lambda: None))
+                        plain = patch.multiple(bulk, **without.plain_bulk())
                         with plain if at == 2 else nullcontext():
                             results[at].append(asyncio.run(_write(data, server, url, commands)))
                 report.compare_rounds(["bulk"], results)
@@ -63,7 +64,9 @@ async def _write(data: Path, server: Postgres, url: str, commands: int) -> Figur
         state = await recorder.open()
         # `follow` idles before it returns, so the time is taken after each batch.
         times, own_cpu, server_cpu = [time.monotonic()], time.process_time(), _cpu_of(server)
-        await recorder.follow(state, True, lambda: times.append(time.monotonic()))
+        await recorder.follow(
+            state, until_idle=True, on_recorded=lambda: times.append(time.monotonic())
+        )
         return {
             "into the history/s": commands / (times[-1] - times[0]),
             "history's CPU us": (time.process_time() - own_cpu) / commands * 1e6,

@@ -1,6 +1,6 @@
 """Measures what each mechanism that exists only for speed or memory gains.
 
-Exchanges that each lack one mechanism (`harness/without.py`) run beside two that lack nothing. They
+Exchanges that each lack one mechanism (`without.py`) run beside two that lack nothing. They
 get the same commands in shuffled order, so that the machine's drift affects all of them alike. The
 second whole exchange is the control: its distance from the first shows the noise.
 """
@@ -17,8 +17,8 @@ from pathlib import Path
 from random import Random
 from statistics import quantiles
 
-from bench import bulk
-from bench.harness import load, report, without
+from bench import bulk, without
+from bench.harness import load, report
 from bench.harness.audience import Audience, watching
 from bench.harness.exchange import Exchange
 from bench.harness.report import Figures

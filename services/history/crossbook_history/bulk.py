@@ -1,6 +1,7 @@
 """Reads or writes many rows in one statement, as a JSON array that the database unpacks.
 
-This avoids a statement per row, each of which would wait for the GIL under `crossbook up`.
+With a statement per row, PostgreSQL would parse and plan each one, since none is prepared. On
+SQLite under `crossbook up`, each would wait for the GIL. `bench/bulk.py` measures the former.
 """
 
 from collections.abc import Collection

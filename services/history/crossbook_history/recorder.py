@@ -204,7 +204,9 @@ class Recorder:
                 _logger.warning("not trimmed", partition=str(address), reason=str(error))
 
     def _set_offsets(self, positions: Positions) -> None:
-        self.offsets = {at: positions[str(shard)].next_offset for at, shard in self.shards.items()}
+        self.offsets = {
+            address: positions[str(shard)].next_offset for address, shard in self.shards.items()
+        }
 
 
 def _resume(exchange_id: str, connection: sa.Connection) -> HistoryState:

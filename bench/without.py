@@ -1,4 +1,4 @@
-"""Runs `crossbook` without one mechanism: `python -P without.py MECHANISM COMMAND ...`.
+"""Runs `crossbook` without one mechanism: `python -P bench/without.py MECHANISM COMMAND ...`.
 
 Each patch replaces the mechanism with the plain code that would be written if it were deleted.
 Compiled modules bind their own names early, so every patch is at an uncompiled caller or on an
@@ -11,13 +11,12 @@ import sys
 from collections.abc import Callable, Collection
 from functools import cache, partial
 from pathlib import Path
-from subprocess import Popen
 from typing import Any
 
 NOTHING = "nothing"
 # This file appears in the working folder once the plain code has run.
 USED_FILE = "patch-was-used"
-_HELPER, _UNLIMITED = "history-helper", 2**60
+_UNLIMITED = 2**60
 
 
 def program(mechanism: str) -> list[str]:
@@ -192,8 +191,8 @@ def _frames() -> None:
     _replace(sockets.WebSocket, "_send_backlog", send_backlog)
 
 
-def plain_bulk(on_use: Callable[[], None] = _note_use) -> dict[str, Any]:
-    """Return replacements for the functions of the history's `bulk`, which use `executemany`."""
+def plain_bulk() -> dict[str, Any]:
+    """Return the history's `bulk` functions written with `executemany`, for `bench/bulk.py`."""
     import sqlalchemy as sa
 
     from crossbook_history.tables import SqlTable
@@ -201,7 +200,6 @@ def plain_bulk(on_use: Callable[[], None] = _note_use) -> dict[str, Any]:
     def write(replaces: bool, db: sa.Connection, table: SqlTable, rows: Collection[Any]) -> None:
         if not rows:
             return
-        on_use()
         # Amounts stay exact, because the driver sends them as the strings that they are.
         slots = ["?" if db.dialect.name == "sqlite" else "%s"] * len(table.kind._fields)
         statement = f"INSERT INTO {table.sql.name} VALUES ({', '.join(slots)})"
@@ -216,15 +214,6 @@ def plain_bulk(on_use: Callable[[], None] = _note_use) -> dict[str, Any]:
         return [table.kind(*row) for row in found]
 
     return {"insert": partial(write, False), "upsert": partial(write, True), "stored": stored}
-
-
-def _bulk() -> None:
-    """Write the history's rows with the driver's `executemany`, in the helper process too."""
-    from crossbook_history import bulk, helper
-
-    for name, function in plain_bulk().items():
-        _replace(bulk, name, function)
-    _replace(helper, "Popen", lambda _, **pipes: Popen([*program("bulk"), _HELPER], **pipes))
 
 
 def _helper() -> None:
@@ -247,17 +236,11 @@ PATCHES: dict[str, Callable[[], None]] = {
     "result-bytes": _result_bytes,
     "update-bytes": _update_bytes,
     "frames": _frames,
-    "bulk": _bulk,
     "helper": _helper,
 }
 
 if __name__ == "__main__":
     PATCHES[sys.argv[1]]()
-    if sys.argv[2:] == [_HELPER]:
-        from crossbook_history.helper import _serve
+    from crossbook_app.cli.main import main
 
-        _serve()
-    else:
-        from crossbook_app.cli.main import main
-
-        main(sys.argv[2:])
+    main(sys.argv[2:])
