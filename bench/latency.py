@@ -10,7 +10,7 @@ from testbed.drivers import ROOT
 # This maps each share of the peak rate to the seconds that are spent at it.
 LOADS = {0.1: 8, 0.25: 8, 0.5: 60, 0.75: 8, 0.9: 8}
 PERCENTILES = {"p50": 499, "p99": 989, "p99.9": 998}
-PLOT = ROOT / "docs/latency.svg"
+PLOT = ROOT / "docs/images/latency.svg"
 _LONE_COMMANDS = 30_000
 Curve = dict[float, dict[str, float]]
 

@@ -54,7 +54,7 @@ def measure() -> None:
         compare_memory(kind)
     with tempfile.TemporaryDirectory() as folder:
         _fill(full := Path(folder))
-        compare(["deltas", "shared-messages", "result-bytes", "helper"], data=full)
+        compare(["feed-delays", "deltas", "shared-messages", "result-bytes", "helper"], data=full)
         compare(["deltas"], data=full, commands=75_000, rate=15_000)
     compare(["update-bytes"], watchers="every account", commands=20_000)
     for watchers in ("all kinds of socket", "trade sockets"):

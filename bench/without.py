@@ -53,6 +53,30 @@ def _cold_orders(keeps_rows: bool) -> None:
     SERVICE.cores[SETTLEMENT] = make
 
 
+def _feed_delays() -> None:
+    """Publish each shard's feed update after every batch."""
+    from crossbook_bus.runtime import runner
+
+    class AtOnce:
+        timeout = None
+
+        def __init__(self, log: object) -> None:
+            self._changed: list[Any] = []
+
+        def mark_changed(self, changed: Collection[object]) -> None:
+            _note_use()
+            self._changed += changed
+
+        def remove(self, checkpointer: object) -> None:
+            """Do nothing, since no checkpointer is held across an await."""
+
+        def take(self) -> list[object]:
+            changed, self._changed = self._changed, []
+            return [checkpointer.take_feed() for checkpointer in changed]
+
+    _replace(runner, "FeedScheduler", AtOnce)
+
+
 def _deltas() -> None:
     """Write each checkpoint in place. A large one still runs in the writing thread."""
     from crossbook_bus.adapters.sqlite import saving, store
@@ -231,6 +255,7 @@ PATCHES: dict[str, Callable[[], None]] = {
     NOTHING: _note_use,
     "cold-orders": partial(_cold_orders, keeps_rows=False),
     "bundles": partial(_cold_orders, keeps_rows=True),
+    "feed-delays": _feed_delays,
     "deltas": _deltas,
     "shared-messages": _shared_messages,
     "result-bytes": _result_bytes,

@@ -9,10 +9,11 @@ import hmac
 import re
 import secrets
 import time
-from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from hashlib import sha256
 from weakref import WeakValueDictionary
+
+from cachetools import LRUCache
 
 from crossbook_bus.errors import Unavailable
 from crossbook_common.domain.catalog import ApiKey
@@ -63,7 +64,7 @@ class Authenticator:
         self._configured_key = ApiKey("", "", hash_key(settings.operator_key))
         self._timeout_seconds = settings.limits.answer_seconds
         # This maps a key's id to the key and the monotonic time at which the entry becomes stale.
-        self._cache: OrderedDict[str, tuple[ApiKey, float]] = OrderedDict()
+        self._cache = LRUCache[str, tuple[ApiKey, float]](_CACHE_SIZE)
         self._lookup_locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     def signing_secret(self, key_id: str) -> str:
@@ -144,8 +145,6 @@ class Authenticator:
                     if (key := await self._find(key_id)) is None:
                         break
                     self._cache[key_id] = key, began + TRUST_SECONDS
-                    if len(self._cache) > _CACHE_SIZE:
-                        self._cache.popitem(last=False)
         except TimeoutError:
             raise Unavailable(
                 f"the registry did not confirm this key in {self._timeout_seconds:g} s; try again"

@@ -2,6 +2,8 @@
 
 from collections.abc import AsyncGenerator
 
+from cachetools import LRUCache
+
 from crossbook_bus.runtime.ports import Scan
 from crossbook_common.history.search import MAX_INTEGER, Search
 from crossbook_common.history.sql_records import OrderRecord
@@ -17,7 +19,6 @@ from crossbook_common.values import row_keys
 from crossbook_gateway.access.caller import Caller
 from crossbook_gateway.history.query_range import QueryRange
 from crossbook_gateway.history.reader import HistoryReader
-from crossbook_gateway.replica.bounded_dict import BoundedDict
 from crossbook_gateway.replica.market_list import Pair
 from crossbook_gateway.replica.slices import map_in_slices
 from crossbook_gateway.replica.state import StateReader
@@ -31,7 +32,7 @@ class OrderSearch:
     def __init__(self, state: StateReader, history: HistoryReader) -> None:
         self._state, self._history = state, history
         # Shards key orders by id, so this caches the id of each recently seen order number.
-        self._ids = BoundedDict[int, str](_MAX_CACHED_IDS)
+        self._ids = LRUCache[int, str](_MAX_CACHED_IDS)
 
     def remember_id(self, number: int, order_id: str) -> None:
         self._ids[number] = order_id

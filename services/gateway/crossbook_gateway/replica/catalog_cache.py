@@ -3,13 +3,14 @@
 import time
 from collections.abc import Iterable
 
+from cachetools import LRUCache
+
 from crossbook_common.domain.catalog import ApiKey, Asset, Catalog
 from crossbook_common.domain.grid import Grid
 from crossbook_common.domain.units import Converter, Units
 from crossbook_common.sharding import REGISTRY_SHARD
 from crossbook_common.values import names, row_keys
 from crossbook_gateway.access.caller import Caller, denied
-from crossbook_gateway.replica.bounded_dict import BoundedDict
 from crossbook_gateway.replica.state import StateReader
 
 _CACHE_SIZE = 10_000
@@ -20,9 +21,9 @@ LOTS_CACHE_SECONDS = 0.5
 class CatalogCache:
     def __init__(self, state: StateReader) -> None:
         self.topology, self._state = state.topology, state
-        self._assets = BoundedDict[str, Asset](_CACHE_SIZE)
-        self._converters = BoundedDict[tuple[str, str, Units], Converter](_CACHE_SIZE)
-        self._lots_expire_at = BoundedDict[tuple[str, str], float](_CACHE_SIZE)
+        self._assets = LRUCache[str, Asset](_CACHE_SIZE)
+        self._converters = LRUCache[tuple[str, str, Units], Converter](_CACHE_SIZE)
+        self._lots_expire_at = LRUCache[tuple[str, str], float](_CACHE_SIZE)
 
     async def read(self, keys: Iterable[str]) -> Catalog:
         """Return a catalog of the current rows at these keys."""
