@@ -20,7 +20,7 @@ install: .venv/installed  ## Build .venv, with the development tools
 test: install  ## Run the quick tests, on the installed build
 	$(PYTEST) $(QUICK) $(ARGS)
 
-test-all: install  ## Run those on both stacks, and the page, fault, deployment and simulation tests
+test-all: install  ## Run those on both stacks, and the slow ones: kills, migrations, installs and the page
 	$(PYTEST) $(ARGS)
 
 test-clients: install  ## Check, build and try the Go, Java and TypeScript clients

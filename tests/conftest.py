@@ -23,7 +23,7 @@ _shared_servers = ExitStack()
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Send tests that share servers to one worker, which starts them once, and mark the runs on a
-    second stack or browser that `make test` and CI leave out."""
+    second stack or browser that `make test` leaves out."""
     for item in items:
         params = item.callspec.params if hasattr(item, "callspec") else {}
         kind = params.get("shared_stack")
@@ -31,6 +31,9 @@ def pytest_collection_modifyitems(items):
         is_second_run = kind == "kafka" or params.get("browser") == "firefox"
         if is_second_run and not item.get_closest_marker("both"):
             item.add_marker(pytest.mark.second_run)
+        # Starting a Kafka stack for one test or one module takes longer than the tests do.
+        if kind is None and "kafka" in params.values() and "adapters" not in item.path.parts:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.hookimpl(trylast=True)

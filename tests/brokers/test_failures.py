@@ -13,7 +13,7 @@ from tests.support.docs import ROOT
 NO_QUORUM = ["kafka_unreachable", "kafka_too_few_replicas", "kafka_no_leader"]
 
 
-@pytest.mark.telling
+@pytest.mark.in_ci
 def test_trading_leaves_a_leader_that_is_cut_off_from_its_controller(make_scenario):
     scenario = make_scenario(separate_controller=True)
     scenario.init()
@@ -34,7 +34,7 @@ def test_trading_leaves_a_leader_that_is_cut_off_from_its_controller(make_scenar
         scenario.kafka.relays[victim].restore()
 
 
-@pytest.mark.telling
+@pytest.mark.in_ci
 def test_with_too_few_replicas_every_process_is_alive_unready_and_says_why(make_scenario):
     scenario = make_scenario(separate_controller=True)
     scenario.init()

@@ -11,6 +11,8 @@ from testbed.stack import KINDS, Stack, eventually
 from testbed.storage import checkpoints, put_row
 from tests.support.rpc import refused
 
+pytestmark = pytest.mark.slow
+
 SHARD = Address("settlement", 0)
 
 

@@ -17,6 +17,8 @@ from tests.support.instrument import Instrument
 from tests.support.relay import Lost
 from tests.support.streams import gateway_metric, running
 
+pytestmark = pytest.mark.slow
+
 ALWAYS = range(10**9)
 
 
@@ -369,7 +371,6 @@ async def test_a_command_past_its_deadline_is_void(instrument, ann):
     assert await ann.orders() == [order]
 
 
-@pytest.mark.slow
 async def test_a_connection_that_goes_silent_is_given_up(exchange, connect, instrument, ann):
     silenced = set()
 

@@ -149,6 +149,7 @@ def test_the_blocking_client_has_every_call():
     assert calls(Client) == calls(AsyncClient)
 
 
+@pytest.mark.slow
 def test_both_clients_are_typed(tmp_path):
     program = tmp_path / "program.py"
     program.write_text(

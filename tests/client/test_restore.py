@@ -9,6 +9,8 @@ from testbed.api import Api
 from testbed.stack import Stack
 from tests.support.instrument import Instrument
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_stream_from_before_a_restore_fails_by_name(tmp_path):
     with Stack("embedded", tmp_path, partitions=1).start_all() as stack:

@@ -134,6 +134,7 @@ def put(message, path, value):
         setattr(message, leaf.name, value)
 
 
+@pytest.mark.slow
 @pytest.mark.both
 def test_a_bad_text_or_an_unknown_enum_number_in_any_field_is_refused_and_changes_nothing(
     forgets, api
@@ -187,6 +188,7 @@ def odd_value(field, random):
     return random.random() < 0.5 if field.type == Field.TYPE_BOOL else random.choice(ODD_NUMBERS)
 
 
+@pytest.mark.slow
 def test_odd_requests_get_an_answer_or_a_named_refusal_and_stop_no_shard(exchange, api):
     """Many are accepted, even extreme parameters, which then apply to the later requests."""
     random, params, met = Random(1), api.GetParams().params, set()

@@ -88,6 +88,7 @@ def test_nothing_trades_once_a_halt_has_answered(api, book):
     assert last_trade() == traded
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared_stack", ["kafka"], indirect=True)
 @pytest.mark.both
 def test_a_halt_does_not_answer_for_a_matcher_that_has_not_heard_it(exchange, api):

@@ -17,6 +17,7 @@ def started(tmp_path):
         yield started
 
 
+@pytest.mark.slow
 def test_accounts_and_holders_are_paged_across_shards(started):
     api = started[1]
     common, rare = api.new_asset(), api.new_asset(features=["FEATURE_FREEZING"])

@@ -53,6 +53,7 @@ def test_cancel_all_clears_thousands_of_orders(api, book):
     assert not api.GetOrderBook(**book.names).asks
 
 
+@pytest.mark.slow
 def test_the_switch_fires_once_and_only_if_it_is_not_put_off(api, book):
     renewed, disarmed, silent = accounts = [book.trader() for _ in range(3)]
     for account in accounts:
@@ -75,6 +76,7 @@ def test_the_switch_fires_once_and_only_if_it_is_not_put_off(api, book):
             api.CancelAllAfter(account=silent, timeout={"seconds": seconds})
 
 
+@pytest.mark.slow
 @pytest.mark.both
 def test_the_switch_fires_with_the_gateway_killed(exchange, api, book):
     ann, gateway = book.trader(), exchange.host_of("gateway")
@@ -166,6 +168,7 @@ def test_fees_come_out_of_what_is_received_and_carry_their_fractions(api, book, 
     assert (market.maker_fee_bps, market.taker_fee_bps) == (10, 25)
 
 
+@pytest.mark.slow
 def test_an_open_order_keeps_its_rates_through_a_modify_and_a_restart(
     exchange, api, book, collector
 ):

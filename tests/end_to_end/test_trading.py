@@ -27,6 +27,7 @@ def test_a_sell_meets_a_seller_on_the_inverse_book(api, book):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.both
 def test_one_order_sweeps_20_000_makers(forgets, api, book):
     makers = [book.trader(funds=10**6) for _ in range(20)]
@@ -51,6 +52,7 @@ def test_one_order_sweeps_20_000_makers(forgets, api, book):
         assert await_history(adds_up, api, taker, seconds=240)
 
 
+@pytest.mark.slow
 @pytest.mark.both
 def test_amounts_past_64_bits_survive_every_hop_and_a_restart(exchange, api, book):
     funds, quantity, part = 2**250 + 1, 2**200 + 2, 2**100 + 2
@@ -77,6 +79,7 @@ def test_amounts_past_64_bits_survive_every_hop_and_a_restart(exchange, api, boo
     assert book.buy(bob, 10, "2e15").sent == "12345678901234567"
 
 
+@pytest.mark.slow
 @pytest.mark.both
 def test_an_overdue_order_does_not_trade_while_the_expiry_worker_is_down(exchange, api, book):
     ann, bob = book.trader(), book.trader()

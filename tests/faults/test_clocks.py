@@ -10,6 +10,8 @@ from testbed.stack import SERVICES, eventually
 from tests.support import altered
 from tests.support.altered import step_clock
 
+pytestmark = pytest.mark.slow
+
 DAY = 86_400
 
 
@@ -84,7 +86,6 @@ def test_up_is_right_once_its_clock_is(embedded, error, restart):
     embedded.audit()
 
 
-@pytest.mark.slow
 def test_one_wrong_machine_is_outvoted_and_does_no_harm(cluster):
     cluster.program = altered.PROGRAM
     cluster.start_servers()
@@ -106,7 +107,6 @@ def test_one_wrong_machine_is_outvoted_and_does_no_harm(cluster):
     cluster.audit()
 
 
-@pytest.mark.slow
 def test_a_cluster_is_right_once_its_clocks_are(cluster):
     """The processes outvote Redis, so the wrong time is used for as long as it lasts."""
     cluster.program = altered.PROGRAM

@@ -10,6 +10,8 @@ from testbed.api import Api, Book
 from testbed.stack import NEVER_SECONDS, SERVICES, eventually, free_port
 from tests.support.load import PARTITIONS, CheckedLoad
 
+pytestmark = pytest.mark.slow
+
 SHARDS = {"settlement": PARTITIONS + 1, "matcher": PARTITIONS, "expiry": 1}
 
 
@@ -49,7 +51,6 @@ def test_sigkill_of_each_service_loses_and_doubles_nothing(stack):
         load.advance()
 
 
-@pytest.mark.slow
 def test_sigterm_under_trading_exits_cleanly(stack):
     with CheckedLoad(stack.start_all()) as load:
         for name in hosts(stack):
@@ -59,7 +60,6 @@ def test_sigterm_under_trading_exits_cleanly(stack):
             load.advance()
 
 
-@pytest.mark.slow
 def test_sigterm_answers_the_calls_in_flight(cluster):
     cluster.start_all()
     api = Api(cluster.target, cluster.key)
@@ -82,7 +82,6 @@ def test_sigterm_answers_the_calls_in_flight(cluster):
     assert cluster.await_exit("gateway") == (0, "")
 
 
-@pytest.mark.slow
 def test_a_frozen_replica_is_replaced_within_10_s_and_does_no_harm_when_thawed(cluster):
     with CheckedLoad(cluster.start_all(), start_second_replicas(cluster)) as load:
         for service in SERVICES:
@@ -106,7 +105,6 @@ def test_a_frozen_replica_is_replaced_within_10_s_and_does_no_harm_when_thawed(c
                 await_even_spread(cluster, replicas, SHARDS[service])
 
 
-@pytest.mark.slow
 def test_each_gateway_shows_at_once_what_the_other_answered(cluster):
     address = f"127.0.0.1:{free_port()}"
     cluster.configure(checkpoint_interval=NEVER_SECONDS)
@@ -124,7 +122,6 @@ def test_each_gateway_shows_at_once_what_the_other_answered(cluster):
         assert [level.quantity for level in reader.GetOrderBook(**book.names).asks] == ["7"]
 
 
-@pytest.mark.slow
 def test_shards_spread_evenly_as_replicas_come_and_go(cluster):
     with CheckedLoad(cluster.start_all()) as load:
         replicas = ["matcher", *(cluster.start("matcher", f"matcher-{n}") for n in (2, 3))]

@@ -90,6 +90,7 @@ def test_its_checkpoints_and_snapshots_lead_to_the_recorded_state(stored):
         assert result["rows"] == stored.expected[shard]["rows"]
 
 
+@pytest.mark.slow
 def test_it_audits_clean_except_for_a_ledger_that_has_no_database(stored):
     ran = stored.run("audit", "--json")
     report = orjson.loads(ran.stdout)
@@ -99,6 +100,7 @@ def test_it_audits_clean_except_for_a_ledger_that_has_no_database(stored):
     assert (ran.returncode, report["discrepancies"], report["unchecked"]) == (status, [], unchecked)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wiped", [False, True], ids=["as it is", "from its snapshots"])
 def test_up_serves_its_balances(stored, wiped):
     totals = {

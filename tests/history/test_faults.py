@@ -18,6 +18,8 @@ from tests.support.history import adds_up, await_history, everything, lines, sql
 from tests.support.load import PARTITIONS, CheckedLoad
 from tests.support.rpc import refused
 
+pytestmark = pytest.mark.slow
+
 OPENING = history_pb2.LINE_KIND_OPENING
 
 
@@ -81,7 +83,6 @@ def test_kills_of_up_lose_and_double_nothing(embedded):
     check_complete(load)
 
 
-@pytest.mark.slow
 def test_kills_an_outage_a_second_replica_and_a_restore_lose_and_double_nothing(tmp_path, postgres):
     url = postgres.new_database()
     name = url.rpartition("/")[2]

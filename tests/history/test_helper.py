@@ -13,6 +13,8 @@ from testbed.stack import eventually
 from tests.history.test_faults import embedded, trade, trading  # noqa: F401
 from tests.support.history import adds_up, await_history, sql
 
+pytestmark = pytest.mark.slow
+
 TRADES = 1000
 
 

@@ -18,6 +18,8 @@ from tests.deploy.containers import require
 from tests.history.test_faults import embedded, outages, trade, trading  # noqa: F401
 from tests.support.history import adds_up
 
+pytestmark = pytest.mark.slow
+
 
 def query(url, statement="SELECT 1", writes=False):
     with closing(HistoryDatabase(parse_url(url))) as database:
@@ -63,7 +65,6 @@ def test_it_records_answers_and_resumes_after_a_read_only_period(embedded, postg
     embedded.audit()
 
 
-@pytest.mark.slow
 def test_a_locked_table_is_an_outage_that_ends_with_the_lock(embedded, postgres):  # noqa: F811
     embedded.configure(database=(url := postgres.new_database()))
     api, book = trading(embedded)

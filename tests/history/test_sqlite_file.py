@@ -24,6 +24,8 @@ from tests.history.test_faults import (  # noqa: F401
 from tests.support.history import adds_up, await_history
 from tests.support.rpc import refused
 
+pytestmark = pytest.mark.slow
+
 
 def delete(file):
     for one in file.parent.glob(f"{file.name}*"):

@@ -45,6 +45,7 @@ def consume(stack, count):
             consumer.kill()
 
 
+@pytest.mark.slow
 def test_every_event_comes_in_order_and_once_through_a_matcher_restart(started):
     stack, api = started
     for denom in ("gold", "cash"):

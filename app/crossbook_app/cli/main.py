@@ -32,7 +32,7 @@ _MODULES = (
     "operations.migrate",
 )
 # An install for a trader lacks these modules, and Windows has no fcntl.
-_SERVER_ONLY = ("aiokafka", "fcntl", "sqlalchemy", "uvloop", "wasmtime")
+_SERVER_ONLY = ("aiohttp", "aiokafka", "fcntl", "sqlalchemy", "uvloop", "wasmtime")
 REFUSED, BAD_INPUT, NO_ANSWER = 1, 2, 3
 
 

@@ -15,6 +15,8 @@ from testbed.stack import KINDS, Stack
 from testbed.storage import checkpoints, put_row, wipe_store
 from tests.formats.fixture import unpack
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module", params=KINDS)
 def stack(request, tmp_path_factory):

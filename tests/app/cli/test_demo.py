@@ -46,6 +46,7 @@ def serving(command, folder, listen):
         assert (process.communicate()[1], process.returncode) == ("", 0)
 
 
+@pytest.mark.slow
 def test_the_demo_serves_twice_and_its_commands_work_when_pasted(tmp_path):
     script = tmp_path / ".venv/bin/crossbook"
     script.parent.mkdir(parents=True)
@@ -98,6 +99,7 @@ def source(tmp_path):
     return copy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_the_demo_runs_from_an_installation_outside_the_checkout(route, source, tmp_path):
     """This needs no network: dependencies and build tools are borrowed from this environment."""

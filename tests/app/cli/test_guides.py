@@ -13,6 +13,8 @@ import crossbook
 from testbed.stack import KINDS, Stack, eventually
 from tests.support.docs import ROOT, code_blocks, is_shown, sessions
 
+pytestmark = pytest.mark.slow
+
 BOT = ROOT / "examples/market_maker.py"
 
 
@@ -65,7 +67,6 @@ def trade_with_the_market_maker(bob):
     assert (bot.returncode, quotes()) == (0, [])
 
 
-@pytest.mark.slow
 def test_the_market_maker_quotes_again_after_an_outage_over_tls(offline, monkeypatch, tmp_path):
     authority = trustme.CA()
     authority.cert_pem.write_to_path("ca.pem")

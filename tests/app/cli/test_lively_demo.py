@@ -7,8 +7,12 @@ import subprocess
 import urllib.request
 from contextlib import contextmanager
 
+import pytest
+
 from testbed.api import Api
 from testbed.stack import CROSSBOOK, eventually, free_port
+
+pytestmark = pytest.mark.slow
 
 PAIRS = [{"base_denom": base, "quote_denom": "uusdt"} for base in ("sat", "wei", "lamport")]
 open_url = urllib.request.build_opener(urllib.request.ProxyHandler({})).open

@@ -9,6 +9,8 @@ from packaging.requirements import Requirement
 from testbed.stack import Stack
 from tests.support.docs import ROOT
 
+pytestmark = pytest.mark.slow
+
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 SERVER = {str(Requirement(one)) for one in PROJECT["project"]["optional-dependencies"]["server"]}
 HIDDEN = [*(Requirement(one).name for one in SERVER), "fcntl", "resource", "termios"]

@@ -262,6 +262,7 @@ def test_no_order_is_sent_from_a_file_that_cannot_be_read_whole(submit):
     assert (ran.status, submit.open()) == (2, [])
 
 
+@pytest.mark.slow
 def test_a_run_that_is_cut_short_goes_on_where_it_stopped(submit, exchange):
     rows = ["buy,1,1"] * 2100
     with Relay(exchange.target) as relay:
@@ -380,6 +381,7 @@ def test_a_file_is_not_placed_again_once_the_exchange_has_forgotten_it(submit, a
     assert trades() == 3
 
 
+@pytest.mark.slow
 def test_a_row_that_was_never_answered_and_may_be_forgotten_is_not_placed(submit, api, exchange):
     rows = ["sell,2,10", "buy,2,10"]
     with Relay(exchange.target) as relay:
@@ -392,6 +394,7 @@ def test_a_row_that_was_never_answered_and_may_be_forgotten_is_not_placed(submit
     assert (late.status, late.out, late.err.count("(FORGOTTEN)")) == (1, "2 rows: 2 in doubt\n", 2)
 
 
+@pytest.mark.slow
 def test_an_order_that_came_from_elsewhere_is_not_placed_again_either(submit, api, monkeypatch):
     rows = ["sell,2,10", "buy,2,10"]
     submit(rows)

@@ -28,6 +28,8 @@ from tests.support.history import adds_up, lines
 from tests.support.load import PARTITIONS, CheckedLoad
 from tests.support.rpc import refused
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def servers(tmp_path_factory):
@@ -125,7 +127,6 @@ def test_an_exchange_moves_whole_and_trades_on(source, target):
     target.audit()
 
 
-@pytest.mark.slow
 def test_an_exchange_that_was_killed_under_trading_moves_and_loses_nothing(source, target):
     with CheckedLoad(source.start_all()) as load:
         source.kill("up")

@@ -17,6 +17,8 @@ from testbed.storage import query_storage, wipe_store
 from tests.support import altered, wasm
 from tests.support.log import records
 
+pytestmark = pytest.mark.slow
+
 slow = pytest.mark.slow
 
 

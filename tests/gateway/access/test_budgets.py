@@ -146,6 +146,7 @@ def test_a_query_is_charged_by_its_rows_and_trading_goes_on(guarded):
     assert own.PlaceOrder(**book.order(ann, "sell", 1, 5)).order.status == types.ORDER_STATUS_OPEN
 
 
+@pytest.mark.slow
 def test_a_book_stream_waits_for_its_rows_where_a_query_is_refused(guarded):
     book = Book(guarded)
     ann = book.trader()

@@ -75,6 +75,7 @@ def test_a_silent_stream_ends_when_its_key_is_revoked(api, second_gateway, book)
         next(updates)
 
 
+@pytest.mark.slow
 def test_keys_are_listed_by_id_and_stay_revoked_after_a_restart(exchange, api, book):
     ann = book.trader()
     kept, gone = (api.CreateApiKey(account=ann) for _ in range(2))
@@ -112,6 +113,7 @@ def test_only_the_whole_key_as_a_bearer_token_is_accepted(api, book):
         assert outcome(authorization) == "UNAUTHENTICATED", authorization
 
 
+@pytest.mark.slow
 @pytest.mark.both
 def test_no_key_reaches_the_bus_the_store_a_log_or_a_metric(exchange, api, book):
     ann = book.trader()

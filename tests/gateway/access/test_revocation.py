@@ -92,6 +92,7 @@ def test_a_body_that_arrives_after_the_key_expires_does_nothing(slow):
     assert call.finish() == (401, f"key {key.key_id} has expired")
 
 
+@pytest.mark.slow
 def test_a_query_that_waits_past_the_revocation_shows_nothing(slow):
     api, _ = slow
     ann = (book := Book(api)).trader()
@@ -108,6 +109,7 @@ def test_a_query_that_waits_past_the_revocation_shows_nothing(slow):
         waiting.result()
 
 
+@pytest.mark.slow
 def test_a_signed_command_that_waits_past_the_revocation_does_nothing(slow):
     market = HttpMarket(*slow)
     bot, book = market.trader(), Book(market.api, *market.names.values())

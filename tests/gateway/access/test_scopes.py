@@ -16,6 +16,7 @@ def scoped(api, *scopes, **holder):
     return api.with_key(api.CreateApiKey(scopes=names, **holder).key)
 
 
+@pytest.mark.slow
 def test_every_rpc_needs_its_documented_scope(api):
     scene = Scene(api)
     needs = {
@@ -71,6 +72,7 @@ def test_an_operators_key_is_rotated_while_both_are_valid(api):
     assert all(key.operator and abs(key.create_time.seconds - time.time()) < 600 for key in listed)
 
 
+@pytest.mark.slow
 def test_a_key_expires_at_its_time_and_ends_its_streams(api):
     ann, end = fresh("ann"), {"seconds": int(time.time()) + 4}
     key = api.with_key(api.CreateApiKey(account=ann, expire_time=end, scopes=[2, 1, 2]).key)

@@ -137,6 +137,7 @@ def test_every_cursor_resumes_with_its_own_mark_and_no_other(api, book):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.both
 def test_a_stream_resumes_across_a_restart_of_settlement_and_the_gateway(exchange, api, book):
     ann, bob = book.trader(), book.trader()

@@ -137,6 +137,7 @@ def test_a_client_that_vanishes_leaves_nothing_behind(exchange, api, book):
     assert api.balances(ann)[book.base] == (10**12, 100)
 
 
+@pytest.mark.slow
 @pytest.mark.both
 def test_a_stopping_gateway_answers_what_it_has_read_and_ends_every_stream(exchange, api, book):
     ann, gateway = book.trader(), exchange.host_of("gateway")

@@ -69,6 +69,7 @@ def test_a_tls_gateway_serves_neither_plain_text_nor_a_client_of_another_authori
             health(channel)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "saying"),
     [

@@ -224,6 +224,7 @@ def test_the_page_is_served_under_a_strict_policy(strict):
     assert web.send("GET", "/page/../server.py").status == 404
 
 
+@pytest.mark.slow
 async def test_secrets_outlast_a_restart_and_a_stop_closes_sockets(tmp_path, session):
     port = free_port()
     with Stack("embedded", tmp_path, http_listen=f"127.0.0.1:{port}") as stack:
@@ -241,6 +242,7 @@ async def test_secrets_outlast_a_restart_and_a_stop_closes_sockets(tmp_path, ses
         stack.check_logs()
 
 
+@pytest.mark.slow
 def test_with_a_certificate_it_speaks_tls_only(tmp_path):
     authority, pem = trustme.CA(), tmp_path / "both.pem"
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)

@@ -54,6 +54,7 @@ def test_a_snapshot_and_then_only_the_levels_that_changed(api, book, mirror):
     assert (last.sequence, last.checksum) == (4, zlib.crc32(b"4:6|5:2,6:25"))
 
 
+@pytest.mark.slow
 def test_through_modifies_self_trades_and_expiries(api, book, mirror):
     ann, seen = book.trader(), mirror(book)
     assert seen.book() == [[], []]
@@ -100,6 +101,7 @@ def churn(rng, book, traders, placed, height):
     return commands
 
 
+@pytest.mark.slow
 @pytest.mark.both
 def test_every_view_through_seeded_trading_and_a_matcher_restart(exchange, api, book, mirror):
     rng, placed, traders = random.Random(5), [], [book.trader() for _ in range(3)]

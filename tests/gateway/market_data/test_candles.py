@@ -246,6 +246,7 @@ async def test_forward_gives_the_oldest_of_a_range(market):
     assert found == (await market.candles("5M"))[1:4]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("market", ["with a history"], indirect=True)
 async def test_candles_reach_back_through_the_history(market):
     rng, second = random.Random(3), MIDNIGHT

@@ -40,6 +40,7 @@ def checkpoint_offsets(stack):
     return query_storage(stack, lambda _, store, topology: store.offsets(topology.shards()))
 
 
+@pytest.mark.slow
 def test_queries_and_streams_write_nothing_and_wait_for_no_checkpoint(exchange, api, book):
     ann = book.trader(funds=100)
     seen, trades = StreamedBook(api, **book.names), api.StreamTrades(**book.names)
@@ -98,6 +99,7 @@ def test_a_book_deeper_than_a_page_is_read_whole_while_it_changes(api, book):
     seen.stream.cancel()
 
 
+@pytest.mark.slow
 def test_the_book_sequence_is_the_same_everywhere_and_survives_restarts(exchange, api, book):
     ann, seen = book.trader(), StreamedBook(api, **book.names)
     book.sell(ann, 1, 5)
@@ -186,6 +188,7 @@ def test_tickers_and_candles_are_streamed_as_queries_give_them(api):
         stream.cancel()
 
 
+@pytest.mark.slow
 @on_kafka
 def test_a_gateway_that_finds_the_feed_trimmed_starts_again_by_itself(exchange, api, book):
     ann, address = book.trader(), f"127.0.0.1:{free_port()}"
@@ -212,6 +215,7 @@ def test_a_gateway_that_finds_the_feed_trimmed_starts_again_by_itself(exchange, 
     exchange.kill(late)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     bool(OUTSIDE_KAFKA), reason="the proxy stands only before the tests' own broker"
 )

@@ -21,6 +21,8 @@ from tests.support.streams import (
     trade,
 )
 
+pytestmark = pytest.mark.slow
+
 # Without these options, gRPC would buffer megabytes on the slow reader's behalf.
 SMALL_WINDOW = [("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", 1024)]
 
@@ -142,7 +144,6 @@ async def open_and_cancel(stack, book, account, streams):
         await asyncio.gather(*(visit(numbers) for _ in range(200)))
 
 
-@pytest.mark.slow
 def test_10_000_streams_opened_and_cancelled_leave_no_subscriber(exchange, api, book):
     ann, stays = book.trader(), StreamedBook(Api(api.target, "", timeout=300), **book.names)
 
