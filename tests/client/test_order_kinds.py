@@ -1,12 +1,14 @@
 """These tests cover stops, icebergs and orders for an amount, and each order's number and times."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from decimal import Decimal as D
 
 import pytest
 
 import crossbook
 from crossbook import LotGrid, Place
+from crossbook.orders import OrderOptions
+from crossbook_common.records.orders import Terms
 
 # This grid has lots of 0.01 and ticks of 0.01.
 GRID = LotGrid(10**6, 1, 10**4)
@@ -107,3 +109,13 @@ async def test_closed_orders_come_last_closed_first(instrument, ann):
 
     assert [order.order_id for order in await ann.closed_orders()] == ["a", "b"]
     assert await ann.closed_orders(limit=1) == [await ann.order("a")]
+
+
+@pytest.mark.parametrize("name", [term.name for term in Terms.OPTIONAL])
+def test_each_optional_field_of_an_order_is_sent(name):
+    """A keyword that the client took but did not send would place an order without it."""
+    place = Place("A/B", "buy", 1, 1, **{name: 1})
+
+    assert getattr(place._request, name)
+    assert name in OrderOptions.__annotations__
+    assert name in {field.name for field in fields(crossbook.Order)}

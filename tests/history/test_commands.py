@@ -25,6 +25,7 @@ def pick(rows, names):
     return [" ".join(row[name] for name in names.split()) for row in rows]
 
 
+@pytest.mark.slow
 def test_a_statement_adds_up_in_symbols_and_whole_units(cli, api, instrument):
     (ann, key), (bob, _) = instrument.trader(), instrument.trader()
     api.SetFees(

@@ -212,6 +212,7 @@ def test_a_key_reads_only_its_own_account(api, book):
             getattr(anns, name)()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "wrong", "right", "message"),
     [

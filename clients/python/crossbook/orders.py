@@ -28,12 +28,13 @@ from crossbook.values import (
     to_timestamp,
 )
 from crossbook_common.domain.grid import normalized
+from crossbook_common.records.orders import Terms
 from crossbook_common.v1 import trading_pb2 as api
 from crossbook_common.v1 import types_pb2
 from crossbook_common.values import names
 
 # A gateway of an older release would ignore these fields of a Place, and place a plain order.
-_OPTIONAL_TERMS = ("stop_price", "display_quantity", "quote_quantity")
+_OPTIONAL_TERMS = [term.name for term in Terms.OPTIONAL]
 
 
 def new_id() -> str:

@@ -37,15 +37,14 @@ def test_results_read_back_as_the_library_would_have_built_them(order, reason, m
 
 
 def test_every_field_of_an_order_is_written():
-    """This fails when the API gains a field, which both encoders then need."""
-    terms = Terms("a", "o", "bb", "qq", True, False, GTC, parse_price("2"), 5, 7)
-    order = Order(1, terms, 1, 2, terms.price, terms.quantity)
-    order.status, order.sequence, order.created, order.updated = UNFILLED, 1, 2, 3
-    row, written = orjson.loads(order.json()), set()
+    """This fails when the API's Order gains a field that the direct encoder does not write."""
+    price, written = parse_price("2"), set()
 
-    for kind in (["3", "0", "0"], ["", "1", "0"], ["", "0", "1"]):
-        reply = OrderReply(1, Order.parse([row[0], row[1] + kind, *row[2:]]))
-        result = trading_pb2.Result.FromString(result_bytes.order_response(reply))
+    for field in Terms.OPTIONAL:
+        optional = {field.name: price if field.type == "Price" else 1}
+        terms = Terms("a", "o", "bb", "qq", True, False, GTC, price, 5, 7, **optional)
+        order = Order(1, terms, 1, 2, price, 5, UNFILLED, sequence=1, created=2, updated=3)
+        result = trading_pb2.Result.FromString(result_bytes.order_response(OrderReply(1, order)))
         written |= {field for field, _ in result.order.ListFields()}
 
     assert written == set(types_pb2.Order.DESCRIPTOR.fields)

@@ -91,7 +91,7 @@ _SCHEMA = TableSchema(
     numbers=_NUMBER_COLUMNS,
     free_text=("account", "order_id"),
     row_keywords=_KEYWORD_FORMS["side"],
-    protective=("stop_price", "display_quantity"),
+    protective=(*order_fields.PRICES, *order_fields.BASE_AMOUNTS),
 )
 # Spreadsheets and data frames write these for an empty cell, but they are valid as names.
 _NULL_MARKERS = ("-", "na", "n/a", "nan", "null", "none")

@@ -30,7 +30,7 @@ class Status(IntEnum):
 
 
 class Shortfall(IntEnum):
-    """The reason why an order closed as UNFILLED."""
+    """The reason why an order closed as UNFILLED. `types.proto` explains each."""
 
     NONE = 0
     NO_LIQUIDITY = 1
@@ -69,5 +69,5 @@ STATUS_NAMES: Final = {status: status.name.lower() for status in Status}
 
 
 def is_live(status: Status) -> bool:
-    """Return whether an order with this status locks funds, a reserve and a slot."""
+    """Return whether an order with this status locks funds and counts as an open order."""
     return status is OPEN or status is WAITING

@@ -126,18 +126,18 @@ class OrderSearch:
             by_time = Search(OrderRecord, {"account": account}, ("created", "number"))
             given = {"account": account, "base": pair[0], "quote": pair[1]}
             bounds = await bounds.in_numbers(self._history, shard, by_time, caller)
-            search = bounds.narrow(Search(OrderRecord, given, ("number",)))
+            search = bounds.restrict(Search(OrderRecord, given, ("number",)))
             found = await self._history.rows(shard, search, bounds.limit, caller)
             return sorted(await map_in_slices(OrderRecord.order, found), key=_number)
 
         def is_wanted(order: Order) -> bool:
             terms = order.terms
-            return (terms.base, terms.quote) == pair and bounds.holds(order.ref, order.created)
+            return (terms.base, terms.quote) == pair and bounds.contains(order.ref, order.created)
 
         # An order that closes between these two reads is found twice.
         orders = {one.ref: one for one in await self.open(caller) if is_wanted(one)}
         orders |= {one.ref: one async for one in self.closed(caller) if is_wanted(one)}
-        return bounds.cut(sorted(orders.values(), key=_number))
+        return bounds.truncate(sorted(orders.values(), key=_number))
 
 
 def order_keys(account: str, order_id: str) -> list[str]:

@@ -65,7 +65,7 @@ class AccountViews:
         account, units = caller.act_for(request.account), fields.units(request.units)
         page = Page(request, row_keys.of_account(row_keys.OPEN_ORDER, account))
         shard = self._state.shard_of(account)
-        rows, token = page.cut(await self._state.scan(shard, page.scan, caller))
+        rows, token = page.take(await self._state.scan(shard, page.scan, caller))
         orders = [await self._order(OpenOrderRow.loads(row).order, units) for _, row in rows]
         return api.ListOrdersResponse(orders=orders, next_page_token=token)
 
@@ -125,7 +125,7 @@ class AccountViews:
         async def recent() -> RecentPage[Fill]:
             page = Page(request, row_keys.of_account(row_keys.FILL, account), backwards=True)
             result = await self._state.read(shard, [evicted], [page.scan], caller)
-            rows, token = page.cut(result.scans[0])
+            rows, token = page.take(result.scans[0])
             oldest = page.oldest_number(rows) if evicted in result.rows else 0
             return RecentPage([FillRow.loads(row).fill for _, row in rows], token, oldest)
 

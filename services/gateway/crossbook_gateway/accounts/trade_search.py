@@ -30,16 +30,16 @@ class TradeSearch:
         shard, prefix = matcher_of(self._topology, *pair), row_keys.of_pair(row_keys.TRADE, *pair)
         if self._history.is_enabled:
             bounds = await self._in_trade_ids(caller, pair, bounds)
-        skipped = max(0, bounds.first - 1) if bounds.forward else bounds.beyond
+        skipped = max(0, bounds.first - 1) if bounds.forward else bounds.after_last
         after = row_keys.sortable_number(skipped)
         found: list[tuple[int, TradeRow]] = []
         async for rows in self._state.pages(shard, prefix, caller, after, not bounds.forward):
             page = numbered_trades(rows)
-            found += [one for one in page if bounds.holds(one[0], one[1].time)]
-            is_past_range = page and not bounds.first <= page[-1][0] < bounds.beyond
+            found += [one for one in page if bounds.contains(one[0], one[1].time)]
+            is_past_range = page and not bounds.first <= page[-1][0] < bounds.after_last
             if len(found) >= bounds.limit or is_past_range:
                 break
-        found = bounds.cut(sorted(found))
+        found = bounds.truncate(sorted(found))
         has_first = found and found[0][0] <= max(1, bounds.first)
         has_enough = len(found) == bounds.limit and not bounds.forward
         if has_first or has_enough or not self._history.is_enabled:
@@ -47,7 +47,7 @@ class TradeSearch:
         oldest = await self._state.scan(shard, Scan.of(prefix, 1))
         if not oldest or row_keys.trailing_number(oldest[0][0]) <= max(1, bounds.first):
             return found
-        search = bounds.narrow(Search(TradeRecord, pair_columns(*pair), ("trade_id",)))
+        search = bounds.restrict(Search(TradeRecord, pair_columns(*pair), ("trade_id",)))
         records = await self._history.rows(shard, search, bounds.limit, caller)
         return sorted((one.trade_id, one.row()) for one in records)
 
@@ -63,18 +63,18 @@ class TradeSearch:
         if self._history.is_enabled:
             given = {"account": account, "base": pair[0], "quote": pair[1]}
             bounds = await self._in_trade_ids(caller, pair, bounds)
-            search = bounds.narrow(Search(FillRecord, given, ("trade_id", "serial")))
+            search = bounds.restrict(Search(FillRecord, given, ("trade_id", "serial")))
             records = await self._history.rows(shard, search, bounds.limit, caller)
             return [one.row() for one in (records if bounds.forward else records[::-1])]
         found: list[Fill] = []
         prefix = row_keys.of_account(row_keys.FILL, account)
         async for rows in self._state.pages(shard, prefix, caller, backwards=True):
             fills = [one for one in _fills(rows) if (one.base, one.quote) == pair]
-            found += [one for one in fills if bounds.holds(one.trade_id, one.time)]
+            found += [one for one in fills if bounds.contains(one.trade_id, one.time)]
             is_early = any(one.trade_id < bounds.first or one.time < bounds.start for one in fills)
             if is_early or (len(found) >= bounds.limit and not bounds.forward):
                 break
-        return bounds.cut(found[::-1])
+        return bounds.truncate(found[::-1])
 
     async def recent_fills_of(
         self, caller: Caller, number: int, order_id: str
@@ -95,7 +95,7 @@ class TradeSearch:
         found, missing = [], order.sent
         while rows:
             found += (own := [one for one in _fills(rows) if one.order_number == number])
-            missing -= sum(int(one.sent) for one in own)
+            missing -= sum(one.sent for one in own)
             rows = await anext(pages, []) if missing else []
         return None if missing else found[::-1]
 
@@ -104,13 +104,13 @@ class TradeSearch:
         account = caller.act_for("")
         shard, found = self._state.shard_of(account), list[Fill]()
         if self._history.is_enabled:
-            search = bounds.narrow(Search(FillRecord, {"order_number": number}, ("trade_id",)))
+            search = bounds.restrict(Search(FillRecord, {"order_number": number}, ("trade_id",)))
             records = await self._history.rows(shard, search, bounds.limit, caller)
             return [one.row() for one in records if one.account == account]
         prefix = row_keys.of_account(row_keys.FILL, account)
         async for rows in self._state.pages(shard, prefix, caller):
             found += [one for one in _fills(rows) if one.order_number == number]
-        return bounds.cut([one for one in found if bounds.holds(one.trade_id, one.time)])
+        return bounds.truncate([one for one in found if bounds.contains(one.trade_id, one.time)])
 
 
 def _fills(rows: Rows) -> list[Fill]:

@@ -39,7 +39,7 @@ _ATOMS: Final = int(Units.ATOMS)
 @final
 class OrderInput:
     """Reads one request's commands. It stops at a command that is not in atoms and has no converter
-    yet, and resumes once its user has added that to `place_converters` or `modify_converters`."""
+    yet, and resumes once the caller has added that to `place_converters` or `modify_converters`."""
 
     def __init__(
         self,

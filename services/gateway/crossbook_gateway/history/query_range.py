@@ -16,16 +16,16 @@ class QueryRange:
     limit: int
     # A forward query takes the oldest `limit` rows of the range, and any other the newest.
     forward: bool
-    # Numbers are in [first, beyond) and times in [start, end), in Unix nanoseconds.
+    # Numbers are in [first, after_last) and times in [start, end), in Unix nanoseconds.
     first: int = 0
-    beyond: int = MAX_INTEGER
+    after_last: int = MAX_INTEGER
     start: int = 0
     end: int = MAX_INTEGER
 
-    def holds(self, number: int, time: int) -> bool:
-        return self.first <= number < self.beyond and self.start <= time < self.end
+    def contains(self, number: int, time: int) -> bool:
+        return self.first <= number < self.after_last and self.start <= time < self.end
 
-    def cut(self, oldest_first: list[T]) -> list[T]:
+    def truncate(self, oldest_first: list[T]) -> list[T]:
         return oldest_first[: self.limit] if self.forward else oldest_first[-self.limit :]
 
     async def in_numbers(
@@ -39,9 +39,9 @@ class QueryRange:
             return getattr(found[0], by_time.order[1]) if found else MAX_INTEGER
 
         first = max(self.first, await first_from(self.start)) if self.start else self.first
-        beyond = await first_from(self.end) if self.end < MAX_INTEGER else MAX_INTEGER
-        return QueryRange(self.limit, self.forward, first, min(beyond, self.beyond))
+        after_last = await first_from(self.end) if self.end < MAX_INTEGER else MAX_INTEGER
+        return QueryRange(self.limit, self.forward, first, min(after_last, self.after_last))
 
-    def narrow(self, by_number: Search[Record]) -> Search[Record]:
-        after, before = (self.first - 1,), (self.beyond,)
+    def restrict(self, by_number: Search[Record]) -> Search[Record]:
+        after, before = (self.first - 1,), (self.after_last,)
         return replace(by_number, backwards=not self.forward, after=after, before=before)

@@ -79,7 +79,7 @@ class BookViews:
         shard, units = await find_pair(self._catalog, request)
         side = (request.base_denom, request.quote_denom, fields.is_buy(request.side))
         page = Page(request, row_keys.of_side(row_keys.RESTING, *side))
-        rows, token = page.cut(await self._state.scan(shard, page.scan, caller))
+        rows, token = page.take(await self._state.scan(shard, page.scan, caller))
         orders = [
             api.BookOrder(
                 sequence=order.sequence,

@@ -48,7 +48,7 @@ class CatalogViews:
         # The built-in asset has no row until it is changed.
         if page.scan.after < row_keys.asset(CORE.denom):
             found.setdefault(row_keys.asset(CORE.denom), orjson.dumps(CORE).decode())
-        rows, token = page.cut(sorted(found.items()))
+        rows, token = page.take(sorted(found.items()))
         assets = [to_proto.asset(parse_asset(row)) for _, row in rows]
         return api.ListAssetsResponse(assets=assets, next_page_token=token)
 
@@ -69,7 +69,7 @@ class CatalogViews:
         self, request: api.ListMarketsRequest, caller: Caller
     ) -> api.ListMarketsResponse:
         page = Page(request, f"{row_keys.MARKET} ")
-        rows, token = page.cut(await self._state.scan(REGISTRY_SHARD, page.scan, caller))
+        rows, token = page.take(await self._state.scan(REGISTRY_SHARD, page.scan, caller))
         markets = await self._markets(rows, caller)
         return api.ListMarketsResponse(markets=markets, next_page_token=token)
 
@@ -79,7 +79,7 @@ class CatalogViews:
     ) -> api.ListBooksResponse:
         page, shards = Page(request, f"{row_keys.BOOK} "), self._state.topology.shards(MATCHER)
         found = await asyncio.gather(*(self._state.scan(one, page.scan, caller) for one in shards))
-        rows, token = page.cut(sorted(row for rows in found for row in rows))
+        rows, token = page.take(sorted(row for rows in found for row in rows))
         return api.ListBooksResponse(books=await self._markets(rows, caller), next_page_token=token)
 
     async def _markets(self, rows: Rows, payer: Caller) -> list[api.Market]:

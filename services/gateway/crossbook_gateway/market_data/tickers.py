@@ -76,7 +76,7 @@ class TickerViews:
         self, request: api.ListTickersRequest, caller: Caller
     ) -> api.ListTickersResponse:
         units, page = fields.units(request.units), Page(request, _MARKETS)
-        markets, token = page.cut(await self._state.scan(REGISTRY_SHARD, page.scan, caller))
+        markets, token = page.take(await self._state.scan(REGISTRY_SHARD, page.scan, caller))
         self._state.budgets.debit_rows(caller, _ROWS_PER_TICKER * len(markets))
         tickers = []
         for name in await self._catch_up(markets):

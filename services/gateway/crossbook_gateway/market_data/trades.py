@@ -54,7 +54,7 @@ class TradeViews:
 
         async def recent() -> RecentPage[tuple[int, TradeRow]]:
             page = Page(request, key_of(row_keys.TRADE, request), backwards=True)
-            rows, token = page.cut(await self._state.scan(shard, page.scan, caller))
+            rows, token = page.take(await self._state.scan(shard, page.scan, caller))
             # A shard never evicts a pair's newest trade, and trade ids start at 1.
             oldest = page.oldest_number(rows) if rows or request.page_token else 1
             return RecentPage(numbered_trades(rows), token, oldest if oldest > 1 else 0)

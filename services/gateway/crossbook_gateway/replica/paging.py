@@ -28,7 +28,7 @@ class Page:
         # One extra row shows whether there is another page.
         self.scan = Scan.of(prefix, self.size + 1, request.page_token, backwards)
 
-    def cut(self, rows: Rows) -> tuple[Rows, str]:
+    def take(self, rows: Rows) -> tuple[Rows, str]:
         """Return the page's rows and the next page's token, which is empty on the last page."""
         if len(rows) <= self.size:
             return rows, ""
