@@ -115,7 +115,7 @@ async def test_closed_orders_come_last_closed_first(instrument, ann):
 def test_each_optional_field_of_an_order_is_sent(name):
     """A keyword that the client took but did not send would place an order without it."""
     quantity = None if name == "quote_quantity" else 1
-    place = Place("A/B", "buy", quantity, 1, **{name: 1})
+    place = Place("A/B", "buy", quantity, 1, market=True, **{name: 1})
 
     assert getattr(place._request, name)
     assert name in OrderOptions.__annotations__
