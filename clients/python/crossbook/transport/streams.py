@@ -140,14 +140,14 @@ class Stream(_ReopeningStream[T]):
 
     def __init__(
         self,
-        source: Callable[[], ServerStream[Any]],
+        feed: Callable[[], ServerStream[Any]],
         request: Callable[[int | None, int], Awaitable[object]],
         unpack: Callable[[Any], Awaitable[tuple[list[T], int]]],
         cursor: int | None,
         mark: int = 0,
     ) -> None:
         """`unpack` returns a response's entries and the number of the last one."""
-        super().__init__(source)
+        super().__init__(feed)
         # This is the number of the last entry that was yielded. A later stream can resume from it.
         self.cursor = cursor
         # This is that entry's mark, or 0. Given with the cursor, it lets the exchange detect that
@@ -181,11 +181,11 @@ class Updates(_ReopeningStream[T]):
 
     def __init__(
         self,
-        source: Callable[[], ServerStream[Any]],
+        feed: Callable[[], ServerStream[Any]],
         request: Callable[[], Awaitable[object]],
         unpack: Callable[[Any], Awaitable[list[T]]],
     ) -> None:
-        super().__init__(source)
+        super().__init__(feed)
         self._request, self._unpack = request, unpack
 
     async def _opening_request(self) -> object:

@@ -594,6 +594,17 @@ def closing_time_of(row: str) -> int:
     return 0 if row.endswith("]]") else int(row[row.rindex(",") + 1 : -1])
 
 
+def open_order_prefix(ref: int) -> str:
+    """Return the text with which the OpenOrderRow of this order starts."""
+    return f"[[{ref},"
+
+
+def account_and_id_of(row: str) -> tuple[str, str]:
+    """Return the first two strings of an OpenOrderRow without decoding it. Names have no quotes."""
+    _, account, _, order_id, _ = row.split('"', 4)
+    return account, order_id
+
+
 def with_closed_entry(index_row: str, serial: int, order_id: str) -> str:
     """Append a closed order to a row of the index, which is plain text."""
     return f"{index_row},{serial} {order_id}" if index_row else f"{serial} {order_id}"

@@ -9,6 +9,8 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any, Final, final
 
+from crossbook_common.records.settlement_rows import open_order_prefix
+
 MAX_UNCOMPRESSED: Final = 2000
 # Larger bundles would save little more, and one order can keep a whole bundle alive.
 ROWS_PER_BUNDLE: Final = 16
@@ -42,7 +44,7 @@ class ColdOrders:
             self._last_bundle_text = zlib.decompress(stored, _WINDOW).decode()
             self._last_bundle = stored
         rows = self._last_bundle_text
-        start = rows.index(f"\n[[{ref},") + 1
+        start = rows.index(f"\n{open_order_prefix(ref)}") + 1
         return rows[start : rows.index("\n", start)]
 
     def take(self, ref: int) -> str:

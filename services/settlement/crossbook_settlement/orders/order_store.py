@@ -15,7 +15,12 @@ from crossbook_common.history.emitter import HistoryEmitter
 from crossbook_common.records.history_entries import OrderChanged
 from crossbook_common.records.messages import FENCE
 from crossbook_common.records.orders import Order
-from crossbook_common.records.settlement_rows import ClosedOrderRow, OpenOrderRow, PendingRequestRow
+from crossbook_common.records.settlement_rows import (
+    ClosedOrderRow,
+    OpenOrderRow,
+    PendingRequestRow,
+    account_and_id_of,
+)
 from crossbook_common.values import row_keys
 from crossbook_common.values.names import pair_name
 from crossbook_common.values.order_enums import PENDING, is_live
@@ -215,8 +220,7 @@ class OrderStore:
             yield _key(_table(live), live), _live_row(live)
         for ref in self.cold.refs():
             row = self.cold.row(ref)
-            # The account and the id are the row's first two strings, and contain no quotes.
-            _, account, _, order_id, _ = row.split('"', 4)
+            account, order_id = account_and_id_of(row)
             yield row_keys.of_account(row_keys.OPEN_ORDER, account, order_id), row
         for ticket, pending in self.pending.items():
             yield pending_key(ticket), pending.row().json()
