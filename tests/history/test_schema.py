@@ -29,7 +29,7 @@ def test_the_migrations_make_the_records_tables_and_the_docs_name_each_column(ru
 
     for kind, table in TABLES.items():
         columns = run(lambda to, name=table.sql.name: sa.inspect(to).get_columns(name))
-        assert sorted(column["name"] for column in columns) == sorted(kind._fields)
+        assert tuple(column["name"] for column in columns) == kind._fields
         assert [name for name in (table.sql.name, *kind._fields) if f"`{name}`" not in page] == []
     assert ScriptDirectory(schema.SCRIPTS).get_current_head() == schema.REVISION
 
